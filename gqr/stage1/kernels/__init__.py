@@ -1,0 +1,1 @@
+"""Compiled solvers. They take whole batches of groups, release the GIL and never allocate."""
