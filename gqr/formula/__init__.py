@@ -1,0 +1,1 @@
+"""Step 1: read a formula into the terms of each stage."""

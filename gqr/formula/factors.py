@@ -1,0 +1,176 @@
+"""Turn a name or a call into a factor: Python code over numbered columns."""
+
+import ast
+import keyword
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gqr.errors import nearest
+from gqr.formula.tokens import NAME, QUOTED, Token
+
+# These give a row's value from that row alone; so do numpy's ufuncs.
+ROW_WISE = frozenset(
+    "I C i c log log2 log10 log1p exp exp2 exp10 sqrt abs floor ceiling ceil round sin cos "
+    "asinh pmin pmax ifelse contr Treatment Sum Helmert Diff Poly int float str range True False None "
+    "np.where np.clip np.round np.isin np.select np.digitize np.pi np.e np.inf np.nan".split()
+)
+LEARNING = frozenset({"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"})
+FUNCTIONS = ROW_WISE | LEARNING | {"mean", "np"}
+_ROW_WISE_METHODS = frozenset({"isin", "between", "clip", "abs", "round", "astype", "dt", "str"})
+
+_PIECE = re.compile(
+    rf"""Q\(\s*(?P<q>"[^"]*"|'[^']*')\s*\)|(?P<quoted>{QUOTED})|(?P<attribute>(?<=[)\]`])\.{NAME})"""
+    rf"|(?P<number>\d[\w.]*)|(?P<name>{NAME})|(?P<sign>%in%|%%|%/%|&&?|\|\|?|!=|[!^])|\s+",
+    re.DOTALL,
+)
+# `and` and `or` bind as R's & and | do, so x > 1 & y < 2 needs no parentheses.
+_R_SIGNS = {"^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "!=": "!="}
+_R_SIGNS |= {"%in%": " in ", "%%": "%", "%/%": "//"}
+_R_NAMES = {"TRUE": "True", "FALSE": "False", "as.factor": "C", "factor": "C"}
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A column, or an expression in which `_0`, `_1`, ... stand for `columns`."""
+
+    name: str = field(compare=False)
+    code: str
+    columns: tuple[str, ...]
+    learns: bool = False  # a row's value may depend on rows of other groups
+    uses_group: bool = False  # it calls mean()
+    labels: frozenset[str] = frozenset()  # columns that it uses as categories
+    texts: frozenset[str] = frozenset()  # columns that it compares with text
+
+    @property
+    def is_column(self) -> bool:
+        return self.code == "_0"
+
+
+class Names:
+    """What a formula may refer to: the data's columns and the context's entries."""
+
+    def __init__(self, columns: Iterable[str], context: Iterable[str] = ()) -> None:
+        self.columns = {unicodedata.normalize("NFC", name): name for name in columns}
+        self.context = frozenset(context)
+
+    def column(self, name: str, token: Token) -> str:
+        name = name[1:-1] if name.startswith("`") else name
+        if name not in self.columns:
+            raise token.error(self.unknown(name))
+        return self.columns[name]
+
+    def unknown(self, name: str) -> str:
+        if name[:2] in ("i.", "c.") and name[2:] in self.columns:
+            return f"The data have no column {name!r}. Write C({name[2:]}) for dummies, or just {name[2:]}."
+        return (
+            f"The data have no column {name!r}. {nearest(name, self.columns.values())} "
+            "A constant or function of your own goes in context=."
+        )
+
+
+def read_factor(token: Token, names: Names) -> Factor:
+    if token.kind == "name" and (token.text in names.columns or token.text not in names.context):
+        column = names.column(token.text, token)
+        return Factor(column, "_0", (column,))
+    text = f"I({token.text[1:-1]})" if token.text.startswith("{") else token.text
+    text = re.sub(r"^(?:as\.factor|factor)\s*\(", "C(", text)
+    code, columns = _translate(text, token, names)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(code.strip(), mode="eval")
+        code = ast.unparse(tree)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise token.error("This call cannot be read. Names with spaces or signs go in `backticks`.") from None
+    name = re.sub(rf"({QUOTED})|\s+", lambda found: found.group(1) or " ", text)
+    if code == "_0":
+        return Factor(columns[0], code, columns)
+    return _describe(name.replace("( ", "(").replace(" )", ")"), code, columns, tree, names)
+
+
+def _translate(text: str, token: Token, names: Names) -> tuple[str, tuple[str, ...]]:
+    """Python source for a call, with R's habits respelt and each column replaced by its number."""
+    columns: dict[str, str] = {}
+
+    def number(name: str) -> str:
+        return columns.setdefault(names.column(name, token), f"_{len(columns)}")
+
+    def respell(found: re.Match[str]) -> str:
+        piece, kind = found.group(), found.lastgroup
+        if kind == "q":
+            return number(f"`{found.group('q')[1:-1]}`")
+        if kind == "quoted":
+            return number(piece) if piece.startswith("`") else piece
+        if kind != "name":
+            return _R_SIGNS[piece] if kind == "sign" else piece if kind else " "
+        before, after = text[: found.start()].rstrip(), text[found.end() :].lstrip()
+        if after.startswith("=") and not after.startswith("=="):
+            return piece
+        if keyword.iskeyword(piece) and re.search(r"""[\w)\]`"']$""", before):
+            return piece  # An operator such as `in`, even if a column has that name.
+        called, parts = after.startswith("("), piece.split(".")
+        for length in range(len(parts) - called, 0, -1):
+            if ".".join(parts[:length]) in names.columns and parts[0] not in ("np", "contr")[: len(parts) - length]:
+                return ".".join([number(".".join(parts[:length])), *parts[length:]])
+        if parts[0] in names.context or keyword.iskeyword(piece):
+            return piece
+        if piece in _R_NAMES or (parts[0] in FUNCTIONS and (called or parts[0] not in _ONLY_CALLED)):
+            return _R_NAMES.get(piece, piece)
+        if called:
+            known = (name for name in FUNCTIONS | names.context if "." not in name)
+            advice = nearest(piece, sorted(known))
+            raise token.error(f"There is no function {piece!r}. {advice} Your own functions go in context=.")
+        raise token.error(names.unknown(piece))
+
+    return _PIECE.sub(respell, text), tuple(columns)
+
+
+_ONLY_CALLED = FUNCTIONS - {"np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly", "int", "float", "str"}
+
+
+def _describe(name: str, code: str, columns: tuple[str, ...], tree: ast.AST, names: Names) -> Factor:
+    places = {f"_{position}": column for position, column in enumerate(columns)}
+    learns, uses_group, labels, texts = False, False, set(), set()
+
+    def among(nodes: Iterable[ast.AST]) -> set[str]:
+        return {places[node.id] for node in nodes if isinstance(node, ast.Name) and node.id in places}
+
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call):
+            function = ast.unparse(node.func)
+            uses_group |= function == "mean"
+            learns |= function in names.context or not (function == "mean" or _is_row_wise(function))
+            if function in ("C", "i"):
+                labels |= among(node.args[:1])
+            if isinstance(node.func, ast.Attribute) and _has_text(node.args):
+                texts |= among([node.func.value])
+        elif isinstance(node, ast.Compare) and _has_text([node.left, *node.comparators]):
+            texts |= among([node.left, *node.comparators])
+        elif isinstance(node, ast.Attribute):
+            texts |= among([node.value]) if node.attr == "str" else set()
+            learns |= node.attr in ("size", "shape", "index")
+        elif isinstance(node, ast.Subscript):
+            learns |= not ast.unparse(node.value).endswith(".str")
+    return Factor(name, code, columns, learns, uses_group, frozenset(labels), frozenset(texts))
+
+
+def _is_row_wise(function: str) -> bool:
+    owner, _, method = function.rpartition(".")
+    if owner == "np":
+        return function in ROW_WISE or isinstance(getattr(np, method, None), np.ufunc)
+    if owner:
+        return owner == "contr" or owner.endswith((".str", ".dt")) or method in _ROW_WISE_METHODS
+    return function in ROW_WISE
+
+
+def _has_text(nodes: Iterable[ast.AST]) -> bool:
+    return any(
+        isinstance(inner, ast.Constant) and isinstance(inner.value, str)
+        for node in nodes
+        for inner in ast.walk(node)
+    )

@@ -1,0 +1,98 @@
+"""Cut a formula into names, calls, numbers and operators."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from gqr import limits
+from gqr.errors import FormulaError
+
+NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
+QUOTED = r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
+
+_NEXT = re.compile(
+    rf"(?P<call>{NAME}\s*\(|\{{)|(?P<name>{NAME}|`[^`]+`)|(?P<number>\d[\w.]*)|(?P<operator>\*\*|%in%|[-~|+*:/^()])"
+)
+_NESTING = re.compile(rf"{QUOTED}|[(\[{{]|[)\]}}]|[`\"']", re.DOTALL)
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+
+@dataclass(frozen=True)
+class Token:
+    kind: Literal["name", "call", "number", "operator"]
+    text: str
+    formula: str
+    start: int
+
+    def error(self, message: str) -> FormulaError:
+        return error_at(self.formula, self.start, len(self.text), message)
+
+
+def error_at(formula: str, start: int, length: int, message: str) -> FormulaError:
+    """An error that shows the formula around a position, and points at it."""
+    first = max(start - 50, 0)
+    shown = re.sub(r"\s", " ", formula[first : first + 90])
+    return FormulaError(f"{message}\n    {shown}\n    {' ' * (start - first)}{'^' * min(max(length, 1), 40)}")
+
+
+def tokenise(formula: str) -> list[Token]:
+    if len(formula) > limits.FORMULA_LENGTH:
+        raise FormulaError(f"The formula has {len(formula):,} characters; the limit is {limits.FORMULA_LENGTH:,}.")
+    ends = _pair_brackets(formula)
+    tokens, position = [], 0
+    while position < len(formula):
+        if formula[position].isspace():
+            position += 1
+            continue
+        found = _NEXT.match(formula, position)
+        if found is None:
+            raise error_at(formula, position, 1, _stray(formula[position]))
+        end = ends[found.end() - 1] if found.lastgroup == "call" else found.end()
+        tokens.append(Token(found.lastgroup, formula[position:end], formula, position))  # type: ignore[arg-type]
+        position = end
+    return tokens
+
+
+def _pair_brackets(formula: str) -> dict[int, int]:
+    """The end of the span that each opening bracket starts."""
+    ends, opened = {}, []
+    for found in _NESTING.finditer(formula):
+        text, position = found.group(), found.start()
+        if text in _CLOSERS:
+            opened.append(position)
+            if len(opened) > limits.FORMULA_NESTING:
+                raise error_at(formula, position, 1, f"Brackets nest over {limits.FORMULA_NESTING} deep.")
+        elif text in _CLOSERS.values():
+            if not opened or _CLOSERS[formula[opened[-1]]] != text:
+                raise error_at(formula, position, 1, f"This {text} closes nothing.")
+            ends[opened.pop()] = position + 1
+        elif len(text) == 1:
+            raise error_at(formula, position, 1, f"This {text} is never closed.")
+    if opened:
+        raise error_at(formula, opened[-1], 1, f"This {formula[opened[-1]]} is never closed.")
+    return ends
+
+
+def _stray(character: str) -> str:
+    advice = {
+        ".": "List the columns: `.` for all the others is not supported.",
+        ",": "Join terms with +.",
+        "#": "Write interactions as a:b or a*b.",
+        "[": "Instruments go in a part of their own: y ~ micro | group | endog ~ instruments.",
+        "=": "Use ~ between the sides, and wrap a comparison in I(), as in I(x == 1).",
+    }
+    usual = "Put a name with odd characters in `backticks`, and arithmetic or comparisons in I()."
+    return f"A formula cannot have {character!r} here. {advice.get(character, usual)}"
+
+
+def split(tokens: list[Token], operator: str) -> list[list[Token]]:
+    """The runs of tokens between the uses of an operator outside parentheses."""
+    runs: list[list[Token]] = [[]]
+    depth = 0
+    for token in tokens:
+        depth += (token.text == "(") - (token.text == ")")
+        if depth == 0 and token.text == operator:
+            runs.append([])
+        else:
+            runs[-1].append(token)
+    return runs

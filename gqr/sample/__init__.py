@@ -1,0 +1,1 @@
+"""Step 2: the complete rows, sorted by group, and the columns that the terms give."""

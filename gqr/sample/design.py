@@ -1,0 +1,188 @@
+"""Evaluate each factor once, and multiply factors into the columns of the design."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+from math import prod
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from gqr import limits
+from gqr.arrays import Floats
+from gqr.errors import DataError, FormulaError
+from gqr.formula.factors import Factor
+from gqr.formula.spec import Spec
+from gqr.formula.terms import Term, term_name
+from gqr.sample.expressions import require_finite, run
+from gqr.sample.grouping import Layout
+from gqr.sample.values import Categories, Numbers, Recipe, categorise, to_value
+from gqr.sample.variables import Variable
+
+INTERCEPT = "Intercept"
+Role = Literal["micro", "group-level", "endogenous", "instrument"]
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    term: str
+    role: Role  # the part of the formula that lists it, whatever the data say
+    parts: tuple[tuple[str, str], ...]  # the (factor, column of that factor) pairs that it is the product of
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One column of one factor."""
+
+    factor: str
+    name: str
+    by_group: bool  # it has one value for each group, not for each row
+    values: Floats  # the column itself, or its value at each level of `source`
+    source: Categories | None = None
+
+    def line(self) -> Floats:
+        if self.source is None:
+            return self.values
+        times = self.source.asked.times
+        line = self.values.take(self.source.codes)
+        return line if times is None else line * np.asarray(times, dtype=np.float64)
+
+
+class Evaluator:
+    """The factors' values on a layout, computed on one row of each group where that is enough."""
+
+    def __init__(
+        self,
+        inputs: Mapping[Factor, list[Variable]],
+        layout: Layout,
+        weights: Floats | None,
+        context: Mapping[str, Any],
+        recipe: Recipe,
+    ) -> None:
+        self.inputs, self.layout, self.weights = inputs, layout, weights
+        self.context, self.recipe = context, recipe
+        self._constant: dict[str, bool] = {}
+
+    def by_group(self, factor: Factor) -> bool:
+        for variable in self.inputs[factor]:
+            if variable.name not in self._constant:
+                self._constant[variable.name] = self.layout.first_varying(variable) is None
+        constant = all(self._constant[column] for column in factor.columns)
+        return constant and not factor.learns and not factor.uses_group
+
+    def value(self, factor: Factor) -> Numbers | Categories:
+        by_group, variables = self.by_group(factor), []
+        for whole in self.inputs[factor]:
+            values = whole.values[self.layout.firsts] if by_group else self.layout.gather(whole.values)
+            variables.append(Variable(whole.name, values, None, whole.levels, whole.declared))
+        if factor.is_column and variables[0].levels is None:
+            return Numbers((factor.name,), variables[0].values[None])
+        if factor.is_column:
+            return categorise(factor, variables[0], None, self.recipe)
+        # What is learnt counts only once the whole factor has proved usable on these rows.
+        states = list(self.recipe.states.get(factor.name, []))
+        result = run(factor, [_series(v, factor) for v in variables], self.context, states, self._group_mean)
+        value = to_value(factor, result, len(self.layout.firsts if by_group else self.layout.order), self.recipe)
+        if isinstance(value, Categories) and value.asked.times is not None:
+            times = to_value(factor, value.asked.times, len(value.codes), self.recipe)
+            if isinstance(times, Categories):
+                raise FormulaError(f"The second variable of {factor.name} must be numeric.")
+            require_finite(times.values, factor.name)
+        if states:
+            self.recipe.states[factor.name] = states
+        return value
+
+    def _group_mean(self, line: Floats) -> Floats:
+        layout, weights = self.layout, self.weights
+        means = layout.sums(line) / layout.sizes if weights is None else layout.sums(line * weights) / layout.sums(weights)
+        return np.repeat(means, layout.sizes)
+
+
+def _series(variable: Variable, factor: Factor) -> pd.Series:
+    """The column as a formula's code sees it: every number in 64 bits."""
+    as_labels = variable.name in factor.labels
+    if variable.levels is None:
+        keeps_type = as_labels and variable.values.dtype.kind in "biu"
+        wide = variable.values.dtype if variable.values.dtype.itemsize == 8 else np.int64
+        return pd.Series(variable.values.astype(wide if keeps_type else np.float64))
+    if as_labels:
+        return pd.Series(pd.Categorical.from_codes(variable.values, variable.levels))
+    levels = variable.levels.astype(np.float64) if variable.levels.dtype.kind in "biuf" else variable.levels
+    return pd.Series(levels.take(variable.values))
+
+
+def plan_columns(
+    spec: Spec, values: Mapping[Factor, Numbers | Categories], evaluator: Evaluator
+) -> Iterator[tuple[Column, list[Piece]]]:
+    """Each column of the design with the pieces that it is the product of, in the formula's order."""
+    exogenous = spec.micro + spec.group_level
+    coded = {factor for factor, value in values.items() if isinstance(value, Categories) and not value.asked.event}
+    scopes = _scopes(exogenous + spec.instruments, coded) | _scopes(exogenous + spec.endogenous, coded)
+    roles: dict[Role, tuple[Term, ...]] = {"micro": spec.micro, "group-level": spec.group_level}
+    roles |= {"endogenous": spec.endogenous, "instrument": spec.instruments}
+    total, names = 0, {INTERCEPT}
+    for role, terms in roles.items():
+        for term in terms:
+            for scope in scopes[term]:
+                choices = [_pieces(f, values[f], reduced, evaluator.by_group(f)) for f, reduced in scope]
+                total += prod(map(len, choices))
+                if total > limits.COLUMNS:
+                    raise DataError(
+                        f"{term_name(term)} takes the design to {total:,} columns, and the limit is "
+                        f"{limits.COLUMNS:,}. Absorb group-level dummies with fe()."
+                    )
+                for backwards in product(*reversed(choices)):  # The first factor varies fastest, as in R.
+                    pieces = list(reversed(backwards))
+                    name = ":".join(piece.name for piece in pieces)
+                    if name in names:
+                        raise FormulaError(f"Two columns of the design would be named {name!r}. Rename or remove one.")
+                    names.add(name)
+                    parts = tuple((piece.factor, piece.name) for piece in pieces)
+                    yield Column(name, term_name(term), role, parts), pieces
+
+
+def _pieces(factor: Factor, value: Numbers | Categories, reduced: bool, by_group: bool) -> list[Piece]:
+    if isinstance(value, Numbers):
+        return [Piece(factor.name, name, by_group, line) for name, line in zip(value.names, value.values, strict=True)]
+    if len(value.levels) == 1:  # A constant column, for the second stage to drop by name.
+        return [Piece(factor.name, f"{value.name}[{value.levels[0]}]", by_group, np.ones(1), value)]
+    coding = value.coding(reduced)
+    suffix = "" if value.asked.times is None else ":" + "*".join(factor.columns[1:])
+    lines = zip(coding.names, coding.values, strict=True)
+    return [Piece(factor.name, name + suffix, by_group, line, value) for name, line in lines]
+
+
+Scope = list[tuple[Factor, bool]]
+
+
+def _scopes(terms: tuple[Term, ...], coded: set[Factor]) -> dict[Term, list[Scope]]:
+    """The products that give each term full rank beside the others; a factor marked True leaves out a level."""
+    if not any(len(term) > 1 and not coded.isdisjoint(term) for term in terms):
+        return {term: [[(factor, True) for factor in term]] for term in terms}
+    factors = list(dict.fromkeys(factor for term in terms for factor in term))
+    ordered = sorted(terms, key=len)
+    structure = _rank_structure(
+        tuple(tuple(factors.index(factor) for factor in term) for term in ordered),
+        tuple(factor in coded for factor in factors),
+    )
+    return {
+        term: [[(factors[position], reduced) for position, reduced in scope] for scope in scopes]
+        for term, scopes in zip(ordered, structure, strict=True)
+    }
+
+
+@lru_cache(maxsize=256)
+def _rank_structure(terms: tuple[tuple[int, ...], ...], coded: tuple[bool, ...]) -> list[list[list[tuple[int, bool]]]]:
+    """Ask formulaic, on two rows of made-up data, how it would code these terms."""
+    from formulaic import Formula
+
+    tiny = pd.DataFrame({f"f{k}": pd.Categorical([0, 1]) if kind else [0.0, 1.0] for k, kind in enumerate(coded)})
+    text = " + ".join(":".join(f"f{k}" for k in term) for term in terms)
+    structure = Formula(text, _ordering="none").get_model_matrix(tiny, output="numpy").model_spec.structure
+    return [
+        [[(int(part.factor.expr[1:]), part.reduced) for part in scope.factors] for scope in row.scoped_terms]
+        for row in structure[1:]
+    ]

@@ -1,0 +1,47 @@
+"""What is known of each group before any quantile is fitted."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from gqr.arrays import Bools, Floats, Ints
+from gqr.sample.ledger import Ledger, Loss, add_up
+from gqr.sample.variables import label
+
+
+@dataclass(frozen=True)
+class Groups:
+    names: tuple[str, ...]  # the columns that identify a group
+    labels: dict[str, pd.Index]  # each group's value of those, and of the cluster and fe() columns
+    numbers: dict[str, Floats]  # group-level columns that options name, such as group weights
+    sizes: Ints
+    totals: Floats  # the sum of the row weights
+    weights_vary: Bools
+    dropped: Ledger
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def index(self) -> pd.Index:
+        keys = [self.labels[name].rename(name) for name in self.names]
+        return keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)
+
+    def describe(self, group: int) -> str:
+        return ", ".join(f"{name}={label(self.labels[name][[group]].tolist()[0])}" for name in self.names)
+
+    def take(self, positions: Ints) -> Self:
+        return replace(
+            self,
+            labels={name: values.take(positions) for name, values in self.labels.items()},
+            numbers={name: values[positions] for name, values in self.numbers.items()},
+            sizes=self.sizes[positions],
+            totals=self.totals[positions],
+            weights_vary=self.weights_vary[positions],
+        )
+
+    def without(self, unwanted: Bools, reason: str, ordinary: bool = False) -> Self:
+        loss = Loss(reason, int(self.sizes[unwanted].sum()), int(unwanted.sum()), ordinary)
+        return replace(self.take(np.flatnonzero(~unwanted)), dropped=add_up(self.dropped, (loss,)))

@@ -1,0 +1,44 @@
+"""The count of what was left out, by reason."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from gqr.errors import counted
+
+
+@dataclass(frozen=True)
+class Loss:
+    reason: str
+    rows: int
+    groups: int
+    ordinary: bool = False  # expected of real data, so counted without a warning
+
+    def __str__(self) -> str:
+        groups = f" ({counted(self.groups, 'whole group')})" if self.groups else ""
+        return f"{counted(self.rows, 'row')}{groups}: {self.reason}"
+
+
+Ledger = tuple[Loss, ...]
+MISSING = "missing "
+
+
+def add_up(*ledgers: Ledger) -> Ledger:
+    """One entry for each reason."""
+    totals: dict[str, Loss] = {}
+    for loss in (loss for ledger in ledgers for loss in ledger):
+        before = totals.get(loss.reason, Loss(loss.reason, 0, 0))
+        totals[loss.reason] = Loss(loss.reason, before.rows + loss.rows, before.groups + loss.groups, loss.ordinary)
+    return tuple(totals.values())
+
+
+def to_frame(ledger: Ledger) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"rows": [loss.rows for loss in ledger], "groups": [loss.groups for loss in ledger]},
+        index=pd.Index([loss.reason for loss in ledger], name="reason", dtype=object),
+        dtype="int64",
+    )
+
+
+def describe(ledger: Ledger) -> str:
+    return f"Dropped {'; '.join(map(str, ledger))}." if ledger else "Nothing was dropped."
