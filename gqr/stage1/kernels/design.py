@@ -5,12 +5,13 @@ import math
 from gqr.arrays import Floats, Ints
 from gqr.jit import entry, step
 from gqr.stage1.kernels.pointers import bare
-from gqr.stage1.kernels.workspace import DESIGN, OUTCOME, SPARE, WEIGHT, Batch, Workspace
+from gqr.stage1.kernels.workspace import DESIGN, OUTCOME, REACH, RESIDUAL, SPARE, THETA, WEIGHT, Batch, Workspace
 
 # A column has no rank of its own when this small a share of its spread is left after the earlier ones.
 COLLINEAR = 1e-9
 # Nor does it when what is left could be rounding in the stored values.
 ROUNDING = 1e-15
+MARKS = 4
 
 
 @step
@@ -106,9 +107,38 @@ def residuals(rows: Floats, n: int, p: int, theta: Floats, source: Floats, targe
             target[i] -= slope * rows[DESIGN + j, i]
 
 
+@step
+def _mark(n: int, p: int, work: Workspace, marks: Floats) -> None:
+    """The outcome's sd, then statistics that depend on how the rows pair up but not on their order."""
+    rows, theta = work.rows, work.vectors[THETA]
+    variance = odd = even = squares = 0.0
+    for i in range(n):
+        variance += rows[WEIGHT, i] * (rows[OUTCOME, i] - theta[0]) ** 2
+        rows[REACH, i] = 1.0
+    for k in range(1, p):
+        for i in range(n):
+            rows[REACH, i] += rows[DESIGN + k, i] ** 2
+    residuals(rows, n, p, theta, rows[OUTCOME], rows[RESIDUAL])
+    unit = 1 / math.sqrt(variance) if variance > 0 else 0.0
+    for i in range(n):
+        score = rows[RESIDUAL, i] * unit
+        bell = rows[WEIGHT, i] * rows[REACH, i] / (1 + score * score)
+        odd, even, squares = odd + score * bell, even + bell, squares + rows[WEIGHT, i] ** 2
+    marks[0], marks[1], marks[2], marks[3] = math.sqrt(variance), odd, even, squares
+
+
 @entry
-def factorise(batch: Batch, groups: Ints, space: Workspace, triangles: Floats, projections: Floats) -> None:
-    """Each group's R `(groups, columns, columns)` and least-squares fit `(groups, columns)`."""
+def factorise(
+    batch: Batch,
+    groups: Ints,
+    space: Workspace,
+    first: int,
+    last: int,
+    triangles: Floats,
+    projections: Floats,
+    marks: Floats,
+) -> None:
+    """Each group's R `(groups, columns, columns)`, least-squares fit `(groups, columns)` and marks."""
     data, work, columns = bare(batch), bare(space), triangles.shape[1]
     for group in groups:
         n, p, origin = load_group(data, group, columns, work)
@@ -116,5 +146,9 @@ def factorise(batch: Batch, groups: Ints, space: Workspace, triangles: Floats, p
             for b in range(columns):
                 triangles[group, a, b] = work.triangle[a, b]
         for k in range(p):
-            projections[group, work.kept[k]] = inner(work.rows, n, work.rows[DESIGN + k], work.rows[OUTCOME])
+            share = inner(work.rows, n, work.rows[DESIGN + k], work.rows[OUTCOME])
+            projections[group, work.kept[k]] = work.vectors[THETA, k] = share
         projections[group, 0] += origin
+        _mark(n, p, work, work.keys)
+        for k in range(MARKS):
+            marks[group, k] = work.keys[k]

@@ -72,7 +72,7 @@ def _fit(n: int, p: int, work: Workspace, quantile: float, outcomes: Floats, sta
 
 @entry
 def fit_exact(
-    batch: Batch, groups: Ints, space: Workspace, quantiles: Floats, first: int, last: int, fits: Floats
+    batch: Batch, groups: Ints, space: Workspace, first: int, last: int, quantiles: Floats, fits: Floats
 ) -> None:
     """Fill `fits` `(groups, quantiles, columns)` at quantiles `first` to `last`; NaN marks a failure."""
     data, work = bare(batch), bare(space)

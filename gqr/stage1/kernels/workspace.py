@@ -16,6 +16,8 @@ RESIDUAL = 5
 SIDE = 6  # +1 above the fit, -1 below it, 0 in the basis
 MOVE = 7  # scratch; in the simplex, the change in the fitted value along the current edge
 DESIGN = 8  # the first of the p orthonormal columns, which is the constant
+# Smoothed fits have no use for two of the simplex's lines.
+SCORE, CURVATURE = NUDGED, SIZE
 
 # Its p-vectors live in a `vectors` matrix with these lines.
 TOTAL = 0  # the weighted sum of all rows
