@@ -127,7 +127,7 @@ def plan_columns(
     for role, terms in roles.items():
         for term in terms:
             for scope in scopes[term]:
-                choices = [_pieces(f, values[f], reduced, evaluator.by_group(f)) for f, reduced in scope]
+                choices = [factor_pieces(f, values[f], reduced, evaluator.by_group(f)) for f, reduced in scope]
                 total += prod(map(len, choices))
                 if total > limits.COLUMNS:
                     raise DataError(
@@ -144,7 +144,7 @@ def plan_columns(
                     yield Column(name, term_name(term), role, parts), pieces
 
 
-def _pieces(factor: Factor, value: Numbers | Categories, reduced: bool, by_group: bool) -> list[Piece]:
+def factor_pieces(factor: Factor, value: Numbers | Categories, reduced: bool, by_group: bool) -> list[Piece]:
     if isinstance(value, Numbers):
         return [Piece(factor.name, name, by_group, line) for name, line in zip(value.names, value.values, strict=True)]
     if len(value.levels) == 1:  # A constant column, for the second stage to drop by name.

@@ -58,7 +58,7 @@ def saved_fits(saved: Summaries, new: Summaries, between_only: bool) -> Floats:
             triangles[:, :, 1 + k] = new.triangles[:, :, 1 + new.varying.index(position)]
     _refuse(used & (saved.groups.sizes[places] != new.groups.sizes), new, "the number of complete rows differs")
     _refuse(used & _differ(saved, places, new, triangles), new, "the outcome, a micro term or the weights differ")
-    fits = saved.fits[places][:, [saved.quantiles.index(quantile) for quantile in new.quantiles]]
+    fits = saved.fits[places]
     if shared == list(new.varying):
         return fits
     # Only the within coordinates depend on the order of the columns.

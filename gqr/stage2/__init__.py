@@ -1,0 +1,1 @@
+"""The second stage: regressions across groups, on their summaries alone."""
