@@ -37,6 +37,11 @@ def is_dask(data: Any) -> bool:
     return type(data).__module__.split(".")[0] in ("dask", "dask_expr") and hasattr(data, "columns")
 
 
+def dask_source(frame: Any) -> Source:
+    """A Dask frame's columns. Its rows are loaded partition by partition, so here it has none."""
+    return from_pandas(frame._meta)
+
+
 def open_source(data: Any, context: Mapping[str, Any] | None = None) -> Source:
     source = _open(data)
     arrays = {

@@ -36,10 +36,6 @@ class Clusters:
         return cls(names, tuple(level_codes(groups, key) for key in keys))
 
     @property
-    def signs(self) -> tuple[int, ...]:
-        return (1, 1, -1)[: len(self.ways)]
-
-    @property
     def two_way(self) -> bool:
         return len(self.ways) > 1
 

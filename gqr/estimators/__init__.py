@@ -1,0 +1,1 @@
+"""The steps composed into estimators: a short file for each paper."""

@@ -1,0 +1,209 @@
+"""The public functions that fit a model to micro data."""
+
+from collections.abc import Mapping, Sequence
+from inspect import signature
+from typing import Any
+
+from gqr import options
+from gqr.errors import OptionError
+from gqr.estimators.chen_ivqr import GROUP_QUANTILES, Chen
+from gqr.estimators.chetverikov_larsen_palmer import Clp
+from gqr.estimators.common import MIN_DF, QUANTILES, Columns, Common, Quantiles, with_shared_options
+from gqr.estimators.estimator import Estimator
+from gqr.estimators.melly_pons import MinimumDistance
+from gqr.estimators.pipeline import fit_all
+from gqr.inference.reference import SmallSample
+from gqr.results.comparison import Comparison
+from gqr.results.group_fits import FirstStage
+from gqr.results.single import Results
+from gqr.stage2.point import At
+
+Bandwidth = str | float | tuple[str | float, str | float]
+METHODS: dict[str, type[Estimator]] = {"clp": Clp, "md": MinimumDistance, "chen": Chen}
+
+
+def _fit(method: str, given: Mapping[str, Any]) -> Results:
+    return fit_all(given["formula"], given["data"], {method: METHODS[method].read(given)}, Common.read(given))[method]
+
+
+@with_shared_options
+def clp(
+    formula: str,
+    data: Any,
+    *,
+    effect: str = "Intercept",
+    at: At = None,
+    gmm: bool | None = None,
+    group: Columns = None,
+    quantiles: Quantiles = QUANTILES,
+    cluster: Columns = None,
+    weights: str | None = None,
+    group_weights: str | None = None,
+    min_df: int = MIN_DF,
+    small_sample: SmallSample = True,
+    context: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    threads: int | None = None,
+    progress: bool | None = None,
+    first_stage: FirstStage | None = None,
+    whole_groups: bool = False,
+) -> Results:
+    """Chetverikov, Larsen and Palmer's estimator: 2SLS of one coefficient from each group's quantile regression.
+
+    Parameters
+    ----------
+    formula : str
+        ``y ~ micro | group | endog ~ instruments``.
+    data : DataFrame or path
+        One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
+    effect : str
+        The coefficient to explain. A micro term's slope gives its interaction with the treatment.
+    at : "mean" or dict
+        Explain each group's fitted quantile at this point, in place of its intercept. Micro terms
+        that a dict leaves out take their pooled means.
+    gmm : bool
+        Two-step GMM in place of 2SLS.
+    """
+    return _fit("clp", locals())
+
+
+@with_shared_options
+def md(
+    formula: str,
+    data: Any,
+    *,
+    model: str = "pooled",
+    gmm: bool | None = None,
+    group: Columns = None,
+    quantiles: Quantiles = QUANTILES,
+    cluster: Columns = None,
+    weights: str | None = None,
+    group_weights: str | None = None,
+    min_df: int = MIN_DF,
+    small_sample: SmallSample = True,
+    context: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    threads: int | None = None,
+    progress: bool | None = None,
+    first_stage: FirstStage | None = None,
+    whole_groups: bool = False,
+) -> Results:
+    """Melly and Pons's minimum distance estimator: IV or GMM of the groups' fitted quantiles on all regressors.
+
+    Parameters
+    ----------
+    formula : str
+        ``y ~ micro | group | endog ~ instruments``.
+    data : DataFrame or path
+        One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
+    model : str
+        "pooled", "within", "between", "random", "hausman_taylor", "random_oi", "within_efficient"
+        or "mean_group".
+    gmm : bool
+        Two-step GMM in place of 2SLS. By default, for "random" and "hausman_taylor" only.
+    """
+    return _fit("md", locals())
+
+
+@with_shared_options
+def chen(
+    formula: str,
+    data: Any,
+    *,
+    group_quantiles: Quantiles = GROUP_QUANTILES,
+    bandwidth: Bandwidth = "auto",
+    kernel: str = "gaussian",
+    bandwidth_scale: float = 1.0,
+    effect: str = "Intercept",
+    at: At = None,
+    group: Columns = None,
+    quantiles: Quantiles = QUANTILES,
+    cluster: Columns = None,
+    weights: str | None = None,
+    group_weights: str | None = None,
+    min_df: int = MIN_DF,
+    small_sample: SmallSample = True,
+    context: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    threads: int | None = None,
+    progress: bool | None = None,
+    first_stage: FirstStage | None = None,
+    whole_groups: bool = False,
+) -> Results:
+    """Chen's estimator: smoothed quantile regression within groups, then smoothed QR or IVQR across them.
+
+    Parameters
+    ----------
+    formula : str
+        ``y ~ micro | group | endog ~ instruments``.
+    data : DataFrame or path
+        One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
+    group_quantiles : float or sequence of float
+        Quantiles of the group effects across groups.
+    bandwidth : "auto", "conquer", float, or a pair of those
+        "conquer" is the paper's rule, and "auto" the same in the outcome's units. A pair is for the
+        first stage and the second.
+    kernel : "gaussian" or "epanechnikov"
+    bandwidth_scale : float
+        Multiplies the second stage's rule: the paper's c0.
+    effect, at
+        The group effect, as in `gqr.clp`.
+    """
+    return _fit("chen", locals())
+
+
+@with_shared_options
+def compare(
+    formula: str,
+    data: Any,
+    *,
+    methods: str | Sequence[str] = ("clp", "md", "chen"),
+    effect: str = "Intercept",
+    at: At = None,
+    model: str = "pooled",
+    gmm: bool | None = None,
+    group_quantiles: Quantiles = GROUP_QUANTILES,
+    bandwidth: Bandwidth = "auto",
+    kernel: str = "gaussian",
+    bandwidth_scale: float = 1.0,
+    group: Columns = None,
+    quantiles: Quantiles = QUANTILES,
+    cluster: Columns = None,
+    weights: str | None = None,
+    group_weights: str | None = None,
+    min_df: int = MIN_DF,
+    small_sample: SmallSample = True,
+    context: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    threads: int | None = None,
+    progress: bool | None = None,
+    first_stage: FirstStage | None = None,
+    whole_groups: bool = False,
+) -> Comparison:
+    """Several estimators side by side, from one exact first stage and on one common sample.
+
+    Parameters
+    ----------
+    formula : str
+        ``y ~ micro | group | endog ~ instruments``.
+    data : DataFrame or path
+        One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
+    methods : sequence of "clp", "md" and "chen"
+    effect, at, model, gmm, group_quantiles, bandwidth, kernel, bandwidth_scale
+        As in `gqr.clp`, `gqr.md` and `gqr.chen`. Each goes to the methods that have it.
+    """
+    given = dict(locals())
+    names = [options.read_choice(name, "A method", METHODS) for name in options.as_list(methods)]
+    if not names:
+        raise OptionError("methods needs at least one of clp, md and chen.")
+    refuse_unused(compare, given, names)
+    estimators = {name: METHODS[name].read(given) for name in names}
+    return Comparison(fit_all(formula, data, estimators, Common.read(given)))
+
+
+def refuse_unused(function: Any, given: Mapping[str, Any], methods: Sequence[str]) -> None:
+    """Refuse an option that differs from its default and that none of the chosen methods has."""
+    for option, parameter in signature(function).parameters.items():
+        owners = [name for name, method in METHODS.items() if option in method.OPTIONS]
+        if owners and set(owners).isdisjoint(methods) and str(given[option]) != str(parameter.default):
+            raise OptionError(f"{option}= is an option of {' and '.join(owners)}, not of {' or '.join(methods)}.")
