@@ -1,0 +1,60 @@
+"""Quantile regression with group-level treatments.
+
+gqr.compare("y ~ micro | group | endog ~ instruments", data, group="county")
+"""
+
+from gqr import simulate
+from gqr.errors import (
+    ConvergenceError,
+    DataError,
+    FileError,
+    FormulaError,
+    GqrError,
+    GqrWarning,
+    IdentificationError,
+    InferenceWarning,
+    MissingExtraError,
+    NotApplicableError,
+    OptionError,
+    SampleWarning,
+    SpecificationWarning,
+)
+from gqr.estimators.api import chen, clp, compare, md
+from gqr.estimators.stages import first_stage, second_stage
+from gqr.report.names import Latex
+from gqr.report.tables.rendered import Table
+from gqr.results.comparison import Comparison
+from gqr.results.group_fits import FirstStage
+from gqr.results.single import Results
+from gqr.results.tabulation import table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Comparison",
+    "ConvergenceError",
+    "DataError",
+    "FileError",
+    "FirstStage",
+    "FormulaError",
+    "GqrError",
+    "GqrWarning",
+    "IdentificationError",
+    "InferenceWarning",
+    "Latex",
+    "MissingExtraError",
+    "NotApplicableError",
+    "OptionError",
+    "Results",
+    "SampleWarning",
+    "SpecificationWarning",
+    "Table",
+    "chen",
+    "clp",
+    "compare",
+    "first_stage",
+    "md",
+    "second_stage",
+    "simulate",
+    "table",
+]

@@ -39,7 +39,9 @@ def check_identifier(summaries: Summaries, spec: Spec) -> None:
     if count < FEWEST_IDENTIFIERS:
         raise FormulaError(f"{reading}, but it has only {counted(count, 'value')}. {BOTH_FORMS}")
     if varying := [column.name for column in summaries.varying_columns if column.role == "instrument"]:
-        raise FormulaError(f"{reading}, but the instrument {listing(varying)} varies within those groups. {BOTH_FORMS}")
+        raise FormulaError(
+            f"{reading}, but the instrument {listing(varying)} varies within those groups. {BOTH_FORMS}"
+        )
 
 
 def check_enough_groups(summaries: Summaries, system: System, clusters: Clusters) -> None:
@@ -73,7 +75,9 @@ def sample_notes(summaries: Summaries, spec: Spec, cluster: tuple[str, ...]) -> 
     if spec.group and summaries.quantiles != MEAN:
         tails = np.minimum(summaries.quantiles, 1 - np.array(summaries.quantiles))
         size = np.median(groups.sizes)
-        if extreme := [q for q, tail in zip(summaries.quantiles, tails, strict=True) if size * tail < 1 - 1e-9]:
+        if extreme := [
+            q for q, tail in zip(summaries.quantiles, tails, strict=True) if size * tail < 1 - 1e-9
+        ]:
             yield InferenceWarning(
                 f"The median group has {size:g} rows, too few for the quantile{'s' * (len(extreme) > 1)} "
                 f"{listing(extreme)}: a group's fit there is its extreme, and is biased towards the centre."
@@ -95,7 +99,9 @@ def lost_cluster_notes(summaries: Summaries, cluster: tuple[str, ...]) -> Iterat
                 f"Missing values remove {counted(len(lost), 'whole cluster')}: {name} = "
                 f"{listing(map(label, lost.tolist()), 5)}. {advice}"
             )
-    missing = [loss for loss in summaries.groups.dropped if loss.groups and loss.reason.startswith("missing ")]
+    missing = [
+        loss for loss in summaries.groups.dropped if loss.groups and loss.reason.startswith("missing ")
+    ]
     if missing and not cluster:
         yield SampleWarning(
             f"Missing values remove {counted(sum(loss.groups for loss in missing), 'whole cluster')} "
@@ -106,12 +112,14 @@ def lost_cluster_notes(summaries: Summaries, cluster: tuple[str, ...]) -> Iterat
 def inference_notes(estimates: Estimates, strength: tuple[Strength, ...]) -> Iterator[GqrWarning]:
     if (count := estimates.reference.clusters) < FEW_CLUSTERS:
         yield InferenceWarning(
-            f"With only {count} clusters, intervals may be too narrow. Consider small_sample=\"jackknife\""
+            f'With only {count} clusters, intervals may be too narrow. Consider small_sample="jackknife"'
             + ("." if estimates.group_quantiles else " or wild_bootstrap().")
         )
     for term in strength:
         if term.conditional_f < WEAK:
-            advice = " anderson_rubin() gives sets that stay valid." * (len(strength) == 1 and not estimates.group_quantiles)
+            advice = " anderson_rubin() gives sets that stay valid." * (
+                len(strength) == 1 and not estimates.group_quantiles
+            )
             yield InferenceWarning(
                 f"The instruments for {term.term} are weak: the {'conditional ' * (len(strength) > 1)}F is "
                 f"{term.conditional_f:.1f}, under {WEAK:g}.{advice}"

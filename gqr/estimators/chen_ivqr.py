@@ -55,13 +55,19 @@ class Chen(GroupEffectEstimator):
         kernel = options.read_choice(given["kernel"], "kernel", KERNELS)
         scale = options.read_number(given["bandwidth_scale"], "bandwidth_scale", positive=True)
         rules: list[Any] = [
-            options.read_choice(rule, "bandwidth", ("auto", "conquer")) if isinstance(rule, str) else options.read_number(rule, "bandwidth", positive=True)
+            options.read_choice(rule, "bandwidth", ("auto", "conquer"))
+            if isinstance(rule, str)
+            else options.read_number(rule, "bandwidth", positive=True)
             for rule in options.as_list(given["bandwidth"])
         ]
         if len(rules) not in (1, 2):
-            raise OptionError('bandwidth is "auto", "conquer", a number, or a pair of those for the two stages.')
+            raise OptionError(
+                'bandwidth is "auto", "conquer", a number, or a pair of those for the two stages.'
+            )
         if scale != 1 and not isinstance(rules[-1], str):
-            raise OptionError("bandwidth_scale scales the second stage's rule, but bandwidth fixes that. Give one of them.")
+            raise OptionError(
+                "bandwidth_scale scales the second stage's rule, but bandwidth fixes that. Give one of them."
+            )
         target = Target(given.get("effect", INTERCEPT), given.get("at"))
         quantiles = options.read_quantiles(given["group_quantiles"], "group_quantiles")
         return cls(target, Smoothing(rules[0], kernel), Smoothing(rules[-1], kernel, scale), quantiles)
@@ -72,8 +78,15 @@ class Chen(GroupEffectEstimator):
 
     def check(self, spec: Spec, common: Common) -> None:
         super().check(spec, common)
-        if spec.group and common.quantiles == MEAN and self.within.rule != "auto" and self.within.rule != self.between.rule:
-            raise OptionError('With quantiles="mean" the first stage is not smoothed. Give one bandwidth, not a pair.')
+        if (
+            spec.group
+            and common.quantiles == MEAN
+            and self.within.rule != "auto"
+            and self.within.rule != self.between.rule
+        ):
+            raise OptionError(
+                'With quantiles="mean" the first stage is not smoothed. Give one bandwidth, not a pair.'
+            )
 
     def plan(self, plan: Plan) -> Plan:
         return plan if plan.quantiles == MEAN else replace(plan, smoothing=self.within)
@@ -87,7 +100,9 @@ class Chen(GroupEffectEstimator):
                 f"A quantile regression cannot absorb effects, so Chen needs {count:,} dummies for fe(), and the limit "
                 f"is {limits.EFFECT_DUMMIES}. Use coarser effects, or CLP or MD."
             )
-        system = between_system(summaries, group_effects(summaries.triangles, fits, point.vector), weights, absorbed, dummies=True)
+        system = between_system(
+            summaries, group_effects(summaries.triangles, fits, point.vector), weights, absorbed, dummies=True
+        )
         remarks: list[GqrWarning] = [
             InferenceWarning(
                 f"Chen fits a dummy for each level of fe({effect.name}), with {groups / effect.levels:.1f} groups a level. "
@@ -97,7 +112,9 @@ class Chen(GroupEffectEstimator):
             if groups < GROUPS_A_LEVEL * effect.levels
         ]
         if extreme := [tau for tau in self.group_quantiles if groups * min(tau, 1 - tau) < 1 - 1e-9]:
-            remarks.append(InferenceWarning(f"{groups} groups are too few for the group quantile {listing(extreme)}."))
+            remarks.append(
+                InferenceWarning(f"{groups} groups are too few for the group quantile {listing(extreme)}.")
+            )
         return Model((system,), "smoothed", point=point.text, remarks=(*point.notes, *remarks))
 
     def uses_theorem(self, clusters: Clusters, common: Common) -> bool:
@@ -106,7 +123,9 @@ class Chen(GroupEffectEstimator):
 
     def solve(self, system: System, method: Any, clusters: Clusters, common: Common) -> Solved:
         theorem = self.uses_theorem(clusters, common)
-        return smoothed.solve(system, np.array(self.group_quantiles), self.between, clusters, theorem, Pace(common.pace.threads))
+        return smoothed.solve(
+            system, np.array(self.group_quantiles), self.between, clusters, theorem, Pace(common.pace.threads)
+        )
 
     def notes(self, solved: Solved, summaries: Summaries) -> tuple[GqrWarning, ...]:
         cells = zip(product(summaries.quantiles, self.group_quantiles), solved.values[0], strict=True)

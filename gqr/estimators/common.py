@@ -86,18 +86,27 @@ class Common:
         small_sample = given.get("small_sample", True)
         if isinstance(small_sample, str):
             options.read_choice(small_sample, "small_sample, if not True or False,", ["jackknife"])
-        is_mean = isinstance(quantiles, str | list | tuple) and [str(q) for q in options.as_list(quantiles)] == ["mean"]
+        is_mean = isinstance(quantiles, str | list | tuple) and [
+            str(q) for q in options.as_list(quantiles)
+        ] == ["mean"]
         common = cls(
             group=options.read_columns(given.get("group"), "group"),
             quantiles=MEAN if is_mean else options.read_quantiles(quantiles),
             cluster=options.read_columns(given.get("cluster"), "cluster", most=2),
             weights=next(iter(options.read_columns(given.get("weights"), "weights", most=1)), None),
-            group_weights=next(iter(options.read_columns(given.get("group_weights"), "group_weights", most=1)), None),
+            group_weights=next(
+                iter(options.read_columns(given.get("group_weights"), "group_weights", most=1)), None
+            ),
             min_df=options.read_count(given.get("min_df", 1), "min_df"),
-            small_sample="jackknife" if isinstance(small_sample, str) else options.read_flag(small_sample, "small_sample"),
+            small_sample="jackknife"
+            if isinstance(small_sample, str)
+            else options.read_flag(small_sample, "small_sample"),
             context=options.read_context(given.get("context")),
             level=options.read_level(given.get("level", 0.95)),
-            pace=Pace(options.read_threads(given.get("threads")), None if progress is None else options.read_flag(progress, "progress")),
+            pace=Pace(
+                options.read_threads(given.get("threads")),
+                None if progress is None else options.read_flag(progress, "progress"),
+            ),
             whole_groups=options.read_flag(given.get("whole_groups", False), "whole_groups"),
         )
         return common if given.get("first_stage") is None else common._inherit(given)
@@ -115,12 +124,24 @@ class Common:
         group, quantiles = saved.summaries.groups.names, saved.summaries.quantiles
         conflicts = {
             "group": (bool(self.group) and set(self.group) != set(group), listing(group)),
-            "quantiles": (given["quantiles"] is not QUANTILES and self.quantiles != quantiles, listing(quantiles, 20)),
+            "quantiles": (
+                given["quantiles"] is not QUANTILES and self.quantiles != quantiles,
+                listing(quantiles, 20),
+            ),
             "weights": (self.weights not in (None, saved.weights), saved.weights),
             "min_df": (given["min_df"] is not MIN_DF and self.min_df != saved.min_df, saved.min_df),
         }
         for name, (conflict, own) in conflicts.items():
             if conflict:
-                raise OptionError(f"{name}= conflicts with first_stage=, which has {own}. Leave it out, to inherit that.")
+                raise OptionError(
+                    f"{name}= conflicts with first_stage=, which has {own}. Leave it out, to inherit that."
+                )
         context = {**saved.context, **self.context}
-        return replace(self, quantiles=quantiles, weights=saved.weights, min_df=saved.min_df, context=context, saved=saved)
+        return replace(
+            self,
+            quantiles=quantiles,
+            weights=saved.weights,
+            min_df=saved.min_df,
+            context=context,
+            saved=saved,
+        )

@@ -98,5 +98,7 @@ class GroupEffectEstimator(Estimator):
 
 def linear_method(system: System, gmm: bool, clusters: tuple[str, ...]) -> linear.Method:
     if gmm and len(clusters) > 1:
-        raise OptionError("GMM's weight matrix needs one-way clustering. Pass one cluster column, or gmm=False.")
+        raise OptionError(
+            "GMM's weight matrix needs one-way clustering. Pass one cluster column, or gmm=False."
+        )
     return "gmm" if gmm and len(system.z) > len(system.x) else "2sls"

@@ -31,7 +31,11 @@ class Opened:
 
     @property
     def labels(self) -> Mapping[str, str]:
-        return {name: str(text) for name, text in self.source.labels.items() if name in self.request.columns and text}
+        return {
+            name: str(text)
+            for name, text in self.source.labels.items()
+            if name in self.request.columns and text
+        }
 
     @property
     def notes(self) -> list[GqrWarning]:
@@ -68,5 +72,7 @@ def open_data(formula: str, data: Any, common: Common) -> Opened:
     require_option_columns(source, common)
     inherited = common.saved.summaries.groups.names if common.saved else ()
     spec = parse(formula, Names(source.names, common.context), common.group, common.cluster, inherited)
-    request = Request(spec, common.weights, common.cluster, common.group_weight_column, context=common.context)
+    request = Request(
+        spec, common.weights, common.cluster, common.group_weight_column, context=common.context
+    )
     return Opened(data, source, request, common)

@@ -79,7 +79,9 @@ class MinimumDistance(Estimator):
                 'group_weights nor quantiles="mean".'
             )
         if self.kind == "random_oi" and spec.endogenous:
-            raise OptionError('model="random_oi" has optimal instruments for exogenous terms only. Use model="random".')
+            raise OptionError(
+                'model="random_oi" has optimal instruments for exogenous terms only. Use model="random".'
+            )
 
     def plan(self, plan: Plan) -> Plan:
         return replace(plan, between_only=False, variances=plan.variances or self.kind in NEED_VARIANCES)
@@ -100,7 +102,9 @@ class MinimumDistance(Estimator):
             varying = [column.name for column in summaries.varying_columns if column.role == "endogenous"]
             internal += [f"within({name})" for name in varying]
             _check_hausman_taylor(micro, [name for name in endogenous if name not in varying], summaries)
-        within = [(name, f"within({name})") for name in (*micro, *endogenous) if f"within({name})" in internal]
+        within = [
+            (name, f"within({name})") for name in (*micro, *endogenous) if f"within({name})" in internal
+        ]
         between = [(name, f"mean({name})") for name in micro if "mean({})" in INSTRUMENTS[self.kind]]
         return Roles(exogenous, endogenous, internal, names_of(summaries, "instrument"), within, between)
 
@@ -129,7 +133,10 @@ class MinimumDistance(Estimator):
             shares = weights if common.group_weights else np.ones(len(weights))
             system = assemble(y, replaced(efficient.averaging_instruments(stack, micro, shares)), roles, rows)
             return Model((system,), "stepwise", remarks=remarks)
-        systems = [assemble(y[:, [t]], replaced(efficient.precision_instruments(stack, micro, t)), roles, rows) for t in quantiles]
+        systems = [
+            assemble(y[:, [t]], replaced(efficient.precision_instruments(stack, micro, t)), roles, rows)
+            for t in quantiles
+        ]
         return Model(tuple(systems), "stepwise", estimated_weights=True, remarks=remarks)
 
 

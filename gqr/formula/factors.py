@@ -15,9 +15,7 @@ from gqr.formula.tokens import NAME, QUOTED, Token
 
 # These give a row's value from that row alone; so do numpy's ufuncs.
 ROW_WISE = frozenset(
-    "I C i c log log2 log10 log1p exp exp2 exp10 sqrt abs floor ceiling ceil round sin cos "
-    "asinh pmin pmax ifelse contr Treatment Sum Helmert Diff Poly int float str range True False None "
-    "np.where np.clip np.round np.isin np.select np.digitize np.pi np.e np.inf np.nan".split()
+    ["I", "C", "i", "c", "log", "log2", "log10", "log1p", "exp", "exp2", "exp10", "sqrt", "abs", "floor", "ceiling", "ceil", "round", "sin", "cos", "asinh", "pmin", "pmax", "ifelse", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly", "int", "float", "str", "range", "True", "False", "None", "np.where", "np.clip", "np.round", "np.isin", "np.select", "np.digitize", "np.pi", "np.e", "np.inf", "np.nan"]
 )
 LEARNING = frozenset({"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"})
 FUNCTIONS = ROW_WISE | LEARNING | {"mean", "np"}
@@ -115,7 +113,10 @@ def _translate(text: str, token: Token, names: Names) -> tuple[str, tuple[str, .
             return piece  # An operator such as `in`, even if a column has that name.
         called, parts = after.startswith("("), piece.split(".")
         for length in range(len(parts) - called, 0, -1):
-            if ".".join(parts[:length]) in names.columns and parts[0] not in ("np", "contr")[: len(parts) - length]:
+            if (
+                ".".join(parts[:length]) in names.columns
+                and parts[0] not in ("np", "contr")[: len(parts) - length]
+            ):
                 return ".".join([number(".".join(parts[:length])), *parts[length:]])
         if parts[0] in names.context or keyword.iskeyword(piece):
             return piece
@@ -130,7 +131,18 @@ def _translate(text: str, token: Token, names: Names) -> tuple[str, tuple[str, .
     return _PIECE.sub(respell, text), tuple(columns)
 
 
-_ONLY_CALLED = FUNCTIONS - {"np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly", "int", "float", "str"}
+_ONLY_CALLED = FUNCTIONS - {
+    "np",
+    "contr",
+    "Treatment",
+    "Sum",
+    "Helmert",
+    "Diff",
+    "Poly",
+    "int",
+    "float",
+    "str",
+}
 
 
 def _describe(name: str, code: str, columns: tuple[str, ...], tree: ast.AST, names: Names) -> Factor:

@@ -79,7 +79,9 @@ def _check_order(tokens: list[Token]) -> None:
     wants_operand = True
     for previous, token in pairwise([None, *tokens]):
         if token.text in ("~", "|"):
-            raise token.error(f"A {token.text} cannot stand here; the form is y ~ micro | group | endog ~ instruments.")
+            raise token.error(
+                f"A {token.text} cannot stand here; the form is y ~ micro | group | endog ~ instruments."
+            )
         starts_operand = token.kind != "operator" or token.text == "("
         if starts_operand and not wants_operand:
             raise token.error("A + is missing before this term. A name with spaces goes in `backticks`.")
@@ -125,7 +127,9 @@ def _check_size(words: list[str], tokens: list[Token]) -> None:
             at = " ".join(words)[: node.right.col_offset].count(" ")
             power = "".join(token.text for token in tokens[at - 2 : at + 1])
             example = power if tokens[at - 2].kind != "operator" else "x^2"
-            raise tokens[at - 1].error(f"Outside I(), a power means interactions. For a power, write I({example}).")
+            raise tokens[at - 1].error(
+                f"Outside I(), a power means interactions. For a power, write I({example})."
+            )
         degree = int(ast.unparse(node.right))
         # formulaic passes through every ordered choice before it removes repeats.
         return total + max(left**degree // 50, sum(comb(left, k + 1) for k in range(degree)))
@@ -151,5 +155,7 @@ def _formulaic_terms(text: str) -> tuple[tuple[int, ...], ...]:
         return tuple((int(position),) for position in dict.fromkeys(re.findall(r"\d+", text)))
     from formulaic import Formula
 
-    terms = ([int(factor.expr[1:]) for factor in term.factors if factor.expr != "1"] for term in Formula(text))
+    terms = (
+        [int(factor.expr[1:]) for factor in term.factors if factor.expr != "1"] for term in Formula(text)
+    )
     return tuple(tuple(term) for term in terms if term)

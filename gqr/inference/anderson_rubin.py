@@ -30,7 +30,9 @@ class Region(NamedTuple):
             return "empty"
         if self.pieces == [(-np.inf, np.inf)]:
             return "whole line"
-        return "unbounded" if np.isinf(self.pieces).any() else "bounded" if len(self.pieces) == 1 else "disjoint"
+        return (
+            "unbounded" if np.isinf(self.pieces).any() else "bounded" if len(self.pieces) == 1 else "disjoint"
+        )
 
 
 def regions(stage: SecondStage, term: str, value: float, level: float) -> list[Region]:
@@ -38,17 +40,23 @@ def regions(stage: SecondStage, term: str, value: float, level: float) -> list[R
     _check(stage, term)
     found, mended = [], False
     for system in stage.systems:
-        coefficients, influences = stage.excluded_effects(system, np.hstack([endogenous_columns(system), system.y]))
+        coefficients, influences = stage.excluded_effects(
+            system, np.hstack([endogenous_columns(system), system.y])
+        )
         count = len(coefficients)
         critical = stage.reference.wald_critical(level, count)
         for column in range(1, coefficients.shape[1]):
-            covariance, was = repaired([np.hstack([part[:, :, column], part[:, :, 0]]) for part in influences])
+            covariance, was = repaired(
+                [np.hstack([part[:, :, column], part[:, :, 0]]) for part in influences]
+            )
             moments, mended = np.concatenate([coefficients[:, column], coefficients[:, 0]]), mended or was
             statistic = _statistic(moments, covariance, value)
             pieces = _invert(moments, covariance, critical)
             found.append(Region(pieces, statistic / count, stage.reference.wald_p_value(statistic, count)))
     if mended:
-        warn(InferenceWarning("The two-way covariance was not positive semi-definite, and has been repaired."))
+        warn(
+            InferenceWarning("The two-way covariance was not positive semi-definite, and has been repaired.")
+        )
     return found
 
 
@@ -56,7 +64,9 @@ def _check(stage: SecondStage, term: str) -> None:
     system = stage.systems[0]
     endogenous, excluded = system.roles.endogenous, len(system.z) - system.exogenous
     if stage.method == "smoothed":
-        raise NotApplicableError("Anderson-Rubin sets rest on linear moments, so they apply to CLP and MD, not to Chen.")
+        raise NotApplicableError(
+            "Anderson-Rubin sets rest on linear moments, so they apply to CLP and MD, not to Chen."
+        )
     if term not in endogenous:
         raise NotApplicableError(f"Anderson-Rubin sets are for an endogenous term, and {term!r} is not one.")
     if len(endogenous) > 1:
@@ -84,7 +94,11 @@ def _invert(moments: Floats, covariance: Floats, critical: float) -> list[tuple[
     sizes[sizes == 0] = 1.0
     units = np.repeat(sizes, count)
     form = (critical * covariance - np.outer(moments, moments)) / np.outer(units, units)
-    constant, linear, square = form[:count, :count], -form[:count, count:] - form[count:, :count], form[count:, count:]
+    constant, linear, square = (
+        form[:count, :count],
+        -form[:count, count:] - form[count:, :count],
+        form[count:, count:],
+    )
     zero, one = np.zeros((count, count)), np.eye(count)
     roots = eigvals(np.block([[zero, one], [-constant, -linear]]), np.block([[one, zero], [zero, square]]))
     roots = roots[np.isfinite(roots)]

@@ -23,7 +23,11 @@ def find_quantile(wanted: Any, known: Sequence[Quantile], what: str = "quantile"
     for position, quantile in enumerate(known):
         if isinstance(wanted, str) and isinstance(quantile, str) and wanted == quantile:
             return position
-        if isinstance(wanted, Real) and not isinstance(quantile, str) and abs(float(wanted) - quantile) < 1e-9:
+        if (
+            isinstance(wanted, Real)
+            and not isinstance(quantile, str)
+            and abs(float(wanted) - quantile) < 1e-9
+        ):
             return position
     raise OptionError(f"The fit has no {what} {wanted!r}. It has {listing(known, 20)}.")
 
@@ -36,14 +40,18 @@ class Estimates:
     quantiles: tuple[Quantile, ...]
     group_quantiles: tuple[float, ...]  # empty except for Chen
     values: Floats  # (terms, cells)
-    influences: tuple[Floats, ...]  # (clusters, terms, cells) for each way of clustering, with the correction in them
+    influences: tuple[
+        Floats, ...
+    ]  # (clusters, terms, cells) for each way of clustering, with the correction in them
     reference: Reference
     level: float
 
     @property
     def cells(self) -> pd.Index:
         if self.group_quantiles:
-            return pd.MultiIndex.from_product([self.quantiles, self.group_quantiles], names=["quantile", "group_quantile"])
+            return pd.MultiIndex.from_product(
+                [self.quantiles, self.group_quantiles], names=["quantile", "group_quantile"]
+            )
         return pd.Index(self.quantiles, name="quantile")
 
     def frame(self, values: Floats) -> pd.DataFrame:
@@ -56,7 +64,11 @@ class Estimates:
             "term": [self.terms[row] for row in rows for _ in range(count)],
             "quantile": [quantile for quantile in self.quantiles for _ in range(across)] * len(rows),
         }
-        return labels | ({"group_quantile": self.group_quantiles * (len(rows) * count // across)} if self.group_quantiles else {})
+        return labels | (
+            {"group_quantile": self.group_quantiles * (len(rows) * count // across)}
+            if self.group_quantiles
+            else {}
+        )
 
     def find(self, terms: Terms) -> list[int]:
         if terms is None:
@@ -78,12 +90,16 @@ class Estimates:
         position = find_quantile(quantile, self.quantiles)
         if not self.group_quantiles:
             return position
-        return position * len(self.group_quantiles) + find_quantile(group_quantile, self.group_quantiles, "group quantile")
+        return position * len(self.group_quantiles) + find_quantile(
+            group_quantile, self.group_quantiles, "group quantile"
+        )
 
     @cached_property
     def _blocks(self) -> list[tuple[Floats, bool]]:
         """Under two-way clustering, each cell's covariance of the terms, and whether it was repaired."""
-        return [repaired([part[:, :, cell] for part in self.influences]) for cell in range(self.values.shape[1])]
+        return [
+            repaired([part[:, :, cell] for part in self.influences]) for cell in range(self.values.shape[1])
+        ]
 
     @property
     def repaired_cells(self) -> int:
@@ -123,7 +139,9 @@ class Estimates:
             )
         )
         joint += addition
-        shrink = np.divide(sizes, np.sqrt(np.abs(np.diagonal(joint))), out=np.zeros(len(sizes)), where=sizes > 0)
+        shrink = np.divide(
+            sizes, np.sqrt(np.abs(np.diagonal(joint))), out=np.zeros(len(sizes)), where=sizes > 0
+        )
         return joint * np.outer(shrink, shrink)
 
     def tidy(self, rows: Sequence[int], critical: float) -> pd.DataFrame:

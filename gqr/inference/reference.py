@@ -43,7 +43,11 @@ class Reference:
     def wald_critical(self, level: float, restrictions: int) -> float:
         from scipy.special import chdtri, fdtri
 
-        return float(restrictions * fdtri(restrictions, self.df, level) if self.small_sample else chdtri(restrictions, 1 - level))
+        return float(
+            restrictions * fdtri(restrictions, self.df, level)
+            if self.small_sample
+            else chdtri(restrictions, 1 - level)
+        )
 
     def wald_p_value(self, statistic: float, restrictions: int) -> float:
         from scipy.special import chdtrc, fdtrc

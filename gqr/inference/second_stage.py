@@ -34,7 +34,9 @@ class SecondStage:
         coefficients = inverse @ (z.T @ outcomes)
         levers = z @ inverse[own:].T * np.sqrt(self.reference.factor(z.shape[1]))
         residuals = outcomes - regressors @ coefficients
-        return coefficients[own:], [cross_sums(levers, residuals, way[system.rows.owners]) for way in self.clusters.ways]
+        return coefficients[own:], [
+            cross_sums(levers, residuals, way[system.rows.owners]) for way in self.clusters.ways
+        ]
 
 
 def endogenous_columns(system: System) -> Floats:

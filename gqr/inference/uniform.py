@@ -33,25 +33,35 @@ def largest_draws(covariance: Floats, df: float, two_sided: bool, draws: int, se
 
 
 def critical_value(estimates: Estimates, rows: list[int], level: float, draws: int, seed: int) -> float:
-    pointwise, used = estimates.reference.critical(level), np.flatnonzero(estimates.std_errors[rows].ravel() > 0)
+    pointwise, used = (
+        estimates.reference.critical(level),
+        np.flatnonzero(estimates.std_errors[rows].ravel() > 0),
+    )
     if len(used) < 2:
         return pointwise
     covariance = estimates.covariance(rows)[np.ix_(used, used)]
-    return max(float(np.quantile(largest_draws(covariance, estimates.reference.df, True, draws, seed), level)), pointwise)
+    return max(
+        float(np.quantile(largest_draws(covariance, estimates.reference.df, True, draws, seed), level)),
+        pointwise,
+    )
 
 
 def band(estimates: Estimates, rows: list[int], level: float, draws: int, seed: int) -> pd.DataFrame:
     return estimates.tidy(rows, critical_value(estimates, rows, level, draws, seed))
 
 
-def test(estimates: Estimates, rows: list[int], hypothesis: str, along: str | None, draws: int, seed: int) -> Test:
+def test(
+    estimates: Estimates, rows: list[int], hypothesis: str, along: str | None, draws: int, seed: int
+) -> Test:
     if not isinstance(hypothesis, str) or hypothesis not in HYPOTHESES:
         raise OptionError(f"There is no hypothesis {hypothesis!r}. {nearest(hypothesis, HYPOTHESES)}")
     if along is not None and hypothesis != "constant":
         raise OptionError('along= applies to the hypothesis "constant" only.')
     values, covariance = estimates.values[rows].ravel(), estimates.covariance(rows)
     if np.isnan(values).any():
-        raise NotApplicableError("Some cells were not solved, so the whole surface cannot be tested. Refit without them.")
+        raise NotApplicableError(
+            "Some cells were not solved, so the whole surface cannot be tested. Refit without them."
+        )
     floor, where = np.zeros(len(values)), "at every quantile"
     if hypothesis == "constant":
         deviations, where = _deviations(estimates, len(rows), along)
@@ -63,7 +73,9 @@ def test(estimates: Estimates, rows: list[int], hypothesis: str, along: str | No
     covariance = covariance[np.ix_(used, used)]
     ratios = values[used] / np.sqrt(np.diagonal(covariance))
     two_sided = hypothesis in ("zero", "constant")
-    statistic = float((np.abs(ratios) if two_sided else ratios if hypothesis == "nonpositive" else -ratios).max())
+    statistic = float(
+        (np.abs(ratios) if two_sided else ratios if hypothesis == "nonpositive" else -ratios).max()
+    )
     exceeded = (largest_draws(covariance, estimates.reference.df, two_sided, draws, seed) >= statistic).sum()
     null = f"the effect of {listing(estimates.terms[row] for row in rows)} is {hypothesis} {where}"
     name = "max |t|" if two_sided else "max t" if hypothesis == "nonpositive" else "max -t"

@@ -42,10 +42,17 @@ def p_values(stage: SecondStage, row: int, value: float, distribution: str, draw
     if stage.method == "stepwise":
         z = z @ first_step(system)
     by_row, direction = codes[system.rows.owners], system.x.to_terms[row]
-    spill = None if all(is_nested(effect.codes, codes) for effect in system.rows.effects) else _spill(system, z, codes)
+    spill = (
+        None
+        if all(is_nested(effect.codes, codes) for effect in system.rows.effects)
+        else _spill(system, z, codes)
+    )
     webb = distribution == "webb" or (distribution == "auto" and count < WEBB_BELOW)
     complete = not webb and 2**count <= draws
-    total, step = 2**count if complete else draws, max(CHUNK // (z.shape[1] * (count + len(system.x)) * (1 + len(system.roles.endogenous))), 1)
+    total, step = (
+        2**count if complete else draws,
+        max(CHUNK // (z.shape[1] * (count + len(system.x)) * (1 + len(system.roles.endogenous))), 1),
+    )
     results = []
     for outcome in system.y.T:
         products = _products(system, z, outcome, direction, value, by_row, spill)
@@ -55,7 +62,9 @@ def p_values(stage: SecondStage, row: int, value: float, distribution: str, draw
             numbers = np.arange(start, min(start + step, total))
             weights = _all_signs(numbers, count) if complete else _draw(generator, len(numbers), count, webb)
             exceeded += (_statistics(products, direction, weights) >= observed * (1 - ROUNDING)).sum()
-        results.append(np.nan if np.isnan(observed) else exceeded / total if complete else (1 + exceeded) / (1 + total))
+        results.append(
+            np.nan if np.isnan(observed) else exceeded / total if complete else (1 + exceeded) / (1 + total)
+        )
     return np.array(results)
 
 
@@ -63,9 +72,13 @@ def _check(stage: SecondStage, distribution: str) -> None:
     if not isinstance(distribution, str) or distribution not in DISTRIBUTIONS:
         raise OptionError(f"distribution is one of {', '.join(DISTRIBUTIONS)}, not {distribution!r}.")
     if stage.method == "smoothed":
-        raise NotApplicableError("The wild bootstrap redraws a linear model's residuals: it is for CLP and MD, not Chen.")
+        raise NotApplicableError(
+            "The wild bootstrap redraws a linear model's residuals: it is for CLP and MD, not Chen."
+        )
     if stage.clusters.two_way:
-        raise NotApplicableError("The wild bootstrap draws one number for each cluster, so it needs one-way clustering.")
+        raise NotApplicableError(
+            "The wild bootstrap draws one number for each cluster, so it needs one-way clustering."
+        )
     if stage.method == "gmm" or stage.estimated_weights:
         raise NotApplicableError(
             "The wild bootstrap would ignore the noise in this fit's estimated weights, which is large with few "
@@ -96,11 +109,20 @@ def _spill(system: System, z: Floats, codes: Ints) -> Floats:
 
 
 def _products(
-    system: System, z: Floats, outcome: Floats, direction: Floats, value: float, codes: Ints, spill: Floats | None
+    system: System,
+    z: Floats,
+    outcome: Floats,
+    direction: Floats,
+    value: float,
+    codes: Ints,
+    spill: Floats | None,
 ) -> _Products:
     x, own = system.x.q, system.exogenous
     projected = z.T @ x
-    free, lever = np.linalg.lstsq(projected, z.T @ outcome)[0], np.linalg.solve(projected.T @ projected, direction)
+    free, lever = (
+        np.linalg.lstsq(projected, z.T @ outcome)[0],
+        np.linalg.solve(projected.T @ projected, direction),
+    )
     errors = outcome - x @ (free - lever * (direction @ free - value) / (direction @ lever))
     residuals = errors[:, None]
     if system.roles.endogenous:
@@ -115,7 +137,12 @@ def _products(
     if spill is None:
         return _Products(fixed, drawn, None, redrawn)
     leaked = cross_sums(residuals[: len(spill)], spill, codes[: len(spill)])
-    return _Products(fixed, drawn, leaked.reshape(len(drawn), len(redrawn), *drawn.shape[:2]).transpose(2, 3, 1, 0), redrawn)
+    return _Products(
+        fixed,
+        drawn,
+        leaked.reshape(len(drawn), len(redrawn), *drawn.shape[:2]).transpose(2, 3, 1, 0),
+        redrawn,
+    )
 
 
 def _statistics(products: _Products, direction: Floats, weights: Floats) -> Floats:
@@ -130,6 +157,8 @@ def _statistics(products: _Products, direction: Floats, weights: Floats) -> Floa
     inverse = np.linalg.solve(across @ totals[:, :, 1:], across)
     change, levers = (inverse @ totals[:, :, :1])[:, :, 0], direction @ inverse
     mix = levers[:, :, None] * np.column_stack([np.ones(len(weights)), -change])[:, None, :]
-    scores = mix.reshape(len(mix), -1) @ fixed.reshape(len(fixed), -1).T + np.einsum("bcls,bls->bc", moved, mix[:, :, redrawn])
+    scores = mix.reshape(len(mix), -1) @ fixed.reshape(len(fixed), -1).T + np.einsum(
+        "bcls,bls->bc", moved, mix[:, :, redrawn]
+    )
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.abs(change @ direction) / np.linalg.norm(scores, axis=1)

@@ -102,7 +102,9 @@ class CompleteRows:
         if fresh is not None:
             before = np.count_nonzero(self.sizes)
             self.sizes = self.sizes - np.bincount(self.codes[fresh], minlength=len(self.sizes))
-            self.losses.append(Loss(reason, int(fresh.sum()), int(before - np.count_nonzero(self.sizes)), ordinary))
+            self.losses.append(
+                Loss(reason, int(fresh.sum()), int(before - np.count_nonzero(self.sizes)), ordinary)
+            )
 
     def _check_weights(self, weights: Variable) -> None:
         negative = weights.values < 0 if self.keep is None else (weights.values < 0) & self.keep

@@ -63,7 +63,9 @@ def run(
         require_finite(values, factor.name)
         if call == len(states):
             states.append({})
-        result = TRANSFORMS[function](values, *args, _state=copy.deepcopy(states[call]) or states[call], **kwargs)
+        result = TRANSFORMS[function](
+            values, *args, _state=copy.deepcopy(states[call]) or states[call], **kwargs
+        )
         return pd.Series(result) if function in ("center", "scale", "standardize") else result
 
     def mean(values: Any) -> pd.Series:
@@ -90,7 +92,9 @@ def run(
             for name, column in zip(factor.columns, inputs, strict=True)
             if column.dtype.kind != "f" and name not in factor.labels | factor.texts
         ]
-        raise FormulaError(f"{factor.name} cannot be computed: {str(error).rstrip('.')}.{''.join(words)}") from error
+        raise FormulaError(
+            f"{factor.name} cannot be computed: {str(error).rstrip('.')}.{''.join(words)}"
+        ) from error
 
 
 class _Elementwise(ast.NodeTransformer):
@@ -103,7 +107,9 @@ class _Elementwise(ast.NodeTransformer):
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
         sides = zip(node.ops, [node.left, *node.comparators], node.comparators, strict=False)
-        return self._call("_all", *(self._call("_compare", ast.Constant(type(op).__name__), a, b) for op, a, b in sides))
+        return self._call(
+            "_all", *(self._call("_compare", ast.Constant(type(op).__name__), a, b) for op, a, b in sides)
+        )
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         self.generic_visit(node)
@@ -135,7 +141,9 @@ def _compile(code: str) -> CodeType:
 
 
 def _widen(value: Any) -> Any:
-    narrow = type(value) in (pd.Series, np.ndarray) and value.dtype.kind in "biuf" and value.dtype != np.float64
+    narrow = (
+        type(value) in (pd.Series, np.ndarray) and value.dtype.kind in "biuf" and value.dtype != np.float64
+    )
     return value.astype(np.float64) if narrow else value
 
 
@@ -191,7 +199,10 @@ def _if_else(condition: Any, yes: Any, no: Any) -> pd.Series:
 
 
 _FUNCTIONS: dict[str, Any] = {
-    **{name: getattr(np, name) for name in "log log2 log10 log1p exp exp2 sqrt abs floor ceil round sin cos".split()},
+    **{
+        name: getattr(np, name)
+        for name in ["log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs", "floor", "ceil", "round", "sin", "cos"]
+    },
     "np": np,
     "ceiling": np.ceil,
     "asinh": np.arcsinh,

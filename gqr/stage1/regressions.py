@@ -38,7 +38,9 @@ def make_batch(lines: Floats, weights: Floats | None, starts: Ints, varies: Bool
 
 def factorise_groups(batch: Batch, pace: Pace) -> Factors:
     count, columns = len(batch.starts) - 1, len(batch.values)
-    factors = Factors(np.empty((count, columns, columns)), np.zeros((count, columns)), np.empty((count, MARKS)))
+    factors = Factors(
+        np.empty((count, columns, columns)), np.zeros((count, columns)), np.empty((count, MARKS))
+    )
     engine.run(factorise, batch, np.arange(count), 1, Pace(pace.threads), "", *factors)
     return factors
 
@@ -126,7 +128,14 @@ class Regressions:
         for t, quantile in enumerate(self.quantiles):
             known = np.isfinite(breads[:, t, 0, 0])
             level = breads[known, t, :1, :1]
-            inverse = np.linalg.pinv(breads[known, t] / level + unranked[known], hermitian=True) / level
+            inverse = _inverse(breads[known, t] / level + unranked[known]) / level
             breads[known, t] = quantile * (1 - quantile) * inverse @ meats[known] @ inverse
             breads[~known, t] = np.nan
         return breads
+
+
+def _inverse(matrices: Floats) -> Floats:
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:  # Ten times slower, and needed only if no residual is near some fit.
+        return np.linalg.pinv(matrices, hermitian=True)

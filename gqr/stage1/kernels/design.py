@@ -5,7 +5,17 @@ import math
 from gqr.arrays import Floats, Ints
 from gqr.jit import entry, step
 from gqr.stage1.kernels.pointers import bare
-from gqr.stage1.kernels.workspace import DESIGN, OUTCOME, REACH, RESIDUAL, SPARE, THETA, WEIGHT, Batch, Workspace
+from gqr.stage1.kernels.workspace import (
+    DESIGN,
+    OUTCOME,
+    REACH,
+    RESIDUAL,
+    SPARE,
+    THETA,
+    WEIGHT,
+    Batch,
+    Workspace,
+)
 
 # A column has no rank of its own when this small a share of its spread is left after the earlier ones.
 COLLINEAR = 1e-9

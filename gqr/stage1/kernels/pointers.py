@@ -7,12 +7,12 @@ the same tuple of pointers, indexed as before: `vector[i]`, `matrix[line, i]` an
 They have no length, shape, slices or negative indices.
 """
 
+import operator
 from typing import Any
 
 from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-import operator
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
 
 class _Matrix(types.Type):

@@ -1,0 +1,77 @@
+"""The attributes through which maketables.ETable reads a fit."""
+
+from typing import Any
+
+import pandas as pd
+
+from gqr.report.record import Fit
+
+
+class MaketablesPlugIn:
+    _fit: Fit
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        """A fit at one quantile keeps its terms' names, so that they line up with other packages'."""
+        estimates = self._fit.estimates
+        tidy = estimates.tidy(estimates.find(None), estimates.reference.critical(0.95))
+        names = tidy["term"]
+        if estimates.group_quantiles:
+            names = (
+                names
+                + " (quantile "
+                + tidy["quantile"].astype(str)
+                + ", group quantile "
+                + tidy["group_quantile"].astype(str)
+                + ")"
+            )
+        elif len(estimates.quantiles) > 1:
+            names = names + " (quantile " + tidy["quantile"].astype(str) + ")"
+        columns = {
+            "estimate": "b",
+            "std_error": "se",
+            "statistic": "t",
+            "p_value": "p",
+            "conf_low": "ci95l",
+            "conf_high": "ci95u",
+        }
+        return tidy[list(columns)].rename(columns=columns).set_axis(pd.Index(names, name="Coefficient"))
+
+    def __maketables_stat__(self, key: str) -> Any:
+        fit = self._fit
+        quantiles = fit.estimates.quantiles
+        return {
+            "N": fit.nobs,
+            "n_groups": fit.n_groups,
+            "n_clusters": min(fit.cluster_counts),
+            "quantile": str(quantiles[0]) if len(quantiles) == 1 else None,
+            "se_type": f"by: {self.__maketables_vcov_info__['clustervar']}",
+        }.get(key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._fit.reading.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(effect.replace(":", "^") for effect in self._fit.reading.absorbed) or None
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str] | None:
+        return dict(self._fit.labels) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, str]:
+        reading = self._fit.reading
+        return {
+            "vcov_type": "CRV",
+            "clustervar": "+".join(reading.cluster) or "^".join(reading.group) or "row",
+        }
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {"n_groups": "Groups", "n_clusters": "Clusters", "quantile": "Quantile"}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["quantile"] * (len(self._fit.estimates.quantiles) == 1) + ["N", "n_groups"]

@@ -1,0 +1,84 @@
+"""The printed summary of one fit or of a comparison."""
+
+import html
+import textwrap
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Self
+
+from tabulate import tabulate
+
+from gqr.errors import counted, listing
+from gqr.report.record import Fit
+from gqr.report.tables.choices import Choices
+from gqr.report.tables.layout import Entry, lay_out
+from gqr.report.tables.rendered import Table
+from gqr.report.tables.text import WIDTH, printable
+
+
+class Summary(str):
+    """Text that shows as it is at a prompt, and as a table in a notebook."""
+
+    _html: str
+
+    @classmethod
+    def of(cls, text: str, markup: str) -> Self:
+        summary = cls(text)
+        summary._html = markup
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summarise(fits: Mapping[str, Fit]) -> Summary:
+    first = next(iter(fits.values()))
+    title = first.title if len(fits) == 1 else f"Grouped quantile regression: {listing(fits)}"
+    facts = [(name, "\n".join(textwrap.wrap(printable(text), WIDTH - 16))) for name, text in _facts(first)]
+    head = f"{title}\n{tabulate(facts, tablefmt='plain', disable_numparse=True)}"
+    choices = Choices(statistics=("group_weights", "point", "instrument_f", "j"))
+    table = Table(
+        lay_out([Entry((name,), replace(fit, labels={})) for name, fit in fits.items()], choices), None
+    )
+    remarks = [
+        *_remarks("Dropped", {n: list(map(str, f.dropped)) for n, f in fits.items()}),
+        *_remarks("Note", {n: list(f.notes) for n, f in fits.items()}),
+    ]
+    foot = "\n".join(textwrap.fill(printable(remark), WIDTH, subsequent_indent="  ") for remark in remarks)
+    markup = f"<pre>{html.escape(head)}</pre>\n{table.to_html()}" + "".join(
+        f"\n<p>{html.escape(remark)}</p>" for remark in remarks
+    )
+    return Summary.of("\n\n".join(filter(None, [head, table.to_text(), foot])), markup)
+
+
+def _facts(fit: Fit) -> Iterator[tuple[str, str]]:
+    reading = fit.reading
+    yield "Formula", reading.formula
+    if reading.group:
+        weighted = f", weighted by {fit.weights}" if fit.weights else ""
+        yield (
+            "Groups",
+            f"{', '.join(reading.group)}: {counted(fit.n_groups, 'group')}, {counted(fit.nobs, 'row')}{weighted}",
+        )
+        yield "Micro terms", ", ".join(reading.micro) or "none"
+    else:
+        yield "Groups", f"{counted(fit.n_groups, 'group')}, one a row"
+    yield "Group-level", ", ".join(reading.group_level) or "none"
+    if reading.endogenous:
+        yield (
+            "Endogenous",
+            f"{', '.join(reading.endogenous)}, instrumented by {', '.join(reading.instruments) or 'the micro terms'}",
+        )
+    yield "Absorbed", ", ".join(reading.absorbed) or "none"
+    ways = zip(reading.cluster or ("the groups",), fit.cluster_counts, strict=True)
+    yield "Clusters", " and ".join(f"{name} ({count:,})" for name, count in ways)
+
+
+def _remarks(prefix: str, by_fit: Mapping[str, list[str]]) -> Iterator[str]:
+    """Each remark once, with the methods that it concerns unless that is all of them."""
+    for text in dict.fromkeys(text for texts in by_fit.values() for text in texts):
+        owners = [name for name, texts in by_fit.items() if text in texts]
+        yield f"{prefix}{'' if len(owners) == len(by_fit) else f' ({listing(owners)})'}: {text}"

@@ -1,0 +1,88 @@
+"""Text as LaTeX source, and about how wide it sets."""
+
+import re
+import textwrap
+import unicodedata
+
+from gqr.report.names import Joined, Latex
+from gqr.report.tables.text import printable
+
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
+_MATH = dict(zip("αβγδεζηθικλμνξπρστυφχψω", _GREEK.split(), strict=True))
+_MATH |= {letter.upper(): _MATH[letter].title() for letter in "γδθλξπσυφψω"}
+_MATH |= dict(zip("×≤≥≠≈∞±→∆", ["times", "leq", "geq", "neq", "approx", "infty", "pm", "rightarrow", "Delta"], strict=True))
+_ESCAPES = {
+    **{sign: f"\\{sign}" for sign in "_%&#${}"},
+    **{sign: f"{{{sign}}}" for sign in "[]*'"},  # They mean something after \\, or form ligatures.
+    **{sign: f"$\\{name}$" for sign, name in _MATH.items()},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    '"': r"{\ttfamily\char34}",
+    "−": "$-$",
+    "\xa0": "~",
+}
+# A hyphen before a digit, and not after a word, is a minus sign.
+_SPECIAL = re.compile(r"(?P<minus>(?<![\w)\]-])-(?=\d))|-(?=-)|(?<=\w)'(?=\w)|.")
+
+# Computer Modern, in ems. Other text fonts are narrower, or within the margin that the budget leaves.
+_WIDTHS = {
+    **dict.fromkeys("il.,:;![]'|", 0.28),
+    **dict.fromkeys("fj -\xa0", 0.33),
+    **dict.fromkeys("rstI()", 0.39),
+    **dict.fromkeys("cez", 0.44),
+    **dict.fromkeys("ago0123456789*/$J{}\\^~", 0.5),
+    **dict.fromkeys("bdhknpquvxyS", 0.55),
+    **dict.fromkeys("mM%#", 0.87),
+    "W": 1.03,
+}
+_OTHER, _FOREIGN = 0.76, 4.2  # The second is for a character that pdfLaTeX shows by its code.
+
+
+def escape(text: str) -> str:
+    if isinstance(text, Latex):
+        return text.source
+    if isinstance(text, Joined):
+        return "".join(map(escape, text.pieces))
+
+    def respell(found: re.Match[str]) -> str:
+        sign = found.group()
+        if found.group("minus"):
+            return "$-$"
+        if sign == "-":
+            return "-{}" if found.string[found.end() : found.end() + 1] == "-" else sign
+        return (
+            sign
+            if sign == "'" and found.string[found.end() : found.end() + 1] != "'"
+            else _ESCAPES.get(sign, sign)
+        )
+
+    return _SPECIAL.sub(respell, unicodedata.normalize("NFC", printable(text)))
+
+
+def is_foreign(character: str) -> bool:
+    """Whether pdfLaTeX may lack it."""
+    return character > "\xff" and character not in _ESCAPES and character not in "–—‘’“”€…"
+
+
+def measure(text: str) -> float:
+    if isinstance(text, Latex):
+        text = re.sub(r"\\[a-zA-Z]+", "o", re.sub(r"\\(text|math)\w+|[{}$^_]", "", text.source))
+    bare = (c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
+    return sum(_WIDTHS.get(c, _FOREIGN if c > "\u017f" and is_foreign(c) else _OTHER) for c in bare)
+
+
+def break_lines(text: str, width: float) -> list[str]:
+    """Lines of at most `width` ems. Raw LaTeX stays whole."""
+    if isinstance(text, Latex | Joined) or measure(text) <= width:
+        return [text]
+    text = printable(text)
+    for characters in range(int(width / 0.35), 0, -1):
+        lines = textwrap.wrap(text, characters)
+        if all(measure(line) <= width for line in lines):
+            break
+    return lines or [""]

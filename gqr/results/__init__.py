@@ -1,0 +1,1 @@
+"""What users hold: thin facades over inference and report."""

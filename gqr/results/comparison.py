@@ -1,0 +1,73 @@
+"""Comparison: several methods' fits on one sample."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from gqr.inference.estimates import Terms
+from gqr.report.record import Fit
+from gqr.report.summary import Summary, summarise
+from gqr.results.single import Results, mean_record
+
+
+class Comparison(Mapping[str, Results]):
+    """What `gqr.compare` returns: a mapping from "clp", "md" and "chen" to their `Results`."""
+
+    def __init__(self, fits: Mapping[str, Results]) -> None:
+        self._fits = dict(fits)
+
+    def __getitem__(self, method: str) -> Results:
+        return self._fits[method]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @property
+    def _records(self) -> dict[str, Fit]:
+        return {results._fit.name: results._fit for results in self.values()}
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The rows and groups left out, by method and reason. It shows what the common sample cost each."""
+        return pd.concat({method: results.dropped for method, results in self.items()}, names=["method"])
+
+    def tidy(self, level: float | None = None) -> pd.DataFrame:
+        """Every method's `tidy()`, with a `method` column."""
+        frame = pd.concat(
+            [results.tidy(level).assign(method=method) for method, results in self.items()], ignore_index=True
+        )
+        first = [name for name in ("method", "term", "quantile", "group_quantile") if name in frame]
+        return frame[[*first, *frame.columns.drop(first)]]
+
+    def summary(self) -> Summary:
+        """How the formula was read, the methods side by side, what was dropped, and every warning."""
+        return summarise(self._records)
+
+    def plot(
+        self,
+        term: Terms = None,
+        *,
+        quantiles: Any = None,
+        group_quantiles: Any = None,
+        mean: Results | None = None,
+        labels: Mapping[str, str] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Overlay the methods, with pointwise bands. The arguments are those of `Results.plot`.
+
+        Chen shows its most central group quantile, unless `group_quantiles` chooses others.
+        """
+        from gqr.report.figures.effects import Choices, plot_effects
+
+        choices = Choices("curve", quantiles, group_quantiles, False, mean_record(mean), labels or {}, 0)
+        return plot_effects(self._records, term, choices, ax)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,193 @@
+"""FirstStage: every group's own quantile regression."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gqr import options
+from gqr.arrays import Bools, Floats
+from gqr.errors import DataError, NotApplicableError, SampleWarning, counted, listing, warn
+from gqr.files import PathLike
+from gqr.sample import ledger
+from gqr.sample.design import INTERCEPT
+from gqr.stage1 import prediction, stored
+from gqr.stage1.changes import changes
+from gqr.stage1.effects import back_substitute, group_effects, loadings
+from gqr.stage1.regressions import Regressions
+from gqr.stage1.stored import Stored
+from gqr.stage1.summaries import MEAN, Quantile, Summaries
+from gqr.stage2.point import At, Point, Target
+
+
+class FirstStage:
+    """Each group's quantile regression, as `gqr.first_stage` returns it.
+
+    Methods that take `effect` and `at` choose the group effect as `gqr.clp` does.
+    """
+
+    def __init__(self, record: Stored, regressions: Regressions | None = None) -> None:
+        self._stored = record
+        self._regressions = regressions  # The micro rows, kept only until the variances are known.
+
+    @property
+    def _summaries(self) -> Summaries:
+        return self._stored.summaries
+
+    @property
+    def quantiles(self) -> tuple[Quantile, ...]:
+        return self._summaries.quantiles
+
+    @property
+    def nobs(self) -> int:
+        return int(self._summaries.groups.sizes.sum())
+
+    @property
+    def n_groups(self) -> int:
+        return len(self._summaries.groups)
+
+    @property
+    def groups(self) -> pd.Index:
+        """The keys of the groups that were fitted."""
+        return self._summaries.groups.index
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The rows and whole groups left out, by reason."""
+        return ledger.to_frame(self._summaries.groups.dropped)
+
+    def _index(self) -> pd.MultiIndex:
+        groups, count = self._summaries.groups, len(self.quantiles)
+        keys = [groups.labels[name].factorize(sort=True) for name in groups.names]
+        return pd.MultiIndex(
+            levels=[*(levels for _, levels in keys), self.quantiles],
+            codes=[*(np.repeat(codes, count) for codes, _ in keys), np.tile(np.arange(count), len(groups))],
+            names=[*groups.names, "quantile"],
+        )
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """Terms by group and quantile; NaN where a group does not identify one."""
+        summaries = self._summaries
+        values = back_substitute(summaries.triangles, summaries.fits)
+        for j, unit in enumerate(np.eye(values.shape[2])):
+            values[~loadings(summaries.triangles, unit)[1], :, j] = np.nan
+        terms = [INTERCEPT, *(column.name for column in summaries.varying_columns)]
+        return pd.DataFrame(values.reshape(-1, len(terms)), self._index(), terms)
+
+    def fitted(self, data: Any) -> pd.DataFrame:
+        """The fitted quantiles at each row of `data`; NaN where it is incomplete or its group cannot say."""
+        return prediction.fitted(self._stored, data)
+
+    def _point(self, effect: str, at: At) -> tuple[Point, Bools]:
+        target, summaries = Target(effect, at), self._summaries
+        spec = prediction.stored_spec(self._stored) if isinstance(at, Mapping) else None
+        counting = np.ones(self.n_groups, bool)
+        while True:  # Pooled means are those of the groups that identify the effect, as in CLP.
+            pooled = replace(
+                summaries, groups=replace(summaries.groups, totals=summaries.groups.totals * counting)
+            )
+            point = target.locate(pooled, spec, self._stored.context)
+            identified = loadings(summaries.triangles, point.vector)[1]
+            if not (identified & counting).any() or identified[counting].all():
+                break
+            counting &= identified
+        for note in point.notes:
+            warn(note)
+        if not identified.all():
+            warn(
+                SampleWarning(
+                    f"The effect is NaN in {counted(int((~identified).sum()), 'group')} with too little variation to identify it."
+                )
+            )
+        return point, identified
+
+    def to_frame(self, effect: str = INTERCEPT, at: At = None) -> pd.DataFrame:
+        """A row for each group: its keys, and its effect in columns such as `q0.25`, ready for `gqr.second_stage`."""
+        summaries = self._summaries
+        names = [f"q{q if isinstance(q, str) else np.format_float_positional(q)}" for q in self.quantiles]
+        if clash := set(names) & set(summaries.groups.names):
+            raise DataError(
+                f"The group column {listing(clash)} has the name of a quantile's column. Rename it."
+            )
+        effects = group_effects(summaries.triangles, summaries.fits, self._point(effect, at)[0].vector)
+        return pd.concat([self.groups.to_frame(index=False), pd.DataFrame(effects, columns=names)], axis=1)
+
+    def change(
+        self, over: str, per: float | None = None, effect: str = INTERCEPT, at: At = None
+    ) -> pd.DataFrame:
+        """Like `to_frame`, for the change to the next period, labelled by its **start** period.
+
+        `over` is the group column that holds the period, and `per=10` rescales each change to ten of its
+        units. A unit that lacks either period has no row; `attrs["gaps"]` counts those.
+        """
+        per = None if per is None else options.read_number(per, "per", positive=True)
+        return changes(self.to_frame(effect, at), self._summaries.groups.names, over, per)
+
+    def _with_variances(self) -> Stored:
+        if self._regressions is not None and self.quantiles != MEAN:
+            summaries = replace(self._summaries, variances=self._regressions.variances(self._summaries.fits))
+            self._stored = replace(self._stored, summaries=summaries)
+        self._regressions = None
+        return self._stored
+
+    def conf_int(
+        self, simultaneous: bool = False, *, effect: str = INTERCEPT, at: At = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Intervals for the group effects, from Powell's variance (CLP's Appendix D).
+
+        If `simultaneous`, those at one quantile cover all groups at once.
+        """
+        from scipy.special import ndtri
+
+        simultaneous, level = options.read_flag(simultaneous, "simultaneous"), options.read_level(level)
+        summaries = self._with_variances().summaries
+        if summaries.variances is None:
+            raise NotApplicableError(
+                'These intervals are for quantiles, and this first stage has quantiles="mean".'
+            )
+        point, identified = self._point(effect, at)
+        weights = loadings(summaries.triangles, point.vector)[0]
+        variances = np.einsum("gp,gtpq,gq->gt", weights, summaries.variances, weights)
+        errors: Floats = np.where(identified[:, None], np.sqrt(np.maximum(variances, 0)), np.nan)
+        # Groups are independent, so the largest |t| among G of them has this quantile.
+        count = np.maximum(np.isfinite(errors).sum(axis=0), 1) if simultaneous else 1
+        half = ndtri((1 + level ** (1 / count)) / 2) * errors
+        effects = group_effects(summaries.triangles, summaries.fits, point.vector)
+        columns = {
+            "estimate": effects,
+            "std_error": errors,
+            "conf_low": effects - half,
+            "conf_high": effects + half,
+        }
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, self._index())
+
+    def plot(self, effect: str = INTERCEPT, at: At = None, *, ax: Any = None) -> Any:
+        """Group sizes and the spread of group effects, on two axes; given one `ax`, the spread alone."""
+        from gqr.report.figures.groups import plot_groups
+
+        summaries = self._summaries
+        effects = group_effects(summaries.triangles, summaries.fits, self._point(effect, at)[0].vector)
+        return plot_groups(summaries.groups.sizes, effects, self.quantiles, effect, ax)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fits and their variances, whole or not at all. The file holds no micro row."""
+        stored.save(self._with_variances(), path)
+
+    @classmethod
+    def load(cls, path: PathLike, *, context: Mapping[str, Any] | None = None) -> Self:
+        """Read what `save` wrote. If the formula needed a `context`, give it again."""
+        return cls(stored.load(path, options.read_context(context)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._with_variances(),)
+
+    def __repr__(self) -> str:
+        groups = self._summaries.groups
+        return (
+            f"First stage: {self._stored.formula}\n"
+            f"{counted(self.nobs, 'row')} in {counted(self.n_groups, 'group')} of {', '.join(groups.names)}, at "
+            f"quantiles {listing(self.quantiles)}.\n{ledger.describe(groups.dropped)}"
+        )

@@ -1,0 +1,107 @@
+"""The simulation designs of the three papers, in their own notation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gqr import limits, options
+from gqr.errors import OptionError
+
+Seed = int | Sequence[int]
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Simulated `data` with a column "group", the `formula` that fits it, and the true coefficients.
+
+    `truth(term, quantile)` gives one; Chen's design takes a group quantile too.
+    """
+
+    data: pd.DataFrame
+    formula: str
+    truth: Callable[..., Any]
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    return np.random.default_rng([options.read_count(part, "seed", 0) for part in options.as_list(seed)])
+
+
+def _groups(groups: int, size: int) -> tuple[int, Any]:
+    groups, size = options.read_count(groups, "groups"), options.read_count(size, "size")
+    limits.check_memory(10.0 * groups * size, f"Simulating {groups * size:,} rows", "Ask for fewer.")
+    return groups, np.repeat(np.arange(groups), size)
+
+
+def _truth(effects: dict[str, Callable[..., Any]]) -> Callable[..., Any]:
+    def truth(term: str, *quantiles: Any) -> Any:
+        return effects[options.read_choice(term, "term", effects)](*map(np.asarray, quantiles))
+
+    return truth
+
+
+def clp_design(
+    groups: int = 200, size: int = 200, *, treatment: str = "endogenous", seed: Seed = 0
+) -> Simulation:
+    """CLP's design, which Melly and Pons's Tables 1 and 2 use too. The effects of x and z are both √u.
+
+        y = z√u + u/2 + x√u + (uη − u/2),   x = w + η + ν
+
+    z varies by person; x, its instrument w and the group effect η by group. `treatment="exogenous"` sets
+    x = w, and `"no_group_effect"` removes the term in η as well.
+    """
+    options.read_choice(treatment, "treatment", ("endogenous", "exogenous", "no_group_effect"))
+    (groups, group), random = _groups(groups, size), generator(seed)
+    (w, noise), eta = np.exp(0.25 * random.standard_normal((2, groups))), random.random(groups)
+    z, u = np.exp(0.25 * random.standard_normal(len(group))), random.random(len(group))
+    x = (w + eta + noise if treatment == "endogenous" else w)[group]
+    y = (z + x) * np.sqrt(u) + u * (0.5 if treatment == "no_group_effect" else eta[group])
+    data = pd.DataFrame({"group": group, "y": y, "z": z, "x": x, "w": w[group]})
+    formula = "y ~ z | x ~ w" if treatment == "endogenous" else "y ~ z | x"
+    return Simulation(data, formula, _truth({"x": np.sqrt, "z": np.sqrt}))
+
+
+def panel_design(
+    groups: int = 200, size: int = 200, *, correlation: float = 0.0, seed: Seed = 0
+) -> Simulation:
+    """Melly and Pons's design (35). The slope of x is 1 + 0.1Φ⁻¹(τ).
+
+        y = x + α + (1 + 0.1x)ν,   x = h + 0.5u
+
+    h and α are the group's, standard normal with this `correlation`. Unless it is zero, only
+    within-group variation identifies the slope.
+    """
+    from scipy.special import ndtri
+
+    if abs(options.read_number(correlation, "correlation")) > 1:
+        raise OptionError(f"correlation lies between -1 and 1, and {correlation} does not.")
+    (groups, group), random = _groups(groups, size), generator(seed)
+    h, other = random.standard_normal((2, groups))
+    u, noise = random.standard_normal((2, len(group)))
+    x, alpha = h[group] + 0.5 * u, (correlation * h + np.sqrt(1 - correlation**2) * other)[group]
+    data = pd.DataFrame({"group": group, "y": x + alpha + (1 + 0.1 * x) * noise, "x": x})
+    return Simulation(data, "y ~ x", _truth({"x": lambda quantile: 1 + 0.1 * ndtri(quantile)}))
+
+
+def chen_design(groups: int = 200, size: int = 200, *, endogenous: bool = True, seed: Seed = 0) -> Simulation:
+    """Chen's design. The effect of x is Φ⁻¹(u) + Φ⁻¹(τ), at the quantile u and the group quantile τ.
+
+        y = (z1 + z2)Φ⁻¹(U) + (0.5 + x)(Φ⁻¹(U) + Φ⁻¹(U_g)),   x = w + δU_g
+
+    z1 and z2 vary by person, and x and its instrument w by group. δ is 0.5 if `endogenous`, and else 0.
+    """
+    from scipy.special import ndtri
+
+    endogenous = options.read_flag(endogenous, "endogenous")
+    (groups, group), random = _groups(groups, size), generator(seed)
+    w, rank = random.uniform(0, 4, groups)[group], random.random(groups)
+    (z1, z2), own = random.uniform(0, 4, (2, len(group))), random.standard_normal(len(group))
+    x = w + 0.5 * endogenous * rank[group]
+    y = (z1 + z2) * own + (0.5 + x) * (own + ndtri(rank)[group])
+    data = pd.DataFrame({"group": group, "y": y, "z1": z1, "z2": z2, "x": x, "w": w})
+    formula = "y ~ z1 + z2 | x ~ w" if endogenous else "y ~ z1 + z2 | x"
+    return Simulation(
+        data, formula, _truth({"x": lambda quantile, group_quantile: ndtri(quantile) + ndtri(group_quantile)})
+    )
