@@ -27,6 +27,7 @@ from gqr.results.comparison import Comparison
 from gqr.results.group_fits import FirstStage
 from gqr.results.single import Results
 from gqr.results.tabulation import table
+from gqr.sample.files import read
 
 __version__ = "0.1.0"
 
@@ -54,6 +55,7 @@ __all__ = [
     "compare",
     "first_stage",
     "md",
+    "read",
     "second_stage",
     "simulate",
     "table",

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,7 +91,7 @@ def _share_out(groups: Ints, sizes: Ints, columns: int, quantiles: int, threads:
     before = np.cumsum(works) - works
     size = min(TASK, max(works.sum() / (16 * threads), TRIVIAL / 2))
     cuts = [*np.flatnonzero(np.diff(before // size, prepend=-1)), len(groups)]
-    for start, stop in zip(cuts, cuts[1:], strict=False):
+    for start, stop in pairwise(cuts):
         tasks.append(
             _Task(groups[start:stop], 0, quantiles, int(sizes[start]), float(works[start:stop].sum()))
         )

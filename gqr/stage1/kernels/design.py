@@ -10,7 +10,7 @@ from gqr.stage1.kernels.workspace import (
     OUTCOME,
     REACH,
     RESIDUAL,
-    SPARE,
+    NOISE,
     THETA,
     WEIGHT,
     Batch,
@@ -80,7 +80,7 @@ def load_group(batch: Batch, group: int, columns: int, work: Workspace) -> tuple
     Returns the number of rows, the rank and the outcome's origin. A column without rank leaves a
     line of zeros in `work.triangle`, whose first line holds the means.
     """
-    rows, triangle, noise = work.rows, work.triangle, work.vectors[SPARE]
+    rows, triangle, noise = work.rows, work.triangle, work.vectors[NOISE]
     start = batch.starts[group]
     n = batch.starts[group + 1] - start
     _load_weights(batch, start, n, rows)
@@ -98,6 +98,7 @@ def load_group(batch: Batch, group: int, columns: int, work: Workspace) -> tuple
         for k in range(1, p):
             spread += triangle[work.kept[k], column] ** 2
             rounding += abs(triangle[work.kept[k], column]) * noise[k]
+        rounding += ROUNDING * math.sqrt(spread)
         if left > COLLINEAR * math.sqrt(spread) + rounding:
             for i in range(n):
                 rows[DESIGN + p, i] /= left

@@ -14,8 +14,8 @@ from gqr.jit import step
 from gqr.stage1.kernels.selection import select
 from gqr.stage1.kernels.workspace import BELOW, DESIGN, MOVE, RESIDUAL, SIDE, TOTAL, WEIGHT, Workspace
 
-# An edge is flat, and the minimiser a set, when its slope is within this share of the total weight.
-TIE = 1e-9
+# A coefficient that changes less than this along a unit edge does not change.
+UNMOVED = 1e-9
 # A row that moves less than this, while the freed row moves by one, would make the basis singular.
 STILL = 1e-10
 # Crossings are found one at a time while they are few, with the row in the low bits of its key.
@@ -36,7 +36,7 @@ def _lean(work: Workspace, p: int, edge: int, length: float, lean: int) -> float
         change = 0.0
         for m in range(j, p):
             change += work.order[j, m] * work.square[edge, m]
-        if abs(change) > TIE * length:
+        if abs(change) > UNMOVED * length:
             upward = lean & (2 if j == 0 else 1) != 0
             return 1.0 if (change > 0) == upward else -1.0
     return 0.0
@@ -52,6 +52,7 @@ def choose_edge(
     whether any edge is flat.
     """
     best, way, need, reach, steepest, flat = -1, 0.0, 0.0, 0.0, 0.0, False
+    tie = work.tie[0]
     for k in range(p):
         pull, length = 0.0, 0.0
         for j in range(p):
@@ -59,17 +60,17 @@ def choose_edge(
             length += work.square[k, j] ** 2
         length = math.sqrt(length)
         if work.basis[k] < 0:
-            return k, math.copysign(1.0, pull), abs(pull) - TIE * length, length, False
+            return k, math.copysign(1.0, pull), abs(pull) - tie * length, length, False
         forward, backward = rows[WEIGHT, work.basis[k]] - pull, pull
         descent = -min(forward, backward) / length
-        if descent > max(TIE, steepest):
+        if descent > max(tie, steepest):
             best, way, steepest = k, math.copysign(1.0, pull), descent
-            need, reach = (descent - TIE) * length, length
-        elif abs(descent) <= TIE or max(forward, backward) <= TIE * length:
+            need, reach = (descent - tie) * length, length
+        elif abs(descent) <= tie or max(forward, backward) <= tie * length:
             flat = True
             if best < 0:
                 preferred = _lean(work, p, k, length, lean)
-                if preferred != 0 and (forward if preferred > 0 else backward) <= TIE * length:
+                if preferred != 0 and (forward if preferred > 0 else backward) <= tie * length:
                     best, way, need, reach = k, preferred, 0.0, length
     return best, way, need, reach, flat
 

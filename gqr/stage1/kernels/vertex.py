@@ -17,6 +17,7 @@ from gqr.stage1.kernels.workspace import (
     BELOW,
     DESIGN,
     MOVE,
+    NOISE,
     NUDGED,
     OUTCOME,
     REACH,
@@ -31,6 +32,11 @@ from gqr.stage1.kernels.workspace import (
 
 # A residual within this share of its row's magnitude is zero, and may count on either side.
 ZERO = 1e-12
+# A plain quantile is tied when the cumulative weight is within this share of the total from its target.
+TIE = 1e-9
+# With regressors, only rounding counts as a tie. Ranks stored in single precision give edges with slopes
+# near 1e-10, and those have one exact minimiser, which other solvers find.
+ROUNDING, ROUNDING_A_ROW = 2e-12, 1e-17
 
 
 @step
@@ -45,7 +51,7 @@ def _typical_size(rows: Floats, n: int) -> float:
 
 @step
 def prepare(n: int, p: int, work: Workspace) -> None:
-    """What stays fixed for a loaded group: the magnitudes, and the directions of the tie rule."""
+    """What stays fixed for a loaded group: the magnitudes, and the tie rule's tolerance and directions."""
     rows, order = work.rows, work.order
     size = work.depths[0] = work.depths[1] = _typical_size(rows, n)
     for i in range(n):
@@ -55,6 +61,10 @@ def prepare(n: int, p: int, work: Workspace) -> None:
         work.vectors[TOTAL, j] = inner(rows, n, rows[DESIGN], rows[DESIGN + j])
         for i in range(n):
             rows[REACH, i] += abs(rows[DESIGN + j, i])
+    tie = ROUNDING + ROUNDING_A_ROW * n
+    for j in range(1, p):
+        tie += work.vectors[NOISE, j]
+    work.tie[0] = TIE if p == 1 else min(tie, TIE)
     # The mean fit is the first coordinate, and slope j is line j of R's inverse.
     for j in range(p):
         order[j, j], norm = 1.0, 1.0

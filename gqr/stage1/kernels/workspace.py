@@ -23,7 +23,7 @@ SCORE, CURVATURE = NUDGED, SIZE
 TOTAL = 0  # the weighted sum of all rows
 BELOW = 1  # the weighted sum of the rows below the fit
 THETA = 2  # the fit, in the orthonormal columns
-SPARE = 3
+NOISE = 3  # the rounding that each orthonormal column may carry
 ANSWER = 4
 STEP = 5
 GRADIENT = 6
@@ -50,6 +50,7 @@ class Workspace(NamedTuple):
     spare: Ints
     members: Ints  # the rows in the window
     depths: Floats  # how far the last window reached below and above the fit
+    tie: Floats  # its one element is the slope, as a share of the total weight, below which an edge is flat
     keys: Floats
     masses: Floats
     ranks: Ints
@@ -72,6 +73,7 @@ def workspace(rows: int, columns: int, halt: Ints) -> Workspace:
         spare=np.zeros(columns, np.int64),
         members=np.empty(width, np.int64),
         depths=np.ones(2),
+        tie=np.zeros(1),
         keys=_aligned(1, width)[0],
         masses=np.empty(width),
         ranks=_aligned(1, width)[0].view(np.int64),
