@@ -29,6 +29,9 @@ from gqr.results.single import Results
 from gqr.results.tabulation import table
 from gqr.sample.files import read
 
+# isort: split
+from gqr import replicate  # It is written against the names above.
+
 __version__ = "0.1.0"
 
 __all__ = [
@@ -56,6 +59,7 @@ __all__ = [
     "first_stage",
     "md",
     "read",
+    "replicate",
     "second_stage",
     "simulate",
     "table",

@@ -6,7 +6,9 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -18,7 +20,9 @@ DATA = Path(os.environ.get("GQR_TEST_DATA", ROOT.parent / "shared" / "data"))
 def data_file():
     def find(name):
         if not (DATA / name).exists():
-            pytest.skip(f"needs the real data set {name}, which is not shipped; set GQR_TEST_DATA to its folder")
+            pytest.skip(
+                f"needs the real data set {name}, which is not shipped; set GQR_TEST_DATA to its folder"
+            )
         return DATA / name
 
     return find
@@ -27,7 +31,9 @@ def data_file():
 def simulate(seed=0, groups=120):
     """Simulated people in uneven groups, in 30 states and 4 regions, with an endogenous treatment d."""
     random = np.random.default_rng(seed)
-    level = pd.DataFrame({"g": np.arange(groups), "state": np.arange(groups) % 30, "year": 2000 + np.arange(groups) // 30})
+    level = pd.DataFrame(
+        {"g": np.arange(groups), "state": np.arange(groups) % 30, "year": 2000 + np.arange(groups) // 30}
+    )
     level["region"] = random.integers(0, 4, groups)
     level[["z", "z2", "z3", "c", "shock", "centre"]] = random.normal(size=(groups, 6))
     level["d"] = level.z + 0.5 * level.z2 + 0.5 * level.shock + 0.3 * random.normal(size=groups)

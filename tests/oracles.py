@@ -12,14 +12,20 @@ def check_loss(residuals, weights, quantile):
 def _programme(y, x, weights, quantile):
     n, p = x.shape
     cost = np.concatenate([np.zeros(p), quantile * weights, (1 - quantile) * weights])
-    return cost, {"A_eq": np.hstack([x, np.eye(n), -np.eye(n)]), "b_eq": y, "bounds": [(None, None)] * p + [(0, None)] * (2 * n)}
+    return cost, {
+        "A_eq": np.hstack([x, np.eye(n), -np.eye(n)]),
+        "b_eq": y,
+        "bounds": [(None, None)] * p + [(0, None)] * (2 * n),
+    }
 
 
 def highs(y, x, weights, quantile):
     """A minimiser, from the dual programme."""
     weighted = x.T * weights
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    found = optimize.linprog(-y * weights, A_eq=weighted, b_eq=(1 - quantile) * weighted.sum(axis=1), bounds=(0, 1), options=tight)
+    found = optimize.linprog(
+        -y * weights, A_eq=weighted, b_eq=(1 - quantile) * weighted.sum(axis=1), bounds=(0, 1), options=tight
+    )
     return -found.eqlin.marginals
 
 
@@ -47,7 +53,9 @@ def fitted_values(data, columns, quantile, weights=None):
     fitted = pd.Series(0.0, data.index)
     for _, rows in data.groupby("g"):
         x = design(rows, [name for name in columns if rows[name].nunique() > 1])
-        fitted[rows.index] = x @ highs(rows.y.to_numpy(), x, rows[weights].to_numpy() if weights else np.ones(len(x)), quantile)
+        fitted[rows.index] = x @ highs(
+            rows.y.to_numpy(), x, rows[weights].to_numpy() if weights else np.ones(len(x)), quantile
+        )
     return fitted
 
 
@@ -74,11 +82,17 @@ def residualise(values, dummies):
 def powell(y, x, quantile):
     """The coefficients and Powell's variance, with Hall and Sheather's bandwidth."""
     n, coefficients, score = len(y), highs(y, x, np.ones(len(y)), quantile), stats.norm.ppf(quantile)
-    h = n ** (-1 / 3) * stats.norm.ppf(0.975) ** (2 / 3) * (1.5 * stats.norm.pdf(score) ** 2 / (2 * score**2 + 1)) ** (1 / 3)
+    h = (
+        n ** (-1 / 3)
+        * stats.norm.ppf(0.975) ** (2 / 3)
+        * (1.5 * stats.norm.pdf(score) ** 2 / (2 * score**2 + 1)) ** (1 / 3)
+    )
     while not 0 < quantile - h < quantile + h < 1:
         h /= 2
     residuals = y - x @ coefficients
-    width = np.diff(stats.norm.ppf([quantile - h, quantile + h]))[0] * min(residuals.std(ddof=1), stats.iqr(residuals) / 1.34)
+    width = np.diff(stats.norm.ppf([quantile - h, quantile + h]))[0] * min(
+        residuals.std(ddof=1), stats.iqr(residuals) / 1.34
+    )
     bread = np.linalg.inv((x.T * stats.norm.pdf(residuals / width) / width) @ x)
     return coefficients, quantile * (1 - quantile) * bread @ x.T @ x @ bread
 

@@ -18,23 +18,50 @@ from benchmarks.speed.designs import QUANTILES
 from benchmarks.speed.peers import best_of
 
 # Rows a group, columns with the constant, heaped, gqr's groups, the peers' groups, and the target.
-SHAPES = [(25, 2, False, 40_000, 1000, 20), (200, 5, False, 5000, 150, 12), (200, 5, True, 5000, 150, 12), (5000, 5, False, 200, 8, 8), (2000, 12, False, 200, 10, 4)]
+SHAPES = [
+    (25, 2, False, 40_000, 1000, 20),
+    (200, 5, False, 5000, 150, 12),
+    (200, 5, True, 5000, 150, 12),
+    (5000, 5, False, 200, 8, 8),
+    (2000, 12, False, 200, 10, 4),
+]
 Rows = list[tuple[str, str, str]]
 
 
-def first_stage_seconds(data: pd.DataFrame, formula: str, threads: int) -> float:
-    return best_of(5, lambda: gqr.first_stage(formula, data, group="g", quantiles=QUANTILES, threads=threads))
+def first_stage_seconds(data: pd.DataFrame, formula: str, threads: int, repeats: int = 5) -> float:
+    return best_of(
+        repeats, lambda: gqr.first_stage(formula, data, group="g", quantiles=QUANTILES, threads=threads)
+    )
 
 
 def shapes() -> Rows:
     lines = []
     for rows, p, heaped, groups, sampled, target in SHAPES:
         data, formula = designs.groups_of(np.full(groups, rows), p, heaped)
-        ours, some = 1e6 * first_stage_seconds(data, formula, 1) / groups / len(QUANTILES), data[data.g < sampled]
-        others = peers.in_r(some, ["br", "fnb", "qfnb", *["ppro"] * (rows > 200)]) | {"pyqreg2": peers.pyqreg(some)}
-        ratio, others["statsmodels"] = np.nanmin(list(others.values())) / ours, peers.statsmodels(data[data.g < 3])
-        cells = {name: f"{others[name]:,.0f}" if name in others else "" for name in ("br", "fnb", "qfnb", "ppro", "pyqreg2", "statsmodels")}
-        lines.append({"Rows, p": f"{rows:,}, {p}{', heaped' * heaped}", "gqr": f"{ours:.3g}", **cells, "Ratio": f"{ratio:.1f}x", "Target": f"{target}x"})
+        ours, some = (
+            1e6 * first_stage_seconds(data, formula, 1) / groups / len(QUANTILES),
+            data[data.g < sampled],
+        )
+        others = peers.in_r(some, ["br", "fnb", "qfnb", *["ppro"] * (rows > 200)]) | {
+            "pyqreg2": peers.pyqreg(some)
+        }
+        ratio, others["statsmodels"] = (
+            np.nanmin(list(others.values())) / ours,
+            peers.statsmodels(data[data.g < 3]),
+        )
+        cells = {
+            name: f"{others[name]:,.0f}" if name in others else ""
+            for name in ("br", "fnb", "qfnb", "ppro", "pyqreg2", "statsmodels")
+        }
+        lines.append(
+            {
+                "Rows, p": f"{rows:,}, {p}{', heaped' * heaped}",
+                "gqr": f"{ours:.3g}",
+                **cells,
+                "Ratio": f"{ratio:.1f}x",
+                "Target": f"{target}x",
+            }
+        )
     print(f"Microseconds a fit:\n\n{tabulate(lines, 'keys', 'github', disable_numparse=True)}\n")
     return []
 
@@ -42,12 +69,18 @@ def shapes() -> Rows:
 def threads() -> Rows:
     cases = {
         "equal groups": np.full(20_000, 200),
-        "very uneven groups": (20 + np.exp(4 + 1.8 * np.random.default_rng(0).normal(size=15_000))).astype(int),
+        "very uneven groups": (20 + np.exp(4 + 1.8 * np.random.default_rng(0).normal(size=15_000))).astype(
+            int
+        ),
         "one group with half of the rows": np.array([1_000_000, *[200] * 5000]),
     }
     rows = []
     for name, sizes in cases.items():
-        one, two = (first_stage_seconds(*designs.groups_of(sizes, 5), count) for count in (1, 2))
+        design = designs.groups_of(sizes, 5)
+        # Taking turns keeps a slow spell of the machine from falling on one side.
+        one, two = np.min(
+            [[first_stage_seconds(*design, count, 1) for count in (1, 2)] for _ in range(5)], axis=0
+        )
         rows.append((f"Two threads, {name}", f"{one / two:.2f}x", "1.7x"))
     return rows
 
@@ -58,18 +91,42 @@ def food_stamps() -> Rows:
     sample = data[data.g % 13 == 0][["g", "y", *designs.BIRTH_MICRO]]
     peer = peers.pyqreg(sample, 1) / 1e6 * len(QUANTILES) * sample.g.nunique() * designs.BIRTHS / len(sample)
     return [
-        ("Whole `md` fit at food-stamp size", f"{full['seconds']:.1f} s, {peer / full['seconds']:.0f}x pyqreg2's first stage ({peer:.0f} s)", "10x"),
-        ("Its further memory", f"{full['memory'] / 1e9:.2f} GB, {full['memory'] / full['frame']:.2f}x the frame", "1.5x at most"),
-        ("From a tenth of that size", f"time {full['seconds'] / tenth['seconds']:.1f}x, memory {full['memory'] / tenth['memory']:.1f}x", "12x at most"),
+        (
+            "Whole `md` fit at food-stamp size",
+            f"{full['seconds']:.1f} s, {peer / full['seconds']:.0f}x pyqreg2's first stage ({peer:.0f} s)",
+            "10x",
+        ),
+        (
+            "Its further memory",
+            f"{full['memory'] / 1e9:.2f} GB, {full['memory'] / full['frame']:.2f}x the frame",
+            "1.5x at most",
+        ),
+        (
+            "From a tenth of that size",
+            f"time {full['seconds'] / tenth['seconds']:.1f}x, memory {full['memory'] / tenth['memory']:.1f}x",
+            "12x at most",
+        ),
     ]
 
 
 def smoothed() -> Rows:
     data, formula = designs.groups_of(np.full(2000, 200), 5)
-    options = {"group": "g", "quantiles": QUANTILES, "group_quantiles": 0.5, "bandwidth": "conquer", "threads": 1}
+    options = {
+        "group": "g",
+        "quantiles": QUANTILES,
+        "group_quantiles": 0.5,
+        "bandwidth": "conquer",
+        "threads": 1,
+    }
     ours = 1e6 * best_of(3, lambda: gqr.chen(formula, data, **options)) / 2000 / len(QUANTILES)
     peer = peers.in_r(data[data.g < 150], ["conquer"])["conquer"]
-    return [("Whole `chen` fit, 200 rows, p = 5", f"{ours:.1f} µs a fit, {peer / ours:.1f}x conquer ({peer:.0f} µs)", "5x")]
+    return [
+        (
+            "Whole `chen` fit, 200 rows, p = 5",
+            f"{ours:.1f} µs a fit, {peer / ours:.1f}x conquer ({peer:.0f} µs)",
+            "5x",
+        )
+    ]
 
 
 def small() -> Rows:
@@ -79,7 +136,14 @@ def small() -> Rows:
         rows.append((f"`{method.__name__}` on 200 groups of 25", f"{1e3 * seconds:.1f} ms", "25 ms"))
     design = gqr.simulate.clp_design(3000, 50)
     fit = gqr.md(design.formula, design.data, group="group", quantiles=QUANTILES)
-    return [*rows, ("Uniform band: 19 quantiles, 3,000 clusters, 2,000 draws", f"{1e3 * best_of(3, lambda: fit.uniform_band('x', draws=2000)):.0f} ms", "1 s")]
+    return [
+        *rows,
+        (
+            "Uniform band: 19 quantiles, 3,000 clusters, 2,000 draws",
+            f"{1e3 * best_of(3, lambda: fit.uniform_band('x', draws=2000)):.0f} ms",
+            "1 s",
+        ),
+    ]
 
 
 def start() -> Rows:

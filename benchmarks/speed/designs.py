@@ -12,10 +12,16 @@ BIRTH_FORMULA = f"y ~ {' + '.join(BIRTH_MICRO)} | d + {' + '.join(f'c{k}' for k 
 def groups_of(sizes: np.ndarray, p: int, heaped: bool = False) -> tuple[pd.DataFrame, str]:
     """Groups with p − 1 regressors and errors whose spread depends on the first."""
     random, group = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
-    x = (random.random((p - 1, len(group))) < 0.4) * 1.0 if heaped else random.normal(size=(p - 1, len(group)))
+    x = (
+        (random.random((p - 1, len(group))) < 0.4) * 1.0
+        if heaped
+        else random.normal(size=(p - 1, len(group)))
+    )
     y = x.sum(axis=0) + (1 + 0.3 * np.abs(x[0])) * random.normal(size=len(group))
     columns = {f"x{k}": line for k, line in enumerate(x)}
-    return pd.DataFrame({"g": group, "y": np.round(2 * y) if heaped else y, **columns}), f"y ~ {' + '.join(columns)}"
+    return pd.DataFrame(
+        {"g": group, "y": np.round(2 * y) if heaped else y, **columns}
+    ), f"y ~ {' + '.join(columns)}"
 
 
 def births(share: float) -> pd.DataFrame:
@@ -29,6 +35,18 @@ def births(share: float) -> pd.DataFrame:
     data["d"] = 1.0 * (time >= random.integers(0, 30, county.max() + 1)[county])
     data |= {f"c{k}": random.normal(size=count)[group] for k in range(8)}
     age = random.integers(15, 42, rows) * 1.0
-    data |= {"male": 1.0 * (random.random(rows) < 0.51), "age": age, "age2": age**2, "married": 1.0 * (random.random(rows) < 0.9)}
-    grams = 3000 + 120 * data["male"] + 8 * age + 100 * data["married"] + 10 * data["d"] + 520 * random.normal(size=rows)
+    data |= {
+        "male": 1.0 * (random.random(rows) < 0.51),
+        "age": age,
+        "age2": age**2,
+        "married": 1.0 * (random.random(rows) < 0.9),
+    }
+    grams = (
+        3000
+        + 120 * data["male"]
+        + 8 * age
+        + 100 * data["married"]
+        + 10 * data["d"]
+        + 520 * random.normal(size=rows)
+    )
     return pd.DataFrame(data | {"y": 28.35 * np.round(grams / 28.35)}, copy=False)

@@ -24,11 +24,18 @@ gqr.first_stage(formula, data, group="g", quantiles=np.arange(1, 1000) / 1000)
 
 
 def output_of(code: str, **environment: str) -> str:
-    return subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True, check=True).stdout
+    return subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True, check=True
+    ).stdout
 
 
 def _timed(setup: str, code: str, **environment: str) -> float:
-    return float(output_of(f"import time; {setup}; start = time.perf_counter(); {code}; print(time.perf_counter() - start)", **environment))
+    return float(
+        output_of(
+            f"import time; {setup}; start = time.perf_counter(); {code}; print(time.perf_counter() - start)",
+            **environment,
+        )
+    )
 
 
 def start_up() -> dict[str, float]:
@@ -75,7 +82,13 @@ def fit_births(share: float) -> None:
     from benchmarks.speed import designs
 
     def fit(data: object) -> None:
-        gqr.md(designs.BIRTH_FORMULA, data, group=["county", "time"], cluster="county", quantiles=designs.QUANTILES)
+        gqr.md(
+            designs.BIRTH_FORMULA,
+            data,
+            group=["county", "time"],
+            cluster="county",
+            quantiles=designs.QUANTILES,
+        )
 
     fit(designs.births(0.03))  # Imports and the compiled code load here.
     data = designs.births(share)

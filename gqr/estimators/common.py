@@ -106,6 +106,7 @@ class Common:
             pace=Pace(
                 options.read_threads(given.get("threads")),
                 None if progress is None else options.read_flag(progress, "progress"),
+                chosen=given.get("threads") is not None,
             ),
             whole_groups=options.read_flag(given.get("whole_groups", False), "whole_groups"),
         )

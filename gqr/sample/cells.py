@@ -12,7 +12,19 @@ from gqr.errors import FileError
 
 # Missing in a column of numbers. In a column of words only the first few are, since "None" is an answer.
 ALWAYS_MISSING = ("", ".", "NA", "#N/A")
-MISSING = (*ALWAYS_MISSING, "N/A", "n/a", "na", "NaN", "nan", "NULL", "null", "None", "<NA>", *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"))
+MISSING = (
+    *ALWAYS_MISSING,
+    "N/A",
+    "n/a",
+    "na",
+    "NaN",
+    "nan",
+    "NULL",
+    "null",
+    "None",
+    "<NA>",
+    *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"),
+)
 _PLAIN = r"[+-]?(?:(?:\d+{0}?\d*|{0}\d+)(?:[eE][+-]?\d+)?|[Ii]nf(?:inity)?)"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{1} \xa0\u202f']\d{{3}})+(?:{0}\d*)?"
 NUMBER = {mark: re.compile(_PLAIN.format(re.escape(mark)), re.ASCII) for mark in ".,"}
@@ -32,16 +44,22 @@ def find_header(rows: Sequence[Sequence[str]], path: Path) -> int:
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     if not any(filled):
         raise FileError(f"{path} has no rows.")
-    candidates = [k for k, count in enumerate(filled) if count and not rows[k][0].lstrip().startswith("# ")] or [filled.index(max(filled))]
+    candidates = [
+        k for k, count in enumerate(filled) if count and not rows[k][0].lstrip().startswith("# ")
+    ] or [filled.index(max(filled))]
     most = max(filled[k] for k in candidates)
     for k in candidates:
         if filled[k] < (most if most <= 2 else max(2, 0.6 * most)):
             continue
         cells = [cell for cell in rows[k] if cell.strip()]
         if all(is_numeric(cell) or cell.strip() in MISSING for cell in cells):
-            raise FileError(f"{path} has no header: its first full row holds numbers. Add a row of column names.")
+            raise FileError(
+                f"{path} has no header: its first full row holds numbers. Add a row of column names."
+            )
         following = next((j for j in candidates if j > k), None)
-        is_words = following is not None and not any(is_numeric(cell) or cell.strip() in ALWAYS_MISSING[1:] for cell in rows[following])
+        is_words = following is not None and not any(
+            is_numeric(cell) or cell.strip() in ALWAYS_MISSING[1:] for cell in rows[following]
+        )
         if not (is_words and filled[k] < filled[following or k] - 1):
             return k
     return candidates[0]
@@ -57,7 +75,9 @@ def decimal_mark(cells: Sequence[str], separator: str) -> str | None:
     votes: Counter[str] = Counter()
     for cell in {cell.strip().replace("−", "-") for cell in cells}:
         readings = [mark for mark in ".," if NUMBER[mark].fullmatch(cell) or GROUPED[mark].fullmatch(cell)]
-        votes[readings[0] if len(readings) == 1 else "," if readings and "," in cell else ""] += len(readings) == 1
+        votes[readings[0] if len(readings) == 1 else "," if readings and "," in cell else ""] += (
+            len(readings) == 1
+        )
         votes["unsure"] += len(readings) == 2 and "," in cell
     if votes["."] or votes[","]:
         return "," if votes[","] > votes["."] else "."
@@ -76,10 +96,19 @@ def typed(column: pd.Series, mark: str | None) -> pd.Series:
         truths = spread([_TRUTHS.get(text.lower()) for text in texts], "boolean")
         return truths if truths.hasnans else truths.astype(bool)
     number, grouped = NUMBER[mark or "."], GROUPED[mark] if mark else NUMBER["."]
-    if not all(number.fullmatch(text) or grouped.fullmatch(text) for text in present) or any(map(CODE.fullmatch, present)):
-        return pd.Series(np.array([*(None if text in ALWAYS_MISSING else text for text in texts), None], dtype=object)[codes])
+    if not all(number.fullmatch(text) or grouped.fullmatch(text) for text in present) or any(
+        map(CODE.fullmatch, present)
+    ):
+        return pd.Series(
+            np.array([*(None if text in ALWAYS_MISSING else text for text in texts), None], dtype=object)[
+                codes
+            ]
+        )
     separators = r"[.\s']" if mark == "," else r"[,\s']"
-    plain = [None if text in MISSING else re.sub(separators, "", text).replace(",", ".").replace("−", "-") for text in texts]
+    plain = [
+        None if text in MISSING else re.sub(separators, "", text).replace(",", ".").replace("−", "-")
+        for text in texts
+    ]
     if all(text is None or text.lstrip("+-").isdigit() for text in plain) and present:
         whole = spread([None if text is None else int(text) for text in plain], "Int64")
         if not whole.hasnans or whole.abs().max() >= 2**53:  # Floats would round such identifiers.

@@ -120,9 +120,9 @@ class CompleteRows:
 
     def incomplete_labels(self, name: str) -> pd.Index:
         """The values that a label column takes in the rows dropped for missing values."""
-        variable, rows = self.labels[name], self.incomplete
-        rows = np.zeros(0, np.int64) if rows is None else rows
-        return variable.at(rows if variable.missing is None else rows[~variable.missing[rows]]).unique()
+        return self.labels[name].distinct(
+            np.zeros(0, np.int64) if self.incomplete is None else self.incomplete
+        )
 
 
 def _interpret(variable: Variable, reading: Reading | None, recipe: Recipe) -> Variable:

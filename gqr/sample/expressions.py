@@ -201,7 +201,21 @@ def _if_else(condition: Any, yes: Any, no: Any) -> pd.Series:
 _FUNCTIONS: dict[str, Any] = {
     **{
         name: getattr(np, name)
-        for name in ["log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs", "floor", "ceil", "round", "sin", "cos"]
+        for name in [
+            "log",
+            "log2",
+            "log10",
+            "log1p",
+            "exp",
+            "exp2",
+            "sqrt",
+            "abs",
+            "floor",
+            "ceil",
+            "round",
+            "sin",
+            "cos",
+        ]
     },
     "np": np,
     "ceiling": np.ceil,

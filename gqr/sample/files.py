@@ -19,7 +19,20 @@ from gqr.sample.cells import find_header, header_names, typed
 from gqr.sample.source import Source, Table, from_arrow
 
 _FORMATS = ".csv, .tsv, .txt (also compressed), .dta, .parquet and .xlsx"
-_FOREIGN = {".xls", ".sav", ".sas7bdat", ".rds", ".rdata", ".rda", ".pkl", ".pickle", ".json", ".ods", ".feather", ".xpt"}
+_FOREIGN = {
+    ".xls",
+    ".sav",
+    ".sas7bdat",
+    ".rds",
+    ".rdata",
+    ".rda",
+    ".pkl",
+    ".pickle",
+    ".json",
+    ".ods",
+    ".feather",
+    ".xpt",
+}
 
 
 def read(path: PathLike, *, columns: str | Sequence[str] | None = None) -> pd.DataFrame:
@@ -72,7 +85,9 @@ def _opener(path: Path) -> Callable[[Path], Source]:
     if start.startswith(b"<stata_dta>") or extension == ".dta":
         return _stata
     if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise FileError(f"{path} is an old or password-protected Excel file. Save it as a plain .xlsx or .csv.")
+        raise FileError(
+            f"{path} is an old or password-protected Excel file. Save it as a plain .xlsx or .csv."
+        )
     if start.startswith(b"PK\x03\x04") and text_files.is_workbook(path):
         return _workbook
     if extension in _FOREIGN:
@@ -87,8 +102,12 @@ def _blaming(path: Path) -> Iterator[None]:
     except (GqrError, MemoryError):
         raise
     except Exception as error:  # A damaged file can surface as almost any error of its reader.
-        reason = getattr(error, "strerror", None) or ("it is cut short" if isinstance(error, struct.error | EOFError) else error)
-        raise FileError(f"Cannot read {path}: {str(reason).strip().rstrip('.') or type(error).__name__}.") from error
+        reason = getattr(error, "strerror", None) or (
+            "it is cut short" if isinstance(error, struct.error | EOFError) else error
+        )
+        raise FileError(
+            f"Cannot read {path}: {str(reason).strip().rstrip('.') or type(error).__name__}."
+        ) from error
 
 
 def _parquet(path: Path) -> Source:
@@ -142,13 +161,19 @@ def _workbook(path: Path) -> Source:
         sheets = {}
         for sheet in load_workbook(stream, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()
-            rows = [row for row in sheet.iter_rows(values_only=True) if any(str(cell or "").strip() or cell == 0 for cell in row)]
+            rows = [
+                row
+                for row in sheet.iter_rows(values_only=True)
+                if any(str(cell or "").strip() or cell == 0 for cell in row)
+            ]
             if sheet.sheet_state == "visible" and len(rows) > 1 and max(map(len, rows)) > 1:
                 sheets[sheet.title] = rows
     if not sheets:
         raise FileError(f"{path} has no sheet with a table on it.")
     if len(sheets) > 1:
-        raise FileError(f"{path} has tables on several sheets ({', '.join(sheets)}). Save one alone, or pass pandas.read_excel's frame.")
+        raise FileError(
+            f"{path} has tables on several sheets ({', '.join(sheets)}). Save one alone, or pass pandas.read_excel's frame."
+        )
     (rows,) = sheets.values()
     top = find_header([["" if cell is None else str(cell) for cell in row] for row in rows[:200]], path)
     names = header_names(["" if cell is None else str(cell) for cell in rows[top]])
@@ -156,8 +181,12 @@ def _workbook(path: Path) -> Source:
     def column(position: int) -> pd.Series:
         cells = [row[position] if position < len(row) else None for row in rows[top + 1 :]]
         if any(isinstance(cell, str) for cell in cells):
-            return typed(pd.Series([None if cell is None else str(cell) for cell in cells], dtype="category"), ".")
+            return typed(
+                pd.Series([None if cell is None else str(cell) for cell in cells], dtype="category"), "."
+            )
         return pd.Series([np.nan if cell is None else cell for cell in cells])
 
     positions = {name: position for position, name in enumerate(names)}
-    return Source(tuple(filter(None, names)), lambda wanted: {name: column(positions[name]) for name in wanted})
+    return Source(
+        tuple(filter(None, names)), lambda wanted: {name: column(positions[name]) for name in wanted}
+    )

@@ -29,7 +29,12 @@ SEPARATORS = ("\t", ";", ",", "|", " ")
 SAMPLE = 1000
 BLOCK = 1 << 22
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 
 def is_workbook(path: Path) -> bool:
@@ -45,11 +50,17 @@ def _bytes(path: Path) -> Iterator[IO[bytes]]:
         with zipfile.ZipFile(path) as archive:
             members = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
             if len(members) != 1:
-                raise FileError(f"{path} holds {counted(len(members), 'file')} ({listing(members)}). Unpack the one that you want.")
+                raise FileError(
+                    f"{path} holds {counted(len(members), 'file')} ({listing(members)}). Unpack the one that you want."
+                )
             with archive.open(members[0]) as stream:
                 yield stream
         return
-    opener = bz2.open if start[:3] == b"BZh" and start[4:6] == b"1A" else next((o for magic, o in _COMPRESSED.items() if start.startswith(magic)), open)
+    opener = (
+        bz2.open
+        if start[:3] == b"BZh" and start[4:6] == b"1A"
+        else next((o for magic, o in _COMPRESSED.items() if start.startswith(magic)), open)
+    )
     with opener(path, "rb") as stream:
         yield stream
 
@@ -66,7 +77,9 @@ def _encoding(path: Path) -> str:
         decoder, name = codecs.getincrementaldecoder("utf-8")(), "utf-8-sig"
         while block:
             if b"\0" in block:
-                raise FileError(f"{path} is not text, or is damaged. gqr reads .csv, .tsv, .txt, .dta, .parquet and .xlsx.")
+                raise FileError(
+                    f"{path} is not text, or is damaged. gqr reads .csv, .tsv, .txt, .dta, .parquet and .xlsx."
+                )
             try:
                 decoder.decode(block)
             except UnicodeDecodeError:
@@ -101,14 +114,24 @@ def open_text(path: Path) -> Source:
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None  # Excel's hint
     if declared:
         lines[0] = "\n"
-    separator = declared.group(1) if declared else max(SEPARATORS, key=lambda sign: _merit(_Dialect(path, encoding, sign), lines))
+    separator = (
+        declared.group(1)
+        if declared
+        else max(SEPARATORS, key=lambda sign: _merit(_Dialect(path, encoding, sign), lines))
+    )
     reader = _Dialect(path, encoding, separator).rows(lines)
     rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True) if lines else ((), ())
     top = find_header(rows, path)
-    names, body = header_names(rows[top]), [row for row in rows[top + 1 :] if any(cell.strip() for cell in row)]
+    names, body = (
+        header_names(rows[top]),
+        [row for row in rows[top + 1 :] if any(cell.strip() for cell in row)],
+    )
     if body and all(len(row) == len(names) + 1 and row[-1].strip() for row in body) and _are_row_names(body):
         names = ["", *names]  # R's write.table gives its row names no heading.
-    dialect, mark = _Dialect(path, encoding, separator, ends[top]), decimal_mark([cell for row in body for cell in row], separator)
+    dialect, mark = (
+        _Dialect(path, encoding, separator, ends[top]),
+        decimal_mark([cell for row in body for cell in row], separator),
+    )
     return Source(tuple(filter(None, names)), lambda wanted: _load(dialect, names, wanted, mark, body))
 
 
@@ -123,12 +146,16 @@ def _merit(dialect: _Dialect, lines: list[str]) -> tuple[bool, float]:
     except csv.Error:
         return False, 0.0
     width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
-    headed = any(len(row) > 1 and abs(len(row) - width) <= 1 and not any(map(is_numeric, row[:1])) for row in rows[:50])
+    headed = any(
+        len(row) > 1 and abs(len(row) - width) <= 1 and not any(map(is_numeric, row[:1])) for row in rows[:50]
+    )
     # Spaces split titles and names too, so they count only where nothing else does.
     return width > 1 and headed, round(count / max(len(rows), 1), 1) - (dialect.separator == " ")
 
 
-def _load(dialect: _Dialect, names: list[str], wanted: Sequence[str], mark: str | None, body: list[list[str]]) -> Table:
+def _load(
+    dialect: _Dialect, names: list[str], wanted: Sequence[str], mark: str | None, body: list[list[str]]
+) -> Table:
     has_codes, blank = _scan(dialect, names)
     positions = [names.index(name) for name in wanted]
 
@@ -137,15 +164,35 @@ def _load(dialect: _Dialect, names: list[str], wanted: Sequence[str], mark: str 
             warnings.simplefilter("ignore")  # Columns of mixed types are read again below.
             separator = r"\s+" if dialect.separator == " " else dialect.separator
             return pd.read_csv(
-                text, sep=separator, header=None, names=range(len(names)), usecols=columns, index_col=False, skipinitialspace=True, keep_default_na=False, **how
+                text,
+                sep=separator,
+                header=None,
+                names=range(len(names)),
+                usecols=columns,
+                index_col=False,
+                skipinitialspace=True,
+                keep_default_na=False,
+                **how,
             )
 
     if not body:
         return {name: pd.Series([], dtype=np.float64) for name in wanted}
     # Plain numbers take pandas's fast path. Every other column is read as text, and typed by its distinct cells.
-    fast = [k for k in positions if k not in has_codes and all(k >= len(row) or row[k].strip() in MISSING or is_numeric(row[k]) for row in body)]
-    numbers = parse(fast, na_values=MISSING, decimal=mark or ".", float_precision="round_trip") if fast else {}
-    found = {k: numbers[k] for k in fast if numbers[k].dtype.kind == "i" or (numbers[k].dtype.kind == "f" and not (numbers[k].abs() >= 2**53).any())}
+    fast = [
+        k
+        for k in positions
+        if k not in has_codes
+        and all(k >= len(row) or row[k].strip() in MISSING or is_numeric(row[k]) for row in body)
+    ]
+    numbers = (
+        parse(fast, na_values=MISSING, decimal=mark or ".", float_precision="round_trip") if fast else {}
+    )
+    found = {
+        k: numbers[k]
+        for k in fast
+        if numbers[k].dtype.kind == "i"
+        or (numbers[k].dtype.kind == "f" and not (numbers[k].abs() >= 2**53).any())
+    }
     if rest := [k for k in positions if k not in found]:
         cells = parse(rest, dtype="category", na_filter=False)
         found |= {k: typed(cells[k], mark) for k in rest}
@@ -156,7 +203,13 @@ def _load(dialect: _Dialect, names: list[str], wanted: Sequence[str], mark: str 
 def _without(column: pd.Series, rows: list[int]) -> pd.Series:
     column = column.drop(index=rows).reset_index(drop=True)
     whole = column.dtype.kind == "f" and (column % 1 == 0).all() and (column.abs() < 2**53).all()
-    return column.astype(np.int64) if whole else column.astype(bool) if column.dtype == "boolean" and not column.hasnans else column
+    return (
+        column.astype(np.int64)
+        if whole
+        else column.astype(bool)
+        if column.dtype == "boolean" and not column.hasnans
+        else column
+    )
 
 
 def _scan(dialect: _Dialect, names: list[str]) -> tuple[set[int], list[int]]:
@@ -172,11 +225,18 @@ def _scan(dialect: _Dialect, names: list[str]) -> tuple[set[int], list[int]]:
         number = dialect.skipped
         for line in text:
             number += 1
-            plain = '"' not in line and dialect.separator != " " and line.count(dialect.separator) == width - 1
+            plain = (
+                '"' not in line and dialect.separator != " " and line.count(dialect.separator) == width - 1
+            )
             if plain and line[0].isdigit() and not has_code(line):
                 count += 1
                 continue
-            while line.count('"') % 2 and re.search(rf'(?:^|{sign}) *"', line) and len(line) < BLOCK and (more := text.readline()):
+            while (
+                line.count('"') % 2
+                and re.search(rf'(?:^|{sign}) *"', line)
+                and len(line) < BLOCK
+                and (more := text.readline())
+            ):
                 line, number = line + more, number + 1
             if not line.strip(" \t\n".replace(dialect.separator.strip(" "), "")):
                 continue
@@ -185,8 +245,14 @@ def _scan(dialect: _Dialect, names: list[str]) -> tuple[set[int], list[int]]:
             if not any(cells):
                 blank.append(count)
             elif len(row) < needed or any(cells[width:]) or [cell for cell in cells if cell] == header:
-                problem = "repeats the header" if len(row) >= needed and not any(cells[width:]) else f"has {counted(len(row), 'cell')} where the header has {width}"
-                raise FileError(f"Line {number:,} of {dialect.path} {problem}: {line.strip()[:80]!r}. Mend or remove it.")
+                problem = (
+                    "repeats the header"
+                    if len(row) >= needed and not any(cells[width:])
+                    else f"has {counted(len(row), 'cell')} where the header has {width}"
+                )
+                raise FileError(
+                    f"Line {number:,} of {dialect.path} {problem}: {line.strip()[:80]!r}. Mend or remove it."
+                )
             codes |= {k for k, cell in enumerate(cells) if cell[:1] == "0" and CODE.fullmatch(cell)}
             count += 1
     return codes, blank

@@ -38,6 +38,11 @@ class Variable:
             return self.levels.take(values)
         return pd.Index(values.astype(np.float64) if values.dtype.kind == "f" else values)
 
+    def distinct(self, rows: Ints | None = None) -> pd.Index:
+        """The values that it takes, in all rows or in some."""
+        rows = np.arange(len(self.values)) if rows is None else rows
+        return self.at(rows if self.missing is None else rows[~self.missing[rows]]).unique()
+
     @property
     def is_text(self) -> bool:
         return self.levels is not None and len(self.levels) > 0 and isinstance(self.levels[0], str)

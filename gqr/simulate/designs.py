@@ -1,4 +1,4 @@
-"""The simulation designs of the three papers, in their own notation."""
+"""The simulation designs of the three papers, in their own notation. The group column is "group"."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ Seed = int | Sequence[int]
 
 @dataclass(frozen=True)
 class Simulation:
-    """Simulated `data` with a column "group", the `formula` that fits it, and the true coefficients.
+    """Simulated `data`, the `formula` that fits it, and the true coefficients.
 
     `truth(term, quantile)` gives one; Chen's design takes a group quantile too.
     """
@@ -35,7 +35,7 @@ def _groups(groups: int, size: int) -> tuple[int, Any]:
     return groups, np.repeat(np.arange(groups), size)
 
 
-def _truth(effects: dict[str, Callable[..., Any]]) -> Callable[..., Any]:
+def truth_of(effects: dict[str, Callable[..., Any]]) -> Callable[..., Any]:
     def truth(term: str, *quantiles: Any) -> Any:
         return effects[options.read_choice(term, "term", effects)](*map(np.asarray, quantiles))
 
@@ -60,7 +60,7 @@ def clp_design(
     y = (z + x) * np.sqrt(u) + u * (0.5 if treatment == "no_group_effect" else eta[group])
     data = pd.DataFrame({"group": group, "y": y, "z": z, "x": x, "w": w[group]})
     formula = "y ~ z | x ~ w" if treatment == "endogenous" else "y ~ z | x"
-    return Simulation(data, formula, _truth({"x": np.sqrt, "z": np.sqrt}))
+    return Simulation(data, formula, truth_of({"x": np.sqrt, "z": np.sqrt}))
 
 
 def panel_design(
@@ -82,7 +82,7 @@ def panel_design(
     u, noise = random.standard_normal((2, len(group)))
     x, alpha = h[group] + 0.5 * u, (correlation * h + np.sqrt(1 - correlation**2) * other)[group]
     data = pd.DataFrame({"group": group, "y": x + alpha + (1 + 0.1 * x) * noise, "x": x})
-    return Simulation(data, "y ~ x", _truth({"x": lambda quantile: 1 + 0.1 * ndtri(quantile)}))
+    return Simulation(data, "y ~ x", truth_of({"x": lambda quantile: 1 + 0.1 * ndtri(quantile)}))
 
 
 def chen_design(groups: int = 200, size: int = 200, *, endogenous: bool = True, seed: Seed = 0) -> Simulation:
@@ -103,5 +103,7 @@ def chen_design(groups: int = 200, size: int = 200, *, endogenous: bool = True, 
     data = pd.DataFrame({"group": group, "y": y, "z1": z1, "z2": z2, "x": x, "w": w})
     formula = "y ~ z1 + z2 | x ~ w" if endogenous else "y ~ z1 + z2 | x"
     return Simulation(
-        data, formula, _truth({"x": lambda quantile, group_quantile: ndtri(quantile) + ndtri(group_quantile)})
+        data,
+        formula,
+        truth_of({"x": lambda quantile, group_quantile: ndtri(quantile) + ndtri(group_quantile)}),
     )

@@ -27,6 +27,12 @@ SECONDS_BEFORE_PROGRESS = 1.0
 class Pace:
     threads: int = 1
     progress: bool | None = False  # None shows it for long work, at a terminal or in a notebook
+    chosen: bool = False  # the user gave the number of threads
+
+    @property
+    def shows_progress(self) -> bool:
+        watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+        return watched if self.progress is None else self.progress
 
 
 class _Task(NamedTuple):
@@ -60,7 +66,7 @@ def run(
         return
     perform(_Task(groups[:0], 0, 0, 1, 0))  # Compile here, where Ctrl-C can reach.
     tasks = _share_out(groups, sizes, columns, quantiles, pace.threads)
-    bar = _progress_bar(pace.progress, label, sum(task.work for task in tasks))
+    bar = _progress_bar(pace, label, sum(task.work for task in tasks))
     pool = ThreadPoolExecutor(pace.threads, thread_name_prefix="gqr")
     try:
         pending = {pool.submit(perform, task) for task in tasks}
@@ -98,16 +104,15 @@ def _share_out(groups: Ints, sizes: Ints, columns: int, quantiles: int, threads:
     return tasks
 
 
-def _progress_bar(wanted: bool | None, label: str, total: float) -> Any:
-    watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
-    if not (watched and total > TASK if wanted is None else wanted):
+def _progress_bar(pace: Pace, label: str, total: float) -> Any:
+    if not pace.shows_progress or (total < TASK and not pace.progress):
         return None
     from tqdm import tqdm
 
     return tqdm(
         total=total,
         desc=label,
-        delay=0 if wanted else SECONDS_BEFORE_PROGRESS,
+        delay=0 if pace.progress else SECONDS_BEFORE_PROGRESS,
         leave=False,
         bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
     )

@@ -1,7 +1,8 @@
 """The regressions of every group: factorisation, exact and smoothed fits, and Powell's variances.
 
 Fits are coordinates in each group's orthonormal columns Q, whose weights sum to one. So the first is
-the mean fitted value, and a column without rank in a group has a zero.
+the mean fitted value, and a column without rank in a group has a zero. Kernels are imported on
+first use, since numba is slow to import.
 """
 
 from collections.abc import Callable
@@ -16,8 +17,6 @@ from gqr.errors import ConvergenceError
 from gqr.stage1 import engine, fallback
 from gqr.stage1.bandwidths import Smoothing, hall_sheather
 from gqr.stage1.engine import Pace
-from gqr.stage1.kernels.design import MARKS, factorise
-from gqr.stage1.kernels.exact import fit_exact
 from gqr.stage1.kernels.workspace import Batch
 
 
@@ -37,6 +36,8 @@ def make_batch(lines: Floats, weights: Floats | None, starts: Ints, varies: Bool
 
 
 def factorise_groups(batch: Batch, pace: Pace) -> Factors:
+    from gqr.stage1.kernels.design import MARKS, factorise
+
     count, columns = len(batch.starts) - 1, len(batch.values)
     factors = Factors(
         np.empty((count, columns, columns)), np.zeros((count, columns)), np.empty((count, MARKS))
@@ -78,6 +79,8 @@ class Regressions:
 
     def exact(self) -> Floats:
         """`(groups, quantiles, columns)`"""
+        from gqr.stage1.kernels.exact import fit_exact
+
         shape = (len(self.batch.starts) - 1, len(self.quantiles), len(self.batch.values))
         limits.check_memory(np.prod(shape, dtype=float), "The first stage's fits", "Ask for fewer quantiles.")
         fits = np.zeros(shape)

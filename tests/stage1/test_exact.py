@@ -6,10 +6,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gqr
-from gqr.stage1 import fallback, regressions
+from gqr.stage1 import fallback
+from gqr.stage1.kernels import exact
 
 QUANTILES = [0.1, 0.25, 0.5, 0.6, 0.9]
-KINDS = ["smooth", "dummies", "heaped", "constant", "duplicates", "collinear", "scaled", "weights", "outliers"]
+KINDS = [
+    "smooth",
+    "dummies",
+    "heaped",
+    "constant",
+    "duplicates",
+    "collinear",
+    "scaled",
+    "weights",
+    "outliers",
+]
 
 
 def awkward(kind, seed, rows=None):
@@ -95,7 +106,9 @@ def test_there_is_one_answer_however_it_is_asked(kind, seed, rows):
     assert_same(fit(data.sample(frac=1, random_state=seed)).fitted(data))
     assert_same(pd.concat([fit(data, quantile).fitted(data) for quantile in QUANTILES], axis=1))
     assert_same((fit(data.assign(y=0.37 * data.y + 1000)).fitted(data) - 1000) / 0.37)
-    assert_same(-fit(data.assign(y=-data.y), [1 - quantile for quantile in QUANTILES]).fitted(data).iloc[:, ::-1])
+    assert_same(
+        -fit(data.assign(y=-data.y), [1 - quantile for quantile in QUANTILES]).fitted(data).iloc[:, ::-1]
+    )
     moved = data.assign(a=data.a * 1e6 / 3, c=0.1 * data.c + 1990)
     assert_same(fit(moved).fitted(moved))
     twice = data.index % 3 == 0
@@ -107,7 +120,9 @@ def test_there_is_one_answer_however_it_is_asked(kind, seed, rows):
 def test_without_regressors_it_is_the_type_2_quantile(rows):
     values = np.sort(np.random.default_rng(rows).normal(size=rows))
     percents = np.arange(5, 100, 5)
-    found = fit(pd.DataFrame({"y": values[::-1], "g": 0, "w": 0.1}), percents / 100, "y ~ 1").coefficients["Intercept"]
+    found = fit(pd.DataFrame({"y": values[::-1], "g": 0, "w": 0.1}), percents / 100, "y ~ 1").coefficients[
+        "Intercept"
+    ]
     places, rests = np.divmod(percents * rows, 100)
     expected = np.where(rests == 0, (values[places - 1] + values[places]) / 2, values[places])
     np.testing.assert_allclose(found, expected, rtol=1e-15)
@@ -116,25 +131,44 @@ def test_without_regressors_it_is_the_type_2_quantile(rows):
 @pytest.mark.parametrize("size", [1e9, 1e15, 1e100])
 def test_the_size_of_an_outlier_changes_nothing(size):
     data = awkward("outliers", 0, 150)
-    np.testing.assert_allclose(fit(data.assign(y=data.y.replace(1e5, size))).coefficients, fit(data).coefficients, atol=1e-12)
+    np.testing.assert_allclose(
+        fit(data.assign(y=data.y.replace(1e5, size))).coefficients, fit(data).coefficients, atol=1e-12
+    )
 
 
 def test_threads_change_no_bit():
     sizes = [60_000, 900, *[30] * 800]
     data = pd.concat([awkward("heaped", group, rows).assign(g=group) for group, rows in enumerate(sizes)])
     quantiles = np.arange(0.1, 0.95, 0.1)
-    pd.testing.assert_frame_equal(fit(data, quantiles, threads=1).coefficients, fit(data, quantiles, threads=3).coefficients, check_exact=True)
+    pd.testing.assert_frame_equal(
+        fit(data, quantiles, threads=1).coefficients,
+        fit(data, quantiles, threads=3).coefficients,
+        check_exact=True,
+    )
 
 
 def test_a_column_without_rank_in_one_group_is_handled_there():
-    data = pd.concat([awkward("smooth", 0, 40), awkward("collinear", 1, 40).assign(g=1), awkward("smooth", 2, 40).assign(g=2, c=5.0)])
+    data = pd.concat(
+        [
+            awkward("smooth", 0, 40),
+            awkward("collinear", 1, 40).assign(g=1),
+            awkward("smooth", 2, 40).assign(g=2, c=5.0),
+        ]
+    )
     identified = fit(data, 0.5).coefficients.notna().to_numpy().tolist()
     assert identified == [[True] * 4, [False] * 4, [False, True, True, False]]
 
 
 def test_the_1980_census_is_solved_exactly(data_file):
     data = gqr.read(data_file("census1980.parquet"))
-    data = data.assign(g=data.groupby(["state", "yob"]).ngroup(), y=data.logwage, a=data.edu, b=1.0 * (data.black == "Yes"), c=1.0 * (data.smsa == "Yes"), w=1.0)
+    data = data.assign(
+        g=data.groupby(["state", "yob"]).ngroup(),
+        y=data.logwage,
+        a=data.edu,
+        b=1.0 * (data.black == "Yes"),
+        c=1.0 * (data.smsa == "Yes"),
+        w=1.0,
+    )
     quantiles = np.arange(0.05, 1, 0.05)
     whole, shuffled = fit(data, quantiles), fit(data.sample(frac=1, random_state=0), quantiles)
     np.testing.assert_allclose(whole.coefficients, shuffled.coefficients, atol=1e-9)
@@ -146,11 +180,11 @@ def test_the_1980_census_is_solved_exactly(data_file):
 def test_the_fallback_gives_the_kernels_answer(kind, monkeypatch):
     data = pd.concat([awkward(kind, seed, 20).assign(g=seed) for seed in range(3)], ignore_index=True)
     expected = fit(data).fitted(data)
-    monkeypatch.setattr(regressions, "fit_exact", lambda *arguments: arguments[-1][:, :, 0].fill(np.nan))
+    monkeypatch.setattr(exact, "fit_exact", lambda *arguments: arguments[-1][:, :, 0].fill(np.nan))
     np.testing.assert_allclose(fit(data).fitted(data), expected, atol=1e-7)
 
 
 def test_a_group_that_defeats_every_solver_is_named(monkeypatch):
-    monkeypatch.setattr(regressions, "fit_exact", lambda *arguments: arguments[-1].fill(np.nan))
+    monkeypatch.setattr(exact, "fit_exact", lambda *arguments: arguments[-1].fill(np.nan))
     with pytest.raises(gqr.ConvergenceError, match="g=7"):
         fit(awkward("smooth", 0).assign(g=7))

@@ -10,7 +10,13 @@ from gqr.report.tables.text import printable
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
 _MATH = dict(zip("αβγδεζηθικλμνξπρστυφχψω", _GREEK.split(), strict=True))
 _MATH |= {letter.upper(): _MATH[letter].title() for letter in "γδθλξπσυφψω"}
-_MATH |= dict(zip("×≤≥≠≈∞±→∆", ["times", "leq", "geq", "neq", "approx", "infty", "pm", "rightarrow", "Delta"], strict=True))
+_MATH |= dict(
+    zip(
+        "×≤≥≠≈∞±→∆",
+        ["times", "leq", "geq", "neq", "approx", "infty", "pm", "rightarrow", "Delta"],
+        strict=True,
+    )
+)
 _ESCAPES = {
     **{sign: f"\\{sign}" for sign in "_%&#${}"},
     **{sign: f"{{{sign}}}" for sign in "[]*'"},  # They mean something after \\, or form ligatures.

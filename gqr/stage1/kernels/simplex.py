@@ -170,6 +170,8 @@ def descend(
         slot, way, need, length, flat = choose_edge(rows, p, work, quantile, lean)
         if slot < 0:
             return TIED if flat else OPTIMAL, pivots
+        if work.halt[0]:
+            break
         _move_along(rows, n, p, work.square[slot], way)
         if n <= ROW_BITS and need * whole < FEW_CROSSINGS * length:
             row = _cross_few(rows, n, p, work, need)

@@ -1,0 +1,104 @@
+"""gqr fit"""
+
+import os
+import re
+from argparse import Namespace
+from typing import Any
+
+import gqr
+from gqr.errors import FileError, OptionError
+from gqr.estimators.api import METHODS
+from gqr.files import as_path
+from gqr.report.figures import canvas
+from gqr.report.tables.rendered import EXTENSIONS
+from gqr.sample.files import open_file
+
+
+def run(arguments: Namespace) -> None:
+    for path in arguments.out:  # Before a long fit, not after it.
+        _check_output(path, arguments.file)
+    names = open_file(arguments.file).names
+    given = {
+        "group": _columns(arguments.group, names),
+        "cluster": _columns(arguments.cluster, names),
+        "quantiles": _quantiles(arguments.quantiles),
+        "group_quantiles": _quantiles(arguments.group_quantiles),
+        "at": _point(arguments.at),
+        **{
+            name: getattr(arguments, name)
+            for name in ("weights", "group_weights", "model", "effect", "min_df", "threads")
+        },
+    }
+    given = {name: value for name, value in given.items() if value is not None}
+    for name in given:
+        owners = [method for method, estimator in METHODS.items() if name in estimator.OPTIONS]
+        if owners and arguments.method not in ("all", *owners):
+            raise OptionError(
+                f"--{name.replace('_', '-')} is for --method {' or '.join(owners)}, not {arguments.method}."
+            )
+    fit = getattr(gqr, "compare" if arguments.method == "all" else arguments.method)(
+        arguments.formula, arguments.file, **given
+    )
+    try:
+        print(fit)
+    finally:  # The files are wanted even if nobody reads the output.
+        for path in arguments.out:
+            if as_path(path).suffix.lower() in EXTENSIONS:
+                gqr.table(fit).save(path)
+            else:
+                canvas.save_figure(fit.plot(), path)
+
+
+def _check_output(path: str, data: str) -> None:
+    target = as_path(path)
+    if target.suffix.lower() not in (*EXTENSIONS, *canvas.EXTENSIONS):
+        raise OptionError(
+            f"--out takes a table ({' '.join(EXTENSIONS)}) or a figure ({' '.join(canvas.EXTENSIONS)}), not {path!r}."
+        )
+    if not target.parent.is_dir():
+        raise FileError(f"Cannot write {path}: the folder {target.parent} does not exist.")
+    if target.exists() and as_path(data).exists() and os.path.samefile(target, as_path(data)):
+        raise FileError(f"--out {path} would overwrite the data.")
+    if target.suffix.lower() in canvas.EXTENSIONS:
+        canvas.pyplot().switch_backend("Agg")
+
+
+def _columns(words: list[str] | None, known: tuple[str, ...]) -> list[str] | None:
+    """Split at commas, or else at colons or spaces, unless the whole is a column's name."""
+    if words is None:
+        return None
+    for separator in (",", r"[\s:+]+"):
+        words = [
+            part
+            for word in words
+            for part in ([word] if word in known else map(str.strip, re.split(separator, word)))
+            if part
+        ]
+    return words or [""]
+
+
+def _quantiles(words: list[str] | None) -> Any:
+    if words is None:
+        return None
+    text = " ".join(words).strip(" []()")
+    if text.lower() == "mean":
+        return "mean"
+    try:
+        return [float(part) for part in re.split(r"[\s,;]+", text) if part]
+    except ValueError:
+        raise OptionError(f"Quantiles are numbers such as 0.1,0.5,0.9, not {text!r}.") from None
+
+
+def _point(words: list[str] | None) -> Any:
+    if words is None or words == ["mean"]:
+        return words and "mean"
+    point: dict[str, Any] = {}
+    for pair in (pair for word in words for pair in word.split(",") if pair.strip()):
+        name, _, value = (part.strip() for part in pair.rpartition("="))
+        if not name:
+            raise OptionError(f"--at takes mean, or values such as age=40,female=1, not {pair!r}.")
+        try:
+            point[name] = float(value)
+        except ValueError:
+            point[name] = value
+    return point

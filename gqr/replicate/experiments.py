@@ -1,0 +1,117 @@
+"""One draw of each of the papers' simulation experiments."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import gqr
+from gqr.arrays import Floats
+
+DECILES = tuple(np.round(np.arange(0.1, 0.95, 0.1), 1).tolist())
+TAILS = (0.1, 0.5, 0.9)
+CHEN = (0.3, 0.5, 0.7)
+PANEL_MODELS = {"Pooled": "pooled", "BE": "between", "FE": "within", "RE-GMM": "random", "RE-OI": "random_oi"}
+# By estimator: its errors, and if they are needed the half-widths of its intervals `(2, cells)`; or J's p-values.
+Draw = dict[str, Floats]
+
+
+class Experiment(NamedTuple):
+    paper: str
+    design: str
+    groups: int
+    size: int
+
+    @property
+    def jackknife(self) -> bool:
+        """The papers do not name their correction. With 25 groups, their coverage for least squares is the jackknife's."""
+        return self.groups == 25 and self.design != "endogenous"
+
+    def draw(self, seed: list[int]) -> Draw:
+        runs: dict[str, Callable[[Experiment, list[int]], Draw]] = {
+            "clp": _clp,
+            "md": _panel if self.design == "panel" else _md,
+            "chen": _chen,
+        }
+        return runs[self.paper](self, seed)
+
+
+def _against(truth: Floats, fit: gqr.Results) -> Floats:
+    rows = fit.tidy().set_index("term").loc["x"]
+    return np.array([rows.estimate - truth, rows.conf_high - rows.estimate])
+
+
+def _clp(experiment: Experiment, seed: list[int]) -> Draw:
+    design = gqr.simulate.clp_design(
+        experiment.groups, experiment.size, treatment=experiment.design, seed=seed
+    )
+    truth, options = design.truth("x", DECILES), {"quantiles": DECILES, "threads": 1, "progress": False}
+    grouped = gqr.clp(design.formula, design.data, group="group", **options)  # type: ignore[arg-type]
+    pooled = gqr.first_stage("y ~ z + x", design.data.assign(all=0), group="all", **options)  # type: ignore[arg-type]
+    return {
+        "CLP": grouped.params.loc[["x"]].to_numpy() - truth,
+        "Pooled QR": pooled.coefficients["x"].to_numpy()[None] - truth,
+    }
+
+
+def _md(experiment: Experiment, seed: list[int]) -> Draw:
+    design = gqr.simulate.clp_design(
+        experiment.groups, experiment.size, treatment=experiment.design, seed=seed
+    )
+    fits = gqr.compare(
+        design.formula,
+        design.data,
+        methods=("md", "clp"),
+        model="within",
+        group="group",
+        quantiles=TAILS,
+        small_sample="jackknife" if experiment.jackknife else True,
+        threads=1,
+    )
+    return {method.upper(): _against(design.truth("x", TAILS), fit) for method, fit in fits.items()}
+
+
+def _panel(experiment: Experiment, seed: list[int]) -> Draw:
+    def fit(design: gqr.simulate.Simulation, model: str, **options: Any) -> gqr.Results:
+        return gqr.md(
+            design.formula, design.data, model=model, group="group", quantiles=TAILS, threads=1, **options
+        )
+
+    design = gqr.simulate.panel_design(experiment.groups, experiment.size, seed=seed)
+    fits = {
+        name: fit(
+            design, model, small_sample="jackknife" if experiment.jackknife and name == "Pooled" else True
+        )
+        for name, model in PANEL_MODELS.items()
+    }
+    draw = {name: _against(design.truth("x", TAILS), one) for name, one in fits.items()}
+    for correlation in (0.0, 0.1, 0.2, 0.3, 0.4):
+        design = gqr.simulate.panel_design(
+            experiment.groups, experiment.size, correlation=correlation, seed=seed
+        )
+        tested = fit(design, "random") if correlation else fits["RE-GMM"]
+        draw[f"J {correlation}"] = tested.j_test().p_value.to_numpy()[None]
+    return draw
+
+
+def _chen(experiment: Experiment, seed: list[int]) -> Draw:
+    endogenous = experiment.design == "endogenous"
+    design = gqr.simulate.chen_design(experiment.groups, experiment.size, endogenous=endogenous, seed=seed)
+    truth, draw = design.truth("x", np.repeat(CHEN, 3), np.tile(CHEN, 3)), {}
+    for scale in (1.0, 0.5, 1.5) if endogenous else (1.0,):
+        try:
+            fit = gqr.chen(
+                design.formula,
+                design.data,
+                group="group",
+                quantiles=CHEN,
+                group_quantiles=CHEN,
+                bandwidth="conquer",
+                bandwidth_scale=scale,
+                threads=1,
+            )
+            values = fit.params.loc[["x"]].to_numpy()
+        except gqr.ConvergenceError:
+            values = np.full((1, len(truth)), np.nan)
+        draw[f"Chen {scale}" if endogenous else "Chen"] = values - truth
+    return draw

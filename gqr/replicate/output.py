@@ -1,0 +1,56 @@
+"""The folder that a replication writes to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gqr.errors import FileError
+from gqr.files import PathLike, as_path, write_text
+from gqr.report.figures import canvas
+from gqr.report.tables.rendered import Table
+
+
+@dataclass(frozen=True, repr=False)
+class Replication:
+    """What a replication found, by name, and the files that it wrote. It prints a summary."""
+
+    results: Mapping[str, Any]
+    files: tuple[Path, ...]
+    summary: str
+
+    def __repr__(self) -> str:
+        return f"{self.summary}\n\nWrote to {self.files[0].parent}: {', '.join(path.name for path in self.files)}"
+
+
+class Folder:
+    def __init__(self, path: PathLike) -> None:
+        self.pyplot = canvas.pyplot()  # A missing extra should show before the work, not after it.
+        self.path, self.files = as_path(path), list[Path]()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise FileError(f"Cannot make the folder {path}: {error.strerror}.") from error
+
+    def _add(self, name: str) -> Path:
+        self.files.append(self.path / name)
+        return self.files[-1]
+
+    def table(self, name: str, table: Table, environment: str = "float") -> None:
+        table.save(self._add(f"{name}.tex"), environment=environment)
+
+    def text(self, name: str, text: str) -> None:
+        write_text(self._add(name), text)
+
+    def figure(self, name: str, axes: Any, provenance: str) -> None:
+        np.ravel(np.array(axes, dtype=object))[0].figure.suptitle(
+            provenance, fontsize="small", x=0.01, ha="left", wrap=True
+        )
+        for extension in ("pdf", "png"):
+            canvas.save_figure(axes, self._add(f"{name}.{extension}"))
+
+    def finish(self, results: Mapping[str, Any], summary: str) -> Replication:
+        self.text("summary.txt", summary + "\n")
+        return Replication(results, tuple(self.files), summary)

@@ -1,0 +1,140 @@
+"""A simulated stand-in for the food-stamp study: births, roll-out dates and county controls."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gqr import options
+from gqr.arrays import Floats
+from gqr.errors import OptionError
+from gqr.simulate.designs import Seed, generator, truth_of
+
+ANNUAL = ("income", "transfers", "medical", "retirement")
+IN_1960 = ("population_1960", "urban_1960", "black_1960", "farmland_1960")
+FIRST_YEAR, YEARS, COUNTIES = 1968, 10, 2400
+BIRTHS = {"black": 2_822_091, "white": 16_038_235}
+# The planted effect at the very bottom, in grams. At the 5th percentile it is 29 for black mothers.
+PLANTED = {"black": 40.0, "white": 10.0}
+OUNCE = 28.3495
+
+
+@dataclass(frozen=True)
+class BirthTables:
+    """The three simulated tables of `gqr.replicate.food_stamps`. `truth(race, quantile)` is the planted effect."""
+
+    births: pd.DataFrame
+    rollout: pd.DataFrame
+    controls: pd.DataFrame
+    truth: Callable[..., Any]
+
+
+def food_stamps(scale: float = 0.25, *, effect: float = 1.0, seed: Seed = 0) -> BirthTables:
+    """Simulated births at a share `scale` of the real study's 18.9 million, with its troubles.
+
+    County-quarters are very uneven, weights heap at ounces, the programme starts in the middle of about
+    1% of groups, and some states do not record legitimacy. It raises the lower tail; `effect` multiplies that.
+    """
+    if (
+        not 0.005 <= options.read_number(scale, "scale") <= 1
+        or not 0 <= options.read_number(effect, "effect") <= 8
+    ):
+        raise OptionError("scale runs from 0.005 to 1, and effect from 0 to 8.")
+    random, count = generator(seed), round(COUNTIES * scale)
+    state = np.arange(count) % int(np.clip(count // 25, 2, 48))
+    # In months from January 1968. Two counties in five have a programme by then, and all by 1975.
+    starts = np.where(
+        random.random(count) < 0.4, random.integers(-48, -3, count), random.integers(0, 84, count)
+    )
+    people = np.exp(1.3 * random.standard_normal(count))
+    shares = {
+        "black": people * np.exp(1.2 * random.standard_normal(count)) * (np.arange(count) // 2 % 3 == 0),
+        "white": people,
+    }
+    county, year = np.divmod(np.arange(count * YEARS), YEARS)
+    controls = {
+        name: (5 + random.standard_normal(count))[county]
+        + 0.1 * year
+        + 0.3 * random.standard_normal(len(year))
+        for name in ANNUAL
+    }
+    controls |= {
+        name: (np.round(2e4 * people) if name == IN_1960[0] else random.random(count))[county]
+        for name in IN_1960
+    }
+    levels = (
+        (40 * random.standard_normal(count) - 0.3 * starts)[county]
+        + 4 * controls["income"]
+        + 3 * year * controls["urban_1960"]
+    )
+    levels += 8 * random.standard_normal((48, YEARS))[state[county], year]
+    effects = {
+        race: (lambda quantile, size=size: effect * size * (1 - quantile) ** 6)
+        for race, size in PLANTED.items()
+    }
+    births = [
+        _births(
+            random,
+            race,
+            round(BIRTHS[race] * scale),
+            shares[race],
+            starts,
+            levels,
+            state % 5 == 1,
+            effects[race],
+        )
+        for race in BIRTHS
+    ]
+    return BirthTables(
+        pd.concat(births, ignore_index=True),
+        pd.DataFrame(
+            {"county": 1001 + np.arange(count), "year": FIRST_YEAR + starts // 12, "month": 1 + starts % 12}
+        ),
+        pd.DataFrame(
+            {"county": 1001 + county, "year": FIRST_YEAR + year, "state": 1 + state[county], **controls}
+        ),
+        truth_of(effects),
+    )
+
+
+def _births(
+    random: np.random.Generator,
+    race: str,
+    rows: int,
+    shares: Floats,
+    starts: Floats,
+    levels: Floats,
+    silent: Floats,
+    effect: Callable[..., Any],
+) -> pd.DataFrame:
+    county = np.repeat(
+        np.arange(len(shares), dtype=np.int32), random.multinomial(rows, shares / shares.sum())
+    )
+    month, male = random.integers(0, 12 * YEARS, rows, np.int16), random.random(rows) < 0.51
+    age, married = (
+        (14 + random.binomial(60, 0.17, rows) * 1.3).astype(np.int8),
+        random.random(rows) < (0.55 if race == "black" else 0.93),
+    )
+    rank = random.uniform(1e-3, 1 - 1e-4, rows)
+    grams = (
+        (3050 if race == "black" else 3280)
+        + levels[county * YEARS + month // 12]
+        + 115 * male
+        + 70 * married
+        - 0.9 * (age - 30.0) ** 2
+    )
+    grams += 330 * np.log(rank) - 240 * np.log1p(-rank) + effect(rank) * (month - 3 >= starts[county])
+    return pd.DataFrame(
+        {
+            "county": 1001 + county,
+            "year": FIRST_YEAR + month // 12,
+            "month": (1 + month % 12).astype(np.int8),
+            "race": pd.Categorical.from_codes(np.full(rows, list(BIRTHS).index(race)), list(BIRTHS)),
+            "birth_weight": np.round(OUNCE * np.round(grams / OUNCE)).astype(np.int16),
+            "male": male.astype(np.int8),
+            "mother_age": age,
+            "legitimate": np.where(silent[county], np.nan, married).astype(np.float32),
+        }
+    )

@@ -1,0 +1,109 @@
+"""A simulated stand-in for the China-trade study: commuting zones, and workers in them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gqr import limits, options
+from gqr.errors import DataError, listing
+from gqr.simulate.designs import Seed, Simulation, generator, truth_of
+
+TREATMENT, INSTRUMENT = "d_tradeusch_pw", "d_tradeotch_pw_lag"
+SHARES = (
+    "l_shind_manuf_cbp",
+    "l_sh_popedu_c",
+    "l_sh_popfborn",
+    "l_sh_empl_f",
+    "l_sh_routine33",
+    "l_task_outsource",
+)
+REGIONS = tuple(
+    f"reg_{name}" for name in ("midatl", "encen", "wncen", "satl", "escen", "wscen", "mount", "pacif")
+)
+CONTROLS = (*SHARES, *REGIONS, "t2")
+YEARS = (1990, 2000, 2007)
+ZONES, STATES = 722, 48
+
+
+def _effect(quantile: Any) -> Any:
+    """Log points a decade for each unit of exposure: -0.8 on average, and worst at the bottom."""
+    return -1.4 + 1.2 * quantile
+
+
+def trade_zones(*, seed: Seed = 0) -> pd.DataFrame:
+    """Simulated zones over two periods, with the columns of workfile_china.dta that the study uses."""
+    random, zone, late = generator(seed), np.tile(np.arange(ZONES), 2), np.repeat([0, 1], ZONES)
+    state, people = zone % STATES, np.exp(1.5 * random.standard_normal(ZONES))
+    shares = {
+        name: 20 + 5 * random.standard_normal(ZONES)[zone] + random.standard_normal(2 * ZONES)
+        for name in SHARES
+    }
+    abroad, demand = (1 + late) * random.gamma(2, 0.6, 2 * ZONES), random.standard_normal(2 * ZONES)
+    exposure = np.maximum(0.7 * abroad + 0.03 * shares[SHARES[0]] + 0.5 * demand, 0)
+    frame = {
+        "czone": 100 * (1 + zone),
+        "yr": 1990 + 10 * late,
+        "statefip": 1 + state,
+        "t2": late,
+        "timepwt48": people[zone] / people.sum(),
+    }
+    frame |= {
+        TREATMENT: exposure,
+        INSTRUMENT: abroad,
+        **shares,
+        **{name: 1 * (state % 9 == k) for k, name in enumerate(REGIONS)},
+    }
+    for suffix in ("", "_m", "_f"):
+        frame[f"d_avg_lnwkwage{suffix}"] = (
+            6 + _effect(0.5) * exposure + demand + 2 * random.standard_normal(2 * ZONES)
+        )
+    return pd.DataFrame(frame)
+
+
+def trade_wages(zones: Any, *, rows: int = 3_000_000, seed: Seed = 0) -> Simulation:
+    """About `rows` simulated workers in 1990, 2000 and 2007, laid over real or simulated `zones`.
+
+    The columns are czone, year, log_wage, sex and weight. A unit of import exposure changes the quantile u
+    of log wages by −1.4 + 1.2u points a decade. Demand shocks raise both imports and wages, so only the
+    instrument recovers that.
+    """
+    rows, random = options.read_count(rows, "rows"), generator([*options.as_list(seed), 1])
+    limits.check_memory(12.0 * rows, f"Simulating {rows:,} workers", "Ask for fewer.")
+    needed = ["czone", "yr", "timepwt48", TREATMENT, INSTRUMENT, *CONTROLS]
+    if missing := [name for name in needed if name not in getattr(zones, "columns", ())]:
+        raise DataError(f"zones must be a frame, and lacks the columns {listing(missing, 30)}.")
+    zones = zones[needed].astype(np.float64).sort_values(["yr", "czone"])
+    if (
+        zones.isna().any(axis=None)
+        or set(zones.yr) != set(YEARS[:2])
+        or not (zones.groupby("czone").yr.agg(list).map(tuple) == YEARS[:2]).all()
+    ):
+        raise DataError("zones must have one complete row for each czone in yr 1990, and one in 2000.")
+    roots, exposure = np.sqrt(zones.timepwt48.to_numpy()), zones[TREATMENT].to_numpy()
+    instruments = np.column_stack([np.ones(len(zones)), zones[[INSTRUMENT, *CONTROLS]]])
+    demand = exposure - instruments @ np.linalg.lstsq(instruments * roots[:, None], exposure * roots)[0]
+    growth = 5 + demand + random.standard_normal(len(zones))
+    # What each has added up to by each year `(years, zones)`. The second period lasts 0.7 decades.
+    exposures, levels = (
+        np.cumsum(np.vstack([np.zeros(len(zones) // 2), values.reshape(2, -1) * [[1.0], [0.7]]]), axis=0)
+        for values in (exposure, growth)
+    )
+    masses = roots[: len(zones) // 2] ** 2
+    zone = np.tile(
+        np.repeat(np.arange(len(masses)), 50 + np.round(rows / 3 * masses / masses.sum()).astype(int)), 3
+    )
+    year, rank = np.repeat(np.arange(3), len(zone) // 3), random.uniform(1e-9, 1, len(zone))
+    wage = (
+        6
+        + 0.33 * np.log(rank / (1 - rank))
+        + (levels[year, zone] + _effect(rank) * exposures[year, zone]) / 100
+    )
+    data = {
+        "czone": zones.czone.to_numpy(np.int64)[zone],
+        "year": np.array(YEARS)[year],
+        "log_wage": wage,
+        "sex": pd.Categorical.from_codes(random.integers(0, 2, len(zone)), ["f", "m"]),
+        "weight": random.integers(10, 40, len(zone)),
+    }
+    return Simulation(pd.DataFrame(data), "log_wage ~ 1", truth_of({TREATMENT: _effect}))
