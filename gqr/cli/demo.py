@@ -8,7 +8,7 @@ from tabulate import tabulate
 
 import gqr
 
-GROUPS, SIZE = 500, 100
+GROUPS, SIZE = 2000, 100
 FORMULA = "wage ~ age | urban | policy ~ lottery"
 
 
@@ -37,7 +37,7 @@ def simulate() -> pd.DataFrame:
 
 def run(_: Namespace) -> None:
     print(
-        f"Simulated data: {GROUPS * SIZE:,} workers in {GROUPS} counties. A policy raises low wages most. Prosperous\n"
+        f"Simulated data: {GROUPS * SIZE:,} workers in {GROUPS:,} counties. A policy raises low wages most. Prosperous\n"
         "counties adopt more of it, so it is endogenous, and a lottery is its instrument.\n\n"
         f'    fits = gqr.compare("{FORMULA}", data, group="county", at="mean")\n'
     )

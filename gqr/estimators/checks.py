@@ -58,11 +58,12 @@ def check_enough_groups(summaries: Summaries, system: System, clusters: Clusters
         raise IdentificationError(f"Standard errors need at least two clusters, and there is one. {dropped}")
 
 
+def loss_warnings(summaries: Summaries) -> list[GqrWarning]:
+    return [SampleWarning(f"Dropped {loss}.") for loss in summaries.groups.dropped if not loss.ordinary]
+
+
 def sample_notes(summaries: Summaries, spec: Spec, cluster: tuple[str, ...]) -> Iterator[GqrWarning]:
     groups = summaries.groups
-    for loss in groups.dropped:
-        if not loss.ordinary:
-            yield SampleWarning(f"Dropped {loss}.")
     micro = [k for k, column in enumerate(summaries.varying_columns) if column.role == "micro"]
     for term in dict.fromkeys(summaries.varying_columns[k].term for k in micro):
         own = [k for k in micro if summaries.varying_columns[k].term == term]

@@ -147,9 +147,12 @@ def fit_one(
         j=solved.j,
         j_df=len(system.z) - len(system.x),
         dropped=groups.dropped,
-        notes=tuple(map(str, remarks)),
+        notes=tuple(str(remark) for remark in remarks),
     )
-    return Results(fit, stage, groups.index), [remark for remark in remarks if isinstance(remark, GqrWarning)]
+    return Results(fit, stage, groups.index), [
+        *checks.loss_warnings(summaries),
+        *(remark for remark in remarks if isinstance(remark, GqrWarning)),
+    ]
 
 
 def _reference(

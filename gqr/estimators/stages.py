@@ -60,7 +60,7 @@ def first_stage(
     )
     summaries, regressions = opened.summarise(plan)
     checks.check_identifier(summaries, spec)
-    notes = list(checks.sample_notes(summaries, spec, ()))
+    notes = [*checks.loss_warnings(summaries), *checks.sample_notes(summaries, spec, ())]
     if constant := [column.name for k, column in enumerate(summaries.columns) if k not in summaries.varying]:
         notes.append(
             SpecificationWarning(

@@ -22,7 +22,7 @@ OPTIONS: dict[str, Any] = {
     "min_df": 25,
     "quantiles": np.arange(1, 20) / 20,
 }
-LABELS = {"fsp": "food stamps", "birth_weight": "birth weight (grams)"}
+LABELS = {"fsp": "Food stamps", "birth_weight": "birth weight (grams)"}
 RACES = ("black", "white")
 DEFAULT_SCALE = 0.25
 
@@ -44,7 +44,8 @@ def food_stamps(
     out : path
         The folder for tables and figures.
     births : path or DataFrame
-        county, year, month, race ("black" or "white"), birth_weight, male, mother_age and legitimate.
+        county, year, month, race ("black" or "white"), birth_weight, male, mother_age, and legitimate
+        (1, 0, or missing if it was not recorded).
     rollout : path or DataFrame
         county, and the year and month in which its programme began; both missing if it never did.
     controls : path or DataFrame
@@ -72,10 +73,7 @@ def food_stamps(
         else "Real data."
     )
     study = _Study(*tables)
-    fits = {
-        race: gqr.md(f"birth_weight ~ {MICRO} + legitimate | {GROUP_LEVEL}", study.sample(race), **OPTIONS)
-        for race in RACES
-    }
+    fits = {race: _fit(study.sample(race)) for race in RACES}
     comparison = _compare_with_clp(study.sample("black"))
 
     _, axes = folder.pyplot.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
@@ -95,7 +93,13 @@ def food_stamps(
     folder.figure("figure_2", axes, note)
     folder.figure("figure_3", comparison.plot("fsp", labels=LABELS), f"Black mothers, reduced sample. {note}")
 
-    labels = {"fsp": "Food stamps", "birth_weight": "birth weight in grams", "state:year": "state-year"}
+    labels = {
+        "fsp": "Food stamps",
+        "birth_weight": "birth weight in grams",
+        "county": "County",
+        "state:year": "State-year",
+        "quarter": "Quarter",
+    }
     shown: dict[str, Any] = {
         "keep": "fsp",
         "labels": labels,
@@ -133,6 +137,13 @@ def food_stamps(
     return folder.finish({**fits, "comparison": comparison}, "\n".join(lines))
 
 
+def _fit(sample: pd.DataFrame) -> gqr.Results:
+    # Where whole state-years lack legitimacy, their effects already stand for that.
+    scattered = (sample.groupby(["state", "year"], observed=True).unrecorded.mean() % 1 > 0).any()
+    micro = f"{MICRO} + legitimate" + " + unrecorded" * bool(scattered)
+    return gqr.md(f"birth_weight ~ {micro} | {GROUP_LEVEL}", sample, **OPTIONS)
+
+
 def _compare_with_clp(sample: pd.DataFrame) -> gqr.Comparison:
     """The paper drops the groups in which the treatment varies, and legitimacy, which some groups lack."""
     steady = sample.groupby(["county", "quarter"], observed=True).fsp.transform("nunique") == 1
@@ -153,8 +164,8 @@ class _Study:
         self.births = load(
             births,
             "births table",
-            ["county", "year", "month", "birth_weight", "mother_age"],
-            ["race", "male", "legitimate"],
+            ["county", "year", "month", "birth_weight", "mother_age", "legitimate"],
+            ["race", "male"],
         )
         rollout = load(rollout, "roll-out table", ["county", "year", "month"])
         self.controls = load(controls, "controls table", ["county", "year", *ANNUAL, *IN_1960], ["state"])
@@ -179,15 +190,13 @@ class _Study:
     def sample(self, race: str) -> pd.DataFrame:
         births = self.births[self.rows[race]].drop(columns="race")
         months, starts = _months(births, "births"), births.county.map(self.starts)
-        # Some states did not record legitimacy. Their births stay in, as a category of their own.
-        codes, levels = pd.factorize(births.legitimate, sort=True)
         return births.assign(
             fsp=(months - 3 >= starts).astype(np.float32).mask(starts.isna()),
             quarter=months // 3,
             trend=months // 3 - np.float32(4 * 1968),
-            legitimate=pd.Categorical.from_codes(
-                codes + 1, ["not recorded", *(f"is {level}" for level in levels)]
-            ),
+            # Some states did not record legitimacy. Their births stay in.
+            legitimate=births.legitimate.fillna(0),
+            unrecorded=births.legitimate.isna(),
         ).merge(self.controls, how="left", on=["county", "year"])
 
 

@@ -24,7 +24,7 @@ SAMPLES = {
     "Men": ("m", "d_avg_lnwkwage_m"),
 }
 SEXES = {"1": "m", "m": "m", "male": "m", "2": "f", "f": "f", "female": "f"}
-LABELS = {TREATMENT: "import exposure", "group quantiles": "log weekly wages (× 100)"}
+LABELS = {TREATMENT: "Import exposure", "group quantiles": "log weekly wages (× 100)"}
 _ZONE_COLUMNS = [TREATMENT, INSTRUMENT, *CONTROLS, "timepwt48"]
 
 

@@ -34,8 +34,6 @@ def _as_text(keys: pd.Index) -> pd.Index:
 
 def saved_fits(saved: Summaries, new: Summaries, between_only: bool) -> Floats:
     """The saved fits in the new groups' coordinates `(groups, quantiles, p)`."""
-    places = locate(saved.groups, new.groups)
-    _refuse(places < 0, new, "the first stage has no such group")
     names = [column.name for column in new.columns]
     if lacking := [
         c.name
@@ -46,7 +44,7 @@ def saved_fits(saved: Summaries, new: Summaries, between_only: bool) -> Floats:
             f"The first stage has the micro terms {listing(lacking)}, but the formula does not."
         )
     shared = [names.index(column.name) for column in saved.varying_columns]
-    used = np.ones(len(places), bool)
+    used = np.ones(len(new.groups), bool)
     for k, (position, column) in enumerate(zip(new.varying, new.varying_columns, strict=True)):
         if position in shared or column.role == "instrument":
             continue
@@ -56,6 +54,8 @@ def saved_fits(saved: Summaries, new: Summaries, between_only: bool) -> Floats:
                 "their first stage, but the one given does not have it. Add it to that first stage's formula."
             )
         used &= ~new.varies[:, k]
+    places = locate(saved.groups, new.groups)
+    _refuse(places < 0, new, "the first stage has no such group")
     # The new R, for the saved columns in their saved order.
     triangles = np.zeros((len(places), new.triangles.shape[1], 1 + len(shared)))
     triangles[:, 0] = np.column_stack([np.ones(len(places)), new.means[:, shared]])

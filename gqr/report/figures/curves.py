@@ -21,12 +21,12 @@ def draw_curves(ax: Any, series: Sequence[Series], level: float) -> None:
     alone = len(series) == 1
     for k, (name, x, values, pointwise, uniform) in enumerate(series):
         look = style(k, len(x))
-        if len(x) == 1:
+        if len(x) == 1 or 3 < len(series) <= 9:  # More than three bands would hide one another.
             ax.errorbar(
                 x + 0.01 * (k - (len(series) - 1) / 2),
                 values,
                 pointwise,
-                capsize=3,
+                elinewidth=0.7,
                 label=literal(name),
                 **look,
             )
@@ -42,7 +42,7 @@ def draw_curves(ax: Any, series: Sequence[Series], level: float) -> None:
                 zorder=1,
                 label=f"{100 * level:g}% pointwise",
             )
-        elif len(series) <= 5:  # More bands would hide the curves.
+        elif len(series) <= 3:
             ax.fill_between(
                 x, values - pointwise, values + pointwise, color=look["color"], alpha=0.09, linewidth=0
             )

@@ -116,7 +116,7 @@ class _Figure:
         label, outcome = name_term(name, self.labels), name_term(self.first.reading.outcome, self.labels)
         is_event = not any(name in fit.estimates.terms for fit in self.fits.values())
         effect = join(["Effect", *[" of ", label] * (alone and not is_event), " on ", outcome])
-        if len(effect) > 45 or not (alone or is_event):  # A long label would run off the axis.
+        if len(effect) > 38 or not (alone or is_event):  # A long label would run off the axis.
             effect = join(["Effect on ", outcome])
             ax.set_title(literal(label) * (not is_event), fontsize="medium")
         if self.kind == "heatmap":

@@ -1,0 +1,216 @@
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+from oracles import design
+from scipy import stats
+
+import gqr
+from gqr.stage2 import smoothed_iv
+
+TAUS = [0.3, 0.7]
+
+
+def conquer(rows, slopes):
+    return max(((np.log(rows) + slopes) / rows) ** 0.4, 0.05)
+
+
+def smoothed_fit(y, x, weights, quantile, rule, kernel="gaussian"):
+    width = conquer(len(y), x.shape[1] - 1) if isinstance(rule, str) else rule
+    if rule == "auto":
+        residuals = y - x @ oracles.highs(y, x, weights, quantile)
+        width *= min(residuals.std(ddof=1), stats.iqr(residuals) / 1.349) / 2
+    return oracles.smoothed(y, x, weights, quantile, width, kernel), width
+
+
+@pytest.fixture
+def groups(people):
+    return people.groupby("g").first().assign(q=people.groupby("g").y.median())
+
+
+def second(formula, frame, **options):
+    return gqr.second_stage(
+        formula,
+        frame,
+        **{"outcomes": {0.5: "q"}, "method": "chen", "group_quantiles": TAUS, "small_sample": False}
+        | options,
+    )
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
+@pytest.mark.parametrize(
+    ("bandwidth", "weights"), [("auto", None), ("conquer", "w"), (0.8, None), ((0.9, 0.4), "w")]
+)
+def test_both_stages_solve_the_smoothed_equations(people, groups, kernel, bandwidth, weights):
+    rules = bandwidth if isinstance(bandwidth, tuple) else (bandwidth, bandwidth)
+    people["w"] = people.w if weights else 1.0
+    effects = np.array(
+        [
+            smoothed_fit(rows.y.to_numpy(), design(rows, "x"), rows.w.to_numpy(), 0.4, rules[0], kernel)[0][0]
+            for _, rows in people.groupby("g")
+        ]
+    )
+    expected = [
+        smoothed_fit(effects, design(groups, "cd"), np.ones(len(groups)), tau, rules[1], kernel)[0]
+        for tau in TAUS
+    ]
+    fit = gqr.chen(
+        "y ~ x | c + d",
+        people,
+        group="g",
+        quantiles=0.4,
+        group_quantiles=TAUS,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        weights=weights,
+    )
+    np.testing.assert_allclose(fit.params.T, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
+@pytest.mark.parametrize("scale", [0.5, 1.5])
+def test_the_iv_estimate_solves_its_equations_at_its_own_bandwidth(groups, kernel, scale):
+    fit = second(
+        "~ c | d + d2 ~ z + z2 + I(1e6 * z3)",
+        groups,
+        kernel=kernel,
+        bandwidth_scale=scale,
+        group_weights="gw",
+        cluster="state",
+    )
+    x, z, weights = (
+        design(groups, ["c", "d", "d2"]),
+        design(groups, ["c", "z", "z2", "z3"]),
+        groups.gw.to_numpy() / groups.gw.sum(),
+    )
+    w = z @ np.linalg.solve((z.T * weights) @ z, (z.T * weights) @ x)
+    for tau in TAUS:
+        gaps = x @ fit.params[0.5, tau] - groups.q.to_numpy()
+        width = scale * np.sqrt(np.cov(gaps, aweights=weights, ddof=0) * 120 / 119) * 120 ** (-1 / 3)
+        scores = (weights * (oracles.kernel_cdf(gaps / width, kernel) - tau))[:, None] * w
+        np.testing.assert_allclose(scores.sum(axis=0), 0, atol=1e-9)
+        heights = (
+            oracles.kernel_cdf(gaps / width + 1e-6, kernel) - oracles.kernel_cdf(gaps / width - 1e-6, kernel)
+        ) / 2e-6
+        influences = (
+            pd.DataFrame(scores).groupby(groups.state.to_numpy()).sum().to_numpy()
+            @ np.linalg.inv((w.T * weights * heights / width) @ x).T
+        )
+        np.testing.assert_allclose(fit.std_errors[0.5, tau], oracles.errors(influences), rtol=1e-6)
+
+
+def test_without_clusters_the_covariance_is_that_of_theorem_3(groups):
+    fit, x, w = second("~ c | d ~ z", groups, bandwidth=0.3), design(groups, "cd"), design(groups, "cz")
+    breads = [
+        np.linalg.inv(
+            (w.T * stats.norm.pdf((x @ fit.params[0.5, tau] - groups.q.to_numpy()) / 0.3) / 0.3) @ x
+        )
+        for tau in TAUS
+    ]
+    expected = [
+        [
+            (min(a, b) - a * b) * (left @ w.T @ w @ right.T)[2, 2]
+            for b, right in zip(TAUS, breads, strict=True)
+        ]
+        for a, left in zip(TAUS, breads, strict=True)
+    ]
+    np.testing.assert_allclose(fit.vcov("d"), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("endogenous", [False, True])
+def test_it_recovers_the_truth_at_both_group_quantiles(endogenous):
+    simulated = gqr.simulate.chen_design(5000, 200, endogenous=endogenous)
+    rows = (
+        gqr.chen(simulated.formula, simulated.data, group="group", quantiles=[0.3, 0.7], group_quantiles=TAUS)
+        .tidy()
+        .query("term == 'x'")
+    )
+    assert (rows.std_error < 0.05).all()
+    assert (
+        np.abs(rows.estimate - simulated.truth("x", rows["quantile"], rows.group_quantile))
+        < 3 * rows.std_error
+    ).all()
+
+
+@pytest.mark.parametrize("formula", ["y ~ x | c + d", "y ~ x | c | d ~ z"])
+@pytest.mark.parametrize("unit", [1e-6, 1e9])
+def test_the_automatic_bandwidth_follows_the_outcomes_units(people, formula, unit):
+    plain, scaled = (
+        gqr.chen(formula, data, group="g") for data in (people, people.assign(y=unit * people.y))
+    )
+    np.testing.assert_allclose(
+        [scaled.params / unit, scaled.std_errors / unit], [plain.params, plain.std_errors], rtol=1e-6
+    )
+
+
+def test_heaped_and_constant_outcomes_and_a_tiny_bandwidth_are_fitted(people):
+    people["y"] = np.where(
+        people.g < 10, 3.0, np.where((people.g < 30) & (people.x2 < 1.5), 0.0, np.round(people.y))
+    )
+    assert np.isfinite(gqr.chen("y ~ female + x | d", people, group="g").std_errors.to_numpy()).all()
+    people["y"] = 1e7 * (people.y + people.x2)
+    tiny = gqr.chen("y ~ x | d", people, group="g", bandwidth="conquer", quantiles=0.33, group_quantiles=0.33)
+    exact = gqr.first_stage("y ~ x", people, group="g", quantiles=0.33).to_frame()["q0.33"].to_numpy()
+    np.testing.assert_allclose(
+        tiny.params.iloc[:, 0],
+        1e7 * oracles.highs(exact / 1e7, design(people.groupby("g").first(), "d"), np.ones(120), 0.33),
+        rtol=1e-5,
+    )
+
+
+def test_absorbed_effects_are_dummies(groups):
+    with pytest.warns(gqr.InferenceWarning, match="4.0 groups a level"):
+        second("~ c + fe(state)", groups)
+    absorbed, written = (
+        second(f"~ c + {term}(region) | d ~ z", groups, cluster="state", small_sample=True)
+        for term in ("fe", "C")
+    )
+    pd.testing.assert_frame_equal(
+        absorbed.tidy(), written.tidy().query("term in ['c', 'd']").reset_index(drop=True), rtol=1e-7
+    )
+    with pytest.raises(gqr.DataError, match="limit is 500"):
+        second("~ c + fe(k)", pd.concat([groups] * 10).assign(k=np.arange(1200) // 2))
+
+
+def test_the_iv_solver_is_dependable_with_25_groups():
+    solved = 0
+    for seed in range(200):
+        simulated = gqr.simulate.chen_design(25, 50, seed=seed)
+        fit = gqr.chen(
+            simulated.formula,
+            simulated.data,
+            group="group",
+            quantiles=0.3,
+            group_quantiles=TAUS,
+            bandwidth="conquer",
+        )
+        solved += fit.params.notna().all(axis=None)
+    assert solved >= 198
+
+
+@pytest.mark.parametrize("formula", ["~ c | d ~ z", "~ c | d + d2 ~ z + z3"])
+def test_the_profile_search_finds_the_same_root(groups, monkeypatch, formula):
+    expected, walk = second(formula, groups), smoothed_iv._walk_down
+    monkeypatch.setattr(
+        smoothed_iv, "_walk_down", lambda equations, start, free=None: free and walk(equations, start, free)
+    )
+    oracles.assert_same_fit(second(formula, groups), expected, rtol=1e-7)
+
+
+def test_a_cell_that_is_not_solved_is_reported_and_never_estimated(groups, monkeypatch):
+    solve = smoothed_iv.solve
+    monkeypatch.setattr(
+        smoothed_iv,
+        "solve",
+        lambda equations, *rest: None if equations.quantile == 0.7 else solve(equations, *rest),
+    )
+    with pytest.warns(gqr.InferenceWarning, match=r"\(0.5, 0.7\)"):
+        fit = second("~ c | d ~ z", groups)
+    assert (
+        fit.params.loc["d"].isna().tolist() == fit.uniform_band("d").conf_low.isna().tolist() == [False, True]
+    )
+    assert "unsolved" in fit.summary()
+    with pytest.raises(gqr.NotApplicableError, match="not solved"):
+        fit.test("d")
+    with pytest.raises(gqr.ConvergenceError):
+        second("~ c | d ~ z", groups, group_quantiles=0.7)

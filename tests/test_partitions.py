@@ -1,0 +1,142 @@
+import os
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from oracles import assert_same_fit
+
+import gqr
+
+FORMULA = "y ~ x + kind + I(age^2) | t + C(region) + fe(year) | d ~ z + mean(x2)"
+OPTIONS = {"group": ["state", "year"], "cluster": "state", "weights": "w", "quantiles": [0.25, 0.5]}
+
+
+@pytest.fixture(scope="module")
+def frame(_people):
+    """With a level that only the last groups have, a treatment that varies in one, and holes."""
+    data = _people.assign(
+        kind=np.where(_people.female, "b", np.where((_people.g > 110) & (_people.age > 50), "c", "a"))
+    )
+    return data.assign(
+        t=data.c.where(data.g != 5, data.x2),
+        y=data.y.mask(data.index % 97 == 0),
+        d=data.d.mask(data.state == 9),
+    )
+
+
+def in_parts(parts):
+    return dd.from_map(lambda k: parts[k], range(len(parts)), meta=parts[0][:0])
+
+
+def scattered(frame):
+    """Groups split across partitions, and an empty partition."""
+    return in_parts([frame[:1000:2], frame[:0], frame[1:1000:2], frame[1000:2011], frame[2011:]])
+
+
+@pytest.fixture(scope="class")
+def client():
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            silence_logs=50,
+        ) as cluster,
+        Client(cluster) as connected,
+    ):
+        yield connected
+
+
+def assert_same_comparison(data, frame, **options):
+    found, expected = (
+        gqr.compare(FORMULA, rows, at="mean", **OPTIONS, **more)
+        for rows, more in ((data, options), (frame, {}))
+    )
+    for method in expected:
+        assert_same_fit(found[method], expected[method], rtol=1e-9)
+        assert found[method].params.index.equals(expected[method].params.index)
+        assert found[method].groups.equals(expected[method].groups)
+        assert found[method].dropped["rows"].to_dict() == expected[method].dropped["rows"].to_dict()
+
+
+class TestOnACluster:
+    def test_all_three_families_equal_the_pandas_path(self, client, frame):
+        assert_same_comparison(scattered(frame), frame)
+
+    def test_an_error_on_a_worker_is_the_same_error(self, client, frame):
+        with pytest.raises(gqr.DataError, match="Weights cannot be negative"):
+            gqr.md(FORMULA, scattered(frame.assign(w=frame.w - (frame.index == 2500) * 9)), **OPTIONS)
+
+    def test_a_killed_worker_changes_nothing(self, client, frame, tmp_path):
+        class Poison:
+            """Kills the first worker that compares a column with it, which happens after the shuffle."""
+
+            def __float__(self):
+                try:
+                    (tmp_path / "killed").touch(exist_ok=False)
+                except FileExistsError:
+                    return 0.5
+                os._exit(1)
+
+        found = gqr.md("y ~ I(x * float(half)) | d", scattered(frame), context={"half": Poison()}, **OPTIONS)
+        assert (tmp_path / "killed").exists()
+        assert_same_fit(found, gqr.md("y ~ I(x / 2) | d", frame, **OPTIONS), rtol=1e-9)
+
+
+def test_the_local_scheduler_reads_a_folder_of_parquet(frame, tmp_path):
+    for k, rows in enumerate(np.array_split(np.arange(len(frame)), 4)):
+        part = frame.iloc[rows]
+        part.astype({"kind": "category"}).to_parquet(tmp_path / f"{k}.parquet", index=False)
+    assert_same_comparison(dd.read_parquet(tmp_path), frame)
+
+
+def test_whole_groups_skip_the_shuffle_and_a_split_group_is_an_error(frame, monkeypatch):
+    monkeypatch.setattr(dd.DataFrame, "shuffle", None)
+    assert_same_comparison(
+        in_parts(
+            [frame[frame.state == 9], *(frame[(frame.state != 9) & (frame.g // 50 == k)] for k in range(3))]
+        ),
+        frame,
+        whole_groups=True,
+    )
+    with pytest.raises(gqr.DataError, match="several partitions, such as state="):
+        gqr.md(FORMULA, scattered(frame), whole_groups=True, **OPTIONS)
+
+
+def test_a_first_stage_is_the_same_and_can_be_reused(frame):
+    found, expected = (
+        gqr.first_stage("y ~ x + kind", data, group="g") for data in (scattered(frame).set_index("g"), frame)
+    )
+    pd.testing.assert_frame_equal(found.conf_int(), expected.conf_int(), rtol=1e-8)
+    assert_same_fit(
+        gqr.md("y ~ x + kind | d", scattered(frame), first_stage=expected),
+        gqr.md("y ~ x + kind | d", frame, group="g"),
+    )
+
+
+def test_what_text_means_is_decided_on_all_partitions(frame):
+    texts = frame.assign(
+        age=frame.age.astype(str),
+        kind=np.where(frame.g > 110, frame.kind, frame.female.astype(str)),
+        event=frame.year - 2002,
+    )
+    formula = "y ~ age + C(kind) | i(event, ref=-1)"
+    parts = in_parts([texts[texts.g // 30 == k] for k in range(4)])
+    assert_same_fit(
+        gqr.md(formula, parts, group="g", whole_groups=True), gqr.md(formula, texts, group="g"), rtol=1e-9
+    )
+
+
+@pytest.mark.parametrize("term", ["center(x)", "scale(x)", "poly(x, 2)", "bs(x, df=4)", "I(x - x.mean())"])
+def test_terms_that_learn_from_the_data_are_refused_by_name(frame, term):
+    with pytest.raises(gqr.FormulaError) as caught:
+        gqr.md(f"y ~ {term}", scattered(frame), group="g")
+    assert str(caught.value).startswith(term)
+
+
+def test_no_rows_in_any_partition_lists_what_was_dropped(frame):
+    with pytest.raises(gqr.DataError, match=f"{len(frame):,} rows.*missing x"):
+        gqr.md("y ~ x", scattered(frame.assign(x=np.nan)), group="g")
