@@ -52,7 +52,7 @@ def client():
 
 def assert_same_comparison(data, frame, **options):
     found, expected = (
-        gqr.compare(FORMULA, rows, at="mean", **OPTIONS, **more)
+        gqr.compare(FORMULA, rows, at={"kind": "a"}, **OPTIONS, **more)
         for rows, more in ((data, options), (frame, {}))
     )
     for method in expected:
@@ -138,5 +138,5 @@ def test_terms_that_learn_from_the_data_are_refused_by_name(frame, term):
 
 
 def test_no_rows_in_any_partition_lists_what_was_dropped(frame):
-    with pytest.raises(gqr.DataError, match=f"{len(frame):,} rows.*missing x"):
+    with pytest.raises(gqr.DataError, match=r"35 rows: missing y; 3,300 rows.*missing x"):
         gqr.md("y ~ x", scattered(frame.assign(x=np.nan)), group="g")

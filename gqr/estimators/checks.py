@@ -17,7 +17,7 @@ from gqr.errors import (
 from gqr.formula.spec import BOTH_FORMS, Spec
 from gqr.inference.estimates import Estimates
 from gqr.inference.strength import Strength
-from gqr.sample.ledger import describe
+from gqr.sample.ledger import MISSING, describe
 from gqr.sample.variables import label
 from gqr.stage1.summaries import MEAN, Summaries
 from gqr.stage2.clusters import Clusters
@@ -100,9 +100,7 @@ def lost_cluster_notes(summaries: Summaries, cluster: tuple[str, ...]) -> Iterat
                 f"Missing values remove {counted(len(lost), 'whole cluster')}: {name} = "
                 f"{listing(map(label, lost.tolist()), 5)}. {advice}"
             )
-    missing = [
-        loss for loss in summaries.groups.dropped if loss.groups and loss.reason.startswith("missing ")
-    ]
+    missing = [loss for loss in summaries.groups.dropped if loss.groups and loss.reason.startswith(MISSING)]
     if missing and not cluster:
         yield SampleWarning(
             f"Missing values remove {counted(sum(loss.groups for loss in missing), 'whole cluster')} "

@@ -20,7 +20,7 @@ from gqr.sample.design import Column, Evaluator, Piece, plan_columns
 from gqr.sample.expressions import UnusableRows
 from gqr.sample.grouping import Layout
 from gqr.sample.groups import Groups
-from gqr.sample.ledger import Ledger, add_up, describe
+from gqr.sample.ledger import TOO_SMALL, Ledger, add_up, describe
 from gqr.sample.values import Categories, Numbers, Recipe
 
 # Values this close, relative to their size, differ by rounding in any column.
@@ -30,7 +30,7 @@ NOISE = 1e-6
 # Squares of larger values overflow.
 LARGEST = 1e150
 PERIOD_EFFECTS = (
-    "If the groups are the units of a classical panel and these are period effects, the estimators cannot "
+    "If the groups are the units of a classical panel and the model has period effects, these estimators cannot "
     "have them, since each unit's own regression would have one parameter for each row: use a trend instead."
 )
 
@@ -41,7 +41,11 @@ class EmptySampleError(DataError):
         self.dropped = dropped
 
     def __str__(self) -> str:
-        return f"No rows are left. {describe(self.dropped)}" if self.dropped else "The data have no rows."
+        if not self.dropped:
+            return "The data have no rows."
+        saturated = any(loss.reason == TOO_SMALL for loss in self.dropped)
+        advice = f" A group needs more rows than it has micro terms. {PERIOD_EFFECTS}" * saturated
+        return f"No rows are left. {describe(self.dropped)}{advice}"
 
 
 @dataclass(frozen=True)

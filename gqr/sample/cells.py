@@ -85,8 +85,9 @@ def decimal_mark(cells: Sequence[str], separator: str) -> str | None:
 
 
 def typed(column: pd.Series, mark: str | None) -> pd.Series:
-    """A categorical column of cells as numbers, truth values or text. A mix stays text, for the model to refuse."""
-    codes, texts = column.cat.codes.to_numpy(), [str(text).strip() for text in column.cat.categories]
+    """A column of cells as numbers, truth values or text. A mix stays text, for the model to refuse."""
+    codes, distinct = pd.factorize(column)
+    texts = [str(text).strip() for text in distinct]
     present = [text.replace("−", "-") for text in texts if text not in MISSING]
 
     def spread(values: list[object], dtype: str) -> pd.Series:

@@ -45,7 +45,7 @@ def read(path: PathLike, *, columns: str | Sequence[str] | None = None) -> pd.Da
     names = source.names if columns is None else read_columns(columns, "columns")
     for name in names:
         source.require(name, "columns=")
-    frame = pd.DataFrame(source.take(names), copy=False)
+    frame = pd.DataFrame(source.take(names))
     if labels := {name: source.labels[name] for name in names if source.labels.get(name)}:
         frame.attrs["variable_labels"] = labels
     return frame
@@ -182,7 +182,7 @@ def _workbook(path: Path) -> Source:
         cells = [row[position] if position < len(row) else None for row in rows[top + 1 :]]
         if any(isinstance(cell, str) for cell in cells):
             return typed(
-                pd.Series([None if cell is None else str(cell) for cell in cells], dtype="category"), "."
+                pd.Series([None if cell is None else str(cell) for cell in cells], dtype=object), "."
             )
         return pd.Series([np.nan if cell is None else cell for cell in cells])
 

@@ -21,6 +21,7 @@ class Loss:
 
 Ledger = tuple[Loss, ...]
 MISSING = "missing "
+TOO_SMALL = "too few rows for the group's own regression (min_df)"
 
 
 def add_up(*ledgers: Ledger) -> Ledger:

@@ -194,7 +194,7 @@ def _load(
         or (numbers[k].dtype.kind == "f" and not (numbers[k].abs() >= 2**53).any())
     }
     if rest := [k for k in positions if k not in found]:
-        cells = parse(rest, dtype="category", na_filter=False)
+        cells = parse(rest, dtype=object, na_filter=False)
         found |= {k: typed(cells[k], mark) for k in rest}
     table = {name: found[k] for name, k in zip(wanted, positions, strict=True)}
     return {name: _without(column, blank) for name, column in table.items()} if blank else table

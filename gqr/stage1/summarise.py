@@ -7,13 +7,12 @@ import numpy as np
 from gqr.arrays import Ints
 from gqr.errors import ConvergenceError
 from gqr.sample.build import EmptySampleError, Sample
+from gqr.sample.ledger import TOO_SMALL
 from gqr.stage1 import reuse
 from gqr.stage1.bandwidths import Smoothing
 from gqr.stage1.engine import Pace
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
-
-TOO_SMALL = "too few rows for the group's own regression (min_df)"
 
 
 @dataclass(frozen=True)

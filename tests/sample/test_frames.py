@@ -152,7 +152,7 @@ def text_in(column, text):
         (text_in("x", "1,5"), "y ~ x", {}, "'1,5'"),
         (text_in("age", "refused"), "y ~ age", {}, "'refused'"),
         (text_in("y", "high"), "y ~ x", {}, "'high'"),
-        (lambda p: p.assign(name="n" + p.index.astype(str)), "y ~ name", {}, "fe\\(name\\)"),
+        (lambda p: p.assign(name="n" + (p.index % 500).astype(str)), "y ~ name", {}, "fe\\(name\\)"),
         (lambda p: p.assign(person=p.index), "y ~ C(person)", {}, r"C\(person\).*fe\(\)"),
         (lambda p: p.assign(w=p.w - 1), "y ~ x", {}, "negative"),
         (lambda p: p, "y ~ x", {"cluster": "female"}, "within one cluster"),

@@ -147,7 +147,9 @@ def _flat(grid: Grid) -> tuple[list[str], list[tuple[str, ...]], list[tuple[Cell
 def to_frame(grid: Grid) -> pd.DataFrame:
     names, keys, rows = _flat(grid)
     texts = [[cell.text + cell.stars for cell in cells] for cells in rows]
-    return pd.DataFrame(texts, pd.MultiIndex.from_tuples(keys, names=names), _flat_heads(grid))
+    # Levels in the table's own order let pandas look up part of a key without a warning.
+    codes, levels = zip(*(pd.Index(part).factorize() for part in zip(*keys, strict=True)), strict=True)
+    return pd.DataFrame(texts, pd.MultiIndex(levels, codes, names=names), _flat_heads(grid))
 
 
 def _inert(text: str) -> str:

@@ -1,0 +1,218 @@
+"""Coverage, size and power on simulated data, as a Markdown table: python -m benchmarks.inference [draws]"""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import pandas as pd
+from tabulate import tabulate
+
+import gqr
+
+# By name, what one draw showed: true or false, at each quantile or once.
+Outcomes = dict[str, object]
+OPTIONS = {"group": "group", "threads": 1}
+LINEAR = ("clp", "md")
+
+
+def covers(rows: pd.DataFrame, truth: object) -> np.ndarray:
+    return ((rows.conf_low <= truth) & (truth <= rows.conf_high)).to_numpy()
+
+
+def coverage(name: str, fit: gqr.Results, term: str, truth: Callable[..., object], seed: int) -> Outcomes:
+    rows, band = fit.tidy().set_index("term").loc[term], fit.uniform_band(term, draws=2000, seed=seed)
+    true = truth(term, *rows.filter(like="quantile").to_numpy().T)
+    return {f"Interval covers: {name}": covers(rows, true), f"Band covers: {name}": covers(band, true).all()}
+
+
+def treatment(seed: int, groups: int, size: int) -> Outcomes:
+    design = gqr.simulate.clp_design(groups, size, seed=[1, seed])
+    fits = gqr.compare(design.formula, design.data, methods=LINEAR, **OPTIONS)
+    return (
+        coverage("CLP, treatment in CLP's design", fits["clp"], "x", design.truth, seed)
+        | coverage("MD, treatment in CLP's design", fits["md"], "x", design.truth, seed)
+        | coverage("MD, micro slope in CLP's design", fits["md"], "z", design.truth, seed)
+    )
+
+
+def panel(seed: int, groups: int, size: int) -> Outcomes:
+    design, found = gqr.simulate.panel_design(groups, size, seed=[2, seed]), {}
+    for model in ("pooled", "within", "random"):
+        fit = gqr.md(design.formula, design.data, model=model, **OPTIONS)
+        found |= coverage(f"MD {model}, micro slope in design (35)", fit, "x", design.truth, seed)
+    design = gqr.simulate.panel_design(groups, size, correlation=0.3, seed=[2, seed])
+    wrong = gqr.md(design.formula, design.data, model="random", **OPTIONS)
+    return found | {
+        "Size: Hausman test": fit.j_test().p_value < 0.05,
+        "Power: Hausman test": wrong.j_test().p_value < 0.05,
+    }
+
+
+def chen(seed: int, groups: int, size: int) -> Outcomes:
+    found: Outcomes = {}
+    for name, endogenous in (("exogenous", False), ("endogenous", True)):
+        design = gqr.simulate.chen_design(groups, size, endogenous=endogenous, seed=[3, seed])
+        fit = gqr.chen(design.formula, design.data, **OPTIONS)
+        found |= coverage(f"Chen, {name}", fit, "x", design.truth, seed)
+    # The same regressors with an effect of zero at every quantile and group quantile.
+    random, data = np.random.default_rng([4, seed]), design.data
+    data["y"] = (0.5 + data.z1 + data.z2) * random.normal(size=len(data)) + 2 * random.normal(size=groups)[
+        data.group
+    ]
+    null = gqr.chen(design.formula, data, **OPTIONS)
+    for hypothesis, along in (
+        ("zero", None),
+        ("constant", None),
+        ("constant", "quantile"),
+        ("constant", "group_quantile"),
+    ):
+        name = f"Chen, {hypothesis}{f' along {along}' if along else ''}"
+        for kind, tested in (("Size", null), ("Power", fit)):
+            found[f"{kind}: {name}"] = (
+                tested.test("x", hypothesis, along=along, draws=2000, seed=seed).p_value < 0.05
+            )
+    return found
+
+
+def variant(
+    random: np.random.Generator,
+    groups: int,
+    size: int,
+    effect: Callable[[np.ndarray], object],
+    strength: float = 1.0,
+) -> pd.DataFrame:
+    """CLP's endogenous design with another effect of x, or a weaker instrument."""
+    group, eta = np.repeat(np.arange(groups), size), random.random(groups)
+    (w, noise), z, u = (
+        np.exp(0.25 * random.normal(size=(2, groups))),
+        np.exp(0.25 * random.normal(size=len(group))),
+        random.random(len(group)),
+    )
+    x = (strength * w + eta + noise)[group]
+    return pd.DataFrame(
+        {"group": group, "z": z, "x": x, "w": w[group], "y": z * np.sqrt(u) + u * eta[group] + x * effect(u)}
+    )
+
+
+def tests(seed: int, groups: int, size: int) -> Outcomes:
+    random, found = np.random.default_rng([5, seed]), {}
+    effects = {"zero": lambda u: 0, "flat": lambda u: -0.3, "rising": lambda u: 0.4 * u}
+    fits = {
+        name: gqr.compare(
+            "y ~ z | x ~ w", variant(random, groups, size, effect), methods=LINEAR, at="mean", **OPTIONS
+        )
+        for name, effect in effects.items()
+    }
+    nulls = {
+        "zero": ("zero", "rising"),
+        "constant": ("flat", "rising"),
+        "nonnegative": ("zero", "flat"),
+        "nonpositive": ("zero", "rising"),
+    }
+    equal = [{("x", quantile): 1, ("x", 0.5): -1} for quantile in (0.1, 0.25, 0.75, 0.9)]
+    for method in LINEAR:
+        for hypothesis, designs in nulls.items():
+            for kind, name in zip(("Size", "Power"), designs, strict=True):
+                found[f"{kind}: {method.upper()}, {hypothesis}"] = (
+                    fits[name][method].test("x", hypothesis, draws=2000, seed=seed).p_value < 0.05
+                )
+        for kind, name in (("Size", "flat"), ("Power", "rising")):
+            found[f"{kind}: {method.upper()}, Wald test of equal effects"] = (
+                fits[name][method].wald(equal).p_value < 0.05
+            )
+    return found
+
+
+def weak(seed: int, groups: int, size: int) -> Outcomes:
+    data, found = (
+        variant(np.random.default_rng([6, seed]), groups, size, np.sqrt, strength=np.sqrt(4.4 / groups)),
+        {},
+    )
+    for method, fit in gqr.compare("y ~ z | x ~ w", data, methods=LINEAR, **OPTIONS).items():
+        sets = fit.anderson_rubin("x")
+        found[f"Set covers: {method.upper()}, Anderson-Rubin"] = (
+            pd.Series(covers(sets, np.sqrt(sets["quantile"]))).groupby(sets["quantile"]).any()
+        )
+    return found | {"F": fit.instrument_strength().f_statistic}
+
+
+def few_clusters(seed: int, groups: int, size: int) -> Outcomes:
+    random, found = np.random.default_rng([7, seed]), {}
+    data = variant(random, groups, size, lambda u: 0)
+    data["state"] = np.floor(12 * (data.group / groups) ** 1.5).astype(
+        int
+    )  # From 6% to 19% of the groups each.
+    policy, shock = random.normal(size=(2, 12))[:, data.state]
+    data = data.assign(y=data.y + 0.3 * shock, w=data.w + policy, x=data.x + policy + 0.3 * shock)
+    for name, formula, term in (("no instrument", "y ~ z | w", "w"), ("IV", "y ~ z | x ~ w", "x")):
+        for method, fit in gqr.compare(
+            formula, data, methods=LINEAR, at="mean", cluster="state", **OPTIONS
+        ).items():
+            found[f"Size: {method.upper()}, wild bootstrap, 12 clusters, {name}"] = (
+                fit.wild_bootstrap(term, draws=999, seed=seed).p_value < 0.05
+            )
+        found[f"Size: MD, usual t-test, 12 clusters, {name}"] = fit.pvalues.loc[term] < 0.05
+    return found
+
+
+def solver(seed: int, *_: int) -> Outcomes:
+    design = gqr.simulate.chen_design(25, 50, seed=[8, seed])
+    fit = gqr.chen(
+        design.formula,
+        design.data,
+        quantiles=[0.3, 0.5, 0.7],
+        group_quantiles=[0.3, 0.5, 0.7],
+        bandwidth="conquer",
+        **OPTIONS,
+    )
+    return {"Solved: all nine cells of Chen's IV design, 25 groups of 50": fit.params.notna().all(axis=None)}
+
+
+EXPERIMENTS = (treatment, panel, chen, tests, weak, few_clusters, solver)
+
+
+def quietly(experiment: Callable[..., Outcomes], groups: int, size: int, seed: int) -> Outcomes:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gqr.GqrWarning)
+        return experiment(seed, groups, size)
+
+
+def rates(
+    experiment: Callable[..., Outcomes],
+    draws: int,
+    groups: int = 200,
+    size: int = 200,
+    mapper: Callable[..., object] = map,
+) -> dict[str, np.ndarray]:
+    """Each outcome's mean over draws, at each quantile."""
+    found = list(mapper(partial(quietly, experiment, groups, size), range(draws)))
+    return {name: np.mean([np.atleast_1d(one[name]) for one in found], axis=0) for name in found[0]}
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor() as pool:
+        draws = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
+        results = {
+            name: rate
+            for experiment in EXPERIMENTS
+            for name, rate in rates(experiment, draws, mapper=partial(pool.map, chunksize=20)).items()
+        }
+    print(f"The weak instrument's mean F is {results.pop('F')[0]:.1f}.\n")
+    lines = [
+        (*name.split(": "), f"{rate.mean():.1%}", f"{rate.min():.1%} to {rate.max():.1%}" * (len(rate) > 1))
+        for name, rate in results.items()
+    ]
+    print(
+        tabulate(
+            sorted(lines, key=lambda line: line[0]),
+            ["", "What", "Mean", "Over quantiles"],
+            "github",
+            disable_numparse=True,
+        )
+    )
