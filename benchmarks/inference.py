@@ -62,9 +62,7 @@ def chen(seed: int, groups: int, size: int) -> Outcomes:
         found |= coverage(f"Chen, {name}", fit, "x", design.truth, seed)
     # The same regressors with an effect of zero at every quantile and group quantile.
     random, data = np.random.default_rng([4, seed]), design.data
-    data["y"] = (0.5 + data.z1 + data.z2) * random.normal(size=len(data)) + 2 * random.normal(size=groups)[
-        data.group
-    ]
+    data["y"] = (0.5 + data.z1 + data.z2) * random.normal(size=len(data)) + 2 * random.normal(size=groups)[data.group]
     null = gqr.chen(design.formula, data, **OPTIONS)
     for hypothesis, along in (
         ("zero", None),
@@ -74,18 +72,12 @@ def chen(seed: int, groups: int, size: int) -> Outcomes:
     ):
         name = f"Chen, {hypothesis}{f' along {along}' if along else ''}"
         for kind, tested in (("Size", null), ("Power", fit)):
-            found[f"{kind}: {name}"] = (
-                tested.test("x", hypothesis, along=along, draws=2000, seed=seed).p_value < 0.05
-            )
+            found[f"{kind}: {name}"] = tested.test("x", hypothesis, along=along, draws=2000, seed=seed).p_value < 0.05
     return found
 
 
 def variant(
-    random: np.random.Generator,
-    groups: int,
-    size: int,
-    effect: Callable[[np.ndarray], object],
-    strength: float = 1.0,
+    random: np.random.Generator, groups: int, size: int, effect: Callable[[np.ndarray], object], strength: float = 1.0
 ) -> pd.DataFrame:
     """CLP's endogenous design with another effect of x, or a weaker instrument."""
     group, eta = np.repeat(np.arange(groups), size), random.random(groups)
@@ -104,9 +96,7 @@ def tests(seed: int, groups: int, size: int) -> Outcomes:
     random, found = np.random.default_rng([5, seed]), {}
     effects = {"zero": lambda u: 0, "flat": lambda u: -0.3, "rising": lambda u: 0.4 * u}
     fits = {
-        name: gqr.compare(
-            "y ~ z | x ~ w", variant(random, groups, size, effect), methods=LINEAR, at="mean", **OPTIONS
-        )
+        name: gqr.compare("y ~ z | x ~ w", variant(random, groups, size, effect), methods=LINEAR, at="mean", **OPTIONS)
         for name, effect in effects.items()
     }
     nulls = {
@@ -130,10 +120,7 @@ def tests(seed: int, groups: int, size: int) -> Outcomes:
 
 
 def weak(seed: int, groups: int, size: int) -> Outcomes:
-    data, found = (
-        variant(np.random.default_rng([6, seed]), groups, size, np.sqrt, strength=np.sqrt(4.4 / groups)),
-        {},
-    )
+    data, found = (variant(np.random.default_rng([6, seed]), groups, size, np.sqrt, strength=np.sqrt(4.4 / groups)), {})
     for method, fit in gqr.compare("y ~ z | x ~ w", data, methods=LINEAR, **OPTIONS).items():
         sets = fit.anderson_rubin("x")
         found[f"Set covers: {method.upper()}, Anderson-Rubin"] = (
@@ -145,15 +132,11 @@ def weak(seed: int, groups: int, size: int) -> Outcomes:
 def few_clusters(seed: int, groups: int, size: int) -> Outcomes:
     random, found = np.random.default_rng([7, seed]), {}
     data = variant(random, groups, size, lambda u: 0)
-    data["state"] = np.floor(12 * (data.group / groups) ** 1.5).astype(
-        int
-    )  # From 6% to 19% of the groups each.
+    data["state"] = np.floor(12 * (data.group / groups) ** 1.5).astype(int)  # From 6% to 19% of the groups each.
     policy, shock = random.normal(size=(2, 12))[:, data.state]
     data = data.assign(y=data.y + 0.3 * shock, w=data.w + policy, x=data.x + policy + 0.3 * shock)
     for name, formula, term in (("no instrument", "y ~ z | w", "w"), ("IV", "y ~ z | x ~ w", "x")):
-        for method, fit in gqr.compare(
-            formula, data, methods=LINEAR, at="mean", cluster="state", **OPTIONS
-        ).items():
+        for method, fit in gqr.compare(formula, data, methods=LINEAR, at="mean", cluster="state", **OPTIONS).items():
             found[f"Size: {method.upper()}, wild bootstrap, 12 clusters, {name}"] = (
                 fit.wild_bootstrap(term, draws=999, seed=seed).p_value < 0.05
             )

@@ -28,9 +28,7 @@ def write(folder: Path, files: int, whole: bool) -> list[Path]:
     folder.mkdir()
     for number in range(files):
         random, count = np.random.default_rng(number), ROWS_A_FILE // ROWS_A_GROUP
-        group = random.integers(
-            *((number * count, (number + 1) * count) if whole else (0, files * count)), ROWS_A_FILE
-        )
+        group = random.integers(*((number * count, (number + 1) * count) if whole else (0, files * count)), ROWS_A_FILE)
         rows = {
             "group": group,
             "state": group % 50,
@@ -42,11 +40,7 @@ def write(folder: Path, files: int, whole: bool) -> list[Path]:
             "tenure": random.exponential(5, ROWS_A_FILE).astype(np.float32),
         }
         rows["y"] = (
-            rows["d"]
-            + 0.2 * rows["male"]
-            + 0.02 * rows["age"]
-            + np.cos(7 * group)
-            + random.normal(size=ROWS_A_FILE)
+            rows["d"] + 0.2 * rows["male"] + 0.02 * rows["age"] + np.cos(7 * group) + random.normal(size=ROWS_A_FILE)
         )
         pd.DataFrame(rows).to_parquet(folder / f"{number:03d}.parquet", index=False)
     return sorted(folder.iterdir())
@@ -58,10 +52,7 @@ def timed(data: object, workers: list[psutil.Process], **options: bool) -> tuple
 
     def watch() -> None:
         while not done.wait(0.1):
-            now = (
-                max((worker.memory_info().rss for worker in workers), default=0),
-                psutil.Process().memory_info().rss,
-            )
+            now = (max((worker.memory_info().rss for worker in workers), default=0), psutil.Process().memory_info().rss)
             peaks[:] = np.maximum(peaks, np.array(now) / 1e9)
 
     threading.Thread(target=watch, daemon=True).start()
@@ -101,22 +92,14 @@ def main(root: Path) -> None:
         workers = [psutil.Process(nanny.pid) for nanny in cluster.workers.values()]
         timed(dd.read_parquet(whole[:4]), workers, whole_groups=True)
         for files in (5, 15, 50):
-            record(
-                "Dask, whole groups",
-                files,
-                *timed(dd.read_parquet(whole[:files]), workers, whole_groups=True),
-            )
+            record("Dask, whole groups", files, *timed(dd.read_parquet(whole[:files]), workers, whole_groups=True))
         for files in (5, 15, 50):
             record(
                 "Dask, with a shuffle",
                 files,
                 *timed(dd.read_parquet(write(root / f"split{files}", files, False)), workers),
             )
-    record(
-        "In memory, two threads",
-        5,
-        *min(timed(pd.concat(map(pd.read_parquet, whole[:5])), []) for _ in range(2)),
-    )
+    record("In memory, two threads", 5, *min(timed(pd.concat(map(pd.read_parquet, whole[:5])), []) for _ in range(2)))
     print(
         tabulate(
             lines,

@@ -24,7 +24,8 @@ _OPTIONS: dict[str, Any] = {
 
 def step(function: Function) -> Function:
     """Compile a function that only other kernels call."""
-    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    settings: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    dispatcher = numba.njit(**settings)(function)
     # Left alone, numba compiles a second copy for each integer constant that a caller passes.
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: template([types.unliteral(a) for a in args], kws)

@@ -28,7 +28,7 @@ def as_list(value: Any) -> list[Any]:
 def read_quantiles(value: Any, name: str = "quantiles") -> tuple[float, ...]:
     if (
         hasattr(value, "__len__")
-        and getattr(value, "ndim", 1)
+        and getattr(value, "ndim", None) != 0
         and not isinstance(value, str)
         and len(value) > limits.QUANTILES
     ):
@@ -38,9 +38,7 @@ def read_quantiles(value: Any, name: str = "quantiles") -> tuple[float, ...]:
         raise OptionError(f"{name} needs from 1 to {limits.QUANTILES:,} values.")
     if wrong := [item for item in values if not is_number(item)]:
         raise OptionError(f"{name} takes numbers between 0 and 1, not {wrong[0]!r}.")
-    clean = sorted(
-        {round(float(item), _SINGLE_DIGITS if isinstance(item, np.float32) else _DIGITS) for item in values}
-    )
+    clean = sorted({round(float(item), _SINGLE_DIGITS if isinstance(item, np.float32) else _DIGITS) for item in values})
     if clean[0] > 0 and 1 < clean[-1] < 100:
         fractions = listing(f"{item / 100 if item >= 1 else item:g}" for item in clean)
         raise OptionError(f"{name} are fractions, not percentages: write [{fractions}].")
@@ -89,9 +87,7 @@ def read_column(value: Any, name: str) -> str | None:
     if value is None:
         return None
     if not isinstance(value, str | Integral) or isinstance(value, bool):
-        raise OptionError(
-            f"{name} takes the name of a column, not a {type(value).__name__}. Add it to the data first."
-        )
+        raise OptionError(f"{name} takes the name of a column, not a {type(value).__name__}. Add it to the data first.")
     return str(value)
 
 

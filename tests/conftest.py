@@ -20,9 +20,7 @@ DATA = Path(os.environ.get("GQR_TEST_DATA", ROOT.parent / "shared" / "data"))
 def data_file():
     def find(name):
         if not (DATA / name).exists():
-            pytest.skip(
-                f"needs the real data set {name}, which is not shipped; set GQR_TEST_DATA to its folder"
-            )
+            pytest.skip(f"needs the real data set {name}, which is not shipped; set GQR_TEST_DATA to its folder")
         return DATA / name
 
     return find

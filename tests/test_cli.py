@@ -24,9 +24,12 @@ def test_the_demo_says_that_it_is_simulated_and_finds_the_truth(capsys):
     ]
     assert (out.startswith("Simulated data"), len(rows), err) == (True, 5, "")
     for _, truth, *found in rows:
-        assert [
-            abs(estimate - truth) < 3 * error for estimate, error in zip(found[::2], found[1::2], strict=True)
-        ] == [True, True, True, False]
+        assert [abs(estimate - truth) < 3 * error for estimate, error in zip(found[::2], found[1::2], strict=True)] == [
+            True,
+            True,
+            True,
+            False,
+        ]
 
 
 @pytest.mark.parametrize(

@@ -20,9 +20,7 @@ def frame(_people):
         kind=np.where(_people.female, "b", np.where((_people.g > 110) & (_people.age > 50), "c", "a"))
     )
     return data.assign(
-        t=data.c.where(data.g != 5, data.x2),
-        y=data.y.mask(data.index % 97 == 0),
-        d=data.d.mask(data.state == 9),
+        t=data.c.where(data.g != 5, data.x2), y=data.y.mask(data.index % 97 == 0), d=data.d.mask(data.state == 9)
     )
 
 
@@ -39,11 +37,7 @@ def scattered(frame):
 def client():
     with (
         LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            silence_logs=50,
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50
         ) as cluster,
         Client(cluster) as connected,
     ):
@@ -52,8 +46,7 @@ def client():
 
 def assert_same_comparison(data, frame, **options):
     found, expected = (
-        gqr.compare(FORMULA, rows, at={"kind": "a"}, **OPTIONS, **more)
-        for rows, more in ((data, options), (frame, {}))
+        gqr.compare(FORMULA, rows, at={"kind": "a"}, **OPTIONS, **more) for rows, more in ((data, options), (frame, {}))
     )
     for method in expected:
         assert_same_fit(found[method], expected[method], rtol=1e-9)
@@ -96,9 +89,7 @@ def test_the_local_scheduler_reads_a_folder_of_parquet(frame, tmp_path):
 def test_whole_groups_skip_the_shuffle_and_a_split_group_is_an_error(frame, monkeypatch):
     monkeypatch.setattr(dd.DataFrame, "shuffle", None)
     assert_same_comparison(
-        in_parts(
-            [frame[frame.state == 9], *(frame[(frame.state != 9) & (frame.g // 50 == k)] for k in range(3))]
-        ),
+        in_parts([frame[frame.state == 9], *(frame[(frame.state != 9) & (frame.g // 50 == k)] for k in range(3))]),
         frame,
         whole_groups=True,
     )
@@ -112,8 +103,7 @@ def test_a_first_stage_is_the_same_and_can_be_reused(frame):
     )
     pd.testing.assert_frame_equal(found.conf_int(), expected.conf_int(), rtol=1e-8)
     assert_same_fit(
-        gqr.md("y ~ x + kind | d", scattered(frame), first_stage=expected),
-        gqr.md("y ~ x + kind | d", frame, group="g"),
+        gqr.md("y ~ x + kind | d", scattered(frame), first_stage=expected), gqr.md("y ~ x + kind | d", frame, group="g")
     )
 
 
@@ -125,9 +115,7 @@ def test_what_text_means_is_decided_on_all_partitions(frame):
     )
     formula = "y ~ age + C(kind) | i(event, ref=-1)"
     parts = in_parts([texts[texts.g // 30 == k] for k in range(4)])
-    assert_same_fit(
-        gqr.md(formula, parts, group="g", whole_groups=True), gqr.md(formula, texts, group="g"), rtol=1e-9
-    )
+    assert_same_fit(gqr.md(formula, parts, group="g", whole_groups=True), gqr.md(formula, texts, group="g"), rtol=1e-9)
 
 
 @pytest.mark.parametrize("term", ["center(x)", "scale(x)", "poly(x, 2)", "bs(x, df=4)", "I(x - x.mean())"])

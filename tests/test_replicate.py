@@ -49,17 +49,14 @@ def test_the_quantile_file_and_the_micro_file_give_the_same_curves(real_zones, d
             names=["yr"],
         )
         parts.append(
-            zones.merge(
-                changes.set_axis([f"d_p{p}_lnwkwage" for p in range(5, 100, 5)], axis=1).reset_index()
-            ).assign(**{"class": code})
+            zones.merge(changes.set_axis([f"d_p{p}_lnwkwage" for p in range(5, 100, 5)], axis=1).reset_index()).assign(
+                **{"class": code}
+            )
         )
     pd.concat(parts).to_csv(tmp_path / "quantiles.csv", index=False)
     from_file = gqr.replicate.adh(tmp_path / "a", quantile_file=tmp_path / "quantiles.csv", simulated=True)
     from_micro = gqr.replicate.adh(
-        tmp_path / "b",
-        workfile=zones,
-        micro=wages.data.assign(sex=2 - wages.data.sex.cat.codes),
-        simulated=True,
+        tmp_path / "b", workfile=zones, micro=wages.data.assign(sex=2 - wages.data.sex.cat.codes), simulated=True
     )
     for name, fit in from_micro.results["quantiles"].items():
         np.testing.assert_allclose(
@@ -111,9 +108,7 @@ def test_a_file_that_lacks_columns_lists_them(stand_in, tmp_path):
 
 def test_a_quick_run_sets_every_published_cell_beside_ours(tmp_path):
     command = [sys.executable, "-m", "gqr", "replicate", "tables", "--draws", "20", "--out", tmp_path]
-    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.startswith(
-        "Simulated data"
-    )
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.startswith("Simulated data")
     cells = pd.read_csv(tmp_path / "simulated_cells.csv")
     assert len(cells) == agreement.published()["values"].str.split().str.len().sum() == 1440
     assert ((cells.difference.abs() <= 3)[cells.counted].groupby(cells.paper).mean() >= 0.95).all()
@@ -127,9 +122,7 @@ def test_a_quick_run_sets_every_published_cell_beside_ours(tmp_path):
             )
 
 
-@pytest.mark.parametrize(
-    "design", [gqr.simulate.clp_design, gqr.simulate.panel_design, gqr.simulate.chen_design]
-)
+@pytest.mark.parametrize("design", [gqr.simulate.clp_design, gqr.simulate.panel_design, gqr.simulate.chen_design])
 def test_a_seed_fixes_a_design(design):
     assert design(5, 5, seed=1).data.equals(design(5, 5, seed=1).data)
     assert not design(5, 5, seed=1).data.equals(design(5, 5, seed=2).data)

@@ -29,26 +29,16 @@ Rows = list[tuple[str, str, str]]
 
 
 def first_stage_seconds(data: pd.DataFrame, formula: str, threads: int, repeats: int = 5) -> float:
-    return best_of(
-        repeats, lambda: gqr.first_stage(formula, data, group="g", quantiles=QUANTILES, threads=threads)
-    )
+    return best_of(repeats, lambda: gqr.first_stage(formula, data, group="g", quantiles=QUANTILES, threads=threads))
 
 
 def shapes() -> Rows:
     lines = []
     for rows, p, heaped, groups, sampled, target in SHAPES:
         data, formula = designs.groups_of(np.full(groups, rows), p, heaped)
-        ours, some = (
-            1e6 * first_stage_seconds(data, formula, 1) / groups / len(QUANTILES),
-            data[data.g < sampled],
-        )
-        others = peers.in_r(some, ["br", "fnb", "qfnb", *["ppro"] * (rows > 200)]) | {
-            "pyqreg2": peers.pyqreg(some)
-        }
-        ratio, others["statsmodels"] = (
-            np.nanmin(list(others.values())) / ours,
-            peers.statsmodels(data[data.g < 3]),
-        )
+        ours, some = (1e6 * first_stage_seconds(data, formula, 1) / groups / len(QUANTILES), data[data.g < sampled])
+        others = peers.in_r(some, ["br", "fnb", "qfnb", *["ppro"] * (rows > 200)]) | {"pyqreg2": peers.pyqreg(some)}
+        ratio, others["statsmodels"] = (np.nanmin(list(others.values())) / ours, peers.statsmodels(data[data.g < 3]))
         cells = {
             name: f"{others[name]:,.0f}" if name in others else ""
             for name in ("br", "fnb", "qfnb", "ppro", "pyqreg2", "statsmodels")
@@ -69,18 +59,14 @@ def shapes() -> Rows:
 def threads() -> Rows:
     cases = {
         "equal groups": np.full(20_000, 200),
-        "very uneven groups": (20 + np.exp(4 + 1.8 * np.random.default_rng(0).normal(size=15_000))).astype(
-            int
-        ),
+        "very uneven groups": (20 + np.exp(4 + 1.8 * np.random.default_rng(0).normal(size=15_000))).astype(int),
         "one group with half of the rows": np.array([1_000_000, *[200] * 5000]),
     }
     rows = []
     for name, sizes in cases.items():
         design = designs.groups_of(sizes, 5)
         # Taking turns keeps a slow spell of the machine from falling on one side.
-        one, two = np.min(
-            [[first_stage_seconds(*design, count, 1) for count in (1, 2)] for _ in range(5)], axis=0
-        )
+        one, two = np.min([[first_stage_seconds(*design, count, 1) for count in (1, 2)] for _ in range(5)], axis=0)
         rows.append((f"Two threads, {name}", f"{one / two:.2f}x", "1.7x"))
     return rows
 
@@ -111,21 +97,11 @@ def food_stamps() -> Rows:
 
 def smoothed() -> Rows:
     data, formula = designs.groups_of(np.full(2000, 200), 5)
-    options = {
-        "group": "g",
-        "quantiles": QUANTILES,
-        "group_quantiles": 0.5,
-        "bandwidth": "conquer",
-        "threads": 1,
-    }
+    options = {"group": "g", "quantiles": QUANTILES, "group_quantiles": 0.5, "bandwidth": "conquer", "threads": 1}
     ours = 1e6 * best_of(3, lambda: gqr.chen(formula, data, **options)) / 2000 / len(QUANTILES)
     peer = peers.in_r(data[data.g < 150], ["conquer"])["conquer"]
     return [
-        (
-            "Whole `chen` fit, 200 rows, p = 5",
-            f"{ours:.1f} µs a fit, {peer / ours:.1f}x conquer ({peer:.0f} µs)",
-            "5x",
-        )
+        ("Whole `chen` fit, 200 rows, p = 5", f"{ours:.1f} µs a fit, {peer / ours:.1f}x conquer ({peer:.0f} µs)", "5x")
     ]
 
 

@@ -6,22 +6,17 @@ import pandas as pd
 QUANTILES = np.arange(1, 20) / 20
 BIRTHS, BIRTH_GROUPS = 16_038_235, 80_289
 BIRTH_MICRO = ["male", "age", "age2", "married"]
-BIRTH_FORMULA = f"y ~ {' + '.join(BIRTH_MICRO)} | d + {' + '.join(f'c{k}' for k in range(8))} + fe(county) + fe(state:year) + fe(time)"
+BIRTH_LEVEL = ["d", *(f"c{k}" for k in range(8)), "fe(county)", "fe(state:year)", "fe(time)"]
+BIRTH_FORMULA = f"y ~ {' + '.join(BIRTH_MICRO)} | {' + '.join(BIRTH_LEVEL)}"
 
 
 def groups_of(sizes: np.ndarray, p: int, heaped: bool = False) -> tuple[pd.DataFrame, str]:
     """Groups with p − 1 regressors and errors whose spread depends on the first."""
     random, group = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
-    x = (
-        (random.random((p - 1, len(group))) < 0.4) * 1.0
-        if heaped
-        else random.normal(size=(p - 1, len(group)))
-    )
+    x = (random.random((p - 1, len(group))) < 0.4) * 1.0 if heaped else random.normal(size=(p - 1, len(group)))
     y = x.sum(axis=0) + (1 + 0.3 * np.abs(x[0])) * random.normal(size=len(group))
     columns = {f"x{k}": line for k, line in enumerate(x)}
-    return pd.DataFrame(
-        {"g": group, "y": np.round(2 * y) if heaped else y, **columns}
-    ), f"y ~ {' + '.join(columns)}"
+    return pd.DataFrame({"g": group, "y": np.round(2 * y) if heaped else y, **columns}), f"y ~ {' + '.join(columns)}"
 
 
 def births(share: float) -> pd.DataFrame:
@@ -42,11 +37,6 @@ def births(share: float) -> pd.DataFrame:
         "married": 1.0 * (random.random(rows) < 0.9),
     }
     grams = (
-        3000
-        + 120 * data["male"]
-        + 8 * age
-        + 100 * data["married"]
-        + 10 * data["d"]
-        + 520 * random.normal(size=rows)
+        3000 + 120 * data["male"] + 8 * age + 100 * data["married"] + 10 * data["d"] + 520 * random.normal(size=rows)
     )
     return pd.DataFrame(data | {"y": 28.35 * np.round(grams / 28.35)}, copy=False)

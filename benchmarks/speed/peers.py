@@ -31,23 +31,16 @@ def in_r(data: pd.DataFrame, methods: list[str]) -> dict[str, float]:
     return {words[0]: float(words[1]) for words in map(str.split, lines) if words and words[0] in methods}
 
 
-def _loop(
-    data: pd.DataFrame, solve: Callable[[np.ndarray, np.ndarray, float], object], repeats: int
-) -> float:
+def _loop(data: pd.DataFrame, solve: Callable[[np.ndarray, np.ndarray, float], object], repeats: int) -> float:
     groups = []
     for _, rows in data.groupby("g"):
         x = rows.drop(columns=["g", "y"])
         groups.append(
-            (
-                np.asfortranarray(np.column_stack([np.ones(len(x)), x.loc[:, x.nunique() > 1]])),
-                rows.y.to_numpy().copy(),
-            )
+            (np.asfortranarray(np.column_stack([np.ones(len(x)), x.loc[:, x.nunique() > 1]])), rows.y.to_numpy().copy())
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        seconds = best_of(
-            repeats, lambda: [solve(x, y, quantile) for x, y in groups for quantile in QUANTILES]
-        )
+        seconds = best_of(repeats, lambda: [solve(x, y, quantile) for x, y in groups for quantile in QUANTILES])
     return 1e6 * seconds / len(groups) / len(QUANTILES)
 
 

@@ -82,13 +82,7 @@ def fit_births(share: float) -> None:
     from benchmarks.speed import designs
 
     def fit(data: object) -> None:
-        gqr.md(
-            designs.BIRTH_FORMULA,
-            data,
-            group=["county", "time"],
-            cluster="county",
-            quantiles=designs.QUANTILES,
-        )
+        gqr.md(designs.BIRTH_FORMULA, data, group=["county", "time"], cluster="county", quantiles=designs.QUANTILES)
 
     fit(designs.births(0.03))  # Imports and the compiled code load here.
     data = designs.births(share)

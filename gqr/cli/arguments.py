@@ -27,9 +27,9 @@ def parser() -> ArgumentParser:
     main = _Parser(prog="gqr", description="Quantile regression with group-level treatments.")
     main.add_argument("--version", action="version", version=f"gqr {__version__}")
     commands = main.add_subparsers(required=True, metavar="COMMAND")
-    commands.add_parser(
-        "demo", help="fit simulated data, and show the estimates beside the truth"
-    ).set_defaults(run=demo.run)
+    commands.add_parser("demo", help="fit simulated data, and show the estimates beside the truth").set_defaults(
+        run=demo.run
+    )
     _add_fit(commands.add_parser("fit", help="fit a model to a data file", epilog=EXAMPLE))
     _add_replicate(commands.add_parser("replicate", help="replicate the papers' tables and studies"))
     return main
@@ -37,9 +37,7 @@ def parser() -> ArgumentParser:
 
 def _add_fit(command: ArgumentParser) -> None:
     command.set_defaults(run=fit.run)
-    command.add_argument(
-        "formula", metavar="FORMULA", help='"y ~ micro | group | endog ~ instruments", in quotes'
-    )
+    command.add_argument("formula", metavar="FORMULA", help='"y ~ micro | group | endog ~ instruments", in quotes')
     command.add_argument("file", metavar="FILE", help=".csv, .tsv, .txt, .dta, .parquet or .xlsx")
 
     def several(flag: str, metavar: str, text: str) -> None:
@@ -57,13 +55,9 @@ def _add_fit(command: ArgumentParser) -> None:
         "--model", choices=list(INSTRUMENTS), metavar="MODEL", help=f"for md: {', '.join(INSTRUMENTS)}"
     )
     several("--at", "POINT", "where clp and chen take the group effect: mean, or age=40")
-    command.add_argument(
-        "--effect", metavar="TERM", help="for clp and chen: a micro term, to explain its slope"
-    )
+    command.add_argument("--effect", metavar="TERM", help="for clp and chen: a micro term, to explain its slope")
     several("--group-quantiles", "Q", "for chen; default: 0.25,0.5,0.75")
-    command.add_argument(
-        "--min-df", type=int, metavar="N", help="drop groups with fewer residual degrees of freedom"
-    )
+    command.add_argument("--min-df", type=int, metavar="N", help="drop groups with fewer residual degrees of freedom")
     command.add_argument("--threads", type=int, metavar="N", help="default: all cores")
     command.add_argument(
         "--out",
@@ -86,15 +80,11 @@ def _add_replicate(command: ArgumentParser) -> None:
 
     tables = study("tables", "the three papers' simulation tables", replicate.tables)
     tables.add_argument("--quick", action="store_true", help="few draws, for a first look")
-    tables.add_argument(
-        "--draws", type=int, metavar="N", help="default: 2,000 for Melly and Pons, 1,000 for the others"
-    )
+    tables.add_argument("--draws", type=int, metavar="N", help="default: 1,000 for CLP, 2,000 for the others")
     tables.add_argument("--papers", nargs="+", choices=["clp", "md", "chen"], default=["clp", "md", "chen"])
     tables.add_argument("--processes", type=int, metavar="N", help="default: all cores")
     adh = study("adh", "the China trade shock, as in CLP's section 6", replicate.adh)
-    adh.add_argument(
-        "--workfile", metavar="FILE", help="workfile_china.dta; without any file, all data are simulated"
-    )
+    adh.add_argument("--workfile", metavar="FILE", help="workfile_china.dta; without any file, all data are simulated")
     adh.add_argument("--quantile-file", metavar="FILE", help="CLP_regression_data.dta")
     adh.add_argument("--micro", metavar="FILE", help="wages: czone, year, log_wage, sex and weight")
     adh.add_argument("--simulated", action="store_true", help="label the given files as simulated")
@@ -102,9 +92,7 @@ def _add_replicate(command: ArgumentParser) -> None:
         "food-stamps", "food stamps and birth weight, as in Melly and Pons's section 6", replicate.food_stamps
     )
     for name in ("births", "rollout", "controls"):
-        stamps.add_argument(
-            f"--{name}", metavar="FILE", help="give all three tables, or none for a simulated stand-in"
-        )
+        stamps.add_argument(f"--{name}", metavar="FILE", help="give all three tables, or none for a simulated stand-in")
     stamps.add_argument(
         "--scale", type=float, metavar="SHARE", help="the stand-in's share of the real size; default: 0.1"
     )

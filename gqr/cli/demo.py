@@ -1,6 +1,7 @@
 """gqr demo"""
 
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ GROUPS, SIZE = 2000, 100
 FORMULA = "wage ~ age | urban | policy ~ lottery"
 
 
-def true_effect(quantile: float) -> float:
+def true_effect(quantile: Any) -> Any:
     return 1.5 - quantile
 
 
@@ -22,23 +23,16 @@ def simulate() -> pd.DataFrame:
     lottery, prosperity = random.uniform(0, 2, GROUPS), random.uniform(-1, 1, GROUPS)
     policy, urban = (1 + lottery + 0.8 * prosperity)[county], random.integers(0, 2, GROUPS)[county]
     age, rank = random.integers(20, 61, len(county)), random.random(len(county))
-    wage = 10 + 0.05 * age + urban + prosperity[county] + 6 * rank + true_effect(rank) * policy
+    wage: Any = 10 + 0.05 * age + urban + prosperity[county] + 6 * rank + true_effect(rank) * policy
     return pd.DataFrame(
-        {
-            "county": county,
-            "wage": wage,
-            "age": age,
-            "urban": urban,
-            "policy": policy,
-            "lottery": lottery[county],
-        }
+        {"county": county, "wage": wage, "age": age, "urban": urban, "policy": policy, "lottery": lottery[county]}
     )
 
 
 def run(_: Namespace) -> None:
     print(
-        f"Simulated data: {GROUPS * SIZE:,} workers in {GROUPS:,} counties. A policy raises low wages most. Prosperous\n"
-        "counties adopt more of it, so it is endogenous, and a lottery is its instrument.\n\n"
+        f"Simulated data: {GROUPS * SIZE:,} workers in {GROUPS:,} counties. A policy raises low wages most.\n"
+        "Prosperous counties adopt more of it, so it is endogenous, and a lottery is its instrument.\n\n"
         f'    fits = gqr.compare("{FORMULA}", data, group="county", at="mean")\n'
     )
     data = simulate()
@@ -46,15 +40,9 @@ def run(_: Namespace) -> None:
     naive = gqr.md("wage ~ age | urban + policy", data, group="county")
     rows = []
     for quantile in naive.params:
-        cells = [
-            (fits["clp"], quantile),
-            (fits["md"], quantile),
-            (fits["chen"], (quantile, 0.5)),
-            (naive, quantile),
-        ]
+        cells = [(fits["clp"], quantile), (fits["md"], quantile), (fits["chen"], (quantile, 0.5)), (naive, quantile)]
         estimates = [
-            f"{fit.params.loc['policy', cell]:.3f} ({fit.std_errors.loc['policy', cell]:.3f})"
-            for fit, cell in cells
+            f"{fit.params.loc['policy', cell]:.3f} ({fit.std_errors.loc['policy', cell]:.3f})" for fit, cell in cells
         ]
         rows.append([f"{quantile:.2f}", f"{true_effect(quantile):.3f}", *estimates])
     print("The effect of the policy on each quantile of wages (standard errors):\n")
@@ -67,5 +55,6 @@ def run(_: Namespace) -> None:
         )
     )
     print(
-        f'\nIs it the same at every quantile?\n\n    fits["md"].test("policy", "constant")\n    {fits["md"].test("policy", "constant")}'
+        f'\nIs it the same at every quantile?\n\n    fits["md"].test("policy", "constant")\n'
+        f"    {fits['md'].test('policy', 'constant')}"
     )

@@ -23,9 +23,7 @@ METHODS: dict[str, type[Estimator]] = {"clp": Clp, "md": MinimumDistance, "chen"
 
 
 def _fit(method: str, given: Mapping[str, Any]) -> Results:
-    return fit_all(
-        given["formula"], given["data"], {method: METHODS[method].read(given)}, Common.read(given)
-    )[method]
+    return fit_all(given["formula"], given["data"], {method: METHODS[method].read(given)}, Common.read(given))[method]
 
 
 @with_shared_options
@@ -208,6 +206,4 @@ def refuse_unused(function: Any, given: Mapping[str, Any], methods: Sequence[str
     for option, parameter in signature(function).parameters.items():
         owners = [name for name, method in METHODS.items() if option in method.OPTIONS]
         if owners and set(owners).isdisjoint(methods) and str(given[option]) != str(parameter.default):
-            raise OptionError(
-                f"{option}= is an option of {' and '.join(owners)}, not of {' or '.join(methods)}."
-            )
+            raise OptionError(f"{option}= is an option of {' and '.join(owners)}, not of {' or '.join(methods)}.")

@@ -39,9 +39,7 @@ def check_identifier(summaries: Summaries, spec: Spec) -> None:
     if count < FEWEST_IDENTIFIERS:
         raise FormulaError(f"{reading}, but it has only {counted(count, 'value')}. {BOTH_FORMS}")
     if varying := [column.name for column in summaries.varying_columns if column.role == "instrument"]:
-        raise FormulaError(
-            f"{reading}, but the instrument {listing(varying)} varies within those groups. {BOTH_FORMS}"
-        )
+        raise FormulaError(f"{reading}, but the instrument {listing(varying)} varies within those groups. {BOTH_FORMS}")
 
 
 def check_enough_groups(summaries: Summaries, system: System, clusters: Clusters) -> None:
@@ -76,9 +74,7 @@ def sample_notes(summaries: Summaries, spec: Spec, cluster: tuple[str, ...]) -> 
     if spec.group and summaries.quantiles != MEAN:
         tails = np.minimum(summaries.quantiles, 1 - np.array(summaries.quantiles))
         size = np.median(groups.sizes)
-        if extreme := [
-            q for q, tail in zip(summaries.quantiles, tails, strict=True) if size * tail < 1 - 1e-9
-        ]:
+        if extreme := [q for q, tail in zip(summaries.quantiles, tails, strict=True) if size * tail < 1 - 1e-9]:
             yield InferenceWarning(
                 f"The median group has {size:g} rows, too few for the quantile{'s' * (len(extreme) > 1)} "
                 f"{listing(extreme)}: a group's fit there is its extreme, and is biased towards the centre."

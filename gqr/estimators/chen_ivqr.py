@@ -61,9 +61,7 @@ class Chen(GroupEffectEstimator):
             for rule in options.as_list(given["bandwidth"])
         ]
         if len(rules) not in (1, 2):
-            raise OptionError(
-                'bandwidth is "auto", "conquer", a number, or a pair of those for the two stages.'
-            )
+            raise OptionError('bandwidth is "auto", "conquer", a number, or a pair of those for the two stages.')
         if scale != 1 and not isinstance(rules[-1], str):
             raise OptionError(
                 "bandwidth_scale scales the second stage's rule, but bandwidth fixes that. Give one of them."
@@ -84,9 +82,7 @@ class Chen(GroupEffectEstimator):
             and self.within.rule != "auto"
             and self.within.rule != self.between.rule
         ):
-            raise OptionError(
-                'With quantiles="mean" the first stage is not smoothed. Give one bandwidth, not a pair.'
-            )
+            raise OptionError('With quantiles="mean" the first stage is not smoothed. Give one bandwidth, not a pair.')
 
     def plan(self, plan: Plan) -> Plan:
         return plan if plan.quantiles == MEAN else replace(plan, smoothing=self.within)
@@ -105,16 +101,14 @@ class Chen(GroupEffectEstimator):
         )
         remarks: list[GqrWarning] = [
             InferenceWarning(
-                f"Chen fits a dummy for each level of fe({effect.name}), with {groups / effect.levels:.1f} groups a level. "
-                f"Under {GROUPS_A_LEVEL}, that biases the estimates."
+                f"Chen fits a dummy for each level of fe({effect.name}), with {groups / effect.levels:.1f} groups "
+                f"a level. Under {GROUPS_A_LEVEL}, that biases the estimates."
             )
             for effect in absorbed
             if groups < GROUPS_A_LEVEL * effect.levels
         ]
         if extreme := [tau for tau in self.group_quantiles if groups * min(tau, 1 - tau) < 1 - 1e-9]:
-            remarks.append(
-                InferenceWarning(f"{groups} groups are too few for the group quantile {listing(extreme)}.")
-            )
+            remarks.append(InferenceWarning(f"{groups} groups are too few for the group quantile {listing(extreme)}."))
         return Model((system,), "smoothed", point=point.text, remarks=(*point.notes, *remarks))
 
     def uses_theorem(self, clusters: Clusters, common: Common) -> bool:

@@ -44,6 +44,4 @@ class Clp(GroupEffectEstimator):
         point = self.point(summaries, spec, common.context)
         effects = group_effects(summaries.triangles, summaries.fits, point.vector)
         system = between_system(summaries, effects, weights, effects_of(summaries.groups, spec.absorbed))
-        return Model(
-            (system,), linear_method(system, self.gmm, common.cluster), point=point.text, remarks=point.notes
-        )
+        return Model((system,), linear_method(system, self.gmm, common.cluster), point=point.text, remarks=point.notes)

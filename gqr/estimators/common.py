@@ -86,17 +86,13 @@ class Common:
         small_sample = given.get("small_sample", True)
         if isinstance(small_sample, str):
             options.read_choice(small_sample, "small_sample, if not True or False,", ["jackknife"])
-        is_mean = isinstance(quantiles, str | list | tuple) and [
-            str(q) for q in options.as_list(quantiles)
-        ] == ["mean"]
+        is_mean = isinstance(quantiles, str | list | tuple) and [str(q) for q in options.as_list(quantiles)] == ["mean"]
         common = cls(
             group=options.read_columns(given.get("group"), "group"),
             quantiles=MEAN if is_mean else options.read_quantiles(quantiles),
             cluster=options.read_columns(given.get("cluster"), "cluster", most=2),
             weights=next(iter(options.read_columns(given.get("weights"), "weights", most=1)), None),
-            group_weights=next(
-                iter(options.read_columns(given.get("group_weights"), "group_weights", most=1)), None
-            ),
+            group_weights=next(iter(options.read_columns(given.get("group_weights"), "group_weights", most=1)), None),
             min_df=options.read_count(given.get("min_df", 1), "min_df"),
             small_sample="jackknife"
             if isinstance(small_sample, str)
@@ -119,16 +115,14 @@ class Common:
     def _inherit(self, given: Mapping[str, Any]) -> Self:
         if not isinstance(given["first_stage"], FirstStage):
             raise OptionError(
-                f"first_stage takes what gqr.first_stage or FirstStage.load returns, not a {type(given['first_stage']).__name__}."
+                f"first_stage takes what gqr.first_stage or FirstStage.load returns, "
+                f"not a {type(given['first_stage']).__name__}."
             )
         saved = given["first_stage"]._stored
         group, quantiles = saved.summaries.groups.names, saved.summaries.quantiles
         conflicts = {
             "group": (bool(self.group) and set(self.group) != set(group), listing(group)),
-            "quantiles": (
-                given["quantiles"] is not QUANTILES and self.quantiles != quantiles,
-                listing(quantiles, 20),
-            ),
+            "quantiles": (given["quantiles"] is not QUANTILES and self.quantiles != quantiles, listing(quantiles, 20)),
             "weights": (self.weights not in (None, saved.weights), saved.weights),
             "min_df": (given["min_df"] is not MIN_DF and self.min_df != saved.min_df, saved.min_df),
         }
@@ -139,10 +133,5 @@ class Common:
                 )
         context = {**saved.context, **self.context}
         return replace(
-            self,
-            quantiles=quantiles,
-            weights=saved.weights,
-            min_df=saved.min_df,
-            context=context,
-            saved=saved,
+            self, quantiles=quantiles, weights=saved.weights, min_df=saved.min_df, context=context, saved=saved
         )

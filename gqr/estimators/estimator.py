@@ -53,7 +53,8 @@ class Estimator(ABC):
         if spec.endogenous and not spec.instruments:
             raise IdentificationError(
                 f"The model is not identified: it has {counted(len(spec.endogenous), 'endogenous term')} "
-                f'({", ".join(map(term_name, spec.endogenous))}) and 0 instruments. Only model="hausman_taylor" needs none.'
+                f"({', '.join(map(term_name, spec.endogenous))}) and 0 instruments. "
+                'Only model="hausman_taylor" needs none.'
             )
 
     def plan(self, plan: Plan) -> Plan:
@@ -98,7 +99,5 @@ class GroupEffectEstimator(Estimator):
 
 def linear_method(system: System, gmm: bool, clusters: tuple[str, ...]) -> linear.Method:
     if gmm and len(clusters) > 1:
-        raise OptionError(
-            "GMM's weight matrix needs one-way clustering. Pass one cluster column, or gmm=False."
-        )
+        raise OptionError("GMM's weight matrix needs one-way clustering. Pass one cluster column, or gmm=False.")
     return "gmm" if gmm and len(system.z) > len(system.x) else "2sls"

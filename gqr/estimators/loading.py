@@ -31,11 +31,7 @@ class Opened:
 
     @property
     def labels(self) -> Mapping[str, str]:
-        return {
-            name: str(text)
-            for name, text in self.source.labels.items()
-            if name in self.request.columns and text
-        }
+        return {name: str(text) for name, text in self.source.labels.items() if name in self.request.columns and text}
 
     @property
     def notes(self) -> list[GqrWarning]:
@@ -44,7 +40,8 @@ class Opened:
             return []
         return [
             SpecificationWarning(
-                f'group_weights="{choice}" is the built-in rule, not the column of that name. To use the column, rename it.'
+                f'group_weights="{choice}" is the built-in rule, not the column of that name. '
+                "To use the column, rename it."
             )
         ]
 
@@ -72,7 +69,5 @@ def open_data(formula: str, data: Any, common: Common) -> Opened:
     require_option_columns(source, common)
     inherited = common.saved.summaries.groups.names if common.saved else ()
     spec = parse(formula, Names(source.names, common.context), common.group, common.cluster, inherited)
-    request = Request(
-        spec, common.weights, common.cluster, common.group_weight_column, context=common.context
-    )
+    request = Request(spec, common.weights, common.cluster, common.group_weight_column, context=common.context)
     return Opened(data, source, request, common)

@@ -79,9 +79,7 @@ class MinimumDistance(Estimator):
                 'group_weights nor quantiles="mean".'
             )
         if self.kind == "random_oi" and spec.endogenous:
-            raise OptionError(
-                'model="random_oi" has optimal instruments for exogenous terms only. Use model="random".'
-            )
+            raise OptionError('model="random_oi" has optimal instruments for exogenous terms only. Use model="random".')
 
     def plan(self, plan: Plan) -> Plan:
         return replace(plan, between_only=False, variances=plan.variances or self.kind in NEED_VARIANCES)
@@ -89,7 +87,7 @@ class MinimumDistance(Estimator):
     def usable(self, summaries: Summaries, spec: Spec, common: Common) -> Summaries:
         if self.kind not in NEED_VARIANCES or summaries.variances is None:
             return summaries
-        exact = np.isnan(summaries.variances[:, :, 0, 0]).any(axis=1)
+        exact = np.isnan(summaries.variances[:, :, 0, 0].sum(axis=1))
         return summaries.without(exact, "the group's fit is perfect, so it has no variance to weight by")
 
     def _roles(self, summaries: Summaries) -> Roles:
@@ -102,9 +100,7 @@ class MinimumDistance(Estimator):
             varying = [column.name for column in summaries.varying_columns if column.role == "endogenous"]
             internal += [f"within({name})" for name in varying]
             _check_hausman_taylor(micro, [name for name in endogenous if name not in varying], summaries)
-        within = [
-            (name, f"within({name})") for name in (*micro, *endogenous) if f"within({name})" in internal
-        ]
+        within = [(name, f"within({name})") for name in (*micro, *endogenous) if f"within({name})" in internal]
         between = [(name, f"mean({name})") for name in micro if "mean({})" in INSTRUMENTS[self.kind]]
         return Roles(exogenous, endogenous, internal, names_of(summaries, "instrument"), within, between)
 

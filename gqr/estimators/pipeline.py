@@ -30,9 +30,7 @@ from gqr.stage2.system import System
 NOT_COMMON = "another method cannot use the group"
 
 
-def fit_all(
-    formula: str, data: Any, estimators: Mapping[str, Estimator], common: Common
-) -> dict[str, Results]:
+def fit_all(formula: str, data: Any, estimators: Mapping[str, Estimator], common: Common) -> dict[str, Results]:
     opened = open_data(formula, data, common)
     spec, plan = opened.spec, Plan(common.quantiles, common.min_df, common.pace, between_only=True)
     for estimator in estimators.values():
@@ -42,10 +40,7 @@ def fit_all(
     checks.check_identifier(summaries, spec)
     notes = [*opened.notes, *checks.lost_cluster_notes(summaries, common.cluster)]
     samples = _common_sample(summaries, estimators, spec, common)
-    fits = {
-        name: fit_one(estimators[name], samples[name], spec, common, opened.labels, notes)
-        for name in estimators
-    }
+    fits = {name: fit_one(estimators[name], samples[name], spec, common, opened.labels, notes) for name in estimators}
     issue(note for _, warnings in fits.values() for note in warnings)
     return {name: results for name, (results, _) in fits.items()}
 
@@ -62,20 +57,13 @@ def _common_sample(
     samples = dict.fromkeys(estimators, summaries)
     while True:
         samples = {name: estimators[name].usable(sample, spec, common) for name, sample in samples.items()}
-        if (
-            all(len(sample.groups) == len(summaries.groups) for sample in samples.values())
-            or len(samples) == 1
-        ):
+        if all(len(sample.groups) == len(summaries.groups) for sample in samples.values()) or len(samples) == 1:
             return samples
         keys = {name: sample.groups.index for name, sample in samples.items()}
-        shared = {
-            name: np.all([own.isin(other) for other in keys.values()], axis=0) for name, own in keys.items()
-        }
+        shared = {name: np.all([own.isin(other) for other in keys.values()], axis=0) for name, own in keys.items()}
         if all(mask.all() for mask in shared.values()):
             return samples
-        samples = {
-            name: sample.without(~shared[name], NOT_COMMON, ordinary=True) for name, sample in samples.items()
-        }
+        samples = {name: sample.without(~shared[name], NOT_COMMON, ordinary=True) for name, sample in samples.items()}
 
 
 def fit_one(
@@ -91,22 +79,14 @@ def fit_one(
     try:
         model = estimator.model(summaries, spec, common, group_weights(groups, weighting))
     except IdentificationError as error:
-        raise IdentificationError(
-            f"{error} {describe(groups.dropped)}" if groups.dropped else str(error)
-        ) from None
+        raise IdentificationError(f"{error} {describe(groups.dropped)}" if groups.dropped else str(error)) from None
     system, clusters = model.systems[0], Clusters.of(groups, common.cluster)
     checks.check_enough_groups(summaries, system, clusters)
     reference, factor = _reference(estimator, summaries, spec, system, clusters, common)
     solved = _solve(estimator, model, clusters, common, factor)
     terms = system.x.names[system.hidden :]
     estimates = Estimates(
-        terms,
-        summaries.quantiles,
-        estimator.group_quantiles,
-        solved.values,
-        solved.influences,
-        reference,
-        common.level,
+        terms, summaries.quantiles, estimator.group_quantiles, solved.values, solved.influences, reference, common.level
     )
     stage = SecondStage(model.systems, model.method, model.estimated_weights, clusters, reference)
     strength = instrument_strength(stage)
@@ -125,8 +105,7 @@ def fit_one(
     name, title = estimator.names
     fit = Fit(
         name=name,
-        title=title
-        + {"gmm": ", two-step GMM", "2sls": ", 2SLS" * bool(spec.endogenous)}.get(model.method, ""),
+        title=title + {"gmm": ", two-step GMM", "2sls": ", 2SLS" * bool(spec.endogenous)}.get(model.method, ""),
         estimates=estimates,
         reading=_reading(summaries, spec, kinds, common),
         kinds=tuple(kinds.get(term, "constant") for term in terms),
@@ -161,12 +140,8 @@ def _reference(
     """The reference distribution and the covariance's factor. An effect nested in the clusters costs nothing."""
     groups = summaries.groups
     effects = system.rows.effects or effects_of(groups, spec.absorbed)
-    free = [
-        effect for effect in effects if not any(is_nested(effect.codes, way) for way in clusters.ways[:2])
-    ]
-    absorbed = (
-        bool(system.rows.effects or system.hidden) + sum(effect.levels - 1 for effect in free) - system.hidden
-    )
+    free = [effect for effect in effects if not any(is_nested(effect.codes, way) for way in clusters.ways[:2])]
+    absorbed = bool(system.rows.effects or system.hidden) + sum(effect.levels - 1 for effect in free) - system.hidden
     observations = int(groups.sizes.sum()) if estimator.counts_rows else len(groups)
     reference = Reference(common.small_sample, clusters.count, observations, absorbed)
     return reference, reference.factor(len(system.x))
@@ -182,9 +157,7 @@ def _solve(estimator: Estimator, model: Model, clusters: Clusters, common: Commo
     for system in model.systems:
         solved = estimator.solve(system, model.method, clusters, common)
         if common.small_sample == "jackknife":
-            is_2sls = model.method == "2sls" or (
-                model.method == "stepwise" and len(system.z) == len(system.x)
-            )
+            is_2sls = model.method == "2sls" or (model.method == "stepwise" and len(system.z) == len(system.x))
             solved = solved._replace(influences=jackknife(system, solved.values, clusters, refit, is_2sls))
         else:
             for influence in solved.influences:
@@ -193,16 +166,12 @@ def _solve(estimator: Estimator, model: Model, clusters: Clusters, common: Commo
     if len(parts) == 1:
         return parts[0]
     ways = zip(*(part.influences for part in parts), strict=True)
-    return Solved(
-        np.hstack([part.values for part in parts]), tuple(np.concatenate(way, axis=2) for way in ways)
-    )
+    return Solved(np.hstack([part.values for part in parts]), tuple(np.concatenate(way, axis=2) for way in ways))
 
 
 def _collinear_notes(system: System, spec: Spec) -> list[GqrWarning]:
     cause = "collinear with earlier columns" + " or absorbed by fe()" * bool(spec.absorbed)
-    return (
-        [SampleWarning(f"Dropped as {cause}: {listing(system.collinear, 20)}.")] if system.collinear else []
-    )
+    return [SampleWarning(f"Dropped as {cause}: {listing(system.collinear, 20)}.")] if system.collinear else []
 
 
 def _reading(summaries: Summaries, spec: Spec, kinds: Mapping[str, str], common: Common) -> Reading:
@@ -210,10 +179,13 @@ def _reading(summaries: Summaries, spec: Spec, kinds: Mapping[str, str], common:
         return tuple(dict.fromkeys(column.term for column in summaries.columns if kinds[column.name] == kind))
 
     return Reading(
-        spec.text,
-        spec.outcome.name if spec.outcome else "group quantiles",
-        spec.group,
-        *map(terms, ("micro", "group-level", "endogenous", "instrument")),
-        tuple(":".join(effect) for effect in spec.absorbed),  # type: ignore[misc]
-        common.cluster,
+        formula=spec.text,
+        outcome=spec.outcome.name if spec.outcome else "group quantiles",
+        group=spec.group,
+        micro=terms("micro"),
+        group_level=terms("group-level"),
+        endogenous=terms("endogenous"),
+        instruments=terms("instrument"),
+        absorbed=tuple(":".join(effect) for effect in spec.absorbed),
+        cluster=common.cluster,
     )

@@ -55,23 +55,17 @@ def first_stage(
     if spec.group_level or spec.endogenous or spec.absorbed:
         raise FormulaError('A first stage has only an outcome and micro terms: "y ~ micro", with group=.')
     # Partitions are gone once they are summarised, so their variances cannot wait until they are asked for.
-    plan = Plan(
-        common.quantiles, common.min_df, common.pace, variances=is_dask(data) and common.quantiles != MEAN
-    )
+    plan = Plan(common.quantiles, common.min_df, common.pace, variances=is_dask(data) and common.quantiles != MEAN)
     summaries, regressions = opened.summarise(plan)
     checks.check_identifier(summaries, spec)
     notes = [*checks.loss_warnings(summaries), *checks.sample_notes(summaries, spec, ())]
     if constant := [column.name for k, column in enumerate(summaries.columns) if k not in summaries.varying]:
         notes.append(
-            SpecificationWarning(
-                f"Constant within every group, and so not in the first stage: {listing(constant)}."
-            )
+            SpecificationWarning(f"Constant within every group, and so not in the first stage: {listing(constant)}.")
         )
     issue(notes)
     columns = tuple(dict.fromkeys(column for factor in spec.factors for column in factor.columns))
-    return FirstStage(
-        Stored(spec.text, columns, common.weights, common.min_df, summaries, common.context), regressions
-    )
+    return FirstStage(Stored(spec.text, columns, common.weights, common.min_df, summaries, common.context), regressions)
 
 
 def second_stage(
@@ -121,9 +115,7 @@ def second_stage(
     common = replace(common, quantiles=tuple(columns))
     spec = parse_second_stage(formula, Names(source.names, common.context), common.cluster)
     estimator.check(spec, common)
-    request = Request(
-        spec, None, common.cluster, common.group_weight_column, tuple(columns.values()), common.context
-    )
+    request = Request(spec, None, common.cluster, common.group_weight_column, tuple(columns.values()), common.context)
     opened, summaries = (
         Opened(frame, source, request, common),
         _as_summaries(build_sample(request, source.take(request.columns)), columns),
@@ -144,9 +136,7 @@ def _outcome_columns(outcomes: Mapping[Any, str] | None, source: Source) -> dict
                 'Otherwise pass outcomes={0.25: "column", ...}.'
             )
     if not isinstance(outcomes, Mapping) or not outcomes:
-        raise OptionError(
-            'outcomes maps each quantile to its column, as in {0.1: "d_p10"} or {"mean": "d_avg"}.'
-        )
+        raise OptionError('outcomes maps each quantile to its column, as in {0.1: "d_p10"} or {"mean": "d_avg"}.')
     for column in outcomes.values():
         source.require(options.read_column(column, "outcomes") or "", "outcomes=")
     if "mean" in outcomes:

@@ -160,10 +160,7 @@ def _translate(text: str, token: Token, names: Names) -> tuple[str, tuple[str, .
             return piece  # An operator such as `in`, even if a column has that name.
         called, parts = after.startswith("("), piece.split(".")
         for length in range(len(parts) - called, 0, -1):
-            if (
-                ".".join(parts[:length]) in names.columns
-                and parts[0] not in ("np", "contr")[: len(parts) - length]
-            ):
+            if ".".join(parts[:length]) in names.columns and parts[0] not in ("np", "contr")[: len(parts) - length]:
                 return ".".join([number(".".join(parts[:length])), *parts[length:]])
         if parts[0] in names.context or keyword.iskeyword(piece):
             return piece
@@ -178,18 +175,7 @@ def _translate(text: str, token: Token, names: Names) -> tuple[str, tuple[str, .
     return _PIECE.sub(respell, text), tuple(columns)
 
 
-_ONLY_CALLED = FUNCTIONS - {
-    "np",
-    "contr",
-    "Treatment",
-    "Sum",
-    "Helmert",
-    "Diff",
-    "Poly",
-    "int",
-    "float",
-    "str",
-}
+_ONLY_CALLED = FUNCTIONS - {"np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly", "int", "float", "str"}
 
 
 def _describe(name: str, code: str, columns: tuple[str, ...], tree: ast.AST, names: Names) -> Factor:
@@ -229,7 +215,5 @@ def _is_row_wise(function: str) -> bool:
 
 def _has_text(nodes: Iterable[ast.AST]) -> bool:
     return any(
-        isinstance(inner, ast.Constant) and isinstance(inner.value, str)
-        for node in nodes
-        for inner in ast.walk(node)
+        isinstance(inner, ast.Constant) and isinstance(inner.value, str) for node in nodes for inner in ast.walk(node)
     )

@@ -134,9 +134,7 @@ def _combine(
     exogenous = _as_sets(micro.terms + level.terms)
     for term in endogenous:
         if frozenset(term) in exogenous:
-            raise FormulaError(
-                f"{term_name(term)!r} is both endogenous and exogenous. List it in the third part only."
-            )
+            raise FormulaError(f"{term_name(term)!r} is both endogenous and exogenous. List it in the third part only.")
         if frozenset(term) in _as_sets(instruments):
             raise FormulaError(f"{term_name(term)!r} is endogenous, so it cannot be its own instrument.")
     if any(outcome in term for term in micro.terms + level.terms + endogenous + instruments) and outcome:

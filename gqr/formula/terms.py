@@ -4,7 +4,6 @@ import ast
 import re
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
 from math import comb
 
 from gqr import limits
@@ -34,7 +33,7 @@ def read_part(tokens: list[Token], names: Names) -> Part:
     _check_order(tokens)
     leaves: dict[Factor | tuple[Effect, ...], Token] = {}
     words = []
-    for previous, token in pairwise([None, *tokens]):
+    for previous, token in zip([None, *tokens], tokens, strict=False):
         if token.kind in ("name", "call"):
             is_effect = token.kind == "call" and re.match(r"fe\s*\(", token.text)
             leaf = _read_effects(token, names) if is_effect else read_factor(token, names)
@@ -45,7 +44,8 @@ def read_part(tokens: list[Token], names: Names) -> Part:
                 _check_number(previous, token)
             words.append(token.text)
     _check_size(words, tokens)
-    terms, effects, found = [], [], list(leaves)
+    effects: list[Effect] = []
+    terms, found = [], list(leaves)
     for positions in _expand(" ".join(words), tokens[0]):
         members = [found[position] for position in positions]
         factors = [member for member in members if isinstance(member, Factor)]
@@ -77,11 +77,9 @@ def _read_effects(token: Token, names: Names) -> tuple[Effect, ...]:
 def _check_order(tokens: list[Token]) -> None:
     """Operands and operators must alternate."""
     wants_operand = True
-    for previous, token in pairwise([None, *tokens]):
+    for previous, token in zip([None, *tokens], tokens, strict=False):
         if token.text in ("~", "|"):
-            raise token.error(
-                f"A {token.text} cannot stand here; the form is y ~ micro | group | endog ~ instruments."
-            )
+            raise token.error(f"A {token.text} cannot stand here; the form is y ~ micro | group | endog ~ instruments.")
         starts_operand = token.kind != "operator" or token.text == "("
         if starts_operand and not wants_operand:
             raise token.error("A + is missing before this term. A name with spaces goes in `backticks`.")
@@ -127,9 +125,7 @@ def _check_size(words: list[str], tokens: list[Token]) -> None:
             at = " ".join(words)[: node.right.col_offset].count(" ")
             power = "".join(token.text for token in tokens[at - 2 : at + 1])
             example = power if tokens[at - 2].kind != "operator" else "x^2"
-            raise tokens[at - 1].error(
-                f"Outside I(), a power means interactions. For a power, write I({example})."
-            )
+            raise tokens[at - 1].error(f"Outside I(), a power means interactions. For a power, write I({example}).")
         degree = int(ast.unparse(node.right))
         # formulaic passes through every ordered choice before it removes repeats.
         return total + max(left**degree // 50, sum(comb(left, k + 1) for k in range(degree)))
@@ -155,7 +151,5 @@ def _formulaic_terms(text: str) -> tuple[tuple[int, ...], ...]:
         return tuple((int(position),) for position in dict.fromkeys(re.findall(r"\d+", text)))
     from formulaic import Formula
 
-    terms = (
-        [int(factor.expr[1:]) for factor in term.factors if factor.expr != "1"] for term in Formula(text)
-    )
+    terms = ([int(factor.expr[1:]) for factor in term.factors if factor.expr != "1"] for term in Formula(text))
     return tuple(tuple(term) for term in terms if term)

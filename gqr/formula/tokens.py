@@ -37,9 +37,7 @@ def error_at(formula: str, start: int, length: int, message: str) -> FormulaErro
 
 def tokenise(formula: str) -> list[Token]:
     if len(formula) > limits.FORMULA_LENGTH:
-        raise FormulaError(
-            f"The formula has {len(formula):,} characters; the limit is {limits.FORMULA_LENGTH:,}."
-        )
+        raise FormulaError(f"The formula has {len(formula):,} characters; the limit is {limits.FORMULA_LENGTH:,}.")
     ends = _pair_brackets(formula)
     tokens, position = [], 0
     while position < len(formula):

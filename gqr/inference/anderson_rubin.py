@@ -30,9 +30,7 @@ class Region(NamedTuple):
             return "empty"
         if self.pieces == [(-np.inf, np.inf)]:
             return "whole line"
-        return (
-            "unbounded" if np.isinf(self.pieces).any() else "bounded" if len(self.pieces) == 1 else "disjoint"
-        )
+        return "unbounded" if np.isinf(self.pieces).any() else "bounded" if len(self.pieces) == 1 else "disjoint"
 
 
 def regions(stage: SecondStage, term: str, value: float, level: float) -> list[Region]:
@@ -40,23 +38,17 @@ def regions(stage: SecondStage, term: str, value: float, level: float) -> list[R
     _check(stage, term)
     found, mended = [], False
     for system in stage.systems:
-        coefficients, influences = stage.excluded_effects(
-            system, np.hstack([endogenous_columns(system), system.y])
-        )
+        coefficients, influences = stage.excluded_effects(system, np.hstack([endogenous_columns(system), system.y]))
         count = len(coefficients)
         critical = stage.reference.wald_critical(level, count)
         for column in range(1, coefficients.shape[1]):
-            covariance, was = repaired(
-                [np.hstack([part[:, :, column], part[:, :, 0]]) for part in influences]
-            )
+            covariance, was = repaired([np.hstack([part[:, :, column], part[:, :, 0]]) for part in influences])
             moments, mended = np.concatenate([coefficients[:, column], coefficients[:, 0]]), mended or was
             statistic = _statistic(moments, covariance, value)
             pieces = _invert(moments, covariance, critical)
             found.append(Region(pieces, statistic / count, stage.reference.wald_p_value(statistic, count)))
     if mended:
-        warn(
-            InferenceWarning("The two-way covariance was not positive semi-definite, and has been repaired.")
-        )
+        warn(InferenceWarning("The two-way covariance was not positive semi-definite, and has been repaired."))
     return found
 
 

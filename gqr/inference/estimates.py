@@ -23,11 +23,7 @@ def find_quantile(wanted: Any, known: Sequence[Quantile], what: str = "quantile"
     for position, quantile in enumerate(known):
         if isinstance(wanted, str) and isinstance(quantile, str) and wanted == quantile:
             return position
-        if (
-            isinstance(wanted, Real)
-            and not isinstance(quantile, str)
-            and abs(float(wanted) - quantile) < 1e-9
-        ):
+        if isinstance(wanted, Real) and not isinstance(quantile, str) and abs(float(wanted) - quantile) < 1e-9:
             return position
     raise OptionError(f"The fit has no {what} {wanted!r}. It has {listing(known, 20)}.")
 
@@ -40,9 +36,7 @@ class Estimates:
     quantiles: tuple[Quantile, ...]
     group_quantiles: tuple[float, ...]  # empty except for Chen
     values: Floats  # (terms, cells)
-    influences: tuple[
-        Floats, ...
-    ]  # (clusters, terms, cells) for each way of clustering, with the correction in them
+    influences: tuple[Floats, ...]  # (clusters, terms, cells) for each way of clustering, with the correction in them
     reference: Reference
     level: float
 
@@ -65,9 +59,7 @@ class Estimates:
             "quantile": [quantile for quantile in self.quantiles for _ in range(across)] * len(rows),
         }
         return labels | (
-            {"group_quantile": self.group_quantiles * (len(rows) * count // across)}
-            if self.group_quantiles
-            else {}
+            {"group_quantile": self.group_quantiles * (len(rows) * count // across)} if self.group_quantiles else {}
         )
 
     def find(self, terms: Terms) -> list[int]:
@@ -97,9 +89,7 @@ class Estimates:
     @cached_property
     def _blocks(self) -> list[tuple[Floats, bool]]:
         """Under two-way clustering, each cell's covariance of the terms, and whether it was repaired."""
-        return [
-            repaired([part[:, :, cell] for part in self.influences]) for cell in range(self.values.shape[1])
-        ]
+        return [repaired([part[:, :, cell] for part in self.influences]) for cell in range(self.values.shape[1])]
 
     @property
     def repaired_cells(self) -> int:
@@ -139,9 +129,7 @@ class Estimates:
             )
         )
         joint += addition
-        shrink = np.divide(
-            sizes, np.sqrt(np.abs(np.diagonal(joint))), out=np.zeros(len(sizes)), where=sizes > 0
-        )
+        shrink = np.divide(sizes, np.sqrt(np.abs(np.diagonal(joint))), out=np.zeros(len(sizes)), where=sizes > 0)
         return joint * np.outer(shrink, shrink)
 
     def tidy(self, rows: Sequence[int], critical: float) -> pd.DataFrame:

@@ -14,20 +14,16 @@ def to_linearmodels(stage: SecondStage, position: int, outcome: str) -> Any:
     from linearmodels.iv import IV2SLS, IVGMM
 
     if stage.method == "smoothed":
-        raise NotApplicableError(
-            "Chen's second stage is a quantile regression, which linearmodels does not fit."
-        )
+        raise NotApplicableError("Chen's second stage is a quantile regression, which linearmodels does not fit.")
     system, column = list(stage.by_quantile())[position]
     x, z = (pd.DataFrame(basis.columns(), columns=list(basis.names)) for basis in (system.x, system.z))
     if stage.method == "stepwise":
         z = pd.DataFrame(system.z.q @ first_step(system)).add_prefix("instrument ")
     own = [name for name in x if name in z]
-    parts = [
-        frame if frame.shape[1] else None for frame in (x[own], x.drop(columns=own), z.drop(columns=own))
-    ]
+    parts = [frame if frame.shape[1] else None for frame in (x[own], x.drop(columns=own), z.drop(columns=own))]
     dependent = pd.Series(system.y[:, column], name=outcome)
     codes = np.column_stack([way[system.rows.owners] for way in stage.clusters.ways[:2]])
-    options = {
+    options: dict[str, Any] = {
         "cov_type": "clustered",
         "clusters": codes if stage.clusters.two_way else codes[:, 0],
         "debiased": False,

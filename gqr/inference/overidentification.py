@@ -18,9 +18,7 @@ def j_test(stage: SecondStage, known: Floats | None) -> dict[str, Any]:
     """After 2SLS, the statistic is that of two-step GMM on the same moments."""
     system = stage.systems[0]
     if stage.method == "smoothed":
-        raise NotApplicableError(
-            "Chen's estimator solves as many equations as it has terms, so it has no J test."
-        )
+        raise NotApplicableError("Chen's estimator solves as many equations as it has terms, so it has no J test.")
     if not (df := len(system.z) - len(system.x)):
         raise NotApplicableError(
             f"The model is exactly identified, with {counted(len(system.z), 'instrument')} for as many regressors, so "

@@ -44,9 +44,7 @@ class Reference:
         from scipy.special import chdtri, fdtri
 
         return float(
-            restrictions * fdtri(restrictions, self.df, level)
-            if self.small_sample
-            else chdtri(restrictions, 1 - level)
+            restrictions * fdtri(restrictions, self.df, level) if self.small_sample else chdtri(restrictions, 1 - level)
         )
 
     def wald_p_value(self, statistic: float, restrictions: int) -> float:

@@ -55,8 +55,4 @@ def _wald(coefficients: Floats, influences: list[Floats]) -> float:
     spectrum, directions = np.linalg.eigh(repaired(influences)[0])
     if spectrum[-1] <= SINGULAR**2 * (coefficients @ coefficients):  # The instruments explain all of it.
         return np.inf
-    return (
-        float((coefficients @ directions) ** 2 @ (1 / spectrum))
-        if spectrum[0] > SINGULAR * spectrum[-1]
-        else np.nan
-    )
+    return float((coefficients @ directions) ** 2 @ (1 / spectrum)) if spectrum[0] > SINGULAR * spectrum[-1] else np.nan

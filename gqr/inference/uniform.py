@@ -33,16 +33,12 @@ def largest_draws(covariance: Floats, df: float, two_sided: bool, draws: int, se
 
 
 def critical_value(estimates: Estimates, rows: list[int], level: float, draws: int, seed: int) -> float:
-    pointwise, used = (
-        estimates.reference.critical(level),
-        np.flatnonzero(estimates.std_errors[rows].ravel() > 0),
-    )
+    pointwise, used = (estimates.reference.critical(level), np.flatnonzero(estimates.std_errors[rows].ravel() > 0))
     if len(used) < 2:
         return pointwise
     covariance = estimates.covariance(rows)[np.ix_(used, used)]
     return max(
-        float(np.quantile(largest_draws(covariance, estimates.reference.df, True, draws, seed), level)),
-        pointwise,
+        float(np.quantile(largest_draws(covariance, estimates.reference.df, True, draws, seed), level)), pointwise
     )
 
 
@@ -50,9 +46,7 @@ def band(estimates: Estimates, rows: list[int], level: float, draws: int, seed: 
     return estimates.tidy(rows, critical_value(estimates, rows, level, draws, seed))
 
 
-def test(
-    estimates: Estimates, rows: list[int], hypothesis: str, along: str | None, draws: int, seed: int
-) -> Test:
+def test(estimates: Estimates, rows: list[int], hypothesis: str, along: str | None, draws: int, seed: int) -> Test:
     if not isinstance(hypothesis, str) or hypothesis not in HYPOTHESES:
         raise OptionError(f"There is no hypothesis {hypothesis!r}. {nearest(hypothesis, HYPOTHESES)}")
     if along is not None and hypothesis != "constant":
@@ -73,9 +67,7 @@ def test(
     covariance = covariance[np.ix_(used, used)]
     ratios = values[used] / np.sqrt(np.diagonal(covariance))
     two_sided = hypothesis in ("zero", "constant")
-    statistic = float(
-        (np.abs(ratios) if two_sided else ratios if hypothesis == "nonpositive" else -ratios).max()
-    )
+    statistic = float((np.abs(ratios) if two_sided else ratios if hypothesis == "nonpositive" else -ratios).max())
     exceeded = (largest_draws(covariance, estimates.reference.df, two_sided, draws, seed) >= statistic).sum()
     null = f"the effect of {listing(estimates.terms[row] for row in rows)} is {hypothesis} {where}"
     name = "max |t|" if two_sided else "max t" if hypothesis == "nonpositive" else "max -t"

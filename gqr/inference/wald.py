@@ -58,9 +58,7 @@ def _combine(estimates: Estimates, contrasts: Sequence[Weights]) -> tuple[Floats
     matrix = np.zeros((len(contrasts), *estimates.values.shape))
     for line, weights in zip(matrix, contrasts, strict=True):
         if not isinstance(weights, Mapping) or not weights:
-            raise OptionError(
-                f"A contrast maps each {shape} to its weight, as in {{{form}: 1}}, not {weights!r}."
-            )
+            raise OptionError(f"A contrast maps each {shape} to its weight, as in {{{form}: 1}}, not {weights!r}.")
         for key, weight in weights.items():
             if not isinstance(key, tuple) or len(key) != 2 + bool(estimates.group_quantiles):
                 raise OptionError(f"A contrast's keys are {shape}, such as {form}, not {key!r}.")
@@ -68,9 +66,7 @@ def _combine(estimates: Estimates, contrasts: Sequence[Weights]) -> tuple[Floats
                 raise OptionError(f"The weight of {key!r} must be a number, not {weight!r}.")
             rows = estimates.find([key[0]])
             if len(rows) > 1:
-                raise OptionError(
-                    f"{key[0]!r} has several columns. Name one, such as {estimates.terms[rows[0]]!r}."
-                )
+                raise OptionError(f"{key[0]!r} has several columns. Name one, such as {estimates.terms[rows[0]]!r}.")
             line[rows[0], estimates.find_cell(*key[1:])] += weight
     if not matrix.any(axis=(1, 2)).all():
         raise OptionError("A contrast's weights are all zero.")
@@ -89,9 +85,7 @@ def contrast(estimates: Estimates, weights: Weights, level: float) -> Contrast:
     value, error, reference = values[0], np.sqrt(max(covariance[0, 0], 0.0)), estimates.reference
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic, half = value / error, reference.critical(level) * error
-    return Contrast(
-        *map(float, (value, error, statistic, reference.p_values(statistic), value - half, value + half))
-    )
+    return Contrast(*map(float, (value, error, statistic, reference.p_values(statistic), value - half, value + half)))
 
 
 def wald(estimates: Estimates, contrasts: Sequence[Weights] | Weights, values: Any) -> Test:
@@ -103,9 +97,7 @@ def wald(estimates: Estimates, contrasts: Sequence[Weights] | Weights, values: A
     except (TypeError, ValueError):
         nulls = np.array([np.nan])
     if not np.isfinite(nulls).all():
-        raise OptionError(
-            f"values is one number, or one for each of the {counted(len(contrasts), 'contrast')}."
-        )
+        raise OptionError(f"values is one number, or one for each of the {counted(len(contrasts), 'contrast')}.")
     found, covariance, weights = _combine(estimates, contrasts)
     kept, _, _ = independent(weights.T, 1e-9 * np.linalg.norm(weights, axis=1))  # Others follow from these.
     implied = np.linalg.lstsq(weights[kept].T, weights.T)[0].T @ nulls[kept]
@@ -120,8 +112,8 @@ def wald(estimates: Estimates, contrasts: Sequence[Weights] | Weights, values: A
         or np.linalg.eigvalsh(covariance / np.outer(sizes, sizes))[0] < SINGULAR
     ):
         raise NotApplicableError(
-            f"The covariance of these {counted(len(contrasts), 'contrast')}, from {counted(reference.clusters, 'cluster')}, "
-            "is singular. Test fewer, or use test(), which needs no inverse."
+            f"The covariance of these {counted(len(contrasts), 'contrast')}, from "
+            f"{counted(reference.clusters, 'cluster')}, is singular. Test fewer, or use test()."
         )
     statistic = float(gaps / sizes @ np.linalg.solve(covariance / np.outer(sizes, sizes), gaps / sizes))
     null, p_value = f"{counted(count, 'linear restriction')}", reference.wald_p_value(statistic, count)

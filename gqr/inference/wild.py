@@ -42,11 +42,7 @@ def p_values(stage: SecondStage, row: int, value: float, distribution: str, draw
     if stage.method == "stepwise":
         z = z @ first_step(system)
     by_row, direction = codes[system.rows.owners], system.x.to_terms[row]
-    spill = (
-        None
-        if all(is_nested(effect.codes, codes) for effect in system.rows.effects)
-        else _spill(system, z, codes)
-    )
+    spill = None if all(is_nested(effect.codes, codes) for effect in system.rows.effects) else _spill(system, z, codes)
     webb = distribution == "webb" or (distribution == "auto" and count < WEBB_BELOW)
     complete = not webb and 2**count <= draws
     total, step = (
@@ -62,9 +58,7 @@ def p_values(stage: SecondStage, row: int, value: float, distribution: str, draw
             numbers = np.arange(start, min(start + step, total))
             weights = _all_signs(numbers, count) if complete else _draw(generator, len(numbers), count, webb)
             exceeded += (_statistics(products, direction, weights) >= observed * (1 - ROUNDING)).sum()
-        results.append(
-            np.nan if np.isnan(observed) else exceeded / total if complete else (1 + exceeded) / (1 + total)
-        )
+        results.append(np.nan if np.isnan(observed) else exceeded / total if complete else (1 + exceeded) / (1 + total))
     return np.array(results)
 
 
@@ -109,20 +103,11 @@ def _spill(system: System, z: Floats, codes: Ints) -> Floats:
 
 
 def _products(
-    system: System,
-    z: Floats,
-    outcome: Floats,
-    direction: Floats,
-    value: float,
-    codes: Ints,
-    spill: Floats | None,
+    system: System, z: Floats, outcome: Floats, direction: Floats, value: float, codes: Ints, spill: Floats | None
 ) -> _Products:
     x, own = system.x.q, system.exogenous
     projected = z.T @ x
-    free, lever = (
-        np.linalg.lstsq(projected, z.T @ outcome)[0],
-        np.linalg.solve(projected.T @ projected, direction),
-    )
+    free, lever = (np.linalg.lstsq(projected, z.T @ outcome)[0], np.linalg.solve(projected.T @ projected, direction))
     errors = outcome - x @ (free - lever * (direction @ free - value) / (direction @ lever))
     residuals = errors[:, None]
     if system.roles.endogenous:
@@ -138,10 +123,7 @@ def _products(
         return _Products(fixed, drawn, None, redrawn)
     leaked = cross_sums(residuals[: len(spill)], spill, codes[: len(spill)])
     return _Products(
-        fixed,
-        drawn,
-        leaked.reshape(len(drawn), len(redrawn), *drawn.shape[:2]).transpose(2, 3, 1, 0),
-        redrawn,
+        fixed, drawn, leaked.reshape(len(drawn), len(redrawn), *drawn.shape[:2]).transpose(2, 3, 1, 0), redrawn
     )
 
 

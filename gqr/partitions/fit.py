@@ -32,9 +32,7 @@ class _Report(NamedTuple):
 class _Job:
     """A function of a partition's table. As an object, it keeps Dask from searching its arguments."""
 
-    def __init__(
-        self, columns: tuple[str, ...], function: Callable[..., Any], arguments: tuple[Any, ...]
-    ) -> None:
+    def __init__(self, columns: tuple[str, ...], function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
         self.columns, self.function, self.arguments = columns, function, arguments
 
     def __call__(self, partition: pd.DataFrame) -> Any:
@@ -49,9 +47,7 @@ def _summarise(table: Table, request: Request, recipe: Recipe, plan: Plan) -> _R
         sample = build_sample(request, table, recipe)
     except EmptySampleError as empty:
         clusters = [read_variable(name, table[name]) for name in request.cluster]
-        return _Report(
-            None, empty.dropped, {variable.name: variable.distinct() for variable in clusters}, None
-        )
+        return _Report(None, empty.dropped, {variable.name: variable.distinct() for variable in clusters}, None)
     try:
         summaries = summarise(sample, plan)[0]
     except EmptySampleError as empty:
@@ -79,9 +75,7 @@ def summarise_partitions(
     def each(rows: Any, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         job = dask.delayed(_Job(request.columns, function, arguments), traverse=False)
         with _progress(plan.pace, client):
-            results = dask.compute(
-                *(dask.delayed(_call)(job, part) for part in rows.to_delayed()), **settings
-            )
+            results = dask.compute(*(dask.delayed(_call)(job, part) for part in rows.to_delayed()), **settings)
         for result in results:
             if isinstance(result, GqrError):
                 raise result

@@ -22,8 +22,7 @@ def refuse_split_groups(keys: Sequence[pd.Index]) -> None:
     everything = _joined(keys)
     if len(split := everything[everything.duplicated()].unique()):
         example = ", ".join(
-            f"{name}={label(value)}"
-            for name, value in split.to_frame().iloc[:1].to_dict("records")[0].items()
+            f"{name}={label(value)}" for name, value in split.to_frame().iloc[:1].to_dict("records")[0].items()
         )
         raise DataError(
             f"whole_groups=True, but {counted(len(split), 'group')} lie in several partitions, such as {example}. "
@@ -31,14 +30,10 @@ def refuse_split_groups(keys: Sequence[pd.Index]) -> None:
         )
 
 
-def merge(
-    parts: Sequence[Summaries], dropped: Ledger, incomplete: Sequence[dict[str, pd.Index]]
-) -> Summaries:
+def merge(parts: Sequence[Summaries], dropped: Ledger, incomplete: Sequence[dict[str, pd.Index]]) -> Summaries:
     first = parts[0]
     if any(part.columns != first.columns for part in parts):
-        raise DataError(
-            "The formula gives different columns in different partitions. Check that their types agree."
-        )
+        raise DataError("The formula gives different columns in different partitions. Check that their types agree.")
     varying = sorted({position for part in parts for position in part.varying})
     parts = [part.with_varying(varying) for part in parts]
     own = [part.groups for part in parts]
@@ -47,10 +42,7 @@ def merge(
         labels={name: _joined([part.labels[name] for part in own]) for name in first.groups.labels},
         numbers={name: np.concatenate([part.numbers[name] for part in own]) for name in first.groups.numbers},
         dropped=dropped,
-        **{
-            name: np.concatenate([getattr(part, name) for part in own])
-            for name in ("sizes", "totals", "weights_vary")
-        },
+        **{name: np.concatenate([getattr(part, name) for part in own]) for name in ("sizes", "totals", "weights_vary")},
     )
     arrays = {
         name: np.concatenate([getattr(part, name) for part in parts])
@@ -58,10 +50,7 @@ def merge(
         if getattr(first, name) is not None
     }
     clusters = {
-        name: _joined([part[name] for part in incomplete if name in part]).unique()
-        for name in first.incomplete
+        name: _joined([part[name] for part in incomplete if name in part]).unique() for name in first.incomplete
     }
     whole = replace(parts[0], groups=groups, incomplete=clusters, **arrays)  # type: ignore[arg-type]
-    return whole.take(
-        np.lexsort([groups.labels[name].factorize(sort=True)[0] for name in reversed(groups.names)])
-    )
+    return whole.take(np.lexsort([groups.labels[name].factorize(sort=True)[0] for name in reversed(groups.names)]))

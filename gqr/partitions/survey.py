@@ -43,20 +43,14 @@ def survey(request: Request, each: Each, empty: Table, saved: Recipe | None) -> 
         (reading, name) for reading, name in readings if reading and f"{reading} {name}" not in recipe.numeric
     ):
         _decide_numbers(undecided, each(_texts, undecided), recipe)
-    if any(
-        _may_be_categorical(factor, coded)
-        for factor in request.spec.factors
-        if factor.name not in recipe.levels
-    ):
+    if any(_may_be_categorical(factor, coded) for factor in request.spec.factors if factor.name not in recipe.levels):
         _decide_levels(each(_levels, request, recipe), recipe)
     return recipe
 
 
 def _may_be_categorical(factor: Factor, coded: set[str]) -> bool:
     """Whether its levels are worth a pass over the data."""
-    return not coded.isdisjoint(factor.columns) or any(
-        sign in factor.code for sign in ("C(", "i(", "'", "str")
-    )
+    return not coded.isdisjoint(factor.columns) or any(sign in factor.code for sign in ("C(", "i(", "'", "str"))
 
 
 def _texts(table: Table, wanted: Sequence[tuple[Any, str]]) -> list[tuple[list[str], bool]]:
@@ -65,9 +59,7 @@ def _texts(table: Table, wanted: Sequence[tuple[Any, str]]) -> list[tuple[list[s
         variable = read_variable(name, table[name])
         texts = variable.levels.tolist() if variable.levels is not None and variable.is_text else []
         if len(texts) > MOST_TEXTS:
-            holds_numbers(
-                name, texts, reading
-            )  # A stray word among them is an error now, not a silent NaN later.
+            holds_numbers(name, texts, reading)  # A stray word among them is an error now, not a silent NaN later.
         found.append((texts[:MOST_TEXTS], variable.declared))
     return found
 
@@ -75,48 +67,27 @@ def _texts(table: Table, wanted: Sequence[tuple[Any, str]]) -> list[tuple[list[s
 def _decide_numbers(wanted: Sequence[tuple[Any, str]], reports: list[Any], recipe: Recipe) -> None:
     for (reading, name), parts in zip(wanted, zip(*reports, strict=True), strict=True):
         if texts := sorted({text for own, _ in parts for text in own}):
-            variable = Variable(
-                name, pd.RangeIndex(len(texts)).to_numpy(), None, pd.Index(texts), parts[0][1]
-            )
+            variable = Variable(name, pd.RangeIndex(len(texts)).to_numpy(), None, pd.Index(texts), parts[0][1])
             recipe.numeric[f"{reading} {name}"] = interpret(variable, reading).levels is None
 
 
-def _levels(
-    table: Table, request: Request, recipe: Recipe
-) -> dict[str, tuple[list[Any], list[str] | None, bool]]:
-    """For each categorical factor: the levels that occur, any order that was given, and whether dummies were asked for."""
+def _levels(table: Table, request: Request, recipe: Recipe) -> dict[str, tuple[list[Any], list[str] | None, bool]]:
+    """By categorical factor: the levels that occur, any given order, and whether dummies were asked for."""
     try:
         rows, evaluator, values = evaluate_factors(request, table, recipe)
     except EmptySampleError:
         return {}
-    found = {}
+    found: dict[str, tuple[list[Any], list[str] | None, bool]] = {}
     for factor, value in values.items():
         if isinstance(value, Categories):
             source = next(
-                (
-                    v
-                    for v in rows.inputs[factor]
-                    if v.declared and (factor.is_column or v.name in factor.labels)
-                ),
-                None,
+                (v for v in rows.inputs[factor] if v.declared and (factor.is_column or v.name in factor.labels)), None
             )
-            order = (
-                [label(level) for level in source.levels.tolist()]
-                if source and source.levels is not None
-                else None
-            )
+            order = [label(level) for level in source.levels.tolist()] if source and source.levels is not None else None
             if value.asked.levels is not None:
-                found[factor.name] = (
-                    evaluator.recipe.levels[factor.name],
-                    evaluator.recipe.levels[factor.name],
-                    True,
-                )
+                found[factor.name] = (evaluator.recipe.levels[factor.name], evaluator.recipe.levels[factor.name], True)
             else:
-                found[factor.name] = (
-                    value.found.tolist(),
-                    order,
-                    value.asked.values is not None or source is not None,
-                )
+                found[factor.name] = (value.found.tolist(), order, value.asked.values is not None or source is not None)
     return found
 
 

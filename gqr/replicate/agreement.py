@@ -58,9 +58,7 @@ def _reason_apart(row: Any) -> str:
 
 def compare(targets: pd.DataFrame, draws: Mapping[Experiment, Draw]) -> pd.DataFrame:
     """One row for each published cell."""
-    return pd.DataFrame(
-        [cell for row in targets.itertuples() for cell in _cells(row, draws[experiment_of(row)])]
-    )
+    return pd.DataFrame([cell for row in targets.itertuples() for cell in _cells(row, draws[experiment_of(row)])])
 
 
 def _cells(row: Any, draw: Draw) -> Iterator[dict[str, Any]]:

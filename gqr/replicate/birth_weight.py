@@ -58,20 +58,12 @@ def food_stamps(
     """
     tables = [table for table in (births, rollout, controls) if table is not None]
     if len(tables) not in (0, 3) or (tables and scale is not None):
-        raise gqr.OptionError(
-            "Give all of births, rollout and controls; or none of them, and perhaps a scale."
-        )
+        raise gqr.OptionError("Give all of births, rollout and controls; or none of them, and perhaps a scale.")
     folder, stand_in = Folder(out), None
     if not tables:
         stand_in = gqr.simulate.food_stamps(DEFAULT_SCALE if scale is None else scale, seed=seed)
         tables = [stand_in.births, stand_in.rollout, stand_in.controls]
-    note = (
-        "Simulated data with a planted effect."
-        if stand_in
-        else "Simulated data."
-        if simulated
-        else "Real data."
-    )
+    note = "Simulated data with a planted effect." if stand_in else "Simulated data." if simulated else "Real data."
     study = _Study(*tables)
     fits = {race: _fit(study.sample(race)) for race in RACES}
     comparison = _compare_with_clp(study.sample("black"))
@@ -110,9 +102,7 @@ def food_stamps(
         {race.title(): fit for race, fit in fits.items()}, caption="Food stamps and birth weight", **shown
     )
     folder.table("effects", by_race)
-    folder.table(
-        "comparison", gqr.table(comparison, caption="MD and CLP for black mothers, reduced sample", **shown)
-    )
+    folder.table("comparison", gqr.table(comparison, caption="MD and CLP for black mothers, reduced sample", **shown))
     ratio = (comparison["clp"].std_errors / comparison["md"].std_errors).loc["fsp"].mean()
     lines = [
         by_race.to_text(),
@@ -123,16 +113,14 @@ def food_stamps(
         lines.append(f"Left out {study.other_races:,} births whose race is neither black nor white.")
     for race, fit in fits.items():
         lines += [
-            f"Dropped for {race} mothers: {rows:,} births: {reason}."
-            for reason, rows in fit.dropped["rows"].items()
+            f"Dropped for {race} mothers: {rows:,} births: {reason}." for reason, rows in fit.dropped["rows"].items()
         ]
         if stand_in:
             band = fit.uniform_band("fsp", seed=seed)
-            inside = (band.conf_low <= (truth := stand_in.truth(race, band["quantile"]))) & (
-                truth <= band.conf_high
-            )
+            inside = (band.conf_low <= (truth := stand_in.truth(race, band["quantile"]))) & (truth <= band.conf_high)
             lines.append(
-                f"For {race} mothers the planted effect lies inside the uniform band at {inside.sum()} of {len(band)} quantiles."
+                f"For {race} mothers the planted effect is in the uniform band at "
+                f"{inside.sum()} of {len(band)} quantiles."
             )
     return folder.finish({**fits, "comparison": comparison}, "\n".join(lines))
 
@@ -149,12 +137,8 @@ def _compare_with_clp(sample: pd.DataFrame) -> gqr.Comparison:
     steady = sample.groupby(["county", "quarter"], observed=True).fsp.transform("nunique") == 1
     with warnings.catch_warnings():
         # The paper takes CLP's effect at a mother's age of zero. Showing what that costs is the figure's point.
-        warnings.filterwarnings(
-            "ignore", "Group effects are taken at a point outside", gqr.SpecificationWarning
-        )
-        return gqr.compare(
-            f"birth_weight ~ {MICRO} | {GROUP_LEVEL}", sample[steady], methods=("md", "clp"), **OPTIONS
-        )
+        warnings.filterwarnings("ignore", "Group effects are taken at a point outside", gqr.SpecificationWarning)
+        return gqr.compare(f"birth_weight ~ {MICRO} | {GROUP_LEVEL}", sample[steady], methods=("md", "clp"), **OPTIONS)
 
 
 class _Study:
@@ -178,13 +162,9 @@ class _Study:
         self.starts = _months(rollout, "roll-out").fillna(np.inf).set_axis(rollout.county)
         codes, races = pd.factorize(self.births.race)
         names = [str(race).strip().lower() for race in races]
-        self.rows = {
-            race: np.isin(codes, [k for k, name in enumerate(names) if name == race]) for race in RACES
-        }
+        self.rows = {race: np.isin(codes, [k for k, name in enumerate(names) if name == race]) for race in RACES}
         if not all(rows.any() for rows in self.rows.values()):
-            raise gqr.DataError(
-                f'race must have the values "black" and "white", but has {", ".join(names[:8])}.'
-            )
+            raise gqr.DataError(f'race must have the values "black" and "white", but has {", ".join(names[:8])}.')
         self.other_races = len(codes) - sum(int(rows.sum()) for rows in self.rows.values())
 
     def sample(self, race: str) -> pd.DataFrame:

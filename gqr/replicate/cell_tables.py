@@ -41,12 +41,8 @@ def _row(line: pd.DataFrame) -> Row:
         for cell in line.itertuples()
         for value, decimals in ((cell.simulated, 3), (cell.published, 3), (cell.difference, 1))
     ]
-    cells = (
-        Cell() if np.isnan(value) else Cell(write(value, decimals), True, True) for value, decimals in numbers
-    )
-    return Row(
-        _stub(first.estimator, first.statistic) + " †" * bool(first.remark), tuple(cells), indented=True
-    )
+    cells = (Cell() if np.isnan(value) else Cell(write(value, decimals), True, True) for value, decimals in numbers)
+    return Row(_stub(first.estimator, first.statistic) + " †" * bool(first.remark), tuple(cells), indented=True)
 
 
 def table(cells: pd.DataFrame, draws: int) -> Table:
@@ -63,13 +59,16 @@ def table(cells: pd.DataFrame, draws: int) -> Table:
         panels.append(Panel(DESIGNS[design], tuple(rows), ()))
     name = cells.table.iloc[0]
     notes = [
-        f"Simulated data, {draws:,} draws. Diff. is gqr less the paper, beyond the printed rounding, in Monte Carlo standard errors of both.",
+        f"Simulated data, {draws:,} draws. Diff. is gqr less the paper, beyond the printed rounding, "
+        "in Monte Carlo standard errors of both.",
         *(f"† Not counted. {remark}" for remark in cells.remark.unique() if remark),
     ]
     if name in ("md_2", "md_4"):
-        where = "the designs without an instrument use" if name == "md_2" else "Pooled uses"
+        where = "all columns use" if name == "md_2" else "Pooled uses"
+        notes.append(f"With 25 groups, {where} the jackknife. That choice is inferred from the published coverage.")
+    if name == "md_5":
         notes.append(
-            f"With 25 groups, {where} the jackknife. That choice is inferred from the published coverage."
+            "gqr weights J by GMM's first step. With few, small groups that rejects less often than the paper."
         )
     if unsolved := int(cells.unsolved.max()):
         notes.append(f"Up to {unsolved} draws of a cell were not solved, and are left out of it.")
@@ -80,21 +79,12 @@ def table(cells: pd.DataFrame, draws: int) -> Table:
 def figure(cells: pd.DataFrame, pyplot: Any) -> Any:
     papers = cells[cells.counted].groupby("paper", sort=False)
     _, axes = pyplot.subplots(
-        1,
-        len(papers),
-        figsize=(1.5 + 2.8 * len(papers), 3.2),
-        layout="constrained",
-        squeeze=False,
-        sharey=True,
+        1, len(papers), figsize=(1.5 + 2.8 * len(papers), 3.2), layout="constrained", squeeze=False, sharey=True
     )
     grid = np.linspace(-6, 6, 200)
     for ax, (paper, own) in zip(axes[0], papers, strict=True):
         ax.hist(
-            own.difference.clip(-6, 6),
-            np.arange(-6.25, 6.5, 0.5),
-            density=True,
-            color=POINTWISE,
-            edgecolor="white",
+            own.difference.clip(-6, 6), np.arange(-6.25, 6.5, 0.5), density=True, color=POINTWISE, edgecolor="white"
         )
         ax.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=1)
         ax.set_title(f"{AUTHORS[paper]}: {len(own)} cells", fontsize="medium")
@@ -118,15 +108,13 @@ def summary(cells: pd.DataFrame, draws: Mapping[str, int]) -> str:
         tabulate(rows, ["", "Draws", "Counted", "Marked, not counted"], disable_numparse=True),
     ]
     largest = cells[
-        (cells.paper == "chen")
-        & (cells.design == "endogenous")
-        & (cells.groups == 200)
-        & (cells["size"] == 200)
+        (cells.paper == "chen") & (cells.design == "endogenous") & (cells.groups == 200) & (cells["size"] == 200)
     ]
     if len(largest):
         biases, spreads = (largest[largest.statistic == name] for name in ("bias", "sd"))
         lines += [
             "",
-            f"In Chen's Tables II-IV at (200, 200), the largest bias is {biases.simulated.abs().max():.3f}, and the SDs are within {(spreads.simulated / spreads.published - 1).abs().max():.1%} of those published.",
+            f"In Chen's Tables II-IV at (200, 200), the largest bias is {biases.simulated.abs().max():.3f}, and "
+            f"the SDs are within {(spreads.simulated / spreads.published - 1).abs().max():.1%} of those published.",
         ]
     return "\n".join(lines)

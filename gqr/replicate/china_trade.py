@@ -18,11 +18,7 @@ FORMULA = f"~ {' + '.join(CONTROLS)} | {TREATMENT} ~ {INSTRUMENT}"
 OPTIONS: dict[str, Any] = {"group_weights": "timepwt48", "cluster": "statefip", "small_sample": False}
 PERCENTS = range(5, 100, 5)
 # In the order of CLP's figures: each sample's `class` in the authors' file, and its mean in the workfile.
-SAMPLES = {
-    "All": ("all", "d_avg_lnwkwage"),
-    "Women": ("f", "d_avg_lnwkwage_f"),
-    "Men": ("m", "d_avg_lnwkwage_m"),
-}
+SAMPLES = {"All": ("all", "d_avg_lnwkwage"), "Women": ("f", "d_avg_lnwkwage_f"), "Men": ("m", "d_avg_lnwkwage_m")}
 SEXES = {"1": "m", "m": "m", "male": "m", "2": "f", "f": "f", "female": "f"}
 LABELS = {TREATMENT: "Import exposure", "group quantiles": "log weekly wages (× 100)"}
 _ZONE_COLUMNS = [TREATMENT, INSTRUMENT, *CONTROLS, "timepwt48"]
@@ -53,18 +49,13 @@ def adh(
         Label the given inputs as simulated.
     """
     if micro is not None and (quantile_file is not None or workfile is None):
-        raise gqr.OptionError(
-            "Micro data need the workfile beside them, and take the place of the quantile file."
-        )
+        raise gqr.OptionError("Micro data need the workfile beside them, and take the place of the quantile file.")
     folder, given = Folder(out), "Simulated" if simulated else "Real"
     zones, planted = None, None
     if workfile is not None or quantile_file is None:
         source = gqr.simulate.trade_zones(seed=seed) if workfile is None else workfile
         zones = load(
-            source,
-            "workfile",
-            ["czone", "yr", *_ZONE_COLUMNS, *(mean for _, mean in SAMPLES.values())],
-            ["statefip"],
+            source, "workfile", ["czone", "yr", *_ZONE_COLUMNS, *(mean for _, mean in SAMPLES.values())], ["statefip"]
         )
         require_unique(zones, ["czone", "yr"], "workfile")
     zone_note = "Simulated data." if workfile is None else f"{given} data."
@@ -75,16 +66,16 @@ def adh(
     else:
         planted = gqr.simulate.trade_wages(zones, seed=seed)
         curves = _from_micro(planted.data, zones)
-        wage_note = f"Simulated wages with a planted effect, over {'simulated' if workfile is None else given.lower()} zones."
+        wage_note = (
+            f"Simulated wages with a planted effect, over {'simulated' if workfile is None else given.lower()} zones."
+        )
     results, printed = {"quantiles": curves}, []
     if zones is not None:
         results["means"] = {
             name: gqr.second_stage(FORMULA, zones, outcomes={"mean": mean}, **OPTIONS)
             for name, (_, mean) in SAMPLES.items()
         }
-        printed.append(
-            _table(folder, "mean_effects", results["means"], "Import exposure and mean wages", zone_note)
-        )
+        printed.append(_table(folder, "mean_effects", results["means"], "Import exposure and mean wages", zone_note))
     printed.append(
         _table(
             folder,
@@ -110,18 +101,14 @@ def adh(
         folder.figure(f"figure_{number}_{name.lower()}", ax, f"{name}. {wage_note}")
     if planted is not None:
         band = curves["All"].uniform_band(TREATMENT, seed=seed)
-        inside = (band.conf_low <= (truth := planted.truth(TREATMENT, band["quantile"]))) & (
-            truth <= band.conf_high
-        )
+        inside = (band.conf_low <= (truth := planted.truth(TREATMENT, band["quantile"]))) & (truth <= band.conf_high)
         printed.append(
-            f"The planted effect lies inside the uniform band for all workers at {inside.sum()} of {len(band)} quantiles."
+            f"The planted effect is in the uniform band for all workers at {inside.sum()} of {len(band)} quantiles."
         )
     return folder.finish(results, "\n\n".join(printed))
 
 
-def _table(
-    folder: Folder, name: str, fits: dict[str, gqr.Results], caption: str, note: str, **choices: Any
-) -> str:
+def _table(folder: Folder, name: str, fits: dict[str, gqr.Results], caption: str, note: str, **choices: Any) -> str:
     notes = [note, "The outcome is the change in log weekly wages, times 100, per decade."]
     table = gqr.table(
         fits,
@@ -152,15 +139,11 @@ def _from_quantile_file(data: Any) -> dict[str, gqr.Results]:
 def _from_micro(data: Any, zones: Any) -> dict[str, gqr.Results]:
     workers = load(data, "micro file", ["czone", "year", "log_wage", "weight"], ["sex"])
     if (years := set(workers.year.dropna().unique().tolist())) != set(YEARS):
-        raise gqr.DataError(
-            f"The micro file must cover the years {YEARS} and no others, but has {sorted(years)}."
-        )
+        raise gqr.DataError(f"The micro file must cover the years {YEARS} and no others, but has {sorted(years)}.")
     codes, found = pd.factorize(workers.sex)
     names = [str(value).strip().lower().removesuffix(".0") for value in found]
     if unknown := [name for name in names if name not in SEXES]:
-        raise gqr.DataError(
-            f"sex must be m or f, male or female, or 1 for men and 2 for women, not {unknown[0]!r}."
-        )
+        raise gqr.DataError(f"sex must be m or f, male or female, or 1 for men and 2 for women, not {unknown[0]!r}.")
     sexes, fits = np.array([*(SEXES[name] for name in names), ""])[codes], {}
     for name, (code, _) in SAMPLES.items():
         levels = gqr.first_stage(
@@ -170,9 +153,7 @@ def _from_micro(data: Any, zones: Any) -> dict[str, gqr.Results]:
             weights="weight",
             quantiles=np.array(PERCENTS) / 100,
         )
-        changes = 100 * levels.change("year", per=10).set_index(["czone", "year"]).rename_axis(
-            ["czone", "yr"]
-        )
+        changes = 100 * levels.change("year", per=10).set_index(["czone", "year"]).rename_axis(["czone", "yr"])
         # A zone without wages stays in, so that the fit counts it as dropped.
         fits[name] = gqr.second_stage(
             FORMULA, zones.merge(changes.reset_index(), how="left", on=["czone", "yr"]), **OPTIONS

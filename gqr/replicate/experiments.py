@@ -24,8 +24,8 @@ class Experiment(NamedTuple):
 
     @property
     def jackknife(self) -> bool:
-        """The papers do not name their correction. With 25 groups, their coverage for least squares is the jackknife's."""
-        return self.groups == 25 and self.design != "endogenous"
+        """The papers do not name their correction. With 25 groups, their coverage is the jackknife's."""
+        return self.groups == 25
 
     def draw(self, seed: list[int]) -> Draw:
         runs: dict[str, Callable[[Experiment, list[int]], Draw]] = {
@@ -42,9 +42,7 @@ def _against(truth: Floats, fit: gqr.Results) -> Floats:
 
 
 def _clp(experiment: Experiment, seed: list[int]) -> Draw:
-    design = gqr.simulate.clp_design(
-        experiment.groups, experiment.size, treatment=experiment.design, seed=seed
-    )
+    design = gqr.simulate.clp_design(experiment.groups, experiment.size, treatment=experiment.design, seed=seed)
     truth, options = design.truth("x", DECILES), {"quantiles": DECILES, "threads": 1, "progress": False}
     grouped = gqr.clp(design.formula, design.data, group="group", **options)  # type: ignore[arg-type]
     pooled = gqr.first_stage("y ~ z + x", design.data.assign(all=0), group="all", **options)  # type: ignore[arg-type]
@@ -55,9 +53,7 @@ def _clp(experiment: Experiment, seed: list[int]) -> Draw:
 
 
 def _md(experiment: Experiment, seed: list[int]) -> Draw:
-    design = gqr.simulate.clp_design(
-        experiment.groups, experiment.size, treatment=experiment.design, seed=seed
-    )
+    design = gqr.simulate.clp_design(experiment.groups, experiment.size, treatment=experiment.design, seed=seed)
     fits = gqr.compare(
         design.formula,
         design.data,
@@ -73,22 +69,16 @@ def _md(experiment: Experiment, seed: list[int]) -> Draw:
 
 def _panel(experiment: Experiment, seed: list[int]) -> Draw:
     def fit(design: gqr.simulate.Simulation, model: str, **options: Any) -> gqr.Results:
-        return gqr.md(
-            design.formula, design.data, model=model, group="group", quantiles=TAILS, threads=1, **options
-        )
+        return gqr.md(design.formula, design.data, model=model, group="group", quantiles=TAILS, threads=1, **options)
 
     design = gqr.simulate.panel_design(experiment.groups, experiment.size, seed=seed)
     fits = {
-        name: fit(
-            design, model, small_sample="jackknife" if experiment.jackknife and name == "Pooled" else True
-        )
+        name: fit(design, model, small_sample="jackknife" if experiment.jackknife and name == "Pooled" else True)
         for name, model in PANEL_MODELS.items()
     }
     draw = {name: _against(design.truth("x", TAILS), one) for name, one in fits.items()}
     for correlation in (0.0, 0.1, 0.2, 0.3, 0.4):
-        design = gqr.simulate.panel_design(
-            experiment.groups, experiment.size, correlation=correlation, seed=seed
-        )
+        design = gqr.simulate.panel_design(experiment.groups, experiment.size, correlation=correlation, seed=seed)
         tested = fit(design, "random") if correlation else fits["RE-GMM"]
         draw[f"J {correlation}"] = tested.j_test().p_value.to_numpy()[None]
     return draw

@@ -17,7 +17,7 @@ from gqr.replicate import agreement, cell_tables
 from gqr.replicate.experiments import Draw, Experiment
 from gqr.replicate.output import Folder, Replication
 
-DRAWS = {"clp": 1000, "md": 2000, "chen": 1000}
+DRAWS = {"clp": 1000, "md": 2000, "chen": 2000}
 QUICK_DRAWS = 40
 DRAWS_A_TASK = 20
 
@@ -43,7 +43,7 @@ def tables(
     quick : bool
         Take 40 draws, for a first look.
     draws : int
-        By default 2,000 for Melly and Pons, and 1,000 for the others.
+        By default 1,000 for CLP, and 2,000 for the others.
     processes : int
         By default all cores on Linux, and one elsewhere. The results do not depend on it.
     """
@@ -82,10 +82,7 @@ def _run(task: tuple[Experiment, range, int]) -> list[Draw]:
         warnings.simplefilter(
             "ignore", gqr.GqrWarning
         )  # The designs have weak instruments and small groups on purpose.
-        return [
-            experiment.draw([seed, zlib.crc32(repr(tuple(experiment)).encode()), number])
-            for number in numbers
-        ]
+        return [experiment.draw([seed, zlib.crc32(repr(tuple(experiment)).encode()), number]) for number in numbers]
 
 
 def simulate(counts: dict[Experiment, int], seed: int, processes: int) -> dict[Experiment, Draw]:
@@ -106,9 +103,7 @@ def simulate(counts: dict[Experiment, int], seed: int, processes: int) -> dict[E
         )
     try:
         finished = (pool.map if pool else map)(_run, tasks)
-        for task, draws in zip(
-            tasks, tqdm(finished, "simulating", len(tasks), leave=False, disable=None), strict=True
-        ):
+        for task, draws in zip(tasks, tqdm(finished, "simulating", len(tasks), leave=False, disable=None), strict=True):
             found[task[0]] += draws
     finally:
         if pool:

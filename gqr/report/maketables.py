@@ -63,10 +63,7 @@ class MaketablesPlugIn:
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
         reading = self._fit.reading
-        return {
-            "vcov_type": "CRV",
-            "clustervar": "+".join(reading.cluster) or "^".join(reading.group) or "row",
-        }
+        return {"vcov_type": "CRV", "clustervar": "+".join(reading.cluster) or "^".join(reading.group) or "row"}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

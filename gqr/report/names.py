@@ -59,11 +59,7 @@ def name_term(term: str, labels: Mapping[str, str]) -> str:
 
     def name_factor(factor: str) -> str:
         dummy = None if factor in labels else dummy_of(factor)
-        return (
-            join([labels[dummy[0]], ": ", dummy[1]])
-            if dummy and dummy[0] in labels
-            else labels.get(factor, factor)
-        )
+        return join([labels[dummy[0]], ": ", dummy[1]]) if dummy and dummy[0] in labels else labels.get(factor, factor)
 
     factors = [term] if term in labels else factors_of(term)
     named = [name_factor(factor) for factor in factors]
@@ -75,6 +71,5 @@ def name_quantiles(quantiles: Iterable[Quantile]) -> dict[Quantile, str]:
     quantiles = list(quantiles)
     places = max((len(f"{q:.4f}".rstrip("0")) - 2 for q in quantiles if not isinstance(q, str)), default=1)
     return {
-        q: "Mean" if isinstance(q, str) else f"{q:.{places}f}" if round(q, 4) == q else f"{q:.6g}"
-        for q in quantiles
+        q: "Mean" if isinstance(q, str) else f"{q:.{places}f}" if round(q, 4) == q else f"{q:.6g}" for q in quantiles
     }

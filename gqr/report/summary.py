@@ -40,9 +40,7 @@ def summarise(fits: Mapping[str, Fit]) -> Summary:
     facts = [(name, "\n".join(textwrap.wrap(printable(text), WIDTH - 16))) for name, text in _facts(first)]
     head = f"{title}\n{tabulate(facts, tablefmt='plain', disable_numparse=True)}"
     choices = Choices(statistics=("group_weights", "point", "instrument_f", "j"))
-    table = Table(
-        lay_out([Entry((name,), replace(fit, labels={})) for name, fit in fits.items()], choices), None
-    )
+    table = Table(lay_out([Entry((name,), replace(fit, labels={})) for name, fit in fits.items()], choices), None)
     remarks = [
         *_remarks("Dropped", {n: list(map(str, f.dropped)) for n, f in fits.items()}),
         *_remarks("Note", {n: list(f.notes) for n, f in fits.items()}),

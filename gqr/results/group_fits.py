@@ -86,9 +86,7 @@ class FirstStage:
         spec = prediction.stored_spec(self._stored) if isinstance(at, Mapping) else None
         counting = np.ones(self.n_groups, bool)
         while True:  # Pooled means are those of the groups that identify the effect, as in CLP.
-            pooled = replace(
-                summaries, groups=replace(summaries.groups, totals=summaries.groups.totals * counting)
-            )
+            pooled = replace(summaries, groups=replace(summaries.groups, totals=summaries.groups.totals * counting))
             point = target.locate(pooled, spec, self._stored.context)
             identified = loadings(summaries.triangles, point.vector)[1]
             if not (identified & counting).any() or identified[counting].all():
@@ -99,7 +97,7 @@ class FirstStage:
         if not identified.all():
             warn(
                 SampleWarning(
-                    f"The effect is NaN in {counted(int((~identified).sum()), 'group')} with too little variation to identify it."
+                    f"The effect is NaN in {counted(int((~identified).sum()), 'group')} that cannot identify it."
                 )
             )
         return point, identified
@@ -109,15 +107,11 @@ class FirstStage:
         summaries = self._summaries
         names = [f"q{q if isinstance(q, str) else np.format_float_positional(q)}" for q in self.quantiles]
         if clash := set(names) & set(summaries.groups.names):
-            raise DataError(
-                f"The group column {listing(clash)} has the name of a quantile's column. Rename it."
-            )
+            raise DataError(f"The group column {listing(clash)} has the name of a quantile's column. Rename it.")
         effects = group_effects(summaries.triangles, summaries.fits, self._point(effect, at)[0].vector)
         return pd.concat([self.groups.to_frame(index=False), pd.DataFrame(effects, columns=names)], axis=1)
 
-    def change(
-        self, over: str, per: float | None = None, effect: str = INTERCEPT, at: At = None
-    ) -> pd.DataFrame:
+    def change(self, over: str, per: float | None = None, effect: str = INTERCEPT, at: At = None) -> pd.DataFrame:
         """Like `to_frame`, for the change to the next period, labelled by its **start** period.
 
         `over` is the group column that holds the period, and `per=10` rescales each change to ten of its
@@ -145,9 +139,7 @@ class FirstStage:
         simultaneous, level = options.read_flag(simultaneous, "simultaneous"), options.read_level(level)
         summaries = self._with_variances().summaries
         if summaries.variances is None:
-            raise NotApplicableError(
-                'These intervals are for quantiles, and this first stage has quantiles="mean".'
-            )
+            raise NotApplicableError('These intervals are for quantiles, and this first stage has quantiles="mean".')
         point, identified = self._point(effect, at)
         weights = loadings(summaries.triangles, point.vector)[0]
         variances = np.einsum("gp,gtpq,gq->gt", weights, summaries.variances, weights)
@@ -156,12 +148,7 @@ class FirstStage:
         count = np.maximum(np.isfinite(errors).sum(axis=0), 1) if simultaneous else 1
         half = ndtri((1 + level ** (1 / count)) / 2) * errors
         effects = group_effects(summaries.triangles, summaries.fits, point.vector)
-        columns = {
-            "estimate": effects,
-            "std_error": errors,
-            "conf_low": effects - half,
-            "conf_high": effects + half,
-        }
+        columns = {"estimate": effects, "std_error": errors, "conf_low": effects - half, "conf_high": effects + half}
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, self._index())
 
     def plot(self, effect: str = INTERCEPT, at: At = None, *, ax: Any = None) -> Any:

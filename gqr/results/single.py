@@ -93,9 +93,7 @@ class Results(MaketablesPlugIn):
 
     def tidy(self, level: float | None = None) -> pd.DataFrame:
         """One row for each estimate."""
-        return self._estimates.tidy(
-            self._estimates.find(None), self._estimates.reference.critical(self._level(level))
-        )
+        return self._estimates.tidy(self._estimates.find(None), self._estimates.reference.critical(self._level(level)))
 
     def vcov(self, terms: Terms = None) -> pd.DataFrame:
         """The joint covariance over terms and quantiles."""
@@ -115,33 +113,23 @@ class Results(MaketablesPlugIn):
         self, term: Terms, *, level: float | None = None, draws: int = 10_000, seed: int = 0
     ) -> pd.DataFrame:
         """`tidy()` rows whose limits hold at once over all quantiles, and over all of a list of terms."""
-        return uniform.band(
-            self._estimates, self._estimates.find(term), self._level(level), *_randomness(draws, seed)
-        )
+        return uniform.band(self._estimates, self._estimates.find(term), self._level(level), *_randomness(draws, seed))
 
     def test(
-        self,
-        term: Terms,
-        hypothesis: str = "zero",
-        *,
-        along: str | None = None,
-        draws: int = 10_000,
-        seed: int = 0,
+        self, term: Terms, hypothesis: str = "zero", *, along: str | None = None, draws: int = 10_000, seed: int = 0
     ) -> Test:
         """Test that an effect is "zero", "constant", "nonnegative" or "nonpositive" over all quantiles.
 
         For Chen, `along="quantile"` or `"group_quantile"` tests that it is constant along that index alone.
         """
-        return uniform.test(
-            self._estimates, self._estimates.find(term), hypothesis, along, *_randomness(draws, seed)
-        )
+        return uniform.test(self._estimates, self._estimates.find(term), hypothesis, along, *_randomness(draws, seed))
 
     def j_test(self) -> pd.DataFrame:
         """Hansen's test of the overidentifying restrictions. For `model="random"` it is the Hausman test."""
         return pd.DataFrame({"quantile": self._estimates.quantiles, **j_test(self._stage, self._fit.j)})
 
     def instrument_strength(self) -> pd.DataFrame:
-        """For each endogenous term, the excluded instruments' cluster-robust F and partial R²; and the conditional F."""
+        """Each endogenous term's cluster-robust F, partial R² and conditional F on the excluded instruments."""
         if not self._fit.strength:
             raise NotApplicableError(
                 "The model has no endogenous term, and so no instrument whose strength to measure."
@@ -155,9 +143,7 @@ class Results(MaketablesPlugIn):
         "disjoint" or "empty"; an empty one has NaN limits, and means that the instruments disagree.
         """
         term = self._estimates.terms[self._one(term)]
-        regions = anderson_rubin.regions(
-            self._stage, term, options.read_number(value, "value"), self._level(level)
-        )
+        regions = anderson_rubin.regions(self._stage, term, options.read_number(value, "value"), self._level(level))
         rows = [
             (term, quantile, region.shape, low, high, region.statistic, region.p_value)
             for quantile, region in zip(self._estimates.quantiles, regions, strict=True)

@@ -83,10 +83,7 @@ def evaluate_factors(
         layout, weights = rows.layout(), None
         if request.weights:
             weights = np.ascontiguousarray(layout.gather(rows.numbers[request.weights].values), np.float64)
-        evaluator, values = (
-            Evaluator(rows.inputs, layout, weights, request.context, copy.deepcopy(recipe)),
-            {},
-        )
+        evaluator, values = (Evaluator(rows.inputs, layout, weights, request.context, copy.deepcopy(recipe)), {})
         try:
             for factor in request.spec.factors:
                 values[factor] = evaluator.value(factor)
@@ -108,12 +105,11 @@ def build_sample(request: Request, table: Mapping[str, pd.Series], recipe: Recip
     _check_size(by_row, len(plan), layout)
     lines, centres = np.empty((1 + len(by_row), len(layout.order))), np.empty((len(groups), len(plan)))
     lines[0] = 0.0 if outcome is None else _outcome(outcome, values[outcome], evaluator)
-    references = {
-        v.name: v.references() for v in values.values() if isinstance(v, Categories) and v.asked.event
-    }
+    references = {v.name: v.references() for v in values.values() if isinstance(v, Categories) and v.asked.event}
     columns = tuple(column for column, _ in plan)
     values.clear()  # Each factor's memory is freed once its last column is made.
-    varying, varies, ranges = [], [], []
+    varying: list[int] = []
+    varies, ranges = [], []
     for position, column in enumerate(columns):
         pieces = plan.pop(0)[1]
         if all(piece.by_group for piece in pieces):
@@ -173,9 +169,7 @@ def _varies(low: Floats, high: Floats, meant_constant: bool) -> Bools:
 
 def _check_size(by_row: list[Column], total: int, layout: Layout) -> None:
     groups = len(layout.sizes)
-    limits.check_memory(
-        groups * total, f"{total:,} columns for {groups:,} groups", "Absorb dummies with fe()."
-    )
+    limits.check_memory(groups * total, f"{total:,} columns for {groups:,} groups", "Absorb dummies with fe().")
     if not by_row:
         return
     terms = [column.term for column in by_row]
@@ -199,9 +193,7 @@ def _describe_groups(request: Request, rows: CompleteRows, layout: Layout, weigh
         numbers=numbers,
         sizes=layout.sizes,
         totals=layout.sizes.astype(np.float64) if weights is None else layout.sums(weights),
-        weights_vary=np.zeros(len(layout.sizes), bool)
-        if weights is None
-        else _varies(*layout.ranges(weights), True),
+        weights_vary=np.zeros(len(layout.sizes), bool) if weights is None else _varies(*layout.ranges(weights), True),
         dropped=add_up(tuple(rows.losses)),
     )
     for name, variable in rows.labels.items():
@@ -217,9 +209,7 @@ def _describe_groups(request: Request, rows: CompleteRows, layout: Layout, weigh
                 f"{groups.describe(group)}. Add it to the group, or write C({name}) in the first part. {PERIOD_EFFECTS}"
             )
     if request.group_weights:
-        low, high = layout.ranges(
-            layout.gather(rows.numbers[request.group_weights].values).astype(np.float64)
-        )
+        low, high = layout.ranges(layout.gather(rows.numbers[request.group_weights].values).astype(np.float64))
         if (uneven := _varies(low, high, True)).any():
             raise DataError(
                 f"Group weights must be constant within groups, but {request.group_weights!r} varies within "

@@ -44,18 +44,16 @@ def find_header(rows: Sequence[Sequence[str]], path: Path) -> int:
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     if not any(filled):
         raise FileError(f"{path} has no rows.")
-    candidates = [
-        k for k, count in enumerate(filled) if count and not rows[k][0].lstrip().startswith("# ")
-    ] or [filled.index(max(filled))]
+    candidates = [k for k, count in enumerate(filled) if count and not rows[k][0].lstrip().startswith("# ")] or [
+        filled.index(max(filled))
+    ]
     most = max(filled[k] for k in candidates)
     for k in candidates:
         if filled[k] < (most if most <= 2 else max(2, 0.6 * most)):
             continue
         cells = [cell for cell in rows[k] if cell.strip()]
         if all(is_numeric(cell) or cell.strip() in MISSING for cell in cells):
-            raise FileError(
-                f"{path} has no header: its first full row holds numbers. Add a row of column names."
-            )
+            raise FileError(f"{path} has no header: its first full row holds numbers. Add a row of column names.")
         following = next((j for j in candidates if j > k), None)
         is_words = following is not None and not any(
             is_numeric(cell) or cell.strip() in ALWAYS_MISSING[1:] for cell in rows[following]
@@ -75,9 +73,7 @@ def decimal_mark(cells: Sequence[str], separator: str) -> str | None:
     votes: Counter[str] = Counter()
     for cell in {cell.strip().replace("−", "-") for cell in cells}:
         readings = [mark for mark in ".," if NUMBER[mark].fullmatch(cell) or GROUPED[mark].fullmatch(cell)]
-        votes[readings[0] if len(readings) == 1 else "," if readings and "," in cell else ""] += (
-            len(readings) == 1
-        )
+        votes[readings[0] if len(readings) == 1 else "," if readings and "," in cell else ""] += len(readings) == 1
         votes["unsure"] += len(readings) == 2 and "," in cell
     if votes["."] or votes[","]:
         return "," if votes[","] > votes["."] else "."
@@ -101,14 +97,11 @@ def typed(column: pd.Series, mark: str | None) -> pd.Series:
         map(CODE.fullmatch, present)
     ):
         return pd.Series(
-            np.array([*(None if text in ALWAYS_MISSING else text for text in texts), None], dtype=object)[
-                codes
-            ]
+            np.array([*(None if text in ALWAYS_MISSING else text for text in texts), None], dtype=object)[codes]
         )
     separators = r"[.\s']" if mark == "," else r"[,\s']"
     plain = [
-        None if text in MISSING else re.sub(separators, "", text).replace(",", ".").replace("−", "-")
-        for text in texts
+        None if text in MISSING else re.sub(separators, "", text).replace(",", ".").replace("−", "-") for text in texts
     ]
     if all(text is None or text.lstrip("+-").isdigit() for text in plain) and present:
         whole = spread([None if text is None else int(text) for text in plain], "Int64")

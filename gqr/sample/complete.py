@@ -102,9 +102,7 @@ class CompleteRows:
         if fresh is not None:
             before = np.count_nonzero(self.sizes)
             self.sizes = self.sizes - np.bincount(self.codes[fresh], minlength=len(self.sizes))
-            self.losses.append(
-                Loss(reason, int(fresh.sum()), int(before - np.count_nonzero(self.sizes)), ordinary)
-            )
+            self.losses.append(Loss(reason, int(fresh.sum()), int(before - np.count_nonzero(self.sizes)), ordinary))
 
     def _check_weights(self, weights: Variable) -> None:
         negative = weights.values < 0 if self.keep is None else (weights.values < 0) & self.keep
@@ -120,9 +118,7 @@ class CompleteRows:
 
     def incomplete_labels(self, name: str) -> pd.Index:
         """The values that a label column takes in the rows dropped for missing values."""
-        return self.labels[name].distinct(
-            np.zeros(0, np.int64) if self.incomplete is None else self.incomplete
-        )
+        return self.labels[name].distinct(np.zeros(0, np.int64) if self.incomplete is None else self.incomplete)
 
 
 def _interpret(variable: Variable, reading: Reading | None, recipe: Recipe) -> Variable:

@@ -85,9 +85,7 @@ class Evaluator:
         # What is learnt counts only once the whole factor has proved usable on these rows.
         states = list(self.recipe.states.get(factor.name, []))
         result = run(factor, [_series(v, factor) for v in variables], self.context, states, self._group_mean)
-        value = to_value(
-            factor, result, len(self.layout.firsts if by_group else self.layout.order), self.recipe
-        )
+        value = to_value(factor, result, len(self.layout.firsts if by_group else self.layout.order), self.recipe)
         if isinstance(value, Categories) and value.asked.times is not None:
             times = to_value(factor, value.asked.times, len(value.codes), self.recipe)
             if isinstance(times, Categories):
@@ -100,9 +98,7 @@ class Evaluator:
     def _group_mean(self, line: Floats) -> Floats:
         layout, weights = self.layout, self.weights
         means = (
-            layout.sums(line) / layout.sizes
-            if weights is None
-            else layout.sums(line * weights) / layout.sums(weights)
+            layout.sums(line) / layout.sizes if weights is None else layout.sums(line * weights) / layout.sums(weights)
         )
         return np.repeat(means, layout.sizes)
 
@@ -125,9 +121,7 @@ def plan_columns(
 ) -> Iterator[tuple[Column, list[Piece]]]:
     """Each column of the design with the pieces that it is the product of, in the formula's order."""
     exogenous = spec.micro + spec.group_level
-    coded = {
-        factor for factor, value in values.items() if isinstance(value, Categories) and not value.asked.event
-    }
+    coded = {factor for factor, value in values.items() if isinstance(value, Categories) and not value.asked.event}
     scopes = _scopes(exogenous + spec.instruments, coded) | _scopes(exogenous + spec.endogenous, coded)
     roles: dict[Role, tuple[Term, ...]] = {"micro": spec.micro, "group-level": spec.group_level}
     roles |= {"endogenous": spec.endogenous, "instrument": spec.instruments}
@@ -135,9 +129,7 @@ def plan_columns(
     for role, terms in roles.items():
         for term in terms:
             for scope in scopes[term]:
-                choices = [
-                    factor_pieces(f, values[f], reduced, evaluator.by_group(f)) for f, reduced in scope
-                ]
+                choices = [factor_pieces(f, values[f], reduced, evaluator.by_group(f)) for f, reduced in scope]
                 total += prod(map(len, choices))
                 if total > limits.COLUMNS:
                     raise DataError(
@@ -148,9 +140,7 @@ def plan_columns(
                     pieces = list(reversed(backwards))
                     name = ":".join(piece.name for piece in pieces)
                     if name in names:
-                        raise FormulaError(
-                            f"Two columns of the design would be named {name!r}. Rename or remove one."
-                        )
+                        raise FormulaError(f"Two columns of the design would be named {name!r}. Rename or remove one.")
                     names.add(name)
                     parts = tuple((piece.factor, piece.name) for piece in pieces)
                     yield Column(name, term_name(term), role, parts), pieces
@@ -158,10 +148,7 @@ def plan_columns(
 
 def factor_pieces(factor: Factor, value: Numbers | Categories, reduced: bool, by_group: bool) -> list[Piece]:
     if isinstance(value, Numbers):
-        return [
-            Piece(factor.name, name, by_group, line)
-            for name, line in zip(value.names, value.values, strict=True)
-        ]
+        return [Piece(factor.name, name, by_group, line) for name, line in zip(value.names, value.values, strict=True)]
     if len(value.levels) == 1:  # A constant column, for the second stage to drop by name.
         return [Piece(factor.name, f"{value.name}[{value.levels[0]}]", by_group, np.ones(1), value)]
     coding = value.coding(reduced)
@@ -190,15 +177,11 @@ def _scopes(terms: tuple[Term, ...], coded: set[Factor]) -> dict[Term, list[Scop
 
 
 @lru_cache(maxsize=256)
-def _rank_structure(
-    terms: tuple[tuple[int, ...], ...], coded: tuple[bool, ...]
-) -> list[list[list[tuple[int, bool]]]]:
+def _rank_structure(terms: tuple[tuple[int, ...], ...], coded: tuple[bool, ...]) -> list[list[list[tuple[int, bool]]]]:
     """Ask formulaic, on two rows of made-up data, how it would code these terms."""
     from formulaic import Formula
 
-    tiny = pd.DataFrame(
-        {f"f{k}": pd.Categorical([0, 1]) if kind else [0.0, 1.0] for k, kind in enumerate(coded)}
-    )
+    tiny = pd.DataFrame({f"f{k}": pd.Categorical([0, 1]) if kind else [0.0, 1.0] for k, kind in enumerate(coded)})
     text = " + ".join(":".join(f"f{k}" for k in term) for term in terms)
     structure = Formula(text, _ordering="none").get_model_matrix(tiny, output="numpy").model_spec.structure
     return [

@@ -43,7 +43,7 @@ class UnusableRows(Exception):
 def require_finite(values: Floats, name: str) -> None:
     finite = np.isfinite(values)
     if not finite.all():
-        raise UnusableRows(~finite.reshape(-1, values.shape[-1]).all(axis=0), f"{name} is not finite")
+        raise UnusableRows(np.atleast_1d(~finite.reshape(-1, values.shape[-1]).all(axis=0)), f"{name} is not finite")
 
 
 def run(
@@ -63,9 +63,7 @@ def run(
         require_finite(values, factor.name)
         if call == len(states):
             states.append({})
-        result = TRANSFORMS[function](
-            values, *args, _state=copy.deepcopy(states[call]) or states[call], **kwargs
-        )
+        result = TRANSFORMS[function](values, *args, _state=copy.deepcopy(states[call]) or states[call], **kwargs)
         return pd.Series(result) if function in ("center", "scale", "standardize") else result
 
     def mean(values: Any) -> pd.Series:
@@ -92,9 +90,7 @@ def run(
             for name, column in zip(factor.columns, inputs, strict=True)
             if column.dtype.kind != "f" and name not in factor.labels | factor.texts
         ]
-        raise FormulaError(
-            f"{factor.name} cannot be computed: {str(error).rstrip('.')}.{''.join(words)}"
-        ) from error
+        raise FormulaError(f"{factor.name} cannot be computed: {str(error).rstrip('.')}.{''.join(words)}") from error
 
 
 class _Elementwise(ast.NodeTransformer):
@@ -141,9 +137,7 @@ def _compile(code: str) -> CodeType:
 
 
 def _widen(value: Any) -> Any:
-    narrow = (
-        type(value) in (pd.Series, np.ndarray) and value.dtype.kind in "biuf" and value.dtype != np.float64
-    )
+    narrow = type(value) in (pd.Series, np.ndarray) and value.dtype.kind in "biuf" and value.dtype != np.float64
     return value.astype(np.float64) if narrow else value
 
 

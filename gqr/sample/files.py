@@ -85,9 +85,7 @@ def _opener(path: Path) -> Callable[[Path], Source]:
     if start.startswith(b"<stata_dta>") or extension == ".dta":
         return _stata
     if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise FileError(
-            f"{path} is an old or password-protected Excel file. Save it as a plain .xlsx or .csv."
-        )
+        raise FileError(f"{path} is an old or password-protected Excel file. Save it as a plain .xlsx or .csv.")
     if start.startswith(b"PK\x03\x04") and text_files.is_workbook(path):
         return _workbook
     if extension in _FOREIGN:
@@ -105,9 +103,7 @@ def _blaming(path: Path) -> Iterator[None]:
         reason = getattr(error, "strerror", None) or (
             "it is cut short" if isinstance(error, struct.error | EOFError) else error
         )
-        raise FileError(
-            f"Cannot read {path}: {str(reason).strip().rstrip('.') or type(error).__name__}."
-        ) from error
+        raise FileError(f"Cannot read {path}: {str(reason).strip().rstrip('.') or type(error).__name__}.") from error
 
 
 def _parquet(path: Path) -> Source:
@@ -172,7 +168,7 @@ def _workbook(path: Path) -> Source:
         raise FileError(f"{path} has no sheet with a table on it.")
     if len(sheets) > 1:
         raise FileError(
-            f"{path} has tables on several sheets ({', '.join(sheets)}). Save one alone, or pass pandas.read_excel's frame."
+            f"{path} has tables on several sheets ({', '.join(sheets)}). Save one alone, or use pandas.read_excel."
         )
     (rows,) = sheets.values()
     top = find_header([["" if cell is None else str(cell) for cell in row] for row in rows[:200]], path)
@@ -181,12 +177,8 @@ def _workbook(path: Path) -> Source:
     def column(position: int) -> pd.Series:
         cells = [row[position] if position < len(row) else None for row in rows[top + 1 :]]
         if any(isinstance(cell, str) for cell in cells):
-            return typed(
-                pd.Series([None if cell is None else str(cell) for cell in cells], dtype=object), "."
-            )
+            return typed(pd.Series([None if cell is None else str(cell) for cell in cells], dtype=object), ".")
         return pd.Series([np.nan if cell is None else cell for cell in cells])
 
     positions = {name: position for position, name in enumerate(names)}
-    return Source(
-        tuple(filter(None, names)), lambda wanted: {name: column(positions[name]) for name in wanted}
-    )
+    return Source(tuple(filter(None, names)), lambda wanted: {name: column(positions[name]) for name in wanted})

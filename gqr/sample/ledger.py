@@ -29,9 +29,7 @@ def add_up(*ledgers: Ledger) -> Ledger:
     totals: dict[str, Loss] = {}
     for loss in (loss for ledger in ledgers for loss in ledger):
         before = totals.get(loss.reason, Loss(loss.reason, 0, 0))
-        totals[loss.reason] = Loss(
-            loss.reason, before.rows + loss.rows, before.groups + loss.groups, loss.ordinary
-        )
+        totals[loss.reason] = Loss(loss.reason, before.rows + loss.rows, before.groups + loss.groups, loss.ordinary)
     return tuple(totals.values())
 
 

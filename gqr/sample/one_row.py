@@ -14,9 +14,7 @@ from gqr.sample.design import factor_pieces
 from gqr.sample.values import Recipe
 
 
-def factor_at(
-    factor: Factor, at: Mapping[str, Any], recipe: Recipe, context: Mapping[str, Any]
-) -> dict[str, float]:
+def factor_at(factor: Factor, at: Mapping[str, Any], recipe: Recipe, context: Mapping[str, Any]) -> dict[str, float]:
     """The value of each column that the factor can give."""
     if lacking := [name for name in factor.columns if name not in at]:
         raise OptionError(f"at= needs a value for {listing(lacking)} too, to evaluate {factor.name}.")
@@ -27,16 +25,12 @@ def factor_at(
         )
     request = Request(Spec("", None, ((factor,),), (), (), (), (), ()), context=context)
     try:
-        _, _, values = evaluate_factors(
-            request, {name: pd.Series([at[name]]) for name in factor.columns}, recipe
-        )
+        _, _, values = evaluate_factors(request, {name: pd.Series([at[name]]) for name in factor.columns}, recipe)
     except DataError:
         levels = recipe.levels.get(factor.name)
         raise OptionError(
             f"{factor.name} has no value at {listing(f'{name}={at[name]!r}' for name in factor.columns)}."
             + (f" Its levels are {listing(levels)}." if levels else "")
         ) from None
-    pieces = [
-        piece for reduced in (True, False) for piece in factor_pieces(factor, values[factor], reduced, True)
-    ]
+    pieces = [piece for reduced in (True, False) for piece in factor_pieces(factor, values[factor], reduced, True)]
     return {piece.name: float(piece.line()[0]) for piece in pieces}

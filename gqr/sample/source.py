@@ -29,9 +29,7 @@ class Source:
         for name in names:
             self.require(name, "The model")
             if counts[name] > 1:
-                raise DataError(
-                    f"The data have {counts[name]} columns named {name!r}. Rename or remove all but one."
-                )
+                raise DataError(f"The data have {counts[name]} columns named {name!r}. Rename or remove all but one.")
         return self.load(names)
 
 
@@ -97,11 +95,7 @@ def from_pandas(frame: pd.DataFrame) -> Source:
     if isinstance(frame.columns, pd.MultiIndex):
         raise DataError("The data have several levels of column names. Flatten them to one.")
     columns = [str(name) for name in frame.columns]
-    levels = {
-        str(name): k
-        for k, name in enumerate(frame.index.names)
-        if name is not None and str(name) not in columns
-    }
+    levels = {str(name): k for k, name in enumerate(frame.index.names) if name is not None and str(name) not in columns}
 
     def load(names: Sequence[str]) -> Table:
         return {
@@ -128,9 +122,7 @@ def _polars(frame: Any, names: Sequence[str]) -> Table:
     import polars
 
     table: Table = {}
-    for column in (
-        frame.lazy().select([polars.nth(frame.collect_schema().names().index(n)) for n in names]).collect()
-    ):
+    for column in frame.lazy().select([polars.nth(frame.collect_schema().names().index(n)) for n in names]).collect():
         if isinstance(column.dtype, polars.Enum):
             codes = column.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
             values = pd.Categorical.from_codes(codes, column.dtype.categories.to_list())

@@ -97,7 +97,7 @@ class _Dialect:
 
     @contextmanager
     def lines(self) -> Iterator[IO[str]]:
-        with _bytes(self.path) as stream, io.TextIOWrapper(stream, self.encoding) as text:  # type: ignore[type-var]
+        with _bytes(self.path) as stream, io.TextIOWrapper(stream, self.encoding) as text:
             for _ in range(self.skipped):
                 text.readline()
             yield text
@@ -122,10 +122,7 @@ def open_text(path: Path) -> Source:
     reader = _Dialect(path, encoding, separator).rows(lines)
     rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True) if lines else ((), ())
     top = find_header(rows, path)
-    names, body = (
-        header_names(rows[top]),
-        [row for row in rows[top + 1 :] if any(cell.strip() for cell in row)],
-    )
+    names, body = (header_names(rows[top]), [row for row in rows[top + 1 :] if any(cell.strip() for cell in row)])
     if body and all(len(row) == len(names) + 1 and row[-1].strip() for row in body) and _are_row_names(body):
         names = ["", *names]  # R's write.table gives its row names no heading.
     dialect, mark = (
@@ -146,16 +143,12 @@ def _merit(dialect: _Dialect, lines: list[str]) -> tuple[bool, float]:
     except csv.Error:
         return False, 0.0
     width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
-    headed = any(
-        len(row) > 1 and abs(len(row) - width) <= 1 and not any(map(is_numeric, row[:1])) for row in rows[:50]
-    )
+    headed = any(len(row) > 1 and abs(len(row) - width) <= 1 and not any(map(is_numeric, row[:1])) for row in rows[:50])
     # Spaces split titles and names too, so they count only where nothing else does.
     return width > 1 and headed, round(count / max(len(rows), 1), 1) - (dialect.separator == " ")
 
 
-def _load(
-    dialect: _Dialect, names: list[str], wanted: Sequence[str], mark: str | None, body: list[list[str]]
-) -> Table:
+def _load(dialect: _Dialect, names: list[str], wanted: Sequence[str], mark: str | None, body: list[list[str]]) -> Table:
     has_codes, blank = _scan(dialect, names)
     positions = [names.index(name) for name in wanted]
 
@@ -181,17 +174,13 @@ def _load(
     fast = [
         k
         for k in positions
-        if k not in has_codes
-        and all(k >= len(row) or row[k].strip() in MISSING or is_numeric(row[k]) for row in body)
+        if k not in has_codes and all(k >= len(row) or row[k].strip() in MISSING or is_numeric(row[k]) for row in body)
     ]
-    numbers = (
-        parse(fast, na_values=MISSING, decimal=mark or ".", float_precision="round_trip") if fast else {}
-    )
+    numbers = parse(fast, na_values=MISSING, decimal=mark or ".", float_precision="round_trip") if fast else {}
     found = {
         k: numbers[k]
         for k in fast
-        if numbers[k].dtype.kind == "i"
-        or (numbers[k].dtype.kind == "f" and not (numbers[k].abs() >= 2**53).any())
+        if numbers[k].dtype.kind == "i" or (numbers[k].dtype.kind == "f" and not (numbers[k].abs() >= 2**53).any())
     }
     if rest := [k for k in positions if k not in found]:
         cells = parse(rest, dtype=object, na_filter=False)
@@ -225,9 +214,7 @@ def _scan(dialect: _Dialect, names: list[str]) -> tuple[set[int], list[int]]:
         number = dialect.skipped
         for line in text:
             number += 1
-            plain = (
-                '"' not in line and dialect.separator != " " and line.count(dialect.separator) == width - 1
-            )
+            plain = '"' not in line and dialect.separator != " " and line.count(dialect.separator) == width - 1
             if plain and line[0].isdigit() and not has_code(line):
                 count += 1
                 continue

@@ -55,9 +55,7 @@ class Categories:
         refs = [label(level) for level in (ref if isinstance(ref, list | tuple | range) else [ref])]
         for level in refs:
             if level not in self.levels:
-                raise DataError(
-                    f"The reference {level} is not a level of {self.name}: {listing(self.levels, 20)}."
-                )
+                raise DataError(f"The reference {level} is not a level of {self.name}: {listing(self.levels, 20)}.")
         return refs
 
     def _contrast(self, reduced: bool) -> Numbers:
@@ -85,9 +83,7 @@ def to_value(factor: Factor, result: Any, length: int, recipe: Recipe) -> Number
         variable = _as_variable(factor, result.values, length)
         return categorise(factor, variable, result, recipe)
     if isinstance(result, dict | pd.DataFrame):
-        fields = {
-            key: _as_variable(factor, line, length) for key, line in result.items() if str(key)[:2] != "__"
-        }
+        fields = {key: _as_variable(factor, line, length) for key, line in result.items() if str(key)[:2] != "__"}
     elif isinstance(result, np.ndarray) and result.ndim == 2:
         keys = getattr(metadata, "column_names", None) or range(result.shape[1])
         fields = {key: _as_variable(factor, line, length) for key, line in zip(keys, result.T, strict=True)}
@@ -105,9 +101,7 @@ def to_value(factor: Factor, result: Any, length: int, recipe: Recipe) -> Number
 def _as_variable(factor: Factor, result: Any, length: int) -> Variable:
     if isinstance(result, int | float | np.number):
         result = np.full(length, result, dtype=np.float64)
-    if not isinstance(result, pd.Series | pd.Index | pd.Categorical | np.ndarray) or result.shape != (
-        length,
-    ):
+    if not isinstance(result, pd.Series | pd.Index | pd.Categorical | np.ndarray) or result.shape != (length,):
         raise FormulaError(f"{factor.name} must give one value for each row, not a {type(result).__name__}.")
     variable = read_variable(factor.name, pd.Series(result))
     if variable.missing is not None:

@@ -83,17 +83,13 @@ def _coded(name: str, codes: Ints, found: pd.Index, declared: bool) -> Variable:
     try:
         distinct = distinct if declared else sorted(distinct)
     except TypeError:
-        raise DataError(
-            f"Column {name!r} holds values that cannot be ordered: {listing(distinct, 3)}."
-        ) from None
+        raise DataError(f"Column {name!r} holds values that cannot be ordered: {listing(distinct, 3)}.") from None
     position = {level: k for k, level in enumerate(distinct)}
     codes = np.array([*(position.get(level, -1) for level in plain), -1], np.int32)[codes]
     levels, missing = pd.Index(distinct, tupleize_cols=False), codes < 0
     if not declared and (levels.dtype.kind in "biuf" or not distinct):
         values = np.append(levels.to_numpy(), levels[:1] if distinct else [0])[codes]
-        return Variable(
-            name, values.astype(levels.dtype if distinct else float), missing if missing.any() else None
-        )
+        return Variable(name, values.astype(levels.dtype if distinct else float), missing if missing.any() else None)
     return Variable(name, codes, missing if missing.any() else None, levels, declared)
 
 
@@ -149,9 +145,7 @@ def interpret(variable: Variable, reading: Reading, numeric: bool | None = None)
         if reading != "number":
             return variable
         if variable.levels.dtype.kind not in "biuf" and len(variable.levels):
-            raise DataError(
-                f"Column {variable.name!r} should hold numbers, but has {label(variable.levels[0])!r}."
-            )
+            raise DataError(f"Column {variable.name!r} should hold numbers, but has {label(variable.levels[0])!r}.")
         numbers = variable.levels.to_numpy(dtype=np.float64)
     else:
         texts = variable.levels.tolist()
@@ -160,9 +154,7 @@ def interpret(variable: Variable, reading: Reading, numeric: bool | None = None)
             numeric = not keeps_categories and holds_numbers(variable.name, texts, reading)
         if not numeric:
             return variable
-        numbers = np.array(
-            [float(text) if _NUMBER.fullmatch(text) else np.nan for text in map(_ascii, texts)]
-        )
+        numbers = np.array([float(text) if _NUMBER.fullmatch(text) else np.nan for text in map(_ascii, texts)])
     values = np.append(numbers, np.nan)[variable.values]
     missing = np.isnan(values)
     return Variable(variable.name, values, missing if missing.any() else None)

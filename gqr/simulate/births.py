@@ -37,17 +37,12 @@ def food_stamps(scale: float = 0.25, *, effect: float = 1.0, seed: Seed = 0) -> 
     County-quarters are very uneven, weights heap at ounces, the programme starts in the middle of about
     1% of groups, and some states do not record legitimacy. It raises the lower tail; `effect` multiplies that.
     """
-    if (
-        not 0.005 <= options.read_number(scale, "scale") <= 1
-        or not 0 <= options.read_number(effect, "effect") <= 8
-    ):
+    if not 0.005 <= options.read_number(scale, "scale") <= 1 or not 0 <= options.read_number(effect, "effect") <= 8:
         raise OptionError("scale runs from 0.005 to 1, and effect from 0 to 8.")
     random, count = generator(seed), round(COUNTIES * scale)
     state = np.arange(count) % int(np.clip(count // 25, 2, 48))
     # In months from January 1968. Two counties in five have a programme by then, and all by 1975.
-    starts = np.where(
-        random.random(count) < 0.4, random.integers(-48, -3, count), random.integers(0, 84, count)
-    )
+    starts = np.where(random.random(count) < 0.4, random.integers(-48, -3, count), random.integers(0, 84, count))
     people = np.exp(1.3 * random.standard_normal(count))
     shares = {
         "black": people * np.exp(1.2 * random.standard_normal(count)) * (np.arange(count) // 2 % 3 == 0),
@@ -55,14 +50,11 @@ def food_stamps(scale: float = 0.25, *, effect: float = 1.0, seed: Seed = 0) -> 
     }
     county, year = np.divmod(np.arange(count * YEARS), YEARS)
     controls = {
-        name: (5 + random.standard_normal(count))[county]
-        + 0.1 * year
-        + 0.3 * random.standard_normal(len(year))
+        name: (5 + random.standard_normal(count))[county] + 0.1 * year + 0.3 * random.standard_normal(len(year))
         for name in ANNUAL
     }
     controls |= {
-        name: (np.round(2e4 * people) if name == IN_1960[0] else random.random(count))[county]
-        for name in IN_1960
+        name: (np.round(2e4 * people) if name == IN_1960[0] else random.random(count))[county] for name in IN_1960
     }
     levels = (
         (40 * random.standard_normal(count) - 0.3 * starts)[county]
@@ -71,30 +63,16 @@ def food_stamps(scale: float = 0.25, *, effect: float = 1.0, seed: Seed = 0) -> 
     )
     levels += 8 * random.standard_normal((48, YEARS))[state[county], year]
     effects = {
-        race: (lambda quantile, size=size: effect * size * (1 - quantile) ** 6)
-        for race, size in PLANTED.items()
+        race: (lambda quantile, size=size: effect * size * (1 - quantile) ** 6) for race, size in PLANTED.items()
     }
     births = [
-        _births(
-            random,
-            race,
-            round(BIRTHS[race] * scale),
-            shares[race],
-            starts,
-            levels,
-            state % 5 == 1,
-            effects[race],
-        )
+        _births(random, race, round(BIRTHS[race] * scale), shares[race], starts, levels, state % 5 == 1, effects[race])
         for race in BIRTHS
     ]
     return BirthTables(
         pd.concat(births, ignore_index=True),
-        pd.DataFrame(
-            {"county": 1001 + np.arange(count), "year": FIRST_YEAR + starts // 12, "month": 1 + starts % 12}
-        ),
-        pd.DataFrame(
-            {"county": 1001 + county, "year": FIRST_YEAR + year, "state": 1 + state[county], **controls}
-        ),
+        pd.DataFrame({"county": 1001 + np.arange(count), "year": FIRST_YEAR + starts // 12, "month": 1 + starts % 12}),
+        pd.DataFrame({"county": 1001 + county, "year": FIRST_YEAR + year, "state": 1 + state[county], **controls}),
         truth_of(effects),
     )
 
@@ -109,9 +87,7 @@ def _births(
     silent: Floats,
     effect: Callable[..., Any],
 ) -> pd.DataFrame:
-    county = np.repeat(
-        np.arange(len(shares), dtype=np.int32), random.multinomial(rows, shares / shares.sum())
-    )
+    county = np.repeat(np.arange(len(shares), dtype=np.int32), random.multinomial(rows, shares / shares.sum()))
     month, male = random.integers(0, 12 * YEARS, rows, np.int16), random.random(rows) < 0.51
     age, married = (
         (14 + random.binomial(60, 0.17, rows) * 1.3).astype(np.int8),

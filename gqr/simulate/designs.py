@@ -42,9 +42,7 @@ def truth_of(effects: dict[str, Callable[..., Any]]) -> Callable[..., Any]:
     return truth
 
 
-def clp_design(
-    groups: int = 200, size: int = 200, *, treatment: str = "endogenous", seed: Seed = 0
-) -> Simulation:
+def clp_design(groups: int = 200, size: int = 200, *, treatment: str = "endogenous", seed: Seed = 0) -> Simulation:
     """CLP's design, which Melly and Pons's Tables 1 and 2 use too. The effects of x and z are both √u.
 
         y = z√u + u/2 + x√u + (uη − u/2),   x = w + η + ν
@@ -63,9 +61,7 @@ def clp_design(
     return Simulation(data, formula, truth_of({"x": np.sqrt, "z": np.sqrt}))
 
 
-def panel_design(
-    groups: int = 200, size: int = 200, *, correlation: float = 0.0, seed: Seed = 0
-) -> Simulation:
+def panel_design(groups: int = 200, size: int = 200, *, correlation: float = 0.0, seed: Seed = 0) -> Simulation:
     """Melly and Pons's design (35). The slope of x is 1 + 0.1Φ⁻¹(τ).
 
         y = x + α + (1 + 0.1x)ν,   x = h + 0.5u
@@ -103,7 +99,5 @@ def chen_design(groups: int = 200, size: int = 200, *, endogenous: bool = True, 
     data = pd.DataFrame({"group": group, "y": y, "z1": z1, "z2": z2, "x": x, "w": w})
     formula = "y ~ z1 + z2 | x ~ w" if endogenous else "y ~ z1 + z2 | x"
     return Simulation(
-        data,
-        formula,
-        truth_of({"x": lambda quantile, group_quantile: ndtri(quantile) + ndtri(group_quantile)}),
+        data, formula, truth_of({"x": lambda quantile, group_quantile: ndtri(quantile) + ndtri(group_quantile)})
     )

@@ -10,17 +10,8 @@ from gqr.errors import DataError, listing
 from gqr.simulate.designs import Seed, Simulation, generator, truth_of
 
 TREATMENT, INSTRUMENT = "d_tradeusch_pw", "d_tradeotch_pw_lag"
-SHARES = (
-    "l_shind_manuf_cbp",
-    "l_sh_popedu_c",
-    "l_sh_popfborn",
-    "l_sh_empl_f",
-    "l_sh_routine33",
-    "l_task_outsource",
-)
-REGIONS = tuple(
-    f"reg_{name}" for name in ("midatl", "encen", "wncen", "satl", "escen", "wscen", "mount", "pacif")
-)
+SHARES = ("l_shind_manuf_cbp", "l_sh_popedu_c", "l_sh_popfborn", "l_sh_empl_f", "l_sh_routine33", "l_task_outsource")
+REGIONS = tuple(f"reg_{name}" for name in ("midatl", "encen", "wncen", "satl", "escen", "wscen", "mount", "pacif"))
 CONTROLS = (*SHARES, *REGIONS, "t2")
 YEARS = (1990, 2000, 2007)
 ZONES, STATES = 722, 48
@@ -35,10 +26,7 @@ def trade_zones(*, seed: Seed = 0) -> pd.DataFrame:
     """Simulated zones over two periods, with the columns of workfile_china.dta that the study uses."""
     random, zone, late = generator(seed), np.tile(np.arange(ZONES), 2), np.repeat([0, 1], ZONES)
     state, people = zone % STATES, np.exp(1.5 * random.standard_normal(ZONES))
-    shares = {
-        name: 20 + 5 * random.standard_normal(ZONES)[zone] + random.standard_normal(2 * ZONES)
-        for name in SHARES
-    }
+    shares = {name: 20 + 5 * random.standard_normal(ZONES)[zone] + random.standard_normal(2 * ZONES) for name in SHARES}
     abroad, demand = (1 + late) * random.gamma(2, 0.6, 2 * ZONES), random.standard_normal(2 * ZONES)
     exposure = np.maximum(0.7 * abroad + 0.03 * shares[SHARES[0]] + 0.5 * demand, 0)
     frame = {
@@ -55,9 +43,7 @@ def trade_zones(*, seed: Seed = 0) -> pd.DataFrame:
         **{name: 1 * (state % 9 == k) for k, name in enumerate(REGIONS)},
     }
     for suffix in ("", "_m", "_f"):
-        frame[f"d_avg_lnwkwage{suffix}"] = (
-            6 + _effect(0.5) * exposure + demand + 2 * random.standard_normal(2 * ZONES)
-        )
+        frame[f"d_avg_lnwkwage{suffix}"] = 6 + _effect(0.5) * exposure + demand + 2 * random.standard_normal(2 * ZONES)
     return pd.DataFrame(frame)
 
 
@@ -90,15 +76,9 @@ def trade_wages(zones: Any, *, rows: int = 3_000_000, seed: Seed = 0) -> Simulat
         for values in (exposure, growth)
     )
     masses = roots[: len(zones) // 2] ** 2
-    zone = np.tile(
-        np.repeat(np.arange(len(masses)), 50 + np.round(rows / 3 * masses / masses.sum()).astype(int)), 3
-    )
+    zone = np.tile(np.repeat(np.arange(len(masses)), 50 + np.round(rows / 3 * masses / masses.sum()).astype(int)), 3)
     year, rank = np.repeat(np.arange(3), len(zone) // 3), random.uniform(1e-9, 1, len(zone))
-    wage = (
-        6
-        + 0.33 * np.log(rank / (1 - rank))
-        + (levels[year, zone] + _effect(rank) * exposures[year, zone]) / 100
-    )
+    wage = 6 + 0.33 * np.log(rank / (1 - rank)) + (levels[year, zone] + _effect(rank) * exposures[year, zone]) / 100
     data = {
         "czone": zones.czone.to_numpy(np.int64)[zone],
         "year": np.array(YEARS)[year],

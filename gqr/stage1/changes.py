@@ -19,9 +19,7 @@ def changes(levels: pd.DataFrame, keys: tuple[str, ...], over: str, per: float |
     if per is not None and periods.dtype.kind not in "iuf":
         raise OptionError(f"per= needs periods that are numbers, such as years, and {over!r} holds others.")
     units = [levels[key] for key in keys if key != over]
-    following = pd.MultiIndex.from_arrays([*units, steps]).get_indexer(
-        pd.MultiIndex.from_arrays([*units, steps + 1])
-    )
+    following = pd.MultiIndex.from_arrays([*units, steps]).get_indexer(pd.MultiIndex.from_arrays([*units, steps + 1]))
     starts, effects = np.flatnonzero(following >= 0), [name for name in levels if name not in keys]
     values = levels[effects].to_numpy()
     moves = values[following[starts]] - values[starts]
@@ -44,6 +42,4 @@ def _as_numbers(periods: pd.Index, over: str) -> pd.Index:
     try:
         return pd.Index(periods.to_numpy().astype(np.float64))
     except ValueError:
-        raise DataError(
-            f"{over!r} holds text, whose order in time is unknown. Make it numbers or dates."
-        ) from None
+        raise DataError(f"{over!r} holds text, whose order in time is unknown. Make it numbers or dates.") from None

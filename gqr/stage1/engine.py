@@ -44,13 +44,7 @@ class _Task(NamedTuple):
 
 
 def run(
-    kernel: Callable[..., None],
-    batch: Batch,
-    groups: Ints,
-    quantiles: int,
-    pace: Pace,
-    label: str,
-    *arguments: Any,
+    kernel: Callable[..., None], batch: Batch, groups: Ints, quantiles: int, pace: Pace, label: str, *arguments: Any
 ) -> None:
     """Call `kernel(batch, groups, workspace, first, last, *arguments)` until all groups and quantiles are done."""
     columns, halt = len(batch.values), np.zeros(1, np.int64)
@@ -98,9 +92,7 @@ def _share_out(groups: Ints, sizes: Ints, columns: int, quantiles: int, threads:
     size = min(TASK, max(works.sum() / (16 * threads), TRIVIAL / 2))
     cuts = [*np.flatnonzero(np.diff(before // size, prepend=-1)), len(groups)]
     for start, stop in pairwise(cuts):
-        tasks.append(
-            _Task(groups[start:stop], 0, quantiles, int(sizes[start]), float(works[start:stop].sum()))
-        )
+        tasks.append(_Task(groups[start:stop], 0, quantiles, int(sizes[start]), float(works[start:stop].sum())))
     return tasks
 
 

@@ -11,9 +11,7 @@ ROOM = 1e-10
 _OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
-def solve(
-    outcome: Floats, design: Floats, weights: Floats, triangle: Floats, quantile: float
-) -> Floats | None:
+def solve(outcome: Floats, design: Floats, weights: Floats, triangle: Floats, quantile: float) -> Floats | None:
     """The fit in the orthonormal columns `design` `(rows, rank)`, whose R is `triangle`; None on failure."""
     from scipy.optimize import linprog
 
@@ -37,11 +35,7 @@ def solve(
     directions = np.linalg.inv(triangle)
     directions[0, 1:] = 0.0  # The limits from either side are the lowest and the highest mean fit.
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    corners = [
-        _corner(left, right, side * directions[:1], way * directions[1:])
-        for side in (1, -1)
-        for way in (1, -1)
-    ]
+    corners = [_corner(left, right, side * directions[:1], way * directions[1:]) for side in (1, -1) for way in (1, -1)]
     if np.isnan(corners).any():
         return None
     fit = np.mean(corners, axis=0) * unit

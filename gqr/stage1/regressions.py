@@ -39,9 +39,7 @@ def factorise_groups(batch: Batch, pace: Pace) -> Factors:
     from gqr.stage1.kernels.design import MARKS, factorise
 
     count, columns = len(batch.starts) - 1, len(batch.values)
-    factors = Factors(
-        np.empty((count, columns, columns)), np.zeros((count, columns)), np.empty((count, MARKS))
-    )
+    factors = Factors(np.empty((count, columns, columns)), np.zeros((count, columns)), np.empty((count, MARKS)))
     engine.run(factorise, batch, np.arange(count), 1, Pace(pace.threads), "", *factors)
     return factors
 

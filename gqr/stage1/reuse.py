@@ -40,9 +40,7 @@ def saved_fits(saved: Summaries, new: Summaries, between_only: bool) -> Floats:
         for c in saved.varying_columns
         if c.name not in names or new.columns[names.index(c.name)].role == "instrument"
     ]:
-        raise OptionError(
-            f"The first stage has the micro terms {listing(lacking)}, but the formula does not."
-        )
+        raise OptionError(f"The first stage has the micro terms {listing(lacking)}, but the formula does not.")
     shared = [names.index(column.name) for column in saved.varying_columns]
     used = np.ones(len(new.groups), bool)
     for k, (position, column) in enumerate(zip(new.varying, new.varying_columns, strict=True)):
@@ -62,27 +60,19 @@ def saved_fits(saved: Summaries, new: Summaries, between_only: bool) -> Floats:
     for k, position in enumerate(shared):
         if position in new.varying:
             triangles[:, :, 1 + k] = new.triangles[:, :, 1 + new.varying.index(position)]
-    _refuse(
-        used & (saved.groups.sizes[places] != new.groups.sizes), new, "the number of complete rows differs"
-    )
-    _refuse(
-        used & _differ(saved, places, new, triangles), new, "the outcome, a micro term or the weights differ"
-    )
+    _refuse(used & (saved.groups.sizes[places] != new.groups.sizes), new, "the number of complete rows differs")
+    _refuse(used & _differ(saved, places, new, triangles), new, "the outcome, a micro term or the weights differ")
     fits = saved.fits[places]
     if shared == list(new.varying):
         return fits
     # Only the within coordinates depend on the order of the columns.
-    within = back_substitute(saved.triangles[places], fits)[:, :, 1:] @ triangles[:, 1:, 1:].transpose(
-        0, 2, 1
-    )
+    within = back_substitute(saved.triangles[places], fits)[:, :, 1:] @ triangles[:, 1:, 1:].transpose(0, 2, 1)
     return np.concatenate([fits[:, :, :1], within], axis=2)
 
 
 def _differ(saved: Summaries, places: Ints, new: Summaries, triangles: Floats) -> Bools:
     """Compare the means and covariances of the outcome and the columns, and the marks."""
-    old_means, old_products = _moments(
-        saved.triangles[places], saved.projections[places], saved.marks[places]
-    )
+    old_means, old_products = _moments(saved.triangles[places], saved.projections[places], saved.marks[places])
     means, products = _moments(triangles, new.projections, new.marks)
     spread = np.sqrt(np.diagonal(products, axis1=1, axis2=2))
     room = SAME * spread + DIGITS * np.abs(means)

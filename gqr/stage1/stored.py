@@ -80,9 +80,7 @@ def load(path: PathLike, context: Mapping[str, Any]) -> Stored:
                     f"{path} has format version {contents['version']}, from a newer gqr. This one reads up to "
                     f"version {VERSION}: upgrade gqr."
                 )
-            return _rebuild(
-                contents, {name: _read_array(archive, name) for name in contents["arrays"]}, context
-            )
+            return _rebuild(contents, {name: _read_array(archive, name) for name in contents["arrays"]}, context)
     except FileError:
         raise
     except Exception as error:  # Damage can surface as almost any error of zipfile, json or numpy.
@@ -109,9 +107,7 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
         dropped=tuple(Loss(**loss) for loss in contents["dropped"]),
         **{name: arrays[name] for name in _GROUP_ARRAYS},
     )
-    columns = tuple(
-        Column(c["name"], c["term"], c["role"], tuple(map(tuple, c["parts"]))) for c in contents["columns"]
-    )
+    columns = tuple(Column(c["name"], c["term"], c["role"], tuple(map(tuple, c["parts"]))) for c in contents["columns"])
     recipe = Recipe(**{name: _unpack(value) for name, value in contents["recipe"].items()})
     summaries = Summaries(
         groups,
@@ -161,9 +157,5 @@ def _pack(value: Any) -> Any:
 
 def _unpack(value: Any) -> Any:
     if isinstance(value, dict):
-        return (
-            np.array(value["array"])
-            if "array" in value
-            else {key: _unpack(item) for key, item in value["pairs"]}
-        )
+        return np.array(value["array"]) if "array" in value else {key: _unpack(item) for key, item in value["pairs"]}
     return [_unpack(item) for item in value] if isinstance(value, list) else value

@@ -65,9 +65,7 @@ class Summaries:
     def take(self, positions: Ints, groups: Groups | None = None) -> Self:
         arrays = {name: values[positions] for name, values in self._arrays().items()}
         taken = replace(self, groups=self.groups.take(positions) if groups is None else groups, **arrays)  # type: ignore[arg-type]
-        return taken.with_varying(
-            [p for p, varies in zip(self.varying, taken.varies.any(axis=0), strict=True) if varies]
-        )
+        return taken.with_varying([self.varying[k] for k in np.flatnonzero(taken.varies.any(axis=0))])
 
     def without(self, unwanted: Bools, reason: str, ordinary: bool = False) -> Self:
         if not unwanted.any():

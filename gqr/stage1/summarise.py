@@ -37,9 +37,7 @@ def summarise(sample: Sample, plan: Plan) -> tuple[Summaries, Regressions]:
     factors = factorise_groups(batch, plan.pace)
     own = factors.triangles
     if not regressor.all():  # An instrument that varies is one more column of the QR, but not of the fits.
-        factors = factors._replace(
-            triangles=factorise_groups(make_batch(*rows, sample.varies), plan.pace).triangles
-        )
+        factors = factors._replace(triangles=factorise_groups(make_batch(*rows, sample.varies), plan.pace).triangles)
     small = sample.groups.sizes - (np.diagonal(own, axis1=1, axis2=2) > 0).sum(axis=1) < plan.min_df
     groups = sample.groups.without(small, TOO_SMALL, ordinary=True) if small.any() else sample.groups
     if not len(groups):
@@ -58,12 +56,7 @@ def summarise(sample: Sample, plan: Plan) -> tuple[Summaries, Regressions]:
     )
     quantiles = np.array(() if plan.quantiles == MEAN else plan.quantiles, np.float64)
     regressions = Regressions(
-        batch,
-        np.flatnonzero(~small),
-        own[kept],
-        quantiles,
-        plan.pace,
-        lambda g: f"the group {groups.describe(g)}",
+        batch, np.flatnonzero(~small), own[kept], quantiles, plan.pace, lambda g: f"the group {groups.describe(g)}"
     )
     return _fit(summaries, regressions, plan), regressions
 

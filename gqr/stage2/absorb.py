@@ -30,9 +30,7 @@ def absorb(values: Floats, roots: Floats, effects: tuple[Effect, ...]) -> Floats
     from scipy.sparse import csr_array
 
     offsets = np.cumsum([0, *(effect.levels for effect in effects)])
-    places = np.column_stack(
-        [effect.codes + offset for effect, offset in zip(effects, offsets, strict=False)]
-    )
+    places = np.column_stack([effect.codes + offset for effect, offset in zip(effects, offsets, strict=False)])
     entries = np.column_stack([roots / np.sqrt(np.bincount(e.codes, roots**2))[e.codes] for e in effects])
     starts = np.arange(len(roots) + 1) * len(effects)
     dummies = csr_array((entries.ravel(), places.ravel(), starts), shape=(len(roots), offsets[-1]))

@@ -26,9 +26,7 @@ def is_nested(inner: Ints, outer: Ints) -> bool:
 @dataclass(frozen=True)
 class Clusters:
     names: tuple[str, ...]
-    ways: tuple[
-        Ints, ...
-    ]  # each group's cluster; under two-way clustering, by either column and then by both
+    ways: tuple[Ints, ...]  # each group's cluster; under two-way clustering, by either column and then by both
 
     @classmethod
     def of(cls, groups: Groups, names: tuple[str, ...]) -> Self:
@@ -65,7 +63,5 @@ def cross_sums(left: Floats, right: Floats, codes: Ints) -> Floats:
         "Absorb dummies with fe(), or ask for fewer quantiles.",
     )
     places = (codes * width)[:, None] + np.arange(width)
-    spread = csc_array(
-        (left.ravel(), places.ravel(), np.arange(rows + 1) * width), shape=(count * width, rows)
-    )
+    spread = csc_array((left.ravel(), places.ravel(), np.arange(rows + 1) * width), shape=(count * width, rows))
     return (spread @ right).reshape(count, width, -1)

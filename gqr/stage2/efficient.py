@@ -42,9 +42,7 @@ def precision_instruments(stack: Stack, micro: list[int], t: int) -> Floats:
     summaries = stack.summaries
     values = summaries.triangles[:, :, [1 + summaries.varying.index(position) for position in micro]]
     values[:, 0] = 0.0
-    values[:, 1:] = (
-        np.linalg.solve(_variances(stack, t)[:, 1:, 1:], values[:, 1:]) / stack.weights[:, None, None]
-    )
+    values[:, 1:] = np.linalg.solve(_variances(stack, t)[:, 1:, 1:], values[:, 1:]) / stack.weights[:, None, None]
     return stack.flatten(values)
 
 
@@ -52,14 +50,10 @@ def nerlove_variances(within: System) -> Floats:
     """σ² `(quantiles,)`: the variance of the group effects that the within estimator leaves."""
     groups = len(within.rows.roots)
     values = solve(within, "stepwise", Clusters((), ())).values
-    return np.var(
-        (within.y - within.x.columns() @ values)[:groups] / within.rows.roots[:, None], axis=0, ddof=1
-    )
+    return np.var((within.y - within.x.columns() @ values)[:groups] / within.rows.roots[:, None], axis=0, ddof=1)
 
 
-def optimal_system(
-    stack: Stack, t: int, variance: float, roles: Roles, effects: tuple[Effect, ...]
-) -> System:
+def optimal_system(stack: Stack, t: int, variance: float, roles: Roles, effects: tuple[Effect, ...]) -> System:
     """Equation (34) as least squares on whitened rows.
 
     In a group's orthonormal coordinates X̃VX̃' + σ²11' is V with σ² added to its first entry. The within
@@ -77,8 +71,5 @@ def optimal_system(
     flat = whitened.flatten(rows)
     lines = whitened.lines() | {c.name: flat[:, 1 + k] for k, c in enumerate(summaries.varying_columns)}
     return assemble(
-        flat[:, :1],
-        lines,
-        replace(roles, internal=roles.exogenous, within=(), between=()),
-        whitened.rows(effects),
+        flat[:, :1], lines, replace(roles, internal=roles.exogenous, within=(), between=()), whitened.rows(effects)
     )

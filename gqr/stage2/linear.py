@@ -61,9 +61,7 @@ def _second_step(system: System, first: Floats, codes: Ints) -> Solved:
     x, y, z = system.x.q, system.y, system.z.q
     moments = cross_sums(z, y - x @ first, codes).transpose(2, 0, 1)
     weights = _invert(moments)
-    second = np.hstack(
-        [IVGMM.estimate_parameters(x, y[:, [t]], z, weight) for t, weight in enumerate(weights)]
-    )
+    second = np.hstack([IVGMM.estimate_parameters(x, y[:, [t]], z, weight) for t, weight in enumerate(weights)])
     moments = cross_sums(z, y - x @ second, codes).transpose(2, 0, 1)
     projected, total = z.T @ x, moments.sum(axis=1)
     levers = system.x.to_terms @ np.linalg.solve(projected.T @ weights @ projected, projected.T @ weights)

@@ -9,15 +9,7 @@ from typing import Any
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.errors import (
-    GqrWarning,
-    IdentificationError,
-    OptionError,
-    SpecificationWarning,
-    counted,
-    listing,
-    nearest,
-)
+from gqr.errors import GqrWarning, IdentificationError, OptionError, SpecificationWarning, counted, listing, nearest
 from gqr.formula.factors import Factor
 from gqr.formula.spec import Spec
 from gqr.sample.design import INTERCEPT, Column
@@ -44,16 +36,10 @@ class Target:
     def __post_init__(self) -> None:
         if not isinstance(self.effect, str):
             raise OptionError(f'effect is the name of one micro term, or "Intercept", not {self.effect!r}.')
-        if not (
-            self.at is None
-            or isinstance(self.at, Mapping)
-            or (isinstance(self.at, str) and self.at == "mean")
-        ):
+        if not (self.at is None or isinstance(self.at, Mapping) or (isinstance(self.at, str) and self.at == "mean")):
             raise OptionError(f'at is "mean", or values such as {{"age": 40}}, not {self.at!r}.')
         if self.at is not None and self.effect != INTERCEPT:
-            raise OptionError(
-                f"at= chooses a fitted quantile, and effect={self.effect!r} a slope. Give one of them."
-            )
+            raise OptionError(f"at= chooses a fitted quantile, and effect={self.effect!r} a slope. Give one of them.")
 
     def locate(self, summaries: Summaries, spec: Spec | None, context: Mapping[str, Any]) -> Point:
         columns = summaries.varying_columns
@@ -74,9 +60,7 @@ class Target:
 
 def _find_slope(name: str, summaries: Summaries) -> int:
     columns = summaries.varying_columns
-    found = [k for k, c in enumerate(columns) if c.name == name] or [
-        k for k, c in enumerate(columns) if c.term == name
-    ]
+    found = [k for k, c in enumerate(columns) if c.name == name] or [k for k, c in enumerate(columns) if c.term == name]
     if len(found) == 1:
         return found[0]
     if found:
@@ -85,9 +69,7 @@ def _find_slope(name: str, summaries: Summaries) -> int:
         )
     if any(name in (column.name, column.term) for column in summaries.columns):
         raise OptionError(f"effect={name!r} does not vary within groups, so groups have no slope for it.")
-    raise OptionError(
-        f"effect={name!r} is not a micro term. {nearest(name, [INTERCEPT, *(c.name for c in columns)])}"
-    )
+    raise OptionError(f"effect={name!r} is not a micro term. {nearest(name, [INTERCEPT, *(c.name for c in columns)])}")
 
 
 def _values_at(
@@ -119,20 +101,14 @@ def _values_at(
         if all(found is None for found in pieces):
             return mean
         if lacking := [
-            part[0]
-            for part, found in zip(column.parts, pieces, strict=True)
-            if found is None and part not in alone
+            part[0] for part, found in zip(column.parts, pieces, strict=True) if found is None and part not in alone
         ]:
             raise OptionError(f"at= needs a value for {listing(lacking)} too, to evaluate {column.name}.")
-        return prod(
-            alone[part] if found is None else found for part, found in zip(column.parts, pieces, strict=True)
-        )
+        return prod(alone[part] if found is None else found for part, found in zip(column.parts, pieces, strict=True))
 
     values = np.array([value(column, means[p]) for column, p in zip(columns, summaries.varying, strict=True)])
     for name in at.keys() - used:
-        known = [
-            variable for column in columns for part in column.parts for variable in factors[part[0]].columns
-        ]
+        known = [variable for column in columns for part in column.parts for variable in factors[part[0]].columns]
         raise OptionError(f"at= names {name!r}, which is in no micro term. {nearest(name, known)}")
     return values
 
@@ -168,13 +144,9 @@ def usable_groups(summaries: Summaries, target: Target, locate: Callable[[Summar
         if column.role != "micro" and position in summaries.varying:
             if len(column.parts) > 1 and not micro.isdisjoint(part[0] for part in column.parts):
                 raise _interaction_error(column, summaries)
-            remedy = (
-                "They need it constant within groups. Make it a micro term, use finer groups, or use gqr.md."
-            )
+            remedy = "They need it constant within groups. Make it a micro term, use finer groups, or use gqr.md."
             summaries = drop(
-                summaries.varies[:, summaries.varying.index(position)],
-                f"{column.name} varies within the group",
-                remedy,
+                summaries.varies[:, summaries.varying.index(position)], f"{column.name} varies within the group", remedy
             )
     unit = np.eye(summaries.triangles.shape[1])
     for k in reversed(range(len(summaries.varying))):
@@ -185,14 +157,8 @@ def usable_groups(summaries: Summaries, target: Target, locate: Callable[[Summar
         if (identified := loadings(summaries.triangles, vector)[1]).all():
             return summaries
         names = listing(_culprits(summaries, vector, ~identified))
-        what = (
-            "the fit at that point"
-            if target.at is not None
-            else "the intercept"
-            if vector[0]
-            else "the slope"
-        )
-        remedy = "If that is a group-level regressor, list it in the second part; otherwise choose another at=, or use gqr.md."
+        what = "the fit at that point" if target.at is not None else "the intercept" if vector[0] else "the slope"
+        remedy = "If it is group-level, list it in the second part; otherwise choose another at=, or use gqr.md."
         summaries = drop(~identified, f"too little variation in {names} to identify {what}", remedy)
 
 
@@ -208,9 +174,7 @@ def _culprits(summaries: Summaries, vector: Floats, failing: Floats) -> list[str
 
 
 def _interaction_error(column: Column, summaries: Summaries) -> IdentificationError:
-    singles = [
-        c.name for c in summaries.varying_columns if c.role == "micro" and len(c.parts) == 1 and c != column
-    ]
+    singles = [c.name for c in summaries.varying_columns if c.role == "micro" and len(c.parts) == 1 and c != column]
     slope = next((name for _, name in column.parts if name in singles), singles[0] if singles else "x")
     return IdentificationError(
         f"No group identifies a coefficient of its own for {column.name}. If it repeats other micro terms, remove it. "

@@ -34,11 +34,7 @@ def _unweighted(system: System) -> _Problem:
     q, r = np.linalg.qr(z.T @ x)
     w = z @ (q * np.sign(np.diagonal(r)))
     return _Problem(
-        system.y / roots,
-        x * norm / roots,
-        w * norm / roots,
-        (roots[:, 0] / norm) ** 2,
-        system.x.to_terms * norm,
+        system.y / roots, x * norm / roots, w * norm / roots, (roots[:, 0] / norm) ** 2, system.x.to_terms * norm
     )
 
 
@@ -66,23 +62,17 @@ def solve(
                 gaps = (problem.x @ fits[u, t] - problem.outcomes[:, u]) / widths[u, t]
                 shares, heights = smoothed_iv.smooth(gaps, smoothing.kernel)
                 jacobian = (problem.w.T * (problem.weights * heights / widths[u, t])) @ problem.x
-                levers[:, :, t] = (
-                    problem.weights[:, None] * problem.w @ (to_terms @ np.linalg.pinv(jacobian)).T
-                )
+                levers[:, :, t] = problem.weights[:, None] * problem.w @ (to_terms @ np.linalg.pinv(jacobian)).T
                 influences[:, :, u, t] = levers[:, :, t] * (quantiles[t] - shares)[:, None]
         if theorem:
             match = _match_theorem if groups >= levers[0].size else _match_each
             influences[:, :, u] = match(influences[:, :, u], levers, quantiles)
     flat = np.where(np.isnan(values), np.nan, influences.reshape(groups, *values.shape)).reshape(groups, -1)
     ones = np.ones((groups, 1))
-    return Solved(
-        values, tuple(cross_sums(ones, flat, codes).reshape(-1, *values.shape) for codes in clusters.ways)
-    )
+    return Solved(values, tuple(cross_sums(ones, flat, codes).reshape(-1, *values.shape) for codes in clusters.ways))
 
 
-def _fit_plain(
-    problem: _Problem, quantiles: Floats, smoothing: Smoothing, pace: Pace
-) -> tuple[Floats, Floats]:
+def _fit_plain(problem: _Problem, quantiles: Floats, smoothing: Smoothing, pace: Pace) -> tuple[Floats, Floats]:
     """The first stage's own kernels, with each outcome as one of their groups."""
     (groups, count), terms = problem.outcomes.shape, problem.x.shape[1]
     lines = np.tile(problem.x.T, count)
@@ -90,9 +80,7 @@ def _fit_plain(
     starts, varies = np.arange(count + 1) * groups, np.ones((count, terms - 1), bool)
     batch = make_batch(np.ascontiguousarray(lines), np.tile(problem.weights, count), starts, varies)
     triangles = factorise_groups(batch, pace).triangles
-    regressions = Regressions(
-        batch, np.arange(count), triangles, quantiles, pace, lambda _: "the group effects"
-    )
+    regressions = Regressions(batch, np.arange(count), triangles, quantiles, pace, lambda _: "the group effects")
     fits, widths = regressions.smoothed(regressions.exact(), smoothing)
     fits[:, :, 0] /= problem.x[0, 0]  # The columns are orthonormal already, but the constant may be -1.
     return fits, widths
@@ -112,9 +100,7 @@ def _fit_instrumented(
         if np.abs(residuals).max() <= PERFECT * np.abs(problem.outcomes[:, u]).max():
             continue
         for t, quantile in enumerate(quantiles):
-            equations = smoothed_iv.Equations(
-                residuals, x, w, weights, quantile, smoothing.kernel, width, fixed
-            )
+            equations = smoothed_iv.Equations(residuals, x, w, weights, quantile, smoothing.kernel, width, fixed)
             shift = np.zeros(len(start))
             shift[0] = np.quantile(residuals, quantile) / x[0, 0]
             root = smoothed_iv.solve(equations, shift, exogenous)
@@ -129,10 +115,7 @@ def _match_theorem(influences: Floats, levers: Floats, quantiles: Floats) -> Flo
     empirical influences keeps their correlation across the within-group quantiles.
     """
     groups, terms, _ = levers.shape
-    flat, bridge = (
-        levers.reshape(groups, -1),
-        np.minimum.outer(quantiles, quantiles) - np.outer(quantiles, quantiles),
-    )
+    flat, bridge = (levers.reshape(groups, -1), np.minimum.outer(quantiles, quantiles) - np.outer(quantiles, quantiles))
     target = flat.T @ flat * np.tile(bridge, (terms, terms))
     sizes = np.sqrt(np.diagonal(target))
     units = np.where(sizes > 0, sizes, 1.0)
@@ -144,8 +127,5 @@ def _match_theorem(influences: Floats, levers: Floats, quantiles: Floats) -> Flo
 
 def _match_each(influences: Floats, levers: Floats, quantiles: Floats) -> Floats:
     """The same for each group quantile alone, where there are too few groups to match all at once."""
-    parts = [
-        _match_theorem(influences[:, :, [t]], levers[:, :, [t]], quantiles[[t]])
-        for t in range(len(quantiles))
-    ]
+    parts = [_match_theorem(influences[:, :, [t]], levers[:, :, [t]], quantiles[[t]]) for t in range(len(quantiles))]
     return np.concatenate(parts, axis=2)

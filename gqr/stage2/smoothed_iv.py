@@ -73,9 +73,7 @@ class Equations:
         return jacobian
 
 
-def newton(
-    equations: Equations, start: Floats, tolerance: float = SOLVED, free: int | None = None
-) -> State | None:
+def newton(equations: Equations, start: Floats, tolerance: float = SOLVED, free: int | None = None) -> State | None:
     """A root near `start`, or None. With `free`, only that many leading equations and coefficients count."""
     part = slice(free)
 
@@ -89,9 +87,7 @@ def newton(
             return state
         jacobian = equations.jacobian(state)[part, part]
         # The ridge bounds a step where no group is near the fit, and vanishes at the root.
-        jacobian[np.diag_indices_from(jacobian)] += state.size / (
-            300 * (state.width + equations.deviation(state.b))
-        )
+        jacobian[np.diag_indices_from(jacobian)] += state.size / (300 * (state.width + equations.deviation(state.b)))
         step = np.zeros(len(start))
         try:
             step[part] = np.linalg.solve(jacobian, -state.errors)
@@ -163,8 +159,6 @@ def _profile(equations: Equations, start: Floats, exogenous: int) -> Iterator[Fl
             inner[side] = side * distance, after
             if before * after <= 0:
                 try:
-                    yield complete(
-                        brentq(lambda shift: remaining(shift)[0], near, side * distance, xtol=1e-9)
-                    )
+                    yield complete(brentq(lambda shift: remaining(shift)[0], near, side * distance, xtol=1e-9))
                 except (ValueError, RuntimeError):  # The inner solution jumped, and the bracket with it.
                     continue

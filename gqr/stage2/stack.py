@@ -18,11 +18,7 @@ from gqr.stage2.system import Roles, Rows, System, assemble
 def group_weights(groups: Groups, choice: str) -> Floats:
     """Scaled to a mean of one, which changes no estimate and keeps squares in range."""
     weights = (
-        np.ones(len(groups))
-        if choice == "equal"
-        else groups.totals
-        if choice == "size"
-        else groups.numbers[choice]
+        np.ones(len(groups)) if choice == "equal" else groups.totals if choice == "size" else groups.numbers[choice]
     )
     return weights / weights.mean()
 
@@ -36,18 +32,12 @@ def names_of(summaries: Summaries, *roles: str) -> list[str]:
 
 
 def between_system(
-    summaries: Summaries,
-    outcomes: Floats,
-    weights: Floats,
-    effects: tuple[Effect, ...],
-    dummies: bool = False,
+    summaries: Summaries, outcomes: Floats, weights: Floats, effects: tuple[Effect, ...], dummies: bool = False
 ) -> System:
     """One row a group: `outcomes` `(groups, quantiles)` on the group-level columns."""
     roots = np.sqrt(weights)
     lines = {
-        c.name: roots * summaries.means[:, k]
-        for k, c in enumerate(summaries.columns)
-        if not summaries.is_micro(k)
+        c.name: roots * summaries.means[:, k] for k, c in enumerate(summaries.columns) if not summaries.is_micro(k)
     }
     exogenous = [name for name in names_of(summaries, "micro", "group-level") if name in lines]
     made = {}
@@ -55,11 +45,7 @@ def between_system(
         made = {f"fe({e.name})[{k}]": roots * (e.codes == k) for e in effects for k in range(1, e.levels)}
         lines, exogenous, effects = lines | made, [*made, *exogenous], ()
     roles = Roles(
-        exogenous,
-        names_of(summaries, "endogenous"),
-        exogenous,
-        names_of(summaries, "instrument"),
-        dummies=list(made),
+        exogenous, names_of(summaries, "endogenous"), exogenous, names_of(summaries, "instrument"), dummies=list(made)
     )
     return assemble(roots[:, None] * outcomes, lines, roles, Rows(roots, np.arange(len(roots)), effects))
 
@@ -80,9 +66,7 @@ class Stack:
         return groups, lines + 1
 
     def rows(self, effects: tuple[Effect, ...]) -> Rows:
-        return Rows(
-            np.sqrt(self.weights), np.concatenate([np.arange(len(self.weights)), self.places[0]]), effects
-        )
+        return Rows(np.sqrt(self.weights), np.concatenate([np.arange(len(self.weights)), self.places[0]]), effects)
 
     @cached_property
     def _roots(self) -> Floats:

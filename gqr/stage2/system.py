@@ -35,9 +35,7 @@ class Roles:
 
     exogenous: Sequence[str]
     endogenous: Sequence[str] = ()
-    internal: Sequence[
-        str
-    ] = ()  # one instrument for each exogenous regressor, then any others of the model's
+    internal: Sequence[str] = ()  # one instrument for each exogenous regressor, then any others of the model's
     external: Sequence[str] = ()
     within: Sequence[tuple[str, str]] = ()  # (regressor, an instrument made from its within rows)
     between: Sequence[tuple[str, str]] = ()  # (regressor, the instrument made from its between rows)
@@ -68,13 +66,9 @@ class System:
     def leave_out(self, unwanted: Bools) -> "System":
         """The same model without some groups."""
         rows, kept = self.rows, ~unwanted[self.rows.owners]
-        effects = tuple(
-            Effect(effect.name, rank_codes(effect.codes[~unwanted])[0]) for effect in rows.effects
-        )
+        effects = tuple(Effect(effect.name, rank_codes(effect.codes[~unwanted])[0]) for effect in rows.effects)
         fewer = Rows(rows.roots[~unwanted], (np.cumsum(~unwanted) - 1)[rows.owners[kept]], effects)
-        lines = {
-            n: line for b in (self.x, self.z) for n, line in zip(b.names, b.columns()[kept].T, strict=True)
-        }
+        lines = {n: line for b in (self.x, self.z) for n, line in zip(b.names, b.columns()[kept].T, strict=True)}
         roles = replace(
             self.roles,
             exogenous=[name for name in self.roles.exogenous if name in self.x.names],
@@ -103,9 +97,7 @@ def assemble(y: Floats, lines: Mapping[str, Floats], roles: Roles, rows: Rows) -
             floors[names.index(name)] = max(floors[names.index(name)], floors[names.index(parent)])
     if rows.effects:
         y = y.copy()
-        y[: len(rows.roots)] -= np.outer(
-            rows.roots, rows.roots @ y[: len(rows.roots)] / (rows.roots @ rows.roots)
-        )
+        y[: len(rows.roots)] -= np.outer(rows.roots, rows.roots @ y[: len(rows.roots)] / (rows.roots @ rows.roots))
         y, columns = np.split(_absorbed(np.hstack([y, columns]), rows), [y.shape[1]], axis=1)
         centres[:] = 0.0
 
@@ -117,18 +109,11 @@ def assemble(y: Floats, lines: Mapping[str, Floats], roles: Roles, rows: Rows) -
     x = basis(regressors)
     lost = [name for name in regressors if name not in x.names]
     _check_regressors(x, lost, roles, rows)
-    unused = {
-        *lost,
-        *(made for name, made in (*roles.within, *roles.between) if name in lost and made not in x.names),
-    }
-    instruments = [
-        name for name in dict.fromkeys([*constant, *roles.internal, *roles.external]) if name not in unused
-    ]
+    unused = {*lost, *(made for name, made in (*roles.within, *roles.between) if name in lost and made not in x.names)}
+    instruments = [name for name in dict.fromkeys([*constant, *roles.internal, *roles.external]) if name not in unused]
     z = x if tuple(instruments) == x.names else basis(instruments) if instruments else replace(x, names=())
     lost += [name for name in roles.external if name not in z.names]
-    system = System(
-        rows, roles, np.ascontiguousarray(y), x, z, tuple(n for n in lost if n not in roles.dummies)
-    )
+    system = System(rows, roles, np.ascontiguousarray(y), x, z, tuple(n for n in lost if n not in roles.dummies))
     _check_identified(system)
     return system
 

@@ -32,15 +32,12 @@ def second(formula, frame, **options):
     return gqr.second_stage(
         formula,
         frame,
-        **{"outcomes": {0.5: "q"}, "method": "chen", "group_quantiles": TAUS, "small_sample": False}
-        | options,
+        **{"outcomes": {0.5: "q"}, "method": "chen", "group_quantiles": TAUS, "small_sample": False} | options,
     )
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
-@pytest.mark.parametrize(
-    ("bandwidth", "weights"), [("auto", None), ("conquer", "w"), (0.8, None), ((0.9, 0.4), "w")]
-)
+@pytest.mark.parametrize(("bandwidth", "weights"), [("auto", None), ("conquer", "w"), (0.8, None), ((0.9, 0.4), "w")])
 def test_both_stages_solve_the_smoothed_equations(people, groups, kernel, bandwidth, weights):
     rules = bandwidth if isinstance(bandwidth, tuple) else (bandwidth, bandwidth)
     people["w"] = people.w if weights else 1.0
@@ -51,8 +48,7 @@ def test_both_stages_solve_the_smoothed_equations(people, groups, kernel, bandwi
         ]
     )
     expected = [
-        smoothed_fit(effects, design(groups, "cd"), np.ones(len(groups)), tau, rules[1], kernel)[0]
-        for tau in TAUS
+        smoothed_fit(effects, design(groups, "cd"), np.ones(len(groups)), tau, rules[1], kernel)[0] for tau in TAUS
     ]
     fit = gqr.chen(
         "y ~ x | c + d",
@@ -102,16 +98,11 @@ def test_the_iv_estimate_solves_its_equations_at_its_own_bandwidth(groups, kerne
 def test_without_clusters_the_covariance_is_that_of_theorem_3(groups):
     fit, x, w = second("~ c | d ~ z", groups, bandwidth=0.3), design(groups, "cd"), design(groups, "cz")
     breads = [
-        np.linalg.inv(
-            (w.T * stats.norm.pdf((x @ fit.params[0.5, tau] - groups.q.to_numpy()) / 0.3) / 0.3) @ x
-        )
+        np.linalg.inv((w.T * stats.norm.pdf((x @ fit.params[0.5, tau] - groups.q.to_numpy()) / 0.3) / 0.3) @ x)
         for tau in TAUS
     ]
     expected = [
-        [
-            (min(a, b) - a * b) * (left @ w.T @ w @ right.T)[2, 2]
-            for b, right in zip(TAUS, breads, strict=True)
-        ]
+        [(min(a, b) - a * b) * (left @ w.T @ w @ right.T)[2, 2] for b, right in zip(TAUS, breads, strict=True)]
         for a, left in zip(TAUS, breads, strict=True)
     ]
     np.testing.assert_allclose(fit.vcov("d"), expected, rtol=1e-7)
@@ -127,26 +118,21 @@ def test_it_recovers_the_truth_at_both_group_quantiles(endogenous):
     )
     assert (rows.std_error < 0.05).all()
     assert (
-        np.abs(rows.estimate - simulated.truth("x", rows["quantile"], rows.group_quantile))
-        < 3 * rows.std_error
+        np.abs(rows.estimate - simulated.truth("x", rows["quantile"], rows.group_quantile)) < 3 * rows.std_error
     ).all()
 
 
 @pytest.mark.parametrize("formula", ["y ~ x | c + d", "y ~ x | c | d ~ z"])
 @pytest.mark.parametrize("unit", [1e-6, 1e9])
 def test_the_automatic_bandwidth_follows_the_outcomes_units(people, formula, unit):
-    plain, scaled = (
-        gqr.chen(formula, data, group="g") for data in (people, people.assign(y=unit * people.y))
-    )
+    plain, scaled = (gqr.chen(formula, data, group="g") for data in (people, people.assign(y=unit * people.y)))
     np.testing.assert_allclose(
         [scaled.params / unit, scaled.std_errors / unit], [plain.params, plain.std_errors], rtol=1e-6
     )
 
 
 def test_heaped_and_constant_outcomes_and_a_tiny_bandwidth_are_fitted(people):
-    people["y"] = np.where(
-        people.g < 10, 3.0, np.where((people.g < 30) & (people.x2 < 1.5), 0.0, np.round(people.y))
-    )
+    people["y"] = np.where(people.g < 10, 3.0, np.where((people.g < 30) & (people.x2 < 1.5), 0.0, np.round(people.y)))
     assert np.isfinite(gqr.chen("y ~ female + x | d", people, group="g").std_errors.to_numpy()).all()
     people["y"] = 1e7 * (people.y + people.x2)
     tiny = gqr.chen("y ~ x | d", people, group="g", bandwidth="conquer", quantiles=0.33, group_quantiles=0.33)
@@ -162,8 +148,7 @@ def test_absorbed_effects_are_dummies(groups):
     with pytest.warns(gqr.InferenceWarning, match="4.0 groups a level"):
         second("~ c + fe(state)", groups)
     absorbed, written = (
-        second(f"~ c + {term}(region) | d ~ z", groups, cluster="state", small_sample=True)
-        for term in ("fe", "C")
+        second(f"~ c + {term}(region) | d ~ z", groups, cluster="state", small_sample=True) for term in ("fe", "C")
     )
     pd.testing.assert_frame_equal(
         absorbed.tidy(), written.tidy().query("term in ['c', 'd']").reset_index(drop=True), rtol=1e-7
@@ -177,12 +162,7 @@ def test_the_iv_solver_is_dependable_with_25_groups():
     for seed in range(200):
         simulated = gqr.simulate.chen_design(25, 50, seed=seed)
         fit = gqr.chen(
-            simulated.formula,
-            simulated.data,
-            group="group",
-            quantiles=0.3,
-            group_quantiles=TAUS,
-            bandwidth="conquer",
+            simulated.formula, simulated.data, group="group", quantiles=0.3, group_quantiles=TAUS, bandwidth="conquer"
         )
         solved += fit.params.notna().all(axis=None)
     assert solved >= 198
@@ -200,15 +180,11 @@ def test_the_profile_search_finds_the_same_root(groups, monkeypatch, formula):
 def test_a_cell_that_is_not_solved_is_reported_and_never_estimated(groups, monkeypatch):
     solve = smoothed_iv.solve
     monkeypatch.setattr(
-        smoothed_iv,
-        "solve",
-        lambda equations, *rest: None if equations.quantile == 0.7 else solve(equations, *rest),
+        smoothed_iv, "solve", lambda equations, *rest: None if equations.quantile == 0.7 else solve(equations, *rest)
     )
     with pytest.warns(gqr.InferenceWarning, match=r"\(0.5, 0.7\)"):
         fit = second("~ c | d ~ z", groups)
-    assert (
-        fit.params.loc["d"].isna().tolist() == fit.uniform_band("d").conf_low.isna().tolist() == [False, True]
-    )
+    assert fit.params.loc["d"].isna().tolist() == fit.uniform_band("d").conf_low.isna().tolist() == [False, True]
     assert "unsolved" in fit.summary()
     with pytest.raises(gqr.NotApplicableError, match="not solved"):
         fit.test("d")

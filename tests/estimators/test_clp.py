@@ -55,9 +55,7 @@ def test_a_point_goes_through_transformations_and_levels(people):
     people["sex"] = np.where(people.female, "f", "m")
     moved = people.assign(age=people.age - 40, x=people.x - people.x.mean(), male=people.female * -1)
     expected = clp("y ~ age + I(age^2) + x + male + x:age | d", moved.assign(male=people.female))
-    assert_same_fit(
-        clp("y ~ age + I(age^2) + x + female + x:age | d", people, at={"age": 40, "female": 0}), expected
-    )
+    assert_same_fit(clp("y ~ age + I(age^2) + x + female + x:age | d", people, at={"age": 40, "female": 0}), expected)
     assert_same_fit(
         clp("y ~ poly(age, 2) + x + sex | d", people, at={"age": 40, "sex": "m"}),
         clp("y ~ age + I(age^2) + x + female | d", moved),
@@ -105,9 +103,7 @@ def test_the_two_stages_apart_give_the_same_fit(people, method, quantiles):
     people.loc[people.g < 3, "female"] = 1
     levels = gqr.first_stage("y ~ x + female", people, group="g", quantiles=quantiles).to_frame(at="mean")
     frame = levels.merge(people.groupby("g").first().reset_index())
-    apart = gqr.second_stage(
-        "~ c + fe(region) | d ~ z", frame, method=method, cluster="state", group_weights="gw"
-    )
+    apart = gqr.second_stage("~ c + fe(region) | d ~ z", frame, method=method, cluster="state", group_weights="gw")
     whole = getattr(gqr, method)(
         "y ~ x + female | c + fe(region) | d ~ z",
         people,

@@ -20,10 +20,7 @@ def test_its_columns_are_the_single_calls_on_the_common_sample(people):
     assert_same_fit(fits["clp"], gqr.clp(FORMULA, common, at="mean", gmm=True, **shared))
     assert_same_fit(fits["md"], gqr.md(FORMULA, common, model="within", gmm=True, **shared))
     assert_same_fit(fits["chen"], gqr.chen(FORMULA, common, at="mean", kernel="epanechnikov", **shared))
-    assert fits.dropped.loc[("md", "another method cannot use the group")].tolist() == [
-        (people.g < 4).sum(),
-        4,
-    ]
+    assert fits.dropped.loc[("md", "another method cannot use the group")].tolist() == [(people.g < 4).sum(), 4]
     assert "Dropped (MD within)" in fits.summary()
     assert fits.tidy().groupby("method").size().to_dict() == {"clp": 15, "md": 25, "chen": 45}
 
@@ -45,10 +42,7 @@ def test_the_summary_opens_with_how_the_formula_was_read(people):
         gqr.md("y ~ x + c + fe(region) | g | d ~ z", people, cluster="state").summary().split("==")[0].split()
     )
     assert "Groups g: 120 groups" in head
-    assert (
-        "Micro terms x Group-level c Endogenous d, instrumented by z Absorbed region Clusters state (30)"
-        in head
-    )
+    assert "Micro terms x Group-level c Endogenous d, instrumented by z Absorbed region Clusters state (30)" in head
 
 
 def test_results_are_immutable_picklable_and_hold_no_micro_rows():
@@ -68,9 +62,7 @@ def test_results_are_immutable_picklable_and_hold_no_micro_rows():
 
 def test_all_three_take_event_study_dummies():
     random = np.random.default_rng(0)
-    data = pd.DataFrame(
-        [(unit, t) for unit in range(60) for t in range(6) for _ in range(30)], columns=["unit", "t"]
-    )
+    data = pd.DataFrame([(unit, t) for unit in range(60) for t in range(6) for _ in range(30)], columns=["unit", "t"])
     data["rel"] = np.where(data.unit < 30, data.t - 3, -1)
     data["y"] = 2.0 * (data.rel >= 0) + 0.3 * data.t + data.unit / 20 + random.normal(size=len(data))
     fits = gqr.compare(

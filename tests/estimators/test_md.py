@@ -33,19 +33,13 @@ def rows(_people):
 
 @pytest.mark.parametrize(("model", "prefix"), [("pooled", ""), ("within", "dot_"), ("between", "bar_")])
 @pytest.mark.parametrize(
-    ("third", "endogenous", "external"),
-    [("", [], []), ("| d + d2 ~ z + z2 + z3", ["d", "d2"], ["z", "z2", "z3"])],
+    ("third", "endogenous", "external"), [("", [], []), ("| d + d2 ~ z + z2 + z3", ["d", "d2"], ["z", "z2", "z3"])]
 )
 def test_2sls_models(rows, model, prefix, third, endogenous, external):
-    x, z = (
-        design(rows, ["x", "x2", "c", *endogenous]),
-        design(rows, [f"{prefix}x", f"{prefix}x2", "c", *external]),
-    )
+    x, z = (design(rows, ["x", "x2", "c", *endogenous]), design(rows, [f"{prefix}x", f"{prefix}x2", "c", *external]))
     estimates, influences = oracles.gmm(rows.fitted.to_numpy(), x, z, rows.state)
     assert_equal(
-        md(f"y ~ x + x2 | c {third}", rows, model=model, cluster="state"),
-        estimates,
-        oracles.errors(influences),
+        md(f"y ~ x + x2 | c {third}", rows, model=model, cluster="state"), estimates, oracles.errors(influences)
     )
 
 
@@ -57,9 +51,7 @@ def test_the_second_stage_is_a_row_level_linearmodels_fit(people, gmm, effects):
     frame = people.assign(Intercept=1.0)[["fitted", "Intercept", "x", "c", "d", "z", "z2"]].mul(roots, axis=0)
     if effects:
         dummies = pd.get_dummies(people[effects].astype(str)).to_numpy(float) * roots.to_numpy()[:, None]
-        frame = frame.drop(columns="Intercept").apply(
-            lambda column: oracles.residualise(column.to_numpy(), dummies)
-        )
+        frame = frame.drop(columns="Intercept").apply(lambda column: oracles.residualise(column.to_numpy(), dummies))
     parts = frame.fitted, frame.filter(["Intercept", "x", "c"]), frame[["d"]], frame[["z", "z2"]]
     model = IVGMM(*parts, weight_type="clustered", clusters=people.state) if gmm else IV2SLS(*parts)
     expected = model.fit(cov_type="clustered", clusters=people.state)
@@ -69,9 +61,7 @@ def test_the_second_stage_is_a_row_level_linearmodels_fit(people, gmm, effects):
     own = fit.to_linearmodels(TAU)
     assert_equal(fit, own.params, own.std_errors)
     if gmm:
-        assert fit.j_test().iloc[0, 1:].tolist() == pytest.approx(
-            [expected.j_stat.stat, 1, expected.j_stat.pval]
-        )
+        assert fit.j_test().iloc[0, 1:].tolist() == pytest.approx([expected.j_stat.stat, 1, expected.j_stat.pval])
 
 
 @pytest.mark.parametrize(
@@ -84,24 +74,14 @@ def test_the_second_stage_is_a_row_level_linearmodels_fit(people, gmm, effects):
     ],
 )
 def test_gmm_starts_from_the_within_estimator(rows, model, formula, level, between):
-    y, micro, dots = (
-        rows.fitted.to_numpy(),
-        rows[["x", "x2"]].to_numpy(),
-        rows[["dot_x", "dot_x2"]].to_numpy(),
-    )
+    y, micro, dots = (rows.fitted.to_numpy(), rows[["x", "x2"]].to_numpy(), rows[["dot_x", "dot_x2"]].to_numpy())
     left = y - micro @ np.linalg.lstsq(dots, y)[0]
-    residuals = (
-        left - design(rows, level) @ oracles.gmm(left, design(rows, level), design(rows, between), rows.g)[0]
-    )
+    residuals = left - design(rows, level) @ oracles.gmm(left, design(rows, level), design(rows, between), rows.g)[0]
     x, z = np.hstack([micro, design(rows, level)]), np.hstack([dots, design(rows, between)])
     moments = oracles.moments(residuals, z, rows.g)
     weight = np.linalg.inv(moments.T @ moments)
     estimates, influences = oracles.gmm(y, x, z, rows.g, weight)
-    fit, order, total = (
-        md(formula, rows, model=model),
-        ["x", "x2", "Intercept", *level],
-        z.T @ (y - x @ estimates),
-    )
+    fit, order, total = (md(formula, rows, model=model), ["x", "x2", "Intercept", *level], z.T @ (y - x @ estimates))
     np.testing.assert_allclose(fit.params.loc[order, TAU], estimates, rtol=1e-7)
     np.testing.assert_allclose(fit.std_errors.loc[order, TAU], oracles.errors(influences), rtol=1e-7)
     assert fit.j_test().loc[0, ["statistic", "df"]].tolist() == pytest.approx(
@@ -112,9 +92,7 @@ def test_gmm_starts_from_the_within_estimator(rows, model, formula, level, betwe
 
 @pytest.fixture(scope="module")
 def own_fits(rows):
-    return [
-        oracles.powell(group.y.to_numpy(), design(group, ["x", "x2"]), TAU) for _, group in rows.groupby("g")
-    ]
+    return [oracles.powell(group.y.to_numpy(), design(group, ["x", "x2"]), TAU) for _, group in rows.groupby("g")]
 
 
 @pytest.mark.parametrize("model", ["mean_group", "within_efficient"])
@@ -133,9 +111,7 @@ def test_averages_of_slopes(rows, own_fits, model):
         rows.g,
     )[0]
     fit = md("y ~ x + x2 | c | d ~ z + z2", rows, model=model)
-    np.testing.assert_allclose(
-        fit.params.loc[["x", "x2", "Intercept", "c", "d"], TAU], [*average, *rest], rtol=1e-7
-    )
+    np.testing.assert_allclose(fit.params.loc[["x", "x2", "Intercept", "c", "d"], TAU], [*average, *rest], rtol=1e-7)
     np.testing.assert_allclose(fit.std_errors.loc[["x", "x2"], TAU], errors, rtol=1e-7)
 
 
@@ -215,9 +191,7 @@ def test_with_a_least_squares_first_stage_it_is_the_one_step_estimator(name):
     assert_equal(md("y ~ a + b | fe(g)", panel, quantiles="mean"), within.params, within.std_errors)
     fit = md("y ~ a + b", panel, quantiles="mean", model="within")
     np.testing.assert_allclose(
-        [fit.params["mean"].iloc[1:], fit.std_errors["mean"].iloc[1:]],
-        [within.params, within.std_errors],
-        rtol=1e-7,
+        [fit.params["mean"].iloc[1:], fit.std_errors["mean"].iloc[1:]], [within.params, within.std_errors], rtol=1e-7
     )
     between = BetweenOLS(panel.y, x).fit(cov_type="robust", debiased=False)
     assert_equal(

@@ -20,9 +20,7 @@ def test_estimates_and_errors_equal_those_of_r(case, data_file):
     expected = pd.DataFrame(case["expected"], columns=case["columns"])
     found = fit.tidy()
     if "j_statistic" in expected:
-        found = found.merge(
-            fit.j_test()[["quantile", "statistic"]].rename(columns={"statistic": "j_statistic"})
-        )
+        found = found.merge(fit.j_test()[["quantile", "statistic"]].rename(columns={"statistic": "j_statistic"}))
     keys = [name for name in ("term", "quantile", "group_quantile") if name in expected]
     found = expected[keys].merge(found, how="left")
     for name in expected.columns.drop(keys):
@@ -31,9 +29,7 @@ def test_estimates_and_errors_equal_those_of_r(case, data_file):
 
 def test_the_star_comparison_runs_and_saves_a_table(data_file, tmp_path):
     formula = "score ~ age | teacher_years | class_size ~ small"
-    fits = gqr.compare(
-        formula, pd.read_csv(data_file("star.csv")), group="classroom", cluster="school", at="mean"
-    )
+    fits = gqr.compare(formula, pd.read_csv(data_file("star.csv")), group="classroom", cluster="school", at="mean")
     medians = [fits[method].params.loc["class_size", 0.5] for method in ("clp", "md")]
     assert medians == pytest.approx([-0.8, -0.8], abs=0.05)
     assert fits["chen"].params.loc["class_size", (0.5, 0.5)] == pytest.approx(-0.4, abs=0.05)

@@ -36,9 +36,7 @@ def md(formula, data, **options):
 )
 def test_a_term_is_what_r_would_make_it(written, columns):
     by_hand = {f"v{k}": 1.0 * column for k, column in enumerate(columns(SMALL))}
-    assert_same_fit(
-        md(f"y ~ {written} | d", SMALL), md(f"y ~ {' + '.join(by_hand)} | d", SMALL.assign(**by_hand))
-    )
+    assert_same_fit(md(f"y ~ {written} | d", SMALL), md(f"y ~ {' + '.join(by_hand)} | d", SMALL.assign(**by_hand)))
 
 
 def test_a_spline_spans_formulaics_basis(people):
@@ -49,26 +47,20 @@ def test_a_spline_spans_formulaics_basis(people):
         names = [f"v{k}" for k in range(basis.shape[1])]
         assert_same_fit(
             md(f"y ~ {term} | d", people),
-            md(
-                f"y ~ {' + '.join(names)} | d",
-                people.assign(**dict(zip(names, basis.to_numpy().T, strict=True))),
-            ),
+            md(f"y ~ {' + '.join(names)} | d", people.assign(**dict(zip(names, basis.to_numpy().T, strict=True)))),
             1e-6,
         )
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["my x", "a.b", "âge", "class", "lambda", "C", "log", "group", "mean", "I", "a|b~c", "fe", "np", "i"],
+    "name", ["my x", "a.b", "âge", "class", "lambda", "C", "log", "group", "mean", "I", "a|b~c", "fe", "np", "i"]
 )
 @pytest.mark.parametrize("column", ["y", "age", "c", "d", "z", "region", "g"])
 def test_any_name_works_in_every_part_and_inside_calls(name, column):
     form = "{y} ~ {age} + log({age}) + C(female) | I({c}^2) + fe({region}) | {d} ~ {z} + mean({age})"
     names = {key: key for key in ("y", "age", "c", "d", "z", "region", "g")}
     written = names | {column: name if name.replace(".", "").isalnum() else f"`{name}`"}
-    found = md(
-        form.format(**written), SMALL.rename(columns={column: name}), group=name if column == "g" else "g"
-    )
+    found = md(form.format(**written), SMALL.rename(columns={column: name}), group=name if column == "g" else "g")
     assert_same_fit(found, md(form.format(**names), SMALL))
 
 
@@ -82,8 +74,7 @@ def test_any_name_works_in_every_part_and_inside_calls(name, column):
 )
 def test_both_forms_agree(people, formula, options):
     assert_same_fit(
-        gqr.md(formula, people, **options),
-        gqr.md("y ~ x | center(c) + fe(region) | d ~ z", people, group="g"),
+        gqr.md(formula, people, **options), gqr.md("y ~ x | center(c) + fe(region) | d ~ z", people, group="g")
     )
 
 
@@ -141,12 +132,8 @@ def test_a_bad_formula_says_what_is_wrong(people, formula, group, message):
 LEAVES = st.sampled_from(
     ["x", "age", "word", "c", "d", "z", "g", "region", "female", "1", "0", "2", "-1", "'a'", "1e400", "None"]
 )
-CALLS = st.sampled_from(
-    ["I", "C", "i", "fe", "log", "mean", "center", "poly", "bs", "ifelse", "c", "np.sum", ""]
-)
-SIGNS = st.sampled_from(
-    [" + ", " + ", ":", "*", "^", " - ", "/", ", ", " > ", " | ", " ~ ", ", ref=", " %in% "]
-)
+CALLS = st.sampled_from(["I", "C", "i", "fe", "log", "mean", "center", "poly", "bs", "ifelse", "c", "np.sum", ""])
+SIGNS = st.sampled_from([" + ", " + ", ":", "*", "^", " - ", "/", ", ", " > ", " | ", " ~ ", ", ref=", " %in% "])
 TERMS = st.recursive(
     LEAVES,
     lambda inner: st.builds("{}({})".format, CALLS, inner) | st.builds("{}{}{}".format, inner, SIGNS, inner),

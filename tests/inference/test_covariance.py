@@ -19,27 +19,16 @@ def fit(people):
 def test_the_covariance_across_quantiles_sums_the_row_level_influences(people, fit):
     x, z, rows = design(people, "xd"), design(people, "xz"), len(people)
     influences = np.stack(
-        [
-            oracles.gmm(oracles.fitted_values(people, "x", q).to_numpy(), x, z, people.state)[1]
-            for q in QUANTILES
-        ],
+        [oracles.gmm(oracles.fitted_values(people, "x", q).to_numpy(), x, z, people.state)[1] for q in QUANTILES],
         axis=2,
     ).reshape(30, -1)
-    np.testing.assert_allclose(
-        fit.vcov(), influences.T @ influences * 30 / 29 * (rows - 1) / (rows - 3), rtol=1e-6
-    )
+    np.testing.assert_allclose(fit.vcov(), influences.T @ influences * 30 / 29 * (rows - 1) / (rows - 3), rtol=1e-6)
     assert fit.vcov("d").index.tolist() == [("d", quantile) for quantile in QUANTILES]
-    np.testing.assert_allclose(
-        fit.pvalues, 2 * stats.t.sf(np.abs(fit.params / fit.std_errors), 29), rtol=1e-9
-    )
-    np.testing.assert_allclose(
-        fit.conf_int(0.9)["conf_high"], fit.params + stats.t.ppf(0.95, 29) * fit.std_errors
-    )
+    np.testing.assert_allclose(fit.pvalues, 2 * stats.t.sf(np.abs(fit.params / fit.std_errors), 29), rtol=1e-9)
+    np.testing.assert_allclose(fit.conf_int(0.9)["conf_high"], fit.params + stats.t.ppf(0.95, 29) * fit.std_errors)
 
 
-@pytest.mark.parametrize(
-    ("effects", "count"), [("fe(state)", 2), ("fe(year)", 5), ("fe(state) + fe(year)", 5)]
-)
+@pytest.mark.parametrize(("effects", "count"), [("fe(state)", 2), ("fe(year)", 5), ("fe(state) + fe(year)", 5)])
 def test_effects_nested_in_the_clusters_cost_no_degrees_of_freedom(people, effects, count):
     on, off = (
         gqr.clp(f"y ~ x | d + {effects}", people, group="g", cluster="state", small_sample=flag)
@@ -67,9 +56,7 @@ def test_contrasts_and_wald_tests(fit):
         ([first, second, {("d", 0.8): 1, ("d", 0.5): -1}], [0.1, 0, 0.1]),
     ):
         joint = fit.wald(contrasts, nulls)
-        assert [joint.statistic, joint.df, joint.p_value] == pytest.approx(
-            [statistic, 2, stats.f.sf(statistic, 2, 29)]
-        )
+        assert [joint.statistic, joint.df, joint.p_value] == pytest.approx([statistic, 2, stats.f.sf(statistic, 2, 29)])
 
 
 @pytest.mark.parametrize(
@@ -123,12 +110,9 @@ def test_the_jackknife_refuses_a_term_that_one_cluster_identifies(people):
 
 def test_two_way_clustering_equals_linearmodels():
     random = np.random.default_rng(0)
-    frame = pd.DataFrame(
-        {"a": random.integers(0, 30, 2000), "b": random.integers(0, 25, 2000), "Intercept": 1.0}
-    )
+    frame = pd.DataFrame({"a": random.integers(0, 30, 2000), "b": random.integers(0, 25, 2000), "Intercept": 1.0})
     frame["x"], frame["q0.5"] = (
-        random.normal(size=30)[frame.a] + random.normal(size=25)[frame.b] + random.normal(size=2000)
-        for _ in range(2)
+        random.normal(size=30)[frame.a] + random.normal(size=25)[frame.b] + random.normal(size=2000) for _ in range(2)
     )
     expected = IV2SLS(frame["q0.5"], frame[["Intercept", "x"]], None, None).fit(
         cov_type="clustered", clusters=frame[["a", "b"]]

@@ -77,9 +77,7 @@ def test_anderson_rubin_sets_hold_the_values_that_the_test_keeps(groups, instrum
 @pytest.mark.parametrize("effect", [None, "region", "state"])
 def test_the_wild_bootstrap_equals_refitting_every_draw(people, instrumented, effect):
     people["state"] %= 7
-    dummies = (
-        np.eye(7)[people[effect]][:, 1 : people[effect].max() + 1] if effect else np.zeros((len(people), 0))
-    )
+    dummies = np.eye(7)[people[effect]][:, 1 : people[effect].max() + 1] if effect else np.zeros((len(people), 0))
     controls, d = np.hstack([design(people, "xc"), dummies]), people.d.to_numpy()
     z = np.column_stack([controls, people[["z", "z2"]]])
     y = oracles.fitted_values(people, "x", 0.4).to_numpy() - 0.9 * d

@@ -36,11 +36,7 @@ def test_with_identical_quantiles_it_is_the_pointwise_t_interval():
 
 def test_a_seed_fixes_the_draws():
     fit = gqr.second_stage("~ d", independent([0] * 3, 100))
-    assert (
-        critical(fit.uniform_band("d"))
-        == critical(fit.uniform_band("d"))
-        != critical(fit.uniform_band("d", seed=1))
-    )
+    assert critical(fit.uniform_band("d")) == critical(fit.uniform_band("d")) != critical(fit.uniform_band("d", seed=1))
 
 
 @pytest.mark.parametrize(
@@ -54,9 +50,7 @@ def test_a_seed_fixes_the_draws():
 def test_each_test_rejects_what_is_false(effects, rejected):
     fit = gqr.second_stage("~ d", independent(effects))
     assert {
-        name
-        for name in ("zero", "constant", "nonnegative", "nonpositive")
-        if fit.test("d", name).p_value < 0.001
+        name for name in ("zero", "constant", "nonnegative", "nonpositive") if fit.test("d", name).p_value < 0.001
     } == rejected
 
 
@@ -65,8 +59,7 @@ def test_chens_surface_is_tested_along_either_index():
     frame[["q0.1", "q0.2"]] = frame[["q0.1", "q0.2"]].mul(1 + frame.d, axis=0)
     fit = gqr.second_stage("~ d", frame, method="chen")
     assert [
-        fit.test("d", "constant", along=along).p_value < 0.001
-        for along in ("quantile", "group_quantile", None)
+        fit.test("d", "constant", along=along).p_value < 0.001 for along in ("quantile", "group_quantile", None)
     ] == [False, True, True]
     assert fit.vcov("d").index.names == ["term", "quantile", "group_quantile"]
     assert fit.contrast({("d", 0.1, 0.75): 1, ("d", 0.1, 0.25): -1}).estimate == pytest.approx(1.349, abs=0.2)

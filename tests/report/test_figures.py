@@ -50,8 +50,7 @@ def test_chen_has_slices_and_a_heat_map(fits):
     np.testing.assert_allclose(fits["chen"].plot(kind="heatmap").images[0].get_array(), surface.T)
     np.testing.assert_allclose(drawn(fits["chen"].plot())["Group quantile 0.75"].get_ydata(), surface[0.75])
     np.testing.assert_allclose(
-        drawn(fits["chen"].plot(kind="across", quantiles=[0.1, 0.9]))["Quantile 0.9"].get_ydata(),
-        surface.loc[0.9],
+        drawn(fits["chen"].plot(kind="across", quantiles=[0.1, 0.9]))["Quantile 0.9"].get_ydata(), surface.loc[0.9]
     )
 
 
@@ -77,9 +76,7 @@ def test_the_first_stage_shows_sizes_and_the_spread_of_effects(people):
     stage = gqr.first_stage("y ~ x", people, group="g")
     sizes, spread = stage.plot()
     assert sum(bar.get_height() for bar in sizes.patches) == 120
-    np.testing.assert_allclose(
-        drawn(spread)["Median group"].get_ydata(), stage.to_frame().iloc[:, 1:].median()
-    )
+    np.testing.assert_allclose(drawn(spread)["Median group"].get_ydata(), stage.to_frame().iloc[:, 1:].median())
 
 
 def test_without_matplotlib_the_error_names_the_extra(fits, monkeypatch):
@@ -91,12 +88,7 @@ def test_without_matplotlib_the_error_names_the_extra(fits, monkeypatch):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [
-        ({"term": "dd"}, "Did you mean"),
-        ({"kind": "heatmap"}, "Chen"),
-        ({"mean": 3}, "mean"),
-        ({"ax": "left"}, "axes"),
-    ],
+    [({"term": "dd"}, "Did you mean"), ({"kind": "heatmap"}, "Chen"), ({"mean": 3}, "mean"), ({"ax": "left"}, "axes")],
 )
 def test_a_bad_choice_says_why(fits, options, message):
     with pytest.raises(gqr.OptionError, match=message):

@@ -72,9 +72,7 @@ def test_every_layout_fits_a_plain_article(tables, size, tmp_path):
 def test_a_bare_tabular_fits_a_page_with_inch_margins(tables, tmp_path):
     bodies = [r"\noindent" + table.to_latex("tabular") for table in tables]
     assert (
-        compile_cleanly(
-            article(bodies, preamble=r"\usepackage[margin=1in,paperheight=200in]{geometry}"), tmp_path
-        )
+        compile_cleanly(article(bodies, preamble=r"\usepackage[margin=1in,paperheight=200in]{geometry}"), tmp_path)
         == []
     )
 
@@ -100,14 +98,7 @@ def test_text_is_escaped_and_latex_is_not(fits):
     ).to_latex()
     assert all(
         part in source
-        for part in (
-            r"a\_b 5\%",
-            "$c_1$",
-            r"\caption{R\&D}\label{tab:x}",
-            r"\toprule",
-            "D{.}{.}",
-            r"\begin{table}",
-        )
+        for part in (r"a\_b 5\%", "$c_1$", r"\caption{R\&D}\label{tab:x}", r"\toprule", "D{.}{.}", r"\begin{table}")
     )
 
 

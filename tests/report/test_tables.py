@@ -15,10 +15,7 @@ HOSTILE = "=<b>a|b</b> *c* & 1e3"
 def test_every_format_shows_the_estimate_and_its_error(fits, tmp_path):
     table, fit = gqr.table(fits), fits["chen"]
     estimate, error = (f"{frame.loc['d', (0.25, 0.75)]:.3f}" for frame in (fit.params, fit.std_errors))
-    assert table.to_frame().loc[("d", "0.25"), "Chen, group quantile 0.75"].tolist() == [
-        f"{estimate}***",
-        f"({error})",
-    ]
+    assert table.to_frame().loc[("d", "0.25"), "Chen, group quantile 0.75"].tolist() == [f"{estimate}***", f"({error})"]
     for extension in ("tex", "txt", "md", "csv", "html"):
         table.save(tmp_path / f"t.{extension}")
         content = re.sub(r"</?span[^>]*>", "", (tmp_path / f"t.{extension}").read_text())
@@ -35,24 +32,14 @@ def test_the_default_fits_100_columns_and_loses_no_number(fine, layout):
 
 
 def test_a_chen_column_always_names_its_group_quantile(fits):
-    assert gqr.table(fits, group_quantiles=0.5).to_frame().columns.tolist() == [
-        "CLP",
-        "MD",
-        "Chen, group quantile 0.5",
-    ]
+    assert gqr.table(fits, group_quantiles=0.5).to_frame().columns.tolist() == ["CLP", "MD", "Chen, group quantile 0.5"]
     assert gqr.table(fits["chen"]).to_frame().columns[0] == "Group quantile 0.25"
     assert "Group quantile 0.75" in gqr.table(fits, layout="quantiles").to_text()
 
 
 def test_terms_and_quantiles_are_chosen_ordered_and_named(fits):
     table = gqr.table(
-        fits["md"],
-        drop="Int*",
-        order=["x"],
-        labels={"d": "Policy"},
-        quantiles=[0.9, 0.1],
-        statistics=[],
-        show=None,
+        fits["md"], drop="Int*", order=["x"], labels={"d": "Policy"}, quantiles=[0.9, 0.1], statistics=[], show=None
     ).to_frame()
     assert table.index.get_level_values("term").tolist() == ["x", "Policy", "c"]
     assert table.columns.tolist() == ["Quantile 0.1", "Quantile 0.9"]
@@ -69,10 +56,7 @@ def test_intervals_p_values_and_stars(fits):
             .tolist()
         )
 
-    assert cells(show="ci", stars=None) == [
-        f"{row.estimate:.2f}",
-        f"[{row.conf_low:.2f}, {row.conf_high:.2f}]",
-    ]
+    assert cells(show="ci", stars=None) == [f"{row.estimate:.2f}", f"[{row.conf_low:.2f}, {row.conf_high:.2f}]"]
     assert cells(show="p", stars=[row.p_value * 1.01, row.p_value * 0.99]) == [
         f"{row.estimate:.2f}*",
         f"[{row.p_value:.3f}]".replace("0.000", "<0.001"),
@@ -89,9 +73,7 @@ def test_digits_suit_any_scale(people, unit):
 def test_the_foot_describes_each_fit(people, fits):
     absorbed = gqr.clp("y ~ x | d + fe(year)", people, group="g", at={"x": 1}, group_weights="gw")
     table = gqr.table({"A": fits["md"], "B": absorbed}, rows={"Mine": {"B": True}, "Mean": [1.23456, 2000]})
-    foot = {
-        term: cells.tolist() for (term, _, statistic), cells in table.to_frame().iterrows() if not statistic
-    }
+    foot = {term: cells.tolist() for (term, _, statistic), cells in table.to_frame().iterrows() if not statistic}
     assert foot == {
         "Mine": ["", "Yes"],
         "Mean": ["1.235", "2,000"],
@@ -104,8 +86,7 @@ def test_the_foot_describes_each_fit(people, fits):
         "Instrument F": [f"{fits['md'].instrument_strength().f_statistic[0]:.1f}", ""],
     }
     assert (
-        table.to_frame().loc[("J test [p-value]", "0.50", "estimate"), "A"]
-        == f"{fits['md'].j_test().statistic[2]:.2f}"
+        table.to_frame().loc[("J test [p-value]", "0.50", "estimate"), "A"] == f"{fits['md'].j_test().statistic[2]:.2f}"
     )
     assert "clustered by state (A); clustered by g (B)" in " ".join(table.to_text().split())
 
@@ -139,9 +120,7 @@ def test_a_users_text_stays_text(fits):
 
 
 def test_fits_show_as_html_in_a_notebook(fits):
-    assert all(
-        "<table" in shown._repr_html_() for shown in (fits, fits["md"], fits["md"].summary(), gqr.table(fits))
-    )
+    assert all("<table" in shown._repr_html_() for shown in (fits, fits["md"], fits["md"].summary(), gqr.table(fits)))
 
 
 def test_maketables_reads_a_fit(people, fits):

@@ -70,9 +70,7 @@ def write(path, content):
 
 def assert_clean(path):
     pd.testing.assert_frame_equal(gqr.read(path), FRAME, check_dtype=False)
-    assert_same_fit(
-        *(gqr.md("y ~ x + age + région | d", data, group="g", quantiles=0.5) for data in (path, FRAME))
-    )
+    assert_same_fit(*(gqr.md("y ~ x + age + région | d", data, group="g", quantiles=0.5) for data in (path, FRAME)))
 
 
 @pytest.mark.parametrize("name", WAYS)
@@ -95,9 +93,7 @@ def test_other_formats_are_the_clean_table(name, save, tmp_path):
 
 
 def test_stata_labels(tmp_path):
-    frame = FRAME[["g", "y", "d"]].assign(
-        age=FRAME.age.astype("int8"), sex=(FRAME.age % 2 + 1).astype("int8")
-    )
+    frame = FRAME[["g", "y", "d"]].assign(age=FRAME.age.astype("int8"), sex=(FRAME.age % 2 + 1).astype("int8"))
     frame.to_stata(
         tmp_path / "a.dta",
         write_index=False,
@@ -120,10 +116,7 @@ def test_identifiers_keep_every_digit(tmp_path):
 def test_thousands_separators_are_read_only_where_they_are_unambiguous(tmp_path):
     assert gqr.read(write(tmp_path / "a.csv", 'a,b\n"1,234.5",2\n"12,000",3\n')).a.tolist() == [1234.5, 12000]
     assert gqr.read(write(tmp_path / "b.csv", "a;b\n1.234,5;2\n12.000;3\n")).a.tolist() == [1234.5, 12000]
-    assert gqr.read(write(tmp_path / "c.csv", 'a,b\n"1,234",2\n"12,000",3\n')).a.tolist() == [
-        "1,234",
-        "12,000",
-    ]
+    assert gqr.read(write(tmp_path / "c.csv", 'a,b\n"1,234",2\n"12,000",3\n')).a.tolist() == ["1,234", "12,000"]
 
 
 def test_only_the_columns_of_the_model_are_read(tmp_path, monkeypatch):

@@ -37,13 +37,10 @@ def clean():
         lambda p: p.astype("string"),
         lambda p: p.assign(female=np.where(p.female, "Yes", "No")),
         lambda p: p.assign(
-            female=pd.Categorical(np.where(p.female, "F", "M"), ["?", "M", "F"]),
-            g=pd.Categorical(p.g, range(-5, 99)),
+            female=pd.Categorical(np.where(p.female, "F", "M"), ["?", "M", "F"]), g=pd.Categorical(p.g, range(-5, 99))
         ),
         lambda p: p.assign(g=-p.g, state=2**62 + p.state, region=p.region / 4),
-        lambda p: p.assign(
-            g=pd.Timestamp("2001-01-01") + pd.to_timedelta(p.g, "D"), state="s" + p.state.astype(str)
-        ),
+        lambda p: p.assign(g=pd.Timestamp("2001-01-01") + pd.to_timedelta(p.g, "D"), state="s" + p.state.astype(str)),
         lambda p: p.set_axis([7] * len(p)),
         lambda p: p.set_index(["state", "g"]).sort_values("y"),
         lambda p: p.assign(unused=[[]] * len(p), other=np.nan),
@@ -67,9 +64,7 @@ def test_ordinary_input_gives_the_clean_fit(clean, dress):
     st.text("aé _|~(1", min_size=1, max_size=5),
 )
 def test_shuffling_renaming_retyping_and_incomplete_rows_change_nothing(clean, seed, holes, backend, prefix):
-    extra = [
-        CLEAN.sample(3, random_state=seed).assign(y=99.0, x=50.0).assign(**{name: np.nan}) for name in holes
-    ]
+    extra = [CLEAN.sample(3, random_state=seed).assign(y=99.0, x=50.0).assign(**{name: np.nan}) for name in holes]
     data = (
         pd.concat([CLEAN, *extra])
         .sample(frac=1, random_state=seed)
@@ -119,8 +114,7 @@ def test_unusable_rows_are_dropped_and_counted(people, recwarn, column, value, r
 
 
 @pytest.mark.parametrize(
-    ("formula", "lost"),
-    [("d + c + I(2 * c - d)", "I(2 * c - d)"), ("d + c + I(region^2) + fe(region)", "I(region^2)")],
+    ("formula", "lost"), [("d + c + I(2 * c - d)", "I(2 * c - d)"), ("d + c + I(region^2) + fe(region)", "I(region^2)")]
 )
 def test_a_collinear_column_is_dropped_and_named(people, formula, lost):
     with pytest.warns(gqr.SampleWarning, match="collinear") as caught:
@@ -188,12 +182,7 @@ def test_impossible_input_names_its_cause(people, dress, formula, options, messa
         (lambda p: p.assign(d=p.d.where(p.state > 2)), "y ~ x | d", {}, "3 whole clusters"),
         (lambda p: p.assign(d=p.d.where(p.g > 2)), "y ~ x | d", {"cluster": None}, "3 whole clusters"),
         (lambda p: p.assign(d=p.d.where(p.g > 2, p.x2)), "y ~ x + d", {}, "second part"),
-        (
-            lambda p: p,
-            "y ~ x | d + fe(state)",
-            {"group": ["state", "year"], "cluster": None},
-            'cluster="state"',
-        ),
+        (lambda p: p, "y ~ x | d + fe(state)", {"group": ["state", "year"], "cluster": None}, 'cluster="state"'),
         (lambda p: p, "y ~ x | d", {"cluster": "region"}, "only 4 clusters"),
         (lambda p: p, "y ~ x | d", {"quantiles": [0.01, 0.5]}, "quantile 0.01"),
         (lambda p: p.assign(size=p.gw), "y ~ x | d", {"group_weights": "size"}, "built-in rule"),

@@ -50,11 +50,10 @@ def test_a_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
 
 
 def test_importing_gqr_leaves_the_slow_libraries_for_later():
-    code = "import gqr, sys; print({'numba', 'linearmodels', 'formulaic', 'scipy.stats', 'matplotlib', 'dask'} & set(sys.modules))"
+    slow = {"numba", "linearmodels", "formulaic", "scipy.stats", "matplotlib", "dask"}
+    code = f"import gqr, sys; print({slow} & set(sys.modules))"
     assert (
-        subprocess.run(
-            [sys.executable, "-c", code], capture_output=True, text=True, check=True
-        ).stdout.strip()
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip()
         == "set()"
     )
 

@@ -10,17 +10,7 @@ from gqr.stage1 import fallback
 from gqr.stage1.kernels import exact
 
 QUANTILES = [0.1, 0.25, 0.5, 0.6, 0.9]
-KINDS = [
-    "smooth",
-    "dummies",
-    "heaped",
-    "constant",
-    "duplicates",
-    "collinear",
-    "scaled",
-    "weights",
-    "outliers",
-]
+KINDS = ["smooth", "dummies", "heaped", "constant", "duplicates", "collinear", "scaled", "weights", "outliers"]
 
 
 def awkward(kind, seed, rows=None):
@@ -106,9 +96,7 @@ def test_there_is_one_answer_however_it_is_asked(kind, seed, rows):
     assert_same(fit(data.sample(frac=1, random_state=seed)).fitted(data))
     assert_same(pd.concat([fit(data, quantile).fitted(data) for quantile in QUANTILES], axis=1))
     assert_same((fit(data.assign(y=0.37 * data.y + 1000)).fitted(data) - 1000) / 0.37)
-    assert_same(
-        -fit(data.assign(y=-data.y), [1 - quantile for quantile in QUANTILES]).fitted(data).iloc[:, ::-1]
-    )
+    assert_same(-fit(data.assign(y=-data.y), [1 - quantile for quantile in QUANTILES]).fitted(data).iloc[:, ::-1])
     moved = data.assign(a=data.a * 1e6 / 3, c=0.1 * data.c + 1990)
     assert_same(fit(moved).fitted(moved))
     twice = data.index % 3 == 0
@@ -120,9 +108,7 @@ def test_there_is_one_answer_however_it_is_asked(kind, seed, rows):
 def test_without_regressors_it_is_the_type_2_quantile(rows):
     values = np.sort(np.random.default_rng(rows).normal(size=rows))
     percents = np.arange(5, 100, 5)
-    found = fit(pd.DataFrame({"y": values[::-1], "g": 0, "w": 0.1}), percents / 100, "y ~ 1").coefficients[
-        "Intercept"
-    ]
+    found = fit(pd.DataFrame({"y": values[::-1], "g": 0, "w": 0.1}), percents / 100, "y ~ 1").coefficients["Intercept"]
     places, rests = np.divmod(percents * rows, 100)
     expected = np.where(rests == 0, (values[places - 1] + values[places]) / 2, values[places])
     np.testing.assert_allclose(found, expected, rtol=1e-15)
@@ -141,19 +127,13 @@ def test_threads_change_no_bit():
     data = pd.concat([awkward("heaped", group, rows).assign(g=group) for group, rows in enumerate(sizes)])
     quantiles = np.arange(0.1, 0.95, 0.1)
     pd.testing.assert_frame_equal(
-        fit(data, quantiles, threads=1).coefficients,
-        fit(data, quantiles, threads=3).coefficients,
-        check_exact=True,
+        fit(data, quantiles, threads=1).coefficients, fit(data, quantiles, threads=3).coefficients, check_exact=True
     )
 
 
 def test_a_column_without_rank_in_one_group_is_handled_there():
     data = pd.concat(
-        [
-            awkward("smooth", 0, 40),
-            awkward("collinear", 1, 40).assign(g=1),
-            awkward("smooth", 2, 40).assign(g=2, c=5.0),
-        ]
+        [awkward("smooth", 0, 40), awkward("collinear", 1, 40).assign(g=1), awkward("smooth", 2, 40).assign(g=2, c=5.0)]
     )
     identified = fit(data, 0.5).coefficients.notna().to_numpy().tolist()
     assert identified == [[True] * 4, [False] * 4, [False, True, True, False]]

@@ -14,9 +14,7 @@ def test_coefficients_and_fitted_values_are_each_groups_own(people):
     assert stage.coefficients.index.names == ["state", "year", "quantile"]
     np.testing.assert_allclose(stage.coefficients.loc[(3, 2001, 0.3)], expected)
     new = pd.DataFrame({"state": [3, 3, 99], "year": 2001.0, "x": [2, np.nan, 0], "x2": 1}, index=list("abc"))
-    np.testing.assert_allclose(
-        stage.fitted(new).loc[list("abc"), 0.3], [expected @ [1, 2, 1], np.nan, np.nan]
-    )
+    np.testing.assert_allclose(stage.fitted(new).loc[list("abc"), 0.3], [expected @ [1, 2, 1], np.nan, np.nan])
 
 
 def test_min_df_counts_each_groups_own_rank():
@@ -31,9 +29,7 @@ def test_intervals_use_powells_variance(people):
     for simultaneous, share in ((False, 0.95), (True, 0.95 ** (1 / 120))):
         found = stage.conf_int(simultaneous, effect="x").loc[(7, 0.1)]
         half = stats.norm.ppf((1 + share) / 2) * np.sqrt(variance[1, 1])
-        assert [found.conf_low, found.conf_high] == pytest.approx(
-            [coefficients[1] - half, coefficients[1] + half]
-        )
+        assert [found.conf_low, found.conf_high] == pytest.approx([coefficients[1] - half, coefficients[1] + half])
 
 
 def test_changes_are_labelled_by_their_start_and_rescaled():

@@ -25,17 +25,14 @@ def test_a_second_specification_skips_the_first_stage(people, stage, method, mic
     formula = f"y ~ {micro} | c | d ~ z"
     expected = method(formula, people, **OPTIONS)
     monkeypatch.delattr(Regressions, "exact")
-    assert_same_fit(
-        method(formula, people.sample(frac=1, random_state=0), first_stage=stage), expected, rtol=1e-7
-    )
+    assert_same_fit(method(formula, people.sample(frac=1, random_state=0), first_stage=stage), expected, rtol=1e-7)
 
 
 def test_whole_groups_may_drop_out(people, stage):
     people["age_then"] = people.age - people.age.mean()
     people.loc[people.g < 20, "c"] = np.nan
     assert_same_fit(
-        gqr.md("y ~ x + center(age) | c", people, first_stage=stage),
-        gqr.md("y ~ x + age_then | c", people, **OPTIONS),
+        gqr.md("y ~ x + center(age) | c", people, first_stage=stage), gqr.md("y ~ x + age_then | c", people, **OPTIONS)
     )
 
 

@@ -12,9 +12,9 @@ def test_it_equals_pyhdfe():
         random.normal(size=(600, 2)),
         random.uniform(0.1, 5, (600, 1)),
     )
-    expected = pyhdfe.create(
-        codes, drop_singletons=False, compute_degrees=False, options={"tol": 1e-13}
-    ).residualize(values, weights)
+    expected = pyhdfe.create(codes, drop_singletons=False, compute_degrees=False, options={"tol": 1e-13}).residualize(
+        values, weights
+    )
     roots = np.sqrt(weights)
     found = absorb(values * roots, roots[:, 0], tuple(Effect("", line) for line in codes.T))
     np.testing.assert_allclose(found / roots, expected, atol=1e-10)

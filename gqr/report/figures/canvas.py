@@ -48,17 +48,13 @@ def open_axes(count: int, given: Any) -> list[Any]:
     if given is not None:
         axes = list(np.ravel(np.array(given, dtype=object)))
         if len(axes) != count or not all(isinstance(ax, module.Axes) for ax in axes):
-            raise OptionError(
-                f"This figure has {counted(count, 'panel')}, so ax= takes that many matplotlib axes."
-            )
+            raise OptionError(f"This figure has {counted(count, 'panel')}, so ax= takes that many matplotlib axes.")
         return axes
     if count > MOST_PANELS:
         raise OptionError(f"That would be {count} panels, and the limit is {MOST_PANELS}. Name fewer terms.")
     across = min(count, 2 if count == 4 else 3)
     down = math.ceil(count / across)
-    figure = module.figure(
-        figsize=(6.0, 4.0) if count == 1 else (3.6 * across, 3.0 * down + 0.4), layout="constrained"
-    )
+    figure = module.figure(figsize=(6.0, 4.0) if count == 1 else (3.6 * across, 3.0 * down + 0.4), layout="constrained")
     return [figure.add_subplot(down, across, place + 1) for place in range(count)]
 
 

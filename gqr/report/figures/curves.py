@@ -23,12 +23,7 @@ def draw_curves(ax: Any, series: Sequence[Series], level: float) -> None:
         look = style(k, len(x))
         if len(x) == 1 or 3 < len(series) <= 9:  # More than three bands would hide one another.
             ax.errorbar(
-                x + 0.01 * (k - (len(series) - 1) / 2),
-                values,
-                pointwise,
-                elinewidth=0.7,
-                label=literal(name),
-                **look,
+                x + 0.01 * (k - (len(series) - 1) / 2), values, pointwise, elinewidth=0.7, label=literal(name), **look
             )
             continue
         ax.plot(x, values, label=literal(name), zorder=3, **look)
@@ -43,9 +38,7 @@ def draw_curves(ax: Any, series: Sequence[Series], level: float) -> None:
                 label=f"{100 * level:g}% pointwise",
             )
         elif len(series) <= 3:
-            ax.fill_between(
-                x, values - pointwise, values + pointwise, color=look["color"], alpha=0.09, linewidth=0
-            )
+            ax.fill_between(x, values - pointwise, values + pointwise, color=look["color"], alpha=0.09, linewidth=0)
             for edge in (values - pointwise, values + pointwise):
                 ax.plot(x, edge, color=look["color"], linestyle=look["linestyle"], linewidth=0.5, alpha=0.7)
         if uniform is not None:
@@ -60,9 +53,7 @@ def draw_curves(ax: Any, series: Sequence[Series], level: float) -> None:
             )
     ax.set_xlim(0, 1)
     ticks = np.unique(np.concatenate([one.x for one in series]))
-    ax.set_xticks(
-        ticks if len(ticks) <= 7 and np.diff(ticks).min(initial=1) > 0.09 else np.linspace(0.1, 0.9, 5)
-    )
+    ax.set_xticks(ticks if len(ticks) <= 7 and np.diff(ticks).min(initial=1) > 0.09 else np.linspace(0.1, 0.9, 5))
     ax.xaxis.set_major_formatter("{x:g}")
 
 

@@ -79,13 +79,9 @@ class _Figure:
 
     def default_terms(self) -> list[str]:
         kinds = {
-            term: kind
-            for fit in self.fits.values()
-            for term, kind in zip(fit.estimates.terms, fit.kinds, strict=True)
+            term: kind for fit in self.fits.values() for term, kind in zip(fit.estimates.terms, fit.kinds, strict=True)
         }
-        leading = next(
-            kind for kind in ("endogenous", "group-level", "micro", "constant") if kind in kinds.values()
-        )
+        leading = next(kind for kind in ("endogenous", "group-level", "micro", "constant") if kind in kinds.values())
         terms = [
             term.partition("::")[0] if term.partition("::")[0] in self.first.references else term
             for term in kinds
@@ -102,9 +98,7 @@ class _Figure:
             if name not in known and not is_event:
                 raise OptionError(f"There is no term {name!r} to draw. {nearest(name, dict.fromkeys(known))}")
             if is_event and self.kind != "curve":
-                raise OptionError(
-                    f'{name} is drawn over event time. For kind="{self.kind}", name one of its dummies.'
-                )
+                raise OptionError(f'{name} is drawn over event time. For kind="{self.kind}", name one of its dummies.')
             if not is_event and self.first.estimates.quantiles == MEAN and self.kind == "curve":
                 raise NotApplicableError(
                     "A fit of the mean has no curve. Pass it as mean= to the plot of a quantile fit."
@@ -121,15 +115,10 @@ class _Figure:
             ax.set_title(literal(label) * (not is_event), fontsize="medium")
         if self.kind == "heatmap":
             values = [
-                [self._at(self.first, [name], quantile, tau)[0][0] for tau in self.taus]
-                for quantile in self.quantiles
+                [self._at(self.first, [name], quantile, tau)[0][0] for tau in self.taus] for quantile in self.quantiles
             ]
-            draw_heat(
-                ax,
-                np.array(values),
-                *(list(name_quantiles(qs).values()) for qs in (self.quantiles, self.taus)),
-                effect,
-            )
+            across, up = (list(name_quantiles(axis).values()) for axis in (self.quantiles, self.taus))
+            draw_heat(ax, np.array(values), across, up, effect)
             ax.set(xlabel="Quantile", ylabel="Group quantile")
             return
         ax.axhline(0, color="0.45", linewidth=0.7, zorder=2)
@@ -140,12 +129,7 @@ class _Figure:
             if self.choices.mean:
                 value = self._at(self.choices.mean, [name], "mean", None)[0][0]
                 ax.axhline(
-                    value,
-                    color="0.2",
-                    linestyle=(0, (6, 3)),
-                    linewidth=1.1,
-                    zorder=2,
-                    label="Effect on the mean",
+                    value, color="0.2", linestyle=(0, (6, 3)), linewidth=1.1, zorder=2, label="Effect on the mean"
                 )
         finish(ax, label if is_event else "Group quantile" if self.kind == "across" else "Quantile", effect)
 
@@ -164,11 +148,7 @@ class _Figure:
             else None
         )
         return Series(
-            name,
-            np.array(x, np.float64),
-            values,
-            estimates.reference.critical(estimates.level) * errors,
-            wide,
+            name, np.array(x, np.float64), values, estimates.reference.critical(estimates.level) * errors, wide
         )
 
     def _own_taus(self, fit: Fit, one: bool) -> list[Any]:
@@ -181,9 +161,9 @@ class _Figure:
         )
 
     def _name(self, method: str, quantile: Any, tau: Any) -> str:
-        parts = [method] * (len(self.fits) > 1) + [
-            "mean" if quantile == "mean" else f"quantile {quantile}"
-        ] * bool(quantile)
+        parts = [method] * (len(self.fits) > 1) + ["mean" if quantile == "mean" else f"quantile {quantile}"] * bool(
+            quantile
+        )
         text = ", ".join(parts + [f"group quantile {tau}"] * bool(tau)) or "estimate"
         return text[0].upper() + text[1:]
 
@@ -195,33 +175,21 @@ class _Figure:
                 for quantile in self.quantiles:
                     found = np.hstack([self._at(fit, [term], quantile, tau) for tau in self.taus])
                     yield self._series(
-                        fit,
-                        term,
-                        self._name(method, quantile, None),
-                        self.taus,
-                        found,
-                        len(self.quantiles) == 1,
+                        fit, term, self._name(method, quantile, None), self.taus, found, len(self.quantiles) == 1
                     )
                 continue
             taus = self._own_taus(fit, len(self.fits) > 1)
             for tau in taus:
                 found = np.hstack([self._at(fit, [term], quantile, tau) for quantile in self.quantiles])
                 yield self._series(
-                    fit,
-                    term,
-                    self._name(method, None, tau),
-                    self.quantiles,
-                    found,
-                    len(taus) == len(self.fits) == 1,
+                    fit, term, self._name(method, None, tau), self.quantiles, found, len(taus) == len(self.fits) == 1
                 )
 
     def _draw_event(self, ax: Any, name: str) -> None:
         quantiles, fits = self.quantiles, dict(self.fits)
         if self.choices.quantiles is None:
             middle = quantiles[len(quantiles) // 2]
-            quantiles = (
-                [middle] if len(fits) > 1 else list(dict.fromkeys([quantiles[0], middle, quantiles[-1]]))
-            )
+            quantiles = [middle] if len(fits) > 1 else list(dict.fromkeys([quantiles[0], middle, quantiles[-1]]))
         wanted = [
             (method, fit, quantile, tau)
             for method, fit in fits.items()
@@ -233,9 +201,7 @@ class _Figure:
             term for _, fit, _, _ in wanted for term in fit.estimates.terms if term.startswith(f"{name}::")
         )
         references = self.first.references.get(name, [])
-        levels = {term: term.removeprefix(f"{name}::") for term in terms} | {
-            level: level for level in references
-        }
+        levels = {term: term.removeprefix(f"{name}::") for term in terms} | {level: level for level in references}
         places = _places(levels)
         order, series = sorted(levels, key=places.__getitem__), []
         for method, fit, quantile, tau in wanted:
@@ -248,9 +214,7 @@ class _Figure:
                 [unknown[term] if term in unknown else self._at(fit, [term], quantile, tau) for term in order]
             )
             label = self._name(method, quantile, tau) if method else "Mean"
-            series.append(
-                self._series(fit, name, label, [places[term] for term in order], found, len(wanted) == 1)
-            )
+            series.append(self._series(fit, name, label, [places[term] for term in order], found, len(wanted) == 1))
         draw_events(ax, series, self.first.estimates.level)
         shown = order[:: -(-len(order) // 15)]
         ax.set_xticks(

@@ -29,9 +29,7 @@ def plot_groups(sizes: Ints, effects: Floats, quantiles: Sequence[Quantile], eff
         spread.fill_between(
             quantiles, lower, upper, color=POINTWISE, linewidth=0, zorder=1, label="Middle 50% of groups"
         )
-        spread.fill_between(
-            quantiles, low, high, color=UNIFORM, linewidth=0, zorder=0, label="Middle 80% of groups"
-        )
+        spread.fill_between(quantiles, low, high, color=UNIFORM, linewidth=0, zorder=0, label="Middle 80% of groups")
         spread.legend(frameon=False, fontsize="small")
         finish(spread, "Quantile", name)
     return np.array(axes) if len(axes) > 1 else spread
@@ -40,7 +38,7 @@ def plot_groups(sizes: Ints, effects: Floats, quantiles: Sequence[Quantile], eff
 def _sizes(ax: Any, sizes: Ints) -> None:
     low, high = int(sizes.min()), int(sizes.max())
     if high > 30 * low:
-        edges = np.unique(np.round(np.geomspace(low, high + 1, 30))) - 0.5
+        edges: Floats = np.unique(np.round(np.geomspace(low, high + 1, 30))) - 0.5
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:,.0f}")
     else:

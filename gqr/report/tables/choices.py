@@ -12,16 +12,7 @@ from gqr.report.names import dummy_of
 from gqr.stage1.summaries import Quantile
 
 STARS = (0.1, 0.05, 0.01)
-STATISTICS = (
-    "observations",
-    "groups",
-    "clusters",
-    "fixed_effects",
-    "group_weights",
-    "point",
-    "instrument_f",
-    "j",
-)
+STATISTICS = ("observations", "groups", "clusters", "fixed_effects", "group_weights", "point", "instrument_f", "j")
 
 
 def read_texts(value: Any, name: str) -> tuple[str, ...]:
@@ -84,9 +75,7 @@ class Choices:
             raise OptionError(f"stars takes up to four significance levels, such as {STARS}, or None.")
         if given["rows"] is not None and not isinstance(given["rows"], Mapping):
             raise OptionError('rows is a dict such as {"Controls": ["No", "Yes"]}.')
-        statistics = (
-            STATISTICS if given["statistics"] is None else read_texts(given["statistics"], "statistics")
-        )
+        statistics = STATISTICS if given["statistics"] is None else read_texts(given["statistics"], "statistics")
         return cls(
             layout=options.read_choice(given["layout"], "layout", ("auto", "quantiles", "models", "grid")),
             keep=None if given["keep"] is None else read_texts(given["keep"], "keep"),
@@ -95,9 +84,7 @@ class Choices:
             labels=read_labels(given["labels"]),
             quantiles=given["quantiles"],
             group_quantiles=given["group_quantiles"],
-            show=None
-            if given["show"] is None
-            else options.read_choice(given["show"], "show", ("se", "ci", "p")),
+            show=None if given["show"] is None else options.read_choice(given["show"], "show", ("se", "ci", "p")),
             stars=tuple(sorted(set(map(float, stars)), reverse=True)),
             digits=None if given["digits"] is None else options.read_count(given["digits"], "digits", 0, 15),
             statistics=tuple(options.read_choice(name, "A statistic", STATISTICS) for name in statistics),
@@ -131,9 +118,7 @@ def _matching(patterns: Sequence[str], terms: Sequence[str], option: str) -> lis
             else [
                 term
                 for term in terms
-                if wild.fullmatch(term)
-                or term.startswith(f"{pattern}[")
-                or (dummy_of(term) or ("",))[0] == pattern
+                if wild.fullmatch(term) or term.startswith(f"{pattern}[") or (dummy_of(term) or ("",))[0] == pattern
             ]
         )
         if not matches:

@@ -71,11 +71,9 @@ def own_rows(paths: Sequence[tuple[str, ...]], rows: Mapping[str, Any]) -> Itera
             known = [*paths, *(part for path in paths for part in path)]
             if unknown := [key for key in given if key not in known]:
                 raise OptionError(
-                    f"The row {name!r} names {unknown[0]!r}, which is no fit. {nearest(unknown[0], known[len(paths) :])}"
+                    f"The row {name!r} names {unknown[0]!r}, not a fit. {nearest(unknown[0], known[len(paths) :])}"
                 )
-            values = [
-                next((given[key] for key in (path, *reversed(path)) if key in given), None) for path in paths
-            ]
+            values = [next((given[key] for key in (path, *reversed(path)) if key in given), None) for path in paths]
         else:
             values = options.as_list(given)
             values = values * len(paths) if len(values) == 1 else values
@@ -108,8 +106,7 @@ def note(fits: Mapping[str, list[Fit]], choices: Choices, labels: Mapping[str, s
         for fit in named:
             kinds.setdefault(_errors(fit, labels), {})[name] = None
     described = [
-        text if len(kinds) == 1 else join([text, " (", join(names, ", "), ")"])
-        for text, names in kinds.items()
+        text if len(kinds) == 1 else join([text, " (", join(names, ", "), ")"]) for text, names in kinds.items()
     ]
     levels = " or ".join(dict.fromkeys(f"{100 * fit.estimates.level:g}%" for fit in everyone))
     lead = {"se": f"{_UNDER['se']} are ", None: "Standard errors are "}.get(
@@ -133,6 +130,4 @@ def _errors(fit: Fit, labels: Mapping[str, str]) -> str:
         else "robust to heteroskedasticity"
     )
     kind = {"jackknife": "jackknifed and ", "theorem": "from Chen's Theorem 3, "}.get(fit.errors, "")
-    return join(
-        [kind, clustered, "" if fit.estimates.reference.small_sample else ", with no small-sample correction"]
-    )
+    return join([kind, clustered, "" if fit.estimates.reference.small_sample else ", with no small-sample correction"])

@@ -21,9 +21,7 @@ LONGEST = 40
 
 def _mathematics(text: str) -> str:
     text = re.sub(
-        r"e([-+])0?(\d+)",
-        lambda found: rf"{{\times}}10^{{{found.group(1).strip('+')}{found.group(2)}}}",
-        text,
+        r"e([-+])0?(\d+)", lambda found: rf"{{\times}}10^{{{found.group(1).strip('+')}{found.group(2)}}}", text
     )
     return re.sub(r",(?=\d)", "{,}", text).replace("<", "{<}").replace(", ", r",\ ")
 
@@ -84,18 +82,12 @@ class _Tabular:
     def _cell(self, cell: Cell, start: int, span: int) -> str:
         if cell.aligned:
             left, right = around_point(cell)
-            sides = (
-                _number_width(left),
-                _number_width(right) - 0.28 * right.startswith(".") + STAR * len(cell.stars),
-            )
+            sides = (_number_width(left), _number_width(right) - 0.28 * right.startswith(".") + STAR * len(cell.stars))
             self.digits[start] = [
-                max(old, math.ceil(new / DIGIT - 1e-6))
-                for old, new in zip(self.digits[start], sides, strict=True)
+                max(old, math.ceil(new / DIGIT - 1e-6)) for old, new in zip(self.digits[start], sides, strict=True)
             ]
             stars = f"{'{}' * ('e' in right)}^{{{cell.stars}}}" * bool(cell.stars)
-            if not right.startswith(".") and (
-                right or stars
-            ):  # With no point, dcolumn would align on the last sign.
+            if not right.startswith(".") and (right or stars):  # With no point, dcolumn would align on the last sign.
                 return rf"{_mathematics(left)}\rlap{{${right}{stars}$}}"
             return _mathematics(cell.text) + stars
         if cell.is_number and cell.text:
@@ -130,9 +122,7 @@ class _Tabular:
                     bool(k or panel.title) and not row.indented and not row.attached
                 )
                 glued = k + 1 == len(panel.body) or panel.body[k + 1].attached
-                yield from (
-                    [sources[id(row)] + r" \\" + "*" * glued] if row.cells else self._heading(row.stub, "%s")
-                )
+                yield from ([sources[id(row)] + r" \\" + "*" * glued] if row.cells else self._heading(row.stub, "%s"))
             yield from [r"\midrule"] * bool(panel.foot)
             yield from (sources[id(row)] + r" \\" + "*" * (row is not panel.foot[-1]) for row in panel.foot)
 
@@ -152,9 +142,7 @@ def to_latex(grid: Grid, columns: int | None, environment: str, longtable: bool 
     caption = [rf"\caption{{{escape(grid.caption or '')}}}{label}"] * bool(grid.caption or label)
     notes = _notes(grid, table)
     if longtable is None:
-        longtable = (
-            environment != "tabular" and table.height + sum(map(measure, grid.notes)) / table.width > LONGEST
-        )
+        longtable = environment != "tabular" and table.height + sum(map(measure, grid.notes)) / table.width > LONGEST
     if longtable:
         lines = [r"\begingroup", *setup, *_long(table, caption, notes), r"\endgroup"]
     else:
@@ -183,10 +171,7 @@ def to_latex(grid: Grid, columns: int | None, environment: str, longtable: bool 
             ]
     packages = rf"\usepackage{{booktabs,dcolumn{',longtable' * longtable}}}"
     return (
-        "\n".join(
-            _document(packages, lines) if environment == "document" else [*lines, f"% Needs {packages}"]
-        )
-        + "\n"
+        "\n".join(_document(packages, lines) if environment == "document" else [*lines, f"% Needs {packages}"]) + "\n"
     )
 
 
@@ -195,9 +180,7 @@ def _notes(grid: Grid, table: _Tabular) -> list[str]:
         return []
     # A word longer than the line must be allowed to break.
     text = re.sub(
-        r"(?:(?:\\[_%&#$]|[A-Za-z0-9]){14})(?=\\[_%&#$]|[A-Za-z0-9]{4})",
-        _breakable,
-        " ".join(map(escape, grid.notes)),
+        r"(?:(?:\\[_%&#$]|[A-Za-z0-9]){14})(?=\\[_%&#$]|[A-Za-z0-9]{4})", _breakable, " ".join(map(escape, grid.notes))
     )
     box = rf"\parbox[t]{{{max(table.width, 18):.1f}em}}{{\footnotesize\raggedright\textit{{Notes:}} {text}\strut}}"
     return [r"\addlinespace[0.3em]", table.across(box) + r" \\"]

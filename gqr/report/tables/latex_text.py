@@ -7,15 +7,12 @@ import unicodedata
 from gqr.report.names import Joined, Latex
 from gqr.report.tables.text import printable
 
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
+_GREEK += " pi rho sigma tau upsilon phi chi psi omega"
 _MATH = dict(zip("αβγδεζηθικλμνξπρστυφχψω", _GREEK.split(), strict=True))
 _MATH |= {letter.upper(): _MATH[letter].title() for letter in "γδθλξπσυφψω"}
 _MATH |= dict(
-    zip(
-        "×≤≥≠≈∞±→∆",
-        ["times", "leq", "geq", "neq", "approx", "infty", "pm", "rightarrow", "Delta"],
-        strict=True,
-    )
+    zip("×≤≥≠≈∞±→∆", ["times", "leq", "geq", "neq", "approx", "infty", "pm", "rightarrow", "Delta"], strict=True)
 )
 _ESCAPES = {
     **{sign: f"\\{sign}" for sign in "_%&#${}"},
@@ -61,11 +58,7 @@ def escape(text: str) -> str:
             return "$-$"
         if sign == "-":
             return "-{}" if found.string[found.end() : found.end() + 1] == "-" else sign
-        return (
-            sign
-            if sign == "'" and found.string[found.end() : found.end() + 1] != "'"
-            else _ESCAPES.get(sign, sign)
-        )
+        return sign if sign == "'" and found.string[found.end() : found.end() + 1] != "'" else _ESCAPES.get(sign, sign)
 
     return _SPECIAL.sub(respell, unicodedata.normalize("NFC", printable(text)))
 

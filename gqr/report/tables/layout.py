@@ -16,7 +16,6 @@ from gqr.report.tables import foot
 from gqr.report.tables.choices import Choices, choose_quantiles
 from gqr.report.tables.model import Cell, Grid, Panel, Row
 from gqr.report.tables.numbers import suitable_decimals, write, write_p_value
-from gqr.stage1.summaries import Quantile
 
 # The treatment comes first, and the constant last.
 KINDS = ("endogenous", "group-level", "micro", "constant")
@@ -37,20 +36,15 @@ class Place(NamedTuple):
 
 
 def lay_out(entries: Sequence[Entry], choices: Choices) -> Grid:
-    maker, is_chen = (
-        _Maker(entries, choices),
-        [bool(entry.fit.estimates.group_quantiles) for entry in entries],
-    )
+    maker, is_chen = (_Maker(entries, choices), [bool(entry.fit.estimates.group_quantiles) for entry in entries])
     layout = choices.layout
     if layout == "auto":
         layout = "models" if len(entries) > 1 else "grid" if is_chen[0] else "quantiles"
     if layout == "grid" and not all(is_chen):
         raise OptionError('layout="grid" shows Chen\'s group quantiles, so it takes only fits of gqr.chen.')
-    corner, heads, panels = {
-        "quantiles": maker.quantiles_across,
-        "models": maker.models_across,
-        "grid": maker.grid,
-    }[layout]()
+    corner, heads, panels = {"quantiles": maker.quantiles_across, "models": maker.models_across, "grid": maker.grid}[
+        layout
+    ]()
     if len(panels) > 1:
         letters = [ascii_uppercase[k] if len(panels) <= 26 else k + 1 for k in range(len(panels))]
         panels = [
@@ -74,13 +68,11 @@ class _Maker:
 
     def __post_init__(self) -> None:
         self.fits = fits = [entry.fit for entry in self.entries]
-        self.labels: Mapping[str, str] = {
-            name: text for fit in fits for name, text in fit.labels.items()
-        } | dict(self.choices.labels)
+        self.labels: Mapping[str, str] = {name: text for fit in fits for name, text in fit.labels.items()} | dict(
+            self.choices.labels
+        )
         ranked = [
-            (KINDS.index(kind), term)
-            for fit in fits
-            for term, kind in zip(fit.estimates.terms, fit.kinds, strict=True)
+            (KINDS.index(kind), term) for fit in fits for term, kind in zip(fit.estimates.terms, fit.kinds, strict=True)
         ]
         self.terms = self.choices.choose_terms(
             list(dict.fromkeys(term for _, term in sorted(ranked, key=lambda item: item[0])))
@@ -88,16 +80,12 @@ class _Maker:
         within = (quantile for fit in fits for quantile in fit.estimates.quantiles)
         between = (quantile for fit in fits for quantile in fit.estimates.group_quantiles)
         self.quantiles = name_quantiles(choose_quantiles(self.choices.quantiles, within, "quantile"))
-        self.group_quantiles = name_quantiles(
-            choose_quantiles(self.choices.group_quantiles, between, "group quantile")
-        )
+        self.group_quantiles = name_quantiles(choose_quantiles(self.choices.group_quantiles, between, "group quantile"))
 
-    def _own_group_quantiles(self, entry: int) -> list[Quantile]:
+    def _own_group_quantiles(self, entry: int) -> list[Any]:
         own = self.fits[entry].estimates.group_quantiles
         if own and not set(own) & set(self.group_quantiles):
-            raise OptionError(
-                f"The fit {self.entries[entry].path[-1]!r} has none of the chosen group quantiles."
-            )
+            raise OptionError(f"The fit {self.entries[entry].path[-1]!r} has none of the chosen group quantiles.")
         return [quantile for quantile in self.group_quantiles if quantile in own]
 
     def _title(self, entry: int) -> str:
@@ -152,9 +140,7 @@ class _Maker:
         only = next(iter(self.quantiles.values()))
         return "Quantile" if not single else only if only == "Mean" else f"Quantile {only}", heads, panels
 
-    def _quantiles_down(
-        self, columns: Sequence[tuple[int | None, Any]], single: bool
-    ) -> dict[str, list[Place]]:
+    def _quantiles_down(self, columns: Sequence[tuple[int | None, Any]], single: bool) -> dict[str, list[Place]]:
         return {
             "" if single else name: [Place(entry, quantile, tau) for entry, tau in columns]
             for quantile, name in self.quantiles.items()
@@ -162,11 +148,9 @@ class _Maker:
 
     def _panel(self, title: str, lines: Mapping[str, list[Place]], owners: Sequence[int | None]) -> Panel:
         """`lines` are the rows that each term gets, by their stub; one with no stub takes the term's name."""
-        body = []
+        body: list[Row] = []
         for term in self.terms:
-            cells = {
-                stub: [self._estimate(term, place) for place in places] for stub, places in lines.items()
-            }
+            cells = {stub: [self._estimate(term, place) for place in places] for stub, places in lines.items()}
             body += _rows(name_term(term, self.labels), cells, UNDER.get(str(self.choices.show)))
         if "j" in self.choices.statistics:
             cells = {stub: [self._j(place) for place in places] for stub, places in lines.items()}
@@ -189,7 +173,7 @@ class _Maker:
     @cached_property
     def _decimals(self) -> dict[tuple[str, int], int | None]:
         """By term and fit; the same across a term's fits unless their scales are far apart."""
-        decimals = {}
+        decimals: dict[tuple[str, int], int | None] = {}
         for term in self.terms:
             own = {
                 (term, entry): suitable_decimals(fit.estimates.values[row], fit.estimates.std_errors[row])
@@ -214,18 +198,14 @@ class _Maker:
         value, error, p_value = estimates.values[at], estimates.std_errors[at], estimates.p_values[at]
         if np.isnan(value):
             return Cell("unsolved"), Cell()
-        estimate = Cell(
-            write(value, decimals), True, True, "*" * sum(p_value < level for level in self.choices.stars)
-        )
+        estimate = Cell(write(value, decimals), True, True, "*" * sum(p_value < level for level in self.choices.stars))
         if np.isnan(p_value if self.choices.show == "p" else error):
             return estimate, Cell("n/a")
         if self.choices.show == "ci":
             half = estimates.reference.critical(estimates.level) * error
             return estimate, Cell(f"[{write(value - half, decimals)}, {write(value + half, decimals)}]", True)
         return estimate, Cell(
-            f"[{write_p_value(p_value)}]" if self.choices.show == "p" else f"({write(error, decimals)})",
-            True,
-            True,
+            f"[{write_p_value(p_value)}]" if self.choices.show == "p" else f"({write(error, decimals)})", True, True
         )
 
     def _j(self, place: Place) -> tuple[Cell, Cell]:

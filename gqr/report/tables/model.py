@@ -52,16 +52,12 @@ class Grid:
         """Some columns. A cell that spans into later ones waits for them."""
 
         def cut(rows: Sequence[Row]) -> tuple[Row, ...]:
-            return tuple(
-                row._replace(cells=tuple(row.cells[k] for k in columns)) if row.cells else row for row in rows
-            )
+            return tuple(row._replace(cells=tuple(row.cells[k] for k in columns)) if row.cells else row for row in rows)
 
         def waits(row: Row) -> bool:
             return not last and row.cells[0].owner is not None and row.cells[0].owner == row.cells[-1].owner
 
-        panels = (
-            Panel(p.title, cut(p.body), cut([row for row in p.foot if not waits(row)])) for p in self.panels
-        )
+        panels = (Panel(p.title, cut(p.body), cut([row for row in p.foot if not waits(row)])) for p in self.panels)
         return replace(self, heads=tuple(self.heads[k] for k in columns), panels=tuple(panels))
 
     def blocks(self, most: int | None, fits: Callable[[list["Grid"]], bool]) -> list["Grid"]:
@@ -80,9 +76,7 @@ class Grid:
 
 
 def spans(cells: Sequence[Cell]) -> Iterator[tuple[Cell, int]]:
-    for _, run in groupby(
-        enumerate(cells), lambda item: (item[0],) if item[1].owner is None else item[1].owner
-    ):
+    for _, run in groupby(enumerate(cells), lambda item: (item[0],) if item[1].owner is None else item[1].owner):
         members = [cell for _, cell in run]
         yield members[0], len(members)
 

@@ -57,10 +57,7 @@ class Table:
         )
         longtable = None if longtable is None else options.read_flag(longtable, "longtable")
         return latex.to_latex(
-            grid,
-            self._columns,
-            options.read_choice(environment, "environment", latex.ENVIRONMENTS),
-            longtable,
+            grid, self._columns, options.read_choice(environment, "environment", latex.ENVIRONMENTS), longtable
         )
 
     def save(self, path: PathLike, **latex_options: Any) -> None:

@@ -39,9 +39,7 @@ Line = tuple[str, list[tuple[str, int]]]  # a stub, and (text, span) across
 
 def _lines(stub: list[str], cells: Sequence[tuple[list[str], int]]) -> list[Line]:
     rows = zip_longest(stub, *(texts for texts, _ in cells), fillvalue="")
-    return [
-        (first, [(text, span) for text, (_, span) in zip(rest, cells, strict=True)]) for first, *rest in rows
-    ]
+    return [(first, [(text, span) for text, (_, span) in zip(rest, cells, strict=True)]) for first, *rest in rows]
 
 
 class _Block:
@@ -57,11 +55,7 @@ class _Block:
         self.heads[-1] = self._head(list(grid.head_rows())[-1], True)
         lines = [line for head in self.heads for line in head]
         lines += [
-            line
-            for panel in grid.panels
-            for row in (*panel.body, *panel.foot)
-            if row.cells
-            for line in self._row(row)
+            line for panel in grid.panels for row in (*panel.body, *panel.foot) if row.cells for line in self._row(row)
         ]
         self.stub, widths = max(_length(stub) for stub, _ in lines), [0.0] * self.count
         for wide in (False, True):
@@ -77,9 +71,7 @@ class _Block:
     def _head(self, line: list[tuple[str, int]], last: bool) -> list[Line]:
         texts = [_wrap(text, CELL * span) for text, span in line]
         depth = max(map(len, texts))
-        cells = [
-            ([""] * (depth - len(parts)) + parts, span) for parts, (_, span) in zip(texts, line, strict=True)
-        ]
+        cells = [([""] * (depth - len(parts)) + parts, span) for parts, (_, span) in zip(texts, line, strict=True)]
         return _lines([""] * (depth - 1) + [self.grid.corner if last else ""], cells)
 
     def _cell(self, cell: Cell, column: int, span: int) -> list[str]:

@@ -5,17 +5,7 @@ import math
 from gqr.arrays import Floats, Ints
 from gqr.jit import entry, step
 from gqr.stage1.kernels.pointers import bare
-from gqr.stage1.kernels.workspace import (
-    DESIGN,
-    OUTCOME,
-    REACH,
-    RESIDUAL,
-    NOISE,
-    THETA,
-    WEIGHT,
-    Batch,
-    Workspace,
-)
+from gqr.stage1.kernels.workspace import DESIGN, NOISE, OUTCOME, REACH, RESIDUAL, THETA, WEIGHT, Batch, Workspace
 
 # A column has no rank of its own when this small a share of its spread is left after the earlier ones.
 COLLINEAR = 1e-9

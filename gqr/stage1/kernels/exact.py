@@ -83,9 +83,7 @@ def fit_exact(
         for t in range(first, last):
             if work.halt[0]:
                 return
-            warm = (warm or _restart(n, p, work, quantiles[t])) and _fit(
-                n, p, work, quantiles[t], outcomes, start
-            )
+            warm = (warm or _restart(n, p, work, quantiles[t])) and _fit(n, p, work, quantiles[t], outcomes, start)
             for k in range(p):
                 fits[group, t, work.kept[k]] = work.vectors[ANSWER, k] if warm else math.nan
             if p > 1:

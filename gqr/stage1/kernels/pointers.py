@@ -74,8 +74,7 @@ def _set_cell(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     return context.get_dummy_value()
 
 
-@intrinsic
-def bare(typing_context: Any, arrays: Any) -> Any:
+def _bare(typing_context: Any, arrays: Any) -> Any:
     if any(kind.layout != "C" for kind in arrays):
         return None
     kinds = [types.CPointer(kind.dtype) if kind.ndim == 1 else _MATRIX for kind in arrays]
@@ -94,3 +93,6 @@ def bare(typing_context: Any, arrays: Any) -> Any:
         return context.make_tuple(builder, result, fields)
 
     return result(arrays), generate
+
+
+bare: Any = intrinsic(_bare)

@@ -51,9 +51,7 @@ def sandwich(
                 return
             for k in range(p):
                 work.vectors[ANSWER, k] = fits[group, t, kept[k]]
-            width = widths[group, t] * spread(
-                n, work, 1.34, load_residuals(n, p, work, work.vectors[ANSWER], origin)
-            )
+            width = widths[group, t] * spread(n, work, 1.34, load_residuals(n, p, work, work.vectors[ANSWER], origin))
             for i in range(n):
                 distance = abs(rows[RESIDUAL, i]) / width
                 rows[CURVATURE, i] = density(distance if distance < FAR else FAR)

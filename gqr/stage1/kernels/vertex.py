@@ -42,7 +42,7 @@ ROUNDING, ROUNDING_A_ROW = 2e-12, 1e-17
 @step
 def _typical_size(rows: Floats, n: int) -> float:
     """About the geometric mean of the nonzero outcomes, from their bits; outliers barely move it."""
-    exponents, count = 0, 0
+    exponents, count = np.int64(0), 0
     for i in range(n):
         exponents += np.float64(abs(rows[OUTCOME, i])).view(np.int64) >> 52
         count += rows[OUTCOME, i] != 0
