@@ -1,5 +1,6 @@
 """Errors and warnings that take the whole sample to see."""
 
+import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
@@ -62,6 +63,7 @@ def loss_warnings(summaries: Summaries) -> list[GqrWarning]:
 
 def sample_notes(summaries: Summaries, spec: Spec, cluster: tuple[str, ...]) -> Iterator[GqrWarning]:
     groups = summaries.groups
+    yield from _lookalike_notes(summaries)
     micro = [k for k, column in enumerate(summaries.varying_columns) if column.role == "micro"]
     for term in dict.fromkeys(summaries.varying_columns[k].term for k in micro):
         own = [k for k in micro if summaries.varying_columns[k].term == term]
@@ -87,6 +89,18 @@ def sample_notes(summaries: Summaries, spec: Spec, cluster: tuple[str, ...]) -> 
         )
 
 
+def _lookalike_notes(summaries: Summaries) -> Iterator[GqrWarning]:
+    """Levels such as "male" and "Male ", which are more often a slip than two categories."""
+    labels = {name: keys.unique().tolist() for name, keys in summaries.groups.labels.items() if keys.dtype.kind == "O"}
+    for name, levels in (labels | summaries.design.recipe.levels).items():
+        seen: dict[str, object] = {}
+        for level in levels:
+            plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
+            if (first := seen.setdefault(plain, level)) != level:
+                yield SpecificationWarning(f"{name} has the look-alike values {first!r} and {level!r}, read as two.")
+                break
+
+
 def lost_cluster_notes(summaries: Summaries, cluster: tuple[str, ...]) -> Iterator[GqrWarning]:
     """Clusters with no complete row, such as never-treated units whose event time is missing."""
     advice = "If these are never-treated units with no event time, give them the reference value instead."
@@ -106,10 +120,10 @@ def lost_cluster_notes(summaries: Summaries, cluster: tuple[str, ...]) -> Iterat
 
 def inference_notes(estimates: Estimates, strength: tuple[Strength, ...]) -> Iterator[GqrWarning]:
     if (count := estimates.reference.clusters) < FEW_CLUSTERS:
-        yield InferenceWarning(
-            f'With only {count} clusters, intervals may be too narrow. Consider small_sample="jackknife"'
-            + ("." if estimates.group_quantiles else " or wild_bootstrap().")
-        )
+        remedies = ['small_sample="jackknife"'] * (estimates.reference.small_sample != "jackknife")
+        remedies += ["wild_bootstrap()"] * (not estimates.group_quantiles and len(estimates.influences) == 1)
+        advice = f" Consider {' or '.join(remedies)}." * bool(remedies)
+        yield InferenceWarning(f"With only {count} clusters, intervals may be too narrow.{advice}")
     for term in strength:
         if term.conditional_f < WEAK:
             advice = " anderson_rubin() gives sets that stay valid." * (
@@ -122,5 +136,5 @@ def inference_notes(estimates: Estimates, strength: tuple[Strength, ...]) -> Ite
     if estimates.repaired_cells:
         yield InferenceWarning(
             f"The two-way covariance is not positive semi-definite at {counted(estimates.repaired_cells, 'quantile')}. "
-            "Its negative eigenvalues are set to zero."
+            "Its negative eigenvalues are set to zero, which can leave standard errors far too small."
         )

@@ -111,9 +111,9 @@ def second_stage(
             "A second stage does not know the groups' sizes. Give a column of them, with another name than size."
         )
     require_option_columns(source, common)
+    spec = parse_second_stage(formula, Names(source.names, common.context), common.cluster)
     columns = _outcome_columns(outcomes, source)
     common = replace(common, quantiles=tuple(columns))
-    spec = parse_second_stage(formula, Names(source.names, common.context), common.cluster)
     estimator.check(spec, common)
     request = Request(spec, None, common.cluster, common.group_weight_column, tuple(columns.values()), common.context)
     opened, summaries = (

@@ -35,6 +35,9 @@ def instrument_strength(stage: SecondStage) -> tuple[Strength, ...]:
         conditional[:, k] -= np.delete(columns, k, axis=1) @ (fit / np.delete(units, own + k))[own:]
     coefficients, influences = stage.excluded_effects(system, np.hstack([columns, conditional]))
     walds = [_wald(coefficients[:, k], [part[:, :, k] for part in influences]) for k in range(2 * len(terms))]
+    for k, term in enumerate(terms):
+        if term in dict(system.roles.within):  # Hausman-Taylor: its own deviations instrument it without error.
+            walds[k] = walds[len(terms) + k] = np.inf
     raw = system.x.q @ system.x.r[:, own:]
     raw -= z[:, :own] @ (z[:, :own].T @ raw)
     shares = ((z[:, own:].T @ raw) ** 2).sum(axis=0) / (raw**2).sum(axis=0)

@@ -27,8 +27,8 @@ from gqr.sample.values import Categories, Numbers, Recipe
 ROUNDING = 1e-14
 # So do values this close in a column that is meant to be constant; single precision leaves as much.
 NOISE = 1e-6
-# Squares of larger values overflow.
-LARGEST = 1e150
+# Beyond these, squares and their ratios overflow or vanish.
+SMALLEST, LARGEST = 1e-100, 1e100
 PERIOD_EFFECTS = (
     "If the groups are the units of a classical panel and the model has period effects, these estimators cannot "
     "have them, since each unit's own regression would have one parameter for each row: use a trend instead."
@@ -116,8 +116,7 @@ def build_sample(request: Request, table: Mapping[str, pd.Series], recipe: Recip
             low = high = _multiply(pieces, None, np.empty(len(groups)))
         else:
             low, high = layout.ranges(_multiply(pieces, layout.sizes, lines[1 + len(varying)]))
-        if max(-low.min(), high.max()) > LARGEST:
-            raise DataError(f"{column.name} has values beyond {LARGEST:g}. Rescale it, or make them missing.")
+        _check_scale(column.name, low.min(), high.max())
         centres[:, position] = low + (high - low) / 2
         if (spread := _varies(low, high, column.role != "micro")).any():
             varying.append(position)
@@ -141,9 +140,16 @@ def _outcome(factor: Factor, value: Numbers | Categories, evaluator: Evaluator) 
     if isinstance(value, Categories) or len(value.names) > 1:
         raise DataError(f"The outcome {factor.name} must be one numeric column.")
     line = value.values[0]
-    if max(-float(line.min()), float(line.max())) > LARGEST:
-        raise DataError(f"{factor.name} has values beyond {LARGEST:g}. Rescale it, or make them missing.")
+    _check_scale(factor.name, line.min(), line.max())
     return np.repeat(line, evaluator.layout.sizes) if evaluator.by_group(factor) else line
+
+
+def _check_scale(name: str, low: float, high: float) -> None:
+    size = max(-float(low), float(high))
+    if size > LARGEST:
+        raise DataError(f"{name} has values beyond {LARGEST:g}. Rescale it, or make them missing.")
+    if 0 < size < SMALLEST:
+        raise DataError(f"{name} has no value above {SMALLEST:g}. Rescale it.")
 
 
 def _multiply(pieces: list[Piece], sizes: Ints | None, target: Floats) -> Floats:

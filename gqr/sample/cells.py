@@ -1,6 +1,7 @@
 """Make sense of cells of text: which row is the header, and which columns are numbers."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -83,7 +84,7 @@ def decimal_mark(cells: Sequence[str], separator: str) -> str | None:
 def typed(column: pd.Series, mark: str | None) -> pd.Series:
     """A column of cells as numbers, truth values or text. A mix stays text, for the model to refuse."""
     codes, distinct = pd.factorize(column)
-    texts = [str(text).strip() for text in distinct]
+    texts = [unicodedata.normalize("NFC", str(text)).replace("\xa0", " ").strip() for text in distinct]
     present = [text.replace("−", "-") for text in texts if text not in MISSING]
 
     def spread(values: list[object], dtype: str) -> pd.Series:

@@ -148,10 +148,7 @@ def usable_groups(summaries: Summaries, target: Target, locate: Callable[[Summar
             summaries = drop(
                 summaries.varies[:, summaries.varying.index(position)], f"{column.name} varies within the group", remedy
             )
-    unit = np.eye(summaries.triangles.shape[1])
-    for k in reversed(range(len(summaries.varying))):
-        if not summaries.ranked.all(axis=1).any() and not loadings(summaries.triangles, unit[1 + k])[1].any():
-            raise _interaction_error(summaries.varying_columns[k], summaries)
+    _refuse_unidentified_terms(summaries)
     while True:  # Pooled means move as groups leave.
         vector = locate(summaries).vector
         if (identified := loadings(summaries.triangles, vector)[1]).all():
@@ -160,6 +157,16 @@ def usable_groups(summaries: Summaries, target: Target, locate: Callable[[Summar
         what = "the fit at that point" if target.at is not None else "the intercept" if vector[0] else "the slope"
         remedy = "If it is group-level, list it in the second part; otherwise choose another at=, or use gqr.md."
         summaries = drop(~identified, f"too little variation in {names} to identify {what}", remedy)
+
+
+def _refuse_unidentified_terms(summaries: Summaries) -> None:
+    """One level of a category may be too rare to identify anywhere, but a whole term should not be."""
+    if summaries.ranked.all(axis=1).any():
+        return
+    columns, units = summaries.varying_columns, np.eye(summaries.triangles.shape[1])[1:]
+    known = {c.term for c, unit in zip(columns, units, strict=True) if loadings(summaries.triangles, unit)[1].any()}
+    if unknown := [column for column in columns if column.term not in known]:
+        raise _interaction_error(unknown[-1], summaries)
 
 
 def _culprits(summaries: Summaries, vector: Floats, failing: Floats) -> list[str]:

@@ -140,8 +140,8 @@ def _check_regressors(x: Basis, lost: list[str], roles: Roles, rows: Rows) -> No
             f"The endogenous {listing(wrong)} is {cause}, in {counted(len(rows.roots), 'group')}, so it has no effect "
             "of its own to estimate."
         )
-    if not len(x):
-        raise IdentificationError(f"No term is left to estimate: fe() absorbs {listing(lost)}.")
+    if not set(x.names) - ({INTERCEPT, *roles.dummies} if roles.dummies else set()):
+        raise IdentificationError(f"No term is left to estimate: fe() absorbs {listing(lost) or 'the constant'}.")
 
 
 def _check_identified(system: System) -> None:

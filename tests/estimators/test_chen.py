@@ -153,6 +153,8 @@ def test_absorbed_effects_are_dummies(groups):
     pd.testing.assert_frame_equal(
         absorbed.tidy(), written.tidy().query("term in ['c', 'd']").reset_index(drop=True), rtol=1e-7
     )
+    with pytest.raises(gqr.IdentificationError, match="No term"):
+        second("~ fe(region)", groups)
     with pytest.raises(gqr.DataError, match="limit is 500"):
         second("~ c + fe(k)", pd.concat([groups] * 10).assign(k=np.arange(1200) // 2))
 

@@ -62,6 +62,11 @@ def test_a_point_goes_through_transformations_and_levels(people):
     )
 
 
+def test_a_rare_level_does_not_stand_in_the_way_of_a_common_one(people):
+    people["kind"] = np.where(people.female, "c", np.where(people.g == 0, "a", np.where(people.g == 1, "z", "b")))
+    assert_same_fit(clp("y ~ kind | d", people, at={"kind": "c"}), clp("y ~ female | d", people, at={"female": 1}))
+
+
 def test_a_point_outside_the_data_warns(people):
     with pytest.warns(gqr.SpecificationWarning, match='age = 0.*at="mean"'):
         fit = clp("y ~ age | d", people)

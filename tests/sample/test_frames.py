@@ -155,6 +155,7 @@ def text_in(column, text):
         (lambda p: p.assign(t=p.groupby("g").cumcount()), "y ~ x | fe(t)", {}, "trend"),
         (lambda p: p.assign(t=p.groupby("g").cumcount()), "y ~ x + C(t)", {}, "trend"),
         (lambda p: p, "y ~ x | fe(g) | d ~ z", {"cluster": None}, "endogenous d is collinear"),
+        (lambda p: p.assign(x=p.x * 1e-200), "y ~ x", {}, "Rescale"),
         (lambda p: p[:0], "y ~ x", {}, "no rows"),
         (lambda p: p.assign(x=np.nan), "y ~ x", {}, "No rows are left.*missing x"),
         (lambda p: p.assign(d=p.d.where(p.g < 2)), "y ~ x | d", {}, "too few groups.*missing d"),
@@ -185,6 +186,7 @@ def test_impossible_input_names_its_cause(people, dress, formula, options, messa
         (lambda p: p, "y ~ x | d + fe(state)", {"group": ["state", "year"], "cluster": None}, 'cluster="state"'),
         (lambda p: p, "y ~ x | d", {"cluster": "region"}, "only 4 clusters"),
         (lambda p: p, "y ~ x | d", {"quantiles": [0.01, 0.5]}, "quantile 0.01"),
+        (lambda p: p.assign(sex=np.where(p.female, "f", np.where(p.x > 2, "M", "m"))), "y ~ sex", {}, "look-alike"),
         (lambda p: p.assign(size=p.gw), "y ~ x | d", {"group_weights": "size"}, "built-in rule"),
     ],
 )

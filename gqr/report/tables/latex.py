@@ -80,18 +80,19 @@ class _Tabular:
         self.stub = max(self.stub, measure(grid.corner))
 
     def _cell(self, cell: Cell, start: int, span: int) -> str:
+        stars = f"^{{{cell.stars}}}" * bool(cell.stars)
         if cell.aligned:
             left, right = around_point(cell)
             sides = (_number_width(left), _number_width(right) - 0.28 * right.startswith(".") + STAR * len(cell.stars))
             self.digits[start] = [
                 max(old, math.ceil(new / DIGIT - 1e-6)) for old, new in zip(self.digits[start], sides, strict=True)
             ]
-            stars = f"{'{}' * ('e' in right)}^{{{cell.stars}}}" * bool(cell.stars)
             if not right.startswith(".") and (right or stars):  # With no point, dcolumn would align on the last sign.
                 return rf"{_mathematics(left)}\rlap{{${right}{stars}$}}"
             return _mathematics(cell.text) + stars
         if cell.is_number and cell.text:
-            return self._centred(f"${_mathematics(cell.text)}$", _number_width(cell.text), start, span)
+            source = f"${_mathematics(cell.text)}{'{}' * bool(stars)}{stars}$"
+            return self._centred(source, _number_width(cell.text) + STAR * len(cell.stars), start, span)
         return self._centred(*_stacked(cell.text, CELL * span, "c", "t")[:2], start, span)
 
     def _row(self, row: Row) -> str:
@@ -196,7 +197,7 @@ def _long(table: _Tabular, caption: list[str], notes: list[str]) -> Iterator[str
     for position, (head, body) in enumerate(zip(table.heads, table.bodies, strict=True)):
         last = position + 1 == len(table.heads)
         top = [r"\toprule", *head, r"\midrule"]
-        yield rf"\begin{{longtable}}{{{table.columns}}}"
+        yield rf"\begin{{longtable}}{'[l]' * (len(table.heads) > 1)}{{{table.columns}}}"
         yield from (line + r" \\" for line in caption * (position == 0))
         yield from (
             *top,

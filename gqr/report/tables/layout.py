@@ -198,14 +198,18 @@ class _Maker:
         value, error, p_value = estimates.values[at], estimates.std_errors[at], estimates.p_values[at]
         if np.isnan(value):
             return Cell("unsolved"), Cell()
-        estimate = Cell(write(value, decimals), True, True, "*" * sum(p_value < level for level in self.choices.stars))
+        # Aligning millions or exponents with ordinary numbers would double the columns' width.
+        aligned = decimals is not None and np.nanmax(np.abs(estimates.values[at[0]])) < 1e4
+        estimate = Cell(
+            write(value, decimals), True, aligned, "*" * sum(p_value < level for level in self.choices.stars)
+        )
         if np.isnan(p_value if self.choices.show == "p" else error):
             return estimate, Cell("n/a")
         if self.choices.show == "ci":
             half = estimates.reference.critical(estimates.level) * error
             return estimate, Cell(f"[{write(value - half, decimals)}, {write(value + half, decimals)}]", True)
         return estimate, Cell(
-            f"[{write_p_value(p_value)}]" if self.choices.show == "p" else f"({write(error, decimals)})", True, True
+            f"[{write_p_value(p_value)}]" if self.choices.show == "p" else f"({write(error, decimals)})", True, aligned
         )
 
     def _j(self, place: Place) -> tuple[Cell, Cell]:

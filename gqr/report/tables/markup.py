@@ -70,7 +70,7 @@ def _html_rows(grid: Grid) -> Iterator[str]:
         if not cell.is_number:
             return _html(cell.text)
         if not cell.aligned:
-            return html.escape(cell.text).replace("-", "−")
+            return html.escape(cell.text).replace("-", "−") + cell.stars
         left, right = (html.escape(part).replace("-", "−") for part in around_point(cell))
         box = '<span style="display:inline-block;width:{}ch;text-align:{}">{}</span>'
         return box.format(lefts[column], "right", left) + box.format(rights[column], "left", right + cell.stars)

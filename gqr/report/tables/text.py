@@ -76,7 +76,7 @@ class _Block:
 
     def _cell(self, cell: Cell, column: int, span: int) -> list[str]:
         if not cell.aligned:
-            return [cell.text] if cell.is_number else _wrap(cell.text, CELL * span)
+            return [cell.text + cell.stars] if cell.is_number else _wrap(cell.text, CELL * span)
         left, right = around_point(cell)
         return [left.rjust(self.sides[column][0]) + (right + cell.stars).ljust(self.sides[column][1])]
 
