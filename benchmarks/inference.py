@@ -19,6 +19,7 @@ import gqr
 Outcomes = dict[str, object]
 OPTIONS = {"group": "group", "threads": 1}
 LINEAR = ("clp", "md")
+CHEN_TESTS = (("zero", None), ("constant", None), ("constant", "quantile"), ("constant", "group_quantile"))
 
 
 def covers(rows: pd.DataFrame, truth: object) -> np.ndarray:
@@ -28,16 +29,18 @@ def covers(rows: pd.DataFrame, truth: object) -> np.ndarray:
 def coverage(name: str, fit: gqr.Results, term: str, truth: Callable[..., object], seed: int) -> Outcomes:
     rows, band = fit.tidy().set_index("term").loc[term], fit.uniform_band(term, draws=2000, seed=seed)
     true = truth(term, *rows.filter(like="quantile").to_numpy().T)
-    return {f"Interval covers: {name}": covers(rows, true), f"Band covers: {name}": covers(band, true).all()}
+    return {f"Covers: {name}": covers(rows, true), f"Band covers: {name}": covers(band, true).all()}
 
 
 def treatment(seed: int, groups: int, size: int) -> Outcomes:
     design = gqr.simulate.clp_design(groups, size, seed=[1, seed])
     fits = gqr.compare(design.formula, design.data, methods=LINEAR, **OPTIONS)
+    within = gqr.md(design.formula, design.data, model="within", **OPTIONS)
     return (
         coverage("CLP, treatment in CLP's design", fits["clp"], "x", design.truth, seed)
         | coverage("MD, treatment in CLP's design", fits["md"], "x", design.truth, seed)
-        | coverage("MD, micro slope in CLP's design", fits["md"], "z", design.truth, seed)
+        | coverage("MD pooled, micro slope in CLP's design", fits["md"], "z", design.truth, seed)
+        | coverage("MD within, micro slope in CLP's design", within, "z", design.truth, seed)
     )
 
 
@@ -56,23 +59,21 @@ def panel(seed: int, groups: int, size: int) -> Outcomes:
 
 def chen(seed: int, groups: int, size: int) -> Outcomes:
     found: Outcomes = {}
-    for name, endogenous in (("exogenous", False), ("endogenous", True)):
+    for case, endogenous in (("no instrument", False), ("IV", True)):
         design = gqr.simulate.chen_design(groups, size, endogenous=endogenous, seed=[3, seed])
         fit = gqr.chen(design.formula, design.data, **OPTIONS)
-        found |= coverage(f"Chen, {name}", fit, "x", design.truth, seed)
-    # The same regressors with an effect of zero at every quantile and group quantile.
-    random, data = np.random.default_rng([4, seed]), design.data
-    data["y"] = (0.5 + data.z1 + data.z2) * random.normal(size=len(data)) + 2 * random.normal(size=groups)[data.group]
-    null = gqr.chen(design.formula, data, **OPTIONS)
-    for hypothesis, along in (
-        ("zero", None),
-        ("constant", None),
-        ("constant", "quantile"),
-        ("constant", "group_quantile"),
-    ):
-        name = f"Chen, {hypothesis}{f' along {along}' if along else ''}"
-        for kind, tested in (("Size", null), ("Power", fit)):
-            found[f"{kind}: {name}"] = tested.test("x", hypothesis, along=along, draws=2000, seed=seed).p_value < 0.05
+        found |= coverage(f"Chen, {case}", fit, "x", design.truth, seed)
+        # The same regressors with an effect of zero at every quantile and group quantile.
+        random, data = np.random.default_rng([4, seed]), design.data
+        data["y"] = (0.5 + data.z1 + data.z2) * random.normal(size=len(data)) + 2 * random.normal(size=groups)[
+            data.group
+        ]
+        for kind, tested in (("Size", gqr.chen(design.formula, data, **OPTIONS)), ("Power", fit)):
+            for hypothesis, along in CHEN_TESTS:
+                test = tested.test("x", hypothesis, along=along, draws=2000, seed=seed)
+                found[f"{kind}: Chen, {case}, {hypothesis}{f' along {along}' if along else ''}"] = test.p_value < 0.05
+            gap = tested.contrast({("x", 0.9, 0.5): 1, ("x", 0.1, 0.5): -1})
+            found[f"{kind}: Chen, {case}, contrast of two quantiles"] = gap.p_value < 0.05
     return found
 
 
@@ -123,7 +124,7 @@ def weak(seed: int, groups: int, size: int) -> Outcomes:
     data, found = (variant(np.random.default_rng([6, seed]), groups, size, np.sqrt, strength=np.sqrt(4.4 / groups)), {})
     for method, fit in gqr.compare("y ~ z | x ~ w", data, methods=LINEAR, **OPTIONS).items():
         sets = fit.anderson_rubin("x")
-        found[f"Set covers: {method.upper()}, Anderson-Rubin"] = (
+        found[f"Covers: {method.upper()}, Anderson-Rubin"] = (
             pd.Series(covers(sets, np.sqrt(sets["quantile"]))).groupby(sets["quantile"]).any()
         )
     return found | {"F": fit.instrument_strength().f_statistic}
@@ -154,7 +155,7 @@ def solver(seed: int, *_: int) -> Outcomes:
         bandwidth="conquer",
         **OPTIONS,
     )
-    return {"Solved: all nine cells of Chen's IV design, 25 groups of 50": fit.params.notna().all(axis=None)}
+    return {"Solved": fit.params.notna().all(axis=None)}
 
 
 EXPERIMENTS = (treatment, panel, chen, tests, weak, few_clusters, solver)
@@ -178,6 +179,17 @@ def rates(
     return {name: np.mean([np.atleast_1d(one[name]) for one in found], axis=0) for name in found[0]}
 
 
+def table(results: dict[str, np.ndarray], kinds: tuple[str, ...]) -> str:
+    cells = {name: rate.mean() for name, rate in results.items()}
+    cells |= {f"Worst quantile c{name[1:]}": rate.min() for name, rate in results.items() if name.startswith("Covers")}
+    names = [name.partition(": ")[2] for name in results if name.startswith(kinds[0])]
+    lines = [
+        [name, *(f"{cells[key]:.1%}" if (key := f"{kind}: {name}") in cells else "" for kind in kinds)]
+        for name in names
+    ]
+    return "\n" + tabulate(lines, ["", *kinds], "github", disable_numparse=True)
+
+
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         draws = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
@@ -186,16 +198,7 @@ if __name__ == "__main__":
             for experiment in EXPERIMENTS
             for name, rate in rates(experiment, draws, mapper=partial(pool.map, chunksize=20)).items()
         }
-    print(f"The weak instrument's mean F is {results.pop('F')[0]:.1f}.\n")
-    lines = [
-        (*name.split(": "), f"{rate.mean():.1%}", f"{rate.min():.1%} to {rate.max():.1%}" * (len(rate) > 1))
-        for name, rate in results.items()
-    ]
-    print(
-        tabulate(
-            sorted(lines, key=lambda line: line[0]),
-            ["", "What", "Mean", "Over quantiles"],
-            "github",
-            disable_numparse=True,
-        )
-    )
+    print(f"The weak instrument's mean F is {results.pop('F')[0]:.1f}.")
+    print(f"Chen's IV solver, 25 groups of 50: all nine cells are solved in {results.pop('Solved')[0]:.1%} of draws.")
+    print(table(results, ("Covers", "Worst quantile covers", "Band covers")))
+    print(table(results, ("Size", "Power")))

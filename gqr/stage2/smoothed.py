@@ -55,18 +55,13 @@ def solve(
     if not clusters.ways:
         return Solved(values, ())
     influences = np.zeros((groups, len(to_terms), outcomes, len(quantiles)))
-    for u in range(outcomes):
-        levers = np.zeros((groups, len(to_terms), len(quantiles)))
-        for t in np.flatnonzero(widths[u] > 0):
-            if np.isfinite(fits[u, t]).all():
-                gaps = (problem.x @ fits[u, t] - problem.outcomes[:, u]) / widths[u, t]
-                shares, heights = smoothed_iv.smooth(gaps, smoothing.kernel)
-                jacobian = (problem.w.T * (problem.weights * heights / widths[u, t])) @ problem.x
-                levers[:, :, t] = problem.weights[:, None] * problem.w @ (to_terms @ np.linalg.pinv(jacobian)).T
-                influences[:, :, u, t] = levers[:, :, t] * (quantiles[t] - shares)[:, None]
-        if theorem:
-            match = _match_theorem if groups >= levers[0].size else _match_each
-            influences[:, :, u] = match(influences[:, :, u], levers, quantiles)
+    for u, t in np.argwhere((widths > 0) & np.isfinite(fits[:, :, 0])):
+        gaps = (problem.x @ fits[u, t] - problem.outcomes[:, u]) / widths[u, t]
+        shares, heights = smoothed_iv.smooth(gaps, smoothing.kernel)
+        jacobian = (problem.w.T * (problem.weights * heights / widths[u, t])) @ problem.x
+        levers = problem.weights[:, None] * problem.w @ (to_terms @ np.linalg.pinv(jacobian)).T
+        own, tau = levers * (quantiles[t] - shares)[:, None], quantiles[t]
+        influences[:, :, u, t] = _match_theorem(own, tau * (1 - tau) * levers.T @ levers) if theorem else own
     flat = np.where(np.isnan(values), np.nan, influences.reshape(groups, *values.shape)).reshape(groups, -1)
     ones = np.ones((groups, 1))
     return Solved(values, tuple(cross_sums(ones, flat, codes).reshape(-1, *values.shape) for codes in clusters.ways))
@@ -108,24 +103,15 @@ def _fit_instrumented(
     return fits, widths
 
 
-def _match_theorem(influences: Floats, levers: Floats, quantiles: Floats) -> Floats:
-    """The nearest influences `(groups, terms, group quantiles)` whose cross-product is Theorem 3's covariance.
+def _match_theorem(influences: Floats, target: Floats) -> Floats:
+    """The nearest influences `(groups, terms)` whose cross-product is one cell's covariance under Theorem 3.
 
-    That replaces the products of the scores by their expectation, min(τ, τ') − ττ'. Staying near the
-    empirical influences keeps their correlation across the within-group quantiles.
+    Staying near the empirical influences keeps their correlation across cells. The theorem's own correlation
+    across group quantiles ignores the smoothing, and with it tests of a constant effect reject 1% of the time.
     """
-    groups, terms, _ = levers.shape
-    flat, bridge = (levers.reshape(groups, -1), np.minimum.outer(quantiles, quantiles) - np.outer(quantiles, quantiles))
-    target = flat.T @ flat * np.tile(bridge, (terms, terms))
     sizes = np.sqrt(np.diagonal(target))
     units = np.where(sizes > 0, sizes, 1.0)
     spectrum, directions = np.linalg.eigh(target / np.outer(units, units))
     root = directions * np.sqrt(np.maximum(spectrum, 0)) @ directions.T
-    left, _, right = np.linalg.svd(influences.reshape(groups, -1) / units @ root, full_matrices=False)
-    return (left @ right @ root * sizes).reshape(levers.shape)
-
-
-def _match_each(influences: Floats, levers: Floats, quantiles: Floats) -> Floats:
-    """The same for each group quantile alone, where there are too few groups to match all at once."""
-    parts = [_match_theorem(influences[:, :, [t]], levers[:, :, [t]], quantiles[[t]]) for t in range(len(quantiles))]
-    return np.concatenate(parts, axis=2)
+    left, _, right = np.linalg.svd(influences / units @ root, full_matrices=False)
+    return left @ right @ root * sizes

@@ -97,15 +97,12 @@ def test_the_iv_estimate_solves_its_equations_at_its_own_bandwidth(groups, kerne
 
 def test_without_clusters_the_covariance_is_that_of_theorem_3(groups):
     fit, x, w = second("~ c | d ~ z", groups, bandwidth=0.3), design(groups, "cd"), design(groups, "cz")
-    breads = [
-        np.linalg.inv((w.T * stats.norm.pdf((x @ fit.params[0.5, tau] - groups.q.to_numpy()) / 0.3) / 0.3) @ x)
-        for tau in TAUS
-    ]
-    expected = [
-        [(min(a, b) - a * b) * (left @ w.T @ w @ right.T)[2, 2] for b, right in zip(TAUS, breads, strict=True)]
-        for a, left in zip(TAUS, breads, strict=True)
-    ]
-    np.testing.assert_allclose(fit.vcov("d"), expected, rtol=1e-7)
+    for cell, tau in enumerate(TAUS):
+        heights = stats.norm.pdf((x @ fit.params[0.5, tau] - groups.q.to_numpy()) / 0.3) / 0.3
+        bread = np.linalg.inv((w.T * heights) @ x)
+        np.testing.assert_allclose(
+            fit.vcov().iloc[cell::2, cell::2], tau * (1 - tau) * bread @ w.T @ w @ bread.T, rtol=1e-7
+        )
 
 
 @pytest.mark.parametrize("endogenous", [False, True])

@@ -16,7 +16,7 @@ def test_intervals_cover_and_tests_hold_their_size(experiment):
     for name, rate in inference.rates(experiment, DRAWS, groups=200, size=100).items():
         if any(part in name for part in KNOWN_TO_FAIL):
             continue
-        if "covers" in name:
+        if "covers" in name.lower():
             assert rate.mean() >= 1 - MOST, name
         elif name.startswith("Size"):
             assert rate.mean() <= MOST, name
