@@ -12,7 +12,8 @@ from gqr.arrays import Floats
 SOLVED = 1e-11
 # A step on the way down from a wide bandwidth need only land near its root.
 ROUGHLY = 1e-4
-ITERATIONS = 40
+ITERATIONS = 80
+SMALLEST_RADIUS = 1e-9
 # The profile is searched this many residual standard deviations either side of 2SLS.
 REACH = 300.0
 
@@ -81,25 +82,26 @@ def newton(equations: Equations, start: Floats, tolerance: float = SOLVED, free:
         state = equations.at(b)
         return state._replace(errors=state.errors[part])
 
-    state = visit(start)
+    # Levenberg's damping: the ridge keeps a step within a radius, in bandwidths. Unlike a shorter step, it holds
+    # back only the directions in which no group is near the fit, such as a dummy's. It vanishes at the root.
+    state, radius = visit(start), 4.0
     for _ in range(ITERATIONS):
         if state.size <= tolerance:
             return state
-        jacobian = equations.jacobian(state)[part, part]
-        # The ridge bounds a step where no group is near the fit, and vanishes at the root.
-        jacobian[np.diag_indices_from(jacobian)] += state.size / (300 * (state.width + equations.deviation(state.b)))
-        step = np.zeros(len(start))
-        try:
-            step[part] = np.linalg.solve(jacobian, -state.errors)
-        except np.linalg.LinAlgError:
-            return None
-        for halving in range(16):
-            trial = visit(state.b + step / 2**halving)
-            if trial.size < (1 - 1e-4 / 2**halving) * state.size:
+        jacobian, step = equations.jacobian(state)[part, part], np.zeros(len(start))
+        while True:
+            ridge = state.size / (radius * state.width) * np.eye(len(jacobian))
+            try:
+                step[part] = np.linalg.solve(jacobian + ridge, -state.errors)
+            except np.linalg.LinAlgError:
+                return None
+            trial = visit(state.b + step)
+            # Where the equations are flat, a step that changes nothing is still on the way.
+            if trial.size <= state.size * (1 + 1e-9):
                 break
-        else:
-            return None
-        state = trial
+            if (radius := min(radius, 4 * np.linalg.norm(step) / state.width) / 8) < SMALLEST_RADIUS:
+                return None
+        state, radius = trial, 2 * radius
     return None
 
 

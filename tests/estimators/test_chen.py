@@ -156,6 +156,15 @@ def test_absorbed_effects_are_dummies(groups):
         second("~ c + fe(k)", pd.concat([groups] * 10).assign(k=np.arange(1200) // 2))
 
 
+@pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
+def test_many_dummies_need_no_profile_search(kernel, monkeypatch):
+    monkeypatch.setattr(smoothed_iv, "_profile", lambda *_: iter(()))
+    z, noise, shock = np.random.default_rng(0).normal(size=(3, 800))
+    frame = pd.DataFrame({"k": np.arange(800) % 100, "z": z, "d": z + shock, "q": z + 2 * shock + noise})
+    fit = second("~ fe(k) | d ~ z", frame, kernel=kernel, group_quantiles=[0.25, 0.5, 0.75])
+    np.testing.assert_allclose(fit.params, 1, atol=0.25)
+
+
 def test_the_iv_solver_is_dependable_with_25_groups():
     solved = 0
     for seed in range(200):
