@@ -32,6 +32,11 @@ def step(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
+def inlined(function: Function) -> Function:
+    """Paste a function into its one caller. Compiled apart, it would optimise all that it calls once more."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def entry(function: Function) -> Function:
     """Compile a kernel that Python calls, and cache it on disk wherever that is possible."""
     # numba checks only the entry's own file for changes, so its neighbours go into the cache's name.

@@ -48,5 +48,11 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    members = [name for kind in (gqr.Results, gqr.FirstStage, gqr.Table) for name in dir(kind) if not name.startswith("_")]
-    assert [name for name in (*gqr.__all__, *gqr.simulate.__all__, *gqr.replicate.__all__, *members) if name not in reference] == []
+    members = [
+        name for kind in (gqr.Results, gqr.FirstStage, gqr.Table) for name in dir(kind) if not name.startswith("_")
+    ]
+    assert [
+        name
+        for name in (*gqr.__all__, *gqr.simulate.__all__, *gqr.replicate.__all__, *members)
+        if name not in reference
+    ] == []

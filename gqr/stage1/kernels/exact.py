@@ -3,7 +3,7 @@
 import math
 
 from gqr.arrays import Floats, Ints
-from gqr.jit import entry, step
+from gqr.jit import entry, inlined
 from gqr.stage1.kernels.design import load_group
 from gqr.stage1.kernels.pointers import bare
 from gqr.stage1.kernels.simplex import OPTIMAL, TIED, UNFINISHED, descend
@@ -20,7 +20,7 @@ WINDOW_FROM = 600
 ROUNDS = 40
 
 
-@step
+@inlined
 def _solve(n: int, p: int, work: Workspace, quantile: float, lean: int) -> int:
     """Move to the vertex that is optimal under one leaning of the tie rule, and leave it in THETA."""
     rows, limit = work.rows, 100 + 30 * p
@@ -43,7 +43,7 @@ def _solve(n: int, p: int, work: Workspace, quantile: float, lean: int) -> int:
     return UNFINISHED
 
 
-@step
+@inlined
 def _restart(n: int, p: int, work: Workspace, quantile: float) -> bool:
     nudge(work.rows, n, FIRST_NUDGE)
     start_cold(n, p, work)
@@ -51,7 +51,7 @@ def _restart(n: int, p: int, work: Workspace, quantile: float) -> bool:
     return rebuild(n, p, work)
 
 
-@step
+@inlined
 def _fit(n: int, p: int, work: Workspace, quantile: float, outcomes: Floats, start: int) -> bool:
     """Leave in ANSWER the optimum, or the mean of the tie rule's four corners if it is a set."""
     answer = work.vectors[ANSWER]

@@ -5,7 +5,7 @@ checks their sides afterwards.
 """
 
 from gqr.arrays import Floats
-from gqr.jit import step
+from gqr.jit import inlined, step
 from gqr.stage1.kernels.simplex import descend
 from gqr.stage1.kernels.workspace import DESIGN, RESIDUAL, SIDE, WEIGHT, Workspace
 
@@ -29,7 +29,7 @@ def _depth(rows: Floats, n: int, side: float, wanted: float, depth: float) -> fl
     return enough if enough > 0 else depth
 
 
-@step
+@inlined
 def descend_nearby(
     n: int, p: int, work: Workspace, quantile: float, lean: int, under: float, over: float, limit: int
 ) -> None:
