@@ -14,8 +14,8 @@ from gqr.estimators.loading import open_data
 from gqr.formula.spec import Spec
 from gqr.inference.estimates import Estimates
 from gqr.inference.reference import Reference
-from gqr.inference.second_stage import SecondStage
 from gqr.inference.strength import instrument_strength
+from gqr.inference.systems import SecondStage
 from gqr.report.record import Fit, Reading
 from gqr.results.single import Results
 from gqr.sample.ledger import describe

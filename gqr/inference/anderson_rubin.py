@@ -13,7 +13,7 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.errors import InferenceWarning, NotApplicableError, counted, listing, warn
 from gqr.inference.covariance import repaired
-from gqr.inference.second_stage import SecondStage, endogenous_columns
+from gqr.inference.systems import SecondStage, endogenous_columns
 
 # An eigenvalue with a relative imaginary part below this is tried as an end of the set.
 REAL = 1e-6

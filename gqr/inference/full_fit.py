@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gqr.errors import NotApplicableError
-from gqr.inference.second_stage import SecondStage
+from gqr.inference.systems import SecondStage
 from gqr.stage2.linear import first_step
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from gqr.arrays import Floats
 from gqr.errors import NotApplicableError, counted
-from gqr.inference.second_stage import SecondStage
+from gqr.inference.systems import SecondStage
 from gqr.stage2.linear import solve
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.inference.covariance import repaired
-from gqr.inference.second_stage import SecondStage, endogenous_columns
+from gqr.inference.systems import SecondStage, endogenous_columns
 
 # A covariance this badly conditioned comes from fewer clusters than instruments.
 SINGULAR = 1e-12

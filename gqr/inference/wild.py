@@ -12,7 +12,7 @@ import numpy as np
 from gqr import limits
 from gqr.arrays import Floats, Ints
 from gqr.errors import NotApplicableError, OptionError
-from gqr.inference.second_stage import SecondStage
+from gqr.inference.systems import SecondStage
 from gqr.stage2.clusters import cross_sums, is_nested
 from gqr.stage2.linear import first_step
 from gqr.stage2.system import System

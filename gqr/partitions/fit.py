@@ -17,7 +17,7 @@ from gqr.sample.ledger import Ledger, add_up
 from gqr.sample.source import Table, dask_source, from_pandas
 from gqr.sample.values import Recipe
 from gqr.sample.variables import read_variable
-from gqr.stage1.engine import Pace
+from gqr.stage1.engine import SECONDS_BEFORE_PROGRESS, Pace
 from gqr.stage1.summaries import Summaries
 from gqr.stage1.summarise import Plan, summarise
 
@@ -70,16 +70,14 @@ def summarise_partitions(
     client = _client()
     if client is not None and plan.pace.chosen:
         raise OptionError("On a Dask cluster the workers' own threads do the work. Leave threads= out.")
-    settings = {} if client is not None else {"num_workers": plan.pace.threads}
 
     def each(rows: Any, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         job = dask.delayed(_Job(request.columns, function, arguments), traverse=False)
-        with _progress(plan.pace, client):
-            results = dask.compute(*(dask.delayed(_call)(job, part) for part in rows.to_delayed()), **settings)
+        results = _compute([dask.delayed(_call)(job, part) for part in rows.to_delayed()], client, plan.pace)
         for result in results:
             if isinstance(result, GqrError):
                 raise result
-        return list(results)
+        return results
 
     together = (
         frame
@@ -111,9 +109,20 @@ def _client() -> Any:
         return None
 
 
-def _progress(pace: Pace, client: Any) -> Any:
-    if client is not None or not pace.shows_progress:  # A cluster has its dashboard.
-        return nullcontext()
+def _compute(tasks: list[Any], client: Any, pace: Pace) -> list[Any]:
+    import dask
     from dask.diagnostics import ProgressBar
 
-    return ProgressBar(minimum=0 if pace.progress else 1, out=sys.stderr)
+    delay = 0 if pace.progress else SECONDS_BEFORE_PROGRESS
+    if client is None:
+        with ProgressBar(minimum=delay, out=sys.stderr) if pace.shows_progress else nullcontext():
+            return list(dask.compute(*tasks, num_workers=pace.threads))
+    from distributed import as_completed
+    from tqdm import tqdm
+
+    futures = client.compute(tasks)
+    for _ in tqdm(
+        as_completed(futures), "partitions", len(futures), leave=False, delay=delay, disable=not pace.shows_progress
+    ):
+        pass
+    return client.gather(futures)

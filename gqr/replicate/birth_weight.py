@@ -85,13 +85,7 @@ def food_stamps(
     folder.figure("figure_2", axes, note)
     folder.figure("figure_3", comparison.plot("fsp", labels=LABELS), f"Black mothers, reduced sample. {note}")
 
-    labels = {
-        "fsp": "Food stamps",
-        "birth_weight": "birth weight in grams",
-        "county": "County",
-        "state:year": "State-year",
-        "quarter": "Quarter",
-    }
+    labels = {"fsp": "Food stamps", "birth_weight": "birth weight in grams", "state:year": "state-year"}
     shown: dict[str, Any] = {
         "keep": "fsp",
         "labels": labels,

@@ -12,7 +12,7 @@ from gqr.errors import NotApplicableError, OptionError, listing
 from gqr.inference import anderson_rubin, full_fit, uniform, wald, wild
 from gqr.inference.estimates import Estimates, Terms
 from gqr.inference.overidentification import j_test
-from gqr.inference.second_stage import SecondStage
+from gqr.inference.systems import SecondStage
 from gqr.inference.wald import Contrast, Test, Weights
 from gqr.report.maketables import MaketablesPlugIn
 from gqr.report.record import Fit
