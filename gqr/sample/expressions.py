@@ -3,6 +3,7 @@
 import ast
 import copy
 import operator
+import threading
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from gqr.errors import FormulaError, GqrError
 from gqr.formula.factors import LEARNING, Factor
 
 State = dict[Any, Any]
+# Partitions run on threads, and two that swapped the warning filters at once could leave them off for good.
+_FILTERS = threading.Lock()
 _CONTRASTS = ("contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 
 
@@ -79,8 +82,7 @@ def run(
         scope |= {name: TRANSFORMS[name] for name in _CONTRASTS}
     scope |= {**context, **{f"_{position}": column for position, column in enumerate(inputs)}}
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # The rows that they warn of are counted.
+        with np.errstate(all="ignore"):  # The rows that numpy would warn of are counted.
             return eval(code, scope)
     except (UnusableRows, GqrError):
         raise
@@ -129,7 +131,7 @@ class _Elementwise(ast.NodeTransformer):
 def _compile(code: str) -> CodeType:
     tree = ast.fix_missing_locations(_Elementwise().visit(ast.parse(code, mode="eval")))
     try:
-        with warnings.catch_warnings():
+        with _FILTERS, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return compile(tree, "<formula>", "eval")
     except SyntaxError as error:
