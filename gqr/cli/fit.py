@@ -7,7 +7,7 @@ from typing import Any
 
 import gqr
 from gqr.errors import FileError, OptionError
-from gqr.estimators.api import METHODS
+from gqr.estimators.api import methods_with
 from gqr.files import as_path
 from gqr.report.figures import canvas
 from gqr.report.tables.rendered import EXTENSIONS
@@ -17,10 +17,10 @@ from gqr.sample.files import open_file
 def run(arguments: Namespace) -> None:
     for path in arguments.out:  # Before a long fit, not after it.
         _check_output(path, arguments.file)
-    names = open_file(arguments.file).names
+    source = open_file(arguments.file)
     given = {
-        "group": _columns(arguments.group, names),
-        "cluster": _columns(arguments.cluster, names),
+        "group": _columns(arguments.group, source.names),
+        "cluster": _columns(arguments.cluster, source.names),
         "quantiles": _quantiles(arguments.quantiles),
         "group_quantiles": _quantiles(arguments.group_quantiles),
         "at": _point(arguments.at),
@@ -31,14 +31,12 @@ def run(arguments: Namespace) -> None:
     }
     given = {name: value for name, value in given.items() if value is not None}
     for name in given:
-        owners = [method for method, estimator in METHODS.items() if name in estimator.OPTIONS]
+        owners = methods_with(name)
         if owners and arguments.method not in ("all", *owners):
             raise OptionError(
                 f"--{name.replace('_', '-')} is for --method {' or '.join(owners)}, not {arguments.method}."
             )
-    fit = getattr(gqr, "compare" if arguments.method == "all" else arguments.method)(
-        arguments.formula, arguments.file, **given
-    )
+    fit = getattr(gqr, "compare" if arguments.method == "all" else arguments.method)(arguments.formula, source, **given)
     try:
         print(fit)
     finally:  # The files are wanted even if nobody reads the output.

@@ -201,9 +201,13 @@ def compare(
     return Comparison(fit_all(formula, data, estimators, Common.read(given)))
 
 
+def methods_with(option: str) -> list[str]:
+    return [name for name, method in METHODS.items() if option in method.OPTIONS]
+
+
 def refuse_unused(function: Any, given: Mapping[str, Any], methods: Sequence[str]) -> None:
     """Refuse an option that differs from its default and that none of the chosen methods has."""
     for option, parameter in signature(function).parameters.items():
-        owners = [name for name, method in METHODS.items() if option in method.OPTIONS]
+        owners = methods_with(option)
         if owners and set(owners).isdisjoint(methods) and str(given[option]) != str(parameter.default):
             raise OptionError(f"{option}= is an option of {' and '.join(owners)}, not of {' or '.join(methods)}.")

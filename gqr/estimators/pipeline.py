@@ -149,9 +149,7 @@ def _reference(
 
 def _solve(estimator: Estimator, model: Model, clusters: Clusters, common: Common, factor: float) -> Solved:
     def refit(system: System, fewer: Clusters) -> Floats:
-        return estimator.solve(
-            system, model.method, fewer if model.method == "gmm" else Clusters((), ()), common
-        ).values
+        return estimator.solve(system, model.method, fewer if model.method == "gmm" else Clusters(()), common).values
 
     parts = []
     for system in model.systems:

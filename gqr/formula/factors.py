@@ -13,56 +13,13 @@ import numpy as np
 from gqr.errors import nearest
 from gqr.formula.tokens import NAME, QUOTED, Token
 
+FROM_NUMPY = ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs", "floor", "ceil", "round", "sin", "cos")
+CONTRASTS = ("contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 # These give a row's value from that row alone; so do numpy's ufuncs.
 ROW_WISE = frozenset(
-    [
-        "I",
-        "C",
-        "i",
-        "c",
-        "log",
-        "log2",
-        "log10",
-        "log1p",
-        "exp",
-        "exp2",
-        "exp10",
-        "sqrt",
-        "abs",
-        "floor",
-        "ceiling",
-        "ceil",
-        "round",
-        "sin",
-        "cos",
-        "asinh",
-        "pmin",
-        "pmax",
-        "ifelse",
-        "contr",
-        "Treatment",
-        "Sum",
-        "Helmert",
-        "Diff",
-        "Poly",
-        "int",
-        "float",
-        "str",
-        "range",
-        "True",
-        "False",
-        "None",
-        "np.where",
-        "np.clip",
-        "np.round",
-        "np.isin",
-        "np.select",
-        "np.digitize",
-        "np.pi",
-        "np.e",
-        "np.inf",
-        "np.nan",
-    ]
+    {*FROM_NUMPY, *CONTRASTS, "I", "C", "i", "c", "exp10", "ceiling", "asinh", "pmin", "pmax", "ifelse"}
+    | {"int", "float", "str", "range", "True", "False", "None"}
+    | {f"np.{name}" for name in ("where", "clip", "round", "isin", "select", "digitize", "pi", "e", "inf", "nan")}
 )
 LEARNING = frozenset({"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"})
 FUNCTIONS = ROW_WISE | LEARNING | {"mean", "np"}
@@ -175,7 +132,7 @@ def _translate(text: str, token: Token, names: Names) -> tuple[str, tuple[str, .
     return _PIECE.sub(respell, text), tuple(columns)
 
 
-_ONLY_CALLED = FUNCTIONS - {"np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly", "int", "float", "str"}
+_ONLY_CALLED = FUNCTIONS - {"np", *CONTRASTS, "int", "float", "str"}
 
 
 def _describe(name: str, code: str, columns: tuple[str, ...], tree: ast.AST, names: Names) -> Factor:

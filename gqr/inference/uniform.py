@@ -11,6 +11,7 @@ from gqr.arrays import Floats
 from gqr.errors import NotApplicableError, OptionError, listing, nearest
 from gqr.inference.estimates import Estimates
 from gqr.inference.wald import Test
+from gqr.stage2.basis import correlation_root
 
 HYPOTHESES = ("zero", "constant", "nonnegative", "nonpositive")
 # Numbers drawn at once, which bounds the memory.
@@ -21,10 +22,8 @@ ROUNDING = 1e-7
 
 def largest_draws(covariance: Floats, df: float, two_sided: bool, draws: int, seed: int) -> Floats:
     """The largest t-value, or absolute t-value, in each draw."""
-    sizes = np.sqrt(np.diagonal(covariance))
-    spectrum, directions = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-    # The symmetric root is unique, so a seed gives the same draws on any machine.
-    root = directions * np.sqrt(np.maximum(spectrum, 0)) @ directions.T
+    # With a unique root, a seed gives the same draws on any machine.
+    root = correlation_root(covariance, np.sqrt(np.diagonal(covariance)))
     generator, largest, step = np.random.default_rng(seed), np.empty(draws), max(CHUNK // len(root), 1)
     for start in range(0, draws, step):
         values = generator.standard_normal((min(step, draws - start), len(root))) @ root

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gqr.errors import DataError, counted
-from gqr.sample.groups import Groups
+from gqr.sample.groups import GROUP_ARRAYS, Groups
 from gqr.sample.ledger import Ledger
 from gqr.sample.variables import label
 from gqr.stage1.summaries import ARRAYS, Summaries
@@ -42,7 +42,7 @@ def merge(parts: Sequence[Summaries], dropped: Ledger, incomplete: Sequence[dict
         labels={name: _joined([part.labels[name] for part in own]) for name in first.groups.labels},
         numbers={name: np.concatenate([part.numbers[name] for part in own]) for name in first.groups.numbers},
         dropped=dropped,
-        **{name: np.concatenate([getattr(part, name) for part in own]) for name in ("sizes", "totals", "weights_vary")},
+        **{name: np.concatenate([getattr(part, name) for part in own]) for name in GROUP_ARRAYS},
     )
     arrays = {
         name: np.concatenate([getattr(part, name) for part in parts])

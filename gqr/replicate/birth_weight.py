@@ -1,6 +1,7 @@
 """Food stamps and the distribution of birth weight: Melly and Pons's section 6, equation (36)."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import gqr
 from gqr.files import PathLike
 from gqr.replicate.inputs import load, require_unique
 from gqr.replicate.output import Folder, Replication
-from gqr.simulate.births import ANNUAL, IN_1960
+from gqr.replicate.planted import draw_planted, inside_band
+from gqr.simulate.births import ANNUAL, DEFAULT_SCALE, IN_1960
 
 MICRO = "male + mother_age + I(mother_age^2)"
 GROUP_LEVEL = " + ".join(
@@ -24,7 +26,6 @@ OPTIONS: dict[str, Any] = {
 }
 LABELS = {"fsp": "Food stamps", "birth_weight": "birth weight (grams)"}
 RACES = ("black", "white")
-DEFAULT_SCALE = 0.25
 
 
 def food_stamps(
@@ -65,20 +66,15 @@ def food_stamps(
         tables = [stand_in.births, stand_in.rollout, stand_in.controls]
     note = "Simulated data with a planted effect." if stand_in else "Simulated data." if simulated else "Real data."
     study = _Study(*tables)
-    fits = {race: _fit(study.sample(race)) for race in RACES}
-    comparison = _compare_with_clp(study.sample("black"))
+    black = study.sample("black")
+    fits = {"black": _fit(black), "white": _fit(study.sample("white"))}
+    comparison = _compare_with_clp(black)
 
     _, axes = folder.pyplot.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
     for ax, (race, fit) in zip(axes, fits.items(), strict=True):
         fit.plot("fsp", labels=LABELS, seed=seed, ax=ax).set_title(f"{race.title()} mothers")
         if stand_in:
-            ax.plot(
-                fit.params.columns,
-                stand_in.truth(race, fit.params.columns),
-                ":",
-                color="#D55E00",
-                label="Planted effect",
-            )
+            draw_planted(ax, fit, partial(stand_in.truth, race))
         ax.get_legend().remove()
     axes[1].set_ylabel("")
     axes[1].legend(frameon=False, fontsize="small")
@@ -110,12 +106,8 @@ def food_stamps(
             f"Dropped for {race} mothers: {rows:,} births: {reason}." for reason, rows in fit.dropped["rows"].items()
         ]
         if stand_in:
-            band = fit.uniform_band("fsp", seed=seed)
-            inside = (band.conf_low <= (truth := stand_in.truth(race, band["quantile"]))) & (truth <= band.conf_high)
-            lines.append(
-                f"For {race} mothers the planted effect is in the uniform band at "
-                f"{inside.sum()} of {len(band)} quantiles."
-            )
+            inside = inside_band(fit, "fsp", partial(stand_in.truth, race), seed)
+            lines.append(f"For {race} mothers the planted effect is in the uniform band at {inside}.")
     return folder.finish({**fits, "comparison": comparison}, "\n".join(lines))
 
 

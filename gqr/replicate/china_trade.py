@@ -3,6 +3,7 @@
 The design is Autor, Dorn and Hanson's (2013): 722 commuting zones over 1990-2000 and 2000-07.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import gqr
 from gqr.files import PathLike
 from gqr.replicate.inputs import load, require_unique
 from gqr.replicate.output import Folder, Replication
+from gqr.replicate.planted import draw_planted, inside_band
 from gqr.simulate.trade import CONTROLS, INSTRUMENT, TREATMENT, YEARS
 
 FORMULA = f"~ {' + '.join(CONTROLS)} | {TREATMENT} ~ {INSTRUMENT}"
@@ -90,21 +92,12 @@ def adh(
         mean = results["means"][name] if zones is not None and planted is None else None
         ax = fit.plot(TREATMENT, mean=mean, labels=LABELS, seed=seed)
         if planted is not None:
-            ax.plot(
-                fit.params.columns,
-                planted.truth(TREATMENT, fit.params.columns),
-                ":",
-                color="#D55E00",
-                label="Planted effect",
-            )
+            draw_planted(ax, fit, partial(planted.truth, TREATMENT))
             ax.legend(handles=ax.lines[-1:], frameon=False, fontsize="small", loc="lower right")
         folder.figure(f"figure_{number}_{name.lower()}", ax, f"{name}. {wage_note}")
     if planted is not None:
-        band = curves["All"].uniform_band(TREATMENT, seed=seed)
-        inside = (band.conf_low <= (truth := planted.truth(TREATMENT, band["quantile"]))) & (truth <= band.conf_high)
-        printed.append(
-            f"The planted effect is in the uniform band for all workers at {inside.sum()} of {len(band)} quantiles."
-        )
+        inside = inside_band(curves["All"], TREATMENT, partial(planted.truth, TREATMENT), seed)
+        printed.append(f"The planted effect is in the uniform band for all workers at {inside}.")
     return folder.finish(results, "\n\n".join(printed))
 
 

@@ -77,10 +77,10 @@ def _panel(experiment: Experiment, seed: list[int]) -> Draw:
         for name, model in PANEL_MODELS.items()
     }
     draw = {name: _against(design.truth("x", TAILS), one) for name, one in fits.items()}
-    for correlation in (0.0, 0.1, 0.2, 0.3, 0.4):
+    draw["J 0.0"] = fits["RE-GMM"].j_test().p_value.to_numpy()[None]
+    for correlation in (0.1, 0.2, 0.3, 0.4):
         design = gqr.simulate.panel_design(experiment.groups, experiment.size, correlation=correlation, seed=seed)
-        tested = fit(design, "random") if correlation else fits["RE-GMM"]
-        draw[f"J {correlation}"] = tested.j_test().p_value.to_numpy()[None]
+        draw[f"J {correlation}"] = fit(design, "random").j_test().p_value.to_numpy()[None]
     return draw
 
 

@@ -11,14 +11,11 @@ from gqr.sample.source import open_source
 from gqr.sample.variables import interpret, read_variable
 
 
-def load(
-    data: Any, what: str, numbers: Sequence[str], labels: Sequence[str] = (), optional: Sequence[str] = ()
-) -> pd.DataFrame:
-    """From a path or a frame. `numbers`, and those of `optional` that exist, must be numeric."""
+def load(data: Any, what: str, numbers: Sequence[str], labels: Sequence[str] = ()) -> pd.DataFrame:
+    """From a path or a frame. `numbers` must be numeric."""
     source = open_source(data)
     if missing := [name for name in (*labels, *numbers) if name not in source.names]:
         raise DataError(f"The {what} lacks the columns {listing(missing, 60)}.")
-    numbers = [*numbers, *(name for name in optional if name in source.names)]
     table = {name: column.reset_index(drop=True) for name, column in source.take([*labels, *numbers]).items()}
     for name in numbers:
         if not isinstance(table[name].dtype, np.dtype) or table[name].dtype.kind not in "iuf":

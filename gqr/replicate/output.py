@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from gqr.errors import FileError
 from gqr.files import PathLike, as_path, write_text
 from gqr.report.figures import canvas
@@ -45,9 +43,7 @@ class Folder:
         write_text(self._add(name), text)
 
     def figure(self, name: str, axes: Any, provenance: str) -> None:
-        np.ravel(np.array(axes, dtype=object))[0].figure.suptitle(
-            provenance, fontsize="small", x=0.01, ha="left", wrap=True
-        )
+        canvas.figure_of(axes).suptitle(provenance, fontsize="small", x=0.01, ha="left", wrap=True)
         for extension in ("pdf", "png"):
             canvas.save_figure(axes, self._add(f"{name}.{extension}"))
 

@@ -8,6 +8,9 @@ from gqr.inference.estimates import Estimates
 from gqr.inference.strength import Strength
 from gqr.sample.ledger import Ledger
 
+# The treatment comes first, and the constant last.
+KINDS = ("endogenous", "group-level", "micro", "constant")
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -30,7 +33,7 @@ class Fit:
     title: str
     estimates: Estimates
     reading: Reading
-    kinds: tuple[str, ...]  # each term's: "endogenous", "group-level", "micro" or "constant"
+    kinds: tuple[str, ...]  # each term's, from KINDS
     references: Mapping[str, list[str]]  # the levels that each i() term leaves out
     labels: Mapping[str, str]  # the data's own descriptions of columns
     nobs: int

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gqr import options
-from gqr.arrays import Bools, Floats
+from gqr.arrays import Floats
 from gqr.errors import DataError, NotApplicableError, SampleWarning, counted, listing, warn
 from gqr.files import PathLike
 from gqr.sample import ledger
@@ -19,7 +19,7 @@ from gqr.stage1.effects import back_substitute, group_effects, loadings
 from gqr.stage1.regressions import Regressions
 from gqr.stage1.stored import Stored
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
-from gqr.stage2.point import At, Point, Target
+from gqr.stage2.point import At, Target
 
 
 class FirstStage:
@@ -81,14 +81,15 @@ class FirstStage:
         """The fitted quantiles at each row of `data`; NaN where it is incomplete or its group cannot say."""
         return prediction.fitted(self._stored, data)
 
-    def _point(self, effect: str, at: At) -> tuple[Point, Bools]:
+    def _effects(self, effect: str, at: At) -> tuple[Floats, Floats]:
+        """The effects `(groups, quantiles)`, NaN where not identified, and their loadings on the fits."""
         target, summaries = Target(effect, at), self._summaries
         spec = prediction.stored_spec(self._stored) if isinstance(at, Mapping) else None
         counting = np.ones(self.n_groups, bool)
         while True:  # Pooled means are those of the groups that identify the effect, as in CLP.
             pooled = replace(summaries, groups=replace(summaries.groups, totals=summaries.groups.totals * counting))
             point = target.locate(pooled, spec, self._stored.context)
-            identified = loadings(summaries.triangles, point.vector)[1]
+            weights, identified = loadings(summaries.triangles, point.vector)
             if not (identified & counting).any() or identified[counting].all():
                 break
             counting &= identified
@@ -100,7 +101,7 @@ class FirstStage:
                     f"The effect is NaN in {counted(int((~identified).sum()), 'group')} that cannot identify it."
                 )
             )
-        return point, identified
+        return group_effects(summaries.triangles, summaries.fits, point.vector), weights
 
     def to_frame(self, effect: str = INTERCEPT, at: At = None) -> pd.DataFrame:
         """A row for each group: its keys, and its effect in columns such as `q0.25`, ready for `gqr.second_stage`."""
@@ -108,7 +109,7 @@ class FirstStage:
         names = [f"q{q if isinstance(q, str) else np.format_float_positional(q)}" for q in self.quantiles]
         if clash := set(names) & set(summaries.groups.names):
             raise DataError(f"The group column {listing(clash)} has the name of a quantile's column. Rename it.")
-        effects = group_effects(summaries.triangles, summaries.fits, self._point(effect, at)[0].vector)
+        effects, _ = self._effects(effect, at)
         return pd.concat([self.groups.to_frame(index=False), pd.DataFrame(effects, columns=names)], axis=1)
 
     def change(self, over: str, per: float | None = None, effect: str = INTERCEPT, at: At = None) -> pd.DataFrame:
@@ -140,14 +141,12 @@ class FirstStage:
         summaries = self._with_variances().summaries
         if summaries.variances is None:
             raise NotApplicableError('These intervals are for quantiles, and this first stage has quantiles="mean".')
-        point, identified = self._point(effect, at)
-        weights = loadings(summaries.triangles, point.vector)[0]
+        effects, weights = self._effects(effect, at)
         variances = np.einsum("gp,gtpq,gq->gt", weights, summaries.variances, weights)
-        errors: Floats = np.where(identified[:, None], np.sqrt(np.maximum(variances, 0)), np.nan)
+        errors: Floats = np.where(np.isnan(effects), np.nan, np.sqrt(np.maximum(variances, 0)))
         # Groups are independent, so the largest |t| among G of them has this quantile.
         count = np.maximum(np.isfinite(errors).sum(axis=0), 1) if simultaneous else 1
         half = ndtri((1 + level ** (1 / count)) / 2) * errors
-        effects = group_effects(summaries.triangles, summaries.fits, point.vector)
         columns = {"estimate": effects, "std_error": errors, "conf_low": effects - half, "conf_high": effects + half}
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, self._index())
 
@@ -156,7 +155,7 @@ class FirstStage:
         from gqr.report.figures.groups import plot_groups
 
         summaries = self._summaries
-        effects = group_effects(summaries.triangles, summaries.fits, self._point(effect, at)[0].vector)
+        effects, _ = self._effects(effect, at)
         return plot_groups(summaries.groups.sizes, effects, self.quantiles, effect, ax)
 
     def save(self, path: PathLike) -> None:

@@ -74,8 +74,10 @@ def decimal_mark(cells: Sequence[str], separator: str) -> str | None:
     votes: Counter[str] = Counter()
     for cell in {cell.strip().replace("−", "-") for cell in cells}:
         readings = [mark for mark in ".," if NUMBER[mark].fullmatch(cell) or GROUPED[mark].fullmatch(cell)]
-        votes[readings[0] if len(readings) == 1 else "," if readings and "," in cell else ""] += len(readings) == 1
-        votes["unsure"] += len(readings) == 2 and "," in cell
+        if len(readings) == 1:
+            votes[readings[0]] += 1
+        elif readings and "," in cell:
+            votes["unsure"] += 1
     if votes["."] or votes[","]:
         return "," if votes[","] > votes["."] else "."
     return "." if not votes["unsure"] else "," if separator == ";" else None

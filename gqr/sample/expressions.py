@@ -16,12 +16,11 @@ import pandas as pd
 
 from gqr.arrays import Bools, Floats
 from gqr.errors import FormulaError, GqrError
-from gqr.formula.factors import LEARNING, Factor
+from gqr.formula.factors import CONTRASTS, FROM_NUMPY, LEARNING, Factor
 
 State = dict[Any, Any]
 # Partitions run on threads, and two that swapped the warning filters at once could leave them off for good.
 _FILTERS = threading.Lock()
-_CONTRASTS = ("contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 
 
 @dataclass(frozen=True)
@@ -76,10 +75,10 @@ def run(
 
     code = _compile(factor.code)
     scope = {**_FUNCTIONS, "mean": mean, **{name: partial(learn, name) for name in LEARNING}}
-    if not set(_CONTRASTS).isdisjoint(code.co_names):
+    if not set(CONTRASTS).isdisjoint(code.co_names):
         from formulaic.transforms import TRANSFORMS
 
-        scope |= {name: TRANSFORMS[name] for name in _CONTRASTS}
+        scope |= {name: TRANSFORMS[name] for name in CONTRASTS}
     scope |= {**context, **{f"_{position}": column for position, column in enumerate(inputs)}}
     try:
         with np.errstate(all="ignore"):  # The rows that numpy would warn of are counted.
@@ -195,24 +194,7 @@ def _if_else(condition: Any, yes: Any, no: Any) -> pd.Series:
 
 
 _FUNCTIONS: dict[str, Any] = {
-    **{
-        name: getattr(np, name)
-        for name in [
-            "log",
-            "log2",
-            "log10",
-            "log1p",
-            "exp",
-            "exp2",
-            "sqrt",
-            "abs",
-            "floor",
-            "ceil",
-            "round",
-            "sin",
-            "cos",
-        ]
-    },
+    **{name: getattr(np, name) for name in FROM_NUMPY},
     "np": np,
     "ceiling": np.ceil,
     "asinh": np.arcsinh,

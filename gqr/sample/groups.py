@@ -10,6 +10,8 @@ from gqr.arrays import Bools, Floats, Ints
 from gqr.sample.ledger import Ledger, Loss, add_up
 from gqr.sample.variables import label
 
+GROUP_ARRAYS = ("sizes", "totals", "weights_vary")
+
 
 @dataclass(frozen=True)
 class Groups:

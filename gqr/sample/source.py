@@ -68,6 +68,8 @@ def _aligned(name: str, values: Any, column: pd.Series) -> pd.Series:
 
 
 def _open(data: Any) -> Source:
+    if isinstance(data, Source):
+        return data
     if isinstance(data, pd.DataFrame):
         return from_pandas(data)
     if isinstance(data, str | os.PathLike):

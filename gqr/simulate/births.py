@@ -18,6 +18,7 @@ FIRST_YEAR, YEARS, COUNTIES = 1968, 10, 2400
 BIRTHS = {"black": 2_822_091, "white": 16_038_235}
 # The planted effect at the very bottom, in grams. At the 5th percentile it is 29 for black mothers.
 PLANTED = {"black": 40.0, "white": 10.0}
+DEFAULT_SCALE = 0.25
 OUNCE = 28.3495
 
 
@@ -31,7 +32,7 @@ class BirthTables:
     truth: Callable[..., Any]
 
 
-def food_stamps(scale: float = 0.25, *, effect: float = 1.0, seed: Seed = 0) -> BirthTables:
+def food_stamps(scale: float = DEFAULT_SCALE, *, effect: float = 1.0, seed: Seed = 0) -> BirthTables:
     """Simulated births at a share `scale` of the real study's 18.9 million, with its troubles.
 
     County-quarters are very uneven, weights heap at ounces, the programme starts in the middle of about

@@ -10,6 +10,11 @@ IN_SPAN = 1e-7
 ROUNDING = 1e-12
 
 
+def has_rank(triangles: Floats) -> Bools:
+    """`(groups, p)`: which columns have rank of their own in each group."""
+    return np.diagonal(triangles, axis1=1, axis2=2) > 0
+
+
 def loadings(triangles: Floats, points: Floats) -> tuple[Floats, Bools]:
     """Solve R'a = point in each group, so that the effect is a'θ; and say where a solution exists.
 

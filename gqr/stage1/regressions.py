@@ -16,6 +16,7 @@ from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import ConvergenceError
 from gqr.stage1 import engine, fallback
 from gqr.stage1.bandwidths import Smoothing, hall_sheather
+from gqr.stage1.effects import has_rank
 from gqr.stage1.engine import Pace
 from gqr.stage1.kernels.workspace import Batch
 
@@ -61,7 +62,7 @@ class Regressions:
 
     @property
     def _ranked(self) -> Bools:
-        return np.diagonal(self.triangles, axis1=1, axis2=2) > 0
+        return has_rank(self.triangles)
 
     def _run(self, kernel: Callable[..., None], label: str, *arguments: object) -> None:
         engine.run(kernel, self.batch, self.groups, len(self.quantiles), self.pace, label, *arguments)

@@ -13,7 +13,7 @@ from gqr.errors import FileError
 from gqr.files import PathLike, as_path, replacing
 from gqr.sample.build import Design
 from gqr.sample.design import Column
-from gqr.sample.groups import Groups
+from gqr.sample.groups import GROUP_ARRAYS, Groups
 from gqr.sample.ledger import Loss
 from gqr.sample.values import Recipe
 from gqr.sample.variables import label
@@ -21,7 +21,6 @@ from gqr.stage1.summaries import ARRAYS, Summaries
 
 FORMAT, VERSION = "gqr first stage", 1
 _CONTENTS = "contents.json"
-_GROUP_ARRAYS = ("sizes", "totals", "weights_vary")
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Stored:
 def save(stored: Stored, path: PathLike) -> None:
     summaries, groups = stored.summaries, stored.summaries.groups
     arrays = {name: getattr(summaries, name) for name in ARRAYS} | {
-        name: getattr(groups, name) for name in _GROUP_ARRAYS
+        name: getattr(groups, name) for name in GROUP_ARRAYS
     }
     keys = [_pack_keys(groups.labels[name]) for name in groups.names]
     arrays |= {f"key{k}": values for k, (values, _) in enumerate(keys)}
@@ -105,7 +104,7 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
         labels={name: _unpack_keys(arrays[f"key{k}"], contents["keys"][k]) for k, name in enumerate(names)},
         numbers={},
         dropped=tuple(Loss(**loss) for loss in contents["dropped"]),
-        **{name: arrays[name] for name in _GROUP_ARRAYS},
+        **{name: arrays[name] for name in GROUP_ARRAYS},
     )
     columns = tuple(Column(c["name"], c["term"], c["role"], tuple(map(tuple, c["parts"]))) for c in contents["columns"])
     recipe = Recipe(**{name: _unpack(value) for name, value in contents["recipe"].items()})

@@ -12,6 +12,7 @@ from gqr.arrays import Bools, Floats, Ints
 from gqr.sample.build import Design, EmptySampleError
 from gqr.sample.design import Column
 from gqr.sample.groups import Groups
+from gqr.stage1.effects import has_rank
 
 Quantile = float | Literal["mean"]
 MEAN: tuple[Quantile, ...] = ("mean",)
@@ -54,7 +55,7 @@ class Summaries:
     @cached_property
     def ranked(self) -> Bools:
         """`(groups, p)`"""
-        return np.diagonal(self.triangles, axis1=1, axis2=2) > 0
+        return has_rank(self.triangles)
 
     def is_micro(self, position: int) -> bool:
         return self.columns[position].role == "micro" and position in self.varying

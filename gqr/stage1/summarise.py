@@ -10,6 +10,7 @@ from gqr.sample.build import EmptySampleError, Sample
 from gqr.sample.ledger import TOO_SMALL
 from gqr.stage1 import reuse
 from gqr.stage1.bandwidths import Smoothing
+from gqr.stage1.effects import has_rank
 from gqr.stage1.engine import Pace
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
@@ -38,7 +39,7 @@ def summarise(sample: Sample, plan: Plan) -> tuple[Summaries, Regressions]:
     own = factors.triangles
     if not regressor.all():  # An instrument that varies is one more column of the QR, but not of the fits.
         factors = factors._replace(triangles=factorise_groups(make_batch(*rows, sample.varies), plan.pace).triangles)
-    small = sample.groups.sizes - (np.diagonal(own, axis1=1, axis2=2) > 0).sum(axis=1) < plan.min_df
+    small = sample.groups.sizes - has_rank(own).sum(axis=1) < plan.min_df
     groups = sample.groups.without(small, TOO_SMALL, ordinary=True) if small.any() else sample.groups
     if not len(groups):
         raise EmptySampleError(groups.dropped)

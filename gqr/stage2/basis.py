@@ -50,3 +50,9 @@ def independent(columns: Floats, floors: Floats) -> tuple[Bools, Floats, Floats]
         if (left := np.linalg.norm(line)) > floors[j]:
             kept[j], found = True, np.column_stack([found, line / left])
     return kept, q @ found, np.triu(found.T @ r[:, kept])
+
+
+def correlation_root(covariance: Floats, sizes: Floats) -> Floats:
+    """The symmetric square root of a covariance in units of `sizes`. Unlike other roots, it is unique."""
+    spectrum, directions = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    return directions * np.sqrt(np.maximum(spectrum, 0)) @ directions.T

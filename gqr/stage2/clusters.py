@@ -25,15 +25,14 @@ def is_nested(inner: Ints, outer: Ints) -> bool:
 
 @dataclass(frozen=True)
 class Clusters:
-    names: tuple[str, ...]
     ways: tuple[Ints, ...]  # each group's cluster; under two-way clustering, by either column and then by both
 
     @classmethod
     def of(cls, groups: Groups, names: tuple[str, ...]) -> Self:
         if not names:
-            return cls((), (np.arange(len(groups)),))
+            return cls((np.arange(len(groups)),))
         keys = [names] if len(names) == 1 else [names[:1], names[1:], names]
-        return cls(names, tuple(level_codes(groups, key) for key in keys))
+        return cls(tuple(level_codes(groups, key) for key in keys))
 
     @property
     def two_way(self) -> bool:
@@ -49,7 +48,7 @@ class Clusters:
         return self.count == len(self.ways[0])
 
     def take(self, kept: Ints) -> Self:
-        return type(self)(self.names, tuple(rank_codes(codes[kept])[0] for codes in self.ways))
+        return type(self)(tuple(rank_codes(codes[kept])[0] for codes in self.ways))
 
 
 def cross_sums(left: Floats, right: Floats, codes: Ints) -> Floats:

@@ -49,7 +49,7 @@ def precision_instruments(stack: Stack, micro: list[int], t: int) -> Floats:
 def nerlove_variances(within: System) -> Floats:
     """σ² `(quantiles,)`: the variance of the group effects that the within estimator leaves."""
     groups = len(within.rows.roots)
-    values = solve(within, "stepwise", Clusters((), ())).values
+    values = solve(within, "stepwise", Clusters(())).values
     return np.var((within.y - within.x.columns() @ values)[:groups] / within.rows.roots[:, None], axis=0, ddof=1)
 
 

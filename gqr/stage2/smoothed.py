@@ -9,6 +9,7 @@ from gqr.stage1.bandwidths import Smoothing
 from gqr.stage1.engine import Pace
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage2 import smoothed_iv
+from gqr.stage2.basis import correlation_root
 from gqr.stage2.clusters import Clusters, cross_sums
 from gqr.stage2.linear import Solved
 from gqr.stage2.system import System
@@ -111,7 +112,6 @@ def _match_theorem(influences: Floats, target: Floats) -> Floats:
     """
     sizes = np.sqrt(np.diagonal(target))
     units = np.where(sizes > 0, sizes, 1.0)
-    spectrum, directions = np.linalg.eigh(target / np.outer(units, units))
-    root = directions * np.sqrt(np.maximum(spectrum, 0)) @ directions.T
+    root = correlation_root(target, units)
     left, _, right = np.linalg.svd(influences / units @ root, full_matrices=False)
     return left @ right @ root * sizes

@@ -51,13 +51,13 @@ class Equations:
     width: float  # the bandwidth, in standard deviations of the residuals unless `fixed`
     fixed: bool
 
-    def _centred(self, b: Floats) -> tuple[Floats, Floats, float]:
+    def _centred(self, b: Floats) -> tuple[Floats, float]:
         gaps = self.x @ b - self.outcome
         centred = gaps - self.weights @ gaps
-        return gaps, centred, float(self.weights @ centred**2)
+        return centred, float(self.weights @ centred**2)
 
     def deviation(self, b: Floats) -> float:
-        return float(np.sqrt(self._centred(b)[2] * len(self.x) / (len(self.x) - 1)))
+        return float(np.sqrt(self._centred(b)[1] * len(self.x) / (len(self.x) - 1)))
 
     def at(self, b: Floats) -> State:
         width = self.width if self.fixed else self.width * self.deviation(b)
@@ -69,7 +69,7 @@ class Equations:
         weighted = self.w.T * (self.weights * state.heights)
         jacobian = weighted @ self.x / state.width
         if not self.fixed:  # The bandwidth moves with b.
-            _, centred, variance = self._centred(state.b)
+            centred, variance = self._centred(state.b)
             jacobian -= np.outer(weighted @ state.u, (self.weights * centred) @ self.x / variance)
         return jacobian
 

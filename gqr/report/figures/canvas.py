@@ -63,9 +63,19 @@ def finish(ax: Any, xlabel: str, ylabel: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
+def shade(ax: Any, x: Any, low: Any, high: Any, label: str, outer: bool = False) -> None:
+    """A band; an `outer` one is paler, and lies behind."""
+    colour, depth = (UNIFORM, 0) if outer else (POINTWISE, 1)
+    ax.fill_between(x, low, high, color=colour, linewidth=0, zorder=depth, label=label)
+
+
+def figure_of(axes: Any) -> Any:
+    return np.ravel(np.array(axes, dtype=object))[0].figure
+
+
 def save_figure(axes: Any, path: PathLike) -> None:
     """Write the figure that holds these axes, whole or not at all, and close it."""
-    figure = np.ravel(np.array(axes, dtype=object))[0].figure
+    figure = figure_of(axes)
     try:
         with replacing(path) as stream:
             figure.savefig(stream, format=as_path(path).suffix[1:].lower(), dpi=200)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.report.figures.canvas import POINTWISE, UNIFORM, literal, style
+from gqr.report.figures.canvas import POINTWISE, literal, shade, style
 
 
 class Series(NamedTuple):
@@ -28,29 +28,13 @@ def draw_curves(ax: Any, series: Sequence[Series], level: float) -> None:
             continue
         ax.plot(x, values, label=literal(name), zorder=3, **look)
         if alone:
-            ax.fill_between(
-                x,
-                values - pointwise,
-                values + pointwise,
-                color=POINTWISE,
-                linewidth=0,
-                zorder=1,
-                label=f"{100 * level:g}% pointwise",
-            )
+            shade(ax, x, values - pointwise, values + pointwise, f"{100 * level:g}% pointwise")
         elif len(series) <= 3:
             ax.fill_between(x, values - pointwise, values + pointwise, color=look["color"], alpha=0.09, linewidth=0)
             for edge in (values - pointwise, values + pointwise):
                 ax.plot(x, edge, color=look["color"], linestyle=look["linestyle"], linewidth=0.5, alpha=0.7)
         if uniform is not None:
-            ax.fill_between(
-                x,
-                values - uniform,
-                values + uniform,
-                color=UNIFORM,
-                linewidth=0,
-                zorder=0,
-                label=f"{100 * level:g}% uniform",
-            )
+            shade(ax, x, values - uniform, values + uniform, f"{100 * level:g}% uniform", outer=True)
     ax.set_xlim(0, 1)
     ticks = np.unique(np.concatenate([one.x for one in series]))
     ax.set_xticks(ticks if len(ticks) <= 7 and np.diff(ticks).min(initial=1) > 0.09 else np.linspace(0.1, 0.9, 5))

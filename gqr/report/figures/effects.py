@@ -13,7 +13,7 @@ from gqr.inference.uniform import critical_value
 from gqr.report.figures.canvas import finish, literal, open_axes
 from gqr.report.figures.curves import Series, draw_curves, draw_events, draw_heat
 from gqr.report.names import join, name_quantiles, name_term
-from gqr.report.record import Fit
+from gqr.report.record import KINDS, Fit
 from gqr.report.tables.choices import choose_quantiles, read_labels, read_texts
 from gqr.stage1.summaries import MEAN
 
@@ -81,7 +81,7 @@ class _Figure:
         kinds = {
             term: kind for fit in self.fits.values() for term, kind in zip(fit.estimates.terms, fit.kinds, strict=True)
         }
-        leading = next(kind for kind in ("endogenous", "group-level", "micro", "constant") if kind in kinds.values())
+        leading = next(kind for kind in KINDS if kind in kinds.values())
         terms = [
             term.partition("::")[0] if term.partition("::")[0] in self.first.references else term
             for term in kinds

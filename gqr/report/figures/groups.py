@@ -7,7 +7,7 @@ import numpy as np
 
 from gqr.arrays import Floats, Ints
 from gqr.errors import NotApplicableError
-from gqr.report.figures.canvas import POINTWISE, UNIFORM, finish, open_axes, style
+from gqr.report.figures.canvas import POINTWISE, finish, open_axes, shade, style
 from gqr.sample.design import INTERCEPT
 from gqr.stage1.summaries import Quantile
 
@@ -26,10 +26,8 @@ def plot_groups(sizes: Ints, effects: Floats, quantiles: Sequence[Quantile], eff
     else:
         low, lower, middle, upper, high = np.quantile(effects, [0.1, 0.25, 0.5, 0.75, 0.9], axis=0)
         spread.plot(quantiles, middle, label="Median group", **style(0, len(quantiles)))
-        spread.fill_between(
-            quantiles, lower, upper, color=POINTWISE, linewidth=0, zorder=1, label="Middle 50% of groups"
-        )
-        spread.fill_between(quantiles, low, high, color=UNIFORM, linewidth=0, zorder=0, label="Middle 80% of groups")
+        shade(spread, quantiles, lower, upper, "Middle 50% of groups")
+        shade(spread, quantiles, low, high, "Middle 80% of groups", outer=True)
         spread.legend(frameon=False, fontsize="small")
         finish(spread, "Quantile", name)
     return np.array(axes) if len(axes) > 1 else spread

@@ -11,14 +11,12 @@ import numpy as np
 from gqr.errors import OptionError
 from gqr.inference.overidentification import j_p_values
 from gqr.report.names import join, name_quantiles, name_term
-from gqr.report.record import Fit
+from gqr.report.record import KINDS, Fit
 from gqr.report.tables import foot
 from gqr.report.tables.choices import Choices, choose_quantiles
 from gqr.report.tables.model import Cell, Grid, Panel, Row
 from gqr.report.tables.numbers import suitable_decimals, write, write_p_value
 
-# The treatment comes first, and the constant last.
-KINDS = ("endogenous", "group-level", "micro", "constant")
 UNDER = {"se": "std_error", "ci": "interval", "p": "p_value"}
 
 

@@ -51,8 +51,8 @@ class _Block:
                 if cell.aligned:
                     left, right = around_point(cell)
                     side[:] = max(side[0], len(left)), max(side[1], len(right + cell.stars))
-        self.heads = [self._head(line, False) for line in grid.head_rows()]
-        self.heads[-1] = self._head(list(grid.head_rows())[-1], True)
+        heads = list(grid.head_rows())
+        self.heads = [self._head(line, line is heads[-1]) for line in heads]
         lines = [line for head in self.heads for line in head]
         lines += [
             line for panel in grid.panels for row in (*panel.body, *panel.foot) if row.cells for line in self._row(row)
