@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 from gqr import __version__
 from gqr.cli import demo, fit, replicate
 from gqr.estimators.melly_pons import INSTRUMENTS
+from gqr.simulate.births import DEFAULT_SCALE
 
 EXAMPLE = """example:
   gqr fit "score ~ age | teacher_years | class_size ~ small" star.csv \\
@@ -94,6 +95,6 @@ def _add_replicate(command: ArgumentParser) -> None:
     for name in ("births", "rollout", "controls"):
         stamps.add_argument(f"--{name}", metavar="FILE", help="give all three tables, or none for a simulated stand-in")
     stamps.add_argument(
-        "--scale", type=float, metavar="SHARE", help="the stand-in's share of the real size; default: 0.1"
+        "--scale", type=float, metavar="SHARE", help=f"the stand-in's share of the real size; default: {DEFAULT_SCALE}"
     )
     stamps.add_argument("--simulated", action="store_true", help="label the given files as simulated")
