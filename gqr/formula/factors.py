@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gqr.errors import nearest
-from gqr.formula.tokens import NAME, QUOTED, Token
+from gqr.formula.tokens import NAME, QUOTED, Token, single_spaced
 
 FROM_NUMPY = ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs", "floor", "ceil", "round", "sin", "cos")
 CONTRASTS = ("contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
@@ -89,7 +89,7 @@ def read_factor(token: Token, names: Names) -> Factor:
         code = ast.unparse(tree)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise token.error("This call cannot be read. Names with spaces or signs go in `backticks`.") from None
-    name = re.sub(rf"({QUOTED})|\s+", lambda found: found.group(1) or " ", text)
+    name = single_spaced(text)
     if code == "_0":
         return Factor(columns[0], code, columns)
     return _describe(name.replace("( ", "(").replace(" )", ")"), code, columns, tree, names)

@@ -8,7 +8,7 @@ from functools import cached_property
 from gqr.errors import FormulaError
 from gqr.formula.factors import Factor, Names, read_factor
 from gqr.formula.terms import Effect, Part, Term, read_part, term_name
-from gqr.formula.tokens import Token, split, tokenise
+from gqr.formula.tokens import Token, single_spaced, split, tokenise
 
 FORM = "y ~ micro | group | endog ~ instruments"
 BOTH_FORMS = (
@@ -140,7 +140,7 @@ def _combine(
     if any(outcome in term for term in micro.terms + level.terms + endogenous + instruments) and outcome:
         raise FormulaError(f"{outcome.name!r} is the outcome, so it cannot be a regressor or an instrument.")
     return Spec(
-        text=" ".join(text.split()),
+        text=single_spaced(text),
         outcome=outcome,
         # `female*d | d` names d twice, and means it as a group-level term.
         micro=tuple(term for term in micro.terms if frozenset(term) not in _as_sets(level.terms)),

@@ -35,6 +35,11 @@ def error_at(formula: str, start: int, length: int, message: str) -> FormulaErro
     return FormulaError(f"{message}\n    {shown}\n    {' ' * (start - first)}{'^' * min(max(length, 1), 40)}")
 
 
+def single_spaced(text: str) -> str:
+    """`text` with one space for each run of white space, but for those in quotes, which belong to a name or value."""
+    return re.sub(rf"({QUOTED})|\s+", lambda found: found.group(1) or " ", text).strip()
+
+
 def tokenise(formula: str) -> list[Token]:
     if len(formula) > limits.FORMULA_LENGTH:
         raise FormulaError(f"The formula has {len(formula):,} characters; the limit is {limits.FORMULA_LENGTH:,}.")

@@ -17,6 +17,12 @@ def test_coefficients_and_fitted_values_are_each_groups_own(people):
     np.testing.assert_allclose(stage.fitted(new).loc[list("abc"), 0.3], [expected @ [1, 2, 1], np.nan, np.nan])
 
 
+def test_spaces_within_a_name_are_kept(people):
+    renamed = people.rename(columns={"x": "net  pay"})
+    stage = gqr.first_stage(" y  ~\n`net  pay`", renamed, group="g")
+    np.testing.assert_allclose(stage.fitted(renamed), gqr.first_stage("y ~ x", people, group="g").fitted(people))
+
+
 def test_min_df_counts_each_groups_own_rank():
     data = pd.DataFrame({"g": [1, 2, 2, 3, 3, 4, 4, 4], "x": [0, 0, 0, 0, 1, 0, 1, 2], "y": range(8)})
     stage = gqr.first_stage("y ~ x", data, group="g", quantiles=0.5)
