@@ -21,13 +21,13 @@ from gqr.errors import (
 )
 from gqr.estimators.api import chen, clp, compare, md
 from gqr.estimators.stages import first_stage, second_stage
+from gqr.io.files import read
 from gqr.report.names import Latex
 from gqr.report.tables.rendered import Table
 from gqr.results.comparison import Comparison
 from gqr.results.group_fits import FirstStage
 from gqr.results.single import Results
 from gqr.results.tabulation import table
-from gqr.sample.files import read
 
 # isort: split
 from gqr import replicate  # It is written against the names above.

@@ -8,10 +8,10 @@ from typing import Any
 import gqr
 from gqr.errors import FileError, OptionError
 from gqr.estimators.api import methods_with
-from gqr.files import as_path
+from gqr.io.files import open_file
+from gqr.io.paths import as_path
 from gqr.report.figures import canvas
 from gqr.report.tables.rendered import EXTENSIONS
-from gqr.sample.files import open_file
 
 
 def run(arguments: Namespace) -> None:

@@ -68,7 +68,7 @@ def sample_notes(summaries: Summaries, spec: Spec, cluster: tuple[str, ...]) -> 
     for term in dict.fromkeys(summaries.varying_columns[k].term for k in micro):
         own = [k for k in micro if summaries.varying_columns[k].term == term]
         constant = int((~summaries.varies[:, own].any(axis=1)).sum())
-        if 2 * constant > len(groups) and len(summaries.varying_columns[own[0]].parts) == 1:
+        if 2 * constant > len(groups) and len(summaries.varying_columns[own[0]].factors) == 1:
             yield SpecificationWarning(
                 f"{term} is constant within {constant:,} of {counted(len(groups), 'group')}, but is read as a micro "
                 "term. If it is a group-level regressor, list it in the second part, with group=."
@@ -81,7 +81,7 @@ def sample_notes(summaries: Summaries, spec: Spec, cluster: tuple[str, ...]) -> 
                 f"The median group has {size:g} rows, too few for the quantile{'s' * (len(extreme) > 1)} "
                 f"{listing(extreme)}: a group's fit there is its extreme, and is biased towards the centre."
             )
-    keys = [effect[0] for effect in spec.absorbed if len(effect) == 1 and effect[0] in spec.group]
+    keys = [effect.name for effect in spec.absorbed if len(effect.keys) == 1 and effect.name in spec.group]
     if keys and len(spec.group) > 1 and not cluster:
         yield SpecificationWarning(
             f"Errors are clustered by group ({', '.join(spec.group)}), so groups that share a {keys[0]} count as "

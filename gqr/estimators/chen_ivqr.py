@@ -22,11 +22,11 @@ from gqr.arrays import Floats
 from gqr.errors import ConvergenceError, DataError, GqrWarning, InferenceWarning, OptionError, listing
 from gqr.estimators.common import Common
 from gqr.estimators.estimator import GroupEffectEstimator, Model
+from gqr.formula.columns import INTERCEPT
 from gqr.formula.spec import Spec
-from gqr.sample.design import INTERCEPT
 from gqr.stage1.bandwidths import KERNELS, Smoothing
 from gqr.stage1.effects import group_effects
-from gqr.stage1.engine import Pace
+from gqr.stage1.engine import ThreadOptions
 from gqr.stage1.summaries import MEAN, Summaries
 from gqr.stage1.summarise import Plan
 from gqr.stage2 import smoothed
@@ -118,7 +118,7 @@ class Chen(GroupEffectEstimator):
     def solve(self, system: System, method: Any, clusters: Clusters, common: Common) -> Solved:
         theorem = self.uses_theorem(clusters, common)
         return smoothed.solve(
-            system, np.array(self.group_quantiles), self.between, clusters, theorem, Pace(common.pace.threads)
+            system, np.array(self.group_quantiles), self.between, clusters, theorem, ThreadOptions(common.pace.threads)
         )
 
     def notes(self, solved: Solved, summaries: Summaries) -> tuple[GqrWarning, ...]:

@@ -16,8 +16,8 @@ from gqr import options
 from gqr.arrays import Floats
 from gqr.estimators.common import Common
 from gqr.estimators.estimator import GroupEffectEstimator, Model, linear_method
+from gqr.formula.columns import INTERCEPT
 from gqr.formula.spec import Spec
-from gqr.sample.design import INTERCEPT
 from gqr.stage1.effects import group_effects
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.point import Target

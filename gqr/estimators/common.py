@@ -9,7 +9,7 @@ from gqr import options
 from gqr.errors import OptionError, listing
 from gqr.inference.reference import SmallSample
 from gqr.results.group_fits import FirstStage
-from gqr.stage1.engine import Pace
+from gqr.stage1.engine import ThreadOptions
 from gqr.stage1.stored import Stored
 from gqr.stage1.summaries import MEAN, Quantile
 
@@ -75,7 +75,7 @@ class Common:
     small_sample: SmallSample
     context: Mapping[str, Any]
     level: float
-    pace: Pace
+    pace: ThreadOptions
     whole_groups: bool
     saved: Stored | None = None
 
@@ -99,7 +99,7 @@ class Common:
             else options.read_flag(small_sample, "small_sample"),
             context=options.read_context(given.get("context")),
             level=options.read_level(given.get("level", 0.95)),
-            pace=Pace(
+            pace=ThreadOptions(
                 options.read_threads(given.get("threads")),
                 None if progress is None else options.read_flag(progress, "progress"),
                 chosen=given.get("threads") is not None,

@@ -8,9 +8,11 @@ from gqr.errors import GqrWarning, SpecificationWarning
 from gqr.estimators.common import Common
 from gqr.formula.factors import Names
 from gqr.formula.spec import Spec, parse
+from gqr.io.frames import dask_source, is_dask
+from gqr.io.opening import open_source
+from gqr.io.source import Source
 from gqr.sample.build import build_sample
 from gqr.sample.complete import Request
-from gqr.sample.source import Source, dask_source, is_dask, open_source
 from gqr.stage1.regressions import Regressions
 from gqr.stage1.summaries import Summaries
 from gqr.stage1.summarise import Plan, summarise

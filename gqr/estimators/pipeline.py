@@ -184,6 +184,6 @@ def _reading(summaries: Summaries, spec: Spec, kinds: Mapping[str, str], common:
         group_level=terms("group-level"),
         endogenous=terms("endogenous"),
         instruments=terms("instrument"),
-        absorbed=tuple(":".join(effect) for effect in spec.absorbed),
+        absorbed=tuple(effect.name for effect in spec.absorbed),
         cluster=common.cluster,
     )

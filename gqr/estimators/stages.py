@@ -18,11 +18,13 @@ from gqr.estimators.pipeline import fit_one, issue
 from gqr.formula.factors import Names
 from gqr.formula.spec import parse_second_stage
 from gqr.inference.reference import SmallSample
+from gqr.io.frames import is_dask
+from gqr.io.opening import open_source
+from gqr.io.source import Source
 from gqr.results.group_fits import FirstStage
 from gqr.results.single import Results
 from gqr.sample.build import Sample, build_sample
 from gqr.sample.complete import Request
-from gqr.sample.source import Source, is_dask, open_source
 from gqr.stage1.stored import Stored
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
 from gqr.stage1.summarise import Plan
@@ -157,12 +159,12 @@ def _as_summaries(sample: Sample, columns: Mapping[Quantile, str]) -> Summaries:
         design=sample.design,
         quantiles=tuple(columns),
         varying=(),
-        means=sample.centres,
+        means=sample.midpoints,
         varies=sample.varies,
         ranges=sample.ranges,
         triangles=np.ones((count, 1, 1)),
         projections=np.zeros((count, 1)),
         marks=np.zeros((count, 0)),
         fits=fits,
-        incomplete=sample.incomplete,
+        incomplete=sample.incomplete_clusters,
     )

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from gqr.errors import FormulaError
 from gqr.formula.factors import Factor, Names, read_factor
-from gqr.formula.terms import Effect, Part, Term, read_part, term_name
+from gqr.formula.terms import FixedEffect, Part, Term, read_part, term_name
 from gqr.formula.tokens import Token, single_spaced, split, tokenise
 
 FORM = "y ~ micro | group | endog ~ instruments"
@@ -26,7 +26,7 @@ class Spec:
     group_level: tuple[Term, ...]
     endogenous: tuple[Term, ...]
     instruments: tuple[Term, ...]
-    absorbed: tuple[Effect, ...]
+    absorbed: tuple[FixedEffect, ...]
     group: tuple[str, ...]
     identifier_form: bool = False
 
@@ -148,7 +148,7 @@ def _combine(
         endogenous=endogenous,
         # Exogenous terms instrument themselves, whether or not they are repeated as in R's ivreg.
         instruments=tuple(term for term in instruments if frozenset(term) not in exogenous),
-        absorbed=tuple({frozenset(effect): effect for effect in micro.effects + level.effects}.values()),
+        absorbed=tuple({frozenset(effect.keys): effect for effect in micro.effects + level.effects}.values()),
         group=group,
         identifier_form=identifier_form,
     )

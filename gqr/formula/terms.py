@@ -11,16 +11,26 @@ from gqr.formula.factors import Factor, Names, read_factor
 from gqr.formula.tokens import NAME, Token
 
 Term = tuple[Factor, ...]
-Effect = tuple[str, ...]  # the columns whose combinations an absorbed effect's levels are
 
 _POWERS = ("^", "**")
 _KEY = rf"\s*(`[^`]+`|{NAME})\s*"
 
 
 @dataclass(frozen=True)
+class FixedEffect:
+    """One effect of `fe()`."""
+
+    keys: tuple[str, ...]  # the columns whose combinations are its levels
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.keys)
+
+
+@dataclass(frozen=True)
 class Part:
     terms: tuple[Term, ...] = ()
-    effects: tuple[Effect, ...] = ()
+    effects: tuple[FixedEffect, ...] = ()
 
 
 def term_name(term: Term) -> str:
@@ -31,7 +41,7 @@ def read_part(tokens: list[Token], names: Names) -> Part:
     if not tokens:
         return Part()
     _check_order(tokens)
-    leaves: dict[Factor | tuple[Effect, ...], Token] = {}
+    leaves: dict[Factor | tuple[FixedEffect, ...], Token] = {}
     words = []
     for previous, token in zip([None, *tokens], tokens, strict=False):
         if token.kind in ("name", "call"):
@@ -44,7 +54,7 @@ def read_part(tokens: list[Token], names: Names) -> Part:
                 _check_number(previous, token)
             words.append(token.text)
     _check_size(words, tokens)
-    effects: list[Effect] = []
+    effects: list[FixedEffect] = []
     terms, found = [], list(leaves)
     for positions in _expand(" ".join(words), tokens[0]):
         members = [found[position] for position in positions]
@@ -62,7 +72,7 @@ def read_part(tokens: list[Token], names: Names) -> Part:
     return Part(tuple(terms), tuple(effects))
 
 
-def _read_effects(token: Token, names: Names) -> tuple[Effect, ...]:
+def _read_effects(token: Token, names: Names) -> tuple[FixedEffect, ...]:
     inside = token.text[token.text.index("(") + 1 : -1]
     if not re.fullmatch(rf"{_KEY}(?:[:^+,]{_KEY})*", inside):
         raise token.error("fe() takes column names: fe(state), or fe(state:year) for each pair.")
@@ -71,7 +81,7 @@ def _read_effects(token: Token, names: Names) -> tuple[Effect, ...]:
         if joint not in (":", "^"):
             effects.append([])
         effects[-1].append(names.column(name, token))
-    return tuple(tuple(dict.fromkeys(effect)) for effect in effects)
+    return tuple(FixedEffect(tuple(dict.fromkeys(effect))) for effect in effects)
 
 
 def _check_order(tokens: list[Token]) -> None:

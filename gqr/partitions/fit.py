@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from gqr.errors import GqrError, OptionError
+from gqr.io.frames import dask_source, from_pandas
+from gqr.io.source import LoadedColumns
 from gqr.partitions.merge import merge, refuse_split_groups
 from gqr.partitions.survey import refuse_learning, survey
 from gqr.sample.build import EmptySampleError, build_sample
 from gqr.sample.complete import Request
 from gqr.sample.ledger import Ledger, add_up
-from gqr.sample.source import Table, dask_source, from_pandas
 from gqr.sample.values import Recipe
 from gqr.sample.variables import read_variable
-from gqr.stage1.engine import SECONDS_BEFORE_PROGRESS, Pace
+from gqr.stage1.engine import SECONDS_BEFORE_PROGRESS, ThreadOptions
 from gqr.stage1.summaries import Summaries
 from gqr.stage1.summarise import Plan, summarise
 
@@ -42,7 +43,7 @@ class _Job:
             return error
 
 
-def _summarise(table: Table, request: Request, recipe: Recipe, plan: Plan) -> _Report:
+def _summarise(table: LoadedColumns, request: Request, recipe: Recipe, plan: Plan) -> _Report:
     try:
         sample = build_sample(request, table, recipe)
     except EmptySampleError as empty:
@@ -51,8 +52,8 @@ def _summarise(table: Table, request: Request, recipe: Recipe, plan: Plan) -> _R
     try:
         summaries = summarise(sample, plan)[0]
     except EmptySampleError as empty:
-        return _Report(None, empty.dropped, sample.incomplete, sample.groups.index)
-    return _Report(summaries, summaries.groups.dropped, sample.incomplete, sample.groups.index)
+        return _Report(None, empty.dropped, sample.incomplete_clusters, sample.groups.index)
+    return _Report(summaries, summaries.groups.dropped, sample.incomplete_clusters, sample.groups.index)
 
 
 def summarise_partitions(
@@ -87,7 +88,7 @@ def summarise_partitions(
     uses_groups = any(factor.uses_group for factor in request.spec.factors)
     recipe = survey(request, lambda *call: each(together if uses_groups else frame, *call), empty, saved)
     # Dask runs one task on each of a worker's threads, so a task takes no more.
-    reports = each(together, _summarise, request, recipe, replace(plan, pace=Pace()))
+    reports = each(together, _summarise, request, recipe, replace(plan, pace=ThreadOptions()))
     dropped = add_up(*(report.dropped for report in reports))
     if keys := [report.keys for report in reports if report.keys is not None]:
         refuse_split_groups(keys)
@@ -109,7 +110,7 @@ def _client() -> Any:
         return None
 
 
-def _compute(tasks: list[Any], client: Any, pace: Pace) -> list[Any]:
+def _compute(tasks: list[Any], client: Any, pace: ThreadOptions) -> list[Any]:
     import dask
     from dask.diagnostics import ProgressBar
 

@@ -8,9 +8,9 @@ import pandas as pd
 from gqr import limits
 from gqr.errors import FormulaError
 from gqr.formula.factors import Factor
+from gqr.io.source import LoadedColumns
 from gqr.sample.build import EmptySampleError, evaluate_factors
 from gqr.sample.complete import Request
-from gqr.sample.source import Table
 from gqr.sample.values import Categories, Recipe, check_levels
 from gqr.sample.variables import Variable, holds_numbers, interpret, label, read_variable
 
@@ -29,7 +29,7 @@ def refuse_learning(request: Request, recipe: Recipe | None) -> None:
             )
 
 
-def survey(request: Request, each: Each, empty: Table, saved: Recipe | None) -> Recipe:
+def survey(request: Request, each: Each, empty: LoadedColumns, saved: Recipe | None) -> Recipe:
     """The recipe that one frame with all the rows would give. `empty` shows the columns' types."""
     recipe = Recipe(dict(saved.numeric), dict(saved.levels), saved.states) if saved else Recipe()
     coded = {name for name, column in empty.items() if column.dtype.kind not in "biuf"}
@@ -53,7 +53,7 @@ def _may_be_categorical(factor: Factor, coded: set[str]) -> bool:
     return not coded.isdisjoint(factor.columns) or any(sign in factor.code for sign in ("C(", "i(", "'", "str"))
 
 
-def _texts(table: Table, wanted: Sequence[tuple[Any, str]]) -> list[tuple[list[str], bool]]:
+def _texts(table: LoadedColumns, wanted: Sequence[tuple[Any, str]]) -> list[tuple[list[str], bool]]:
     found = []
     for reading, name in wanted:
         variable = read_variable(name, table[name])
@@ -71,7 +71,9 @@ def _decide_numbers(wanted: Sequence[tuple[Any, str]], reports: list[Any], recip
             recipe.numeric[f"{reading} {name}"] = interpret(variable, reading).levels is None
 
 
-def _levels(table: Table, request: Request, recipe: Recipe) -> dict[str, tuple[list[Any], list[str] | None, bool]]:
+def _levels(
+    table: LoadedColumns, request: Request, recipe: Recipe
+) -> dict[str, tuple[list[Any], list[str] | None, bool]]:
     """By categorical factor: the levels that occur, any given order, and whether dummies were asked for."""
     try:
         rows, evaluator, values = evaluate_factors(request, table, recipe)

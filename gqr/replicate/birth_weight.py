@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import gqr
-from gqr.files import PathLike
+from gqr.io.paths import PathLike
 from gqr.replicate.inputs import load, require_unique
 from gqr.replicate.output import Folder, Replication
 from gqr.replicate.planted import draw_planted, inside_band

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gqr.errors import DataError, listing
-from gqr.sample.source import open_source
+from gqr.io.opening import open_source
 from gqr.sample.variables import interpret, read_variable
 
 

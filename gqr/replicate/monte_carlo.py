@@ -12,7 +12,7 @@ import numpy as np
 
 import gqr
 from gqr import options
-from gqr.files import PathLike
+from gqr.io.paths import PathLike
 from gqr.replicate import agreement, cell_tables
 from gqr.replicate.experiments import Draw, Experiment
 from gqr.replicate.output import Folder, Replication

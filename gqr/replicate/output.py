@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gqr.errors import FileError
-from gqr.files import PathLike, as_path, write_text
+from gqr.io.paths import PathLike, as_path, write_text
 from gqr.report.figures import canvas
 from gqr.report.tables.rendered import Table
 

@@ -10,9 +10,9 @@ import pandas as pd
 from gqr import options
 from gqr.arrays import Floats
 from gqr.errors import DataError, NotApplicableError, SampleWarning, counted, listing, warn
-from gqr.files import PathLike
+from gqr.formula.columns import INTERCEPT
+from gqr.io.paths import PathLike
 from gqr.sample import ledger
-from gqr.sample.design import INTERCEPT
 from gqr.stage1 import prediction, stored
 from gqr.stage1.changes import changes
 from gqr.stage1.effects import back_substitute, group_effects, loadings
@@ -87,7 +87,9 @@ class FirstStage:
         spec = prediction.stored_spec(self._stored) if isinstance(at, Mapping) else None
         counting = np.ones(self.n_groups, bool)
         while True:  # Pooled means are those of the groups that identify the effect, as in CLP.
-            pooled = replace(summaries, groups=replace(summaries.groups, totals=summaries.groups.totals * counting))
+            pooled = replace(
+                summaries, groups=replace(summaries.groups, weight_sums=summaries.groups.weight_sums * counting)
+            )
             point = target.locate(pooled, spec, self._stored.context)
             weights, identified = loadings(summaries.triangles, point.vector)
             if not (identified & counting).any() or identified[counting].all():

@@ -14,9 +14,10 @@ import pandas as pd
 from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import DataError
+from gqr.formula.columns import Column
 from gqr.formula.factors import Factor
 from gqr.sample.complete import CompleteRows, Request
-from gqr.sample.design import Column, Evaluator, Piece, plan_columns
+from gqr.sample.design import Evaluator, Piece, plan_columns
 from gqr.sample.expressions import UnusableRows
 from gqr.sample.grouping import Layout
 from gqr.sample.groups import Groups
@@ -62,13 +63,13 @@ class Sample:
     groups: Groups
     design: Design
     layout: Layout
-    lines: Floats  # (1 + varying, rows): the outcome, then the columns that vary within some group
+    row_values: Floats  # (1 + varying, rows): the outcome, then the columns that vary within some group
     weights: Floats | None  # (rows,)
     varying: tuple[int, ...]  # the positions of those columns in the design
     varies: Bools  # (groups, varying)
     ranges: Floats  # (groups, varying, 2)
-    centres: Floats  # (groups, columns) the middle of each column's range, which is a constant column's value
-    incomplete: dict[str, pd.Index]  # the clusters that had rows with missing values
+    midpoints: Floats  # (groups, columns) the middle of each column's range, which is a constant column's value
+    incomplete_clusters: dict[str, pd.Index]  # the clusters that had rows with missing values
 
 
 def evaluate_factors(
@@ -198,7 +199,7 @@ def _describe_groups(request: Request, rows: CompleteRows, layout: Layout, weigh
         labels=labels if keys else {"row": pd.Index(layout.firsts), **labels},
         numbers=numbers,
         sizes=layout.sizes,
-        totals=layout.sizes.astype(np.float64) if weights is None else layout.sums(weights),
+        weight_sums=layout.sizes.astype(np.float64) if weights is None else layout.sums(weights),
         weights_vary=np.zeros(len(layout.sizes), bool) if weights is None else _varies(*layout.ranges(weights), True),
         dropped=add_up(tuple(rows.losses)),
     )

@@ -30,7 +30,7 @@ class Request:
 
     @property
     def label_columns(self) -> tuple[str, ...]:
-        absorbed = (column for effect in self.spec.absorbed for column in effect)
+        absorbed = (column for effect in self.spec.absorbed for column in effect.keys)
         return tuple(dict.fromkeys([*self.spec.group, *self.cluster, *absorbed]))
 
     @property

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
 from math import prod
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import pandas as pd
 from gqr import limits
 from gqr.arrays import Floats
 from gqr.errors import DataError, FormulaError
+from gqr.formula.columns import INTERCEPT, Column, FactorColumn, Role
 from gqr.formula.factors import Factor
 from gqr.formula.spec import Spec
 from gqr.formula.terms import Term, term_name
@@ -21,24 +22,12 @@ from gqr.sample.grouping import Layout
 from gqr.sample.values import Categories, Numbers, Recipe, categorise, to_value
 from gqr.sample.variables import Variable
 
-INTERCEPT = "Intercept"
-Role = Literal["micro", "group-level", "endogenous", "instrument"]
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    term: str
-    role: Role  # the part of the formula that lists it, whatever the data say
-    parts: tuple[tuple[str, str], ...]  # the (factor, column of that factor) pairs that it is the product of
-
 
 @dataclass(frozen=True)
 class Piece:
     """One column of one factor."""
 
-    factor: str
-    name: str
+    column: FactorColumn
     by_group: bool  # it has one value for each group, not for each row
     values: Floats  # the column itself, or its value at each level of `source`
     source: Categories | None = None
@@ -138,23 +127,30 @@ def plan_columns(
                     )
                 for backwards in product(*reversed(choices)):  # The first factor varies fastest, as in R.
                     pieces = list(reversed(backwards))
-                    name = ":".join(piece.name for piece in pieces)
+                    name = ":".join(piece.column.full_name for piece in pieces)
                     if name in names:
                         raise FormulaError(f"Two columns of the design would be named {name!r}. Rename or remove one.")
                     names.add(name)
-                    parts = tuple((piece.factor, piece.name) for piece in pieces)
-                    yield Column(name, term_name(term), role, parts), pieces
+                    yield Column(name, term_name(term), role, tuple(piece.column for piece in pieces)), pieces
 
 
 def factor_pieces(factor: Factor, value: Numbers | Categories, reduced: bool, by_group: bool) -> list[Piece]:
     if isinstance(value, Numbers):
-        return [Piece(factor.name, name, by_group, line) for name, line in zip(value.names, value.values, strict=True)]
+        named = zip(value.names, value.values, strict=True)
+        return [Piece(FactorColumn(factor.name, name), by_group, values) for name, values in named]
+    variable = factor.columns[0] if factor.labels.intersection(factor.columns[:1]) else value.name
     if len(value.levels) == 1:  # A constant column, for the second stage to drop by name.
-        return [Piece(factor.name, f"{value.name}[{value.levels[0]}]", by_group, np.ones(1), value)]
+        only = FactorColumn(factor.name, f"{value.name}[{value.levels[0]}]", variable, value.levels[0])
+        return [Piece(only, by_group, np.ones(1), value)]
+    multiplier = None
+    if value.asked.times is not None:
+        second = "*".join(factor.columns[1:])
+        multiplier = FactorColumn(second, second)
     coding = value.coding(reduced)
-    suffix = "" if value.asked.times is None else ":" + "*".join(factor.columns[1:])
-    lines = zip(coding.names, coding.values, strict=True)
-    return [Piece(factor.name, name + suffix, by_group, line, value) for name, line in lines]
+    return [
+        Piece(FactorColumn(factor.name, name, variable, level, value.asked.event, multiplier), by_group, values, value)
+        for name, level, values in zip(coding.names, coding.levels, coding.values, strict=True)
+    ]
 
 
 Scope = list[tuple[Factor, bool]]

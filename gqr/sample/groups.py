@@ -10,7 +10,7 @@ from gqr.arrays import Bools, Floats, Ints
 from gqr.sample.ledger import Ledger, Loss, add_up
 from gqr.sample.variables import label
 
-GROUP_ARRAYS = ("sizes", "totals", "weights_vary")
+GROUP_ARRAYS = ("sizes", "weight_sums", "weights_vary")
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Groups:
     labels: dict[str, pd.Index]  # each group's value of those, and of the cluster and fe() columns
     numbers: dict[str, Floats]  # group-level columns that options name, such as group weights
     sizes: Ints
-    totals: Floats  # the sum of the row weights
+    weight_sums: Floats  # the sum of the row weights
     weights_vary: Bools
     dropped: Ledger
 
@@ -40,7 +40,7 @@ class Groups:
             labels={name: values.take(positions) for name, values in self.labels.items()},
             numbers={name: values[positions] for name, values in self.numbers.items()},
             sizes=self.sizes[positions],
-            totals=self.totals[positions],
+            weight_sums=self.weight_sums[positions],
             weights_vary=self.weights_vary[positions],
         )
 

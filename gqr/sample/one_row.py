@@ -33,4 +33,4 @@ def factor_at(factor: Factor, at: Mapping[str, Any], recipe: Recipe, context: Ma
             + (f" Its levels are {listing(levels)}." if levels else "")
         ) from None
     pieces = [piece for reduced in (True, False) for piece in factor_pieces(factor, values[factor], reduced, True)]
-    return {piece.name: float(piece.line()[0]) for piece in pieces}
+    return {piece.column.full_name: float(piece.line()[0]) for piece in pieces}

@@ -31,6 +31,15 @@ class Numbers:
 
 
 @dataclass(frozen=True)
+class Coding:
+    """The columns that stand for a categorical factor."""
+
+    names: tuple[str, ...]
+    levels: tuple[str, ...]  # what each column is labelled by
+    values: Floats  # (columns, levels of the factor)
+
+
+@dataclass(frozen=True)
 class Categories:
     name: str
     codes: Ints  # (rows or groups,)
@@ -38,7 +47,7 @@ class Categories:
     found: pd.Index  # the levels that occur, before they became text
     asked: Dummies
 
-    def coding(self, reduced: bool) -> Numbers:
+    def coding(self, reduced: bool) -> Coding:
         """The columns that code each level `(columns, levels)`, with one level left out if `reduced`."""
         levels, asked = self.levels, self.asked
         if asked.contrast is not None:
@@ -46,7 +55,8 @@ class Categories:
         refs = self.references() if reduced or asked.event else []
         kept = [k for k, level in enumerate(levels) if level not in refs]
         form = "{}::{}" if asked.event else "{}[T.{}]" if reduced else "{}[{}]"
-        return Numbers(tuple(form.format(self.name, levels[k]) for k in kept), np.eye(len(levels))[kept])
+        names = tuple(form.format(self.name, levels[k]) for k in kept)
+        return Coding(names, tuple(levels[k] for k in kept), np.eye(len(levels))[kept])
 
     def references(self) -> list[str]:
         ref = self.asked.ref
@@ -58,7 +68,7 @@ class Categories:
                 raise DataError(f"The reference {level} is not a level of {self.name}: {listing(self.levels, 20)}.")
         return refs
 
-    def _contrast(self, reduced: bool) -> Numbers:
+    def _contrast(self, reduced: bool) -> Coding:
         from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
         contrast = self.asked.contrast() if isinstance(self.asked.contrast, type) else self.asked.contrast
@@ -72,7 +82,7 @@ class Categories:
         except Exception as error:
             raise FormulaError(f"The contrast of {self.name} does not fit its levels: {error}") from error
         names = tuple(form.format(name=self.name, field=column) for column in matrix.columns)
-        return Numbers(names, matrix.to_numpy(dtype=np.float64).T)
+        return Coding(names, tuple(map(str, matrix.columns)), matrix.to_numpy(dtype=np.float64).T)
 
 
 def to_value(factor: Factor, result: Any, length: int, recipe: Recipe) -> Numbers | Categories:

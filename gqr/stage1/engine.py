@@ -24,7 +24,7 @@ SECONDS_BEFORE_PROGRESS = 1.0
 
 
 @dataclass(frozen=True)
-class Pace:
+class ThreadOptions:
     threads: int = 1
     progress: bool | None = False  # None shows it for long work, at a terminal or in a notebook
     chosen: bool = False  # the user gave the number of threads
@@ -44,7 +44,13 @@ class _Task(NamedTuple):
 
 
 def run(
-    kernel: Callable[..., None], batch: Batch, groups: Ints, quantiles: int, pace: Pace, label: str, *arguments: Any
+    kernel: Callable[..., None],
+    batch: Batch,
+    groups: Ints,
+    quantiles: int,
+    pace: ThreadOptions,
+    label: str,
+    *arguments: Any,
 ) -> None:
     """Call `kernel(batch, groups, workspace, first, last, *arguments)` until all groups and quantiles are done."""
     columns, halt = len(batch.values), np.zeros(1, np.int64)
@@ -96,7 +102,7 @@ def _share_out(groups: Ints, sizes: Ints, columns: int, quantiles: int, threads:
     return tasks
 
 
-def _progress_bar(pace: Pace, label: str, total: float) -> Any:
+def _progress_bar(pace: ThreadOptions, label: str, total: float) -> Any:
     if not pace.shows_progress or (total < TASK and not pace.progress):
         return None
     from tqdm import tqdm

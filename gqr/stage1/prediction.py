@@ -8,9 +8,9 @@ import pandas as pd
 
 from gqr.formula.factors import Names
 from gqr.formula.spec import Spec, parse
+from gqr.io.opening import open_source
 from gqr.sample.build import EmptySampleError, build_sample
 from gqr.sample.complete import Request
-from gqr.sample.source import open_source
 from gqr.stage1.effects import loadings
 from gqr.stage1.reuse import locate
 from gqr.stage1.stored import Stored
@@ -41,9 +41,9 @@ def fitted(stored: Stored, data: Any) -> pd.DataFrame:
     for start in range(0, len(owners), CHUNK):
         rows = start + np.flatnonzero(places[start : start + CHUNK] >= 0)
         columns = [
-            sample.lines[1 + sample.varying.index(position), rows]
+            sample.row_values[1 + sample.varying.index(position), rows]
             if position in sample.varying
-            else sample.centres[owners[rows], position]
+            else sample.midpoints[owners[rows], position]
             for position in summaries.varying
         ]
         weighting, identified = loadings(

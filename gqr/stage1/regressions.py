@@ -17,14 +17,14 @@ from gqr.errors import ConvergenceError
 from gqr.stage1 import engine, fallback
 from gqr.stage1.bandwidths import Smoothing, hall_sheather
 from gqr.stage1.effects import has_rank
-from gqr.stage1.engine import Pace
+from gqr.stage1.engine import ThreadOptions
 from gqr.stage1.kernels.workspace import Batch
 
 
 class Factors(NamedTuple):
     triangles: Floats  # (groups, columns, columns)
     projections: Floats  # (groups, columns) the least-squares fit
-    marks: Floats  # (groups, MARKS) statistics that change if the rows do
+    marks: Floats  # (groups, FINGERPRINT_LENGTH) statistics that change if the rows do
 
 
 def make_batch(lines: Floats, weights: Floats | None, starts: Ints, varies: Bools) -> Batch:
@@ -36,12 +36,14 @@ def make_batch(lines: Floats, weights: Floats | None, starts: Ints, varies: Bool
     return Batch(lines, weights, starts.astype(np.int64), flags.ravel())
 
 
-def factorise_groups(batch: Batch, pace: Pace) -> Factors:
-    from gqr.stage1.kernels.design import MARKS, factorise
+def factorise_groups(batch: Batch, pace: ThreadOptions) -> Factors:
+    from gqr.stage1.kernels.design import FINGERPRINT_LENGTH, factorise
 
     count, columns = len(batch.starts) - 1, len(batch.values)
-    factors = Factors(np.empty((count, columns, columns)), np.zeros((count, columns)), np.empty((count, MARKS)))
-    engine.run(factorise, batch, np.arange(count), 1, Pace(pace.threads), "", *factors)
+    factors = Factors(
+        np.empty((count, columns, columns)), np.zeros((count, columns)), np.empty((count, FINGERPRINT_LENGTH))
+    )
+    engine.run(factorise, batch, np.arange(count), 1, ThreadOptions(pace.threads), "", *factors)
     return factors
 
 
@@ -53,7 +55,7 @@ class Regressions:
     groups: Ints
     triangles: Floats  # of these groups, for the batch's columns
     quantiles: Floats
-    pace: Pace
+    pace: ThreadOptions
     describe: Callable[[int], str]
 
     @property

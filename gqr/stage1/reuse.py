@@ -82,7 +82,7 @@ def _differ(saved: Summaries, places: Ints, new: Summaries, triangles: Floats) -
         (np.abs(means - old_means) > room).any(axis=1)
         | (np.abs(products - old_products) > both + both.transpose(0, 2, 1)).any(axis=(1, 2))
         | (np.abs(new.marks[:, 1:] - saved.marks[places, 1:]) > 1e3 * (blur + DIGITS)).any(axis=1)
-        | (np.abs(new.groups.totals / saved.groups.totals[places] - 1) > SAME)
+        | (np.abs(new.groups.weight_sums / saved.groups.weight_sums[places] - 1) > SAME)
     )
 
 

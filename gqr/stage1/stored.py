@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from gqr.errors import FileError
-from gqr.files import PathLike, as_path, replacing
+from gqr.formula.columns import Column, FactorColumn
+from gqr.io.paths import PathLike, as_path, replacing
 from gqr.sample.build import Design
-from gqr.sample.design import Column
 from gqr.sample.groups import GROUP_ARRAYS, Groups
 from gqr.sample.ledger import Loss
 from gqr.sample.values import Recipe
@@ -39,6 +39,7 @@ def save(stored: Stored, path: PathLike) -> None:
         name: getattr(groups, name) for name in GROUP_ARRAYS
     }
     keys = [_pack_keys(groups.labels[name]) for name in groups.names]
+    arrays["totals"] = arrays.pop("weight_sums")
     arrays |= {f"key{k}": values for k, (values, _) in enumerate(keys)}
     contents = {
         "format": FORMAT,
@@ -51,7 +52,10 @@ def save(stored: Stored, path: PathLike) -> None:
         "group": groups.names,
         "keys": [kind for _, kind in keys],
         "dropped": [asdict(loss) for loss in groups.dropped],
-        "columns": [asdict(column) for column in summaries.columns],
+        "columns": [
+            {"name": c.name, "term": c.term, "role": c.role, "parts": [(f.factor, f.full_name) for f in c.factors]}
+            for c in summaries.columns
+        ],
         "varying": summaries.varying,
         "recipe": {name: _pack(value) for name, value in vars(summaries.design.recipe).items()},
         "references": summaries.design.references,
@@ -99,6 +103,7 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
     shape = (count, len(contents["quantiles"]), 1 + len(contents["varying"]))
     if arrays["fits"].shape != shape or any(len(values) != count for values in arrays.values()):
         raise ValueError("its arrays do not fit together")
+    arrays["weight_sums"] = arrays.pop("totals")
     groups = Groups(
         names=names,
         labels={name: _unpack_keys(arrays[f"key{k}"], contents["keys"][k]) for k, name in enumerate(names)},
@@ -106,7 +111,10 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
         dropped=tuple(Loss(**loss) for loss in contents["dropped"]),
         **{name: arrays[name] for name in GROUP_ARRAYS},
     )
-    columns = tuple(Column(c["name"], c["term"], c["role"], tuple(map(tuple, c["parts"]))) for c in contents["columns"])
+    columns = tuple(
+        Column(c["name"], c["term"], c["role"], tuple(FactorColumn(*part) for part in c["parts"]))
+        for c in contents["columns"]
+    )
     recipe = Recipe(**{name: _unpack(value) for name, value in contents["recipe"].items()})
     summaries = Summaries(
         groups,

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
+from gqr.formula.columns import Column
 from gqr.sample.build import Design, EmptySampleError
-from gqr.sample.design import Column
 from gqr.sample.groups import Groups
 from gqr.stage1.effects import has_rank
 

@@ -11,7 +11,7 @@ from gqr.sample.ledger import TOO_SMALL
 from gqr.stage1 import reuse
 from gqr.stage1.bandwidths import Smoothing
 from gqr.stage1.effects import has_rank
-from gqr.stage1.engine import Pace
+from gqr.stage1.engine import ThreadOptions
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
 
@@ -22,7 +22,7 @@ class Plan:
 
     quantiles: tuple[Quantile, ...]
     min_df: int = 1
-    pace: Pace = Pace()  # noqa: RUF009 (it is frozen)
+    pace: ThreadOptions = ThreadOptions()  # noqa: RUF009 (it is frozen)
     smoothing: Smoothing | None = None
     variances: bool = False
     saved: Summaries | None = None  # a first stage to take the exact fits from
@@ -33,7 +33,7 @@ def summarise(sample: Sample, plan: Plan) -> tuple[Summaries, Regressions]:
     """The summaries, and the regressions behind them, which hold on to the micro rows."""
     columns = [sample.design.columns[position] for position in sample.varying]
     regressor = np.array([True, *(column.role != "instrument" for column in columns)])
-    rows = (sample.lines, sample.weights, sample.layout.starts)
+    rows = (sample.row_values, sample.weights, sample.layout.starts)
     batch = make_batch(*rows, sample.varies & regressor[1:])
     factors = factorise_groups(batch, plan.pace)
     own = factors.triangles
@@ -44,7 +44,7 @@ def summarise(sample: Sample, plan: Plan) -> tuple[Summaries, Regressions]:
     if not len(groups):
         raise EmptySampleError(groups.dropped)
     kept: Ints | slice = np.flatnonzero(~small) if small.any() else slice(None)
-    means = sample.centres
+    means = sample.midpoints
     means[:, list(sample.varying)] = factors.triangles[:, 0, 1:]
     summaries = Summaries(
         groups,
@@ -53,7 +53,7 @@ def summarise(sample: Sample, plan: Plan) -> tuple[Summaries, Regressions]:
         sample.varying,
         *(values[kept] for values in (means, sample.varies, sample.ranges, *factors)),  # type: ignore[arg-type]
         fits=factors.projections[kept, None, :],  # type: ignore[misc]
-        incomplete=sample.incomplete,
+        incomplete=sample.incomplete_clusters,
     )
     quantiles = np.array(() if plan.quantiles == MEAN else plan.quantiles, np.float64)
     regressions = Regressions(

@@ -10,9 +10,9 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.errors import GqrWarning, IdentificationError, OptionError, SpecificationWarning, counted, listing, nearest
+from gqr.formula.columns import INTERCEPT, Column
 from gqr.formula.factors import Factor
 from gqr.formula.spec import Spec
-from gqr.sample.design import INTERCEPT, Column
 from gqr.sample.one_row import factor_at
 from gqr.sample.variables import label
 from gqr.stage1.effects import loadings
@@ -47,7 +47,7 @@ class Target:
         if self.effect != INTERCEPT:
             slope = _find_slope(self.effect, summaries)
             return Point(unit[1 + slope], f"slope of {columns[slope].name}")
-        means = summaries.groups.totals @ summaries.means / summaries.groups.totals.sum()
+        means = summaries.groups.weight_sums @ summaries.means / summaries.groups.weight_sums.sum()
         if isinstance(self.at, Mapping) and self.at and spec is not None:
             values = _values_at(self.at, summaries, means, spec, context)
             text = ", ".join(f"{name}={label(value)}" for name, value in self.at.items())
@@ -78,7 +78,7 @@ def _values_at(
     """Each micro column at the point. A key is a variable, or the name of a column of the design."""
     columns, used = summaries.varying_columns, set()
     factors = {factor.name: factor for factor in spec.factors}
-    alone = {c.parts[0]: mean for c, mean in zip(summaries.columns, means, strict=True) if len(c.parts) == 1}
+    alone = {c.factors[0]: mean for c, mean in zip(summaries.columns, means, strict=True) if len(c.factors) == 1}
 
     def given(name: str) -> float:
         used.add(name)
@@ -97,18 +97,20 @@ def _values_at(
     def value(column: Column, mean: float) -> float:
         if column.name in at:
             return given(column.name)
-        pieces = [piece(factors[factor], name) for factor, name in column.parts]
+        pieces = [piece(factors[part.factor], part.full_name) for part in column.factors]
         if all(found is None for found in pieces):
             return mean
         if lacking := [
-            part[0] for part, found in zip(column.parts, pieces, strict=True) if found is None and part not in alone
+            part.factor
+            for part, found in zip(column.factors, pieces, strict=True)
+            if found is None and part not in alone
         ]:
             raise OptionError(f"at= needs a value for {listing(lacking)} too, to evaluate {column.name}.")
-        return prod(alone[part] if found is None else found for part, found in zip(column.parts, pieces, strict=True))
+        return prod(alone[part] if found is None else found for part, found in zip(column.factors, pieces, strict=True))
 
     values = np.array([value(column, means[p]) for column, p in zip(columns, summaries.varying, strict=True)])
     for name in at.keys() - used:
-        known = [variable for column in columns for part in column.parts for variable in factors[part[0]].columns]
+        known = [variable for column in columns for part in column.factors for variable in factors[part.factor].columns]
         raise OptionError(f"at= names {name!r}, which is in no micro term. {nearest(name, known)}")
     return values
 
@@ -138,11 +140,11 @@ def usable_groups(summaries: Summaries, target: Target, locate: Callable[[Summar
             )
         return summaries.without(unwanted, reason)
 
-    micro = {part[0] for c in summaries.varying_columns if c.role == "micro" for part in c.parts}
+    micro = {part.factor for c in summaries.varying_columns if c.role == "micro" for part in c.factors}
     for position in summaries.varying:
         column = summaries.columns[position]
         if column.role != "micro" and position in summaries.varying:
-            if len(column.parts) > 1 and not micro.isdisjoint(part[0] for part in column.parts):
+            if len(column.factors) > 1 and not micro.isdisjoint(part.factor for part in column.factors):
                 raise _interaction_error(column, summaries)
             remedy = "They need it constant within groups. Make it a micro term, use finer groups, or use gqr.md."
             summaries = drop(
@@ -181,8 +183,8 @@ def _culprits(summaries: Summaries, vector: Floats, failing: Floats) -> list[str
 
 
 def _interaction_error(column: Column, summaries: Summaries) -> IdentificationError:
-    singles = [c.name for c in summaries.varying_columns if c.role == "micro" and len(c.parts) == 1 and c != column]
-    slope = next((name for _, name in column.parts if name in singles), singles[0] if singles else "x")
+    singles = [c.name for c in summaries.varying_columns if c.role == "micro" and len(c.factors) == 1 and c != column]
+    slope = next((part.name for part in column.factors if part.name in singles), singles[0] if singles else "x")
     return IdentificationError(
         f"No group identifies a coefficient of its own for {column.name}. If it repeats other micro terms, remove it. "
         f'For the interaction of a micro variable with a treatment, leave it out and pass effect="{slope}", '

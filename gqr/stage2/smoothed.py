@@ -6,7 +6,7 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.stage1.bandwidths import Smoothing
-from gqr.stage1.engine import Pace
+from gqr.stage1.engine import ThreadOptions
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage2 import smoothed_iv
 from gqr.stage2.basis import correlation_root
@@ -40,7 +40,7 @@ def _unweighted(system: System) -> _Problem:
 
 
 def solve(
-    system: System, quantiles: Floats, smoothing: Smoothing, clusters: Clusters, theorem: bool, pace: Pace
+    system: System, quantiles: Floats, smoothing: Smoothing, clusters: Clusters, theorem: bool, pace: ThreadOptions
 ) -> Solved:
     """Cells run over the system's outcomes, then the group `quantiles`; one that was not solved is NaN.
 
@@ -68,7 +68,9 @@ def solve(
     return Solved(values, tuple(cross_sums(ones, flat, codes).reshape(-1, *values.shape) for codes in clusters.ways))
 
 
-def _fit_plain(problem: _Problem, quantiles: Floats, smoothing: Smoothing, pace: Pace) -> tuple[Floats, Floats]:
+def _fit_plain(
+    problem: _Problem, quantiles: Floats, smoothing: Smoothing, pace: ThreadOptions
+) -> tuple[Floats, Floats]:
     """The first stage's own kernels, with each outcome as one of their groups."""
     (groups, count), terms = problem.outcomes.shape, problem.x.shape[1]
     lines = np.tile(problem.x.T, count)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gqr import limits
 from gqr.arrays import Floats, Ints
+from gqr.formula.terms import FixedEffect
 from gqr.sample.groups import Groups
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.absorb import Effect
@@ -18,13 +19,17 @@ from gqr.stage2.system import Roles, Rows, System, assemble
 def group_weights(groups: Groups, choice: str) -> Floats:
     """Scaled to a mean of one, which changes no estimate and keeps squares in range."""
     weights = (
-        np.ones(len(groups)) if choice == "equal" else groups.totals if choice == "size" else groups.numbers[choice]
+        np.ones(len(groups))
+        if choice == "equal"
+        else groups.weight_sums
+        if choice == "size"
+        else groups.numbers[choice]
     )
     return weights / weights.mean()
 
 
-def effects_of(groups: Groups, absorbed: Sequence[tuple[str, ...]]) -> tuple[Effect, ...]:
-    return tuple(Effect(":".join(names), level_codes(groups, names)) for names in absorbed)
+def effects_of(groups: Groups, absorbed: Sequence[FixedEffect]) -> tuple[Effect, ...]:
+    return tuple(Effect(effect.name, level_codes(groups, effect.keys)) for effect in absorbed)
 
 
 def names_of(summaries: Summaries, *roles: str) -> list[str]:

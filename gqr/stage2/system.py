@@ -11,7 +11,7 @@ import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import IdentificationError, counted, listing
-from gqr.sample.design import INTERCEPT
+from gqr.formula.columns import INTERCEPT
 from gqr.sample.grouping import rank_codes
 from gqr.stage2.absorb import Effect, absorb
 from gqr.stage2.basis import COLLINEAR, Basis, independent

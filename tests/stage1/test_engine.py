@@ -36,7 +36,7 @@ def test_ctrl_c_halts_the_running_kernels_and_cancels_the_rest(monkeypatch):
     monkeypatch.setattr(engine, "wait", interrupted)
     batch = make_batch(np.zeros((1, 10**5)), None, np.arange(101) * 1000, np.zeros((100, 0), bool))
     with pytest.raises(KeyboardInterrupt):
-        engine.run(kernel, batch, np.arange(100), 1000, engine.Pace(2), "")
+        engine.run(kernel, batch, np.arange(100), 1000, engine.ThreadOptions(2), "")
     assert 0 < len(calls) < 50
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from gqr.arrays import Floats, Ints
 from gqr.errors import NotApplicableError
+from gqr.formula.columns import INTERCEPT
 from gqr.report.figures.canvas import POINTWISE, finish, open_axes, shade, style
-from gqr.sample.design import INTERCEPT
 from gqr.stage1.summaries import Quantile
 
 

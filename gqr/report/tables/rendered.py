@@ -7,7 +7,7 @@ import pandas as pd
 
 from gqr import options
 from gqr.errors import OptionError
-from gqr.files import PathLike, as_path, write_text
+from gqr.io.paths import PathLike, as_path, write_text
 from gqr.report.tables import latex, markup, text
 from gqr.report.tables.choices import read_text
 from gqr.report.tables.model import Grid

@@ -11,7 +11,7 @@ from gqr.stage1.kernels.workspace import DESIGN, NOISE, OUTCOME, REACH, RESIDUAL
 COLLINEAR = 1e-9
 # Nor does it when what is left could be rounding in the stored values.
 ROUNDING = 1e-15
-MARKS = 4
+FINGERPRINT_LENGTH = 4
 
 
 @step
@@ -151,5 +151,5 @@ def factorise(
             projections[group, work.kept[k]] = work.vectors[THETA, k] = share
         projections[group, 0] += origin
         _mark(n, p, work, work.keys)
-        for k in range(MARKS):
+        for k in range(FINGERPRINT_LENGTH):
             marks[group, k] = work.keys[k]

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from gqr.errors import FileError, GqrError, missing_extra, nearest
-from gqr.files import PathLike, as_path
+from gqr.io import text_files
+from gqr.io.cells import find_header, header_names, typed
+from gqr.io.frames import from_arrow
+from gqr.io.paths import PathLike, as_path
+from gqr.io.source import LoadedColumns, Source
 from gqr.options import read_columns
-from gqr.sample import text_files
-from gqr.sample.cells import find_header, header_names, typed
-from gqr.sample.source import Source, Table, from_arrow
 
 _FORMATS = ".csv, .tsv, .txt (also compressed), .dta, .parquet and .xlsx"
 _FOREIGN = {
@@ -60,7 +61,7 @@ def open_file(given: PathLike) -> Source:
             raise FileError(f"There is no file {given}. {hint if hint.startswith('Did') else ''}".strip())
         source = _opener(path)(path)
 
-    def load(names: Sequence[str]) -> Table:
+    def load(names: Sequence[str]) -> LoadedColumns:
         with _blaming(path):
             return source.load(names)
 
@@ -113,7 +114,7 @@ def _parquet(path: Path) -> Source:
 
     files = dataset.dataset(path, format="parquet", partitioning="hive")
 
-    def load(names: Sequence[str]) -> Table:
+    def load(names: Sequence[str]) -> LoadedColumns:
         return {name: from_arrow(files.to_table(columns=[name]).column(0)) for name in names}
 
     return Source(tuple(name for name in files.schema.names if not name.startswith("__index_level_")), load)
@@ -126,7 +127,7 @@ def _stata(path: Path) -> Source:
     with reader() as stata:
         labels = stata.variable_labels()
 
-    def load(names: Sequence[str]) -> Table:
+    def load(names: Sequence[str]) -> LoadedColumns:
         with reader() as stata:
             # pandas offers no public way to learn which set of value labels a column uses.
             chosen = dict(zip(stata.variable_labels(), stata._lbllist, strict=True))

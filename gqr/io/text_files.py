@@ -21,15 +21,15 @@ import numpy as np
 import pandas as pd
 
 from gqr.errors import FileError, counted, listing
-from gqr.sample.cells import CODE, MISSING, decimal_mark, find_header, header_names, is_numeric, typed
-from gqr.sample.source import Source, Table
+from gqr.io.cells import CODE, MISSING, decimal_mark, find_header, header_names, is_numeric, typed
+from gqr.io.source import LoadedColumns, Source
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 # The dialect is judged from this many lines.
 SAMPLE = 1000
 BLOCK = 1 << 22
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
-_MARKS = {
+_FINGERPRINT_LENGTH = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -68,7 +68,7 @@ def _bytes(path: Path) -> Iterator[IO[bytes]]:
 def _encoding(path: Path) -> str:
     with _bytes(path) as stream:
         block = stream.read(BLOCK)
-        for mark, name in _MARKS.items():
+        for mark, name in _FINGERPRINT_LENGTH.items():
             if block.startswith(mark):
                 return name
         even, odd = block[:200:2].count(0), block[1:200:2].count(0)
@@ -148,7 +148,9 @@ def _merit(dialect: _Dialect, lines: list[str]) -> tuple[bool, float]:
     return width > 1 and headed, round(count / max(len(rows), 1), 1) - (dialect.separator == " ")
 
 
-def _load(dialect: _Dialect, names: list[str], wanted: Sequence[str], mark: str | None, body: list[list[str]]) -> Table:
+def _load(
+    dialect: _Dialect, names: list[str], wanted: Sequence[str], mark: str | None, body: list[list[str]]
+) -> LoadedColumns:
     has_codes, blank = _scan(dialect, names)
     positions = [names.index(name) for name in wanted]
 
