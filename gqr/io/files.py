@@ -17,6 +17,7 @@ from gqr.io.cells import find_header, header_names, typed
 from gqr.io.frames import from_arrow
 from gqr.io.paths import PathLike, as_path
 from gqr.io.source import LoadedColumns, Source
+from gqr.io.value_labels import labelled, value_labels_of
 from gqr.options import read_columns
 
 _FORMATS = ".csv, .tsv, .txt (also compressed), .dta, .parquet and .xlsx"
@@ -46,7 +47,10 @@ def read(path: PathLike, *, columns: str | Sequence[str] | None = None) -> pd.Da
     names = source.names if columns is None else read_columns(columns, "columns")
     for name in names:
         source.require(name, "columns=")
-    frame = pd.DataFrame(source.take(names))
+    loaded = source.take(names)
+    frame = pd.DataFrame(loaded)
+    if value_labels := value_labels_of(loaded):
+        frame.attrs["value_labels"] = value_labels
     if labels := {name: source.labels[name] for name in names if source.labels.get(name)}:
         frame.attrs["variable_labels"] = labels
     return frame
@@ -132,20 +136,9 @@ def _stata(path: Path) -> Source:
             # pandas offers no public way to learn which set of value labels a column uses.
             chosen = dict(zip(stata.variable_labels(), stata._lbllist, strict=True))
             frame, sets = stata.read(columns=list(names)), stata.value_labels()
-        return {name: _with_labels(frame[name], sets.get(chosen[name], {})) for name in names}
+        return {name: labelled(frame[name], sets.get(chosen[name], {})) for name in names}
 
     return Source(tuple(labels), load, labels)
-
-
-def _with_labels(column: pd.Series, labels: dict[Any, str]) -> pd.Series:
-    """Categories if every value has a label of its own; otherwise the numbers, as with a top-coded age."""
-    if not labels or column.dtype.kind not in "iuf":
-        return column
-    codes, values = pd.factorize(column, sort=True)
-    texts = [labels.get(value) for value in values.tolist()]
-    if None in texts or len(set(texts)) < len(texts) or not all(str(text).strip(" .") for text in texts):
-        return column
-    return pd.Series(pd.Categorical.from_codes(codes, texts), name=column.name)
 
 
 def _workbook(path: Path) -> Source:

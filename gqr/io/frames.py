@@ -7,6 +7,7 @@ import pandas as pd
 
 from gqr.errors import DataError
 from gqr.io.source import LoadedColumns, Source
+from gqr.io.value_labels import with_codes
 
 
 def is_dask(data: Any) -> bool:
@@ -24,16 +25,22 @@ def from_pandas(frame: pd.DataFrame) -> Source:
     columns = [str(name) for name in frame.columns]
     levels = {str(name): k for k, name in enumerate(frame.index.names) if name is not None and str(name) not in columns}
 
-    def load(names: Sequence[str]) -> LoadedColumns:
-        return {
-            name: pd.Series(frame.index.get_level_values(levels[name]), index=frame.index)
-            if name in levels
-            else frame.iloc[:, columns.index(name)]
-            for name in names
-        }
+    value_labels = _mapping_in(frame.attrs, "value_labels")
 
-    labels = frame.attrs.get("variable_labels")
-    return Source((*columns, *levels), load, dict(labels) if isinstance(labels, Mapping) else {})
+    def column(name: str) -> pd.Series:
+        if name in levels:
+            return pd.Series(frame.index.get_level_values(levels[name]), index=frame.index)
+        return frame.iloc[:, columns.index(name)]
+
+    def load(names: Sequence[str]) -> LoadedColumns:
+        return {name: with_codes(column(name), value_labels.get(name)) for name in names}
+
+    return Source(names=(*columns, *levels), load=load, labels=_mapping_in(frame.attrs, "variable_labels"))
+
+
+def _mapping_in(attrs: Mapping[Any, Any], key: str) -> dict[str, Any]:
+    value = attrs.get(key)
+    return dict(value) if isinstance(value, Mapping) else {}
 
 
 def from_arrow(column: Any) -> pd.Series:
