@@ -25,7 +25,7 @@ LEARNING = frozenset({"center", "scale", "standardize", "poly", "bs", "cr", "cs"
 FUNCTIONS = ROW_WISE | LEARNING | {"mean", "np"}
 _ROW_WISE_METHODS = frozenset({"isin", "between", "clip", "abs", "round", "astype", "dt", "str"})
 
-_PIECE = re.compile(
+_WORD = re.compile(
     rf"""Q\(\s*(?P<q>"[^"]*"|'[^']*')\s*\)|(?P<quoted>{QUOTED})|(?P<attribute>(?<=[)\]`])\.{NAME})"""
     rf"|(?P<number>\d[\w.]*)|(?P<name>{NAME})|(?P<sign>%in%|%%|%/%|&&?|\|\|?|!=|[!^])|\s+",
     re.DOTALL,
@@ -45,8 +45,8 @@ class Factor:
     columns: tuple[str, ...]
     learns: bool = False  # a row's value may depend on rows of other groups
     uses_group: bool = False  # it calls mean()
-    labels: frozenset[str] = frozenset()  # columns that it uses as categories
-    texts: frozenset[str] = frozenset()  # columns that it compares with text
+    categorical_columns: frozenset[str] = frozenset()  # columns that it uses as categories
+    text_columns: frozenset[str] = frozenset()  # columns that it compares with text
 
     @property
     def is_column(self) -> bool:
@@ -102,45 +102,47 @@ def _translate(text: str, token: Token, names: Names) -> tuple[str, tuple[str, .
     def number(name: str) -> str:
         return columns.setdefault(names.column(name, token), f"_{len(columns)}")
 
-    def respell(found: re.Match[str]) -> str:
-        piece, kind = found.group(), found.lastgroup
+    def respell(match: re.Match[str]) -> str:
+        word, kind = match.group(), match.lastgroup
         if kind == "q":
-            return number(f"`{found.group('q')[1:-1]}`")
+            return number(f"`{match.group('q')[1:-1]}`")
         if kind == "quoted":
-            return number(piece) if piece.startswith("`") else piece
+            return number(word) if word.startswith("`") else word
         if kind != "name":
-            return _R_SIGNS[piece] if kind == "sign" else piece if kind else " "
-        before, after = text[: found.start()].rstrip(), text[found.end() :].lstrip()
+            return _R_SIGNS[word] if kind == "sign" else word if kind else " "
+        before, after = text[: match.start()].rstrip(), text[match.end() :].lstrip()
         if after.startswith("=") and not after.startswith("=="):
-            return piece
-        if keyword.iskeyword(piece) and re.search(r"""[\w)\]`"']$""", before):
-            return piece  # An operator such as `in`, even if a column has that name.
-        called, parts = after.startswith("("), piece.split(".")
+            return word
+        if keyword.iskeyword(word) and re.search(r"""[\w)\]`"']$""", before):
+            return word  # An operator such as `in`, even if a column has that name.
+        called, parts = after.startswith("("), word.split(".")
         for length in range(len(parts) - called, 0, -1):
             if ".".join(parts[:length]) in names.columns and parts[0] not in ("np", "contr")[: len(parts) - length]:
                 return ".".join([number(".".join(parts[:length])), *parts[length:]])
-        if parts[0] in names.context or keyword.iskeyword(piece):
-            return piece
-        if piece in _R_NAMES or (parts[0] in FUNCTIONS and (called or parts[0] not in _ONLY_CALLED)):
-            return _R_NAMES.get(piece, piece)
+        if parts[0] in names.context or keyword.iskeyword(word):
+            return word
+        if word in _R_NAMES or (parts[0] in FUNCTIONS and (called or parts[0] not in _ONLY_CALLED)):
+            return _R_NAMES.get(word, word)
         if called:
             known = (name for name in FUNCTIONS | names.context if "." not in name)
-            advice = nearest(piece, sorted(known))
-            raise token.error(f"There is no function {piece!r}. {advice} Your own functions go in context=.")
-        raise token.error(names.unknown(piece))
+            advice = nearest(word, sorted(known))
+            raise token.error(f"There is no function {word!r}. {advice} Your own functions go in context=.")
+        raise token.error(names.unknown(word))
 
-    return _PIECE.sub(respell, text), tuple(columns)
+    return _WORD.sub(respell, text), tuple(columns)
 
 
 _ONLY_CALLED = FUNCTIONS - {"np", *CONTRASTS, "int", "float", "str"}
 
 
 def _describe(name: str, code: str, columns: tuple[str, ...], tree: ast.AST, names: Names) -> Factor:
-    places = {f"_{position}": column for position, column in enumerate(columns)}
-    learns, uses_group, labels, texts = False, False, set(), set()
+    column_of_symbol = {f"_{position}": column for position, column in enumerate(columns)}
+    learns, uses_group, categorical_columns, text_columns = False, False, set(), set()
 
     def among(nodes: Iterable[ast.AST]) -> set[str]:
-        return {places[node.id] for node in nodes if isinstance(node, ast.Name) and node.id in places}
+        return {
+            column_of_symbol[node.id] for node in nodes if isinstance(node, ast.Name) and node.id in column_of_symbol
+        }
 
     for node in ast.walk(tree):
         if isinstance(node, ast.Call):
@@ -148,17 +150,17 @@ def _describe(name: str, code: str, columns: tuple[str, ...], tree: ast.AST, nam
             uses_group |= function == "mean"
             learns |= function in names.context or not (function == "mean" or _is_row_wise(function))
             if function in ("C", "i"):
-                labels |= among(node.args[:1])
+                categorical_columns |= among(node.args[:1])
             if isinstance(node.func, ast.Attribute) and _has_text(node.args):
-                texts |= among([node.func.value])
+                text_columns |= among([node.func.value])
         elif isinstance(node, ast.Compare) and _has_text([node.left, *node.comparators]):
-            texts |= among([node.left, *node.comparators])
+            text_columns |= among([node.left, *node.comparators])
         elif isinstance(node, ast.Attribute):
-            texts |= among([node.value]) if node.attr == "str" else set()
+            text_columns |= among([node.value]) if node.attr == "str" else set()
             learns |= node.attr in ("size", "shape", "index")
         elif isinstance(node, ast.Subscript):
             learns |= not ast.unparse(node.value).endswith(".str")
-    return Factor(name, code, columns, learns, uses_group, frozenset(labels), frozenset(texts))
+    return Factor(name, code, columns, learns, uses_group, frozenset(categorical_columns), frozenset(text_columns))
 
 
 def _is_row_wise(function: str) -> bool:

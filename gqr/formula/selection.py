@@ -42,6 +42,6 @@ def _starts_with(column: Column, name: str) -> bool:
 
 
 def _matching(columns: Sequence[Column], pattern: str) -> set[Column]:
-    pieces = map(re.escape, re.split(r"\*+", pattern))
-    expression = re.compile(".*".join(pieces), re.DOTALL)
+    literals = map(re.escape, re.split(r"\*+", pattern))
+    expression = re.compile(".*".join(literals), re.DOTALL)
     return {column for column in columns if expression.fullmatch(column.name)}

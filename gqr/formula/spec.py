@@ -2,12 +2,12 @@
 
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from gqr.errors import FormulaError
 from gqr.formula.factors import Factor, Names, read_factor
-from gqr.formula.terms import FixedEffect, Part, Term, read_part, term_name
+from gqr.formula.terms import FixedEffect, FormulaPart, Term, read_part, term_name
 from gqr.formula.tokens import Token, single_spaced, split, tokenise
 
 FORM = "y ~ micro | group | endog ~ instruments"
@@ -20,15 +20,17 @@ BOTH_FORMS = (
 
 @dataclass(frozen=True)
 class Spec:
+    """A model's specification: the formula, read."""
+
     text: str
-    outcome: Factor | None
-    micro: tuple[Term, ...]
-    group_level: tuple[Term, ...]
-    endogenous: tuple[Term, ...]
-    instruments: tuple[Term, ...]
-    absorbed: tuple[FixedEffect, ...]
-    group: tuple[str, ...]
-    identifier_form: bool = False
+    outcome: Factor | None = None
+    micro: tuple[Term, ...] = ()
+    group_level: tuple[Term, ...] = ()
+    endogenous: tuple[Term, ...] = ()
+    instruments: tuple[Term, ...] = ()
+    absorbed: tuple[FixedEffect, ...] = ()
+    group: tuple[str, ...] = ()  # the columns that identify a group; none in a second stage alone
+    identifier_form: bool = False  # the second part named the group
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
@@ -36,6 +38,17 @@ class Spec:
         terms = (*self.micro, *self.group_level, *self.endogenous, *self.instruments)
         outcome = [self.outcome] if self.outcome else []
         return tuple(dict.fromkeys([*outcome, *(factor for term in terms for factor in term)]))
+
+
+@dataclass(frozen=True)
+class _SplitFormula:
+    """The tokens of each part. A part that the formula leaves out is empty."""
+
+    outcome: list[Token]
+    first: list[Token]
+    second: list[Token]
+    endogenous: list[Token]
+    instruments: list[Token]
 
 
 def parse(
@@ -46,74 +59,114 @@ def parse(
     inherited: tuple[str, ...] = (),
 ) -> Spec:
     """Read a model's formula. `inherited` is the group of a reused first stage."""
-    left, first, second, third = _parts(formula)
-    if not left:
-        raise FormulaError(f"The formula needs an outcome before its ~: {FORM}.")
-    if len(left) > 1 or left[0].kind not in ("name", "call"):
-        raise left[-1].error(
-            "The outcome is one column or call. Arithmetic goes in I(), and a name with spaces in `backticks`."
-        )
-    outcome, micro, level = read_factor(left[0], names), read_part(first, names), read_part(second, names)
-    keys = _bare_columns(level.terms[0]) if len(level.terms) == 1 and not level.effects else ()
+    tokens = _split_formula(formula)
+    outcome = _read_outcome(tokens.outcome, names)
+    micro = read_part(tokens.first, names)
+    group_level = read_part(tokens.second, names)
+    keys = _identifier_keys(group_level)
     identifier_form = not group and (not inherited or set(keys) == set(inherited))
     if identifier_form:
         if not keys:
             raise FormulaError(
                 f"Without group=, the second part must be the group identifier: one term of columns. {BOTH_FORMS}"
             )
-        level = Part()
+        group_level = FormulaPart()
     group = inherited or group or keys
-    _refuse_bare_keys(level.terms, group, cluster)
-    return _combine(formula, outcome, micro, level, third, names, group, identifier_form)
+    _refuse_bare_keys(group_level.terms, group, cluster)
+    spec = _combine(formula, outcome, micro, group_level, *_read_third_part(tokens, names))
+    return replace(spec, group=group, identifier_form=identifier_form)
 
 
 def parse_second_stage(formula: str, names: Names, cluster: tuple[str, ...]) -> Spec:
     """Read `~ regressors | endog ~ instruments`."""
-    left, first, second, third = _parts(formula)
-    if left:
-        raise left[0].error('A second stage takes its outcomes from outcomes=. Start the formula with "~".')
-    if second:
-        raise second[0].error("A second stage has no micro part: write ~ regressors | endog ~ instruments.")
-    level = read_part(first, names)
-    _refuse_bare_keys(level.terms, (), cluster)
-    return _combine(formula, None, Part(), level, third, names, (), False)
+    tokens = _split_formula(formula)
+    if tokens.outcome:
+        raise tokens.outcome[0].error('A second stage takes its outcomes from outcomes=. Start the formula with "~".')
+    if tokens.second:
+        raise tokens.second[0].error("A second stage has no micro part: write ~ regressors | endog ~ instruments.")
+    group_level = read_part(tokens.first, names)
+    _refuse_bare_keys(group_level.terms, (), cluster)
+    return _combine(formula, None, FormulaPart(), group_level, *_read_third_part(tokens, names))
 
 
-def _parts(formula: str) -> tuple[list[Token], list[Token], list[Token], list[list[Token]]]:
-    """The tokens of the outcome, the first and second parts, and both sides of the third."""
+def _split_formula(formula: str) -> _SplitFormula:
     if not isinstance(formula, str):
         raise FormulaError(f'The formula is text, such as "y ~ x | d", not a {type(formula).__name__}.')
-    tokens = tokenise(unicodedata.normalize("NFC", formula))
-    head, *rest = split(tokens, "|")
+    head, *later_parts = split(tokenise(unicodedata.normalize("NFC", formula)), "|")
     sides = split(head, "~")
     if len(sides) != 2:
         raise FormulaError(f"The formula needs exactly one ~ before its first |: {FORM}.")
-    if not sides[1] or not all(rest):
+    outcome, first = sides
+    if not first or not all(later_parts):
         raise FormulaError(f"A part of the formula is empty. Write 1 for an empty part: {FORM}.")
-    third: list[list[Token]] = []
-    if rest and any(token.text == "~" for token in rest[-1]):
-        last = rest.pop()
-        third = split(last, "~")
-        if len(third) == 1 and last[0].text == "(" and last[-1].text == ")":  # lfe's habit
-            third = split(last[1:-1], "~")
-        if len(third) != 2 or not all(third):
-            raise last[0].error("The third part has the form endog ~ instruments.")
-    elif len(rest) == 2 and [token.text for token in rest[1]] == ["1"]:
-        rest.pop()
-    if len(rest) > 1:
-        raise rest[1][0].error(f"The formula has too many parts, or its third lacks a ~: {FORM}.")
-    return sides[0], sides[1], rest[0] if rest else [], third
+    endogenous: list[Token] = []
+    instruments: list[Token] = []
+    if later_parts and any(token.text == "~" for token in later_parts[-1]):
+        endogenous, instruments = _split_third_part(later_parts.pop())
+    elif len(later_parts) == 2 and _is_only(later_parts[1], "1"):
+        later_parts.pop()
+    if len(later_parts) > 1:
+        raise later_parts[1][0].error(f"The formula has too many parts, or its third lacks a ~: {FORM}.")
+    second = later_parts[0] if later_parts else []
+    return _SplitFormula(outcome=outcome, first=first, second=second, endogenous=endogenous, instruments=instruments)
+
+
+def _split_third_part(tokens: list[Token]) -> list[list[Token]]:
+    sides = split(tokens, "~")
+    if len(sides) == 1 and tokens[0].text == "(" and tokens[-1].text == ")":  # As R's lfe writes it.
+        sides = split(tokens[1:-1], "~")
+    if len(sides) != 2 or not all(sides):
+        raise tokens[0].error("The third part has the form endog ~ instruments.")
+    return sides
+
+
+def _is_only(tokens: list[Token], text: str) -> bool:
+    return len(tokens) == 1 and tokens[0].text == text
+
+
+def _read_outcome(tokens: list[Token], names: Names) -> Factor:
+    if not tokens:
+        raise FormulaError(f"The formula needs an outcome before its ~: {FORM}.")
+    if len(tokens) > 1 or tokens[0].kind not in ("name", "call"):
+        raise tokens[-1].error(
+            "The outcome is one column or call. Arithmetic goes in I(), and a name with spaces in `backticks`."
+        )
+    return read_factor(tokens[0], names)
+
+
+def _read_third_part(tokens: _SplitFormula, names: Names) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    """The endogenous terms and the instruments."""
+    if not tokens.endogenous:
+        return (), ()
+    endogenous = read_part(tokens.endogenous, names)
+    instruments = FormulaPart() if _is_only(tokens.instruments, "0") else read_part(tokens.instruments, names)
+    if endogenous.effects or instruments.effects:
+        raise tokens.endogenous[0].error("fe() belongs among the regressors, not in the third part.")
+    if not endogenous.terms:
+        raise tokens.endogenous[0].error("The third part names no endogenous term before its ~.")
+    return endogenous.terms, instruments.terms
+
+
+def _identifier_keys(second_part: FormulaPart) -> tuple[str, ...]:
+    """The columns that would identify the groups, if the second part can be read as an identifier."""
+    if len(second_part.terms) != 1 or second_part.effects:
+        return ()
+    return _bare_columns(second_part.terms[0])
 
 
 def _bare_columns(term: Term) -> tuple[str, ...]:
-    return tuple(factor.columns[0] for factor in term) if all(factor.is_column for factor in term) else ()
+    """A term's columns, if it has no call."""
+    if not all(factor.is_column for factor in term):
+        return ()
+    return tuple(factor.columns[0] for factor in term)
 
 
 def _refuse_bare_keys(terms: Iterable[Term], group: tuple[str, ...], cluster: tuple[str, ...]) -> None:
     for term in terms:
         columns = _bare_columns(term)
         if columns and set(columns) <= {*group, *cluster}:
-            name, role = term_name(term), "group" if columns[0] in group else "cluster"
+            name = term_name(term)
+            role = "group" if columns[0] in group else "cluster"
             raise FormulaError(
                 f"{name!r} is a {role} key, and stands bare among the group-level regressors. "
                 f"Write fe({name}) for its fixed effects, or I({'*'.join(columns)}) for a linear term."
@@ -121,50 +174,41 @@ def _refuse_bare_keys(terms: Iterable[Term], group: tuple[str, ...], cluster: tu
 
 
 def _combine(
-    text: str,
+    formula: str,
     outcome: Factor | None,
-    micro: Part,
-    level: Part,
-    third: list[list[Token]],
-    names: Names,
-    group: tuple[str, ...],
-    identifier_form: bool,
+    micro: FormulaPart,
+    group_level: FormulaPart,
+    endogenous: tuple[Term, ...],
+    instruments: tuple[Term, ...],
 ) -> Spec:
-    endogenous, instruments = _read_third(third, names)
-    exogenous = _as_sets(micro.terms + level.terms)
+    """Give each term one role."""
+    exogenous = micro.terms + group_level.terms
     for term in endogenous:
-        if frozenset(term) in exogenous:
+        if _is_among(term, exogenous):
             raise FormulaError(f"{term_name(term)!r} is both endogenous and exogenous. List it in the third part only.")
-        if frozenset(term) in _as_sets(instruments):
+        if _is_among(term, instruments):
             raise FormulaError(f"{term_name(term)!r} is endogenous, so it cannot be its own instrument.")
-    if any(outcome in term for term in micro.terms + level.terms + endogenous + instruments) and outcome:
+    if outcome and any(outcome in term for term in exogenous + endogenous + instruments):
         raise FormulaError(f"{outcome.name!r} is the outcome, so it cannot be a regressor or an instrument.")
+    effect_by_keys = {frozenset(effect.keys): effect for effect in micro.effects + group_level.effects}
     return Spec(
-        text=single_spaced(text),
+        text=single_spaced(formula),
         outcome=outcome,
         # `female*d | d` names d twice, and means it as a group-level term.
-        micro=tuple(term for term in micro.terms if frozenset(term) not in _as_sets(level.terms)),
-        group_level=level.terms,
+        micro=_without(micro.terms, group_level.terms),
+        group_level=group_level.terms,
         endogenous=endogenous,
         # Exogenous terms instrument themselves, whether or not they are repeated as in R's ivreg.
-        instruments=tuple(term for term in instruments if frozenset(term) not in exogenous),
-        absorbed=tuple({frozenset(effect.keys): effect for effect in micro.effects + level.effects}.values()),
-        group=group,
-        identifier_form=identifier_form,
+        instruments=_without(instruments, exogenous),
+        absorbed=tuple(effect_by_keys.values()),
     )
 
 
-def _read_third(third: list[list[Token]], names: Names) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-    if not third:
-        return (), ()
-    endogenous = read_part(third[0], names)
-    instruments = Part() if [token.text for token in third[1]] == ["0"] else read_part(third[1], names)
-    if endogenous.effects or instruments.effects:
-        raise third[0][0].error("fe() belongs among the regressors, not in the third part.")
-    if not endogenous.terms:
-        raise third[0][0].error("The third part names no endogenous term before its ~.")
-    return endogenous.terms, instruments.terms
+def _is_among(term: Term, terms: Iterable[Term]) -> bool:
+    return not _without([term], terms)
 
 
-def _as_sets(terms: Iterable[Term]) -> set[frozenset[Factor]]:
-    return {frozenset(term) for term in terms}
+def _without(terms: Iterable[Term], unwanted: Iterable[Term]) -> tuple[Term, ...]:
+    """The terms that are not among `unwanted`, where a:b is b:a."""
+    factor_sets = {frozenset(term) for term in unwanted}
+    return tuple(term for term in terms if frozenset(term) not in factor_sets)

@@ -7,12 +7,15 @@ from functools import lru_cache
 from math import comb
 
 from gqr import limits
+from gqr.errors import FormulaError
 from gqr.formula.factors import Factor, Names, read_factor
 from gqr.formula.tokens import NAME, Token
 
 Term = tuple[Factor, ...]
 
 _POWERS = ("^", "**")
+# To expand a power, formulaic passes through every ordered choice of terms. So many of them cost as much as a term.
+_CHOICES_PER_TERM = 50
 _KEY = rf"\s*(`[^`]+`|{NAME})\s*"
 
 
@@ -28,36 +31,32 @@ class FixedEffect:
 
 
 @dataclass(frozen=True)
-class Part:
+class FormulaPart:
+    """What stands between two bars of the formula."""
+
     terms: tuple[Term, ...] = ()
     effects: tuple[FixedEffect, ...] = ()
+
+
+# What the operators of a part join: a factor, or the effects of one fe().
+_Operand = Factor | tuple[FixedEffect, ...]
 
 
 def term_name(term: Term) -> str:
     return ":".join(factor.name for factor in term)
 
 
-def read_part(tokens: list[Token], names: Names) -> Part:
+def read_part(tokens: list[Token], names: Names) -> FormulaPart:
     if not tokens:
-        return Part()
+        return FormulaPart()
     _check_order(tokens)
-    leaves: dict[Factor | tuple[FixedEffect, ...], Token] = {}
-    words = []
-    for previous, token in zip([None, *tokens], tokens, strict=False):
-        if token.kind in ("name", "call"):
-            is_effect = token.kind == "call" and re.match(r"fe\s*\(", token.text)
-            leaf = _read_effects(token, names) if is_effect else read_factor(token, names)
-            leaves.setdefault(leaf, token)
-            words.append(f"f{list(leaves).index(leaf)}")
-        else:
-            if token.kind == "number":
-                _check_number(previous, token)
-            words.append(token.text)
-    _check_size(words, tokens)
+    symbols, token_of_operand = _number_operands(tokens, names)
+    _check_term_count(symbols, tokens)
+    operands = list(token_of_operand)
+    terms: list[Term] = []
     effects: list[FixedEffect] = []
-    terms, found = [], list(leaves)
-    for positions in _expand(" ".join(words), tokens[0]):
-        members = [found[position] for position in positions]
+    for positions in _expand(" ".join(symbols), tokens[0]):
+        members = [operands[position] for position in positions]
         factors = [member for member in members if isinstance(member, Factor)]
         absorbed = [member for member in members if not isinstance(member, Factor)]
         if not absorbed:
@@ -65,11 +64,28 @@ def read_part(tokens: list[Token], names: Names) -> Part:
         elif len(members) == 1:
             effects += absorbed[0]
         else:
-            raise leaves[absorbed[0]].error(
+            raise token_of_operand[absorbed[0]].error(
                 "fe() cannot be interacted. Write fe(a:b) for the effects of each pair, "
                 "and C(a):x for a slope in each level."
             )
-    return Part(tuple(terms), tuple(effects))
+    return FormulaPart(terms=tuple(terms), effects=tuple(effects))
+
+
+def _number_operands(tokens: list[Token], names: Names) -> tuple[list[str], dict[_Operand, Token]]:
+    """A symbol for each token, with f0, f1, ... for the distinct operands; and where each operand first stands."""
+    symbols = []
+    token_of_operand: dict[_Operand, Token] = {}
+    for previous, token in zip([None, *tokens], tokens, strict=False):
+        if token.kind == "number":
+            _check_number(previous, token)
+        if token.kind in ("number", "operator"):
+            symbols.append(token.text)
+            continue
+        is_effect = token.kind == "call" and re.match(r"fe\s*\(", token.text)
+        operand = _read_effects(token, names) if is_effect else read_factor(token, names)
+        token_of_operand.setdefault(operand, token)
+        symbols.append(f"f{list(token_of_operand).index(operand)}")
+    return symbols, token_of_operand
 
 
 def _read_effects(token: Token, names: Names) -> tuple[FixedEffect, ...]:
@@ -113,42 +129,57 @@ def _check_number(previous: Token | None, token: Token) -> None:
         )
 
 
-def _check_size(words: list[str], tokens: list[Token]) -> None:
+def _check_term_count(symbols: list[str], tokens: list[Token]) -> None:
     """Bound the number of terms before expanding them, and refuse a power that R would ignore."""
-    spelling = {":": "@", "%in%": "@", "^": "**"}
-    words = [spelling.get(word, word) for word in words]
-    for position, word in enumerate(words):
-        if word == "**" and tokens[position + 1].kind != "number":
+    python_spelling = {":": "@", "%in%": "@", "^": "**"}
+    symbols = [python_spelling.get(symbol, symbol) for symbol in symbols]
+    for position, symbol in enumerate(symbols):
+        if symbol == "**" and tokens[position + 1].kind != "number":
             raise tokens[position].error("A power goes in I(), as in I(x^2).")
-
-    def count(node: ast.expr) -> int:
-        total = 0
-        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-            total, node = total + count(node.right), node.left
-        if not isinstance(node, ast.BinOp):
-            return total + (count(node.operand) if isinstance(node, ast.UnaryOp) else 1)
-        left, right = count(node.left), count(node.right)
-        if not isinstance(node.op, ast.Pow):
-            joint = {ast.Mult: left + right + left * right, ast.Div: left + right}
-            return total + joint.get(type(node.op), left * right)
-        if left == 1 or not isinstance(node.right, ast.Constant):
-            at = " ".join(words)[: node.right.col_offset].count(" ")
-            power = "".join(token.text for token in tokens[at - 2 : at + 1])
-            example = power if tokens[at - 2].kind != "operator" else "x^2"
-            raise tokens[at - 1].error(f"Outside I(), a power means interactions. For a power, write I({example}).")
-        degree = int(ast.unparse(node.right))
-        # formulaic passes through every ordered choice before it removes repeats.
-        return total + max(left**degree // 50, sum(comb(left, k + 1) for k in range(degree)))
-
+    source = " ".join(symbols)
     try:
-        fits = count(ast.parse(" ".join(words), mode="eval").body) <= limits.TERMS
+        is_within_limit = _most_terms(ast.parse(source, mode="eval").body, source, tokens) <= limits.TERMS
     except (RecursionError, MemoryError):
-        fits = False
-    if not fits:
+        is_within_limit = False
+    if not is_within_limit:
         raise tokens[0].error(f"This part expands to over {limits.TERMS:,} terms, which is the limit.")
 
 
+def _most_terms(node: ast.expr, source: str, tokens: list[Token]) -> int:
+    """An upper bound on the terms that a node of `source` expands to."""
+    total = 0
+    # A long sum is a deep tree, so walk down it without recursion.
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        total += _most_terms(node.right, source, tokens)
+        node = node.left
+    if isinstance(node, ast.UnaryOp):
+        return total + _most_terms(node.operand, source, tokens)
+    if not isinstance(node, ast.BinOp):
+        return total + 1
+    left = _most_terms(node.left, source, tokens)
+    right = _most_terms(node.right, source, tokens)
+    if isinstance(node.op, ast.Mult):
+        return total + left + right + left * right
+    if isinstance(node.op, ast.Div):
+        return total + left + right
+    if not isinstance(node.op, ast.Pow):
+        return total + left * right
+    if left == 1 or not isinstance(node.right, ast.Constant):
+        raise _bare_power_error(tokens, exponent=source[: node.right.col_offset].count(" "))
+    degree = int(ast.unparse(node.right))
+    interactions = sum(comb(left, order) for order in range(1, degree + 1))
+    return total + max(interactions, left**degree // _CHOICES_PER_TERM)
+
+
+def _bare_power_error(tokens: list[Token], exponent: int) -> FormulaError:
+    """The error for `age^2`, given the position of its exponent."""
+    base, sign, power = tokens[exponent - 2 : exponent + 1]
+    example = "x^2" if base.kind == "operator" else base.text + sign.text + power.text
+    return sign.error(f"Outside I(), a power means interactions. For a power, write I({example}).")
+
+
 def _expand(text: str, token: Token) -> tuple[tuple[int, ...], ...]:
+    """Each term of a part written in symbols, as the numbers of its operands."""
     try:
         return _formulaic_terms(text)
     except Exception as error:
@@ -161,5 +192,9 @@ def _formulaic_terms(text: str) -> tuple[tuple[int, ...], ...]:
         return tuple((int(position),) for position in dict.fromkeys(re.findall(r"\d+", text)))
     from formulaic import Formula
 
-    terms = ([int(factor.expr[1:]) for factor in term.factors if factor.expr != "1"] for term in Formula(text))
-    return tuple(tuple(term) for term in terms if term)
+    terms = []
+    for term in Formula(text):
+        positions = tuple(int(factor.expr[1:]) for factor in term.factors if factor.expr != "1")
+        if positions:
+            terms.append(positions)
+    return tuple(terms)

@@ -1,4 +1,4 @@
-"""Decide, from all partitions, what each would otherwise decide from its own rows: numbers and levels."""
+"""Decide, from all partitions, what each would otherwise decide from its observed rows: numbers and levels."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -34,13 +34,13 @@ def survey(request: Request, each: Each, empty: LoadedColumns, saved: Recipe | N
     recipe = Recipe(dict(saved.numeric), dict(saved.levels), saved.states) if saved else Recipe()
     coded = {name for name, column in empty.items() if column.dtype.kind not in "biuf"}
     readings = {
-        (request.reading(factor, name), name)
+        (request.text_use(factor, name), name)
         for factor in request.spec.factors
         for name in factor.columns
         if name in coded
     }
     if undecided := sorted(
-        (reading, name) for reading, name in readings if reading and f"{reading} {name}" not in recipe.numeric
+        (text_use, name) for text_use, name in readings if text_use and f"{text_use} {name}" not in recipe.numeric
     ):
         _decide_numbers(undecided, each(_texts, undecided), recipe)
     if any(_may_be_categorical(factor, coded) for factor in request.spec.factors if factor.name not in recipe.levels):
@@ -54,21 +54,23 @@ def _may_be_categorical(factor: Factor, coded: set[str]) -> bool:
 
 
 def _texts(table: LoadedColumns, wanted: Sequence[tuple[Any, str]]) -> list[tuple[list[str], bool]]:
-    found = []
-    for reading, name in wanted:
+    report = []
+    for text_use, name in wanted:
         variable = read_variable(name, table[name])
         texts = variable.levels.tolist() if variable.levels is not None and variable.is_text else []
         if len(texts) > MOST_TEXTS:
-            holds_numbers(name, texts, reading)  # A stray word among them is an error now, not a silent NaN later.
-        found.append((texts[:MOST_TEXTS], variable.declared))
-    return found
+            holds_numbers(name, texts, text_use)  # A stray word among them is an error now, not a silent NaN later.
+        report.append((texts[:MOST_TEXTS], variable.is_categorical))
+    return report
 
 
 def _decide_numbers(wanted: Sequence[tuple[Any, str]], reports: list[Any], recipe: Recipe) -> None:
-    for (reading, name), parts in zip(wanted, zip(*reports, strict=True), strict=True):
-        if texts := sorted({text for own, _ in parts for text in own}):
-            variable = Variable(name, pd.RangeIndex(len(texts)).to_numpy(), None, pd.Index(texts), parts[0][1])
-            recipe.numeric[f"{reading} {name}"] = interpret(variable, reading).levels is None
+    for (text_use, name), reports_of_column in zip(wanted, zip(*reports, strict=True), strict=True):
+        if texts := sorted({text for observed, _ in reports_of_column for text in observed}):
+            variable = Variable(
+                name, pd.RangeIndex(len(texts)).to_numpy(), None, pd.Index(texts), reports_of_column[0][1]
+            )
+            recipe.numeric[f"{text_use} {name}"] = interpret(variable, text_use).levels is None
 
 
 def _levels(
@@ -79,26 +81,37 @@ def _levels(
         rows, evaluator, values = evaluate_factors(request, table, recipe)
     except EmptySampleError:
         return {}
-    found: dict[str, tuple[list[Any], list[str] | None, bool]] = {}
+    report: dict[str, tuple[list[Any], list[str] | None, bool]] = {}
     for factor, value in values.items():
         if isinstance(value, Categories):
             source = next(
-                (v for v in rows.inputs[factor] if v.declared and (factor.is_column or v.name in factor.labels)), None
+                (
+                    v
+                    for v in rows.inputs[factor]
+                    if v.is_categorical and (factor.is_column or v.name in factor.categorical_columns)
+                ),
+                None,
             )
             order = [label(level) for level in source.levels.tolist()] if source and source.levels is not None else None
-            if value.asked.levels is not None:
-                found[factor.name] = (evaluator.recipe.levels[factor.name], evaluator.recipe.levels[factor.name], True)
+            if value.options.levels is not None:
+                report[factor.name] = (evaluator.recipe.levels[factor.name], evaluator.recipe.levels[factor.name], True)
             else:
-                found[factor.name] = (value.found.tolist(), order, value.asked.values is not None or source is not None)
-    return found
+                report[factor.name] = (
+                    value.observed.tolist(),
+                    order,
+                    value.options.values is not None or source is not None,
+                )
+    return report
 
 
 def _decide_levels(reports: list[Any], recipe: Recipe) -> None:
     for name in dict.fromkeys(name for report in reports for name in report if name not in recipe.levels):
-        parts = [report[name] for report in reports if name in report]
-        levels = [label(level) for level in sorted({level for own, _, _ in parts for level in own})]
-        orders = [order for _, order, _ in parts if order is not None]
+        reports_of_column = [report[name] for report in reports if name in report]
+        levels = [
+            label(level) for level in sorted({level for observed, _, _ in reports_of_column for level in observed})
+        ]
+        orders = [order for _, order, _ in reports_of_column if order is not None]
         if orders and set(levels) <= set(longest := max(orders, key=len)):
             levels.sort(key=longest.index)
-        check_levels(name, len(levels), wrapped=parts[0][2])
+        check_levels(name, len(levels), wrapped=reports_of_column[0][2])
         recipe.levels[name] = levels

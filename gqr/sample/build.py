@@ -5,6 +5,7 @@ group by itself, and leaves what depends on all of them to later steps.
 """
 
 import copy
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -17,12 +18,13 @@ from gqr.errors import DataError
 from gqr.formula.columns import Column
 from gqr.formula.factors import Factor
 from gqr.sample.complete import CompleteRows, Request
-from gqr.sample.design import Evaluator, Piece, plan_columns
+from gqr.sample.design import CodedColumn, Evaluator, plan_columns
 from gqr.sample.expressions import UnusableRows
 from gqr.sample.grouping import Layout
 from gqr.sample.groups import Groups
 from gqr.sample.ledger import TOO_SMALL, Ledger, add_up, describe
 from gqr.sample.values import Categories, Numbers, Recipe
+from gqr.sample.variables import Variable
 
 # Values this close, relative to their size, differ by rounding in any column.
 ROUNDING = 1e-14
@@ -44,9 +46,10 @@ class EmptySampleError(DataError):
     def __str__(self) -> str:
         if not self.dropped:
             return "The data have no rows."
-        saturated = any(loss.reason == TOO_SMALL for loss in self.dropped)
-        advice = f" A group needs more rows than it has micro terms. {PERIOD_EFFECTS}" * saturated
-        return f"No rows are left. {describe(self.dropped)}{advice}"
+        message = f"No rows are left. {describe(self.dropped)}"
+        if any(loss.reason == TOO_SMALL for loss in self.dropped):
+            message += f" A group needs more rows than it has micro terms. {PERIOD_EFFECTS}"
+        return message
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,8 @@ class Design:
 
 @dataclass(frozen=True)
 class Sample:
+    """The rows that a model uses, sorted by group, with the columns of its design."""
+
     groups: Groups
     design: Design
     layout: Layout
@@ -99,50 +104,63 @@ def evaluate_factors(
 
 def build_sample(request: Request, table: Mapping[str, pd.Series], recipe: Recipe | None = None) -> Sample:
     rows, evaluator, values = evaluate_factors(request, table, recipe)
-    layout, outcome = evaluator.layout, request.spec.outcome
+    layout = evaluator.layout
     groups = _describe_groups(request, rows, layout, evaluator.weights)
-    plan = list(plan_columns(request.spec, values, evaluator))
-    by_row = [column for column, pieces in plan if not all(piece.by_group for piece in pieces)]
-    _check_size(by_row, len(plan), layout)
-    lines, centres = np.empty((1 + len(by_row), len(layout.order))), np.empty((len(groups), len(plan)))
-    lines[0] = 0.0 if outcome is None else _outcome(outcome, values[outcome], evaluator)
-    references = {v.name: v.references() for v in values.values() if isinstance(v, Categories) and v.asked.event}
-    columns = tuple(column for column, _ in plan)
+    products = list(plan_columns(request.spec, values, evaluator))
+    design = Design(
+        columns=tuple(column for column, _ in products), recipe=evaluator.recipe, references=_event_references(values)
+    )
+    by_row = [column for column, multiplicands in products if not _are_by_group(multiplicands)]
+    _check_size(by_row, len(products), layout)
+
+    row_values = np.empty((1 + len(by_row), len(layout.order)))
+    outcome = request.spec.outcome
+    row_values[0] = 0.0 if outcome is None else _outcome_values(outcome, values[outcome], evaluator)
     values.clear()  # Each factor's memory is freed once its last column is made.
+
+    midpoints = np.empty((len(groups), len(design.columns)))
     varying: list[int] = []
-    varies, ranges = [], []
-    for position, column in enumerate(columns):
-        pieces = plan.pop(0)[1]
-        if all(piece.by_group for piece in pieces):
-            low = high = _multiply(pieces, None, np.empty(len(groups)))
+    varies = []
+    ranges = []
+    for position, column in enumerate(design.columns):
+        _, multiplicands = products.pop(0)
+        if _are_by_group(multiplicands):
+            low = high = _multiply(multiplicands, None, np.empty(len(groups)))
         else:
-            low, high = layout.ranges(_multiply(pieces, layout.sizes, lines[1 + len(varying)]))
+            # The next column overwrites this one if it proves constant within groups.
+            low, high = layout.ranges(_multiply(multiplicands, layout.sizes, row_values[1 + len(varying)]))
         _check_scale(column.name, low.min(), high.max())
-        centres[:, position] = low + (high - low) / 2
-        if (spread := _varies(low, high, column.role != "micro")).any():
+        midpoints[:, position] = low + (high - low) / 2
+        varies_in_group = _varies(low, high, meant_constant=column.role != "micro")
+        if varies_in_group.any():
             varying.append(position)
-            varies.append(spread)
+            varies.append(varies_in_group)
             ranges.append(np.stack([low, high], axis=1))
     return Sample(
-        groups,
-        Design(columns, evaluator.recipe, references),
-        layout,
-        lines[: 1 + len(varying)],
-        evaluator.weights,
-        tuple(varying),
-        np.stack(varies, axis=1) if varying else np.zeros((len(groups), 0), bool),
-        np.stack(ranges, axis=1) if varying else np.zeros((len(groups), 0, 2)),
-        centres,
-        {name: rows.incomplete_labels(name) for name in request.cluster},
+        groups=groups,
+        design=design,
+        layout=layout,
+        row_values=row_values[: 1 + len(varying)],
+        weights=evaluator.weights,
+        varying=tuple(varying),
+        varies=np.stack(varies, axis=1) if varying else np.zeros((len(groups), 0), bool),
+        ranges=np.stack(ranges, axis=1) if varying else np.zeros((len(groups), 0, 2)),
+        midpoints=midpoints,
+        incomplete_clusters={name: rows.incomplete_labels(name) for name in request.cluster},
     )
 
 
-def _outcome(factor: Factor, value: Numbers | Categories, evaluator: Evaluator) -> Floats:
+def _event_references(values: Mapping[Factor, Numbers | Categories]) -> dict[str, list[str]]:
+    events = [value for value in values.values() if isinstance(value, Categories) and value.options.event]
+    return {event.name: event.references() for event in events}
+
+
+def _outcome_values(factor: Factor, value: Numbers | Categories, evaluator: Evaluator) -> Floats:
     if isinstance(value, Categories) or len(value.names) > 1:
         raise DataError(f"The outcome {factor.name} must be one numeric column.")
-    line = value.values[0]
-    _check_scale(factor.name, line.min(), line.max())
-    return np.repeat(line, evaluator.layout.sizes) if evaluator.by_group(factor) else line
+    outcome = value.values[0]
+    _check_scale(factor.name, outcome.min(), outcome.max())
+    return np.repeat(outcome, evaluator.layout.sizes) if evaluator.by_group(factor) else outcome
 
 
 def _check_scale(name: str, low: float, high: float) -> None:
@@ -153,74 +171,106 @@ def _check_scale(name: str, low: float, high: float) -> None:
         raise DataError(f"{name} has no value above {SMALLEST:g}. Rescale it.")
 
 
-def _multiply(pieces: list[Piece], sizes: Ints | None, target: Floats) -> Floats:
-    """The product of pieces, by row if the groups' `sizes` are given and otherwise by group."""
-    for position, piece in enumerate(pieces):
-        line = np.repeat(piece.line(), sizes) if piece.by_group and sizes is not None else piece.line()
+def _are_by_group(multiplicands: list[CodedColumn]) -> bool:
+    return all(multiplicand.by_group for multiplicand in multiplicands)
+
+
+def _multiply(multiplicands: list[CodedColumn], sizes: Ints | None, product: Floats) -> Floats:
+    """Fill `product`, by row if the groups' `sizes` are given and otherwise by group."""
+    for position, multiplicand in enumerate(multiplicands):
+        values = multiplicand.expand()
+        if multiplicand.by_group and sizes is not None:
+            values = np.repeat(values, sizes)
         if position == 0:
-            target[:] = line
+            product[:] = values
         else:
             with np.errstate(over="ignore"):
-                target *= line
-    return target
+                product *= values
+    return product
 
 
 def _varies(low: Floats, high: Floats, meant_constant: bool) -> Bools:
     """Whether a column varies by more than rounding in each group."""
-    spread, size, overall = high - low, np.maximum(-low, high), high.max() - low.min()
+    spread = high - low
+    size = np.maximum(-low, high)
+    overall = high.max() - low.min()
     beyond_noise = spread > NOISE * size + ROUNDING * overall
     if meant_constant or (not beyond_noise.any() and spread.max() < 1e-3 * overall):
         return beyond_noise
     return spread > ROUNDING * size
 
 
-def _check_size(by_row: list[Column], total: int, layout: Layout) -> None:
-    groups = len(layout.sizes)
-    limits.check_memory(groups * total, f"{total:,} columns for {groups:,} groups", "Absorb dummies with fe().")
+def _check_size(by_row: list[Column], n_columns: int, layout: Layout) -> None:
+    """Refuse a design that is too large, given its columns that have a value for each row."""
+    n_groups = len(layout.sizes)
+    design = f"{n_columns:,} columns for {n_groups:,} groups"
+    limits.check_memory(n_groups * n_columns, design, "Absorb dummies with fe().")
     if not by_row:
         return
-    terms = [column.term for column in by_row]
-    widest = max(dict.fromkeys(terms), key=terms.count)
+    widest, _ = Counter(column.term for column in by_row).most_common(1)[0]
     remedy = f"The widest term is {widest}. Effects that are constant within groups belong in fe()."
     if len(by_row) > limits.MICRO_COLUMNS:
         raise DataError(
             f"The first stage has {len(by_row):,} columns, and the limit is {limits.MICRO_COLUMNS}. {remedy}"
         )
-    needed = len(by_row) * (len(layout.order) + groups * len(by_row))
-    limits.check_memory(needed, f"The first stage's {len(by_row):,} columns", remedy)
+    numbers_in_rows = len(by_row) * len(layout.order)
+    numbers_in_r_factors = n_groups * len(by_row) ** 2
+    limits.check_memory(numbers_in_rows + numbers_in_r_factors, f"The first stage's {len(by_row):,} columns", remedy)
 
 
 def _describe_groups(request: Request, rows: CompleteRows, layout: Layout, weights: Floats | None) -> Groups:
-    keys = request.spec.group
     labels = {name: variable.at(layout.firsts) for name, variable in rows.labels.items()}
-    numbers = {name: rows.numbers[name].values[layout.firsts].astype(np.float64) for name in request.outcomes}
+    if not request.spec.group:  # In a second stage alone, each row is a group.
+        labels = {"row": pd.Index(layout.firsts), **labels}
+    if weights is None:
+        weight_sums = layout.sizes.astype(np.float64)
+        weights_vary = np.zeros(len(layout.sizes), bool)
+    else:
+        weight_sums = layout.sums(weights)
+        weights_vary = _varies(*layout.ranges(weights), meant_constant=True)
     groups = Groups(
-        names=keys or ("row",),
-        labels=labels if keys else {"row": pd.Index(layout.firsts), **labels},
-        numbers=numbers,
+        names=request.spec.group or ("row",),
+        labels=labels,
+        numbers={name: rows.numbers[name].values[layout.firsts].astype(np.float64) for name in request.outcomes},
         sizes=layout.sizes,
-        weight_sums=layout.sizes.astype(np.float64) if weights is None else layout.sums(weights),
-        weights_vary=np.zeros(len(layout.sizes), bool) if weights is None else _varies(*layout.ranges(weights), True),
+        weight_sums=weight_sums,
+        weights_vary=weights_vary,
         dropped=add_up(tuple(rows.losses)),
     )
+    _require_constant_labels(request, rows, layout, groups)
+    if request.group_weights:
+        groups.numbers[request.group_weights] = _group_values(
+            rows.numbers[request.group_weights], layout, groups, "Group weights", "Weights of rows go in weights=."
+        )
+    return groups
+
+
+def _require_constant_labels(request: Request, rows: CompleteRows, layout: Layout, groups: Groups) -> None:
+    """Clusters and absorbed effects must nest the groups."""
     for name, variable in rows.labels.items():
-        group = None if name in keys else layout.first_varying(variable)
-        if group is not None and name in request.cluster:
+        if name in request.spec.group:
+            continue
+        group = layout.first_varying(variable)
+        if group is None:
+            continue
+        if name in request.cluster:
             raise DataError(
                 f"Each group must lie within one cluster, but {name!r} varies within the group "
                 f"{groups.describe(group)}. Cluster on a coarser column, or add {name!r} to the group."
             )
-        if group is not None:
-            raise DataError(
-                f"An absorbed effect must be constant within groups, but {name!r} varies within the group "
-                f"{groups.describe(group)}. Add it to the group, or write C({name}) in the first part. {PERIOD_EFFECTS}"
-            )
-    if request.group_weights:
-        low, high = layout.ranges(layout.gather(rows.numbers[request.group_weights].values).astype(np.float64))
-        if (uneven := _varies(low, high, True)).any():
-            raise DataError(
-                f"Group weights must be constant within groups, but {request.group_weights!r} varies within "
-                f"the group {groups.describe(int(uneven.argmax()))}. Weights of rows go in weights=."
-            )
-        numbers[request.group_weights] = low + (high - low) / 2
-    return groups
+        raise DataError(
+            f"An absorbed effect must be constant within groups, but {name!r} varies within the group "
+            f"{groups.describe(group)}. Add it to the group, or write C({name}) in the first part. {PERIOD_EFFECTS}"
+        )
+
+
+def _group_values(variable: Variable, layout: Layout, groups: Groups, subject: str, remedy: str) -> Floats:
+    """Each group's one value of a numeric column."""
+    low, high = layout.ranges(layout.gather(variable.values).astype(np.float64))
+    varies = _varies(low, high, meant_constant=True)
+    if varies.any():
+        raise DataError(
+            f"{subject} must be constant within groups, but {variable.name!r} varies within "
+            f"the group {groups.describe(int(varies.argmax()))}. {remedy}"
+        )
+    return low + (high - low) / 2

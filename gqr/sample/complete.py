@@ -14,7 +14,7 @@ from gqr.formula.spec import BOTH_FORMS, Spec
 from gqr.sample.grouping import Layout, arrange, joint_codes
 from gqr.sample.ledger import MISSING, Loss
 from gqr.sample.values import Recipe
-from gqr.sample.variables import Reading, Variable, interpret, read_variable
+from gqr.sample.variables import TextUse, Variable, interpret, read_variable
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,13 @@ class Request:
         terms = (column for factor in self.spec.factors for column in factor.columns)
         return tuple(dict.fromkeys([*self.label_columns, *terms, *self.number_columns]))
 
-    def reading(self, factor: Factor, column: str) -> Reading | None:
+    def text_use(self, factor: Factor, column: str) -> TextUse | None:
         """How a factor wants a text column read; None leaves it as text."""
-        if column in factor.texts:
+        if column in factor.text_columns:
             return None
         if factor == self.spec.outcome and factor.is_column:
             return "number"
-        return "label" if column in factor.labels else "any"
+        return "label" if column in factor.categorical_columns else "any"
 
 
 class CompleteRows:
@@ -59,7 +59,7 @@ class CompleteRows:
         self.labels = {name: raw[name] for name in request.label_columns}
         self.numbers = {name: interpret(raw[name], "number") for name in request.number_columns}
         self.inputs = {
-            factor: [_interpret(raw[name], request.reading(factor, name), recipe) for name in factor.columns]
+            factor: [_interpret(raw[name], request.text_use(factor, name), recipe) for name in factor.columns]
             for factor in request.spec.factors
         }
         self.keep: Bools | None = None
@@ -84,25 +84,27 @@ class CompleteRows:
                 _check_identifier(key)
         codes, count = joint_codes([key.values for key in keys])
         for key in keys:  # A row without a group cannot be said to take a whole group with it.
-            fresh = self._take_out(key.missing)
-            if fresh is not None:
-                self.losses.append(Loss(MISSING + key.name, int(fresh.sum()), 0, ordinary=True))
+            newly_dropped = self._take_out(key.missing)
+            if newly_dropped is not None:
+                self.losses.append(Loss(MISSING + key.name, int(newly_dropped.sum()), 0, ordinary=True))
         return codes, np.bincount(codes if self.keep is None else codes[self.keep], minlength=count)
 
     def _take_out(self, rows: Bools | None) -> Bools | None:
-        """Unmark rows, and return those of them that were still in, if any were."""
-        fresh = rows if rows is None or self.keep is None else rows & self.keep
-        if fresh is None or not fresh.any():
+        """Take rows out, and return those of them that were still in, if any were."""
+        newly_dropped = rows if rows is None or self.keep is None else rows & self.keep
+        if newly_dropped is None or not newly_dropped.any():
             return None
-        self.keep = ~fresh if self.keep is None else self.keep & ~fresh
-        return fresh
+        self.keep = ~newly_dropped if self.keep is None else self.keep & ~newly_dropped
+        return newly_dropped
 
     def drop(self, rows: Bools | None, reason: str, ordinary: bool = False) -> None:
-        fresh = self._take_out(rows)
-        if fresh is not None:
+        newly_dropped = self._take_out(rows)
+        if newly_dropped is not None:
             before = np.count_nonzero(self.sizes)
-            self.sizes = self.sizes - np.bincount(self.codes[fresh], minlength=len(self.sizes))
-            self.losses.append(Loss(reason, int(fresh.sum()), int(before - np.count_nonzero(self.sizes)), ordinary))
+            self.sizes = self.sizes - np.bincount(self.codes[newly_dropped], minlength=len(self.sizes))
+            self.losses.append(
+                Loss(reason, int(newly_dropped.sum()), int(before - np.count_nonzero(self.sizes)), ordinary)
+            )
 
     def _check_weights(self, weights: Variable) -> None:
         negative = weights.values < 0 if self.keep is None else (weights.values < 0) & self.keep
@@ -121,11 +123,11 @@ class CompleteRows:
         return self.labels[name].distinct(np.zeros(0, np.int64) if self.incomplete is None else self.incomplete)
 
 
-def _interpret(variable: Variable, reading: Reading | None, recipe: Recipe) -> Variable:
-    if reading is None or variable.levels is None:
+def _interpret(variable: Variable, text_use: TextUse | None, recipe: Recipe) -> Variable:
+    if text_use is None or variable.levels is None:
         return variable
-    key = f"{reading} {variable.name}"
-    result = interpret(variable, reading, recipe.numeric.get(key))
+    key = f"{text_use} {variable.name}"
+    result = interpret(variable, text_use, recipe.numeric.get(key))
     if variable.is_text:
         recipe.numeric[key] = result.levels is None
     return result

@@ -24,7 +24,7 @@ from gqr.sample.variables import Variable
 
 
 @dataclass(frozen=True)
-class Piece:
+class CodedColumn:
     """One column of one factor."""
 
     column: FactorColumn
@@ -32,12 +32,12 @@ class Piece:
     values: Floats  # the column itself, or its value at each level of `source`
     source: Categories | None = None
 
-    def line(self) -> Floats:
+    def expand(self) -> Floats:
         if self.source is None:
             return self.values
-        times = self.source.asked.times
-        line = self.values.take(self.source.codes)
-        return line if times is None else line * np.asarray(times, dtype=np.float64)
+        times = self.source.options.times
+        column_values = self.values.take(self.source.codes)
+        return column_values if times is None else column_values * np.asarray(times, dtype=np.float64)
 
 
 class Evaluator:
@@ -66,7 +66,7 @@ class Evaluator:
         by_group, variables = self.by_group(factor), []
         for whole in self.inputs[factor]:
             values = whole.values[self.layout.firsts] if by_group else self.layout.gather(whole.values)
-            variables.append(Variable(whole.name, values, None, whole.levels, whole.declared))
+            variables.append(Variable(whole.name, values, None, whole.levels, whole.is_categorical))
         if factor.is_column and variables[0].levels is None:
             return Numbers((factor.name,), variables[0].values[None])
         if factor.is_column:
@@ -75,8 +75,8 @@ class Evaluator:
         states = list(self.recipe.states.get(factor.name, []))
         result = run(factor, [_series(v, factor) for v in variables], self.context, states, self._group_mean)
         value = to_value(factor, result, len(self.layout.firsts if by_group else self.layout.order), self.recipe)
-        if isinstance(value, Categories) and value.asked.times is not None:
-            times = to_value(factor, value.asked.times, len(value.codes), self.recipe)
+        if isinstance(value, Categories) and value.options.times is not None:
+            times = to_value(factor, value.options.times, len(value.codes), self.recipe)
             if isinstance(times, Categories):
                 raise FormulaError(f"The second variable of {factor.name} must be numeric.")
             require_finite(times.values, factor.name)
@@ -84,17 +84,19 @@ class Evaluator:
             self.recipe.states[factor.name] = states
         return value
 
-    def _group_mean(self, line: Floats) -> Floats:
+    def _group_mean(self, column_values: Floats) -> Floats:
         layout, weights = self.layout, self.weights
         means = (
-            layout.sums(line) / layout.sizes if weights is None else layout.sums(line * weights) / layout.sums(weights)
+            layout.sums(column_values) / layout.sizes
+            if weights is None
+            else layout.sums(column_values * weights) / layout.sums(weights)
         )
         return np.repeat(means, layout.sizes)
 
 
 def _series(variable: Variable, factor: Factor) -> pd.Series:
     """The column as a formula's code sees it: every number in 64 bits."""
-    as_labels = variable.name in factor.labels
+    as_labels = variable.name in factor.categorical_columns
     if variable.levels is None:
         keeps_type = as_labels and variable.values.dtype.kind in "biu"
         wide = variable.values.dtype if variable.values.dtype.itemsize == 8 else np.int64
@@ -107,10 +109,10 @@ def _series(variable: Variable, factor: Factor) -> pd.Series:
 
 def plan_columns(
     spec: Spec, values: Mapping[Factor, Numbers | Categories], evaluator: Evaluator
-) -> Iterator[tuple[Column, list[Piece]]]:
-    """Each column of the design with the pieces that it is the product of, in the formula's order."""
+) -> Iterator[tuple[Column, list[CodedColumn]]]:
+    """Each column of the design with the multiplicands that it is the product of, in the formula's order."""
     exogenous = spec.micro + spec.group_level
-    coded = {factor for factor, value in values.items() if isinstance(value, Categories) and not value.asked.event}
+    coded = {factor for factor, value in values.items() if isinstance(value, Categories) and not value.options.event}
     scopes = _scopes(exogenous + spec.instruments, coded) | _scopes(exogenous + spec.endogenous, coded)
     roles: dict[Role, tuple[Term, ...]] = {"micro": spec.micro, "group-level": spec.group_level}
     roles |= {"endogenous": spec.endogenous, "instrument": spec.instruments}
@@ -118,7 +120,7 @@ def plan_columns(
     for role, terms in roles.items():
         for term in terms:
             for scope in scopes[term]:
-                choices = [factor_pieces(f, values[f], reduced, evaluator.by_group(f)) for f, reduced in scope]
+                choices = [code_factor(f, values[f], reduced, evaluator.by_group(f)) for f, reduced in scope]
                 total += prod(map(len, choices))
                 if total > limits.COLUMNS:
                     raise DataError(
@@ -126,29 +128,36 @@ def plan_columns(
                         f"{limits.COLUMNS:,}. Absorb group-level dummies with fe()."
                     )
                 for backwards in product(*reversed(choices)):  # The first factor varies fastest, as in R.
-                    pieces = list(reversed(backwards))
-                    name = ":".join(piece.column.full_name for piece in pieces)
+                    multiplicands = list(reversed(backwards))
+                    name = ":".join(multiplicand.column.full_name for multiplicand in multiplicands)
                     if name in names:
                         raise FormulaError(f"Two columns of the design would be named {name!r}. Rename or remove one.")
                     names.add(name)
-                    yield Column(name, term_name(term), role, tuple(piece.column for piece in pieces)), pieces
+                    yield (
+                        Column(
+                            name, term_name(term), role, tuple(multiplicand.column for multiplicand in multiplicands)
+                        ),
+                        multiplicands,
+                    )
 
 
-def factor_pieces(factor: Factor, value: Numbers | Categories, reduced: bool, by_group: bool) -> list[Piece]:
+def code_factor(factor: Factor, value: Numbers | Categories, reduced: bool, by_group: bool) -> list[CodedColumn]:
     if isinstance(value, Numbers):
         named = zip(value.names, value.values, strict=True)
-        return [Piece(FactorColumn(factor.name, name), by_group, values) for name, values in named]
-    variable = factor.columns[0] if factor.labels.intersection(factor.columns[:1]) else value.name
+        return [CodedColumn(FactorColumn(factor.name, name), by_group, values) for name, values in named]
+    variable = factor.columns[0] if factor.categorical_columns.intersection(factor.columns[:1]) else value.name
     if len(value.levels) == 1:  # A constant column, for the second stage to drop by name.
         only = FactorColumn(factor.name, f"{value.name}[{value.levels[0]}]", variable, value.levels[0])
-        return [Piece(only, by_group, np.ones(1), value)]
+        return [CodedColumn(only, by_group, np.ones(1), value)]
     multiplier = None
-    if value.asked.times is not None:
+    if value.options.times is not None:
         second = "*".join(factor.columns[1:])
         multiplier = FactorColumn(second, second)
     coding = value.coding(reduced)
     return [
-        Piece(FactorColumn(factor.name, name, variable, level, value.asked.event, multiplier), by_group, values, value)
+        CodedColumn(
+            FactorColumn(factor.name, name, variable, level, value.options.event, multiplier), by_group, values, value
+        )
         for name, level, values in zip(coding.names, coding.levels, coding.values, strict=True)
     ]
 

@@ -18,14 +18,14 @@ from gqr.arrays import Bools, Floats
 from gqr.errors import FormulaError, GqrError
 from gqr.formula.factors import CONTRASTS, FROM_NUMPY, LEARNING, Factor
 
-State = dict[Any, Any]
+LearntParameters = dict[Any, Any]
 # Partitions run on threads, and two that swapped the warning filters at once could leave them off for good.
 _FILTERS = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Dummies:
-    """What C() or i() was asked for."""
+class DummyOptions:
+    """The arguments of C() or i()."""
 
     values: Any
     contrast: Any = None
@@ -52,7 +52,7 @@ def run(
     factor: Factor,
     inputs: list[pd.Series],
     context: Mapping[str, Any],
-    states: list[State],
+    states: list[LearntParameters],
     group_mean: Callable[[Floats], Floats],
 ) -> Any:
     """The value of a factor's code. Its learning functions use `states` in turn, and add any that lack."""
@@ -89,7 +89,7 @@ def run(
         words = [
             f" Column {name!r} is not numeric: it holds {column.iloc[0]!r}."
             for name, column in zip(factor.columns, inputs, strict=True)
-            if column.dtype.kind != "f" and name not in factor.labels | factor.texts
+            if column.dtype.kind != "f" and name not in factor.categorical_columns | factor.text_columns
         ]
         raise FormulaError(f"{factor.name} cannot be computed: {str(error).rstrip('.')}.{''.join(words)}") from error
 
@@ -156,8 +156,8 @@ def _truth(result: Any, *operands: Any) -> Any:
 def _compare(sign: str, left: Any, right: Any) -> Any:
     if sign in ("In", "NotIn"):
         choices = list(right) if np.iterable(right) and not isinstance(right, str) else [right]
-        found = _any(*(_compare("Eq", left, choice) for choice in choices))
-        return found if sign == "In" else _not(found)
+        is_listed = _any(*(_compare("Eq", left, choice) for choice in choices))
+        return is_listed if sign == "In" else _not(is_listed)
     is_date = any(getattr(getattr(side, "dtype", None), "kind", "f") == "M" for side in (left, right))
     if _is_text(left) != _is_text(right) and not is_date:
         raise TypeError("it compares text with a number")
@@ -179,14 +179,14 @@ def _not(value: Any) -> Any:
     return _truth(np.logical_not(value), value)
 
 
-def _categories(values: Any, contrasts: Any = None, *, levels: Any = None, ref: Any = None) -> Dummies:
-    return Dummies(values, contrasts, levels, ref)
+def _categories(values: Any, contrasts: Any = None, *, levels: Any = None, ref: Any = None) -> DummyOptions:
+    return DummyOptions(values, contrasts, levels, ref)
 
 
-def _events(values: Any, times: Any = None, *, ref: Any = None) -> Dummies:
+def _events(values: Any, times: Any = None, *, ref: Any = None) -> DummyOptions:
     if ref is None and not isinstance(times, pd.Series | np.ndarray):
         times, ref = None, times
-    return Dummies(values, ref=ref, event=True, times=times)
+    return DummyOptions(values, ref=ref, event=True, times=times)
 
 
 def _if_else(condition: Any, yes: Any, no: Any) -> pd.Series:

@@ -45,5 +45,5 @@ class Groups:
         )
 
     def without(self, unwanted: Bools, reason: str, ordinary: bool = False) -> Self:
-        loss = Loss(reason, int(self.sizes[unwanted].sum()), int(unwanted.sum()), ordinary)
+        loss = Loss(reason=reason, rows=int(self.sizes[unwanted].sum()), groups=int(unwanted.sum()), ordinary=ordinary)
         return replace(self.take(np.flatnonzero(~unwanted)), dropped=add_up(self.dropped, (loss,)))

@@ -1,6 +1,6 @@
 """The count of what was left out, by reason."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -9,6 +9,8 @@ from gqr.errors import counted
 
 @dataclass(frozen=True)
 class Loss:
+    """Rows that were left out for one reason, and the groups that lost all their rows by it."""
+
     reason: str
     rows: int
     groups: int
@@ -28,8 +30,8 @@ def add_up(*ledgers: Ledger) -> Ledger:
     """One entry for each reason."""
     totals: dict[str, Loss] = {}
     for loss in (loss for ledger in ledgers for loss in ledger):
-        before = totals.get(loss.reason, Loss(loss.reason, 0, 0))
-        totals[loss.reason] = Loss(loss.reason, before.rows + loss.rows, before.groups + loss.groups, loss.ordinary)
+        before = totals.get(loss.reason, Loss(reason=loss.reason, rows=0, groups=0))
+        totals[loss.reason] = replace(loss, rows=before.rows + loss.rows, groups=before.groups + loss.groups)
     return tuple(totals.values())
 
 

@@ -10,7 +10,7 @@ from gqr.formula.factors import Factor
 from gqr.formula.spec import Spec
 from gqr.sample.build import evaluate_factors
 from gqr.sample.complete import Request
-from gqr.sample.design import factor_pieces
+from gqr.sample.design import code_factor
 from gqr.sample.values import Recipe
 
 
@@ -23,7 +23,7 @@ def factor_at(factor: Factor, at: Mapping[str, Any], recipe: Recipe, context: Ma
             f"{factor.name} may depend on other rows, so it cannot be evaluated at one point. "
             f"Give its own value: at={{{factor.name!r}: ...}}."
         )
-    request = Request(Spec("", None, ((factor,),), (), (), (), (), ()), context=context)
+    request = Request(Spec(text="", micro=((factor,),)), context=context)
     try:
         _, _, values = evaluate_factors(request, {name: pd.Series([at[name]]) for name in factor.columns}, recipe)
     except DataError:
@@ -32,5 +32,7 @@ def factor_at(factor: Factor, at: Mapping[str, Any], recipe: Recipe, context: Ma
             f"{factor.name} has no value at {listing(f'{name}={at[name]!r}' for name in factor.columns)}."
             + (f" Its levels are {listing(levels)}." if levels else "")
         ) from None
-    pieces = [piece for reduced in (True, False) for piece in factor_pieces(factor, values[factor], reduced, True)]
-    return {piece.column.full_name: float(piece.line()[0]) for piece in pieces}
+    multiplicands = [
+        multiplicand for reduced in (True, False) for multiplicand in code_factor(factor, values[factor], reduced, True)
+    ]
+    return {multiplicand.column.full_name: float(multiplicand.expand()[0]) for multiplicand in multiplicands}

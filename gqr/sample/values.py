@@ -10,7 +10,7 @@ from gqr import limits
 from gqr.arrays import Floats, Ints
 from gqr.errors import DataError, FormulaError, listing
 from gqr.formula.factors import Factor
-from gqr.sample.expressions import Dummies, State, UnusableRows, require_finite
+from gqr.sample.expressions import DummyOptions, LearntParameters, UnusableRows, require_finite
 from gqr.sample.grouping import rank_codes
 from gqr.sample.variables import Variable, label, read_variable
 
@@ -21,7 +21,7 @@ class Recipe:
 
     numeric: dict[str, bool] = field(default_factory=dict)  # by text column: whether it holds numbers
     levels: dict[str, list[str]] = field(default_factory=dict)  # by factor
-    states: dict[str, list[State]] = field(default_factory=dict)  # by factor
+    states: dict[str, list[LearntParameters]] = field(default_factory=dict)  # by factor
 
 
 @dataclass(frozen=True)
@@ -44,22 +44,22 @@ class Categories:
     name: str
     codes: Ints  # (rows or groups,)
     levels: list[str]
-    found: pd.Index  # the levels that occur, before they became text
-    asked: Dummies
+    observed: pd.Index  # the levels that occur, before they became text
+    options: DummyOptions
 
     def coding(self, reduced: bool) -> Coding:
         """The columns that code each level `(columns, levels)`, with one level left out if `reduced`."""
-        levels, asked = self.levels, self.asked
-        if asked.contrast is not None:
+        levels, options = self.levels, self.options
+        if options.contrast is not None:
             return self._contrast(reduced)
-        refs = self.references() if reduced or asked.event else []
+        refs = self.references() if reduced or options.event else []
         kept = [k for k, level in enumerate(levels) if level not in refs]
-        form = "{}::{}" if asked.event else "{}[T.{}]" if reduced else "{}[{}]"
+        form = "{}::{}" if options.event else "{}[T.{}]" if reduced else "{}[{}]"
         names = tuple(form.format(self.name, levels[k]) for k in kept)
         return Coding(names, tuple(levels[k] for k in kept), np.eye(len(levels))[kept])
 
     def references(self) -> list[str]:
-        ref = self.asked.ref
+        ref = self.options.ref
         if ref is None:
             return self.levels[:1]
         refs = [label(level) for level in (ref if isinstance(ref, list | tuple | range) else [ref])]
@@ -71,7 +71,7 @@ class Categories:
     def _contrast(self, reduced: bool) -> Coding:
         from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
-        contrast = self.asked.contrast() if isinstance(self.asked.contrast, type) else self.asked.contrast
+        contrast = self.options.contrast() if isinstance(self.options.contrast, type) else self.options.contrast
         try:
             if isinstance(contrast, TreatmentContrasts) and isinstance(contrast.base, str | int | float):
                 contrast = type(contrast)(base=label(contrast.base))
@@ -89,14 +89,20 @@ def to_value(factor: Factor, result: Any, length: int, recipe: Recipe) -> Number
     """Make sense of whatever a factor's code returned."""
     metadata = getattr(result, "__formulaic_metadata__", None)
     result = getattr(result, "__wrapped__", result) if metadata else result
-    if isinstance(result, Dummies):
+    if isinstance(result, DummyOptions):
         variable = _as_variable(factor, result.values, length)
         return categorise(factor, variable, result, recipe)
     if isinstance(result, dict | pd.DataFrame):
-        fields = {key: _as_variable(factor, line, length) for key, line in result.items() if str(key)[:2] != "__"}
+        fields = {
+            key: _as_variable(factor, column_values, length)
+            for key, column_values in result.items()
+            if str(key)[:2] != "__"
+        }
     elif isinstance(result, np.ndarray) and result.ndim == 2:
         keys = getattr(metadata, "column_names", None) or range(result.shape[1])
-        fields = {key: _as_variable(factor, line, length) for key, line in zip(keys, result.T, strict=True)}
+        fields = {
+            key: _as_variable(factor, column_values, length) for key, column_values in zip(keys, result.T, strict=True)
+        }
     else:
         fields = {None: _as_variable(factor, result, length)}
         if fields[None].levels is not None:
@@ -119,26 +125,26 @@ def _as_variable(factor: Factor, result: Any, length: int) -> Variable:
     return variable
 
 
-def categorise(factor: Factor, variable: Variable, asked: Dummies | None, recipe: Recipe) -> Categories:
-    """Code a variable's levels. `asked` is None if the formula did not wrap it in C() or i()."""
+def categorise(factor: Factor, variable: Variable, options: DummyOptions | None, recipe: Recipe) -> Categories:
+    """Code a variable's levels. `options` is None if the formula did not wrap it in C() or i()."""
     if variable.levels is None and variable.values.dtype.kind == "f":
         require_finite(variable.values, factor.name)
     codes, count = rank_codes(variable.values)
     if factor.name not in recipe.levels:
-        check_levels(factor.name, count, wrapped=asked is not None or variable.declared)
-    if asked is None and not variable.declared and not variable.is_text:
+        check_levels(factor.name, count, wrapped=options is not None or variable.is_categorical)
+    if options is None and not variable.is_categorical and not variable.is_text:
         raise DataError(
             f"{factor.name} holds dates or other values that are not numbers. "
             f"Write C({factor.name}) for dummies, or compute a number such as I({factor.name}.dt.year)."
         )
-    asked, example = asked or Dummies(None), np.zeros(count, np.int64)
+    options, example = options or DummyOptions(None), np.zeros(count, np.int64)
     example[codes] = np.arange(len(codes))
-    found = variable.at(example)
-    present = [label(level) for level in found.tolist()]
-    if asked.levels is not None:
-        if not isinstance(asked.levels, list | tuple | range):
+    observed = variable.at(example)
+    present = [label(level) for level in observed.tolist()]
+    if options.levels is not None:
+        if not isinstance(options.levels, list | tuple | range):
             raise FormulaError(f"In {factor.name}, levels= takes a list.")
-        listed = list(dict.fromkeys(label(level) for level in asked.levels))
+        listed = list(dict.fromkeys(label(level) for level in options.levels))
         if others := [level for level in present if level not in listed]:
             raise DataError(f"The data have levels that {factor.name} does not list: {listing(others)}.")
         recipe.levels.setdefault(factor.name, listed)
@@ -149,9 +155,9 @@ def categorise(factor: Factor, variable: Variable, asked: Dummies | None, recipe
         if (codes < 0).any():
             raise UnusableRows(codes < 0, f"{factor.name} has a level that the first stage did not see")
     name = factor.name
-    if asked.event:
-        name = factor.columns[0] if factor.columns[0] in factor.labels else name
-    return Categories(name, codes, levels, found, asked)
+    if options.event:
+        name = factor.columns[0] if factor.columns[0] in factor.categorical_columns else name
+    return Categories(name, codes, levels, observed, options)
 
 
 def check_levels(name: str, count: int, wrapped: bool) -> None:

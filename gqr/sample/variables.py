@@ -20,7 +20,7 @@ _LOOKS_NUMERIC = re.compile(r"[-+($€£<>\s]*\d[\d.,'\s]*[%)$€£]?")
 _LEADING_ZERO = re.compile(r"0\d+")
 
 # "number" insists on numbers, "any" takes numbers or words, and "label" never objects to a mix.
-Reading = Literal["number", "any", "label"]
+TextUse = Literal["number", "any", "label"]
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Variable:
     values: Floats  # numbers in their own dtype, or positions in `levels`
     missing: Bools | None = None
     levels: pd.Index | None = None
-    declared: bool = False  # the user gave it a categorical dtype
+    is_categorical: bool = False  # the user gave it a categorical dtype
 
     def at(self, rows: Ints) -> pd.Index:
         """Its values in some complete rows."""
@@ -64,33 +64,33 @@ def read_variable(name: str, column: pd.Series) -> Variable:
     if dtype.kind == "c":
         raise DataError(f"Column {name!r} holds complex numbers.")
     if isinstance(dtype, pd.CategoricalDtype):
-        return _coded(name, column.cat.codes.to_numpy(), dtype.categories, declared=True)
+        return _coded(name, column.cat.codes.to_numpy(), dtype.categories, is_categorical=True)
     try:
         if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):  # an Arrow dictionary
             return read_variable(name, pd.Series(column.array.__arrow_array__().to_pandas()))
         codes, levels = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise DataError(f"Column {name!r} holds lists or other containers, not single values.") from None
-    return _coded(name, codes, levels, declared=False)
+    return _coded(name, codes, levels, is_categorical=False)
 
 
-def _coded(name: str, codes: Ints, found: pd.Index, declared: bool) -> Variable:
+def _coded(name: str, codes: Ints, raw_levels: pd.Index, is_categorical: bool) -> Variable:
     """Give the levels one type and one order, so that neither depends on the order of the rows."""
-    plain = [_plain(level) for level in found.tolist()]
+    plain = [_plain(level) for level in raw_levels.tolist()]
     if len({_family(level) for level in plain if level is not None}) > 1:
         plain = [None if level is None else label(level) for level in plain]
     distinct = [level for level in dict.fromkeys(plain) if level is not None]
     try:
-        distinct = distinct if declared else sorted(distinct)
+        distinct = distinct if is_categorical else sorted(distinct)
     except TypeError:
         raise DataError(f"Column {name!r} holds values that cannot be ordered: {listing(distinct, 3)}.") from None
     position = {level: k for k, level in enumerate(distinct)}
     codes = np.array([*(position.get(level, -1) for level in plain), -1], np.int32)[codes]
     levels, missing = pd.Index(distinct, tupleize_cols=False), codes < 0
-    if not declared and (levels.dtype.kind in "biuf" or not distinct):
+    if not is_categorical and (levels.dtype.kind in "biuf" or not distinct):
         values = np.append(levels.to_numpy(), levels[:1] if distinct else [0])[codes]
         return Variable(name, values.astype(levels.dtype if distinct else float), missing if missing.any() else None)
-    return Variable(name, codes, missing if missing.any() else None, levels, declared)
+    return Variable(name, codes, missing if missing.any() else None, levels, is_categorical)
 
 
 def _plain(level: Any) -> Any:
@@ -116,16 +116,16 @@ def label(level: Any) -> str:
     return str(level)
 
 
-def holds_numbers(name: str, texts: list[str], reading: Reading) -> bool:
+def holds_numbers(name: str, texts: list[str], text_use: TextUse) -> bool:
     """Whether a column's distinct texts are numbers. A column of mostly numbers is an error."""
     texts = [text for text in texts if text.strip().lower() not in _NOT_A_NUMBER]
     words = [text for text in texts if not _NUMBER.fullmatch(_ascii(text))]
     if not words:
         codes = any(_LEADING_ZERO.fullmatch(text) or len(text) > 15 for text in texts)
-        return not (reading == "label" and codes)
+        return not (text_use == "label" and codes)
     numeric = len(texts) - sum(not _LOOKS_NUMERIC.fullmatch(word) for word in words)
-    if reading == "number" or (reading == "any" and 2 * numeric >= len(texts)):
-        other = "" if reading == "number" else f", or write C({name}) if it holds categories"
+    if text_use == "number" or (text_use == "any" and 2 * numeric >= len(texts)):
+        other = "" if text_use == "number" else f", or write C({name}) if it holds categories"
         raise DataError(
             f"Column {name!r} should hold numbers, but has the text {listing(map(repr, words), 3)}. "
             f"Convert it to plain numbers, with missing values left empty{other}."
@@ -137,12 +137,12 @@ def _ascii(text: str) -> str:
     return text.strip().replace("−", "-")
 
 
-def interpret(variable: Variable, reading: Reading, numeric: bool | None = None) -> Variable:
+def interpret(variable: Variable, text_use: TextUse, numeric: bool | None = None) -> Variable:
     """Numbers where the levels stand for numbers. `numeric` imposes a decision made on more data."""
     if variable.levels is None:
         return variable
     if not variable.is_text:
-        if reading != "number":
+        if text_use != "number":
             return variable
         if variable.levels.dtype.kind not in "biuf" and len(variable.levels):
             raise DataError(f"Column {variable.name!r} should hold numbers, but has {label(variable.levels[0])!r}.")
@@ -150,8 +150,8 @@ def interpret(variable: Variable, reading: Reading, numeric: bool | None = None)
     else:
         texts = variable.levels.tolist()
         if numeric is None:
-            keeps_categories = variable.declared and reading != "number" and len(texts) <= 100
-            numeric = not keeps_categories and holds_numbers(variable.name, texts, reading)
+            keeps_categories = variable.is_categorical and text_use != "number" and len(texts) <= 100
+            numeric = not keeps_categories and holds_numbers(variable.name, texts, text_use)
         if not numeric:
             return variable
         numbers = np.array([float(text) if _NUMBER.fullmatch(text) else np.nan for text in map(_ascii, texts)])

@@ -141,6 +141,10 @@ TERMS = st.recursive(
 )
 
 
+# Random formulas are often doubtful ones, and which of them warn is not the point here.
+@pytest.mark.filterwarnings(
+    "ignore::gqr.SampleWarning", "ignore::gqr.SpecificationWarning", "ignore::gqr.InferenceWarning"
+)
 @settings(max_examples=600)
 @given(
     st.text(max_size=20)
