@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# The matrices here are small, so more threads would only spin. This must come before numpy is imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,16 +15,24 @@ settings.register_profile(
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-ROOT = Path(__file__).parents[1]
-DATA = Path(os.environ.get("GQR_TEST_DATA", ROOT.parent / "shared" / "data"))
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """A test marked `must_run` fails where it would have skipped."""
+    report = yield
+    if report.skipped and not hasattr(report, "wasxfail") and item.get_closest_marker("must_run"):
+        report.outcome = "failed"
+        report.longrepr = f"This test must run in every clone. {report.longrepr[2]}"
+    return report
 
 
 @pytest.fixture(scope="session")
 def data_file():
     def find(name):
-        if not (DATA / name).exists():
+        folder = os.environ.get("GQR_TEST_DATA")
+        if not folder or not Path(folder, name).exists():
             pytest.skip(f"needs the real data set {name}, which is not shipped; set GQR_TEST_DATA to its folder")
-        return DATA / name
+        return Path(folder, name)
 
     return find
 

@@ -5,12 +5,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from expected import warnings_matching
 from oracles import assert_same_fit
 
 import gqr
 
 FORMULA = "y ~ x + kind + I(age^2) | t + C(region) + fe(year) | d ~ z + mean(x2)"
 OPTIONS = {"group": ["state", "year"], "cluster": "state", "weights": "w", "quantiles": [0.25, 0.5]}
+LOST_STATE = "Missing values remove 1 whole cluster: state = 9"
 
 
 @pytest.fixture(scope="module")
@@ -44,10 +46,14 @@ def client():
         yield connected
 
 
+def compare(data, **options):
+    with warnings_matching(LOST_STATE, "1 whole group.*t varies within the group"):
+        return gqr.compare(FORMULA, data, at={"kind": "a"}, **OPTIONS, **options)
+
+
 def assert_same_comparison(data, frame, **options):
-    found, expected = (
-        gqr.compare(FORMULA, rows, at={"kind": "a"}, **OPTIONS, **more) for rows, more in ((data, options), (frame, {}))
-    )
+    found = compare(data, **options)
+    expected = compare(frame)
     for method in expected:
         assert_same_fit(found[method], expected[method], rtol=1e-9)
         assert found[method].params.index.equals(expected[method].params.index)
@@ -74,9 +80,12 @@ class TestOnACluster:
                     return 0.5
                 os._exit(1)
 
-        found = gqr.md("y ~ I(x * float(half)) | d", scattered(frame), context={"half": Poison()}, **OPTIONS)
+        with pytest.warns(gqr.SampleWarning, match=LOST_STATE):
+            found = gqr.md("y ~ I(x * float(half)) | d", scattered(frame), context={"half": Poison()}, **OPTIONS)
         assert (tmp_path / "killed").exists()
-        assert_same_fit(found, gqr.md("y ~ I(x / 2) | d", frame, **OPTIONS), rtol=1e-9)
+        with pytest.warns(gqr.SampleWarning, match=LOST_STATE):
+            expected = gqr.md("y ~ I(x / 2) | d", frame, **OPTIONS)
+        assert_same_fit(found, expected, rtol=1e-9)
 
 
 def test_the_local_scheduler_reads_a_folder_of_parquet(frame, tmp_path):
@@ -102,9 +111,11 @@ def test_a_first_stage_is_the_same_and_can_be_reused(frame):
         gqr.first_stage("y ~ x + kind", data, group="g") for data in (scattered(frame).set_index("g"), frame)
     )
     pd.testing.assert_frame_equal(found.conf_int(), expected.conf_int(), rtol=1e-8)
-    assert_same_fit(
-        gqr.md("y ~ x + kind | d", scattered(frame), first_stage=expected), gqr.md("y ~ x + kind | d", frame, group="g")
-    )
+    with pytest.warns(gqr.SampleWarning, match="Missing values remove 4 whole"):
+        reused = gqr.md("y ~ x + kind | d", scattered(frame), first_stage=expected)
+    with pytest.warns(gqr.SampleWarning, match="Missing values remove 4 whole"):
+        fresh = gqr.md("y ~ x + kind | d", frame, group="g")
+    assert_same_fit(reused, fresh)
 
 
 def test_what_text_means_is_decided_on_all_partitions(frame):

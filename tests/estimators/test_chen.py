@@ -108,11 +108,9 @@ def test_without_clusters_the_covariance_is_that_of_theorem_3(groups):
 @pytest.mark.parametrize("endogenous", [False, True])
 def test_it_recovers_the_truth_at_both_group_quantiles(endogenous):
     simulated = gqr.simulate.chen_design(5000, 200, endogenous=endogenous)
-    rows = (
-        gqr.chen(simulated.formula, simulated.data, group="group", quantiles=[0.3, 0.7], group_quantiles=TAUS)
-        .tidy()
-        .query("term == 'x'")
-    )
+    with pytest.warns(gqr.SpecificationWarning, match="outside the data: z1 = 0"):  # The paper's point is its edge.
+        fit = gqr.chen(simulated.formula, simulated.data, group="group", quantiles=[0.3, 0.7], group_quantiles=TAUS)
+    rows = fit.tidy().query("term == 'x'")
     assert (rows.std_error < 0.05).all()
     assert (
         np.abs(rows.estimate - simulated.truth("x", rows["quantile"], rows.group_quantile)) < 3 * rows.std_error
@@ -161,10 +159,13 @@ def test_many_dummies_need_no_profile_search(kernel, monkeypatch):
     monkeypatch.setattr(smoothed_iv, "_profile", lambda *_: iter(()))
     z, noise, shock = np.random.default_rng(0).normal(size=(3, 800))
     frame = pd.DataFrame({"k": np.arange(800) % 100, "z": z, "d": z + shock, "q": z + 2 * shock + noise})
-    fit = second("~ fe(k) | d ~ z", frame, kernel=kernel, group_quantiles=[0.25, 0.5, 0.75])
+    with pytest.warns(gqr.InferenceWarning, match="8.0 groups a level"):
+        fit = second("~ fe(k) | d ~ z", frame, kernel=kernel, group_quantiles=[0.25, 0.5, 0.75])
     np.testing.assert_allclose(fit.params, 1, atol=0.25)
 
 
+# The paper takes effects at zero, which is just outside the data of every draw.
+@pytest.mark.filterwarnings("ignore:Group effects are taken at a point outside the data:gqr.SpecificationWarning")
 def test_the_iv_solver_is_dependable_with_25_groups():
     solved = 0
     for seed in range(200):

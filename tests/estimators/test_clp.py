@@ -2,6 +2,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from expected import warnings_matching
 from linearmodels import IV2SLS, IVGMM
 from oracles import assert_same_fit, design
 
@@ -77,9 +78,9 @@ def test_groups_that_cannot_give_the_effect_are_dropped_and_counted(people):
     people.loc[people.g < 3, "female"] = 1
     people.loc[people.g == 3, "female"] = 0  # The intercept is a man's, so this group still gives it.
     people.loc[people.g == 9, "c"] = people.x2
-    with pytest.warns(gqr.SampleWarning) as caught:
+    with warnings_matching("1 whole group.*c varies within", "3 whole groups.*too little variation in female"):
         fit = clp("y ~ female | c", people)
-    assert sorted(fit.dropped["groups"]) == [1, 3] and len(caught) == 2  # noqa: PT018
+    assert sorted(fit.dropped["groups"]) == [1, 3]
     assert_same_fit(fit, clp("y ~ female | c", people[~people.g.isin([0, 1, 2, 9])]))
 
 
@@ -106,18 +107,20 @@ def test_an_effect_that_cannot_be_had_says_why(people, formula, options, message
 @pytest.mark.parametrize(("method", "quantiles"), [("clp", [0.05, 0.5]), ("clp", "mean"), ("chen", "mean")])
 def test_the_two_stages_apart_give_the_same_fit(people, method, quantiles):
     people.loc[people.g < 3, "female"] = 1
-    levels = gqr.first_stage("y ~ x + female", people, group="g", quantiles=quantiles).to_frame(at="mean")
+    with pytest.warns(gqr.SampleWarning, match="NaN in 3 groups"):
+        levels = gqr.first_stage("y ~ x + female", people, group="g", quantiles=quantiles).to_frame(at="mean")
     frame = levels.merge(people.groupby("g").first().reset_index())
     apart = gqr.second_stage("~ c + fe(region) | d ~ z", frame, method=method, cluster="state", group_weights="gw")
-    whole = getattr(gqr, method)(
-        "y ~ x + female | c + fe(region) | d ~ z",
-        people,
-        group="g",
-        quantiles=quantiles,
-        at="mean",
-        cluster="state",
-        group_weights="gw",
-    )
+    with pytest.warns(gqr.SampleWarning, match="3 whole groups.*too little variation in female"):
+        whole = getattr(gqr, method)(
+            "y ~ x + female | c + fe(region) | d ~ z",
+            people,
+            group="g",
+            quantiles=quantiles,
+            at="mean",
+            cluster="state",
+            group_weights="gw",
+        )
     pd.testing.assert_frame_equal(apart.tidy(), whole.tidy(), rtol=1e-8)
 
 

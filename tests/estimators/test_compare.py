@@ -15,7 +15,8 @@ FORMULA = "y ~ x + female | c | d ~ z + z2"
 def test_its_columns_are_the_single_calls_on_the_common_sample(people):
     people.loc[people.g < 4, "female"] = 1
     shared = {"group": "g", "cluster": "state", "weights": "w"}
-    fits = gqr.compare(FORMULA, people, at="mean", model="within", gmm=True, kernel="epanechnikov", **shared)
+    with pytest.warns(gqr.SampleWarning, match="4 whole groups.*too little variation in female"):
+        fits = gqr.compare(FORMULA, people, at="mean", model="within", gmm=True, kernel="epanechnikov", **shared)
     common = people[people.g >= 4]
     assert_same_fit(fits["clp"], gqr.clp(FORMULA, common, at="mean", gmm=True, **shared))
     assert_same_fit(fits["md"], gqr.md(FORMULA, common, model="within", gmm=True, **shared))
@@ -49,7 +50,8 @@ def test_results_are_immutable_picklable_and_hold_no_micro_rows():
     sizes = []
     for rows in (50, 500):
         simulated = gqr.simulate.clp_design(40, rows)
-        fits = gqr.compare("y ~ f(z) | x ~ w", simulated.data, group="group", context={"f": lambda z: z - 1})
+        with pytest.warns(gqr.InferenceWarning, match="instruments for x are weak"):
+            fits = gqr.compare("y ~ f(z) | x ~ w", simulated.data, group="group", context={"f": lambda z: z - 1})
         sizes.append(len(pickle.dumps(fits)))
     assert sizes[1] < sizes[0] + 200
     fit = pickle.loads(pickle.dumps(fits))["md"]
@@ -65,14 +67,15 @@ def test_all_three_take_event_study_dummies():
     data = pd.DataFrame([(unit, t) for unit in range(60) for t in range(6) for _ in range(30)], columns=["unit", "t"])
     data["rel"] = np.where(data.unit < 30, data.t - 3, -1)
     data["y"] = 2.0 * (data.rel >= 0) + 0.3 * data.t + data.unit / 20 + random.normal(size=len(data))
-    fits = gqr.compare(
-        "y ~ 1 | i(rel, ref=-1) + fe(unit) + fe(t)",
-        data,
-        group=["unit", "t"],
-        cluster="unit",
-        quantiles=0.5,
-        group_quantiles=0.5,
-    )
+    with pytest.warns(gqr.InferenceWarning, match=r"fe\(unit\), with 6.0 groups a level"):
+        fits = gqr.compare(
+            "y ~ 1 | i(rel, ref=-1) + fe(unit) + fe(t)",
+            data,
+            group=["unit", "t"],
+            cluster="unit",
+            quantiles=0.5,
+            group_quantiles=0.5,
+        )
     for fit in fits.values():
         assert fit.params.index.tolist() == ["rel::-3", "rel::-2", "rel::0", "rel::1", "rel::2"]
         assert (np.abs(fit.params.iloc[:, 0] - [0, 0, 2, 2, 2]) < 3.5 * fit.std_errors.iloc[:, 0]).all()

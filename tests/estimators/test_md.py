@@ -4,6 +4,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from expected import warnings_matching
 from linearmodels import IV2SLS, IVGMM, BetweenOLS, PanelOLS, PooledOLS
 from linearmodels.datasets import munnell, wage_panel
 from oracles import design
@@ -81,7 +82,11 @@ def test_gmm_starts_from_the_within_estimator(rows, model, formula, level, betwe
     moments = oracles.moments(residuals, z, rows.g)
     weight = np.linalg.inv(moments.T @ moments)
     estimates, influences = oracles.gmm(y, x, z, rows.g, weight)
-    fit, order, total = (md(formula, rows, model=model), ["x", "x2", "Intercept", *level], z.T @ (y - x @ estimates))
+    order = ["x", "x2", "Intercept", *level]
+    total = z.T @ (y - x @ estimates)
+    # The groups' means of x and x2 have nothing to do with d.
+    with warnings_matching("instruments for d are weak" if formula.endswith("d ~ 0") else None):
+        fit = md(formula, rows, model=model)
     np.testing.assert_allclose(fit.params.loc[order, TAU], estimates, rtol=1e-7)
     np.testing.assert_allclose(fit.std_errors.loc[order, TAU], oracles.errors(influences), rtol=1e-7)
     assert fit.j_test().loc[0, ["statistic", "df"]].tolist() == pytest.approx(
@@ -201,7 +206,9 @@ def test_with_a_least_squares_first_stage_it_is_the_one_step_estimator(name):
     )
     panel["mean_z"] = panel.groupby("g").z.transform("mean")
     iv = IV2SLS(panel.y, x[["Intercept", "a"]], panel.b, panel.mean_z).fit(clusters=units, **clustered)
-    assert_equal(md("y ~ a | b ~ mean(z)", panel, quantiles="mean"), iv.params, iv.std_errors)
+    with warnings_matching("instruments for b are weak" if name == "wages" else None):
+        fit = md("y ~ a | b ~ mean(z)", panel, quantiles="mean")
+    assert_equal(fit, iv.params, iv.std_errors)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from expected import warnings_matching
 from linearmodels import IV2SLS
 from oracles import design
 from scipy import stats
@@ -93,13 +94,11 @@ def test_a_method_that_does_not_apply_says_why(fit, call, message):
 def test_the_jackknife_is_the_refit_without_each_cluster(people, method, formula, options):
     people["state"] %= 12
     options = {"group": "g", "cluster": "state", "quantiles": [0.3, 0.6], **options}
-    fit = method(formula, people, small_sample="jackknife", **options)
-    changes = np.array(
-        [
-            (method(formula, people[people.state != k], **options).params - fit.params).to_numpy().ravel()
-            for k in range(12)
-        ]
-    )
+    with pytest.warns(gqr.InferenceWarning, match="only 12 clusters"):
+        fit = method(formula, people, small_sample="jackknife", **options)
+    with pytest.warns(gqr.InferenceWarning, match="only 11 clusters"):
+        refits = [method(formula, people[people.state != k], **options) for k in range(12)]
+    changes = np.array([(refit.params - fit.params).to_numpy().ravel() for refit in refits])
     np.testing.assert_allclose(fit.vcov(), 11 / 12 * changes.T @ changes, rtol=1e-6, atol=1e-10)
 
 
@@ -124,12 +123,12 @@ def test_two_way_clustering_equals_linearmodels():
 
 def test_a_two_way_covariance_that_is_not_positive_is_repaired_with_a_warning(people):
     options = {"group": "g", "cluster": ["region", "year"]}
-    with pytest.warns(gqr.InferenceWarning) as caught:
+    with warnings_matching("only 4 clusters", "not positive semi-definite"):
         fit = gqr.md("y ~ x | c + d + z", people, **options)
-    assert any("semi-definite" in str(warning.message) for warning in caught)
     with pytest.warns(gqr.InferenceWarning, match="across quantiles"):
         covariance = fit.vcov().to_numpy()
     assert np.linalg.eigvalsh(covariance)[0] > -1e-12
     np.testing.assert_allclose(np.diagonal(covariance), fit.std_errors.to_numpy().ravel() ** 2)
-    rescaled = gqr.md("y ~ x | c + d + z", people.assign(c=1e6 * people.c), **options)
+    with warnings_matching("only 4 clusters", "not positive semi-definite"):
+        rescaled = gqr.md("y ~ x | c + d + z", people.assign(c=1e6 * people.c), **options)
     np.testing.assert_allclose(rescaled.std_errors.loc["d"], fit.std_errors.loc["d"])

@@ -3,6 +3,7 @@ from itertools import product
 import numpy as np
 import oracles
 import pytest
+from expected import warnings_matching
 from linearmodels import IV2SLS
 from oracles import design
 from scipy import stats
@@ -57,9 +58,9 @@ def test_a_weak_instrument_warns(groups):
 )
 def test_anderson_rubin_sets_hold_the_values_that_the_test_keeps(groups, instruments, spoil, shapes):
     groups["q0.5"] += spoil * groups[instruments[-1]]
-    found = gqr.second_stage(
-        f"~ c | d ~ {' + '.join(instruments)}", groups, cluster="state", small_sample=False
-    ).anderson_rubin("d", value=0.5)
+    with warnings_matching("instruments for d are weak" if instruments == ["z3"] else None):
+        fit = gqr.second_stage(f"~ c | d ~ {' + '.join(instruments)}", groups, cluster="state", small_sample=False)
+    found = fit.anderson_rubin("d", value=0.5)
     limit = stats.chi2.ppf(0.95, len(instruments))
 
     def statistic(value):
@@ -94,7 +95,8 @@ def test_the_wild_bootstrap_equals_refitting_every_draw(people, instrumented, ef
         [t_value(y + (sign - 1) * errors, d + (sign - 1) * noise) >= t_value(y, d) - 1e-9 for sign in signs]
     )
     formula = f"y ~ x | c{f' + fe({effect})' if effect else ''} {'| d ~ z + z2' if instrumented else '+ d'}"
-    fit = gqr.md(formula, people, group="g", cluster="state", quantiles=0.4)
+    with pytest.warns(gqr.InferenceWarning, match="only 7 clusters"):
+        fit = gqr.md(formula, people, group="g", cluster="state", quantiles=0.4)
     assert fit.wild_bootstrap("d", value=0.9, distribution="rademacher").p_value[0] == pytest.approx(expected)
 
 
@@ -108,5 +110,8 @@ def test_the_wild_bootstrap_equals_refitting_every_draw(people, instrumented, ef
     ],
 )
 def test_they_say_where_they_do_not_apply(groups, options, call, message):
+    two_way = ["only 4 clusters", "not positive semi-definite"] if "cluster" in options else []
+    with warnings_matching(*two_way):
+        fit = gqr.second_stage("~ c | d ~ z + z2", groups, **options)
     with pytest.raises(gqr.NotApplicableError, match=message):
-        getattr(gqr.second_stage("~ c | d ~ z + z2", groups, **options), call)("d")
+        getattr(fit, call)("d")

@@ -30,7 +30,8 @@ def test_with_independent_quantiles_the_band_is_sidaks():
 
 def test_with_identical_quantiles_it_is_the_pointwise_t_interval():
     frame = independent([0], 8)
-    fit = gqr.second_stage("~ d", frame.assign(**{"q0.2": frame["q0.1"] + 1}))
+    with pytest.warns(gqr.InferenceWarning, match="only 8 clusters"):
+        fit = gqr.second_stage("~ d", frame.assign(**{"q0.2": frame["q0.1"] + 1}))
     assert 0 <= critical(fit.uniform_band("d", draws=200_000)) - stats.t.ppf(0.975, 7) + 1e-12 < 0.02
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from expected import warnings_matching
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -11,6 +12,11 @@ from gqr.stage1.kernels import exact
 
 QUANTILES = [0.1, 0.25, 0.5, 0.6, 0.9]
 KINDS = ["smooth", "dummies", "heaped", "constant", "duplicates", "collinear", "scaled", "weights", "outliers"]
+# A drawn group may have as few as eight rows, and a dummy that is the same in all of them.
+any_group = pytest.mark.filterwarnings(
+    "ignore:The median group has 8 rows:gqr.InferenceWarning",
+    "ignore:Constant within every group:gqr.SpecificationWarning",
+)
 
 
 def awkward(kind, seed, rows=None):
@@ -62,6 +68,7 @@ def no_fallback(request, monkeypatch):
         monkeypatch.setattr(fallback, "solve", lambda *_: None)
 
 
+@any_group
 @settings(max_examples=150)
 @given(st.sampled_from(KINDS), st.integers(0, 10**6))
 def test_the_objective_is_that_of_highs(kind, seed):
@@ -84,6 +91,7 @@ def test_ties_follow_the_stated_rule(kind, seed, quantile):
         np.testing.assert_allclose(fit(data, quantile).coefficients.iloc[0], expected, atol=1e-4)
 
 
+@any_group
 @settings(max_examples=150)
 @given(st.sampled_from(KINDS[:7]), st.integers(0, 10**6), st.sampled_from([None, None, 800]))
 def test_there_is_one_answer_however_it_is_asked(kind, seed, rows):
@@ -108,10 +116,11 @@ def test_there_is_one_answer_however_it_is_asked(kind, seed, rows):
 def test_without_regressors_it_is_the_type_2_quantile(rows):
     values = np.sort(np.random.default_rng(rows).normal(size=rows))
     percents = np.arange(5, 100, 5)
-    found = fit(pd.DataFrame({"y": values[::-1], "g": 0, "w": 0.1}), percents / 100, "y ~ 1").coefficients["Intercept"]
+    with warnings_matching("10 rows, too few for the quantiles 0.05, 0.95" if rows == 10 else None):
+        found = fit(pd.DataFrame({"y": values[::-1], "g": 0, "w": 0.1}), percents / 100, "y ~ 1")
     places, rests = np.divmod(percents * rows, 100)
     expected = np.where(rests == 0, (values[places - 1] + values[places]) / 2, values[places])
-    np.testing.assert_allclose(found, expected, rtol=1e-15)
+    np.testing.assert_allclose(found.coefficients["Intercept"], expected, rtol=1e-15)
 
 
 @pytest.mark.parametrize("size", [1e9, 1e15, 1e100])
@@ -153,7 +162,9 @@ def test_the_1980_census_is_solved_exactly(data_file):
     whole, shuffled = fit(data, quantiles), fit(data.sample(frac=1, random_state=0), quantiles)
     np.testing.assert_allclose(whole.coefficients, shuffled.coefficients, atol=1e-9)
     for group in whole.groups[::34]:
-        assert_optimal(data[data.g == group], [0.05, 0.5, 0.75])
+        cell = data[data.g == group]
+        with warnings_matching("Constant within every group.*: b" if cell.b.nunique() == 1 else None):
+            assert_optimal(cell, [0.05, 0.5, 0.75])
 
 
 @pytest.mark.parametrize("kind", ["smooth", "dummies", "heaped", "collinear"])

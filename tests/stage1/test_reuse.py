@@ -31,9 +31,11 @@ def test_a_second_specification_skips_the_first_stage(people, stage, method, mic
 def test_whole_groups_may_drop_out(people, stage):
     people["age_then"] = people.age - people.age.mean()
     people.loc[people.g < 20, "c"] = np.nan
-    assert_same_fit(
-        gqr.md("y ~ x + center(age) | c", people, first_stage=stage), gqr.md("y ~ x + age_then | c", people, **OPTIONS)
-    )
+    with pytest.warns(gqr.SampleWarning, match="Missing values remove 20 whole"):
+        reused = gqr.md("y ~ x + center(age) | c", people, first_stage=stage)
+    with pytest.warns(gqr.SampleWarning, match="Missing values remove 20 whole"):
+        fresh = gqr.md("y ~ x + age_then | c", people, **OPTIONS)
+    assert_same_fit(reused, fresh)
 
 
 def swap(data, name):
@@ -110,7 +112,8 @@ def test_a_file_of_format_version_1_opens():
     saved = gqr.FirstStage.load(Path(__file__).parents[1] / "data" / "first_stage_v1.gqr")
     pd.testing.assert_frame_equal(saved.conf_int(), fresh.conf_int())
     pd.testing.assert_frame_equal(saved.fitted(rows), fresh.fitted(rows))
-    assert gqr.md("y ~ center(x) + kind", rows, first_stage=saved).n_groups == 3
+    with pytest.warns(gqr.InferenceWarning, match="only 3 clusters"):
+        assert gqr.md("y ~ center(x) + kind", rows, first_stage=saved).n_groups == 3
 
 
 def test_a_damaged_or_newer_file_gets_a_clear_error(stage, tmp_path):
