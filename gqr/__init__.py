@@ -21,10 +21,13 @@ from gqr.errors import (
 )
 from gqr.estimators.api import chen, clp, compare, md
 from gqr.estimators.stages import first_stage, second_stage
+from gqr.inference.wald import Contrast, Test
 from gqr.io.files import read
 from gqr.report.names import Latex
+from gqr.report.summary import Summary
 from gqr.report.tables.rendered import Table
 from gqr.results.comparison import Comparison
+from gqr.results.derived import difference
 from gqr.results.group_fits import FirstStage
 from gqr.results.single import Results
 from gqr.results.tabulation import table
@@ -36,6 +39,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Comparison",
+    "Contrast",
     "ConvergenceError",
     "DataError",
     "FileError",
@@ -52,10 +56,13 @@ __all__ = [
     "Results",
     "SampleWarning",
     "SpecificationWarning",
+    "Summary",
     "Table",
+    "Test",
     "chen",
     "clp",
     "compare",
+    "difference",
     "first_stage",
     "md",
     "read",

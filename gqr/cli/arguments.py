@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 from gqr import __version__
 from gqr.cli import demo, fit, replicate
-from gqr.estimators.melly_pons import INSTRUMENTS
+from gqr.estimators.panel_models import MODELS
 from gqr.simulate.births import DEFAULT_SCALE
 
 EXAMPLE = """example:
@@ -52,9 +52,7 @@ def _add_fit(command: ArgumentParser) -> None:
     several("--cluster", "COLUMN", "one or two columns; default: the group")
     command.add_argument("--weights", metavar="COLUMN", help="sampling weights of rows")
     command.add_argument("--group-weights", metavar="COLUMN", help="a column, equal or size")
-    command.add_argument(
-        "--model", choices=list(INSTRUMENTS), metavar="MODEL", help=f"for md: {', '.join(INSTRUMENTS)}"
-    )
+    command.add_argument("--model", choices=list(MODELS), metavar="MODEL", help=f"for md: {', '.join(MODELS)}")
     several("--at", "POINT", "where clp and chen take the group effect: mean, or age=40")
     command.add_argument("--effect", metavar="TERM", help="for clp and chen: a micro term, to explain its slope")
     several("--group-quantiles", "Q", "for chen; default: 0.25,0.5,0.75")

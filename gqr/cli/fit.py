@@ -7,7 +7,7 @@ from typing import Any
 
 import gqr
 from gqr.errors import FileError, OptionError
-from gqr.estimators.api import methods_with
+from gqr.estimators.methods import methods_with
 from gqr.io.files import open_file
 from gqr.io.paths import as_path
 from gqr.report.figures import canvas

@@ -1,32 +1,35 @@
 """The public functions that fit a model to micro data."""
 
 from collections.abc import Mapping, Sequence
-from inspect import signature
 from typing import Any
 
 from gqr import options
 from gqr.errors import OptionError
 from gqr.estimators.chen_ivqr import GROUP_QUANTILES, Chen
 from gqr.estimators.chetverikov_larsen_palmer import Clp
-from gqr.estimators.common import MIN_DF, QUANTILES, Columns, Common, Quantiles, with_shared_options
-from gqr.estimators.estimator import Estimator
 from gqr.estimators.melly_pons import MinimumDistance
+from gqr.estimators.methods import METHODS, read_methods
 from gqr.estimators.pipeline import fit_all
-from gqr.inference.reference import SmallSample
+from gqr.estimators.shared_options import (
+    QUANTILES,
+    Columns,
+    FirstStageOptions,
+    Quantiles,
+    SampleOptions,
+    takes_shared_options,
+)
+from gqr.inference.infer import InferenceOptions
+from gqr.inference.small_sample import SmallSample
 from gqr.results.comparison import Comparison
 from gqr.results.group_fits import FirstStage
 from gqr.results.single import Results
-from gqr.stage2.point import At
+from gqr.stage2.group_effect import At
+from gqr.threads import ThreadOptions
 
 Bandwidth = str | float | tuple[str | float, str | float]
-METHODS: dict[str, type[Estimator]] = {"clp": Clp, "md": MinimumDistance, "chen": Chen}
 
 
-def _fit(method: str, given: Mapping[str, Any]) -> Results:
-    return fit_all(given["formula"], given["data"], {method: METHODS[method].read(given)}, Common.read(given))[method]
-
-
-@with_shared_options
+@takes_shared_options
 def clp(
     formula: str,
     data: Any,
@@ -39,7 +42,7 @@ def clp(
     cluster: Columns = None,
     weights: str | None = None,
     group_weights: str | None = None,
-    min_df: int = MIN_DF,
+    min_df: int = 1,
     small_sample: SmallSample = True,
     context: Mapping[str, Any] | None = None,
     level: float = 0.95,
@@ -64,10 +67,19 @@ def clp(
     gmm : bool
         Two-step GMM in place of 2SLS.
     """
-    return _fit("clp", locals())
+    (results,) = fit_all(
+        [Clp.read(effect=effect, at=at, gmm=gmm, group_weights=group_weights)],
+        formula,
+        data,
+        SampleOptions.read(group=group, cluster=cluster, weights=weights, context=context, whole_groups=whole_groups),
+        FirstStageOptions.read(quantiles=quantiles, min_df=min_df, first_stage=first_stage),
+        InferenceOptions.read(small_sample=small_sample, level=level),
+        ThreadOptions.read(threads=threads, progress=progress),
+    )
+    return results
 
 
-@with_shared_options
+@takes_shared_options
 def md(
     formula: str,
     data: Any,
@@ -79,7 +91,7 @@ def md(
     cluster: Columns = None,
     weights: str | None = None,
     group_weights: str | None = None,
-    min_df: int = MIN_DF,
+    min_df: int = 1,
     small_sample: SmallSample = True,
     context: Mapping[str, Any] | None = None,
     level: float = 0.95,
@@ -102,10 +114,19 @@ def md(
     gmm : bool
         Two-step GMM in place of 2SLS. By default, for "random" and "hausman_taylor" only.
     """
-    return _fit("md", locals())
+    (results,) = fit_all(
+        [MinimumDistance.read(model=model, gmm=gmm, group_weights=group_weights)],
+        formula,
+        data,
+        SampleOptions.read(group=group, cluster=cluster, weights=weights, context=context, whole_groups=whole_groups),
+        FirstStageOptions.read(quantiles=quantiles, min_df=min_df, first_stage=first_stage),
+        InferenceOptions.read(small_sample=small_sample, level=level),
+        ThreadOptions.read(threads=threads, progress=progress),
+    )
+    return results
 
 
-@with_shared_options
+@takes_shared_options
 def chen(
     formula: str,
     data: Any,
@@ -121,7 +142,7 @@ def chen(
     cluster: Columns = None,
     weights: str | None = None,
     group_weights: str | None = None,
-    min_df: int = MIN_DF,
+    min_df: int = 1,
     small_sample: SmallSample = True,
     context: Mapping[str, Any] | None = None,
     level: float = 0.95,
@@ -149,10 +170,30 @@ def chen(
     effect, at
         The group effect, as in `gqr.clp`.
     """
-    return _fit("chen", locals())
+    thread_options = ThreadOptions.read(threads=threads, progress=progress)
+    estimator = Chen.read(
+        effect=effect,
+        at=at,
+        group_quantiles=group_quantiles,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        bandwidth_scale=bandwidth_scale,
+        group_weights=group_weights,
+        threads=thread_options,
+    )
+    (results,) = fit_all(
+        [estimator],
+        formula,
+        data,
+        SampleOptions.read(group=group, cluster=cluster, weights=weights, context=context, whole_groups=whole_groups),
+        FirstStageOptions.read(quantiles=quantiles, min_df=min_df, first_stage=first_stage),
+        InferenceOptions.read(small_sample=small_sample, level=level),
+        thread_options,
+    )
+    return results
 
 
-@with_shared_options
+@takes_shared_options
 def compare(
     formula: str,
     data: Any,
@@ -171,7 +212,7 @@ def compare(
     cluster: Columns = None,
     weights: str | None = None,
     group_weights: str | None = None,
-    min_df: int = MIN_DF,
+    min_df: int = 1,
     small_sample: SmallSample = True,
     context: Mapping[str, Any] | None = None,
     level: float = 0.95,
@@ -192,22 +233,29 @@ def compare(
     effect, at, model, gmm, group_quantiles, bandwidth, kernel, bandwidth_scale
         As in `gqr.clp`, `gqr.md` and `gqr.chen`. Each goes to the methods that have it.
     """
-    given = dict(locals())
-    names = [options.read_choice(name, "A method", METHODS) for name in options.as_list(methods)]
+    names = list(dict.fromkeys(options.read_choice(name, "A method", METHODS) for name in options.as_list(methods)))
     if not names:
         raise OptionError("methods needs at least one of clp, md and chen.")
-    refuse_unused(compare, given, names)
-    estimators = {name: METHODS[name].read(given) for name in names}
-    return Comparison(fit_all(formula, data, estimators, Common.read(given)))
-
-
-def methods_with(option: str) -> list[str]:
-    return [name for name, method in METHODS.items() if option in method.OPTIONS]
-
-
-def refuse_unused(function: Any, given: Mapping[str, Any], methods: Sequence[str]) -> None:
-    """Refuse an option that differs from its default and that none of the chosen methods has."""
-    for option, parameter in signature(function).parameters.items():
-        owners = methods_with(option)
-        if owners and set(owners).isdisjoint(methods) and str(given[option]) != str(parameter.default):
-            raise OptionError(f"{option}= is an option of {' and '.join(owners)}, not of {' or '.join(methods)}.")
+    thread_options = ThreadOptions.read(threads=threads, progress=progress)
+    method_options = {
+        "effect": effect,
+        "at": at,
+        "model": model,
+        "gmm": gmm,
+        "group_quantiles": group_quantiles,
+        "bandwidth": bandwidth,
+        "kernel": kernel,
+        "bandwidth_scale": bandwidth_scale,
+        "group_weights": group_weights,
+        "threads": thread_options,
+    }
+    results = fit_all(
+        read_methods(names, method_options, compare),
+        formula,
+        data,
+        SampleOptions.read(group=group, cluster=cluster, weights=weights, context=context, whole_groups=whole_groups),
+        FirstStageOptions.read(quantiles=quantiles, min_df=min_df, first_stage=first_stage),
+        InferenceOptions.read(small_sample=small_sample, level=level),
+        thread_options,
+    )
+    return Comparison(dict(zip(names, results, strict=True)))

@@ -10,9 +10,8 @@ quantile τ of those effects across groups, with instruments w_g (x_g itself if 
 This is equation (4.1) with the sign inside K reversed; as printed, it estimates the quantile 1 − τ.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from itertools import product
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -20,114 +19,153 @@ import numpy as np
 from gqr import limits, options
 from gqr.arrays import Floats
 from gqr.errors import ConvergenceError, DataError, GqrWarning, InferenceWarning, OptionError, listing
-from gqr.estimators.common import Common
-from gqr.estimators.estimator import GroupEffectEstimator, Model
-from gqr.formula.columns import INTERCEPT
+from gqr.estimators.diagnostics import too_extreme
+from gqr.estimators.estimator import GroupEffectEstimator
+from gqr.estimators.shared_options import read_one_column
 from gqr.formula.spec import Spec
 from gqr.stage1.bandwidths import KERNELS, Smoothing
-from gqr.stage1.effects import group_effects
-from gqr.stage1.engine import ThreadOptions
-from gqr.stage1.summaries import MEAN, Summaries
-from gqr.stage1.summarise import Plan
-from gqr.stage2 import smoothed
+from gqr.stage1.coefficients import combination
+from gqr.stage1.fitters import EXACT, Fitter, Smoothed
+from gqr.stage1.summaries import MEAN, Quantile, Summaries
+from gqr.stage2.absorb import AbsorbedEffect, absorbed_effects
+from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
-from gqr.stage2.linear import Solved
-from gqr.stage2.point import Target
-from gqr.stage2.stack import between_system, effects_of
-from gqr.stage2.system import System
+from gqr.stage2.group_effect import GroupEffect
+from gqr.stage2.smoothed import SmoothedStage
+from gqr.stage2.solution import Solution
+from gqr.stage2.stacking import between_system
+from gqr.threads import ThreadOptions
 
 GROUP_QUANTILES = (0.25, 0.5, 0.75)
 # With fewer groups for each dummy, the incidental parameters shrink estimates visibly.
-GROUPS_A_LEVEL = 10
+GROUPS_PER_LEVEL = 10
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Chen(GroupEffectEstimator):
-    target: Target
+    group_quantiles: tuple[float, ...]
     within: Smoothing
     between: Smoothing
-    group_quantiles: tuple[float, ...] = field(default=GROUP_QUANTILES)
-
-    OPTIONS = ("effect", "at", "group_quantiles", "bandwidth", "kernel", "bandwidth_scale")
+    threads: ThreadOptions
 
     @classmethod
-    def read(cls, given: Mapping[str, Any]) -> Self:
-        kernel = options.read_choice(given["kernel"], "kernel", KERNELS)
-        scale = options.read_number(given["bandwidth_scale"], "bandwidth_scale", positive=True)
-        rules: list[Any] = [
-            options.read_choice(rule, "bandwidth", ("auto", "conquer"))
-            if isinstance(rule, str)
-            else options.read_number(rule, "bandwidth", positive=True)
-            for rule in options.as_list(given["bandwidth"])
-        ]
-        if len(rules) not in (1, 2):
-            raise OptionError('bandwidth is "auto", "conquer", a number, or a pair of those for the two stages.')
-        if scale != 1 and not isinstance(rules[-1], str):
-            raise OptionError(
-                "bandwidth_scale scales the second stage's rule, but bandwidth fixes that. Give one of them."
-            )
-        target = Target(given.get("effect", INTERCEPT), given.get("at"))
-        quantiles = options.read_quantiles(given["group_quantiles"], "group_quantiles")
-        return cls(target, Smoothing(rules[0], kernel), Smoothing(rules[-1], kernel, scale), quantiles)
+    def read(
+        cls,
+        *,
+        effect: Any,
+        at: Any,
+        group_quantiles: Any,
+        bandwidth: Any,
+        kernel: Any,
+        bandwidth_scale: Any,
+        group_weights: Any,
+        threads: ThreadOptions,
+    ) -> Self:
+        within, between = _read_smoothing(bandwidth, kernel, bandwidth_scale)
+        return cls(
+            effect=GroupEffect(effect, at),
+            group_quantiles=options.read_quantiles(group_quantiles, "group_quantiles"),
+            within=within,
+            between=between,
+            group_weights=read_one_column(group_weights, "group_weights"),
+            threads=threads.silent(),
+        )
 
     @property
-    def names(self) -> tuple[str, str]:
-        return "Chen", "Chen's smoothed quantile regression within and across groups"
+    def name(self) -> str:
+        return "Chen"
 
-    def check(self, spec: Spec, common: Common) -> None:
-        super().check(spec, common)
-        if (
-            spec.group
-            and common.quantiles == MEAN
-            and self.within.rule != "auto"
-            and self.within.rule != self.between.rule
-        ):
+    def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
+        super().check(spec, quantiles)
+        if quantiles == MEAN and self.within.rule not in ("auto", self.between.rule):
             raise OptionError('With quantiles="mean" the first stage is not smoothed. Give one bandwidth, not a pair.')
 
-    def plan(self, plan: Plan) -> Plan:
-        return plan if plan.quantiles == MEAN else replace(plan, smoothing=self.within)
+    def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
+        return (EXACT if quantiles == MEAN else Smoothed(self.within),)
 
-    def model(self, summaries: Summaries, spec: Spec, common: Common, weights: Floats) -> Model:
-        point, groups = self.point(summaries, spec, common.context), len(summaries.groups)
-        fits = summaries.fits if summaries.smoothed is None else summaries.smoothed
-        absorbed = effects_of(summaries.groups, spec.absorbed)
-        if (count := sum(effect.levels - 1 for effect in absorbed)) > limits.EFFECT_DUMMIES:
-            raise DataError(
-                f"A quantile regression cannot absorb effects, so Chen needs {count:,} dummies for fe(), and the limit "
-                f"is {limits.EFFECT_DUMMIES}. Use coarser effects, or CLP or MD."
+    def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
+        groups = summaries.groups
+        (step_1,) = self.fitters(summaries.quantiles)
+        point = self.effect.point(summaries)
+        alpha = combination(summaries.r_factors, summaries.fits[step_1], point.vector)
+
+        fixed_effects = absorbed_effects(groups, summaries.request.spec.absorbed)
+        _refuse_too_many_dummies(fixed_effects)
+        system = between_system(summaries, alpha, self.weights(groups), fixed_effects, as_dummies=True)
+        step_2 = SmoothedStage(system, self.group_quantiles, self.between, self.threads)
+        fit = step_2.fit()
+
+        # Theorem 3's covariance, τ(1−τ)Σww', is for independent groups of equal weight.
+        theorem_holds = clusters.are_groups and self.weighting == "equal"
+        cells = Cells.of(summaries.quantiles, self.group_quantiles)
+        values = step_2.values(fit)
+        return Solution(
+            title="Chen's smoothed quantile regression within and across groups",
+            terms=system.terms,
+            cells=cells,
+            values=values,
+            clusters=clusters,
+            influences=clusters.sums(step_2.influences(fit, match_theorem=theorem_holds)),
+            observations=len(groups),
+            absorbed=fixed_effects,
+            refit=step_2.refit,
+            system=system,
+            group_weights=self.weighting,
+            point=point.text,
+            variance_formula="Chen's Theorem 3" if theorem_holds else None,
+            notes=(*point.notes, *self._size_notes(len(groups), fixed_effects), *_unsolved_notes(cells, values)),
+        )
+
+    def _size_notes(self, group_count: int, fixed_effects: tuple[AbsorbedEffect, ...]) -> Iterator[GqrWarning]:
+        for effect in fixed_effects:
+            if group_count < GROUPS_PER_LEVEL * effect.level_count:
+                yield InferenceWarning(
+                    f"Chen fits a dummy for each level of fe({effect.name}), with "
+                    f"{group_count / effect.level_count:.1f} groups a level. Under {GROUPS_PER_LEVEL}, that biases the "
+                    "estimates. Use coarser effects, or CLP or MD."
+                )
+        if extreme := too_extreme(self.group_quantiles, group_count):
+            yield InferenceWarning(
+                f"{group_count} groups are too few for the group quantile {listing(extreme)}. "
+                "Choose group_quantiles nearer the median."
             )
-        system = between_system(
-            summaries, group_effects(summaries.triangles, fits, point.vector), weights, absorbed, dummies=True
-        )
-        remarks: list[GqrWarning] = [
-            InferenceWarning(
-                f"Chen fits a dummy for each level of fe({effect.name}), with {groups / effect.levels:.1f} groups "
-                f"a level. Under {GROUPS_A_LEVEL}, that biases the estimates."
-            )
-            for effect in absorbed
-            if groups < GROUPS_A_LEVEL * effect.levels
-        ]
-        if extreme := [tau for tau in self.group_quantiles if groups * min(tau, 1 - tau) < 1 - 1e-9]:
-            remarks.append(InferenceWarning(f"{groups} groups are too few for the group quantile {listing(extreme)}."))
-        return Model((system,), "smoothed", point=point.text, remarks=(*point.notes, *remarks))
 
-    def uses_theorem(self, clusters: Clusters, common: Common) -> bool:
-        plain = common.group_weights in (None, "equal") and common.small_sample != "jackknife"
-        return plain and len(clusters.ways) == 1 and clusters.are_groups
 
-    def solve(self, system: System, method: Any, clusters: Clusters, common: Common) -> Solved:
-        theorem = self.uses_theorem(clusters, common)
-        return smoothed.solve(
-            system, np.array(self.group_quantiles), self.between, clusters, theorem, ThreadOptions(common.pace.threads)
+def _read_smoothing(bandwidth: Any, kernel: Any, scale: Any) -> tuple[Smoothing, Smoothing]:
+    """For step 1 and for step 2."""
+    kernel = options.read_choice(kernel, "kernel", KERNELS)
+    scale = options.read_number(scale, "bandwidth_scale", positive=True)
+    rules = [_read_rule(rule) for rule in options.as_list(bandwidth)]
+    if len(rules) not in (1, 2):
+        raise OptionError('bandwidth is "auto", "conquer", a number, or a pair of those for the two stages.')
+    between = Smoothing(rules[-1], kernel, scale)
+    if scale != 1 and between.is_fixed:
+        raise OptionError("bandwidth_scale scales the second stage's rule, but bandwidth fixes that. Give one of them.")
+    return Smoothing(rules[0], kernel), between
+
+
+def _read_rule(rule: Any) -> Any:
+    if isinstance(rule, str):
+        return options.read_choice(rule, "bandwidth", ("auto", "conquer"))
+    return options.read_number(rule, "bandwidth", positive=True)
+
+
+def _refuse_too_many_dummies(fixed_effects: tuple[AbsorbedEffect, ...]) -> None:
+    count = sum(effect.level_count * (1 + len(effect.slopes)) - 1 for effect in fixed_effects)
+    if count > limits.EFFECT_DUMMIES:
+        raise DataError(
+            f"A quantile regression cannot absorb effects, so Chen needs {count:,} dummies for fe(), and the limit "
+            f"is {limits.EFFECT_DUMMIES}. Use coarser effects, or CLP or MD."
         )
 
-    def notes(self, solved: Solved, summaries: Summaries) -> tuple[GqrWarning, ...]:
-        cells = zip(product(summaries.quantiles, self.group_quantiles), solved.values[0], strict=True)
-        failed = [cell for cell, value in cells if np.isnan(value)]
-        message = (
-            f"Chen's equations have no solution that could be found at (quantile, group quantile) = {listing(failed)}. "
-            "Weak instruments or few groups cause this; a larger bandwidth_scale may help."
-        )
-        if len(failed) == solved.values.shape[1]:
-            raise ConvergenceError(message)
-        return (InferenceWarning(f"{message} Those cells are NaN."),) if failed else ()
+
+def _unsolved_notes(cells: Cells, values: Floats) -> Iterator[GqrWarning]:
+    unsolved = [key for key, value in zip(cells.keys, values[0], strict=True) if np.isnan(value)]
+    message = (
+        f"Chen's equations have no solution that could be found at (quantile, group quantile) = {listing(unsolved)}. "
+        "Weak instruments or few groups cause this; a larger bandwidth_scale may help."
+    )
+    if len(unsolved) == len(cells):
+        raise ConvergenceError(message)
+    if unsolved:
+        yield InferenceWarning(f"{message} Those cells are NaN.")

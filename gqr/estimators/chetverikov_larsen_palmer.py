@@ -8,40 +8,51 @@ Step 2 is 2SLS of α̂_g(u) on the group-level x_g, with instruments w_g:
     β̂(u) = (X'P_W X)⁻¹ X'P_W α̂(u)
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 from gqr import options
-from gqr.arrays import Floats
-from gqr.estimators.common import Common
-from gqr.estimators.estimator import GroupEffectEstimator, Model, linear_method
-from gqr.formula.columns import INTERCEPT
-from gqr.formula.spec import Spec
-from gqr.stage1.effects import group_effects
+from gqr.estimators.estimator import GroupEffectEstimator
+from gqr.estimators.shared_options import read_one_column
+from gqr.stage1.coefficients import combination
+from gqr.stage1.fitters import EXACT
 from gqr.stage1.summaries import Summaries
-from gqr.stage2.point import Target
-from gqr.stage2.stack import between_system, effects_of
+from gqr.stage2.absorb import absorbed_effects
+from gqr.stage2.cells import Cells
+from gqr.stage2.clusters import Clusters
+from gqr.stage2.group_effect import GroupEffect
+from gqr.stage2.linear import LinearStage, gmm_or_2sls
+from gqr.stage2.solution import Solution
+from gqr.stage2.stacking import between_system
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Clp(GroupEffectEstimator):
-    target: Target
     gmm: bool
 
-    OPTIONS = ("effect", "at", "gmm")
-
     @classmethod
-    def read(cls, given: Mapping[str, Any]) -> Self:
-        gmm = given["gmm"] is not None and options.read_flag(given["gmm"], "gmm")
-        return cls(Target(given.get("effect", INTERCEPT), given.get("at")), gmm)
+    def read(cls, *, effect: Any, at: Any, gmm: Any, group_weights: Any) -> Self:
+        return cls(
+            effect=GroupEffect(effect, at),
+            gmm=gmm is not None and options.read_flag(gmm, "gmm"),
+            group_weights=read_one_column(group_weights, "group_weights"),
+        )
 
     @property
-    def names(self) -> tuple[str, str]:
-        return "CLP", "Chetverikov-Larsen-Palmer grouped quantile regression"
+    def name(self) -> str:
+        return "CLP"
 
-    def model(self, summaries: Summaries, spec: Spec, common: Common, weights: Floats) -> Model:
-        point = self.point(summaries, spec, common.context)
-        effects = group_effects(summaries.triangles, summaries.fits, point.vector)
-        system = between_system(summaries, effects, weights, effects_of(summaries.groups, spec.absorbed))
-        return Model((system,), linear_method(system, self.gmm, common.cluster), point=point.text, remarks=point.notes)
+    def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
+        point = self.effect.point(summaries)
+        alpha = combination(summaries.r_factors, summaries.fits[EXACT], point.vector)
+        fixed_effects = absorbed_effects(summaries.groups, summaries.request.spec.absorbed)
+        system = between_system(summaries, alpha, self.weights(summaries.groups), fixed_effects)
+        return Solution.of_linear(
+            LinearStage((system,), gmm_or_2sls(self.gmm, system, clusters), clusters),
+            title="Chetverikov-Larsen-Palmer grouped quantile regression",
+            cells=Cells.of(summaries.quantiles),
+            observations=len(summaries.groups),
+            group_weights=self.weighting,
+            point=point.text,
+            notes=point.notes,
+        )

@@ -1,54 +1,42 @@
 """What the pipeline asks of an estimator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar
+
+import numpy as np
 
 from gqr.arrays import Floats
-from gqr.errors import GqrWarning, IdentificationError, OptionError, counted
-from gqr.estimators.common import Common
+from gqr.errors import IdentificationError, OptionError, counted
 from gqr.formula.spec import Spec
 from gqr.formula.terms import term_name
-from gqr.stage1.summaries import Summaries
-from gqr.stage1.summarise import Plan
-from gqr.stage2 import linear
+from gqr.sample.groups import Groups
+from gqr.stage1.fitters import EXACT, Fitter
+from gqr.stage1.summaries import Quantile, Summaries
 from gqr.stage2.clusters import Clusters
-from gqr.stage2.linear import Solved
-from gqr.stage2.point import Point, Target, usable_groups
-from gqr.stage2.system import System
+from gqr.stage2.group_effect import GroupEffect
+from gqr.stage2.solution import Solution
+from gqr.stage2.usable_groups import usable_groups
+
+WEIGHTING_RULES = ("equal", "size")
 
 
-@dataclass(frozen=True)
-class Model:
-    """An estimator's second stage on one sample."""
-
-    systems: tuple[System, ...]  # one for all quantiles, or one for each
-    method: str  # a linear.Method, or "smoothed"
-    estimated_weights: bool = False
-    point: str | None = None
-    remarks: tuple[GqrWarning | str, ...] = ()  # a plain text shows in the summary, without a warning
-
-
+@dataclass(frozen=True, kw_only=True)
 class Estimator(ABC):
-    """An estimator with its own options checked. The pipeline calls these methods in this order."""
+    """An estimator with its options. The pipeline calls `check`, `fitters`, `usable_groups`, then `fit`."""
 
-    OPTIONS: ClassVar[tuple[str, ...]]  # its own arguments
-    default_weights: ClassVar[str] = "equal"
-    counts_rows: ClassVar[bool] = False  # whether the small-sample factor's N is micro rows, not groups
-    group_quantiles: tuple[float, ...] = ()
+    group_weights: str | None = None  # a rule or a column, as the user gave it
 
-    @classmethod
-    @abstractmethod
-    def read(cls, given: Mapping[str, Any]) -> Self:
-        """From a public function's arguments."""
+    default_group_weights: ClassVar[str] = "equal"
+    # Whether it uses the groups in which a group-level column varies.
+    uses_every_group: ClassVar[bool] = True
 
     @property
     @abstractmethod
-    def names(self) -> tuple[str, str]:
-        """For the head of a column, and in full."""
+    def name(self) -> str:
+        """For the head of a column."""
 
-    def check(self, spec: Spec, common: Common) -> None:
+    def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         """Refuse what is wrong whatever the data hold."""
         if spec.endogenous and not spec.instruments:
             raise IdentificationError(
@@ -57,47 +45,45 @@ class Estimator(ABC):
                 'Only model="hausman_taylor" needs none.'
             )
 
-    def plan(self, plan: Plan) -> Plan:
-        """Add what it needs of the first stage."""
-        return plan
+    def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
+        """The first stages that `fit` will look for in the summaries."""
+        return (EXACT,)
+
+    def usable_groups(self, summaries: Summaries) -> Summaries:
+        """Without the groups that it cannot use."""
+        return summaries
 
     @abstractmethod
-    def usable(self, summaries: Summaries, spec: Spec, common: Common) -> Summaries:
-        """Drop the groups that it cannot use."""
+    def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
+        """The second stage."""
 
-    @abstractmethod
-    def model(self, summaries: Summaries, spec: Spec, common: Common, weights: Floats) -> Model: ...
+    @property
+    def weighting(self) -> str:
+        """The rule or the column that weights the groups."""
+        return self.group_weights or self.default_group_weights
 
-    def solve(self, system: System, method: Any, clusters: Clusters, common: Common) -> Solved:
-        return linear.solve(system, method, clusters)
-
-    def uses_theorem(self, clusters: Clusters, common: Common) -> bool:
-        """Whether the covariance comes from a formula, not from the empirical scores."""
-        return False
-
-    def notes(self, solved: Solved, summaries: Summaries) -> tuple[GqrWarning, ...]:
-        return ()
+    def weights(self, groups: Groups) -> Floats:
+        """Each group's, scaled to a mean of one, which changes no estimate and keeps squares in range."""
+        if self.weighting == "equal":
+            return np.ones(len(groups))
+        weights = groups.weight_sums if self.weighting == "size" else groups.numbers[self.weighting]
+        return weights / weights.mean()
 
 
+@dataclass(frozen=True, kw_only=True)
 class GroupEffectEstimator(Estimator):
     """One that regresses a single effect of each group on the group-level regressors."""
 
-    target: Target
+    effect: GroupEffect = GroupEffect()  # noqa: RUF009 (it is frozen)
 
-    def point(self, summaries: Summaries, spec: Spec, context: Mapping[str, Any]) -> Point:
-        return self.target.locate(summaries, spec, context)
+    uses_every_group = False
 
-    def usable(self, summaries: Summaries, spec: Spec, common: Common) -> Summaries:
-        if common.weights and not common.group_weights and not summaries.groups.weights_vary.any():
+    def usable_groups(self, summaries: Summaries) -> Summaries:
+        row_weights = summaries.request.weights
+        if row_weights and not self.group_weights and not summaries.groups.weights_vary.any():
             raise OptionError(
-                f"The weights {common.weights!r} are constant within every group, so they would change nothing: "
-                f'CLP and Chen weight groups equally. Pass group_weights="{common.weights}" or "size" to weight the '
+                f"The weights {row_weights!r} are constant within every group, so they would change nothing: "
+                f'CLP and Chen weight groups equally. Pass group_weights="{row_weights}" or "size" to weight the '
                 'groups, or "equal".'
             )
-        return usable_groups(summaries, self.target, lambda fewer: self.point(fewer, spec, common.context))
-
-
-def linear_method(system: System, gmm: bool, clusters: tuple[str, ...]) -> linear.Method:
-    if gmm and len(clusters) > 1:
-        raise OptionError("GMM's weight matrix needs one-way clustering. Pass one cluster column, or gmm=False.")
-    return "gmm" if gmm and len(system.z) > len(system.x) else "2sls"
+        return usable_groups(summaries, self.effect)

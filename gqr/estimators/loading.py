@@ -1,75 +1,70 @@
 """From a formula and data of any kind to group summaries."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from gqr.errors import GqrWarning, SpecificationWarning
-from gqr.estimators.common import Common
+from gqr.estimators.estimator import WEIGHTING_RULES
+from gqr.estimators.shared_options import SampleOptions
 from gqr.formula.factors import Names
-from gqr.formula.spec import Spec, parse
+from gqr.formula.spec import parse
 from gqr.io.frames import dask_source, is_dask
 from gqr.io.opening import open_source
 from gqr.io.source import Source
-from gqr.sample.build import build_sample
+from gqr.partitions.mapping import MicroData, map_groups
+from gqr.partitions.merge import merge
+from gqr.sample.build import Sample
 from gqr.sample.complete import Request
-from gqr.stage1.regressions import Regressions
+from gqr.stage1.stored import Stored
 from gqr.stage1.summaries import Summaries
 from gqr.stage1.summarise import Plan, summarise
+from gqr.threads import ThreadOptions
 
 
-@dataclass(frozen=True)
-class Opened:
-    """A formula read against the data's columns, before any row is loaded."""
-
-    data: Any
-    source: Source
-    request: Request
-    common: Common
-
-    @property
-    def spec(self) -> Spec:
-        return self.request.spec
-
-    @property
-    def labels(self) -> Mapping[str, str]:
-        return {name: str(text) for name, text in self.source.labels.items() if name in self.request.columns and text}
-
-    @property
-    def notes(self) -> list[GqrWarning]:
-        choice = self.common.group_weights
-        if choice not in ("equal", "size") or choice not in self.source.names:
-            return []
-        return [
-            SpecificationWarning(
-                f'group_weights="{choice}" is the built-in rule, not the column of that name. '
-                "To use the column, rename it."
-            )
-        ]
-
-    def summarise(self, plan: Plan) -> tuple[Summaries, Regressions | None]:
-        saved = self.common.saved
-        recipe = saved.summaries.design.recipe if saved else None
-        plan = replace(plan, saved=saved.summaries if saved else None)
-        if is_dask(self.data):
-            from gqr.partitions.fit import summarise_partitions
-
-            return summarise_partitions(self.data, self.request, recipe, plan, self.common.whole_groups), None
-        return summarise(build_sample(self.request, self.source.take(self.request.columns), recipe), plan)
+def open_data(
+    formula: str, data: Any, sample: SampleOptions, group_weights: str | None = None, saved: Stored | None = None
+) -> MicroData:
+    """Read the formula against the data's columns, before any row is loaded."""
+    if saved is not None:
+        sample = sample.inheriting(saved)
+    source = dask_source(data) if is_dask(data) else open_source(data, sample.context)
+    require_option_columns(source, sample, group_weights)
+    inherited_group = saved.summaries.groups.names if saved else ()
+    spec = parse(formula, Names(source.names, sample.context), sample.group, sample.cluster, inherited_group)
+    request = Request(
+        spec=spec,
+        weights=sample.weights,
+        cluster=sample.cluster,
+        group_weights=weights_column(group_weights),
+        context=sample.context,
+    )
+    return MicroData(data, source, request, sample.whole_groups)
 
 
-def require_option_columns(source: Source, common: Common) -> None:
-    named = {"group": common.group, "cluster": common.cluster}
-    named |= {"weights": (common.weights,), "group_weights": (common.group_weight_column,)}  # type: ignore[dict-item]
-    for option, columns in named.items():
+def weights_column(group_weights: str | None) -> str | None:
+    return None if group_weights in WEIGHTING_RULES else group_weights
+
+
+def require_option_columns(source: Source, sample: SampleOptions, group_weights: str | None) -> None:
+    columns_by_option = {
+        "group": sample.group,
+        "cluster": sample.cluster,
+        "weights": [sample.weights],
+        "group_weights": [weights_column(group_weights)],
+    }
+    for option, columns in columns_by_option.items():
         for column in filter(None, columns):
             source.require(column, f"{option}=")
 
 
-def open_data(formula: str, data: Any, common: Common) -> Opened:
-    source = dask_source(data) if is_dask(data) else open_source(data, common.context)
-    require_option_columns(source, common)
-    inherited = common.saved.summaries.groups.names if common.saved else ()
-    spec = parse(formula, Names(source.names, common.context), common.group, common.cluster, inherited)
-    request = Request(spec, common.weights, common.cluster, common.group_weight_column, context=common.context)
-    return Opened(data, source, request, common)
+def load_summaries(micro: MicroData, plan: Plan, threads: ThreadOptions) -> Summaries:
+    recipe = plan.saved.summaries.design.recipe if plan.saved else None
+    mapped = map_groups(micro, partial(_summarise, micro.request, plan), recipe, threads)
+    if len(mapped.results) == 1 and not mapped.dropped_in_empty_sets:
+        return replace(mapped.results[0], incomplete_clusters=mapped.incomplete_clusters)
+    return merge(mapped.results, mapped.dropped_in_empty_sets, mapped.incomplete_clusters)
+
+
+def _summarise(request: Request, plan: Plan, sample: Sample, threads: ThreadOptions) -> Summaries:
+    summaries, _ = summarise(sample, request, plan, threads)
+    return summaries

@@ -1,189 +1,108 @@
-"""Run estimators on one first stage and one common sample."""
+"""Run estimators on one first stage and one common sample: estimate, infer, describe."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gqr.arrays import Floats
-from gqr.errors import GqrWarning, IdentificationError, SampleWarning, listing, warn
-from gqr.estimators import checks
-from gqr.estimators.common import Common
-from gqr.estimators.estimator import Estimator, Model
-from gqr.estimators.loading import open_data
-from gqr.formula.spec import Spec
-from gqr.inference.estimates import Estimates
-from gqr.inference.reference import Reference
-from gqr.inference.strength import instrument_strength
-from gqr.inference.systems import SecondStage
-from gqr.report.record import Fit, Reading
+from gqr.errors import GqrWarning, IdentificationError, warn
+from gqr.estimators import diagnostics
+from gqr.estimators.describe import describe, role_in_fit
+from gqr.estimators.estimator import Estimator
+from gqr.estimators.loading import load_summaries, open_data
+from gqr.estimators.shared_options import FirstStageOptions, SampleOptions
+from gqr.inference.infer import InferenceOptions, infer
+from gqr.io.source import Source
 from gqr.results.single import Results
-from gqr.sample.ledger import describe
+from gqr.sample import ledger
+from gqr.stage1.reuse import SavedFits
 from gqr.stage1.summaries import Summaries
 from gqr.stage1.summarise import Plan
-from gqr.stage2.clusters import Clusters, is_nested
-from gqr.stage2.jackknife import jackknife
-from gqr.stage2.linear import Solved
-from gqr.stage2.stack import effects_of, group_weights
-from gqr.stage2.system import System
+from gqr.stage2.clusters import Clusters
+from gqr.stage2.solution import Solution
+from gqr.threads import ThreadOptions
 
 NOT_COMMON = "another method cannot use the group"
 
 
-def fit_all(formula: str, data: Any, estimators: Mapping[str, Estimator], common: Common) -> dict[str, Results]:
-    opened = open_data(formula, data, common)
-    spec, plan = opened.spec, Plan(common.quantiles, common.min_df, common.pace, between_only=True)
-    for estimator in estimators.values():
-        estimator.check(spec, common)
-        plan = estimator.plan(plan)
-    summaries = opened.summarise(plan)[0]
-    checks.check_identifier(summaries, spec)
-    notes = [*opened.notes, *checks.lost_cluster_notes(summaries, common.cluster)]
-    samples = _common_sample(summaries, estimators, spec, common)
-    fits = {name: fit_one(estimators[name], samples[name], spec, common, opened.labels, notes) for name in estimators}
-    issue(note for _, warnings in fits.values() for note in warnings)
-    return {name: results for name, (results, _) in fits.items()}
+def fit_all(
+    estimators: Sequence[Estimator],
+    formula: str,
+    data: Any,
+    sample: SampleOptions,
+    first_stage: FirstStageOptions,
+    inference: InferenceOptions,
+    threads: ThreadOptions,
+) -> list[Results]:
+    """One result for each estimator. They must have been given the same `group_weights`."""
+    micro = open_data(formula, data, sample, estimators[0].group_weights, first_stage.saved)
+    for estimator in estimators:
+        estimator.check(micro.request.spec, first_stage.quantiles)
+    summaries = load_summaries(micro, _plan(estimators, first_stage), threads)
+    diagnostics.check_identifier(summaries)
+    return fit_summaries(estimators, summaries, micro.source, inference)
 
 
-def issue(warnings: Iterable[GqrWarning]) -> None:
+def fit_summaries(
+    estimators: Sequence[Estimator], summaries: Summaries, source: Source, inference: InferenceOptions
+) -> list[Results]:
+    """Everything after the first stage."""
+    data_warnings = list(diagnostics.data_warnings(summaries, source, estimators[0].group_weights))
+    results, warnings = [], []
+    for estimator, sample in zip(estimators, _common_sample(estimators, summaries), strict=True):
+        solution = estimate(estimator, sample)
+        estimates = infer(solution, inference)
+        fit = describe(estimator.name, sample, solution, estimates, source.labels)
+        notes = [*data_warnings, *diagnostics.fit_notes(sample, solution, fit)]
+        results.append(Results(replace(fit, notes=tuple(map(str, notes))), solution))
+        warnings += diagnostics.dropped_warnings(sample)
+        warnings += [note for note in notes if isinstance(note, GqrWarning)]
+    warn_once_each(warnings)
+    return results
+
+
+def estimate(estimator: Estimator, summaries: Summaries) -> Solution:
+    groups, request = summaries.groups, summaries.request
+    clusters = Clusters.of(groups, request.cluster, request.spec.group)
+    try:
+        if clusters.count < 2:
+            raise IdentificationError("Standard errors need at least two clusters, and there is one.")
+        solution = estimator.fit(summaries, clusters)
+        diagnostics.check_enough_groups(summaries, solution)
+    except IdentificationError as error:
+        if not groups.dropped:
+            raise
+        raise IdentificationError(f"{error} {ledger.describe(groups.dropped)}") from None
+    return replace(solution, terms=tuple(replace(term, role=role_in_fit(term, summaries)) for term in solution.terms))
+
+
+def warn_once_each(warnings: Iterable[GqrWarning]) -> None:
     for warning in {str(warning): warning for warning in warnings}.values():
         warn(warning)
 
 
-def _common_sample(
-    summaries: Summaries, estimators: Mapping[str, Estimator], spec: Spec, common: Common
-) -> dict[str, Summaries]:
-    """The same groups for all, each with its own account of the others."""
-    samples = dict.fromkeys(estimators, summaries)
-    while True:
-        samples = {name: estimators[name].usable(sample, spec, common) for name, sample in samples.items()}
-        if all(len(sample.groups) == len(summaries.groups) for sample in samples.values()) or len(samples) == 1:
+def _plan(estimators: Sequence[Estimator], first_stage: FirstStageOptions) -> Plan:
+    quantiles = first_stage.quantiles
+    fitters = dict.fromkeys(fitter for estimator in estimators for fitter in estimator.fitters(quantiles))
+    saved = None
+    if first_stage.saved is not None:
+        needs_every_group = any(estimator.uses_every_group for estimator in estimators)
+        saved = SavedFits(first_stage.saved.summaries.at_quantiles(quantiles), needs_every_group)
+    return Plan(quantiles=quantiles, min_df=first_stage.min_df, fitters=tuple(fitters), saved=saved)
+
+
+def _common_sample(estimators: Sequence[Estimator], summaries: Summaries) -> list[Summaries]:
+    """The same groups for each estimator, with its own account of those that were dropped."""
+    samples = [summaries] * len(estimators)
+    while True:  # Groups that leave can make others unusable, by moving a pooled mean.
+        samples = [estimator.usable_groups(sample) for estimator, sample in zip(estimators, samples, strict=True)]
+        if len(samples) == 1 or all(len(sample.groups) == len(summaries.groups) for sample in samples):
             return samples
-        keys = {name: sample.groups.index for name, sample in samples.items()}
-        shared = {name: np.all([own.isin(other) for other in keys.values()], axis=0) for name, own in keys.items()}
-        if all(mask.all() for mask in shared.values()):
+        keys = [sample.groups.index for sample in samples]
+        in_all = [np.all([own.isin(other) for other in keys], axis=0) for own in keys]
+        if all(shared.all() for shared in in_all):
             return samples
-        samples = {name: sample.without(~shared[name], NOT_COMMON, ordinary=True) for name, sample in samples.items()}
-
-
-def fit_one(
-    estimator: Estimator,
-    summaries: Summaries,
-    spec: Spec,
-    common: Common,
-    labels: Mapping[str, str],
-    notes: list[GqrWarning],
-) -> tuple[Results, list[GqrWarning]]:
-    """The second stage and its inference, and the warnings that they call for."""
-    groups, weighting = summaries.groups, common.group_weights or estimator.default_weights
-    try:
-        model = estimator.model(summaries, spec, common, group_weights(groups, weighting))
-    except IdentificationError as error:
-        raise IdentificationError(f"{error} {describe(groups.dropped)}" if groups.dropped else str(error)) from None
-    system, clusters = model.systems[0], Clusters.of(groups, common.cluster)
-    checks.check_enough_groups(summaries, system, clusters)
-    reference, factor = _reference(estimator, summaries, spec, system, clusters, common)
-    solved = _solve(estimator, model, clusters, common, factor)
-    terms = system.x.names[system.hidden :]
-    estimates = Estimates(
-        terms, summaries.quantiles, estimator.group_quantiles, solved.values, solved.influences, reference, common.level
-    )
-    stage = SecondStage(model.systems, model.method, model.estimated_weights, clusters, reference)
-    strength = instrument_strength(stage)
-    remarks = [
-        *notes,
-        *checks.sample_notes(summaries, spec, common.cluster),
-        *_collinear_notes(system, spec),
-        *model.remarks,
-        *estimator.notes(solved, summaries),
-        *checks.inference_notes(estimates, strength),
-    ]
-    kinds = {
-        c.name: c.role if c.role != "micro" or summaries.is_micro(k) else "group-level"
-        for k, c in enumerate(summaries.columns)
-    }
-    name, title = estimator.names
-    fit = Fit(
-        name=name,
-        title=title + {"gmm": ", two-step GMM", "2sls": ", 2SLS" * bool(spec.endogenous)}.get(model.method, ""),
-        estimates=estimates,
-        reading=_reading(summaries, spec, kinds, common),
-        kinds=tuple(kinds.get(term, "constant") for term in terms),
-        references=summaries.design.references,
-        labels=labels,
-        nobs=int(groups.sizes.sum()),
-        n_groups=len(groups),
-        cluster_counts=tuple(int(codes.max()) + 1 for codes in clusters.ways[:2]),
-        weights=common.weights,
-        group_weights="estimated" if model.estimated_weights else weighting,
-        point=model.point,
-        errors="jackknife"
-        if common.small_sample == "jackknife"
-        else "theorem"
-        if estimator.uses_theorem(clusters, common)
-        else "clustered",
-        strength=strength,
-        j=solved.j,
-        j_df=len(system.z) - len(system.x),
-        dropped=groups.dropped,
-        notes=tuple(str(remark) for remark in remarks),
-    )
-    return Results(fit, stage, groups.index), [
-        *checks.loss_warnings(summaries),
-        *(remark for remark in remarks if isinstance(remark, GqrWarning)),
-    ]
-
-
-def _reference(
-    estimator: Estimator, summaries: Summaries, spec: Spec, system: System, clusters: Clusters, common: Common
-) -> tuple[Reference, float]:
-    """The reference distribution and the covariance's factor. An effect nested in the clusters costs nothing."""
-    groups = summaries.groups
-    effects = system.rows.effects or effects_of(groups, spec.absorbed)
-    free = [effect for effect in effects if not any(is_nested(effect.codes, way) for way in clusters.ways[:2])]
-    absorbed = bool(system.rows.effects or system.hidden) + sum(effect.levels - 1 for effect in free) - system.hidden
-    observations = int(groups.sizes.sum()) if estimator.counts_rows else len(groups)
-    reference = Reference(common.small_sample, clusters.count, observations, absorbed)
-    return reference, reference.factor(len(system.x))
-
-
-def _solve(estimator: Estimator, model: Model, clusters: Clusters, common: Common, factor: float) -> Solved:
-    def refit(system: System, fewer: Clusters) -> Floats:
-        return estimator.solve(system, model.method, fewer if model.method == "gmm" else Clusters(()), common).values
-
-    parts = []
-    for system in model.systems:
-        solved = estimator.solve(system, model.method, clusters, common)
-        if common.small_sample == "jackknife":
-            is_2sls = model.method == "2sls" or (model.method == "stepwise" and len(system.z) == len(system.x))
-            solved = solved._replace(influences=jackknife(system, solved.values, clusters, refit, is_2sls))
-        else:
-            for influence in solved.influences:
-                influence *= np.sqrt(factor)
-        parts.append(solved)
-    if len(parts) == 1:
-        return parts[0]
-    ways = zip(*(part.influences for part in parts), strict=True)
-    return Solved(np.hstack([part.values for part in parts]), tuple(np.concatenate(way, axis=2) for way in ways))
-
-
-def _collinear_notes(system: System, spec: Spec) -> list[GqrWarning]:
-    cause = "collinear with earlier columns" + " or absorbed by fe()" * bool(spec.absorbed)
-    return [SampleWarning(f"Dropped as {cause}: {listing(system.collinear, 20)}.")] if system.collinear else []
-
-
-def _reading(summaries: Summaries, spec: Spec, kinds: Mapping[str, str], common: Common) -> Reading:
-    def terms(kind: str) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(column.term for column in summaries.columns if kinds[column.name] == kind))
-
-    return Reading(
-        formula=spec.text,
-        outcome=spec.outcome.name if spec.outcome else "group quantiles",
-        group=spec.group,
-        micro=terms("micro"),
-        group_level=terms("group-level"),
-        endogenous=terms("endogenous"),
-        instruments=terms("instrument"),
-        absorbed=tuple(effect.name for effect in spec.absorbed),
-        cluster=common.cluster,
-    )
+        samples = [
+            sample.without(~shared, NOT_COMMON, ordinary=True) for sample, shared in zip(samples, in_all, strict=True)
+        ]

@@ -2,32 +2,36 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from gqr import options
 from gqr.errors import DataError, FormulaError, OptionError, SpecificationWarning, listing
-from gqr.estimators import checks
-from gqr.estimators.api import METHODS, Bandwidth, refuse_unused
+from gqr.estimators import diagnostics
+from gqr.estimators.api import Bandwidth
 from gqr.estimators.chen_ivqr import GROUP_QUANTILES
-from gqr.estimators.common import QUANTILES, Columns, Common, Quantiles
-from gqr.estimators.loading import Opened, open_data, require_option_columns
-from gqr.estimators.pipeline import fit_one, issue
+from gqr.estimators.loading import load_summaries, open_data, require_option_columns, weights_column
+from gqr.estimators.methods import read_methods
+from gqr.estimators.pipeline import fit_summaries, warn_once_each
+from gqr.estimators.shared_options import QUANTILES, Columns, FirstStageOptions, Quantiles, SampleOptions
+from gqr.formula.columns import INTERCEPT
 from gqr.formula.factors import Names
 from gqr.formula.spec import parse_second_stage
-from gqr.inference.reference import SmallSample
+from gqr.inference.infer import InferenceOptions
+from gqr.inference.small_sample import SmallSample
 from gqr.io.frames import is_dask
 from gqr.io.opening import open_source
 from gqr.io.source import Source
+from gqr.partitions.mapping import MicroData, map_groups
 from gqr.results.group_fits import FirstStage
 from gqr.results.single import Results
-from gqr.sample.build import Sample, build_sample
+from gqr.sample.build import build_sample
 from gqr.sample.complete import Request
+from gqr.stage1.fitters import EXACT, VARIANCES
+from gqr.stage1.regressions import Regressions
 from gqr.stage1.stored import Stored
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
-from gqr.stage1.summarise import Plan
+from gqr.stage1.summarise import Plan, from_group_effects, summarise
+from gqr.threads import ThreadOptions
 
 # As FirstStage.to_frame names them; Stata turns the dot into an underscore.
 _OUTCOME = re.compile(r"q(0[._]\d+|mean)")
@@ -51,23 +55,42 @@ def first_stage(
     The arguments mean what they do in `gqr.md`. Pass the result to an estimator as `first_stage=`, to skip
     this work in each further specification.
     """
-    common = Common.read(locals())
-    opened = open_data(formula, data, common)
-    spec = opened.spec
+    sample = SampleOptions.read(group=group, cluster=None, weights=weights, context=context, whole_groups=whole_groups)
+    chosen = FirstStageOptions.read(quantiles=quantiles, min_df=min_df, first_stage=None)
+    thread_options = ThreadOptions.read(threads=threads, progress=progress)
+    micro = open_data(formula, data, sample)
+    spec = micro.request.spec
     if spec.group_level or spec.endogenous or spec.absorbed:
         raise FormulaError('A first stage has only an outcome and micro terms: "y ~ micro", with group=.')
-    # Partitions are gone once they are summarised, so their variances cannot wait until they are asked for.
-    plan = Plan(common.quantiles, common.min_df, common.pace, variances=is_dask(data) and common.quantiles != MEAN)
-    summaries, regressions = opened.summarise(plan)
-    checks.check_identifier(summaries, spec)
-    notes = [*checks.loss_warnings(summaries), *checks.sample_notes(summaries, spec, ())]
-    if constant := [column.name for k, column in enumerate(summaries.columns) if k not in summaries.varying]:
-        notes.append(
-            SpecificationWarning(f"Constant within every group, and so not in the first stage: {listing(constant)}.")
-        )
-    issue(notes)
-    columns = tuple(dict.fromkeys(column for factor in spec.factors for column in factor.columns))
-    return FirstStage(Stored(spec.text, columns, common.weights, common.min_df, summaries, common.context), regressions)
+    summaries, regressions = _fit_groups(micro, chosen, thread_options)
+
+    diagnostics.check_identifier(summaries)
+    warnings = [*diagnostics.dropped_warnings(summaries), *diagnostics.first_stage_warnings(summaries)]
+    if constant := [column for column in summaries.columns if not summaries.is_micro(column)]:
+        message = f"Constant within every group, and so not in the first stage: {listing(constant)}."
+        warnings.append(SpecificationWarning(message))
+    warn_once_each(warnings)
+    stored = Stored(
+        formula=spec.text,
+        data_columns=tuple(dict.fromkeys(column for factor in spec.factors for column in factor.columns)),
+        weights=sample.weights,
+        min_df=chosen.min_df,
+        summaries=summaries,
+        context=sample.context,
+    )
+    return FirstStage(stored, regressions)
+
+
+def _fit_groups(
+    micro: MicroData, chosen: FirstStageOptions, threads: ThreadOptions
+) -> tuple[Summaries, Regressions | None]:
+    """In memory the rows are kept, so that the fits' variances can wait until they are asked for."""
+    if is_dask(micro.data):
+        fitters = (EXACT,) if chosen.quantiles == MEAN else (EXACT, VARIANCES)
+        return load_summaries(micro, Plan(chosen.quantiles, chosen.min_df, fitters), threads), None
+    plan = Plan(chosen.quantiles, chosen.min_df, (EXACT,))
+    mapped = map_groups(micro, lambda sample, threads: summarise(sample, micro.request, plan, threads), None, threads)
+    return mapped.results[0]
 
 
 def second_stage(
@@ -102,41 +125,60 @@ def second_stage(
 
     The other arguments mean what they do in `gqr.clp` and `gqr.chen`.
     """
-    given = dict(locals())
-    refuse_unused(second_stage, given, [options.read_choice(method, "method", ("clp", "chen"))])
+    method = options.read_choice(method, "method", ("clp", "chen"))
     if len(options.as_list(bandwidth)) > 1:
         raise OptionError("A second stage has one bandwidth, not a pair.")
-    estimator, common = METHODS[method].read(given), Common.read(given)
-    source = open_source(frame, common.context)
-    if group_weights == "size":
+    method_options = {
+        "effect": INTERCEPT,
+        "at": None,
+        "gmm": gmm,
+        "group_quantiles": group_quantiles,
+        "bandwidth": bandwidth,
+        "kernel": kernel,
+        "bandwidth_scale": bandwidth_scale,
+        "group_weights": group_weights,
+        "threads": ThreadOptions.read(threads=None, progress=None),
+    }
+    (estimator,) = read_methods([method], method_options, second_stage)
+    if estimator.group_weights == "size":
         raise OptionError(
             "A second stage does not know the groups' sizes. Give a column of them, with another name than size."
         )
-    require_option_columns(source, common)
-    spec = parse_second_stage(formula, Names(source.names, common.context), common.cluster)
-    columns = _outcome_columns(outcomes, source)
-    common = replace(common, quantiles=tuple(columns))
-    estimator.check(spec, common)
-    request = Request(spec, None, common.cluster, common.group_weight_column, tuple(columns.values()), common.context)
-    opened, summaries = (
-        Opened(frame, source, request, common),
-        _as_summaries(build_sample(request, source.take(request.columns)), columns),
+    sample = SampleOptions.read(group=None, cluster=cluster, weights=None, context=context, whole_groups=False)
+    inference = InferenceOptions.read(small_sample=small_sample, level=level)
+
+    source = open_source(frame, sample.context)
+    require_option_columns(source, sample, estimator.group_weights)
+    spec = parse_second_stage(formula, Names(source.names, sample.context), sample.cluster)
+    outcome_columns = _read_outcomes(_named_like_quantiles(source) if outcomes is None else outcomes, source)
+    quantiles = tuple(outcome_columns)
+    estimator.check(spec, quantiles)
+    request = Request(
+        spec=spec,
+        cluster=sample.cluster,
+        group_weights=weights_column(estimator.group_weights),
+        outcomes=tuple(outcome_columns.values()),
+        context=sample.context,
     )
-    notes = [*opened.notes, *(checks.lost_cluster_notes(summaries, common.cluster) if common.cluster else ())]
-    results, warnings = fit_one(estimator, summaries, spec, common, opened.labels, notes)
-    issue(warnings)
+    rows = build_sample(request, source.take(request.columns))
+    summaries = from_group_effects(rows, request, quantiles, estimator.fitters(quantiles))
+    (results,) = fit_summaries([estimator], summaries, source, inference)
     return results
 
 
-def _outcome_columns(outcomes: Mapping[Any, str] | None, source: Source) -> dict[Quantile, str]:
-    if outcomes is None:
-        found = {name: name[1:].replace("_", ".") for name in source.names if _OUTCOME.fullmatch(name)}
-        outcomes = {text if text == "mean" else float(text): name for name, text in found.items()}
-        if len(outcomes) != len(found) or not found:
-            raise DataError(
-                'Without outcomes=, the frame needs one column for each quantile, named like "q0.25". '
-                'Otherwise pass outcomes={0.25: "column", ...}.'
-            )
+def _named_like_quantiles(source: Source) -> dict[Any, str]:
+    texts = {name: name[1:].replace("_", ".") for name in source.names if _OUTCOME.fullmatch(name)}
+    outcomes = {text if text == "mean" else float(text): name for name, text in texts.items()}
+    if not outcomes or len(outcomes) < len(texts):
+        raise DataError(
+            'Without outcomes=, the frame needs one column for each quantile, named like "q0.25". '
+            'Otherwise pass outcomes={0.25: "column", ...}.'
+        )
+    return outcomes
+
+
+def _read_outcomes(outcomes: Any, source: Source) -> dict[Quantile, str]:
+    """The column of each quantile, in rising order."""
     if not isinstance(outcomes, Mapping) or not outcomes:
         raise OptionError('outcomes maps each quantile to its column, as in {0.1: "d_p10"} or {"mean": "d_avg"}.')
     for column in outcomes.values():
@@ -148,23 +190,3 @@ def _outcome_columns(outcomes: Mapping[Any, str] | None, source: Source) -> dict
     if len(options.read_quantiles(list(outcomes), "The keys of outcomes")) < len(outcomes):
         raise OptionError("outcomes gives one quantile twice.")
     return {options.read_quantiles(quantile)[0]: str(outcomes[quantile]) for quantile in sorted(outcomes)}
-
-
-def _as_summaries(sample: Sample, columns: Mapping[Quantile, str]) -> Summaries:
-    """Each row as a group whose only coefficient is known."""
-    count = len(sample.groups)
-    fits = np.column_stack([sample.groups.numbers[name] for name in columns.values()])[:, :, None]
-    return Summaries(
-        groups=sample.groups,
-        design=sample.design,
-        quantiles=tuple(columns),
-        varying=(),
-        means=sample.midpoints,
-        varies=sample.varies,
-        ranges=sample.ranges,
-        triangles=np.ones((count, 1, 1)),
-        projections=np.zeros((count, 1)),
-        marks=np.zeros((count, 0)),
-        fits=fits,
-        incomplete=sample.incomplete_clusters,
-    )

@@ -24,6 +24,7 @@ class FixedEffect:
     """One effect of `fe()`."""
 
     keys: tuple[str, ...]  # the columns whose combinations are its levels
+    slopes: tuple[str, ...] = ()  # the group-level columns in which each level has a slope of its own
 
     @property
     def name(self) -> str:

@@ -9,32 +9,48 @@ from gqr.arrays import Floats
 SIGNS = (1, 1, -1)  # V₁ + V₂ − V₁₂
 # A negative eigenvalue this small, in a matrix scaled like correlations, is rounding.
 ROUNDING = 1e-10
+# A combination of estimates whose influences are this small, beside those of the estimates, has none.
+NO_INFLUENCE = 1e-11
 
 
 def cross_product(influences: Sequence[Floats]) -> Floats:
     """From `(clusters, estimates)` for each way of clustering."""
-    return np.sum([sign * part.T @ part for sign, part in zip(SIGNS, influences, strict=False)], axis=0)
+    return np.sum([sign * way.T @ way for sign, way in zip(SIGNS, influences, strict=False)], axis=0)
 
 
-def shortfall(covariance: Floats, sizes: Floats) -> Floats | None:
-    """What must be added to set negative eigenvalues to zero (Cameron, Gelbach and Miller 2011), or None.
+def two_way_repair(influences: Sequence[Floats]) -> Floats:
+    """What must be added to the cross-product to set its negative eigenvalues to zero; all zeros if it has none.
 
-    Eigenvalues are taken in units of `sizes`, so that the repair does not depend on a column's scale.
+    This is Cameron, Gelbach and Miller's (2011) repair, but with the eigenvalues taken relative to V₁ + V₂ + V₁₂.
+    It then follows any linear change of the estimates, such as a new origin or unit of one regressor.
     """
-    known = np.flatnonzero(sizes > 0)
-    units = np.outer(sizes[known], sizes[known])
-    spectrum, directions = np.linalg.eigh(covariance[np.ix_(known, known)] / units)
-    if not (spectrum < -ROUNDING).any():
+    stacked = np.vstack(influences)
+    repair = np.zeros((stacked.shape[1], stacked.shape[1]))
+    scales = np.linalg.norm(stacked, axis=0)
+    known = np.flatnonzero(scales > 0)  # which leaves out NaN too
+    if len(influences) == 1 or not len(known):
+        return repair
+    whitened, singular_values, directions = np.linalg.svd(stacked[:, known] / scales[known], full_matrices=False)
+    rank = int((singular_values > NO_INFLUENCE).sum())
+    signs = np.repeat(SIGNS, [len(way) for way in influences])
+    eigenvalues, eigenvectors = np.linalg.eigh(whitened[:, :rank].T * signs @ whitened[:, :rank])
+    negative = eigenvalues < -ROUNDING
+    to_estimates = scales[known, None] * directions[:rank].T * singular_values[:rank]
+    root = to_estimates @ eigenvectors[:, negative] * np.sqrt(-eigenvalues[negative])
+    repair[np.ix_(known, known)] = root @ root.T
+    return repair
+
+
+def with_valid_correlations(covariance: Floats) -> Floats | None:
+    """A positive semi-definite matrix near `covariance` with the same diagonal; None if it is one already."""
+    errors = np.sqrt(np.maximum(np.diagonal(covariance), 0))
+    known = np.ix_(errors > 0, errors > 0)
+    scales = np.outer(errors, errors)[known]
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance[known] / scales)
+    if not (eigenvalues < -ROUNDING).any():
         return None
-    addition = np.zeros(covariance.shape)
-    addition[np.ix_(known, known)] = directions * np.maximum(-spectrum, 0) @ directions.T * units
-    return addition
-
-
-def repaired(influences: Sequence[Floats]) -> tuple[Floats, bool]:
-    """The cross-product, made positive semi-definite, and whether it had to be."""
-    covariance = cross_product(influences)
-    if len(influences) == 1:
-        return covariance, False
-    addition = shortfall(covariance, np.sqrt(sum((part**2).sum(axis=0) for part in influences)))
-    return (covariance, False) if addition is None else (covariance + addition, True)
+    clipped = eigenvectors * np.maximum(eigenvalues, 0) @ eigenvectors.T
+    diagonal = np.sqrt(np.diagonal(clipped))
+    valid = covariance.copy()
+    valid[known] = clipped / np.outer(diagonal, diagonal) * scales
+    return valid

@@ -1,9 +1,8 @@
 """The record that all inference works on: estimates, and each cluster's influence on them."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,94 +11,135 @@ import pandas as pd
 from gqr import limits
 from gqr.arrays import Floats
 from gqr.errors import InferenceWarning, OptionError, listing, nearest, warn
-from gqr.inference.covariance import cross_product, repaired, shortfall
-from gqr.inference.reference import Reference
-from gqr.stage1.summaries import Quantile
+from gqr.formula.columns import Column
+from gqr.formula.selection import select
+from gqr.inference.covariance import SIGNS, cross_product, two_way_repair, with_valid_correlations
+from gqr.inference.influences import Influences, stack_influences
+from gqr.inference.small_sample import NullDistribution, SmallSample
+from gqr.stage2.cells import Cells
 
 Terms = str | Iterable[str] | None
 
 
-def find_quantile(wanted: Any, known: Sequence[Quantile], what: str = "quantile") -> int:
-    for position, quantile in enumerate(known):
-        if isinstance(wanted, str) and isinstance(quantile, str) and wanted == quantile:
-            return position
-        if isinstance(wanted, Real) and not isinstance(quantile, str) and abs(float(wanted) - quantile) < 1e-9:
-            return position
-    raise OptionError(f"The fit has no {what} {wanted!r}. It has {listing(known, 20)}.")
-
-
 @dataclass(frozen=True)
 class Estimates:
-    """A *cell* is a quantile; for Chen, a quantile and a group quantile, the latter running fastest."""
+    """Methods take terms and cells by their positions."""
 
-    terms: tuple[str, ...]
-    quantiles: tuple[Quantile, ...]
-    group_quantiles: tuple[float, ...]  # empty except for Chen
+    terms: tuple[Column, ...]
+    cells: Cells
     values: Floats  # (terms, cells)
-    influences: tuple[Floats, ...]  # (clusters, terms, cells) for each way of clustering, with the correction in them
-    reference: Reference
-    level: float
+    influences: tuple[Influences, ...]  # one; or, under two-way clustering, by either column and then by both
+    small_sample: SmallSample = True
+    level: float = 0.95
+    # (cells, terms, terms): a two-way repair taken over from the estimates that these are combinations of
+    inherited_repairs: Floats | None = None
 
     @property
-    def cells(self) -> pd.Index:
-        if self.group_quantiles:
-            return pd.MultiIndex.from_product(
-                [self.quantiles, self.group_quantiles], names=["quantile", "group_quantile"]
-            )
-        return pd.Index(self.quantiles, name="quantile")
+    def names(self) -> list[str]:
+        return [term.name for term in self.terms]
 
-    def frame(self, values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(values, pd.Index(self.terms, name="term"), self.cells, copy=True)
+    @property
+    def is_two_way(self) -> bool:
+        return len(self.influences) > 1
 
-    def labels(self, rows: Sequence[int]) -> dict[str, Any]:
-        """The columns that name each estimate of some terms."""
-        count, across = self.values.shape[1], len(self.group_quantiles) or 1
-        labels = {
-            "term": [self.terms[row] for row in rows for _ in range(count)],
-            "quantile": [quantile for quantile in self.quantiles for _ in range(across)] * len(rows),
-        }
-        return labels | (
-            {"group_quantile": self.group_quantiles * (len(rows) * count // across)} if self.group_quantiles else {}
-        )
+    @property
+    def cluster_counts(self) -> tuple[int, ...]:
+        """One for each way of clustering that the user asked for."""
+        return tuple(len(way) for way in self.influences[:2])
 
-    def find(self, terms: Terms) -> list[int]:
-        if terms is None:
+    @property
+    def cluster_count(self) -> int:
+        return min(self.cluster_counts)
+
+    @property
+    def null_distribution(self) -> NullDistribution:
+        return NullDistribution.of(self.small_sample, self.cluster_count)
+
+    # Finding terms
+
+    def find(self, names: Terms) -> list[int]:
+        """The terms that some names stand for; None stands for all."""
+        if names is None:
             return list(range(len(self.terms)))
-        names = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
-        rows = []
-        for name in names:
-            # An i() variable stands for all of its dummies.
-            found = [k for k, term in enumerate(self.terms) if term == name]
-            found = found or [k for k, term in enumerate(self.terms) if term.startswith(f"{name}::")]
-            if not found:
-                raise OptionError(f"The fit has no term {name!r}. {nearest(name, self.terms)}")
-            rows += found
-        if not rows:
+        positions = {term: position for position, term in enumerate(self.terms)}
+        found = []
+        for name in [names] if isinstance(names, str) or not isinstance(names, Iterable) else names:
+            chosen = select(self.terms, name) if isinstance(name, str) else []
+            if not chosen:
+                raise OptionError(f"The fit has no term {name!r}. {nearest(name, self.names)}")
+            found += [positions[term] for term in chosen]
+        if not found:
             raise OptionError("Name at least one term.")
-        return list(dict.fromkeys(rows))
+        return list(dict.fromkeys(found))
 
-    def find_cell(self, quantile: Any, group_quantile: Any = None) -> int:
-        position = find_quantile(quantile, self.quantiles)
-        if not self.group_quantiles:
-            return position
-        return position * len(self.group_quantiles) + find_quantile(
-            group_quantile, self.group_quantiles, "group quantile"
+    def find_one(self, name: Any) -> int:
+        found = self.find(name if isinstance(name, list | tuple) else [name])
+        if len(found) > 1:
+            columns = listing(self.terms[term] for term in found)
+            raise OptionError(f"This takes one term, and {name!r} has several columns. Choose from: {columns}.")
+        return found[0]
+
+    # New estimates from these
+
+    def linear_map(self, weights: Floats, terms: Sequence[Column]) -> "Estimates":
+        """New terms, each a row of `weights` `(new terms, terms)` times these, in every cell."""
+
+        def mapped(values: Floats) -> Floats:
+            # Term by term, so that a NaN reaches only the combinations that use it.
+            return np.stack([row[row != 0] @ values[..., row != 0, :] for row in weights], axis=-2)
+
+        return replace(
+            self,
+            terms=tuple(terms),
+            values=mapped(self.values),
+            influences=tuple(replace(way, values=mapped(way.values)) for way in self.influences),
+            inherited_repairs=None,
         )
+
+    def at_cells(self, cells: Cells) -> "Estimates":
+        positions = [self.cells.find(*key) for key in cells.keys]
+        return replace(
+            self,
+            cells=cells,
+            values=self.values[:, positions],
+            influences=tuple(replace(way, values=way.values[:, :, positions]) for way in self.influences),
+            inherited_repairs=None if self.inherited_repairs is None else self.inherited_repairs[positions],
+        )
+
+    def stacked_on(self, other: "Estimates") -> "Estimates":
+        """These terms and then the other's, with their joint influences. Both need the same cells and ways."""
+        other_ways = {frozenset(way.columns): way for way in other.influences}
+        return replace(
+            self,
+            terms=self.terms + other.terms,
+            values=np.vstack([self.values, other.values]),
+            influences=tuple(stack_influences([way, other_ways[frozenset(way.columns)]]) for way in self.influences),
+            inherited_repairs=None,
+        )
+
+    # Their covariance
 
     @cached_property
-    def _blocks(self) -> list[tuple[Floats, bool]]:
-        """Under two-way clustering, each cell's covariance of the terms, and whether it was repaired."""
-        return [repaired([part[:, :, cell] for part in self.influences]) for cell in range(self.values.shape[1])]
+    def repairs(self) -> Floats:
+        """`(cells, terms, terms)`: what makes each cell's two-way covariance positive semi-definite."""
+        if self.inherited_repairs is not None:
+            return self.inherited_repairs
+        terms = range(len(self.terms))
+        by_cell = ([way.scaled(terms, [cell]) for way in self.influences] for cell in range(len(self.cells)))
+        return np.array([two_way_repair(influences) for influences in by_cell])
 
     @property
-    def repaired_cells(self) -> int:
-        return sum(was for _, was in self._blocks) if len(self.influences) > 1 else 0
+    def repaired_cell_count(self) -> int:
+        return int(self.repairs.any(axis=(1, 2)).sum()) if self.is_two_way else 0
 
     @cached_property
     def std_errors(self) -> Floats:
-        if len(self.influences) == 1:
-            return np.sqrt(np.einsum("ckt,ckt->kt", self.influences[0], self.influences[0]))
-        return np.sqrt(np.maximum([np.diagonal(block) for block, _ in self._blocks], 0)).T
+        variances = np.zeros(self.values.shape)
+        for sign, way in zip(SIGNS, self.influences, strict=False):
+            variances += sign * way.factor * np.einsum("ckt,ckt->kt", way.values, way.values)
+        if self.is_two_way:
+            variances += np.diagonal(self.repairs, axis1=1, axis2=2).T
+        return np.sqrt(np.maximum(variances, 0))
 
     @cached_property
     def statistics(self) -> Floats:
@@ -108,40 +148,54 @@ class Estimates:
 
     @cached_property
     def p_values(self) -> Floats:
-        return self.reference.p_values(self.statistics)
+        return self.null_distribution.p_values(self.statistics)
 
-    def covariance(self, rows: Sequence[int]) -> Floats:
-        """Over some terms and all cells, the cells running fastest."""
-        cells = self.values.shape[1]
-        limits.check_memory(4.0 * (len(rows) * cells) ** 2, "This covariance", "Name fewer terms.")
-        joint = cross_product([part[:, rows].reshape(len(part), -1) for part in self.influences])
-        if len(self.influences) == 1:
-            return joint
-        for cell, (block, _) in enumerate(self._blocks):
-            joint[cell::cells, cell::cells] = block[np.ix_(rows, rows)]
-        sizes = self.std_errors[rows].ravel()
-        if (addition := shortfall(joint, sizes)) is None:
-            return joint
+    def covariance(self, terms: Sequence[int], cells: Sequence[int] | None = None) -> Floats:
+        """Over some terms and some cells, by default all. The cells run fastest."""
+        cells = range(len(self.cells)) if cells is None else cells
+        limits.check_memory(4.0 * (len(terms) * len(cells)) ** 2, "This covariance", "Name fewer terms.")
+        covariance = cross_product([way.scaled(terms, cells) for way in self.influences])
+        if not self.is_two_way:
+            return covariance
+        for offset, cell in enumerate(cells):
+            in_cell = slice(offset, None, len(cells))
+            covariance[in_cell, in_cell] += self.repairs[cell][np.ix_(terms, terms)]
+        valid = with_valid_correlations(covariance)
+        if valid is None:
+            return covariance
         warn(
             InferenceWarning(
                 "The two-way covariance across quantiles is not positive semi-definite. Its negative eigenvalues "
                 "are set to zero, and the standard errors kept."
             )
         )
-        joint += addition
-        shrink = np.divide(sizes, np.sqrt(np.abs(np.diagonal(joint))), out=np.zeros(len(sizes)), where=sizes > 0)
-        return joint * np.outer(shrink, shrink)
+        return valid
 
-    def tidy(self, rows: Sequence[int], critical: float) -> pd.DataFrame:
-        values, errors = self.values[rows].ravel(), self.std_errors[rows].ravel()
+    # As frames
+
+    def frame(self, values: Floats) -> pd.DataFrame:
+        """`(terms, cells)`, labelled."""
+        return pd.DataFrame(values, pd.Index(self.names, name="term"), self.cells.index, copy=True)
+
+    def key_columns(self, terms: Sequence[int]) -> dict[str, list[Any]]:
+        """The columns that name each estimate of some terms."""
+        keys = self.cells.keys
+        columns = {"term": [self.terms[term].name for term in terms for _ in keys]}
+        for axis, name in enumerate(self.cells.names):
+            columns[name] = [key[axis] for key in keys] * len(terms)
+        return columns
+
+    def tidy(self, terms: Sequence[int], critical_value: float) -> pd.DataFrame:
+        values = self.values[terms].ravel()
+        errors = self.std_errors[terms].ravel()
         return pd.DataFrame(
             {
-                **self.labels(rows),
+                **self.key_columns(terms),
                 "estimate": values,
                 "std_error": errors,
-                "statistic": self.statistics[rows].ravel(),
-                "p_value": self.p_values[rows].ravel(),
-                "conf_low": values - critical * errors,
-                "conf_high": values + critical * errors,
+                "statistic": self.statistics[terms].ravel(),
+                "p_value": self.p_values[terms].ravel(),
+                "conf_low": values - critical_value * errors,
+                "conf_high": values + critical_value * errors,
             }
         )

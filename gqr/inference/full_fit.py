@@ -6,36 +6,53 @@ import numpy as np
 import pandas as pd
 
 from gqr.errors import NotApplicableError
-from gqr.inference.systems import SecondStage
-from gqr.stage2.linear import first_step
+from gqr.formula.columns import Column
+from gqr.stage2.basis import Basis
+from gqr.stage2.keys import Key
+from gqr.stage2.linear import LinearStage, TwoStepGmm, first_step_combinations
 
 
-def to_linearmodels(stage: SecondStage, position: int, outcome: str) -> Any:
+def to_linearmodels(stage: LinearStage, cell: int, outcome_name: str) -> Any:
     from linearmodels.iv import IV2SLS, IVGMM
 
-    if stage.method == "smoothed":
-        raise NotApplicableError("Chen's second stage is a quantile regression, which linearmodels does not fit.")
-    system, column = list(stage.by_quantile())[position]
-    x, z = (pd.DataFrame(basis.columns(), columns=list(basis.names)) for basis in (system.x, system.z))
-    if stage.method == "stepwise":
-        z = pd.DataFrame(system.z.q @ first_step(system)).add_prefix("instrument ")
-    own = [name for name in x if name in z]
-    parts = [frame if frame.shape[1] else None for frame in (x[own], x.drop(columns=own), z.drop(columns=own))]
-    dependent = pd.Series(system.y[:, column], name=outcome)
-    codes = np.column_stack([way[system.rows.owners] for way in stage.clusters.ways[:2]])
-    options: dict[str, Any] = {
-        "cov_type": "clustered",
-        "clusters": codes if stage.clusters.two_way else codes[:, 0],
-        "debiased": False,
-    }
+    system, outcome = list(stage.by_quantile())[cell]
+    method = stage.method
+    if isinstance(method, TwoStepGmm) or not method.within_first:
+        included = [key for key in system.x.keys if key in system.z]
+        excluded = [key for key in system.z.keys if key not in system.x]
+        instruments = _frame(system.z, excluded)
+    else:
+        included = excluded = []
+        instruments = pd.DataFrame(system.z.q @ first_step_combinations(system)).add_prefix("instrument ")
+    instrumented = [key for key in system.x.keys if key not in included]
+    data = (
+        pd.Series(outcome, name=outcome_name),
+        _frame(system.x, included),
+        _frame(system.x, instrumented),
+        instruments,
+    )
+
+    codes = np.column_stack([way.codes[system.rows.group_of_row] for way in stage.clusters.ways[:2]])
+    clusters = codes if stage.clusters.is_two_way else codes[:, 0]
+    errors: dict[str, Any] = {"cov_type": "clustered", "clusters": clusters, "debiased": False}
     try:
-        if stage.method != "gmm":
-            return IV2SLS(dependent, *parts).fit(**options)
-        order = [system.z.names.index(name) for name in (*own, *z.drop(columns=own))]
-        combinations = (system.z.to_terms @ first_step(system))[order]
-        model = IVGMM(dependent, *parts, weight_type="clustered", clusters=codes[:, 0])
-        return model.fit(iter_limit=2, tol=0.0, initial_weight=combinations @ combinations.T, **options)
+        if not isinstance(method, TwoStepGmm):
+            return IV2SLS(*data).fit(**errors)
+        order = [system.z.positions[key] for key in (*included, *excluded)]
+        combinations = (system.z.to_terms @ first_step_combinations(system))[order]
+        model = IVGMM(*data, weight_type="clustered", clusters=clusters)
+        return model.fit(iter_limit=2, tol=0.0, initial_weight=combinations @ combinations.T, **errors)
     except ValueError as error:
         raise NotApplicableError(
             f"linearmodels refuses these columns; rescaling them may help. It says: {error}"
         ) from error
+
+
+def _frame(basis: Basis, keys: list[Key]) -> pd.DataFrame | None:
+    if not keys:
+        return None
+    users_names = {key.name for key in basis.keys if isinstance(key, Column)}
+    names = [
+        f"{key} (internal)" if not isinstance(key, Column) and str(key) in users_names else str(key) for key in keys
+    ]
+    return pd.DataFrame(basis.columns()[:, [basis.positions[key] for key in keys]], columns=names)

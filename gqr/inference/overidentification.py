@@ -1,32 +1,41 @@
 """Hansen's J test."""
 
-from typing import Any
+from dataclasses import dataclass
 
 from gqr.arrays import Floats
 from gqr.errors import NotApplicableError, counted
-from gqr.inference.systems import SecondStage
-from gqr.stage2.linear import solve
+from gqr.stage2.linear import TwoStageLeastSquares, TwoStepGmm
+from gqr.stage2.solution import Solution
 
 
-def j_p_values(statistics: Floats, df: int) -> Floats:
-    from scipy.special import chdtrc
+@dataclass(frozen=True)
+class JTest:
+    statistics: Floats  # (quantiles,)
+    df: int
 
-    return chdtrc(df, statistics)
+    @property
+    def p_values(self) -> Floats:
+        from scipy.special import chdtrc
+
+        return chdtrc(self.df, self.statistics)
 
 
-def j_test(stage: SecondStage, known: Floats | None) -> dict[str, Any]:
+def j_test(solution: Solution) -> JTest:
     """After 2SLS, the statistic is that of two-step GMM on the same moments."""
+    stage = solution.require_linear("The J test")
     system = stage.systems[0]
-    if stage.method == "smoothed":
-        raise NotApplicableError("Chen's estimator solves as many equations as it has terms, so it has no J test.")
-    if not (df := len(system.z) - len(system.x)):
+    df = len(system.z) - len(system.x)
+    if not df:
         raise NotApplicableError(
             f"The model is exactly identified, with {counted(len(system.z), 'instrument')} for as many regressors, so "
             'there is nothing to test. For the Hausman test, fit gqr.md with model="random".'
         )
-    if stage.method == "stepwise":
+    if stage.method == TwoStageLeastSquares(within_first=True):
         raise NotApplicableError('This model is not efficient GMM. For a J test, fit model="within".')
-    if stage.clusters.two_way:
+    if stage.clusters.is_two_way:
         raise NotApplicableError("The J test needs GMM's weight matrix, and so one-way clustering.")
-    statistics: Any = solve(system, "gmm", stage.clusters).j if known is None else known
-    return {"statistic": statistics, "df": df, "p_value": j_p_values(statistics, df)}
+    statistics = solution.j_statistics
+    if statistics is None:
+        statistics = TwoStepGmm().fit(system, stage.clusters).j_statistics
+    assert statistics is not None
+    return JTest(statistics, df)

@@ -5,8 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.inference.covariance import repaired
-from gqr.inference.systems import SecondStage, endogenous_columns
+from gqr.inference.covariance import cross_product, two_way_repair
+from gqr.inference.reduced_form import ReducedForm, reduced_form
+from gqr.inference.small_sample import NullDistribution, SmallSample
+from gqr.stage2.keys import Deviation
+from gqr.stage2.solution import Solution
+from gqr.stage2.system import System
 
 # A covariance this badly conditioned comes from fewer clusters than instruments.
 SINGULAR = 1e-12
@@ -21,41 +25,64 @@ class Strength(NamedTuple):
     conditional_f: float  # Sanderson and Windmeijer (2016); equal to F for a single endogenous term
 
 
-def instrument_strength(stage: SecondStage) -> tuple[Strength, ...]:
-    system = stage.systems[0]
-    own, z, terms = system.exogenous, system.z.q, system.roles.endogenous
-    if not terms:
+def instrument_strength(solution: Solution, small_sample: SmallSample) -> tuple[Strength, ...]:
+    """One for each endogenous term."""
+    system = solution.system
+    if system is None or not system.model.endogenous:
         return ()
-    columns, count = endogenous_columns(system), z.shape[1] - own
-    # Each term less its 2SLS fit on the other endogenous terms is what the instruments must still explain.
-    projected, conditional = z.T @ np.hstack([system.x.q[:, :own], columns]), columns.copy()
-    units = np.linalg.norm(projected, axis=0)
-    for k in range(len(terms) if len(terms) > 1 else 0):
-        fit = np.linalg.lstsq(np.delete(projected / units, own + k, axis=1), projected[:, own + k])[0]
-        conditional[:, k] -= np.delete(columns, k, axis=1) @ (fit / np.delete(units, own + k))[own:]
-    coefficients, influences = stage.excluded_effects(system, np.hstack([columns, conditional]))
-    walds = [_wald(coefficients[:, k], [part[:, :, k] for part in influences]) for k in range(2 * len(terms))]
-    for k, term in enumerate(terms):
-        if term in dict(system.roles.within):  # Hausman-Taylor: its own deviations instrument it without error.
-            walds[k] = walds[len(terms) + k] = np.inf
-    raw = system.x.q @ system.x.r[:, own:]
-    raw -= z[:, :own] @ (z[:, :own].T @ raw)
-    shares = ((z[:, own:].T @ raw) ** 2).sum(axis=0) / (raw**2).sum(axis=0)
-    return tuple(
-        Strength(
-            term,
-            walds[k] / count,
-            count,
-            stage.reference.wald_p_value(walds[k], count),
-            float(shares[k]),
-            walds[len(terms) + k] / (count - len(terms) + 1),
+    terms = system.model.endogenous
+    columns = system.endogenous_columns()
+    regression = reduced_form(solution, system, np.hstack([columns, _conditional(system, columns)]), small_sample)
+    null_distribution = NullDistribution.of(small_sample, solution.clusters.count)
+    partial_r_squared = _partial_r_squared(system)
+    strengths = []
+    for position, term in enumerate(terms):
+        if Deviation(term) in system.z:  # Hausman-Taylor: its own deviations instrument it without error.
+            wald = conditional_wald = np.inf
+        else:
+            wald = _wald(regression, position)
+            conditional_wald = _wald(regression, len(terms) + position)
+        strengths.append(
+            Strength(
+                term=term.name,
+                f_statistic=wald / system.excluded_count,
+                df=system.excluded_count,
+                p_value=null_distribution.wald_p_value(wald, system.excluded_count),
+                partial_r_squared=float(partial_r_squared[position]),
+                conditional_f=conditional_wald / (system.excluded_count - len(terms) + 1),
+            )
         )
-        for k, term in enumerate(terms)
-    )
+    return tuple(strengths)
 
 
-def _wald(coefficients: Floats, influences: list[Floats]) -> float:
-    spectrum, directions = np.linalg.eigh(repaired(influences)[0])
-    if spectrum[-1] <= SINGULAR**2 * (coefficients @ coefficients):  # The instruments explain all of it.
+def _conditional(system: System, endogenous: Floats) -> Floats:
+    """Each endogenous column less its 2SLS fit on the others: what the instruments must still explain."""
+    if endogenous.shape[1] == 1:
+        return endogenous
+    first = system.exogenous_count
+    projected = system.z.q.T @ np.hstack([system.x.q[:, :first], endogenous])
+    scales = np.linalg.norm(projected, axis=0)
+    conditional = endogenous.copy()
+    for position in range(endogenous.shape[1]):
+        others = np.delete(projected / scales, first + position, axis=1)
+        coefficients = np.linalg.lstsq(others, projected[:, first + position])[0] / np.delete(scales, first + position)
+        conditional[:, position] -= np.delete(endogenous, position, axis=1) @ coefficients[first:]
+    return conditional
+
+
+def _partial_r_squared(system: System) -> Floats:
+    included, excluded = np.split(system.z.q, [system.exogenous_count], axis=1)
+    endogenous = system.x.q @ system.x.r[:, system.exogenous_count :]
+    endogenous -= included @ (included.T @ endogenous)
+    return ((excluded.T @ endogenous) ** 2).sum(axis=0) / (endogenous**2).sum(axis=0)
+
+
+def _wald(regression: ReducedForm, outcome: int) -> float:
+    coefficients = regression.coefficients[:, outcome]
+    influences = [way[:, :, outcome] for way in regression.influences]
+    eigenvalues, eigenvectors = np.linalg.eigh(cross_product(influences) + two_way_repair(influences))
+    if eigenvalues[-1] <= SINGULAR**2 * (coefficients @ coefficients):  # The instruments explain all of it.
         return np.inf
-    return float((coefficients @ directions) ** 2 @ (1 / spectrum)) if spectrum[0] > SINGULAR * spectrum[-1] else np.nan
+    if eigenvalues[0] <= SINGULAR * eigenvalues[-1]:
+        return np.nan
+    return float((coefficients @ eigenvectors) ** 2 @ (1 / eigenvalues))

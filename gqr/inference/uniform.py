@@ -4,87 +4,111 @@ Multiplying each cluster's influence by a standard normal draw gives exactly N(0
 from V̂ itself and cost nothing for each cluster.
 """
 
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
 import numpy as np
-import pandas as pd
 
 from gqr.arrays import Floats
 from gqr.errors import NotApplicableError, OptionError, listing, nearest
+from gqr.inference.draws import Draws
 from gqr.inference.estimates import Estimates
 from gqr.inference.wald import Test
 from gqr.stage2.basis import correlation_root
+from gqr.stage2.cells import Axis, Cells
 
-HYPOTHESES = ("zero", "constant", "nonnegative", "nonpositive")
-# Numbers drawn at once, which bounds the memory.
-CHUNK = 1_000_000
+NUMBERS_AT_ONCE = 1_000_000
 # A standard error this small beside those of the estimates means that a difference is exactly zero.
 ROUNDING = 1e-7
 
 
-def largest_draws(covariance: Floats, df: float, two_sided: bool, draws: int, seed: int) -> Floats:
+class _Hypothesis(NamedTuple):
+    statistic_name: str
+    evidence: Callable[[Floats], Floats]  # from t-values to how strongly each speaks against the hypothesis
+    is_two_sided: bool
+
+
+HYPOTHESES = {
+    "zero": _Hypothesis("max |t|", np.abs, True),
+    "constant": _Hypothesis("max |t|", np.abs, True),
+    "nonnegative": _Hypothesis("max -t", np.negative, False),
+    "nonpositive": _Hypothesis("max t", np.positive, False),
+}
+
+
+def largest_t_values(covariance: Floats, df: float, is_two_sided: bool, draws: Draws) -> Floats:
     """The largest t-value, or absolute t-value, in each draw."""
     # With a unique root, a seed gives the same draws on any machine.
     root = correlation_root(covariance, np.sqrt(np.diagonal(covariance)))
-    generator, largest, step = np.random.default_rng(seed), np.empty(draws), max(CHUNK // len(root), 1)
-    for start in range(0, draws, step):
-        values = generator.standard_normal((min(step, draws - start), len(root))) @ root
-        largest[start : start + step] = (np.abs(values) if two_sided else values).max(axis=1)
-    return largest if np.isinf(df) else largest / np.sqrt(generator.chisquare(df, draws) / df)
+    generator = draws.generator()
+    largest = np.empty(draws.count)
+    for block in draws.blocks(NUMBERS_AT_ONCE // len(root)):
+        t_values = generator.standard_normal((len(block), len(root))) @ root
+        largest[block.start : block.stop] = (np.abs(t_values) if is_two_sided else t_values).max(axis=1)
+    if np.isinf(df):
+        return largest
+    return largest / np.sqrt(generator.chisquare(df, draws.count) / df)
 
 
-def critical_value(estimates: Estimates, rows: list[int], level: float, draws: int, seed: int) -> float:
-    pointwise, used = (estimates.reference.critical(level), np.flatnonzero(estimates.std_errors[rows].ravel() > 0))
-    if len(used) < 2:
+def uniform_critical_value(estimates: Estimates, terms: list[int], level: float, draws: Draws) -> float:
+    """How many standard errors wide a band must be to cover some terms in all cells at once."""
+    null_distribution = estimates.null_distribution
+    pointwise = null_distribution.critical_value(level)
+    has_error = estimates.std_errors[terms].ravel() > 0
+    if has_error.sum() < 2:
         return pointwise
-    covariance = estimates.covariance(rows)[np.ix_(used, used)]
-    return max(
-        float(np.quantile(largest_draws(covariance, estimates.reference.df, True, draws, seed), level)), pointwise
-    )
+    covariance = estimates.covariance(terms)[np.ix_(has_error, has_error)]
+    largest = largest_t_values(covariance, null_distribution.df, True, draws)
+    return max(float(np.quantile(largest, level)), pointwise)
 
 
-def band(estimates: Estimates, rows: list[int], level: float, draws: int, seed: int) -> pd.DataFrame:
-    return estimates.tidy(rows, critical_value(estimates, rows, level, draws, seed))
-
-
-def test(estimates: Estimates, rows: list[int], hypothesis: str, along: str | None, draws: int, seed: int) -> Test:
+def uniform_test(estimates: Estimates, terms: list[int], hypothesis: str, along: str | None, draws: Draws) -> Test:
     if not isinstance(hypothesis, str) or hypothesis not in HYPOTHESES:
         raise OptionError(f"There is no hypothesis {hypothesis!r}. {nearest(hypothesis, HYPOTHESES)}")
     if along is not None and hypothesis != "constant":
         raise OptionError('along= applies to the hypothesis "constant" only.')
-    values, covariance = estimates.values[rows].ravel(), estimates.covariance(rows)
+    values = estimates.values[terms].ravel()
     if np.isnan(values).any():
         raise NotApplicableError(
             "Some cells were not solved, so the whole surface cannot be tested. Refit without them."
         )
-    floor, where = np.zeros(len(values)), "at every quantile"
+    covariance = estimates.covariance(terms)
+    least_variance = np.zeros(len(values))
+    where = "at every quantile"
     if hypothesis == "constant":
-        deviations, where = _deviations(estimates, len(rows), along)
-        floor = ROUNDING**2 * np.abs(deviations) @ np.diagonal(covariance)
-        values, covariance = deviations @ values, deviations @ covariance @ deviations.T
-    used = np.flatnonzero(np.diagonal(covariance) > floor)
-    if not len(used):
+        axes = _axes_along(estimates.cells, along)
+        deviations = np.kron(np.eye(len(terms)), _deviations_from_mean(estimates.cells, axes))
+        least_variance = ROUNDING**2 * np.abs(deviations) @ np.diagonal(covariance)
+        values = deviations @ values
+        covariance = deviations @ covariance @ deviations.T
+        where = "across " + " and ".join(f"{axis.words}s" for axis in axes)
+    varies = np.diagonal(covariance) > least_variance
+    if not varies.any():
         raise NotApplicableError("These estimates have no sampling variation to test against.")
-    covariance = covariance[np.ix_(used, used)]
-    ratios = values[used] / np.sqrt(np.diagonal(covariance))
-    two_sided = hypothesis in ("zero", "constant")
-    statistic = float((np.abs(ratios) if two_sided else ratios if hypothesis == "nonpositive" else -ratios).max())
-    exceeded = (largest_draws(covariance, estimates.reference.df, two_sided, draws, seed) >= statistic).sum()
-    null = f"the effect of {listing(estimates.terms[row] for row in rows)} is {hypothesis} {where}"
-    name = "max |t|" if two_sided else "max t" if hypothesis == "nonpositive" else "max -t"
-    return Test(null, name, statistic, float((1 + exceeded) / (1 + draws)))
+    covariance = covariance[np.ix_(varies, varies)]
+
+    statistic_name, evidence, is_two_sided = HYPOTHESES[hypothesis]
+    statistic = float(evidence(values[varies] / np.sqrt(np.diagonal(covariance))).max())
+    simulated = largest_t_values(covariance, estimates.null_distribution.df, is_two_sided, draws)
+    p_value = float((1 + (simulated >= statistic).sum()) / (1 + draws.count))
+    null = f"the effect of {listing(estimates.terms[term] for term in terms)} is {hypothesis} {where}"
+    return Test(null, statistic_name, statistic, p_value)
 
 
-def _deviations(estimates: Estimates, terms: int, along: str | None) -> tuple[Floats, str]:
-    """The matrix that takes each estimate to its distance from the mean along an index, and words for that."""
-    down, across = len(estimates.quantiles), len(estimates.group_quantiles) or 1
-    choices = ("quantile", "group_quantile") if estimates.group_quantiles else ("quantile",)
-    if along is not None and along not in choices:
-        raise OptionError(f"For this fit, along is {' or '.join(map(repr, choices))}, not {along!r}.")
-    means = [
-        np.full((count, count), 1 / count) if along in (None, name) else np.eye(count)
-        for name, count in (("quantile", down), ("group_quantile", across))
+def _axes_along(cells: Cells, along: str | None) -> list[Axis]:
+    if along is not None and along not in cells.names:
+        raise OptionError(f"For this fit, along is {' or '.join(map(repr, cells.names))}, not {along!r}.")
+    return [axis for axis in cells.axes if along in (None, axis.name)]
+
+
+def _deviations_from_mean(cells: Cells, axes: list[Axis]) -> Floats:
+    """The matrix `(cells, cells)` that takes a term's estimates to their distances from the mean along some axes."""
+    by_axis = [
+        np.full((size, size), 1 / size) if axis in axes else np.eye(size)
+        for axis, size in zip(cells.axes, cells.shape, strict=True)
     ]
-    deviations = np.eye(down * across) - np.kron(*means)
+    deviations = np.eye(len(cells)) - reduce(np.kron, by_axis)
     if not deviations.any():
         raise NotApplicableError("A constant effect can be tested only across two or more quantiles.")
-    where = "across " + " and ".join(f"{name.replace('_', ' ')}s" for name in ([along] if along else choices))
-    return np.kron(np.eye(terms), deviations), where
+    return deviations

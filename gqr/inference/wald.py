@@ -2,19 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gqr.arrays import Floats
+from gqr import options
+from gqr.arrays import Bools, Floats
 from gqr.errors import NotApplicableError, OptionError, counted
 from gqr.inference.estimates import Estimates
-from gqr.stage2.basis import independent
+from gqr.stage2.basis import independent_columns
 
 Weights = Mapping[tuple[Any, ...], float]
 # Contrasts whose correlation matrix has an eigenvalue this small cannot be told apart.
 SINGULAR = 1e-11
+# A contrast follows from the others if this small a share of its weights is left after them.
+IMPLIED = 1e-9
+# And its value contradicts theirs if it is off by this share.
+CONTRADICTS = 1e-8
 
 
 @dataclass(frozen=True)
@@ -51,72 +55,106 @@ class Test:
         return f"H0: {self.null}. {self.distribution} = {self.statistic:.3f}, p = {self.p_value:.3g}"
 
 
-def _combine(estimates: Estimates, contrasts: Sequence[Weights]) -> tuple[Floats, Floats, Floats]:
-    """The contrasts' values and covariance, and their weights in units of the standard errors."""
-    form = '("d", 0.9, 0.5)' if estimates.group_quantiles else '("d", 0.9)'
-    shape = "(term, quantile, group quantile)" if estimates.group_quantiles else "(term, quantile)"
-    matrix = np.zeros((len(contrasts), *estimates.values.shape))
-    for line, weights in zip(matrix, contrasts, strict=True):
-        if not isinstance(weights, Mapping) or not weights:
-            raise OptionError(f"A contrast maps each {shape} to its weight, as in {{{form}: 1}}, not {weights!r}.")
-        for key, weight in weights.items():
-            if not isinstance(key, tuple) or len(key) != 2 + bool(estimates.group_quantiles):
-                raise OptionError(f"A contrast's keys are {shape}, such as {form}, not {key!r}.")
-            if not isinstance(weight, Real) or not np.isfinite(float(weight)):
-                raise OptionError(f"The weight of {key!r} must be a number, not {weight!r}.")
-            rows = estimates.find([key[0]])
-            if len(rows) > 1:
-                raise OptionError(f"{key[0]!r} has several columns. Name one, such as {estimates.terms[rows[0]]!r}.")
-            line[rows[0], estimates.find_cell(*key[1:])] += weight
-    if not matrix.any(axis=(1, 2)).all():
-        raise OptionError("A contrast's weights are all zero.")
-    rows = np.flatnonzero(matrix.any(axis=(0, 2))).tolist()
-    flat = matrix[:, rows].reshape(len(matrix), -1)
-    used = np.flatnonzero(flat.any(axis=0))
-    flat, values = flat[:, used], estimates.values[rows].ravel()[used]
-    if np.isnan(values).any():
-        raise NotApplicableError("The contrast uses a cell whose equations were not solved.")
-    covariance = estimates.covariance(rows)[np.ix_(used, used)]
-    return flat @ values, flat @ covariance @ flat.T, flat * np.sqrt(np.diagonal(covariance))
+class _Contrasts(NamedTuple):
+    values: Floats  # (contrasts,)
+    covariance: Floats
+    weights: Floats  # (contrasts, estimates used), in units of those estimates' standard errors
 
 
 def contrast(estimates: Estimates, weights: Weights, level: float) -> Contrast:
-    values, covariance, _ = _combine(estimates, [weights])
-    value, error, reference = values[0], np.sqrt(max(covariance[0, 0], 0.0)), estimates.reference
+    found = _evaluate(estimates, [weights])
+    estimate = found.values[0]
+    std_error = np.sqrt(np.maximum(found.covariance[0, 0], 0.0))
+    half_width = estimates.null_distribution.critical_value(level) * std_error
     with np.errstate(divide="ignore", invalid="ignore"):
-        statistic, half = value / error, reference.critical(level) * error
-    return Contrast(*map(float, (value, error, statistic, reference.p_values(statistic), value - half, value + half)))
+        statistic = estimate / std_error
+    return Contrast(
+        estimate=float(estimate),
+        std_error=float(std_error),
+        statistic=float(statistic),
+        p_value=float(estimates.null_distribution.p_values(statistic)),
+        conf_low=float(estimate - half_width),
+        conf_high=float(estimate + half_width),
+    )
 
 
 def wald(estimates: Estimates, contrasts: Sequence[Weights] | Weights, values: Any) -> Test:
     contrasts = [contrasts] if isinstance(contrasts, Mapping) else contrasts
     if not isinstance(contrasts, list | tuple) or not contrasts:
         raise OptionError("wald() takes a list of contrasts, each as contrast() takes it.")
-    try:
-        nulls = np.broadcast_to(np.asarray(values, np.float64), len(contrasts))
-    except (TypeError, ValueError):
-        nulls = np.array([np.nan])
-    if not np.isfinite(nulls).all():
-        raise OptionError(f"values is one number, or one for each of the {counted(len(contrasts), 'contrast')}.")
-    found, covariance, weights = _combine(estimates, contrasts)
-    kept, _, _ = independent(weights.T, 1e-9 * np.linalg.norm(weights, axis=1))  # Others follow from these.
-    implied = np.linalg.lstsq(weights[kept].T, weights.T)[0].T @ nulls[kept]
-    if kept.any() and not np.allclose(implied, nulls, rtol=1e-8, atol=1e-8 * np.abs(nulls).max()):
-        raise OptionError("Some contrasts follow from the others, and their values contradict them.")
-    gaps, covariance, count = (found - nulls)[kept], covariance[np.ix_(kept, kept)], int(kept.sum())
-    sizes, reference = np.sqrt(np.maximum(np.diagonal(covariance), 0)), estimates.reference
-    if (
-        not count
-        or not sizes.all()
-        or count >= reference.clusters
-        or np.linalg.eigvalsh(covariance / np.outer(sizes, sizes))[0] < SINGULAR
-    ):
+    null_values = _read_null_values(values, len(contrasts))
+    found = _evaluate(estimates, contrasts)
+    kept = _independent_restrictions(found.weights, null_values)
+    count = int(kept.sum())
+    covariance = found.covariance[np.ix_(kept, kept)]
+    errors = np.sqrt(np.maximum(np.diagonal(covariance), 0))
+    is_testable = 0 < count < estimates.cluster_count and errors.all()
+    if not is_testable or np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] < SINGULAR:
         raise NotApplicableError(
             f"The covariance of these {counted(len(contrasts), 'contrast')}, from "
-            f"{counted(reference.clusters, 'cluster')}, is singular. Test fewer, or use test()."
+            f"{counted(estimates.cluster_count, 'cluster')}, is singular. Test fewer, or use test()."
         )
-    statistic = float(gaps / sizes @ np.linalg.solve(covariance / np.outer(sizes, sizes), gaps / sizes))
-    null, p_value = f"{counted(count, 'linear restriction')}", reference.wald_p_value(statistic, count)
-    if reference.small_sample:
-        return Test(null, f"F({count}, {reference.clusters - 1})", statistic / count, p_value, count)
-    return Test(null, f"chi2({count})", statistic, p_value, count)
+    t_values = (found.values - null_values)[kept] / errors
+    statistic = float(t_values @ np.linalg.solve(covariance / np.outer(errors, errors), t_values))
+
+    null = counted(count, "linear restriction")
+    distribution = estimates.null_distribution
+    p_value = distribution.wald_p_value(statistic, count)
+    if distribution.is_normal:
+        return Test(null, f"chi2({count})", statistic, p_value, count)
+    return Test(null, f"F({count}, {distribution.df})", statistic / count, p_value, count)
+
+
+def _read_null_values(values: Any, count: int) -> Floats:
+    problem = f"values is one number, or one for each of the {counted(count, 'contrast')}."
+    try:
+        null_values = np.broadcast_to(np.asarray(values, np.float64), count)
+    except (TypeError, ValueError):
+        raise OptionError(problem) from None
+    if not np.isfinite(null_values).all():
+        raise OptionError(problem)
+    return null_values
+
+
+def _independent_restrictions(weights: Floats, null_values: Floats) -> Bools:
+    """Which contrasts do not follow from earlier ones."""
+    kept = independent_columns(weights.T, IMPLIED * np.linalg.norm(weights, axis=1)).kept
+    implied = np.linalg.lstsq(weights[kept].T, weights.T)[0].T @ null_values[kept]
+    tolerance = CONTRADICTS * np.abs(null_values).max()
+    if kept.any() and not np.allclose(implied, null_values, rtol=CONTRADICTS, atol=tolerance):
+        raise OptionError("Some contrasts follow from the others, and their values contradict them.")
+    return kept
+
+
+def _evaluate(estimates: Estimates, contrasts: Sequence[Weights]) -> _Contrasts:
+    matrix = np.array([_read_weights(estimates, weights) for weights in contrasts])
+    terms = np.flatnonzero(matrix.any(axis=(0, 2))).tolist()
+    cells = np.flatnonzero(matrix.any(axis=(0, 1))).tolist()
+    weights = matrix[:, terms][:, :, cells].reshape(len(matrix), -1)
+    is_used = weights.any(axis=0)
+    weights = weights[:, is_used]
+    values = estimates.values[np.ix_(terms, cells)].ravel()[is_used]
+    if np.isnan(values).any():
+        raise NotApplicableError("The contrast uses a cell whose equations were not solved.")
+    covariance = estimates.covariance(terms, cells)[np.ix_(is_used, is_used)]
+    errors = np.sqrt(np.maximum(np.diagonal(covariance), 0))
+    return _Contrasts(weights @ values, weights @ covariance @ weights.T, weights * errors)
+
+
+def _read_weights(estimates: Estimates, weights: Weights) -> Floats:
+    """One contrast as `(terms, cells)`."""
+    axes = estimates.cells.axes
+    shape = f"(term, {', '.join(axis.words for axis in axes)})"
+    example = repr((estimates.terms[-1].name, *estimates.cells.keys[-1]))
+    if not isinstance(weights, Mapping) or not weights:
+        raise OptionError(f"A contrast maps each {shape} to its weight, as in {{{example}: 1}}, not {weights!r}.")
+    matrix = np.zeros(estimates.values.shape)
+    for key, weight in weights.items():
+        if not isinstance(key, tuple) or len(key) != 1 + len(axes):
+            raise OptionError(f"A contrast's keys are {shape}, such as {example}, not {key!r}.")
+        if not options.is_number(weight) and not isinstance(weight, bool):
+            raise OptionError(f"The weight of {key!r} must be a number, not {weight!r}.")
+        matrix[estimates.find_one(key[0]), estimates.cells.find(*key[1:])] += weight
+    if not matrix.any():
+        raise OptionError("A contrast's weights are all zero.")
+    return matrix

@@ -1,10 +1,12 @@
-"""The wild cluster bootstrap of a t-statistic, with the null imposed.
+"""The wild cluster bootstrap of t-statistics, with the null imposed.
 
 Without endogenous terms this is Cameron, Gelbach and Miller's (2008); with them, Davidson and
 MacKinnon's (2010) restricted efficient bootstrap, which redraws those terms too. A draw multiplies each
 cluster's residuals by one number, so it needs only the clusters' cross-products and never the rows.
 """
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,135 +14,183 @@ import numpy as np
 from gqr import limits
 from gqr.arrays import Floats, Ints
 from gqr.errors import NotApplicableError, OptionError
-from gqr.inference.systems import SecondStage
+from gqr.inference.draws import Draws
 from gqr.stage2.clusters import cross_sums, is_nested
-from gqr.stage2.linear import first_step
+from gqr.stage2.linear import LinearStage, TwoStageLeastSquares
+from gqr.stage2.solution import Solution
 from gqr.stage2.system import System
 
 DISTRIBUTIONS = ("auto", "rademacher", "webb")
 # With fewer clusters, signs alone give too few distinct draws.
 WEBB_BELOW = 12
-CHUNK = 2_000_000
+NUMBERS_AT_ONCE = 2_000_000
 # The draws of all ones and all minus ones repeat the sample's own statistic, up to rounding.
 ROUNDING = 1e-9
+# Instruments and exogenous regressors overlap, so the reduced form's directions below this share are repeats.
+REPEATED = 1e-10
 
 
-class _Products(NamedTuple):
+@dataclass(frozen=True)
+class _Multipliers:
+    """The numbers that each draw multiplies the clusters' residuals by."""
+
+    cluster_count: int
+    is_webb: bool
+    draws: Draws
+
+    @property
+    def are_all_signs(self) -> bool:
+        """Whether there are so few patterns of signs that each is taken once."""
+        return not self.is_webb and 2**self.cluster_count <= self.draws.count
+
+    def blocks(self, size: int) -> Iterator[Floats]:
+        """`(draws, clusters)`, the same on every call."""
+        if self.are_all_signs:
+            for block in Draws(2**self.cluster_count, 0).blocks(size):
+                yield 1.0 - 2 * (np.array(block)[:, None] >> np.arange(self.cluster_count) & 1)
+            return
+        sizes = np.sqrt([0.5, 1.0, 1.5]) if self.is_webb else np.ones(1)
+        choices = np.append(sizes, -sizes)
+        generator = self.draws.generator()
+        for block in self.draws.blocks(size):
+            yield choices[(generator.random((len(block), self.cluster_count)) * len(choices)).astype(np.int64)]
+
+    def p_value(self, exceeded: Floats) -> Floats:
+        if self.are_all_signs:
+            return exceeded / 2**self.cluster_count
+        return (1 + exceeded) / (1 + self.draws.count)
+
+
+class _CrossProducts(NamedTuple):
     """Z'[u, X] by cluster, for the errors u under the null and the regressors."""
 
-    fixed: Floats  # (clusters, instruments, 1 + regressors)
-    drawn: Floats  # (clusters, instruments, redrawn), to be multiplied by the cluster's draw
-    leaked: Floats | None  # (clusters, instruments, redrawn, clusters): what fe() carries across clusters
-    redrawn: list[int]
+    fixed: Floats  # (clusters, instruments, 1 + regressors): the part that no draw changes
+    drawn: Floats  # (clusters, instruments, redrawn): the part that the cluster's own draw multiplies
+    spilled: Floats | None  # (clusters, instruments, redrawn, clusters): what fe() carries over from other clusters
+    redrawn: list[int]  # the columns of [u, X] that are redrawn: the errors and the endogenous regressors
 
 
-def p_values(stage: SecondStage, row: int, value: float, distribution: str, draws: int, seed: int) -> Floats:
+def wild_p_values(solution: Solution, term: int, value: float, distribution: str, draws: Draws) -> Floats:
     """One for each quantile."""
-    _check(stage, distribution)
-    system, codes = stage.systems[0], stage.clusters.ways[0]
-    count, z = stage.clusters.count, system.z.q
-    if stage.method == "stepwise":
-        z = z @ first_step(system)
-    by_row, direction = codes[system.rows.owners], system.x.to_terms[row]
-    spill = None if all(is_nested(effect.codes, codes) for effect in system.rows.effects) else _spill(system, z, codes)
-    webb = distribution == "webb" or (distribution == "auto" and count < WEBB_BELOW)
-    complete = not webb and 2**count <= draws
-    total, step = (
-        2**count if complete else draws,
-        max(CHUNK // (z.shape[1] * (count + len(system.x)) * (1 + len(system.roles.endogenous))), 1),
-    )
-    results = []
+    stage = solution.require_linear("The wild bootstrap")
+    z = _fixed_instruments(stage)
+    system, codes = stage.systems[0], stage.clusters.codes
+    multipliers = _read_multipliers(distribution, stage.clusters.count, draws)
+    spill = _spill(system, z, codes)
+    direction = system.x.to_terms[term]
+    numbers_per_draw = z.shape[1] * (stage.clusters.count + len(system.x)) * (1 + len(system.model.endogenous))
+    p_values = []
     for outcome in system.y.T:
-        products = _products(system, z, outcome, direction, value, by_row, spill)
-        observed = _statistics(products, direction, np.ones((1, count)))[0]
-        generator, exceeded = np.random.default_rng(seed), 0
-        for start in range(0, total, step):
-            numbers = np.arange(start, min(start + step, total))
-            weights = _all_signs(numbers, count) if complete else _draw(generator, len(numbers), count, webb)
-            exceeded += (_statistics(products, direction, weights) >= observed * (1 - ROUNDING)).sum()
-        results.append(np.nan if np.isnan(observed) else exceeded / total if complete else (1 + exceeded) / (1 + total))
-    return np.array(results)
+        errors = _restricted_errors(system, z, outcome, direction, value)
+        products = _cross_products(system, z, errors, codes[system.rows.group_of_row], spill)
+        observed = _absolute_t(products, direction, np.ones((1, stage.clusters.count)))[0]
+        exceeded = np.zeros(())
+        for block in multipliers.blocks(NUMBERS_AT_ONCE // numbers_per_draw):
+            exceeded += (_absolute_t(products, direction, block) >= observed * (1 - ROUNDING)).sum()
+        p_values.append(np.nan if np.isnan(observed) else multipliers.p_value(exceeded))
+    return np.array(p_values)
 
 
-def _check(stage: SecondStage, distribution: str) -> None:
-    if not isinstance(distribution, str) or distribution not in DISTRIBUTIONS:
-        raise OptionError(f"distribution is one of {', '.join(DISTRIBUTIONS)}, not {distribution!r}.")
-    if stage.method == "smoothed":
-        raise NotApplicableError(
-            "The wild bootstrap redraws a linear model's residuals: it is for CLP and MD, not Chen."
-        )
-    if stage.clusters.two_way:
+def can_wild_bootstrap(solution: Solution) -> bool:
+    try:
+        _fixed_instruments(solution.require_linear("The wild bootstrap"))
+    except NotApplicableError:
+        return False
+    return True
+
+
+def _fixed_instruments(stage: LinearStage) -> Floats:
+    """Those of which the fit is plain 2SLS, whatever the outcome."""
+    if stage.clusters.is_two_way:
         raise NotApplicableError(
             "The wild bootstrap draws one number for each cluster, so it needs one-way clustering."
         )
-    if stage.method == "gmm" or stage.estimated_weights:
+    if not isinstance(stage.method, TwoStageLeastSquares) or stage.has_estimated_weights:
         raise NotApplicableError(
             "The wild bootstrap would ignore the noise in this fit's estimated weights, which is large with few "
             'clusters. Use 2SLS (gmm=False) with model="pooled" or "within".'
         )
+    return stage.method.instruments(stage.systems[0])
 
 
-def _draw(generator: np.random.Generator, draws: int, count: int, webb: bool) -> Floats:
-    sizes = np.sqrt([0.5, 1.0, 1.5]) if webb else np.ones(1)
-    return np.append(sizes, -sizes)[(generator.random((draws, count)) * 2 * len(sizes)).astype(np.int64)]
+def _read_multipliers(distribution: str, cluster_count: int, draws: Draws) -> _Multipliers:
+    if not isinstance(distribution, str) or distribution not in DISTRIBUTIONS:
+        raise OptionError(f"distribution is one of {', '.join(DISTRIBUTIONS)}, not {distribution!r}.")
+    is_webb = distribution == "webb" or (distribution == "auto" and cluster_count < WEBB_BELOW)
+    return _Multipliers(cluster_count, is_webb, draws)
 
 
-def _all_signs(numbers: Ints, count: int) -> Floats:
-    return 1.0 - 2 * (numbers[:, None] >> np.arange(count) & 1)
+def _spill(system: System, z: Floats, cluster_of_group: Ints) -> Floats | None:
+    """What absorbing the effects again adds to each cluster's instruments `(groups, clusters · instruments)`.
 
-
-def _spill(system: System, z: Floats, codes: Ints) -> Floats:
-    """What absorbing the effects again adds to each cluster's instruments `(groups, clusters · instruments)`."""
-    groups, count = len(codes), int(codes.max()) + 1
+    None if every effect is nested in the clusters, since it then adds nothing.
+    """
+    if all(is_nested(effect.codes, cluster_of_group) for effect in system.rows.effects):
+        return None
+    group_count = len(cluster_of_group)
+    cluster_count = int(cluster_of_group.max()) + 1
     limits.check_memory(
-        6.0 * groups * count * z.shape[1],
-        f"A wild bootstrap of {count:,} clusters with effects that cut across them",
+        6.0 * group_count * cluster_count * z.shape[1],
+        f"A wild bootstrap of {cluster_count:,} clusters with effects that cut across them",
         "With so many clusters the usual p-values are accurate.",
     )
-    apart = np.zeros((groups, count, z.shape[1]))
-    apart[np.arange(groups), codes] = z[:groups]
-    return system.absorbed(apart.reshape(groups, -1)) - apart.reshape(groups, -1)
+    by_cluster = np.zeros((group_count, cluster_count, z.shape[1]))
+    by_cluster[np.arange(group_count), cluster_of_group] = z[:group_count]
+    columns = by_cluster.reshape(group_count, -1)
+    return system.rows.absorb(columns) - columns
 
 
-def _products(
-    system: System, z: Floats, outcome: Floats, direction: Floats, value: float, codes: Ints, spill: Floats | None
-) -> _Products:
-    x, own = system.x.q, system.exogenous
-    projected = z.T @ x
-    free, lever = (np.linalg.lstsq(projected, z.T @ outcome)[0], np.linalg.solve(projected.T @ projected, direction))
-    errors = outcome - x @ (free - lever * (direction @ free - value) / (direction @ lever))
+def _restricted_errors(system: System, z: Floats, outcome: Floats, direction: Floats, value: float) -> Floats:
+    """The residuals of 2SLS subject to direction'b = value."""
+    projected = z.T @ system.x.q
+    unrestricted = np.linalg.lstsq(projected, z.T @ outcome)[0]
+    cheapest_move = np.linalg.solve(projected.T @ projected, direction)
+    restricted = unrestricted - cheapest_move * (direction @ unrestricted - value) / (direction @ cheapest_move)
+    return outcome - system.x.q @ restricted
+
+
+def _cross_products(
+    system: System, z: Floats, errors: Floats, cluster_of_row: Ints, spill: Floats | None
+) -> _CrossProducts:
+    x = system.x.q
+    exogenous, endogenous = np.split(x, [system.exogenous_count], axis=1)
     residuals = errors[:, None]
-    if system.roles.endogenous:
+    if system.model.endogenous:
         # The reduced form controls for the errors, which makes it efficient, and then hands their part back.
-        controls = np.hstack([z, x[:, :own]])
+        controls = np.hstack([z, exogenous])
         with_errors = np.column_stack([controls, errors / (np.linalg.norm(errors) or 1.0)])
-        fit = np.linalg.lstsq(with_errors, x[:, own:], rcond=1e-10)[0]
-        residuals = np.column_stack([errors, x[:, own:] - controls @ fit[:-1]])
-    redrawn = [0, *range(1 + own, 1 + x.shape[1])]
-    fixed, drawn = cross_sums(z, np.column_stack([errors, x]), codes), cross_sums(z, residuals, codes)
+        coefficients = np.linalg.lstsq(with_errors, endogenous, rcond=REPEATED)[0]
+        residuals = np.column_stack([errors, endogenous - controls @ coefficients[:-1]])
+    redrawn = [0, *range(1 + system.exogenous_count, 1 + x.shape[1])]
+    drawn = cross_sums(z, residuals, cluster_of_row)
+    fixed = cross_sums(z, np.column_stack([errors, x]), cluster_of_row)
     fixed[:, :, redrawn] -= drawn
     if spill is None:
-        return _Products(fixed, drawn, None, redrawn)
-    leaked = cross_sums(residuals[: len(spill)], spill, codes[: len(spill)])
-    return _Products(
-        fixed, drawn, leaked.reshape(len(drawn), len(redrawn), *drawn.shape[:2]).transpose(2, 3, 1, 0), redrawn
-    )
+        return _CrossProducts(fixed, drawn, None, redrawn)
+    between = slice(len(spill))
+    by_source = cross_sums(residuals[between], spill, cluster_of_row[between])
+    spilled = by_source.reshape(len(drawn), len(redrawn), *drawn.shape[:2]).transpose(2, 3, 1, 0)
+    return _CrossProducts(fixed, drawn, spilled, redrawn)
 
 
-def _statistics(products: _Products, direction: Floats, weights: Floats) -> Floats:
+def _absolute_t(products: _CrossProducts, direction: Floats, multipliers: Floats) -> Floats:
     """|t| in each draw, up to the small-sample factor, which is the same in all."""
-    fixed, drawn, leaked, redrawn = products
-    moved = weights[:, :, None, None] * drawn
-    if leaked is not None:
-        moved += np.tensordot(weights, leaked, axes=(1, 3))
-    totals = np.repeat(fixed.sum(axis=0)[None], len(weights), axis=0)
-    totals[:, :, redrawn] += moved.sum(axis=1)
-    across = totals[:, :, 1:].transpose(0, 2, 1)
-    inverse = np.linalg.solve(across @ totals[:, :, 1:], across)
-    change, levers = (inverse @ totals[:, :, :1])[:, :, 0], direction @ inverse
-    mix = levers[:, :, None] * np.column_stack([np.ones(len(weights)), -change])[:, None, :]
-    scores = mix.reshape(len(mix), -1) @ fixed.reshape(len(fixed), -1).T + np.einsum(
-        "bcls,bls->bc", moved, mix[:, :, redrawn]
-    )
+    draw_count = len(multipliers)
+    drawn = multipliers[:, :, None, None] * products.drawn
+    if products.spilled is not None:
+        drawn += np.tensordot(multipliers, products.spilled, axes=(1, 3))
+    totals = np.repeat(products.fixed.sum(axis=0)[None], draw_count, axis=0)
+    totals[:, :, products.redrawn] += drawn.sum(axis=1)
+
+    zu, zx = totals[:, :, :1], totals[:, :, 1:]
+    xz = zx.transpose(0, 2, 1)
+    two_stage = np.linalg.solve(xz @ zx, xz)
+    distance_from_null = (two_stage @ zu)[:, :, 0]
+
+    # A cluster's influence is direction' two_stage Z'(u − X·distance): one weight on each entry of Z'[u, X].
+    to_residuals = np.column_stack([np.ones(draw_count), -distance_from_null])
+    weights = (direction @ two_stage)[:, :, None] * to_residuals[:, None, :]
+    influences = weights.reshape(draw_count, -1) @ products.fixed.reshape(len(products.fixed), -1).T
+    influences += np.einsum("bcls,bls->bc", drawn, weights[:, :, products.redrawn])
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.abs(change @ direction) / np.linalg.norm(scores, axis=1)
+        return np.abs(distance_from_null @ direction) / np.linalg.norm(influences, axis=1)

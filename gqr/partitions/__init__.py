@@ -1,1 +1,1 @@
-"""Run the sample and first-stage steps on each partition of a Dask frame."""
+"""Work on the data's groups a set at a time: all at once in memory, or partition by partition on Dask."""

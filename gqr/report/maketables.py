@@ -14,9 +14,9 @@ class MaketablesPlugIn:
     def __maketables_coef_table__(self) -> pd.DataFrame:
         """A fit at one quantile keeps its terms' names, so that they line up with other packages'."""
         estimates = self._fit.estimates
-        tidy = estimates.tidy(estimates.find(None), estimates.reference.critical(0.95))
+        tidy = estimates.tidy(estimates.find(None), estimates.null_distribution.critical_value(0.95))
         names = tidy["term"]
-        if estimates.group_quantiles:
+        if estimates.cells.group_quantiles:
             names = (
                 names
                 + " (quantile "
@@ -25,7 +25,7 @@ class MaketablesPlugIn:
                 + tidy["group_quantile"].astype(str)
                 + ")"
             )
-        elif len(estimates.quantiles) > 1:
+        elif len(estimates.cells.quantiles) > 1:
             names = names + " (quantile " + tidy["quantile"].astype(str) + ")"
         columns = {
             "estimate": "b",
@@ -39,22 +39,22 @@ class MaketablesPlugIn:
 
     def __maketables_stat__(self, key: str) -> Any:
         fit = self._fit
-        quantiles = fit.estimates.quantiles
+        quantiles = fit.estimates.cells.quantiles
         return {
-            "N": fit.nobs,
-            "n_groups": fit.n_groups,
-            "n_clusters": min(fit.cluster_counts),
+            "N": fit.row_counts[0] if len(fit.samples) == 1 else None,
+            "n_groups": fit.group_counts[0] if len(fit.samples) == 1 else None,
+            "n_clusters": min(fit.estimates.cluster_counts),
             "quantile": str(quantiles[0]) if len(quantiles) == 1 else None,
             "se_type": f"by: {self.__maketables_vcov_info__['clustervar']}",
         }.get(key)
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._fit.reading.outcome
+        return self._fit.specification.outcome
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(effect.replace(":", "^") for effect in self._fit.reading.absorbed) or None
+        return "+".join("^".join(effect.keys) for effect in self._fit.specification.absorbed) or None
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str] | None:
@@ -62,8 +62,11 @@ class MaketablesPlugIn:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
-        reading = self._fit.reading
-        return {"vcov_type": "CRV", "clustervar": "+".join(reading.cluster) or "^".join(reading.group) or "row"}
+        specification = self._fit.specification
+        return {
+            "vcov_type": "CRV",
+            "clustervar": "+".join(specification.cluster) or "^".join(specification.group) or "row",
+        }
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
@@ -71,4 +74,4 @@ class MaketablesPlugIn:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["quantile"] * (len(self._fit.estimates.quantiles) == 1) + ["N", "n_groups"]
+        return ["quantile"] * (len(self._fit.estimates.cells.quantiles) == 1) + ["N", "n_groups"]

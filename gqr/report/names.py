@@ -1,9 +1,10 @@
 """What terms and quantiles are called in tables and figures."""
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import Self
 
+from gqr.formula.columns import Column, FactorColumn
+from gqr.formula.terms import FixedEffect
 from gqr.stage1.summaries import Quantile
 
 
@@ -36,34 +37,31 @@ def join(pieces: Iterable[str], separator: str = "") -> str:
     return joined
 
 
-def factors_of(term: str) -> list[str]:
-    """Split an interaction at the colons that are outside brackets and are not i()'s pair."""
-    parts, depth, start = [], 0, 0
-    for found in re.finditer(r"::|[][():]", term):
-        depth += (found.group() in "([") - (found.group() in ")]")
-        if found.group() == ":" and depth == 0:
-            parts.append(term[start : found.start()])
-            start = found.end()
-    return [*parts, term[start:]]
-
-
-def dummy_of(factor: str) -> tuple[str, str] | None:
-    """The variable and the level, if this is a dummy's name."""
-    found = re.fullmatch(r"(.+?)::(.+)", factor) or re.fullmatch(r"C\(([^,()]+).*\)\[(?:T\.)?(.+)\]", factor)
-    found = found or re.fullmatch(r"([^()]+)\[(?:T\.)?(.+)\]", factor)
-    return (found.group(1), found.group(2)) if found else None
-
-
-def name_term(term: str, labels: Mapping[str, str]) -> str:
+def name_term(term: Column, labels: Mapping[str, str]) -> str:
     """A term's own label; or else its name, with the labels of the variables in it."""
+    if term.name in labels:
+        return labels[term.name]
+    named = [_name_factor(factor, labels) for factor in term.multiplicands]
+    if named == [factor.name for factor in term.multiplicands]:
+        return term.name
+    return join(named, " × ")
 
-    def name_factor(factor: str) -> str:
-        dummy = None if factor in labels else dummy_of(factor)
-        return join([labels[dummy[0]], ": ", dummy[1]]) if dummy and dummy[0] in labels else labels.get(factor, factor)
 
-    factors = [term] if term in labels else factors_of(term)
-    named = [name_factor(factor) for factor in factors]
-    return term if named == factors and term not in labels else join(named, " × ")
+def _name_factor(factor: FactorColumn, labels: Mapping[str, str]) -> str:
+    if factor.name in labels:
+        return labels[factor.name]
+    if factor.variable is not None and factor.variable in labels and factor.level is not None:
+        return join([labels[factor.variable], ": ", factor.level])
+    return factor.name
+
+
+def name_effect(effect: FixedEffect, labels: Mapping[str, str]) -> str:
+    if effect.name in labels or labels.keys().isdisjoint(effect.keys):
+        return labels.get(effect.name, effect.name)
+    keys = join([labels.get(key, key) for key in effect.keys], " × ")
+    if not effect.slopes:
+        return keys
+    return join([keys, " [", join([labels.get(slope, slope) for slope in effect.slopes], ", "), "]"])
 
 
 def name_quantiles(quantiles: Iterable[Quantile]) -> dict[Quantile, str]:

@@ -1,50 +1,71 @@
 """The plain record of a fit, which tables and figures read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from gqr.arrays import Floats
+import pandas as pd
+
+from gqr.formula.columns import Column
+from gqr.formula.terms import FixedEffect
 from gqr.inference.estimates import Estimates
+from gqr.inference.overidentification import JTest
 from gqr.inference.strength import Strength
 from gqr.sample.ledger import Ledger
 
-# The treatment comes first, and the constant last.
-KINDS = ("endogenous", "group-level", "micro", "constant")
+# What the reader came for stands first, and the constant last.
+_ROLE_ORDER = ("derived", "endogenous", "group-level", "micro", "constant")
 
 
-@dataclass(frozen=True)
-class Reading:
+def prominence(term: Column) -> int:
+    """A key that sorts terms into a table's order."""
+    return _ROLE_ORDER.index(term.role)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
     """How the formula was read. Terms are the formula's, before dummies multiply them."""
 
-    formula: str
-    outcome: str
-    group: tuple[str, ...]  # empty if the data had one row for each group
-    micro: tuple[str, ...]
-    group_level: tuple[str, ...]
-    endogenous: tuple[str, ...]
-    instruments: tuple[str, ...]
-    absorbed: tuple[str, ...]
-    cluster: tuple[str, ...]  # empty if the clusters are the groups
+    formula: str = ""
+    outcome: str = "the outcome"
+    group: tuple[str, ...] = ()  # empty if the data had one row for each group
+    micro: tuple[str, ...] = ()
+    group_level: tuple[str, ...] = ()
+    endogenous: tuple[str, ...] = ()
+    instruments: tuple[str, ...] = ()
+    absorbed: tuple[FixedEffect, ...] = ()
+    cluster: tuple[str, ...] = ()  # empty if the clusters are the groups
+    weights: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampleUsed:
+    groups: pd.Index  # their keys
+    row_count: int
+    dropped: Ledger
 
 
 @dataclass(frozen=True)
 class Fit:
-    name: str  # short, for the head of a column
-    title: str
+    """Estimates, and whatever is known of how they were made."""
+
     estimates: Estimates
-    reading: Reading
-    kinds: tuple[str, ...]  # each term's, from KINDS
-    references: Mapping[str, list[str]]  # the levels that each i() term leaves out
-    labels: Mapping[str, str]  # the data's own descriptions of columns
-    nobs: int
-    n_groups: int
-    cluster_counts: tuple[int, ...]
-    weights: str | None
-    group_weights: str
-    point: str | None  # where CLP and Chen take the group effect
-    errors: str  # the kind of standard error
-    strength: tuple[Strength, ...]
-    j: Floats | None  # (quantiles,)
-    j_df: int
-    dropped: Ledger
-    notes: tuple[str, ...]
+    name: str = "Estimates"  # short, for the head of a column
+    title: str = "Estimates"
+    specification: Specification = field(default_factory=Specification)
+    samples: tuple[SampleUsed, ...] = ()  # one; or, for a difference, those of both fits
+    references: Mapping[str, list[str]] = field(default_factory=dict)  # by variable: the levels that have no dummy
+    labels: Mapping[str, str] = field(default_factory=dict)  # the data's own descriptions of columns
+    group_weights: str | None = None
+    point: str | None = None  # where each group's effect is taken
+    variance_formula: str | None = None  # the source of the errors, if it is not the empirical scores
+    strength: tuple[Strength, ...] = ()
+    j_test: JTest | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def row_counts(self) -> tuple[int, ...]:
+        return tuple(sample.row_count for sample in self.samples)
+
+    @property
+    def group_counts(self) -> tuple[int, ...]:
+        return tuple(len(sample.groups) for sample in self.samples)

@@ -42,7 +42,9 @@ def summarise(fits: Mapping[str, Fit]) -> Summary:
     choices = Choices(statistics=("group_weights", "point", "instrument_f", "j"))
     table = Table(lay_out([Entry((name,), replace(fit, labels={})) for name, fit in fits.items()], choices), None)
     remarks = [
-        *_remarks("Dropped", {n: list(map(str, f.dropped)) for n, f in fits.items()}),
+        *_remarks(
+            "Dropped", {n: [str(loss) for sample in f.samples for loss in sample.dropped] for n, f in fits.items()}
+        ),
         *_remarks("Note", {n: list(f.notes) for n, f in fits.items()}),
     ]
     foot = "\n".join(textwrap.fill(printable(remark), WIDTH, subsequent_indent="  ") for remark in remarks)
@@ -53,25 +55,25 @@ def summarise(fits: Mapping[str, Fit]) -> Summary:
 
 
 def _facts(fit: Fit) -> Iterator[tuple[str, str]]:
-    reading = fit.reading
-    yield "Formula", reading.formula
-    if reading.group:
-        weighted = f", weighted by {fit.weights}" if fit.weights else ""
-        yield (
-            "Groups",
-            f"{', '.join(reading.group)}: {counted(fit.n_groups, 'group')}, {counted(fit.nobs, 'row')}{weighted}",
-        )
-        yield "Micro terms", ", ".join(reading.micro) or "none"
+    specification = fit.specification
+    if not fit.samples:
+        yield "Clusters", " and ".join(f"{count:,}" for count in fit.estimates.cluster_counts)
+        return
+    yield "Formula", specification.formula
+    groups = " / ".join(counted(count, "group") for count in fit.group_counts)
+    if specification.group:
+        rows = " / ".join(counted(count, "row") for count in fit.row_counts)
+        weighted = f", weighted by {specification.weights}" if specification.weights else ""
+        yield "Groups", f"{', '.join(specification.group)}: {groups}, {rows}{weighted}"
+        yield "Micro terms", ", ".join(specification.micro) or "none"
     else:
-        yield "Groups", f"{counted(fit.n_groups, 'group')}, one a row"
-    yield "Group-level", ", ".join(reading.group_level) or "none"
-    if reading.endogenous:
-        yield (
-            "Endogenous",
-            f"{', '.join(reading.endogenous)}, instrumented by {', '.join(reading.instruments) or 'the micro terms'}",
-        )
-    yield "Absorbed", ", ".join(reading.absorbed) or "none"
-    ways = zip(reading.cluster or ("the groups",), fit.cluster_counts, strict=True)
+        yield "Groups", f"{groups}, one a row"
+    yield "Group-level", ", ".join(specification.group_level) or "none"
+    if specification.endogenous:
+        instruments = ", ".join(specification.instruments) or "the micro terms"
+        yield "Endogenous", f"{', '.join(specification.endogenous)}, instrumented by {instruments}"
+    yield "Absorbed", ", ".join(effect.name for effect in specification.absorbed) or "none"
+    ways = zip(specification.cluster or ("the groups",), fit.estimates.cluster_counts, strict=True)
     yield "Clusters", " and ".join(f"{name} ({count:,})" for name, count in ways)
 
 

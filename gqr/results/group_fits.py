@@ -13,13 +13,15 @@ from gqr.errors import DataError, NotApplicableError, SampleWarning, counted, li
 from gqr.formula.columns import INTERCEPT
 from gqr.io.paths import PathLike
 from gqr.sample import ledger
-from gqr.stage1 import prediction, stored
+from gqr.sample.complete import Request
+from gqr.stage1 import file_format, prediction
 from gqr.stage1.changes import changes
-from gqr.stage1.effects import back_substitute, group_effects, loadings
+from gqr.stage1.coefficients import back_substitute, combination, loadings
+from gqr.stage1.fitters import EXACT, VARIANCES, run_fitters
 from gqr.stage1.regressions import Regressions
 from gqr.stage1.stored import Stored
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
-from gqr.stage2.point import At, Target
+from gqr.stage2.group_effect import At, GroupEffect
 
 
 class FirstStage:
@@ -59,11 +61,14 @@ class FirstStage:
         return ledger.to_frame(self._summaries.groups.dropped)
 
     def _index(self) -> pd.MultiIndex:
-        groups, count = self._summaries.groups, len(self.quantiles)
+        """The group keys, then the quantile."""
+        groups = self._summaries.groups
+        quantile_count = len(self.quantiles)
         keys = [groups.labels[name].factorize(sort=True) for name in groups.names]
+        key_codes = [np.repeat(codes, quantile_count) for codes, _ in keys]
         return pd.MultiIndex(
             levels=[*(levels for _, levels in keys), self.quantiles],
-            codes=[*(np.repeat(codes, count) for codes, _ in keys), np.tile(np.arange(count), len(groups))],
+            codes=[*key_codes, np.tile(np.arange(quantile_count), len(groups))],
             names=[*groups.names, "quantile"],
         )
 
@@ -71,10 +76,10 @@ class FirstStage:
     def coefficients(self) -> pd.DataFrame:
         """Terms by group and quantile; NaN where a group does not identify one."""
         summaries = self._summaries
-        values = back_substitute(summaries.triangles, summaries.fits)
-        for j, unit in enumerate(np.eye(values.shape[2])):
-            values[~loadings(summaries.triangles, unit)[1], :, j] = np.nan
         terms = [INTERCEPT, *(column.name for column in summaries.varying_columns)]
+        values = back_substitute(summaries.r_factors, summaries.fits[EXACT])
+        for position, unit_vector in enumerate(np.eye(len(terms))):
+            values[~loadings(summaries.r_factors, unit_vector).identified, :, position] = np.nan
         return pd.DataFrame(values.reshape(-1, len(terms)), self._index(), terms)
 
     def fitted(self, data: Any) -> pd.DataFrame:
@@ -83,27 +88,23 @@ class FirstStage:
 
     def _effects(self, effect: str, at: At) -> tuple[Floats, Floats]:
         """The effects `(groups, quantiles)`, NaN where not identified, and their loadings on the fits."""
-        target, summaries = Target(effect, at), self._summaries
-        spec = prediction.stored_spec(self._stored) if isinstance(at, Mapping) else None
-        counting = np.ones(self.n_groups, bool)
+        group_effect = GroupEffect(effect, at)
+        summaries = self._summaries
+        if isinstance(at, Mapping):
+            summaries = replace(summaries, request=Request(self._stored.spec, context=self._stored.context))
+        in_pool = np.ones(self.n_groups, bool)
         while True:  # Pooled means are those of the groups that identify the effect, as in CLP.
-            pooled = replace(
-                summaries, groups=replace(summaries.groups, weight_sums=summaries.groups.weight_sums * counting)
-            )
-            point = target.locate(pooled, spec, self._stored.context)
-            weights, identified = loadings(summaries.triangles, point.vector)
-            if not (identified & counting).any() or identified[counting].all():
+            pool = replace(summaries.groups, weight_sums=np.where(in_pool, summaries.groups.weight_sums, 0.0))
+            point = group_effect.point(replace(summaries, groups=pool))
+            effect_loadings, identified = loadings(summaries.r_factors, point.vector)
+            if identified[in_pool].all() or not identified[in_pool].any():
                 break
-            counting &= identified
+            in_pool &= identified
         for note in point.notes:
             warn(note)
-        if not identified.all():
-            warn(
-                SampleWarning(
-                    f"The effect is NaN in {counted(int((~identified).sum()), 'group')} that cannot identify it."
-                )
-            )
-        return group_effects(summaries.triangles, summaries.fits, point.vector), weights
+        if unidentified := int((~identified).sum()):
+            warn(SampleWarning(f"The effect is NaN in {counted(unidentified, 'group')} that cannot identify it."))
+        return combination(summaries.r_factors, summaries.fits[EXACT], point.vector), effect_loadings
 
     def to_frame(self, effect: str = INTERCEPT, at: At = None) -> pd.DataFrame:
         """A row for each group: its keys, and its effect in columns such as `q0.25`, ready for `gqr.second_stage`."""
@@ -125,8 +126,8 @@ class FirstStage:
 
     def _with_variances(self) -> Stored:
         if self._regressions is not None and self.quantiles != MEAN:
-            summaries = replace(self._summaries, variances=self._regressions.variances(self._summaries.fits))
-            self._stored = replace(self._stored, summaries=summaries)
+            fits = run_fitters([VARIANCES], self._regressions, self._summaries.fits)
+            self._stored = replace(self._stored, summaries=replace(self._summaries, fits=fits))
         self._regressions = None
         return self._stored
 
@@ -139,12 +140,13 @@ class FirstStage:
         """
         from scipy.special import ndtri
 
-        simultaneous, level = options.read_flag(simultaneous, "simultaneous"), options.read_level(level)
+        simultaneous = options.read_flag(simultaneous, "simultaneous")
+        level = options.read_level(level)
         summaries = self._with_variances().summaries
-        if summaries.variances is None:
+        if VARIANCES not in summaries.fits:
             raise NotApplicableError('These intervals are for quantiles, and this first stage has quantiles="mean".')
-        effects, weights = self._effects(effect, at)
-        variances = np.einsum("gp,gtpq,gq->gt", weights, summaries.variances, weights)
+        effects, effect_loadings = self._effects(effect, at)
+        variances = np.einsum("gp,gtpq,gq->gt", effect_loadings, summaries.fits[VARIANCES], effect_loadings)
         errors: Floats = np.where(np.isnan(effects), np.nan, np.sqrt(np.maximum(variances, 0)))
         # Groups are independent, so the largest |t| among G of them has this quantile.
         count = np.maximum(np.isfinite(errors).sum(axis=0), 1) if simultaneous else 1
@@ -162,12 +164,12 @@ class FirstStage:
 
     def save(self, path: PathLike) -> None:
         """Write the fits and their variances, whole or not at all. The file holds no micro row."""
-        stored.save(self._with_variances(), path)
+        file_format.save(self._with_variances(), path)
 
     @classmethod
     def load(cls, path: PathLike, *, context: Mapping[str, Any] | None = None) -> Self:
         """Read what `save` wrote. If the formula needed a `context`, give it again."""
-        return cls(stored.load(path, options.read_context(context)))
+        return cls(file_format.load(path, options.read_context(context)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._with_variances(),)

@@ -1,27 +1,27 @@
 """Results: one fit."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from gqr import limits, options
-from gqr.errors import NotApplicableError, OptionError, listing
-from gqr.inference import anderson_rubin, full_fit, uniform, wald, wild
+from gqr import options
+from gqr.errors import NotApplicableError, OptionError
+from gqr.inference import derived, full_fit, wald
+from gqr.inference.anderson_rubin import anderson_rubin
+from gqr.inference.draws import Draws
 from gqr.inference.estimates import Estimates, Terms
 from gqr.inference.overidentification import j_test
-from gqr.inference.systems import SecondStage
+from gqr.inference.uniform import uniform_critical_value, uniform_test
 from gqr.inference.wald import Contrast, Test, Weights
+from gqr.inference.wild import wild_p_values
 from gqr.report.maketables import MaketablesPlugIn
 from gqr.report.record import Fit
 from gqr.report.summary import Summary, summarise
 from gqr.sample import ledger
-
-
-def _randomness(draws: Any, seed: Any) -> tuple[int, int]:
-    return options.read_count(draws, "draws", 99, limits.DRAWS), options.read_count(seed, "seed", 0)
+from gqr.stage1.summaries import MEAN
+from gqr.stage2.solution import Solution
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,12 +29,11 @@ class Results(MaketablesPlugIn):
     """One fit. It is immutable and picklable, and holds no micro row.
 
     Frames of estimates have terms down and quantiles across; Chen's have (quantile, group quantile) across.
-    Wherever a term is asked for, the variable of an `i()` stands for all of its dummies.
+    Wherever terms are asked for, a variable stands for its dummies, and `*` for any text, as in `"rel::-*"`.
     """
 
     _fit: Fit
-    _stage: SecondStage
-    _groups: pd.Index
+    _solution: Solution | None = None  # None for estimates that were derived from others
 
     @property
     def _estimates(self) -> Estimates:
@@ -43,13 +42,15 @@ class Results(MaketablesPlugIn):
     def _level(self, level: float | None) -> float:
         return self._estimates.level if level is None else options.read_level(level)
 
-    def _one(self, term: str) -> int:
-        rows = self._estimates.find(term)
-        if len(rows) > 1:
-            raise OptionError(
-                f"This takes one term. Choose from: {listing(self._estimates.terms[row] for row in rows)}."
+    def _second_stage(self, method: str) -> Solution:
+        if self._solution is None:
+            raise NotApplicableError(
+                f"{method}() needs a fit's own second stage, and these estimates are derived from others. "
+                "Call it on a fit in which this effect is a term of the formula."
             )
-        return rows[0]
+        return self._solution
+
+    # The estimates
 
     @property
     def params(self) -> pd.DataFrame:
@@ -63,43 +64,65 @@ class Results(MaketablesPlugIn):
     def pvalues(self) -> pd.DataFrame:
         return self._estimates.frame(self._estimates.p_values)
 
+    def conf_int(self, level: float | None = None) -> pd.DataFrame:
+        """Pointwise intervals: `conf_int()["conf_low"]` and `["conf_high"]` are shaped like `params`."""
+        half_width = self._estimates.null_distribution.critical_value(self._level(level)) * self.std_errors
+        return pd.concat({"conf_low": self.params - half_width, "conf_high": self.params + half_width}, axis=1)
+
+    def tidy(self, level: float | None = None) -> pd.DataFrame:
+        """One row for each estimate."""
+        estimates = self._estimates
+        return estimates.tidy(estimates.find(None), estimates.null_distribution.critical_value(self._level(level)))
+
+    def vcov(self, terms: Terms = None) -> pd.DataFrame:
+        """The joint covariance over terms and quantiles."""
+        found = self._estimates.find(terms)
+        index = pd.MultiIndex.from_frame(pd.DataFrame(self._estimates.key_columns(found)))
+        return pd.DataFrame(self._estimates.covariance(found), index, index)
+
+    def combine(self, terms: Mapping[str, Mapping[str, float]]) -> "Results":
+        """New terms, each a linear combination of this fit's, at every quantile.
+
+        `fit.combine({"Boys": {"d": 1}, "Girls": {"d": 1, "d:girl": 1}})` gives each subgroup's total effect.
+        Names such as `"girls::2"` make an event study.
+        """
+        estimates = derived.combine(self._estimates, terms)
+        return Results(replace(self._fit, estimates=estimates, j_test=None))
+
+    # The sample
+
     @property
-    def nobs(self) -> int:
-        return self._fit.nobs
+    def nobs(self) -> int | None:
+        """None for a difference, whose two samples may share rows."""
+        return self._fit.row_counts[0] if len(self._fit.samples) == 1 else None
+
+    @property
+    def groups(self) -> pd.Index:
+        """The keys of the groups in the sample; for a difference, in either sample."""
+        keys = [sample.groups for sample in self._fit.samples]
+        if not keys:
+            return pd.Index([])
+        if len(keys) == 1:
+            return keys[0].copy(deep=True)
+        frames = [index.to_frame(index=False) for index in keys]
+        union = pd.concat(frames).drop_duplicates()
+        return union.set_index(list(union.columns)).index
 
     @property
     def n_groups(self) -> int:
-        return self._fit.n_groups
+        return self._fit.group_counts[0] if len(self._fit.samples) == 1 else len(self.groups)
 
     @property
     def n_clusters(self) -> int:
         """Under two-way clustering, the smaller number."""
-        return min(self._fit.cluster_counts)
-
-    @property
-    def groups(self) -> pd.Index:
-        """The keys of the groups in the sample."""
-        return self._groups.copy(deep=True)
+        return self._estimates.cluster_count
 
     @property
     def dropped(self) -> pd.DataFrame:
-        """The rows and whole groups left out, by reason."""
-        return ledger.to_frame(self._fit.dropped)
+        """The rows and whole groups left out, by reason; for a difference, those of both fits added up."""
+        return ledger.to_frame(ledger.add_up(*(sample.dropped for sample in self._fit.samples)))
 
-    def conf_int(self, level: float | None = None) -> pd.DataFrame:
-        """Pointwise intervals: `conf_int()["conf_low"]` and `["conf_high"]` are shaped like `params`."""
-        half = self._estimates.reference.critical(self._level(level)) * self.std_errors
-        return pd.concat({"conf_low": self.params - half, "conf_high": self.params + half}, axis=1)
-
-    def tidy(self, level: float | None = None) -> pd.DataFrame:
-        """One row for each estimate."""
-        return self._estimates.tidy(self._estimates.find(None), self._estimates.reference.critical(self._level(level)))
-
-    def vcov(self, terms: Terms = None) -> pd.DataFrame:
-        """The joint covariance over terms and quantiles."""
-        rows = self._estimates.find(terms)
-        index = pd.MultiIndex.from_frame(pd.DataFrame(self._estimates.labels(rows)))
-        return pd.DataFrame(self._estimates.covariance(rows), index, index)
+    # Inference across quantiles
 
     def contrast(self, weights: Weights, *, level: float | None = None) -> Contrast:
         """One linear combination, such as `{("d", 0.9): 1, ("d", 0.1): -1}`. Chen's keys add the group quantile."""
@@ -113,7 +136,12 @@ class Results(MaketablesPlugIn):
         self, term: Terms, *, level: float | None = None, draws: int = 10_000, seed: int = 0
     ) -> pd.DataFrame:
         """`tidy()` rows whose limits hold at once over all quantiles, and over all of a list of terms."""
-        return uniform.band(self._estimates, self._estimates.find(term), self._level(level), *_randomness(draws, seed))
+        estimates = self._estimates
+        terms = estimates.find(term)
+        critical_value = uniform_critical_value(
+            estimates, terms, self._level(level), Draws.read(draws=draws, seed=seed)
+        )
+        return estimates.tidy(terms, critical_value)
 
     def test(
         self, term: Terms, hypothesis: str = "zero", *, along: str | None = None, draws: int = 10_000, seed: int = 0
@@ -122,19 +150,26 @@ class Results(MaketablesPlugIn):
 
         For Chen, `along="quantile"` or `"group_quantile"` tests that it is constant along that index alone.
         """
-        return uniform.test(self._estimates, self._estimates.find(term), hypothesis, along, *_randomness(draws, seed))
+        terms = self._estimates.find(term)
+        return uniform_test(self._estimates, terms, hypothesis, along, Draws.read(draws=draws, seed=seed))
+
+    # Instruments and few clusters
 
     def j_test(self) -> pd.DataFrame:
         """Hansen's test of the overidentifying restrictions. For `model="random"` it is the Hausman test."""
-        return pd.DataFrame({"quantile": self._estimates.quantiles, **j_test(self._stage, self._fit.j)})
+        test = j_test(self._second_stage("j_test"))
+        quantiles = self._estimates.cells.quantiles
+        return pd.DataFrame(
+            {"quantile": quantiles, "statistic": test.statistics, "df": test.df, "p_value": test.p_values}
+        )
 
     def instrument_strength(self) -> pd.DataFrame:
         """Each endogenous term's cluster-robust F, partial R² and conditional F on the excluded instruments."""
-        if not self._fit.strength:
-            raise NotApplicableError(
-                "The model has no endogenous term, and so no instrument whose strength to measure."
-            )
-        return pd.DataFrame(self._fit.strength)
+        if self._fit.strength:
+            return pd.DataFrame(self._fit.strength)
+        if self._fit.specification.endogenous:
+            raise NotApplicableError("These estimates have no instruments of their own. Ask the fits behind them.")
+        raise NotApplicableError("The model has no endogenous term, and so no instrument whose strength to measure.")
 
     def anderson_rubin(self, term: str, *, value: float = 0.0, level: float | None = None) -> pd.DataFrame:
         """Confidence sets that stay valid with weak instruments, and the test that the effect is `value`.
@@ -142,16 +177,9 @@ class Results(MaketablesPlugIn):
         A set has a row for each of its pieces. Its `shape` is "bounded", "unbounded", "whole line",
         "disjoint" or "empty"; an empty one has NaN limits, and means that the instruments disagree.
         """
-        term = self._estimates.terms[self._one(term)]
-        regions = anderson_rubin.regions(self._stage, term, options.read_number(value, "value"), self._level(level))
-        rows = [
-            (term, quantile, region.shape, low, high, region.statistic, region.p_value)
-            for quantile, region in zip(self._estimates.quantiles, regions, strict=True)
-            for low, high in region.pieces or [(np.nan, np.nan)]
-        ]
-        return pd.DataFrame(
-            rows, columns=["term", "quantile", "shape", "conf_low", "conf_high", "statistic", "p_value"]
-        )
+        solution, estimates = self._second_stage("anderson_rubin"), self._estimates
+        column = estimates.terms[estimates.find_one(term)]
+        return anderson_rubin(solution, estimates, column, options.read_number(value, "value"), self._level(level))
 
     def wild_bootstrap(
         self, term: str, *, value: float = 0.0, distribution: str = "auto", draws: int = 9_999, seed: int = 0
@@ -160,15 +188,19 @@ class Results(MaketablesPlugIn):
 
         `distribution` is "rademacher" or "webb"; "auto" takes Webb's below 12 clusters.
         """
-        row, value, estimates = self._one(term), options.read_number(value, "value"), self._estimates
-        p_values = wild.p_values(self._stage, row, value, distribution, *_randomness(draws, seed))
-        frame = estimates.tidy([row], 0.0).iloc[:, :4]
+        solution = self._second_stage("wild_bootstrap")
+        position = self._estimates.find_one(term)
+        value = options.read_number(value, "value")
+        p_values = wild_p_values(solution, position, value, distribution, Draws.read(draws=draws, seed=seed))
+        frame = self._estimates.tidy([position], 0.0).drop(columns=["conf_low", "conf_high"])
         return frame.assign(statistic=(frame["estimate"] - value) / frame["std_error"], p_value=p_values)
 
     def to_linearmodels(self, quantile: float | str) -> Any:
         """One quantile's linearmodels fit on the absorbed summaries. Its errors are those of `small_sample=False`."""
-        position = 0 if self._estimates.group_quantiles else self._estimates.find_cell(quantile)
-        return full_fit.to_linearmodels(self._stage, position, self._fit.reading.outcome)
+        stage = self._second_stage("to_linearmodels").require_linear("linearmodels")
+        return full_fit.to_linearmodels(stage, self._estimates.cells.find(quantile), self._fit.specification.outcome)
+
+    # Output
 
     def summary(self) -> Summary:
         """How the formula was read, the estimates, what was dropped, and every warning."""
@@ -218,6 +250,6 @@ class Results(MaketablesPlugIn):
 
 
 def mean_record(mean: Any) -> Fit | None:
-    if mean is not None and not (isinstance(mean, Results) and mean._estimates.cells.tolist() == ["mean"]):
+    if mean is not None and not (isinstance(mean, Results) and mean._estimates.cells.keys == [MEAN]):
         raise OptionError('mean takes a CLP or MD fit made with quantiles="mean".')
     return None if mean is None else mean._fit

@@ -1,9 +1,8 @@
 """Run a kernel over groups on a pool of threads, with progress and a prompt stop on Ctrl-C."""
 
-import sys
+import math
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from concurrent.futures import ALL_COMPLETED, FIRST_COMPLETED, ThreadPoolExecutor, wait
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -11,35 +10,24 @@ import numpy as np
 
 from gqr.arrays import Ints
 from gqr.stage1.kernels.workspace import Batch, workspace
+from gqr.threads import ThreadOptions
 
 # Work is counted in rows x columns x quantiles, of which a core does some 200 million a second.
 # Less than this is over before a thread has started.
-TRIVIAL = 500_000
+TRIVIAL_WORK = 500_000
 # A task this large makes the cost of handing it out negligible.
-TASK = 8_000_000
-# A group this large, with over a quarter of all rows, is shared out by quantile.
-GIANT = 50_000
-QUANTILES_A_TASK = 5
-SECONDS_BEFORE_PROGRESS = 1.0
-
-
-@dataclass(frozen=True)
-class ThreadOptions:
-    threads: int = 1
-    progress: bool | None = False  # None shows it for long work, at a terminal or in a notebook
-    chosen: bool = False  # the user gave the number of threads
-
-    @property
-    def shows_progress(self) -> bool:
-        watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
-        return watched if self.progress is None else self.progress
+TASK_WORK = 8_000_000
+# A group with this many rows, and over a quarter of all rows, is shared out by quantile.
+GIANT_ROWS = 50_000
+QUANTILES_PER_TASK = 5
+TASKS_PER_THREAD = 16
+SECONDS_BETWEEN_CHECKS = 0.2
 
 
 class _Task(NamedTuple):
     groups: Ints
-    first: int
-    last: int
-    rows: int  # of its largest group
+    quantiles: range
+    largest_size: int
     work: float
 
 
@@ -47,34 +35,37 @@ def run(
     kernel: Callable[..., None],
     batch: Batch,
     groups: Ints,
-    quantiles: int,
-    pace: ThreadOptions,
+    quantile_count: int,
+    threads: ThreadOptions,
     label: str,
     *arguments: Any,
 ) -> None:
     """Call `kernel(batch, groups, workspace, first, last, *arguments)` until all groups and quantiles are done."""
-    columns, halt = len(batch.values), np.zeros(1, np.int64)
+    column_count = len(batch.values)
     sizes = np.diff(batch.starts)[groups]
+    halt = np.zeros(1, np.int64)
 
     def perform(task: _Task) -> float:
-        kernel(batch, task.groups, workspace(task.rows, columns, halt), task.first, task.last, *arguments)
+        memory = workspace(task.largest_size, column_count, halt)
+        kernel(batch, task.groups, memory, task.quantiles.start, task.quantiles.stop, *arguments)
         return task.work
 
-    whole = _Task(groups, 0, quantiles, int(sizes.max(initial=1)), float(sizes.sum()) * columns * quantiles)
-    if whole.work < TRIVIAL and whole.rows < GIANT and not pace.progress:
-        perform(whole)
+    work = float(sizes.sum()) * column_count * quantile_count
+    everything = _Task(groups, range(quantile_count), int(sizes.max(initial=1)), work)
+    if work < TRIVIAL_WORK and everything.largest_size < GIANT_ROWS and not threads.progress:
+        perform(everything)
         return
-    perform(_Task(groups[:0], 0, 0, 1, 0))  # Compile here, where Ctrl-C can reach.
-    tasks = _share_out(groups, sizes, columns, quantiles, pace.threads)
-    bar = _progress_bar(pace, label, sum(task.work for task in tasks))
-    pool = ThreadPoolExecutor(pace.threads, thread_name_prefix="gqr")
+    perform(_Task(groups[:0], range(0), 1, 0))  # Compile here, where Ctrl-C can reach.
+    tasks = _share_out(groups, sizes, column_count, quantile_count, threads.count)
+    bar = threads.progress_bar(label, work) if work >= TASK_WORK or threads.progress else None
+    pool = ThreadPoolExecutor(threads.count, thread_name_prefix="gqr")
     try:
         pending = {pool.submit(perform, task) for task in tasks}
         while pending:
-            done, pending = wait(pending, 0.2, FIRST_COMPLETED if bar else "ALL_COMPLETED")
-            work = sum(future.result() for future in done)
+            done, pending = wait(pending, SECONDS_BETWEEN_CHECKS, FIRST_COMPLETED if bar else ALL_COMPLETED)
+            work_done = sum(future.result() for future in done)
             if bar:
-                bar.update(work)
+                bar.update(work_done)
     finally:
         halt[0] = 1
         pool.shutdown(cancel_futures=True)
@@ -82,35 +73,25 @@ def run(
             bar.close()
 
 
-def _share_out(groups: Ints, sizes: Ints, columns: int, quantiles: int, threads: int) -> list[_Task]:
+def _share_out(groups: Ints, sizes: Ints, column_count: int, quantile_count: int, thread_count: int) -> list[_Task]:
     """Tasks with the largest groups first, so that the threads finish together."""
     order = np.argsort(-sizes, kind="stable")
     groups, sizes = groups[order], sizes[order]
-    giants = int(((sizes >= GIANT) & (4 * sizes > sizes.sum())).sum())
+    giant_count = int(((sizes >= GIANT_ROWS) & (4 * sizes > sizes.sum())).sum())
     tasks = []
-    for k in range(giants):  # The cut must not depend on the threads, or the rounding would.
-        for part in np.array_split(np.arange(quantiles), -(-quantiles // QUANTILES_A_TASK)):
-            work = float(sizes[k]) * columns * len(part)
-            tasks.append(_Task(groups[k : k + 1], int(part[0]), int(part[-1]) + 1, int(sizes[k]), work))
-    groups, sizes = groups[giants:], sizes[giants:]
-    works = sizes * float(columns * quantiles)
-    before = np.cumsum(works) - works
-    size = min(TASK, max(works.sum() / (16 * threads), TRIVIAL / 2))
-    cuts = [*np.flatnonzero(np.diff(before // size, prepend=-1)), len(groups)]
-    for start, stop in pairwise(cuts):
-        tasks.append(_Task(groups[start:stop], 0, quantiles, int(sizes[start]), float(works[start:stop].sum())))
+    for giant in range(giant_count):
+        # The cut must not depend on the threads, or the rounding would.
+        for part in np.array_split(np.arange(quantile_count), math.ceil(quantile_count / QUANTILES_PER_TASK)):
+            quantiles = range(int(part[0]), int(part[-1]) + 1)
+            work = float(sizes[giant]) * column_count * len(quantiles)
+            tasks.append(_Task(groups[giant : giant + 1], quantiles, int(sizes[giant]), work))
+
+    groups, sizes = groups[giant_count:], sizes[giant_count:]
+    work_by_group = sizes * float(column_count * quantile_count)
+    work_before = np.cumsum(work_by_group) - work_by_group
+    task_work = np.clip(work_by_group.sum() / (TASKS_PER_THREAD * thread_count), TRIVIAL_WORK / 2, TASK_WORK)
+    task_starts = np.flatnonzero(np.diff(work_before // task_work, prepend=-1))
+    for start, stop in pairwise([*task_starts, len(groups)]):
+        work = float(work_by_group[start:stop].sum())
+        tasks.append(_Task(groups[start:stop], range(quantile_count), int(sizes[start]), work))
     return tasks
-
-
-def _progress_bar(pace: ThreadOptions, label: str, total: float) -> Any:
-    if not pace.shows_progress or (total < TASK and not pace.progress):
-        return None
-    from tqdm import tqdm
-
-    return tqdm(
-        total=total,
-        desc=label,
-        delay=0 if pace.progress else SECONDS_BEFORE_PROGRESS,
-        leave=False,
-        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
-    )

@@ -1,7 +1,7 @@
 """The regressions of every group: factorisation, exact and smoothed fits, and Powell's variances.
 
-Fits are coordinates in each group's orthonormal columns Q, whose weights sum to one. So the first is
-the mean fitted value, and a column without rank in a group has a zero. Kernels are imported on
+A fit is a vector of coordinates in the group's orthonormal columns Q, whose weights sum to one. So its first
+entry is the mean fitted value, and a column without rank in the group has a zero. Kernels are imported on
 first use, since numba is slow to import.
 """
 
@@ -16,93 +16,100 @@ from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import ConvergenceError
 from gqr.stage1 import engine, fallback
 from gqr.stage1.bandwidths import Smoothing, hall_sheather
-from gqr.stage1.effects import has_rank
-from gqr.stage1.engine import ThreadOptions
+from gqr.stage1.coefficients import has_rank
 from gqr.stage1.kernels.workspace import Batch
+from gqr.threads import ThreadOptions
 
 
-class Factors(NamedTuple):
-    triangles: Floats  # (groups, columns, columns)
-    projections: Floats  # (groups, columns) the least-squares fit
-    marks: Floats  # (groups, FINGERPRINT_LENGTH) statistics that change if the rows do
+class Factorisation(NamedTuple):
+    r_factors: Floats  # (groups, p, p)
+    least_squares: Floats  # (groups, p) the least-squares fit
+    fingerprints: Floats  # (groups, FINGERPRINT_LENGTH) statistics that change if the rows do
 
 
-def make_batch(lines: Floats, weights: Floats | None, starts: Ints, varies: Bools) -> Batch:
-    """`lines` holds the outcome and the columns, and `varies` `(groups, columns)` which of them count."""
-    flags = np.zeros((len(varies), len(lines)), np.uint8)
+def make_batch(row_values: Floats, weights: Floats | None, starts: Ints, varies: Bools) -> Batch:
+    """`row_values` holds the outcome and then the columns; `varies` `(groups, columns)` says which of those count."""
+    flags = np.zeros((len(varies), len(row_values)), np.uint8)
     flags[:, 1:] = varies
     # A frame may lend read-only memory, for which numba would compile everything a second time.
     weights = np.zeros(1) if weights is None else np.require(weights, np.float64, ["C", "W"])
-    return Batch(lines, weights, starts.astype(np.int64), flags.ravel())
+    return Batch(row_values, weights, starts.astype(np.int64), flags.ravel())
 
 
-def factorise_groups(batch: Batch, pace: ThreadOptions) -> Factors:
+def factorise_groups(batch: Batch, threads: ThreadOptions) -> Factorisation:
     from gqr.stage1.kernels.design import FINGERPRINT_LENGTH, factorise
 
-    count, columns = len(batch.starts) - 1, len(batch.values)
-    factors = Factors(
-        np.empty((count, columns, columns)), np.zeros((count, columns)), np.empty((count, FINGERPRINT_LENGTH))
+    group_count = len(batch.starts) - 1
+    p = len(batch.values)
+    factorisation = Factorisation(
+        r_factors=np.empty((group_count, p, p)),
+        least_squares=np.zeros((group_count, p)),
+        fingerprints=np.empty((group_count, FINGERPRINT_LENGTH)),
     )
-    engine.run(factorise, batch, np.arange(count), 1, ThreadOptions(pace.threads), "", *factors)
-    return factors
+    engine.run(factorise, batch, np.arange(group_count), 1, threads.silent(), "", *factorisation)
+    return factorisation
 
 
 @dataclass(frozen=True)
 class Regressions:
-    """Some groups of a batch, ready to be fitted. Results have one entry for each of them."""
+    """Some groups of a batch, ready to be fitted. Results have one entry for each of those groups."""
 
     batch: Batch
-    groups: Ints
-    triangles: Floats  # of these groups, for the batch's columns
+    groups: Ints  # their positions in the batch
+    r_factors: Floats  # of these groups, for the batch's columns
     quantiles: Floats
-    pace: ThreadOptions
-    describe: Callable[[int], str]
+    threads: ThreadOptions
+    describe_group: Callable[[int], str]
 
     @property
     def _sizes(self) -> Ints:
         return np.diff(self.batch.starts)[self.groups]
 
     @property
-    def _ranked(self) -> Bools:
-        return has_rank(self.triangles)
+    def _fits_shape(self) -> tuple[int, int, int]:
+        """Kernels index their output by the batch's groups: `(batch groups, quantiles, p)`."""
+        return len(self.batch.starts) - 1, len(self.quantiles), len(self.batch.values)
 
     def _run(self, kernel: Callable[..., None], label: str, *arguments: object) -> None:
-        engine.run(kernel, self.batch, self.groups, len(self.quantiles), self.pace, label, *arguments)
+        engine.run(kernel, self.batch, self.groups, len(self.quantiles), self.threads, label, *arguments)
 
-    def _for_batch(self, values: Floats) -> Floats:
-        """A new array with an entry for every group of the batch, as kernels index them."""
-        whole = np.zeros((len(self.batch.starts) - 1, *values.shape[1:]))
-        whole[self.groups] = values
-        return whole
+    def _to_batch(self, values: Floats) -> Floats:
+        """A new array with an entry for every group of the batch."""
+        in_batch = np.zeros((len(self.batch.starts) - 1, *values.shape[1:]))
+        in_batch[self.groups] = values
+        return in_batch
 
-    def _own(self, whole: Floats) -> Floats:
-        return whole if len(whole) == len(self.groups) else whole[self.groups]
+    def _from_batch(self, in_batch: Floats) -> Floats:
+        return in_batch if len(in_batch) == len(self.groups) else in_batch[self.groups]
 
     def exact(self) -> Floats:
-        """`(groups, quantiles, columns)`"""
+        """`(groups, quantiles, p)`"""
         from gqr.stage1.kernels.exact import fit_exact
 
-        shape = (len(self.batch.starts) - 1, len(self.quantiles), len(self.batch.values))
+        shape = self._fits_shape
         limits.check_memory(np.prod(shape, dtype=float), "The first stage's fits", "Ask for fewer quantiles.")
         fits = np.zeros(shape)
         self._run(fit_exact, "first stage", self.quantiles, fits)
-        fits = self._own(fits)
+        fits = self._from_batch(fits)
         if np.isnan(fits.sum()):
-            for group, t in np.argwhere(np.isnan(fits[:, :, 0])):
-                fits[group, t, self._ranked[group]] = self._fall_back(group, self.quantiles[t])
+            ranked = has_rank(self.r_factors)
+            for group, position in np.argwhere(np.isnan(fits[:, :, 0])):
+                fits[group, position, ranked[group]] = self._fall_back(group, ranked[group], self.quantiles[position])
         return fits
 
-    def _fall_back(self, group: int, quantile: float) -> Floats:
-        batch, kept = self.batch, np.flatnonzero(self._ranked[group])
-        rows = slice(*batch.starts[self.groups[group] : self.groups[group] + 2])
-        outcome, triangle = batch.values[0, rows], self.triangles[group][np.ix_(kept, kept)]
-        centred = batch.values[kept[1:], rows] - triangle[0, 1:, None]
-        design = np.vstack([np.ones(len(outcome)), np.linalg.solve(triangle[1:, 1:].T, centred)]).T
+    def _fall_back(self, group: int, ranked: Bools, quantile: float) -> Floats:
+        batch = self.batch
+        rows = slice(batch.starts[self.groups[group]], batch.starts[self.groups[group] + 1])
+        columns = np.flatnonzero(ranked)
+        outcome = batch.values[0, rows]
+        r_factor = self.r_factors[group][np.ix_(columns, columns)]
+        centred = batch.values[columns[1:], rows] - r_factor[0, 1:, None]
+        design = np.vstack([np.ones(len(outcome)), np.linalg.solve(r_factor[1:, 1:].T, centred)]).T
         weights = batch.weights[rows] if batch.weights[0] > 0 else np.ones(len(outcome))
-        fit = fallback.solve(outcome, design, weights, triangle, quantile)
+        fit = fallback.solve(outcome, design, weights, r_factor, quantile)
         if fit is None:
             raise ConvergenceError(
-                f"No solver found the {quantile:g} quantile of {self.describe(group)}. "
+                f"No solver found the {quantile:g} quantile of {self.describe_group(group)}. "
                 "Look there for extreme values or weights, and for nearly collinear columns."
             )
         return fit
@@ -111,31 +118,38 @@ class Regressions:
         """The fits, NaN where Newton's method failed, and their bandwidths `(groups, quantiles)`."""
         from gqr.stage1.kernels.smoothed import fit_smoothed
 
-        widths = smoothing.widths(self._sizes, self._ranked.sum(axis=1) - 1)
-        widths, fits = self._for_batch(np.outer(widths, np.ones(len(self.quantiles)))), self._for_batch(exact)
-        relative, bounded = smoothing.rule == "auto", smoothing.kernel != "gaussian"
-        self._run(fit_smoothed, "smoothing", self.quantiles, relative, bounded, widths, fits)
-        return self._own(fits), self._own(widths)
+        slope_counts = has_rank(self.r_factors).sum(axis=1) - 1
+        by_group = smoothing.bandwidths(self._sizes, slope_counts)
+        bandwidths = self._to_batch(np.outer(by_group, np.ones(len(self.quantiles))))
+        fits = self._to_batch(exact)
+        in_spreads = smoothing.rule == "auto"
+        is_epanechnikov = smoothing.kernel == "epanechnikov"
+        self._run(fit_smoothed, "smoothing", self.quantiles, in_spreads, is_epanechnikov, bandwidths, fits)
+        return self._from_batch(fits), self._from_batch(bandwidths)
 
     def variances(self, exact: Floats) -> Floats:
-        """Powell's τ(1−τ) J⁻¹ Σw²qq' J⁻¹ `(groups, quantiles, columns, columns)`; NaN without residuals."""
+        """Powell's τ(1−τ) J⁻¹ Σw²qq' J⁻¹ `(groups, quantiles, p, p)`; NaN for a fit without residuals."""
         from gqr.stage1.kernels.powell import sandwich
 
-        count, columns = len(self.batch.starts) - 1, len(self.batch.values)
-        shape = (count, len(self.quantiles), columns, columns)
+        group_count, quantile_count, p = self._fits_shape
+        shape = (group_count, quantile_count, p, p)
         limits.check_memory(np.prod(shape, dtype=float), "The groups' variances", "Ask for fewer quantiles.")
-        breads, meats = np.zeros(shape), np.zeros((count, columns, columns))
-        widths = self._for_batch(hall_sheather(self._sizes, self.quantiles))
-        self._run(sandwich, "variances", self._for_batch(exact), widths, breads, meats)
-        breads, meats = self._own(breads), self._own(meats)
-        unranked = np.eye(columns) * ~self._ranked[:, None, :]
-        for t, quantile in enumerate(self.quantiles):
-            known = np.isfinite(breads[:, t, 0, 0])
-            level = breads[known, t, :1, :1]
-            inverse = _inverse(breads[known, t] / level + unranked[known]) / level
-            breads[known, t] = quantile * (1 - quantile) * inverse @ meats[known] @ inverse
-            breads[~known, t] = np.nan
-        return breads
+        jacobians = np.zeros(shape)
+        score_products = np.zeros((group_count, p, p))
+        bandwidths = self._to_batch(hall_sheather(self._sizes, self.quantiles))
+        self._run(sandwich, "variances", self._to_batch(exact), bandwidths, jacobians, score_products)
+        jacobians = self._from_batch(jacobians)
+        score_products = self._from_batch(score_products)
+
+        padding = np.eye(p) * ~has_rank(self.r_factors)[:, None, :]  # Makes columns without rank invertible.
+        variances = jacobians  # Each quantile's takes its Jacobian's place, to halve the memory.
+        for position, quantile in enumerate(self.quantiles):
+            known = np.isfinite(jacobians[:, position, 0, 0])
+            density = jacobians[known, position, :1, :1]
+            inverse = _inverse(jacobians[known, position] / density + padding[known]) / density
+            variances[known, position] = quantile * (1 - quantile) * inverse @ score_products[known] @ inverse
+            variances[~known, position] = np.nan
+        return variances
 
 
 def _inverse(matrices: Floats) -> Floats:

@@ -1,9 +1,9 @@
 """Group summaries: all that later steps know of the micro rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,15 @@ import pandas as pd
 from gqr.arrays import Bools, Floats, Ints
 from gqr.formula.columns import Column
 from gqr.sample.build import Design, EmptySampleError
+from gqr.sample.complete import Request
 from gqr.sample.groups import Groups
-from gqr.stage1.effects import has_rank
+from gqr.stage1.coefficients import has_rank
+from gqr.stage1.fitters import Fitter
 
 Quantile = float | Literal["mean"]
 MEAN: tuple[Quantile, ...] = ("mean",)
 
-# The axes of each array that run over the constant and the varying columns.
-_COLUMN_AXES = {"triangles": (1, 2), "projections": (1,), "fits": (2,), "smoothed": (2,), "variances": (2, 3)}
-ARRAYS = ("means", "varies", "ranges", "marks", *_COLUMN_AXES)
+_ARRAYS = ("means", "varies", "ranges", "r_factors", "least_squares", "fingerprints")
 
 
 @dataclass(frozen=True)
@@ -29,20 +29,24 @@ class Summaries:
     `p` counts the constant and the `varying` columns: those that vary within some group.
     """
 
+    request: Request  # the formula and the weights that they were made for
     groups: Groups
     design: Design
     quantiles: tuple[Quantile, ...]
     varying: tuple[int, ...]  # positions in the design; instruments come last
     means: Floats  # (groups, design columns)
     varies: Bools  # (groups, p - 1)
-    ranges: Floats  # (groups, p - 1, 2)
-    triangles: Floats  # (groups, p, p) R; a column without rank in a group has a line of zeros
-    projections: Floats  # (groups, p) the least-squares fit
-    marks: Floats  # (groups, marks) statistics that change if the rows do
-    fits: Floats  # (groups, quantiles, p)
-    smoothed: Floats | None = None  # like `fits`
-    variances: Floats | None = None  # (groups, quantiles, p, p) of `fits`
-    incomplete: dict[str, pd.Index] = field(default_factory=dict)  # the clusters that had missing values
+    ranges: Floats  # (groups, p - 1, 2) the least and the greatest value
+    r_factors: Floats  # (groups, p, p); a column without rank in a group has a row of zeros
+    least_squares: Floats  # (groups, p) the least-squares fit
+    fingerprints: Floats  # (groups, statistics) that change if the rows do
+    fits: Mapping[Fitter, Floats] = field(default_factory=dict)  # each (groups, quantiles, p), or (..., p, p)
+    incomplete_clusters: dict[str, pd.Index] = field(default_factory=dict)  # those that had missing values
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """By field, the arrays that describe each group's rows."""
+        return {name: getattr(self, name) for name in _ARRAYS}
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -53,22 +57,38 @@ class Summaries:
         return tuple(self.columns[position] for position in self.varying)
 
     @cached_property
+    def _coordinates(self) -> dict[Column, int]:
+        return {column: coordinate for coordinate, column in enumerate(self.varying_columns, start=1)}
+
+    def coordinate(self, column: Column) -> int | None:
+        """A column's position among the p, or None if it varies within no group."""
+        return self._coordinates.get(column)
+
+    def is_micro(self, column: Column) -> bool:
+        """Whether it is listed as micro, and does vary within groups."""
+        return column.role == "micro" and column in self._coordinates
+
+    def columns_listed_as(self, *roles: str) -> list[Column]:
+        return [column for column in self.columns if column.role in roles]
+
+    @cached_property
     def ranked(self) -> Bools:
-        """`(groups, p)`"""
-        return has_rank(self.triangles)
-
-    def is_micro(self, position: int) -> bool:
-        return self.columns[position].role == "micro" and position in self.varying
-
-    def _arrays(self) -> dict[str, Floats]:
-        return {name: getattr(self, name) for name in ARRAYS if getattr(self, name) is not None}
+        """`(groups, p)`: which columns have rank of their own in each group."""
+        return has_rank(self.r_factors)
 
     def take(self, positions: Ints, groups: Groups | None = None) -> Self:
-        arrays = {name: values[positions] for name, values in self._arrays().items()}
-        taken = replace(self, groups=self.groups.take(positions) if groups is None else groups, **arrays)  # type: ignore[arg-type]
-        return taken.with_varying([self.varying[k] for k in np.flatnonzero(taken.varies.any(axis=0))])
+        """Some groups. `groups` describes them, if the caller has that already."""
+        taken = replace(
+            self,
+            groups=self.groups.take(positions) if groups is None else groups,
+            fits={fitter: fits[positions] for fitter, fits in self.fits.items()},
+            **{name: values[positions] for name, values in self.arrays.items()},
+        )
+        still_varying = np.flatnonzero(taken.varies.any(axis=0))
+        return taken.with_varying([self.varying[k] for k in still_varying])
 
     def without(self, unwanted: Bools, reason: str, ordinary: bool = False) -> Self:
+        """The other groups, with these counted as dropped. An `ordinary` reason gives no warning."""
         if not unwanted.any():
             return self
         groups = self.groups.without(unwanted, reason, ordinary)
@@ -76,21 +96,53 @@ class Summaries:
             raise EmptySampleError(groups.dropped)
         return self.take(np.flatnonzero(~unwanted), groups)
 
+    def at_quantiles(self, quantiles: Sequence[Quantile]) -> Self:
+        """With the fits at some of the quantiles only."""
+        if tuple(quantiles) == self.quantiles:
+            return self
+        positions = [self.quantiles.index(quantile) for quantile in quantiles]
+        fits = {fitter: values[:, positions] for fitter, values in self.fits.items()}
+        return replace(self, quantiles=tuple(quantiles), fits=fits)
+
     def with_varying(self, varying: Sequence[int]) -> Self:
-        """The same summaries with columns that vary in no group added to, or taken from, `varying`."""
+        """The same summaries, with columns that vary in no group added to `varying` or taken from it."""
         if tuple(varying) == self.varying:
             return self
-        known = np.array([True, *(position in self.varying for position in varying)])
-        source = np.array([0, *(self.varying.index(p) + 1 for p in varying if p in self.varying)])
-        arrays = {}
-        for name, values in self._arrays().items():
-            for axis in _COLUMN_AXES.get(name, ()):
-                wider = np.zeros((*values.shape[:axis], len(known), *values.shape[axis + 1 :]))
-                np.moveaxis(wider, axis, 0)[known] = np.moveaxis(values, axis, 0)[source]
-                arrays[name] = values = wider
+        is_kept = np.array([position in self.varying for position in varying], bool)
+        sources = np.array([self.varying.index(position) for position in varying if position in self.varying], int)
+
+        def realigned(values: Floats, first_axis: int) -> Floats:
+            """Every axis from `first_axis` on runs over the p coordinates. A new coordinate is zero."""
+            for axis in range(first_axis, values.ndim):
+                wider = np.zeros((*values.shape[:axis], 1 + len(varying), *values.shape[axis + 1 :]))
+                np.moveaxis(wider, axis, 0)[np.append(True, is_kept)] = np.moveaxis(values, axis, 0)[
+                    np.append(0, sources + 1)
+                ]
+                values = wider
+            return values
+
         means = self.means[:, list(varying)]
-        arrays["triangles"][:, 0, 1:] = means
-        arrays["varies"], arrays["ranges"] = np.zeros(means.shape, bool), np.stack([means, means], axis=2)
-        arrays["varies"][:, known[1:]] = self.varies[:, source[1:] - 1]
-        arrays["ranges"][:, known[1:]] = self.ranges[:, source[1:] - 1]
-        return replace(self, varying=tuple(varying), **arrays)  # type: ignore[arg-type]
+        r_factors = realigned(self.r_factors, 1)
+        r_factors[:, 0, 1:] = means
+        varies = np.zeros(means.shape, bool)
+        varies[:, is_kept] = self.varies[:, sources]
+        ranges = np.stack([means, means], axis=2)
+        ranges[:, is_kept] = self.ranges[:, sources]
+        return replace(
+            self,
+            varying=tuple(varying),
+            varies=varies,
+            ranges=ranges,
+            r_factors=r_factors,
+            least_squares=realigned(self.least_squares, 1),
+            fits={fitter: realigned(fits, 2) for fitter, fits in self.fits.items()},
+        )
+
+
+def concatenate(parts: Sequence[Summaries], groups: Groups) -> Summaries:
+    """The summaries of several sets of groups with one design. `groups` describes them all, in the same order."""
+    varying = sorted({position for part in parts for position in part.varying})
+    parts = [part.with_varying(varying) for part in parts]
+    arrays: dict[str, Any] = {name: np.concatenate([part.arrays[name] for part in parts]) for name in _ARRAYS}
+    fits = {fitter: np.concatenate([part.fits[fitter] for part in parts]) for fitter in parts[0].fits}
+    return replace(parts[0], groups=groups, fits=fits, **arrays)

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gqr.arrays import Ints
-from gqr.errors import ConvergenceError
+from gqr.arrays import Floats, Ints
 from gqr.sample.build import EmptySampleError, Sample
+from gqr.sample.complete import Request
 from gqr.sample.ledger import TOO_SMALL
-from gqr.stage1 import reuse
-from gqr.stage1.bandwidths import Smoothing
-from gqr.stage1.effects import has_rank
-from gqr.stage1.engine import ThreadOptions
+from gqr.stage1.coefficients import has_rank
+from gqr.stage1.fitters import EXACT, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
+from gqr.stage1.reuse import SavedFits
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
+from gqr.threads import ThreadOptions
 
 
 @dataclass(frozen=True)
@@ -21,60 +21,89 @@ class Plan:
     """What the estimators need of the first stage."""
 
     quantiles: tuple[Quantile, ...]
-    min_df: int = 1
-    pace: ThreadOptions = ThreadOptions()  # noqa: RUF009 (it is frozen)
-    smoothing: Smoothing | None = None
-    variances: bool = False
-    saved: Summaries | None = None  # a first stage to take the exact fits from
-    between_only: bool = False  # no estimator uses a group in which a group-level column varies
+    min_df: int
+    fitters: tuple[Fitter, ...]
+    saved: SavedFits | None = None
 
 
-def summarise(sample: Sample, plan: Plan) -> tuple[Summaries, Regressions]:
-    """The summaries, and the regressions behind them, which hold on to the micro rows."""
-    columns = [sample.design.columns[position] for position in sample.varying]
-    regressor = np.array([True, *(column.role != "instrument" for column in columns)])
+def summarise(sample: Sample, request: Request, plan: Plan, threads: ThreadOptions) -> tuple[Summaries, Regressions]:
+    """The summaries with the plan's fits, and the regressions behind them, which hold on to the micro rows."""
+    summaries, regressions = _factorise(sample, request, plan, threads)
+    known: dict[Fitter, Floats] = {}
+    if plan.saved is not None:
+        known[EXACT] = plan.saved.matched_to(summaries)
+    elif plan.quantiles == MEAN:  # The factorisation has fitted the mean already.
+        known[EXACT] = summaries.least_squares[:, None, :]
+    return replace(summaries, fits=run_fitters(plan.fitters, regressions, known)), regressions
+
+
+def _factorise(sample: Sample, request: Request, plan: Plan, threads: ThreadOptions) -> tuple[Summaries, Regressions]:
+    """Each group's QR, without the groups that are too small for it."""
     rows = (sample.row_values, sample.weights, sample.layout.starts)
-    batch = make_batch(*rows, sample.varies & regressor[1:])
-    factors = factorise_groups(batch, plan.pace)
-    own = factors.triangles
-    if not regressor.all():  # An instrument that varies is one more column of the QR, but not of the fits.
-        factors = factors._replace(triangles=factorise_groups(make_batch(*rows, sample.varies), plan.pace).triangles)
-    small = sample.groups.sizes - has_rank(own).sum(axis=1) < plan.min_df
-    groups = sample.groups.without(small, TOO_SMALL, ordinary=True) if small.any() else sample.groups
+    is_regressor = np.array([sample.design.columns[position].role != "instrument" for position in sample.varying], bool)
+    batch = make_batch(*rows, sample.varies & is_regressor)
+    of_regressors = factorise_groups(batch, threads)
+    r_factors = of_regressors.r_factors
+    if not is_regressor.all():  # An instrument that varies is one more column of the QR, but not of the fits.
+        r_factors = factorise_groups(make_batch(*rows, sample.varies), threads).r_factors
+
+    too_small = sample.groups.sizes - has_rank(of_regressors.r_factors).sum(axis=1) < plan.min_df
+    groups = sample.groups
+    kept: Ints | slice = slice(None)  # Unlike positions, a slice copies nothing.
+    if too_small.any():
+        groups = groups.without(too_small, TOO_SMALL, ordinary=True)
+        kept = np.flatnonzero(~too_small)
     if not len(groups):
         raise EmptySampleError(groups.dropped)
-    kept: Ints | slice = np.flatnonzero(~small) if small.any() else slice(None)
+
     means = sample.midpoints
-    means[:, list(sample.varying)] = factors.triangles[:, 0, 1:]
+    means[:, list(sample.varying)] = r_factors[:, 0, 1:]
     summaries = Summaries(
-        groups,
-        sample.design,
-        plan.quantiles,
-        sample.varying,
-        *(values[kept] for values in (means, sample.varies, sample.ranges, *factors)),  # type: ignore[arg-type]
-        fits=factors.projections[kept, None, :],  # type: ignore[misc]
-        incomplete=sample.incomplete_clusters,
+        request=request,
+        groups=groups,
+        design=sample.design,
+        quantiles=plan.quantiles,
+        varying=sample.varying,
+        means=means[kept],
+        varies=sample.varies[kept],
+        ranges=sample.ranges[kept],
+        r_factors=r_factors[kept],
+        least_squares=of_regressors.least_squares[kept],
+        fingerprints=of_regressors.fingerprints[kept],
+        incomplete_clusters=sample.incomplete_clusters,
     )
-    quantiles = np.array(() if plan.quantiles == MEAN else plan.quantiles, np.float64)
     regressions = Regressions(
-        batch, np.flatnonzero(~small), own[kept], quantiles, plan.pace, lambda g: f"the group {groups.describe(g)}"
+        batch=batch,
+        groups=np.flatnonzero(~too_small),
+        r_factors=of_regressors.r_factors[kept],
+        quantiles=np.array(() if plan.quantiles == MEAN else plan.quantiles, np.float64),
+        threads=threads,
+        describe_group=lambda group: f"the group {groups.describe(group)}",
     )
-    return _fit(summaries, regressions, plan), regressions
+    return summaries, regressions
 
 
-def _fit(summaries: Summaries, regressions: Regressions, plan: Plan) -> Summaries:
-    if plan.saved is not None:
-        summaries = replace(summaries, fits=reuse.saved_fits(plan.saved, summaries, plan.between_only))
-    elif plan.quantiles != MEAN:
-        summaries = replace(summaries, fits=regressions.exact())
-    if plan.variances:
-        summaries = replace(summaries, variances=regressions.variances(summaries.fits))
-    if plan.smoothing is not None:
-        smoothed, _ = regressions.smoothed(summaries.fits, plan.smoothing)
-        for group, t in np.argwhere(np.isnan(smoothed[:, :, 0]))[:1]:
-            raise ConvergenceError(
-                f"The smoothed fit did not converge at the {plan.quantiles[t]:g} quantile of "
-                f'{regressions.describe(group)}. Try a wider bandwidth, or bandwidth="auto".'
-            )
-        summaries = replace(summaries, smoothed=smoothed)
-    return summaries
+def from_group_effects(
+    sample: Sample, request: Request, quantiles: tuple[Quantile, ...], fitters: tuple[Fitter, ...]
+) -> Summaries:
+    """Each row as a group whose only coefficient is known: `request.outcomes` has a column for each quantile.
+
+    Those columns stand for the results of whichever `fitters` the estimator asks for.
+    """
+    count = len(sample.groups)
+    effects = np.column_stack([sample.groups.numbers[name] for name in request.outcomes])
+    return Summaries(
+        request=request,
+        groups=sample.groups,
+        design=sample.design,
+        quantiles=quantiles,
+        varying=(),
+        means=sample.midpoints,
+        varies=sample.varies,
+        ranges=sample.ranges,
+        r_factors=np.ones((count, 1, 1)),
+        least_squares=np.zeros((count, 1)),
+        fingerprints=np.zeros((count, 0)),
+        fits=dict.fromkeys(fitters, effects[:, :, None]),
+        incomplete_clusters=sample.incomplete_clusters,
+    )

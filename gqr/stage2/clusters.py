@@ -1,14 +1,19 @@
 """Which cluster each group is in, and sums by cluster."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from gqr import limits
-from gqr.arrays import Floats, Ints
+from gqr.arrays import Bools, Floats, Ints
 from gqr.sample.grouping import joint_codes, rank_codes
 from gqr.sample.groups import Groups
+
+# By column, each cluster's value. It is empty where nothing in the data names the clusters.
+ClusterLabels = Mapping[str, pd.Index]
 
 
 def level_codes(groups: Groups, names: tuple[str, ...]) -> Ints:
@@ -18,49 +23,86 @@ def level_codes(groups: Groups, names: tuple[str, ...]) -> Ints:
 
 def is_nested(inner: Ints, outer: Ints) -> bool:
     """Whether each level of `inner` lies within one level of `outer`."""
-    owner = np.zeros(inner.max() + 1, np.int64)
-    owner[inner] = outer
-    return bool((owner[inner] == outer).all())
+    outer_of_level = np.zeros(inner.max() + 1, np.int64)
+    outer_of_level[inner] = outer
+    return bool((outer_of_level[inner] == outer).all())
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """One way of putting the groups into clusters."""
+
+    codes: Ints  # (groups,) each group's cluster
+    labels: ClusterLabels
+
+    @classmethod
+    def by(cls, groups: Groups, names: tuple[str, ...]) -> Self:
+        codes = level_codes(groups, names)
+        a_member = np.zeros(codes.max() + 1, np.int64)
+        a_member[codes] = np.arange(len(codes))
+        return cls(codes, {name: groups.labels[name].take(a_member) for name in names})
+
+    @property
+    def count(self) -> int:
+        return int(self.codes.max()) + 1
 
 
 @dataclass(frozen=True)
 class Clusters:
-    ways: tuple[Ints, ...]  # each group's cluster; under two-way clustering, by either column and then by both
+    ways: tuple[Clustering, ...]  # one; or, under two-way clustering, by either column and then by both
 
     @classmethod
-    def of(cls, groups: Groups, names: tuple[str, ...]) -> Self:
-        if not names:
-            return cls((np.arange(len(groups)),))
-        keys = [names] if len(names) == 1 else [names[:1], names[1:], names]
-        return cls(tuple(level_codes(groups, key) for key in keys))
+    def of(cls, groups: Groups, columns: tuple[str, ...], group_keys: tuple[str, ...]) -> Self:
+        """By the cluster `columns`. Without any, each group is a cluster, labelled by its `group_keys`."""
+        if not columns:
+            return cls((Clustering(np.arange(len(groups)), {name: groups.labels[name] for name in group_keys}),))
+        if len(columns) == 1:
+            return cls((Clustering.by(groups, columns),))
+        return cls(tuple(Clustering.by(groups, names) for names in (columns[:1], columns[1:], columns)))
 
     @property
-    def two_way(self) -> bool:
+    def is_two_way(self) -> bool:
         return len(self.ways) > 1
+
+    @property
+    def codes(self) -> Ints:
+        """Each group's cluster, for methods that take one-way clustering only."""
+        (way,) = self.ways
+        return way.codes
 
     @property
     def count(self) -> int:
         """Under two-way clustering, the smaller number."""
-        return min(int(codes.max()) + 1 for codes in self.ways)
+        return min(way.count for way in self.ways)
 
     @property
     def are_groups(self) -> bool:
-        return self.count == len(self.ways[0])
+        return not self.is_two_way and self.count == len(self.codes)
 
-    def take(self, kept: Ints) -> Self:
-        return type(self)(tuple(rank_codes(codes[kept])[0] for codes in self.ways))
+    def take(self, kept: Bools) -> Self:
+        """Of some groups, numbered afresh and without labels."""
+        return type(self)(tuple(Clustering(rank_codes(way.codes[kept])[0], {}) for way in self.ways))
+
+    def sums(self, by_group: Floats) -> tuple[Floats, ...]:
+        """`(groups, ...)` summed to `(clusters, ...)`, for each way."""
+        flat = by_group.reshape(len(by_group), -1)
+        ones = np.ones((len(by_group), 1))
+        return tuple(cross_sums(ones, flat, way.codes).reshape(-1, *by_group.shape[1:]) for way in self.ways)
 
 
-def cross_sums(left: Floats, right: Floats, codes: Ints) -> Floats:
-    """Each cluster's left'right `(clusters, left columns, right columns)`, given each row's cluster."""
+def cross_sums(left: Floats, right: Floats, cluster_of_row: Ints) -> Floats:
+    """Each cluster's left'right `(clusters, left columns, right columns)`."""
     from scipy.sparse import csc_array
 
-    (rows, width), count = left.shape, int(codes.max()) + 1
+    row_count, width = left.shape
+    cluster_count = int(cluster_of_row.max()) + 1
     limits.check_memory(
-        float(count) * width * right.shape[1],
-        f"The contributions of {count:,} clusters to {width:,} terms",
+        float(cluster_count) * width * right.shape[1],
+        f"The contributions of {cluster_count:,} clusters to {width:,} terms",
         "Absorb dummies with fe(), or ask for fewer quantiles.",
     )
-    places = (codes * width)[:, None] + np.arange(width)
-    spread = csc_array((left.ravel(), places.ravel(), np.arange(rows + 1) * width), shape=(count * width, rows))
-    return (spread @ right).reshape(count, width, -1)
+    # left' with each row moved into its cluster's block, so that one sparse product makes all the sums.
+    positions = (cluster_of_row * width)[:, None] + np.arange(width)
+    contents = (left.ravel(), positions.ravel(), np.arange(row_count + 1) * width)
+    blocks = csc_array(contents, shape=(cluster_count * width, row_count))
+    return (blocks @ right).reshape(cluster_count, width, -1)

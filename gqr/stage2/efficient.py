@@ -6,70 +6,77 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.errors import IdentificationError
-from gqr.stage1.effects import loadings
-from gqr.stage2.absorb import Effect
+from gqr.formula.columns import Column
+from gqr.stage1.coefficients import loadings
+from gqr.stage1.fitters import EXACT, VARIANCES
 from gqr.stage2.clusters import Clusters
-from gqr.stage2.linear import solve
-from gqr.stage2.stack import Stack
-from gqr.stage2.system import Roles, System, assemble
+from gqr.stage2.keys import Deviation, Key
+from gqr.stage2.linear import TwoStageLeastSquares
+from gqr.stage2.stacking import Stack
+from gqr.stage2.system import Model, System, assemble
 
 
-def averaging_instruments(stack: Stack, micro: list[int], shares: Floats) -> Floats:
-    """Instruments `(rows, micro)` whose moments are Σ share·(β̂ − β), each slope over the groups that identify it."""
-    summaries, p = stack.summaries, stack.summaries.triangles.shape[1]
-    values = np.zeros((len(shares), p, len(micro)))
-    for k, position in enumerate(micro):
-        weights, identified = loadings(summaries.triangles, np.eye(p)[1 + summaries.varying.index(position)])
+def averaging_instruments(stack: Stack, micro: list[Column], shares: Floats) -> dict[Key, Floats]:
+    """In place of ẋ, instruments whose moments are Σ share·(β̂ − β), each slope over the groups that identify it."""
+    summaries = stack.summaries
+    unit_vectors = np.eye(summaries.r_factors.shape[1])
+    instruments: dict[Key, Floats] = {}
+    for column in micro:
+        slope_loadings, identified = loadings(summaries.r_factors, unit_vectors[summaries.coordinate(column)])
         if not identified.any():
             raise IdentificationError(
-                f"No group identifies its own slope of {summaries.columns[position].name}, so there is "
+                f"No group identifies its own slope of {column}, so there is "
                 'nothing to average. model="within" can estimate an interaction with a group-level term.'
             )
-        values[:, :, k] = weights * (identified * shares / stack.weights)[:, None]
-    return stack.flatten(values)
+        weights = np.where(identified, shares / stack.weights, 0.0)
+        instruments[Deviation(column)] = stack.flatten(slope_loadings * weights[:, None])
+    return instruments
 
 
-def _variances(stack: Stack, t: int) -> Floats:
-    """V `(groups, p, p)` at one quantile, made invertible where a group has no such coordinate."""
-    assert stack.summaries.variances is not None
-    variances = stack.summaries.variances[:, t]
-    unused = np.diagonal(variances, axis1=1, axis2=2) == 0
-    return variances + np.eye(variances.shape[1]) * unused[:, None, :] * variances[:, :1, :1]
-
-
-def precision_instruments(stack: Stack, micro: list[int], t: int) -> Floats:
-    """Instruments `(rows, micro)` whose moments are Σ V⁻¹(β̂ − β) over the slopes (Galvao and Wang)."""
+def precision_instruments(stack: Stack, micro: list[Column], quantile: int) -> dict[Key, Floats]:
+    """In place of ẋ, instruments whose moments are Σ V⁻¹(β̂ − β) over the slopes, at one quantile's position."""
     summaries = stack.summaries
-    values = summaries.triangles[:, :, [1 + summaries.varying.index(position) for position in micro]]
-    values[:, 0] = 0.0
-    values[:, 1:] = np.linalg.solve(_variances(stack, t)[:, 1:, 1:], values[:, 1:]) / stack.weights[:, None, None]
-    return stack.flatten(values)
+    coordinates = summaries.r_factors[:, :, np.array([summaries.coordinate(column) for column in micro], int)]
+    slope_variances = _invertible_variances(stack, quantile)[:, 1:, 1:]
+    coordinates[:, 0] = 0.0
+    coordinates[:, 1:] = np.linalg.solve(slope_variances, coordinates[:, 1:]) / stack.weights[:, None, None]
+    return dict(zip(map(Deviation, micro), stack.flatten(coordinates).T, strict=True))
 
 
-def nerlove_variances(within: System) -> Floats:
+def _invertible_variances(stack: Stack, quantile: int) -> Floats:
+    """V `(groups, p, p)` at one quantile's position, filled in where a group has no such coordinate."""
+    variances = stack.summaries.fits[VARIANCES][:, quantile]
+    is_unused = np.diagonal(variances, axis1=1, axis2=2) == 0
+    return variances + np.eye(variances.shape[1]) * np.where(is_unused[:, None, :], variances[:, :1, :1], 0.0)
+
+
+def nerlove_variances(within: System, clusters: Clusters) -> Floats:
     """σ² `(quantiles,)`: the variance of the group effects that the within estimator leaves."""
-    groups = len(within.rows.roots)
-    values = solve(within, "stepwise", Clusters(())).values
-    return np.var((within.y - within.x.columns() @ values)[:groups] / within.rows.roots[:, None], axis=0, ddof=1)
+    coefficients = TwoStageLeastSquares(within_first=True).coefficients(within, clusters)
+    residuals = within.y - within.x.q @ coefficients
+    group_effects = residuals[: within.rows.group_count] / within.rows.sqrt_weights[:, None]
+    return np.var(group_effects, axis=0, ddof=1)
 
 
-def optimal_system(stack: Stack, t: int, variance: float, roles: Roles, effects: tuple[Effect, ...]) -> System:
-    """Equation (34) as least squares on whitened rows.
+def optimal_system(stack: Stack, model: Model, quantile: int, effect_variance: float) -> System:
+    """Equation (34) as least squares on whitened rows, at one quantile's position.
 
     In a group's orthonormal coordinates X̃VX̃' + σ²11' is V with σ² added to its first entry. The within
     rows are whitened first, and the between row given them, so fixed effects still touch that row alone.
     """
-    summaries, errors = stack.summaries, _variances(stack, t)
-    rows = np.concatenate([summaries.fits[:, t, :, None], summaries.triangles[:, :, 1:]], axis=2)
-    lower = np.linalg.cholesky(errors[:, 1:, 1:])
-    rows[:, 1:] = np.linalg.solve(lower, rows[:, 1:])
-    links = np.linalg.solve(lower, errors[:, 1:, :1])[:, :, 0]
-    weights = 1 / (errors[:, 0, 0] + variance - (links**2).sum(axis=1))
-    rows[:, 0] -= np.einsum("gk,gkc->gc", links, rows[:, 1:])
-    rows[:, 1:] /= np.sqrt(weights)[:, None, None]
-    whitened = Stack(summaries, weights / weights.mean())
+    summaries = stack.summaries
+    variances = _invertible_variances(stack, quantile)
+    # (groups, p, 1 + varying): the fit, then the columns that vary within groups.
+    rows = np.concatenate([summaries.fits[EXACT][:, quantile, :, None], summaries.r_factors[:, :, 1:]], axis=2)
+    cholesky = np.linalg.cholesky(variances[:, 1:, 1:])
+    rows[:, 1:] = np.linalg.solve(cholesky, rows[:, 1:])
+    between_on_within = np.linalg.solve(cholesky, variances[:, 1:, :1])[:, :, 0]
+    rows[:, 0] -= np.einsum("gk,gkc->gc", between_on_within, rows[:, 1:])
+    precisions = 1 / (variances[:, 0, 0] + effect_variance - (between_on_within**2).sum(axis=1))
+    rows[:, 1:] /= np.sqrt(precisions)[:, None, None]  # The stack will weight every row by the precision.
+
+    whitened = replace(stack, weights=precisions / precisions.mean())
     flat = whitened.flatten(rows)
-    lines = whitened.lines() | {c.name: flat[:, 1 + k] for k, c in enumerate(summaries.varying_columns)}
-    return assemble(
-        flat[:, :1], lines, replace(roles, internal=roles.exogenous, within=(), between=()), whitened.rows(effects)
-    )
+    columns = whitened.columns()
+    columns |= zip(summaries.varying_columns, flat[:, 1:].T, strict=True)
+    return assemble(flat[:, :1], columns, replace(model, internal_instruments=model.exogenous), whitened.rows)

@@ -1,27 +1,31 @@
-"""2SLS and two-step GMM through linearmodels, with each cluster's influence at every quantile."""
+"""2SLS and two-step GMM through linearmodels, with each cluster's influence at every quantile.
 
-from typing import Literal, NamedTuple
+All work in a system's orthonormal columns, since linearmodels inverts cross-products unchecked.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gqr.arrays import Floats, Ints
-from gqr.errors import IdentificationError, counted
+from gqr.arrays import Floats
+from gqr.errors import IdentificationError, OptionError, counted
 from gqr.stage2.clusters import Clusters, cross_sums
+from gqr.stage2.keys import Deviation
 from gqr.stage2.system import System
 
-# "stepwise" is GMM's first step alone.
-Method = Literal["2sls", "gmm", "stepwise"]
-# The moments' covariance cannot be inverted if its root is this badly conditioned.
+# The moments' covariance cannot be inverted if its square root is this badly conditioned.
 SINGULAR = 1e-7
 
 
-class Solved(NamedTuple):
-    values: Floats  # (terms, cells)
-    influences: tuple[Floats, ...]  # (clusters, terms, cells) for each way of clustering
-    j: Floats | None = None  # (cells,) Hansen's statistic
+class LinearFit(NamedTuple):
+    values: Floats  # (terms, quantiles)
+    influences: tuple[Floats, ...]  # (clusters, terms, quantiles) for each way of clustering
+    j_statistics: Floats | None = None  # (quantiles,) Hansen's, after GMM
 
 
-def first_step(system: System) -> Floats:
+def first_step_combinations(system: System) -> Floats:
     """The combinations of instruments `(instruments, regressors)` that give GMM's first step.
 
     Where ẋ is an instrument, that is the within estimator, then 2SLS for the other coefficients
@@ -29,60 +33,135 @@ def first_step(system: System) -> Floats:
     """
     x, z = system.x, system.z
     projected = z.q.T @ x.q
-    pairs = {name: own for name, own in system.roles.within if name in x.names and own in z.names}
-    if not pairs:
+    is_deviation = np.array([isinstance(key, Deviation) for key in z.keys])
+    if not is_deviation.any():
         return projected
-    is_within = np.isin(z.names, list(pairs.values()))
-    others = np.linalg.qr(z.r[:, ~is_within])[0]
-    rest = others @ others.T @ projected @ x.r[:, ~np.isin(x.names, list(pairs))]
-    return np.linalg.qr(np.hstack([z.r[:, is_within], rest]))[0]
+    has_deviation = np.array([Deviation(term) in z for term in system.terms])
+    other_instruments = np.linalg.qr(z.r[:, ~is_deviation])[0]
+    for_other_regressors = other_instruments @ other_instruments.T @ projected @ x.r[:, ~has_deviation]
+    return np.linalg.qr(np.hstack([z.r[:, is_deviation], for_other_regressors]))[0]
 
 
-def solve(system: System, method: Method, clusters: Clusters) -> Solved:
-    from linearmodels.iv import IV2SLS
+@dataclass(frozen=True)
+class TwoStageLeastSquares:
+    """IV with weights on the instruments that do not depend on the outcome."""
 
-    x, y, z = system.x.q, system.y, system.z.q
-    if z.shape == x.shape:
-        method = "2sls"
-    if method != "2sls":
-        z = z @ first_step(system)
-    coefficients = IV2SLS.estimate_parameters(x, y, z, 1.0)
-    if method == "gmm":
-        return _second_step(system, coefficients, clusters.ways[0][system.rows.owners])
-    levers, residuals = z @ (system.x.to_terms @ np.linalg.pinv(z.T @ x)).T, y - x @ coefficients
-    influences = tuple(cross_sums(levers, residuals, codes[system.rows.owners]) for codes in clusters.ways)
-    return Solved(system.x.to_terms @ coefficients, influences)
+    # Take micro slopes from the within rows alone, even where further instruments could change them.
+    within_first: bool = False
+
+    def instruments(self, system: System) -> Floats:
+        """`(rows, instruments)`, orthonormal: those of which this is plain 2SLS."""
+        if self.within_first and len(system.z) > len(system.x):
+            return system.z.q @ first_step_combinations(system)
+        return system.z.q
+
+    def coefficients(self, system: System, clusters: Clusters) -> Floats:
+        """On the orthonormal regressors `(regressors, quantiles)`."""
+        from linearmodels.iv import IV2SLS
+
+        return IV2SLS.estimate_parameters(system.x.q, system.y, self.instruments(system), 1.0)
+
+    def influence_weights(self, system: System) -> Floats:
+        """v `(rows, regressors)`, for which the estimates are v'y."""
+        z = self.instruments(system)
+        return z @ (system.x.to_terms @ np.linalg.pinv(z.T @ system.x.q)).T
+
+    def fit(self, system: System, clusters: Clusters) -> LinearFit:
+        coefficients = self.coefficients(system, clusters)
+        residuals = system.y - system.x.q @ coefficients
+        weights = self.influence_weights(system)
+        influences = tuple(cross_sums(weights, residuals, way.codes[system.rows.group_of_row]) for way in clusters.ways)
+        return LinearFit(system.x.to_terms @ coefficients, influences)
 
 
-def _second_step(system: System, first: Floats, codes: Ints) -> Solved:
-    """Weight by the inverse of the first step's uncentred clustered moments."""
-    from linearmodels.iv import IVGMM
+@dataclass(frozen=True)
+class TwoStepGmm:
+    """Weights the moments by the inverse of their uncentred clustered covariance at the first step."""
 
-    x, y, z = system.x.q, system.y, system.z.q
-    moments = cross_sums(z, y - x @ first, codes).transpose(2, 0, 1)
-    weights = _invert(moments)
-    second = np.hstack([IVGMM.estimate_parameters(x, y[:, [t]], z, weight) for t, weight in enumerate(weights)])
-    moments = cross_sums(z, y - x @ second, codes).transpose(2, 0, 1)
-    projected, total = z.T @ x, moments.sum(axis=1)
-    levers = system.x.to_terms @ np.linalg.solve(projected.T @ weights @ projected, projected.T @ weights)
-    influences = np.ascontiguousarray((moments @ levers.transpose(0, 2, 1)).transpose(1, 2, 0))
-    return Solved(system.x.to_terms @ second, (influences,), np.einsum("tl,tlm,tm->t", total, weights, total))
+    def _second_step(self, system: System, clusters: Clusters) -> tuple[Floats, Floats]:
+        """The coefficients on the orthonormal regressors, and each quantile's weight matrix."""
+        from linearmodels.iv import IVGMM
+
+        first_step = TwoStageLeastSquares(within_first=True).coefficients(system, clusters)
+        weight_matrices = _weight_matrices(_cluster_moments(system, first_step, clusters))
+        by_quantile = [
+            IVGMM.estimate_parameters(system.x.q, outcome[:, None], system.z.q, weight_matrix)
+            for outcome, weight_matrix in zip(system.y.T, weight_matrices, strict=True)
+        ]
+        return np.hstack(by_quantile), weight_matrices
+
+    def coefficients(self, system: System, clusters: Clusters) -> Floats:
+        return self._second_step(system, clusters)[0]
+
+    def fit(self, system: System, clusters: Clusters) -> LinearFit:
+        coefficients, weight_matrices = self._second_step(system, clusters)
+        moments = _cluster_moments(system, coefficients, clusters)
+        jacobian = system.z.q.T @ system.x.q
+        weighted = jacobian.T @ weight_matrices
+        sensitivities = system.x.to_terms @ np.linalg.solve(weighted @ jacobian, weighted)
+        influences = np.ascontiguousarray((moments @ sensitivities.transpose(0, 2, 1)).transpose(1, 2, 0))
+        total = moments.sum(axis=1)
+        j_statistics = np.einsum("tl,tlm,tm->t", total, weight_matrices, total)
+        return LinearFit(system.x.to_terms @ coefficients, (influences,), j_statistics)
 
 
-def _invert(moments: Floats) -> Floats:
-    """`(quantiles, clusters, instruments)` to the weight matrices."""
-    _, clusters, count = moments.shape
+LinearMethod = TwoStageLeastSquares | TwoStepGmm
+
+
+def gmm_or_2sls(gmm: bool, system: System, clusters: Clusters) -> LinearMethod:
+    """GMM if it is asked for and there are surplus instruments to weight."""
+    if gmm and clusters.is_two_way:
+        raise OptionError("GMM's weight matrix needs one-way clustering. Pass one cluster column, or gmm=False.")
+    return TwoStepGmm() if gmm and len(system.z) > len(system.x) else TwoStageLeastSquares()
+
+
+def _cluster_moments(system: System, coefficients: Floats, clusters: Clusters) -> Floats:
+    """Z'(y − Xb) `(quantiles, clusters, instruments)`."""
+    residuals = system.y - system.x.q @ coefficients
+    return cross_sums(system.z.q, residuals, clusters.codes[system.rows.group_of_row]).transpose(2, 0, 1)
+
+
+def _weight_matrices(moments: Floats) -> Floats:
+    _, cluster_count, moment_count = moments.shape
     remedy = "Use 2SLS (gmm=False), fewer instruments or regressors, or absorb dummies with fe()."
-    if clusters <= count:
+    if cluster_count <= moment_count:
         raise IdentificationError(
-            f"GMM needs more clusters than moments, but there are {counted(clusters, 'cluster')} and "
-            f"{counted(count, 'moment')}. {remedy}"
+            f"GMM needs more clusters than moments, but there are {counted(cluster_count, 'cluster')} and "
+            f"{counted(moment_count, 'moment')}. {remedy}"
         )
-    _, sizes, directions = np.linalg.svd(np.linalg.qr(moments, mode="r"))
-    if (rank := int((sizes > SINGULAR * sizes[:, :1]).sum(axis=1).min())) < count:
+    _, singular_values, directions = np.linalg.svd(np.linalg.qr(moments, mode="r"))
+    rank = int((singular_values > SINGULAR * singular_values[:, :1]).sum(axis=1).min())
+    if rank < moment_count:
         raise IdentificationError(
-            f"GMM cannot weight its {counted(count, 'moment')}: across the {counted(clusters, 'cluster')} only {rank} "
-            f"vary independently, as when a dummy marks one cluster or the fit is perfect. {remedy}"
+            f"GMM cannot weight its {counted(moment_count, 'moment')}: across the {counted(cluster_count, 'cluster')} "
+            f"only {rank} vary independently, as when a dummy marks one cluster or the fit is perfect. {remedy}"
         )
-    root = directions / sizes[:, :, None]
-    return root.transpose(0, 2, 1) @ root
+    inverse_root = directions / singular_values[:, :, None]
+    return inverse_root.transpose(0, 2, 1) @ inverse_root
+
+
+@dataclass(frozen=True)
+class LinearStage:
+    """A second stage that solves linear moment conditions. Anderson-Rubin, J and the wild bootstrap need one."""
+
+    systems: tuple[System, ...]  # one for all quantiles, or one for each
+    method: LinearMethod
+    clusters: Clusters
+    has_estimated_weights: bool = False  # the systems weight groups by the estimated variances of their fits
+
+    def by_quantile(self) -> Iterator[tuple[System, Floats]]:
+        """Each quantile's system and outcome."""
+        return ((system, outcome) for system in self.systems for outcome in system.y.T)
+
+    def fit(self) -> LinearFit:
+        fits = [self.method.fit(system, self.clusters) for system in self.systems]
+        if len(fits) == 1:
+            return fits[0]
+        by_way = zip(*(fit.influences for fit in fits), strict=True)
+        return LinearFit(np.hstack([fit.values for fit in fits]), tuple(np.concatenate(way, axis=2) for way in by_way))
+
+    def refit(self, multipliers: Floats) -> Floats:
+        """The estimates with each group's weight multiplied."""
+        clusters = self.clusters.take(multipliers > 0)
+        systems = [system.reweighted(multipliers) for system in self.systems]
+        return np.hstack([system.x.to_terms @ self.method.coefficients(system, clusters) for system in systems])

@@ -11,11 +11,16 @@ from gqr.arrays import Floats
 # The equations are means of scores in [-1, 1] times orthonormal columns, so they have no units.
 SOLVED = 1e-11
 # A step on the way down from a wide bandwidth need only land near its root.
-ROUGHLY = 1e-4
+ROUGHLY_SOLVED = 1e-4
 ITERATIONS = 80
-SMALLEST_RADIUS = 1e-9
-# The profile is searched this many residual standard deviations either side of 2SLS.
-REACH = 300.0
+# Newton's steps stay within a radius, in bandwidths, that starts at the first and gives up at the second.
+FIRST_RADIUS, SMALLEST_RADIUS = 4.0, 1e-9
+# Where the equations are flat, a step that changes them by no more than this share is still on the way.
+NO_WORSE = 1e-9
+# The walk down gives up when a step must keep more than this share of the bandwidth.
+SLOWEST_NARROWING = 0.95
+# The profile is searched at these distances either side of 2SLS, in standard deviations of the residuals.
+PROFILE_DISTANCES = np.geomspace(0.05, 300.0, 40)
 
 
 def smooth(u: Floats, kernel: str) -> tuple[Floats, Floats]:
@@ -28,16 +33,18 @@ def smooth(u: Floats, kernel: str) -> tuple[Floats, Floats]:
     return 0.5 + 0.75 * u - 0.25 * u**3, 0.75 * (1 - u * u)
 
 
-class State(NamedTuple):
+class Iterate(NamedTuple):
+    """The equations at one value of the coefficients."""
+
     b: Floats
-    width: float
-    errors: Floats
-    u: Floats
-    heights: Floats
+    bandwidth: float
+    moments: Floats  # zero at a root
+    distances: Floats  # (x'b − α̂)/h
+    densities: Floats  # K' there
 
     @property
-    def size(self) -> float:
-        return float(np.sqrt(self.errors @ self.errors))
+    def norm(self) -> float:
+        return float(np.sqrt(self.moments @ self.moments))
 
 
 @dataclass(frozen=True)
@@ -48,119 +55,159 @@ class Equations:
     weights: Floats  # (groups,) summing to one
     quantile: float
     kernel: str
-    width: float  # the bandwidth, in standard deviations of the residuals unless `fixed`
-    fixed: bool
+    bandwidth: float  # in standard deviations of the residuals, unless it `is_fixed`
+    is_fixed: bool
 
-    def _centred(self, b: Floats) -> tuple[Floats, float]:
+    def _centred_gaps(self, b: Floats) -> tuple[Floats, float]:
+        """x'b − α̂ less its mean, and its variance."""
         gaps = self.x @ b - self.outcome
         centred = gaps - self.weights @ gaps
         return centred, float(self.weights @ centred**2)
 
-    def deviation(self, b: Floats) -> float:
-        return float(np.sqrt(self._centred(b)[1] * len(self.x) / (len(self.x) - 1)))
+    def residual_deviation(self, b: Floats) -> float:
+        _, variance = self._centred_gaps(b)
+        return float(np.sqrt(variance * len(self.x) / (len(self.x) - 1)))
 
-    def at(self, b: Floats) -> State:
-        width = self.width if self.fixed else self.width * self.deviation(b)
-        u = (self.x @ b - self.outcome) / width
-        shares, heights = smooth(u, self.kernel)
-        return State(b, width, (self.weights * (shares - self.quantile)) @ self.w, u, heights)
+    def at(self, b: Floats) -> Iterate:
+        bandwidth = self.bandwidth if self.is_fixed else self.bandwidth * self.residual_deviation(b)
+        distances = (self.x @ b - self.outcome) / bandwidth
+        shares_below, densities = smooth(distances, self.kernel)
+        moments = (self.weights * (shares_below - self.quantile)) @ self.w
+        return Iterate(b, bandwidth, moments, distances, densities)
 
-    def jacobian(self, state: State) -> Floats:
-        weighted = self.w.T * (self.weights * state.heights)
-        jacobian = weighted @ self.x / state.width
-        if not self.fixed:  # The bandwidth moves with b.
-            centred, variance = self._centred(state.b)
-            jacobian -= np.outer(weighted @ state.u, (self.weights * centred) @ self.x / variance)
+    def jacobian(self, iterate: Iterate) -> Floats:
+        weighted = self.w.T * (self.weights * iterate.densities)
+        jacobian = weighted @ self.x / iterate.bandwidth
+        if not self.is_fixed:  # The bandwidth moves with b.
+            centred, variance = self._centred_gaps(iterate.b)
+            jacobian -= np.outer(weighted @ iterate.distances, (self.weights * centred) @ self.x / variance)
         return jacobian
 
 
-def newton(equations: Equations, start: Floats, tolerance: float = SOLVED, free: int | None = None) -> State | None:
-    """A root near `start`, or None. With `free`, only that many leading equations and coefficients count."""
-    part = slice(free)
-
-    def visit(b: Floats) -> State:
-        state = equations.at(b)
-        return state._replace(errors=state.errors[part])
-
-    # Levenberg's damping: the ridge keeps a step within a radius, in bandwidths. Unlike a shorter step, it holds
-    # back only the directions in which no group is near the fit, such as a dummy's. It vanishes at the root.
-    state, radius = visit(start), 4.0
-    for _ in range(ITERATIONS):
-        if state.size <= tolerance:
-            return state
-        jacobian, step = equations.jacobian(state)[part, part], np.zeros(len(start))
-        while True:
-            ridge = state.size / (radius * state.width) * np.eye(len(jacobian))
-            try:
-                step[part] = np.linalg.solve(jacobian + ridge, -state.errors)
-            except np.linalg.LinAlgError:
-                return None
-            trial = visit(state.b + step)
-            # Where the equations are flat, a step that changes nothing is still on the way.
-            if trial.size <= state.size * (1 + 1e-9):
-                break
-            if (radius := min(radius, 4 * np.linalg.norm(step) / state.width) / 8) < SMALLEST_RADIUS:
-                return None
-        state, radius = trial, 2 * radius
+def solve(equations: Equations, start: Floats, exogenous_count: int) -> Iterate | None:
+    """The root that continues 2SLS, `start`, as the bandwidth narrows; else the nearest on the profile; else None."""
+    with np.errstate(all="ignore"):
+        root = _walk_down(equations, start)
+        if root is not None:
+            return root
+        for candidate in _Profile(equations, start, exogenous_count).candidates():
+            root = newton(equations, candidate)
+            if root is not None:
+                return root
     return None
 
 
-def solve(equations: Equations, start: Floats, exogenous: int) -> State | None:
-    """The root that continues 2SLS, `start`, as the bandwidth narrows; else the nearest on the profile."""
-    with np.errstate(all="ignore"):
-        found = _walk_down(equations, start)
-        if found is None:
-            roots = (newton(equations, b) for b in _profile(equations, start, exogenous))
-            found = next((root for root in roots if root is not None), None)
-    return found
+def newton(equations: Equations, start: Floats, tolerance: float = SOLVED, free: int | None = None) -> Iterate | None:
+    """A root near `start`, or None. With `free`, only that many leading equations and coefficients count.
+
+    Steps are damped as Levenberg's are. Unlike a shorter step, his ridge holds back only the directions in
+    which no group is near the fit, such as a dummy's, and it vanishes at the root.
+    """
+    leading = slice(free)
+
+    def evaluate(b: Floats) -> Iterate:
+        iterate = equations.at(b)
+        return iterate._replace(moments=iterate.moments[leading])
+
+    current = evaluate(start)
+    radius = FIRST_RADIUS
+    for _ in range(ITERATIONS):
+        if current.norm <= tolerance:
+            return current
+        jacobian = equations.jacobian(current)[leading, leading]
+        step = np.zeros(len(start))
+        while True:
+            ridge = current.norm / (radius * current.bandwidth) * np.eye(len(jacobian))
+            try:
+                step[leading] = np.linalg.solve(jacobian + ridge, -current.moments)
+            except np.linalg.LinAlgError:
+                return None
+            trial = evaluate(current.b + step)
+            if trial.norm <= current.norm * (1 + NO_WORSE):
+                break
+            radius = min(radius, 4 * float(np.linalg.norm(step)) / current.bandwidth) / 8
+            if radius < SMALLEST_RADIUS:
+                return None
+        current = trial
+        radius *= 2
+    return None
 
 
-def _walk_down(equations: Equations, start: Floats, free: int | None = None) -> State | None:
-    wide = equations.deviation(start) if equations.fixed else 1.0
-    width, b, ratio = max(wide, equations.width), start, 0.5
-    reached = None
+def _walk_down(equations: Equations, start: Floats, free: int | None = None) -> Iterate | None:
+    """Follow the root from a bandwidth of one standard deviation down to the one wanted."""
+    one_deviation = equations.residual_deviation(start) if equations.is_fixed else 1.0
+    bandwidth = max(one_deviation, equations.bandwidth)
+    b = start
+    narrowing = 0.5
+    narrowest_solved = None
     while True:
-        last = width <= equations.width
-        state = newton(replace(equations, width=width), b, SOLVED if last else ROUGHLY, free)
-        if state is not None and last:
-            return state
-        if state is not None:
-            reached, b = width, state.b
-        elif reached is None or (ratio := np.sqrt(ratio)) > 0.95:
+        is_last = bandwidth <= equations.bandwidth
+        root = newton(replace(equations, bandwidth=bandwidth), b, SOLVED if is_last else ROUGHLY_SOLVED, free)
+        if root is None:
+            narrowing = np.sqrt(narrowing)
+        elif is_last:
+            return root
+        else:
+            narrowest_solved = bandwidth
+            b = root.b
+        if narrowest_solved is None or narrowing > SLOWEST_NARROWING:
             return None
-        width = max(reached * ratio, equations.width)
+        bandwidth = max(narrowest_solved * narrowing, equations.bandwidth)
 
 
-def _profile(equations: Equations, start: Floats, exogenous: int) -> Iterator[Floats]:
-    """Candidates from the paper's Remark: solve the exogenous equations given the endogenous coefficients."""
-    from scipy.optimize import brentq, root
+class _Profile:
+    """The paper's Remark: solve the exogenous equations given the endogenous coefficients, and search over those.
 
-    unit, latest = equations.deviation(start), [start]
+    A *shift* is the endogenous coefficients' distance from `start`, in standard deviations of its residuals.
+    """
 
-    def complete(shift: Floats) -> Floats:
-        b = np.concatenate([latest[0][:exogenous], start[exogenous:] + unit * np.atleast_1d(shift)])
-        state = newton(equations, b, free=exogenous) or _walk_down(
-            equations, np.concatenate([start[:exogenous], b[exogenous:]]), exogenous
-        )
-        latest[0] = b if state is None else state.b
-        return latest[0]
+    def __init__(self, equations: Equations, start: Floats, exogenous_count: int) -> None:
+        self.equations = equations
+        self.start = start
+        self.exogenous_count = exogenous_count
+        self.unit = equations.residual_deviation(start)
+        self.latest = start  # Each solution starts the next.
 
-    def remaining(shift: Floats) -> Floats:
-        return equations.at(complete(shift)).errors[exogenous:]
+    def candidates(self) -> Iterator[Floats]:
+        endogenous_count = len(self.start) - self.exogenous_count
+        return self._by_bracketing() if endogenous_count == 1 else self._from_many_starts(endogenous_count)
 
-    distances = np.geomspace(0.05, REACH, 40)
-    if len(start) - exogenous > 1:
-        for distance in (0.0, *distances[::5]):
-            for direction in np.vstack([np.eye(len(start) - exogenous), -np.eye(len(start) - exogenous)]):
-                yield complete(root(remaining, distance * direction, options={"maxfev": 60}).x)
-        return
-    inner = dict.fromkeys((1, -1), (0.0, remaining(np.zeros(1))[0]))
-    for distance in distances:
-        for side in (1, -1):
-            (near, before), after = inner[side], remaining(side * distance)[0]
-            inner[side] = side * distance, after
-            if before * after <= 0:
+    def _coefficients(self, shift: Floats | float) -> Floats:
+        count = self.exogenous_count
+        endogenous = self.start[count:] + self.unit * np.atleast_1d(shift)
+        b = np.concatenate([self.latest[:count], endogenous])
+        root = newton(self.equations, b, free=count)
+        if root is None:
+            root = _walk_down(self.equations, np.concatenate([self.start[:count], endogenous]), count)
+        self.latest = b if root is None else root.b
+        return self.latest
+
+    def _remaining_moments(self, shift: Floats | float) -> Floats:
+        return self.equations.at(self._coefficients(shift)).moments[self.exogenous_count :]
+
+    def _from_many_starts(self, endogenous_count: int) -> Iterator[Floats]:
+        from scipy.optimize import root
+
+        for distance in (0.0, *PROFILE_DISTANCES[::5]):
+            for direction in np.vstack([np.eye(endogenous_count), -np.eye(endogenous_count)]):
+                yield self._coefficients(root(self._remaining_moments, distance * direction, options={"maxfev": 60}).x)
+
+    def _by_bracketing(self) -> Iterator[Floats]:
+        from scipy.optimize import brentq
+
+        def moment(shift: float) -> float:
+            return self._remaining_moments(shift)[0]
+
+        previous = dict.fromkeys((1, -1), (0.0, moment(0.0)))  # by side: the last shift, and its moment
+        for distance in PROFILE_DISTANCES:
+            for side in (1, -1):
+                inner_shift, inner_moment = previous[side]
+                shift = side * distance
+                outer_moment = moment(shift)
+                previous[side] = (shift, outer_moment)
+                if inner_moment * outer_moment > 0:
+                    continue
                 try:
-                    yield complete(brentq(lambda shift: remaining(shift)[0], near, side * distance, xtol=1e-9))
+                    yield self._coefficients(brentq(moment, inner_shift, shift, xtol=1e-9))
                 except (ValueError, RuntimeError):  # The inner solution jumped, and the bracket with it.
                     continue

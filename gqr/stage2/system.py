@@ -1,163 +1,241 @@
-"""A second stage as one linear system, with effects absorbed and rank and identification checked.
+"""A second stage's outcomes, regressors and instruments, with effects absorbed and identification checked.
 
-Its rows are one *between* row for each group, then any *within* rows. All carry the root of their
+Its rows are one *between* row for each group, then any *within* rows. All carry the square root of their
 group's weight.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from gqr.arrays import Bools, Floats, Ints
+from gqr.arrays import Floats, Ints
 from gqr.errors import IdentificationError, counted, listing
-from gqr.formula.columns import INTERCEPT
-from gqr.sample.grouping import rank_codes
-from gqr.stage2.absorb import Effect, absorb
-from gqr.stage2.basis import COLLINEAR, Basis, independent
+from gqr.formula.columns import CONSTANT, Column
+from gqr.stage2.absorb import AbsorbedEffect, absorb
+from gqr.stage2.basis import Basis, independent_columns
+from gqr.stage2.keys import Deviation, EffectDummy, GroupMean, Key
 
+# A column is collinear when this small a share of its spread is left after the earlier ones. Shares
+# stored in single precision add up to one within 1e-7; a cubic in the year still leaves about 2e-6.
+COLLINEAR = 5e-7
 # The spread that averaging leaves in a constant column, as a share of its size.
 ROUNDING = 1e-13
+# What absorbing effects may leave of a column that they span, as a share of its norm.
+ABSORBED = 1e-11
 # A regressor whose correlation with the instruments, beyond the earlier regressors, is below this has none.
 UNRELATED = 1e-8
 
 
 @dataclass(frozen=True)
 class Rows:
-    roots: Floats  # (groups,) the root of each group's weight
-    owners: Ints  # (rows,) each row's group
-    effects: tuple[Effect, ...] = ()
+    sqrt_weights: Floats  # (groups,)
+    group_of_row: Ints  # (rows,)
+    effects: tuple[AbsorbedEffect, ...] = ()
+
+    @property
+    def group_count(self) -> int:
+        """Which is also the number of between rows."""
+        return len(self.sqrt_weights)
+
+    def absorb(self, columns: Floats) -> Floats:
+        """`(rows, columns)` less the fixed effects, which touch the between rows alone."""
+        if not self.effects:
+            return columns
+        between = absorb(columns[: self.group_count], self.sqrt_weights, self.effects)
+        return np.vstack([between, columns[self.group_count :]])
 
 
 @dataclass(frozen=True)
-class Roles:
-    """The columns of a model, by name. The constant is implied."""
+class Model:
+    """Which columns are regressors and which are instruments. The constant is implied."""
 
-    exogenous: Sequence[str]
-    endogenous: Sequence[str] = ()
-    internal: Sequence[str] = ()  # one instrument for each exogenous regressor, then any others of the model's
-    external: Sequence[str] = ()
-    within: Sequence[tuple[str, str]] = ()  # (regressor, an instrument made from its within rows)
-    between: Sequence[tuple[str, str]] = ()  # (regressor, the instrument made from its between rows)
-    dummies: Sequence[str] = ()  # exogenous regressors that stand in for fe(), and are not reported
+    exogenous: Sequence[Key]
+    endogenous: Sequence[Column]
+    internal_instruments: Sequence[Key]  # one for each exogenous regressor, then any others that the model makes
+    external_instruments: Sequence[Column]
 
 
 @dataclass(frozen=True)
 class System:
     rows: Rows
-    roles: Roles
+    model: Model
     y: Floats  # (rows, quantiles)
     x: Basis  # the exogenous regressors come first
     z: Basis  # and so do their own instruments
-    collinear: tuple[str, ...]  # regressors and external instruments that were dropped
+    collinear: tuple[Key, ...]  # regressors and external instruments that were dropped
 
     @property
-    def exogenous(self) -> int:
-        return len(self.x) - len(self.roles.endogenous)
+    def exogenous_count(self) -> int:
+        return len(self.x) - len(self.model.endogenous)
 
     @property
-    def hidden(self) -> int:
-        """How many leading regressors are not reported: dummies for fe(), and the constant with them."""
-        return 1 + len(set(self.roles.dummies) & set(self.x.names)) if self.roles.dummies else 0
+    def excluded_count(self) -> int:
+        """The instruments beyond the exogenous regressors' own."""
+        return len(self.z) - self.exogenous_count
 
-    def absorbed(self, columns: Floats) -> Floats:
-        return _absorbed(columns, self.rows)
+    @property
+    def unreported_count(self) -> int:
+        """The leading regressors that stand in for fe(): its dummies, and the constant with them."""
+        dummies = sum(isinstance(key, EffectDummy) for key in self.x.keys)
+        return 1 + dummies if dummies else 0
 
-    def leave_out(self, unwanted: Bools) -> "System":
-        """The same model without some groups."""
-        rows, kept = self.rows, ~unwanted[self.rows.owners]
-        effects = tuple(Effect(effect.name, rank_codes(effect.codes[~unwanted])[0]) for effect in rows.effects)
-        fewer = Rows(rows.roots[~unwanted], (np.cumsum(~unwanted) - 1)[rows.owners[kept]], effects)
-        lines = {n: line for b in (self.x, self.z) for n, line in zip(b.names, b.columns()[kept].T, strict=True)}
-        roles = replace(
-            self.roles,
-            exogenous=[name for name in self.roles.exogenous if name in self.x.names],
-            internal=[name for name in self.roles.internal if name in self.z.names],
-            external=[name for name in self.roles.external if name in self.z.names],
+    @property
+    def terms(self) -> tuple[Column, ...]:
+        """The regressors that are reported."""
+        return tuple(key for key in self.x.keys[self.unreported_count :] if isinstance(key, Column))
+
+    def endogenous_columns(self) -> Floats:
+        """`(rows, endogenous)`, less their projection on the exogenous regressors."""
+        first = self.exogenous_count
+        return self.x.q[:, first:] @ self.x.r[first:, first:]
+
+    def reweighted(self, multipliers: Floats) -> "System":
+        """The same model with each group's weight multiplied. A multiplier of zero leaves the group out."""
+        rows = self.rows
+        kept_groups = multipliers > 0
+        kept_rows = kept_groups[rows.group_of_row]
+        new_rows = Rows(
+            sqrt_weights=(rows.sqrt_weights * np.sqrt(multipliers))[kept_groups],
+            group_of_row=(np.cumsum(kept_groups) - 1)[rows.group_of_row[kept_rows]],
+            effects=tuple(effect.take(kept_groups) for effect in rows.effects),
         )
-        return assemble(self.y[kept], lines, roles, fewer)
+        scales = np.sqrt(multipliers)[rows.group_of_row[kept_rows], None]
+        columns: dict[Key, Floats] = {}
+        for basis in (self.x,) if self.z is self.x else (self.z, self.x):
+            columns |= zip(basis.keys, (scales * basis.columns()[kept_rows]).T, strict=True)
+        model = Model(
+            exogenous=[key for key in self.model.exogenous if key in self.x],
+            endogenous=self.model.endogenous,
+            internal_instruments=[key for key in self.model.internal_instruments if key in self.z],
+            external_instruments=[key for key in self.model.external_instruments if key in self.z],
+        )
+        system = assemble(scales * self.y[kept_rows], columns, model, new_rows)
+        if lost := [term for term in self.terms if term not in system.x]:
+            raise IdentificationError(f"{listing(lost)} is collinear with the other regressors.")
+        return system
 
 
-def _absorbed(columns: Floats, rows: Rows) -> Floats:
-    if not rows.effects:
-        return columns
-    groups = len(rows.roots)
-    return np.vstack([absorb(columns[:groups], rows.roots, rows.effects), columns[groups:]])
-
-
-def assemble(y: Floats, lines: Mapping[str, Floats], roles: Roles, rows: Rows) -> System:
-    constant = [] if rows.effects else [INTERCEPT]
-    regressors = [*constant, *roles.exogenous, *roles.endogenous]
+def assemble(y: Floats, columns: Mapping[Key, Floats], model: Model, rows: Rows) -> System:
+    """Centre, absorb and orthonormalise the `columns` `(rows,)` that the model names."""
+    constant = [] if rows.effects else [CONSTANT]
+    regressors = [*constant, *model.exogenous, *model.endogenous]
     if not regressors:
         raise IdentificationError("With the constant absorbed by fe(), the model has no term to estimate.")
-    names = list(dict.fromkeys([*regressors, *roles.internal, *roles.external]))
-    columns, centres, floors = _centre(names, lines, rows)
-    for parent, name in roles.between:  # The group means of a demeaned column are only rounding.
-        if name in names and parent in names:
-            floors[names.index(name)] = max(floors[names.index(name)], floors[names.index(parent)])
+    instruments = list(dict.fromkeys([*constant, *model.internal_instruments, *model.external_instruments]))
+    prepared = _PreparedColumns(list(dict.fromkeys([*regressors, *instruments])), columns, rows)
     if rows.effects:
-        y = y.copy()
-        y[: len(rows.roots)] -= np.outer(rows.roots, rows.roots @ y[: len(rows.roots)] / (rows.roots @ rows.roots))
-        y, columns = np.split(_absorbed(np.hstack([y, columns]), rows), [y.shape[1]], axis=1)
-        centres[:] = 0.0
+        y = prepared.absorb_with(y)
 
-    def basis(wanted: list[str]) -> Basis:
-        places = np.array([names.index(name) for name in wanted], np.int64)
-        kept, q, r = independent(columns[:, places], floors[places])
-        return Basis(tuple(names[place] for place in places[kept]), q, r, centres[places[kept]])
-
-    x = basis(regressors)
-    lost = [name for name in regressors if name not in x.names]
-    _check_regressors(x, lost, roles, rows)
-    unused = {*lost, *(made for name, made in (*roles.within, *roles.between) if name in lost and made not in x.names)}
-    instruments = [name for name in dict.fromkeys([*constant, *roles.internal, *roles.external]) if name not in unused]
-    z = x if tuple(instruments) == x.names else basis(instruments) if instruments else replace(x, names=())
-    lost += [name for name in roles.external if name not in z.names]
-    system = System(rows, roles, np.ascontiguousarray(y), x, z, tuple(n for n in lost if n not in roles.dummies))
+    x = prepared.basis(regressors)
+    collinear = [key for key in regressors if key not in x]
+    _check_regressors(x, collinear, model, rows)
+    if collinear:
+        unused = set(collinear)
+        instruments = [key for key in instruments if _source(key) not in unused]
+    z = x if tuple(instruments) == x.keys else prepared.basis(instruments)
+    collinear += [key for key in model.external_instruments if key not in z]
+    reported = tuple(key for key in collinear if not isinstance(key, EffectDummy))
+    system = System(rows, model, np.ascontiguousarray(y), x, z, reported)
     _check_identified(system)
     return system
 
 
-def _centre(names: list[str], lines: Mapping[str, Floats], rows: Rows) -> tuple[Floats, Floats, Floats]:
-    """The columns less their means, those means, and the norm that each must add to count as having rank."""
-    roots, groups = rows.roots, len(rows.roots)
-    columns, centres, floors = np.zeros((len(rows.owners), len(names)), order="F"), *np.zeros((2, len(names)))
-    total = roots @ roots
-    for j, name in enumerate(names):
-        if name == INTERCEPT:
-            columns[:groups, j] = roots
-            continue
-        columns[:, j], centres[j] = lines[name], roots @ lines[name][:groups] / total
-        columns[:groups, j] -= centres[j] * roots
-        floors[j] = COLLINEAR * np.linalg.norm(columns[:, j]) + ROUNDING * abs(centres[j]) * np.sqrt(total)
-    return columns, centres, floors
+def _source(key: Key) -> Key:
+    """The regressor that an instrument is made from, or else the key itself."""
+    return key.column if isinstance(key, Deviation | GroupMean) else key
 
 
-def _check_regressors(x: Basis, lost: list[str], roles: Roles, rows: Rows) -> None:
-    cause = "collinear with the other regressors" + (" or absorbed by fe()" if rows.effects else "")
-    if wrong := [name for name in lost if name in roles.endogenous]:
+class _PreparedColumns:
+    """Columns less their means, with the norm that each must add to the others to count as having rank."""
+
+    def __init__(self, keys: list[Key], columns: Mapping[Key, Floats], rows: Rows) -> None:
+        self.rows = rows
+        self.positions = {key: position for position, key in enumerate(keys)}
+        self.values = np.zeros((len(rows.group_of_row), len(keys)), order="F")
+        self.centres = np.zeros(len(keys))
+        self.tolerances = np.zeros(len(keys))
+        for position, key in enumerate(keys):
+            if key is CONSTANT:
+                self.values[: rows.group_count, position] = rows.sqrt_weights
+            else:
+                self._add(position, columns[key])
+        for key, position in self.positions.items():
+            if isinstance(key, GroupMean):  # The group means of a demeaned column are only rounding.
+                self.tolerances[position] = max(self.tolerances[position], self.tolerances[self.positions[key.column]])
+
+    def _add(self, position: int, column: Floats) -> None:
+        sqrt_weights = self.rows.sqrt_weights
+        between, within = column[: len(sqrt_weights)], column[len(sqrt_weights) :]
+        total_weight = sqrt_weights @ sqrt_weights
+        centre = sqrt_weights @ between / total_weight
+        centred = self.values[:, position]
+        centred[:] = column
+        centred[: len(between)] -= centre * sqrt_weights
+        spread = np.sqrt(centred @ centred)
+        tolerance = COLLINEAR * spread
+        if not between.all() and between.any():
+            # A state's own trend in calendar years is huge beside its zeros, and says nothing of its precision.
+            spread_of_rest = _spread_where_nonzero(between, within, sqrt_weights)
+            if spread_of_rest > ABSORBED * spread:
+                tolerance = min(tolerance, COLLINEAR * spread_of_rest + ABSORBED * spread)
+        self.centres[position] = centre
+        self.tolerances[position] = tolerance + ROUNDING * abs(centre) * np.sqrt(total_weight)
+
+    def absorb_with(self, y: Floats) -> Floats:
+        """Take the fixed effects out of the columns, and return `y` without them."""
+        sqrt_weights = self.rows.sqrt_weights
+        both = np.hstack([y, self.values])
+        between_y = both[: len(sqrt_weights), : y.shape[1]]
+        between_y -= np.outer(sqrt_weights, sqrt_weights @ between_y / (sqrt_weights @ sqrt_weights))
+        y, self.values = np.split(self.rows.absorb(both), [y.shape[1]], axis=1)
+        self.centres[:] = 0.0
+        return y
+
+    def basis(self, keys: Sequence[Key]) -> Basis:
+        """Of those of the keys that are not collinear with earlier ones."""
+        if not keys:
+            return Basis((), self.values[:, :0], np.zeros((0, 0)), np.zeros(0))
+        positions = np.array([self.positions[key] for key in keys])
+        kept, q, r = independent_columns(self.values[:, positions], self.tolerances[positions])
+        kept_keys = tuple(key for key, is_kept in zip(keys, kept, strict=True) if is_kept)
+        return Basis(kept_keys, q, r, self.centres[positions[kept]])
+
+
+def _spread_where_nonzero(between: Floats, within: Floats, sqrt_weights: Floats) -> float:
+    sqrt_weights = np.where(between != 0, sqrt_weights, 0.0)
+    centred = between - sqrt_weights * (sqrt_weights @ between / (sqrt_weights @ sqrt_weights))
+    return float(np.sqrt(centred @ centred + within @ within))
+
+
+def _check_regressors(x: Basis, collinear: list[Key], model: Model, rows: Rows) -> None:
+    if lost := [key for key in collinear if key in model.endogenous]:
+        cause = "collinear with the other regressors" + (" or absorbed by fe()" if rows.effects else "")
         raise IdentificationError(
-            f"The endogenous {listing(wrong)} is {cause}, in {counted(len(rows.roots), 'group')}, so it has no effect "
+            f"The endogenous {listing(lost)} is {cause}, in {counted(rows.group_count, 'group')}, so it has no effect "
             "of its own to estimate."
         )
-    if not set(x.names) - ({INTERCEPT, *roles.dummies} if roles.dummies else set()):
-        raise IdentificationError(f"No term is left to estimate: fe() absorbs {listing(lost) or 'the constant'}.")
+    has_dummies = any(isinstance(key, EffectDummy) for key in model.exogenous)
+    stand_ins = [key for key in x.keys if isinstance(key, EffectDummy) or (has_dummies and key is CONSTANT)]
+    if len(stand_ins) == len(x):
+        absorbed = listing(key for key in collinear if not isinstance(key, EffectDummy))
+        raise IdentificationError(f"No term is left to estimate: fe() absorbs {absorbed or 'the constant'}.")
 
 
 def _check_identified(system: System) -> None:
-    x, z, roles = system.x, system.z, system.roles
+    x, z, model = system.x, system.z, system.model
     if z is x:
         return
     if len(z) < len(x):
-        lost = [name for name in (*roles.internal, *roles.external) if name not in z.names]
+        lost = [key for key in (*model.internal_instruments, *model.external_instruments) if key not in z]
         raise IdentificationError(
-            f"The model is not identified: it has {counted(len(x), 'regressor')}, {len(roles.endogenous)} of them "
+            f"The model is not identified: it has {counted(len(x), 'regressor')}, {len(model.endogenous)} of them "
             f"endogenous, but {counted(len(z), 'independent instrument')}, counting the exogenous regressors' own."
             + (f" {listing(lost)} adds nothing to the other instruments or to fe()." if lost else "")
         )
-    related, _, _ = independent(z.q.T @ x.q, np.full(len(x), UNRELATED))
+    related = independent_columns(z.q.T @ x.q, np.full(len(x), UNRELATED)).kept
     if not related.all():
         raise IdentificationError(
             f"The model is not identified: its {counted(len(z), 'instrument')} explain only {related.sum()} of its "
-            f"{counted(len(x), 'regressor')}, and nothing of {x.names[int(related.argmin())]} beyond the others."
+            f"{counted(len(x), 'regressor')}, and nothing of {x.keys[int(related.argmin())]} beyond the others."
         )

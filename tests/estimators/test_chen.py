@@ -156,7 +156,7 @@ def test_absorbed_effects_are_dummies(groups):
 
 @pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
 def test_many_dummies_need_no_profile_search(kernel, monkeypatch):
-    monkeypatch.setattr(smoothed_iv, "_profile", lambda *_: iter(()))
+    monkeypatch.setattr(smoothed_iv._Profile, "candidates", lambda *_: iter(()))
     z, noise, shock = np.random.default_rng(0).normal(size=(3, 800))
     frame = pd.DataFrame({"k": np.arange(800) % 100, "z": z, "d": z + shock, "q": z + 2 * shock + noise})
     with pytest.warns(gqr.InferenceWarning, match="8.0 groups a level"):

@@ -103,7 +103,7 @@ def test_the_wild_bootstrap_equals_refitting_every_draw(people, instrumented, ef
 @pytest.mark.parametrize(
     ("options", "call", "message"),
     [
-        ({"method": "chen"}, "wild_bootstrap", "not Chen"),
+        ({"method": "chen"}, "wild_bootstrap", "not to Chen"),
         ({"method": "chen"}, "anderson_rubin", "not to Chen"),
         ({"gmm": True}, "wild_bootstrap", "gmm=False"),
         ({"cluster": ["state", "year"]}, "wild_bootstrap", "one-way"),

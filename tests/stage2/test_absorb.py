@@ -2,7 +2,7 @@ import numpy as np
 import oracles
 import pyhdfe
 
-from gqr.stage2.absorb import Effect, absorb
+from gqr.stage2.absorb import AbsorbedEffect, absorb
 
 
 def test_it_equals_pyhdfe():
@@ -16,7 +16,7 @@ def test_it_equals_pyhdfe():
         values, weights
     )
     roots = np.sqrt(weights)
-    found = absorb(values * roots, roots[:, 0], tuple(Effect("", line) for line in codes.T))
+    found = absorb(values * roots, roots[:, 0], tuple(AbsorbedEffect("", line) for line in codes.T))
     np.testing.assert_allclose(found / roots, expected, atol=1e-10)
 
 
@@ -26,7 +26,7 @@ def test_thinly_connected_levels_with_extreme_weights_equal_dummies():
     roots, values = 10 ** random.uniform(-2, 2, 900), random.normal(size=(900, 1))
     dummies = np.hstack([np.eye(line.max() + 1)[line] for line in codes]) * roots[:, None]
     np.testing.assert_allclose(
-        absorb(values, roots, tuple(Effect("", line) for line in codes)),
+        absorb(values, roots, tuple(AbsorbedEffect("", line) for line in codes)),
         oracles.residualise(values, dummies),
         atol=1e-7,
     )

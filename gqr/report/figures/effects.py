@@ -2,18 +2,22 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gqr import options
 from gqr.errors import NotApplicableError, OptionError, nearest
+from gqr.formula.columns import Column
+from gqr.formula.selection import select
+from gqr.inference.draws import Draws
 from gqr.inference.estimates import Terms
-from gqr.inference.uniform import critical_value
+from gqr.inference.uniform import uniform_critical_value
 from gqr.report.figures.canvas import finish, literal, open_axes
 from gqr.report.figures.curves import Series, draw_curves, draw_events, draw_heat
 from gqr.report.names import join, name_quantiles, name_term
-from gqr.report.record import KINDS, Fit
+from gqr.report.record import Fit, prominence
 from gqr.report.tables.choices import choose_quantiles, read_labels, read_texts
 from gqr.stage1.summaries import MEAN
 
@@ -35,7 +39,7 @@ class Choices:
 
 def plot_effects(fits: Mapping[str, Fit], terms: Terms, choices: Choices, ax: Any) -> Any:
     figure = _Figure(fits, choices)
-    names = figure.default_terms() if terms is None else list(read_texts(terms, "term"))
+    names = figure.default_terms() if terms is None else figure.panels(list(read_texts(terms, "term")))
     figure.check(names)
     axes = open_axes(len(names), ax)
     for name, panel in zip(names, axes, strict=True):
@@ -69,37 +73,55 @@ class _Figure:
             options.read_count(choices.seed, "seed", 0),
         )
         self.labels = {**self.first.labels, **read_labels(choices.labels)}
-        self.quantiles = choose_quantiles(choices.quantiles, self.first.estimates.quantiles, "quantile")
-        between = [tau for fit in fits.values() for tau in fit.estimates.group_quantiles]
+        self.quantiles = choose_quantiles(choices.quantiles, self.first.estimates.cells.quantiles, "quantile")
+        between = [tau for fit in fits.values() for tau in fit.estimates.cells.group_quantiles]
         self.taus = choose_quantiles(choices.group_quantiles, between, "group quantile")
         if self.kind != "curve" and (not self.taus or (self.kind == "heatmap" and choices.mean)):
             raise OptionError(
                 f'kind="{self.kind}" is for Chen\'s fits' + ", and has no room for mean=." * bool(self.taus)
             )
 
+    @cached_property
+    def terms(self) -> list[Column]:
+        """Those of all fits, each name once."""
+        return list({term.name: term for fit in self.fits.values() for term in fit.estimates.terms}.values())
+
+    def _events(self, name: str) -> list[Column]:
+        """The dummies of an i() that a name stands for; none if it is one term's own name."""
+        chosen = select(self.terms, name)
+        is_one_term = len(chosen) == 1 and chosen[0].name == name
+        return [] if is_one_term or not all(term.event for term in chosen) else chosen
+
     def default_terms(self) -> list[str]:
-        kinds = {
-            term: kind for fit in self.fits.values() for term, kind in zip(fit.estimates.terms, fit.kinds, strict=True)
-        }
-        leading = next(kind for kind in KINDS if kind in kinds.values())
-        terms = [
-            term.partition("::")[0] if term.partition("::")[0] in self.first.references else term
-            for term in kinds
-            if kinds[term] == leading
-        ]
-        return list(dict.fromkeys(terms))[:DEFAULT_PANELS]
+        leading = min(map(prominence, self.terms))
+        names = []
+        for term in self.terms:
+            if prominence(term) != leading:
+                continue
+            if term.event is None or term.event.variable is None:
+                names.append(term.name)
+            else:
+                names.append(term.event.variable if term in self._events(term.event.variable) else term.term)
+        return list(dict.fromkeys(names))[:DEFAULT_PANELS]
+
+    def panels(self, names: list[str]) -> list[str]:
+        """A name for each panel: an i() is drawn in one, and any other set of columns in one each."""
+        panels = []
+        for name in names:
+            chosen = select(self.terms, name)
+            if not chosen:
+                raise OptionError(f"There is no term {name!r} to draw. {nearest(name, self.terms)}")
+            panels += [name] if self._events(name) else [term.name for term in chosen]
+        return panels
 
     def check(self, names: list[str]) -> None:
-        known = [term for fit in self.fits.values() for term in fit.estimates.terms]
         if not names:
             raise OptionError("Name at least one term.")
         for name in names:
-            is_event = name not in known and any(term.startswith(f"{name}::") for term in known)
-            if name not in known and not is_event:
-                raise OptionError(f"There is no term {name!r} to draw. {nearest(name, dict.fromkeys(known))}")
+            is_event = bool(self._events(name))
             if is_event and self.kind != "curve":
                 raise OptionError(f'{name} is drawn over event time. For kind="{self.kind}", name one of its dummies.')
-            if not is_event and self.first.estimates.quantiles == MEAN and self.kind == "curve":
+            if not is_event and self.first.estimates.cells.quantiles == MEAN and self.kind == "curve":
                 raise NotApplicableError(
                     "A fit of the mean has no curve. Pass it as mean= to the plot of a quantile fit."
                 )
@@ -107,8 +129,14 @@ class _Figure:
                 self.choices.mean.estimates.find(name)
 
     def draw(self, ax: Any, name: str, alone: bool) -> None:
-        label, outcome = name_term(name, self.labels), name_term(self.first.reading.outcome, self.labels)
-        is_event = not any(name in fit.estimates.terms for fit in self.fits.values())
+        events = self._events(name)
+        is_event = bool(events)
+        if events and events[0].event:
+            variable = events[0].event.variable or name
+            label = self.labels.get(variable, variable)
+        else:
+            label = name_term(select(self.terms, name)[0], self.labels)
+        outcome = self.labels.get(self.first.specification.outcome, self.first.specification.outcome)
         effect = join(["Effect", *[" of ", label] * (alone and not is_event), " on ", outcome])
         if len(effect) > 38 or not (alone or is_event):  # A long label would run off the axis.
             effect = join(["Effect on ", outcome])
@@ -137,22 +165,26 @@ class _Figure:
     def _at(fit: Fit, terms: list[str], quantile: Any, tau: Any) -> Any:
         """Estimates and standard errors `(2, terms)`."""
         estimates = fit.estimates
-        at = estimates.find(terms), estimates.find_cell(quantile, tau)
+        at = estimates.find(terms), estimates.cells.find(*([quantile] if tau is None else [quantile, tau]))
         return np.array([estimates.values[at], estimates.std_errors[at]])
 
     def _series(self, fit: Fit, term: str, name: str, x: Any, found: Any, single: bool) -> Series:
         estimates, (values, errors) = fit.estimates, found
         wide = (
-            critical_value(estimates, estimates.find(term), estimates.level, DRAWS, self.seed) * errors
+            uniform_critical_value(estimates, estimates.find(term), estimates.level, Draws(DRAWS, self.seed)) * errors
             if single and self.uniform
             else None
         )
         return Series(
-            name, np.array(x, np.float64), values, estimates.reference.critical(estimates.level) * errors, wide
+            name,
+            np.array(x, np.float64),
+            values,
+            estimates.null_distribution.critical_value(estimates.level) * errors,
+            wide,
         )
 
     def _own_taus(self, fit: Fit, one: bool) -> list[Any]:
-        if not fit.estimates.group_quantiles:
+        if not fit.estimates.cells.group_quantiles:
             return [None]
         return (
             [min(self.taus, key=lambda tau: abs(float(tau) - 0.5))]
@@ -169,7 +201,7 @@ class _Figure:
 
     def _curves(self, term: str) -> Iterator[Series]:
         for method, fit in self.fits.items():
-            if term not in fit.estimates.terms:
+            if term not in fit.estimates.names:
                 continue
             if self.kind == "across":
                 for quantile in self.quantiles:
@@ -197,18 +229,19 @@ class _Figure:
             for tau in self._own_taus(fit, True)
         ]
         wanted += [("", self.choices.mean, "mean", None)] if self.choices.mean else []
-        terms = dict.fromkeys(
-            term for _, fit, _, _ in wanted for term in fit.estimates.terms if term.startswith(f"{name}::")
-        )
-        references = self.first.references.get(name, [])
-        levels = {term: term.removeprefix(f"{name}::") for term in terms} | {level: level for level in references}
+        events = {term.name: term.event for term in self._events(name) if term.event}
+        variable = next(iter(events.values())).variable or name
+        references = self.first.references.get(variable, [])
+        levels = {term: event.level or "" for term, event in events.items()} | {level: level for level in references}
+        if len(set(levels.values())) < len(levels):
+            raise OptionError(f"{name} has several dummies for one level. Choose one set with a pattern, such as *:b.")
         places = _places(levels)
         order, series = sorted(levels, key=places.__getitem__), []
         for method, fit, quantile, tau in wanted:
             unknown = {
                 term: np.full((2, 1), 0.0 if term in references else np.nan)
                 for term in order
-                if term not in fit.estimates.terms
+                if term not in fit.estimates.names
             }
             found = np.hstack(
                 [unknown[term] if term in unknown else self._at(fit, [term], quantile, tau) for term in order]
@@ -225,11 +258,8 @@ class _Figure:
 
 def _places(levels: Mapping[str, str]) -> dict[str, float]:
     """Event times on their own scale; other levels evenly, in order."""
-    for read in (float, lambda level: float(level.partition(":")[0])):
-        try:
-            places = {term: read(level) for term, level in levels.items()}
-        except ValueError:
-            continue
-        if len(set(places.values())) == len(places):
-            return places
+    try:
+        return {term: float(level) for term, level in levels.items()}
+    except ValueError:
+        pass
     return {term: float(k) for k, term in enumerate(sorted(levels, key=levels.__getitem__))}

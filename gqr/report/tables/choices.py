@@ -1,15 +1,15 @@
 """What the user asked a table to show."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 from gqr import options
 from gqr.errors import OptionError, nearest
-from gqr.inference.estimates import find_quantile
-from gqr.report.names import dummy_of
+from gqr.formula.columns import Column
+from gqr.formula.selection import select
 from gqr.stage1.summaries import Quantile
+from gqr.stage2.cells import find_quantile
 
 STARS = (0.1, 0.05, 0.01)
 STATISTICS = ("observations", "groups", "clusters", "fixed_effects", "group_weights", "point", "instrument_f", "j")
@@ -95,33 +95,21 @@ class Choices:
             columns=None if given["columns"] is None else options.read_count(given["columns"], "columns"),
         )
 
-    def choose_terms(self, terms: Sequence[str]) -> list[str]:
+    def choose_terms(self, terms: Sequence[Column]) -> list[Column]:
         kept = list(terms) if self.keep is None else _matching(self.keep, terms, "keep")
         dropped = _matching(self.drop, terms, "drop")
-        chosen = [
-            term
-            for term in dict.fromkeys([*_matching(self.order, terms, "order"), *kept])
-            if term in kept and term not in dropped
-        ]
+        ordered = dict.fromkeys([*_matching(self.order, terms, "order"), *kept])
+        chosen = [term for term in ordered if term in kept and term not in dropped]
         if not chosen:
             raise OptionError("keep and drop leave no term to show.")
         return chosen
 
 
-def _matching(patterns: Sequence[str], terms: Sequence[str], option: str) -> list[str]:
+def _matching(names: Sequence[str], terms: Sequence[Column], option: str) -> list[Column]:
     found = []
-    for pattern in patterns:
-        wild = re.compile(".*".join(map(re.escape, re.split(r"\*+", pattern))), re.DOTALL)
-        matches = (
-            [pattern]
-            if pattern in terms
-            else [
-                term
-                for term in terms
-                if wild.fullmatch(term) or term.startswith(f"{pattern}[") or (dummy_of(term) or ("",))[0] == pattern
-            ]
-        )
+    for name in names:
+        matches = select(terms, name, with_interactions=True)
         if not matches:
-            raise OptionError(f"{option} names {pattern!r}, which matches no term. {nearest(pattern, terms)}")
+            raise OptionError(f"{option} names {name!r}, which matches no term. {nearest(name, terms)}")
         found += matches
     return list(dict.fromkeys(found))

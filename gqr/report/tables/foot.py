@@ -8,7 +8,7 @@ import numpy as np
 
 from gqr import options
 from gqr.errors import OptionError, counted, nearest
-from gqr.report.names import join, name_term
+from gqr.report.names import join, name_effect
 from gqr.report.record import Fit
 from gqr.report.tables.choices import Choices
 from gqr.report.tables.model import Cell
@@ -29,23 +29,23 @@ def statistic_rows(
     def counts(numbers: Sequence[int]) -> Cell:
         return Cell(" / ".join(f"{number:,}" for number in numbers), is_number=True)
 
-    if len({fit.reading.outcome for fit in fits}) > 1:
-        yield "Outcome", [Cell(name_term(fit.reading.outcome, labels)) for fit in fits]
+    if len({fit.specification.outcome for fit in fits}) > 1:
+        yield "Outcome", [Cell(labels.get(fit.specification.outcome, fit.specification.outcome)) for fit in fits]
     for statistic in choices.statistics:
-        if statistic == "observations" and any(fit.reading.group for fit in fits):
-            yield "Observations", [counts([fit.nobs] if fit.reading.group else []) for fit in fits]
+        if statistic == "observations" and any(fit.specification.group for fit in fits):
+            yield "Observations", [counts(fit.row_counts if fit.specification.group else []) for fit in fits]
         elif statistic == "groups":
-            yield "Groups", [counts([fit.n_groups]) for fit in fits]
+            yield "Groups", [counts(fit.group_counts) for fit in fits]
         elif statistic == "clusters":
-            yield "Clusters", [counts(fit.cluster_counts) for fit in fits]
+            yield "Clusters", [counts(fit.estimates.cluster_counts) for fit in fits]
         elif statistic == "fixed_effects":
-            for effect in dict.fromkeys(effect for fit in fits for effect in fit.reading.absorbed):
+            for effect in dict.fromkeys(effect for fit in fits for effect in fit.specification.absorbed):
                 yield (
-                    join([name_term(effect, labels), " FE"]),
-                    [Cell("Yes" if effect in fit.reading.absorbed else "No") for fit in fits],
+                    join([name_effect(effect, labels), " FE"]),
+                    [Cell("Yes" if effect in fit.specification.absorbed else "No") for fit in fits],
                 )
         elif statistic == "group_weights":
-            yield "Group weights", [Cell(labels.get(fit.group_weights, fit.group_weights)) for fit in fits]
+            yield "Group weights", [Cell(labels.get(fit.group_weights or "", fit.group_weights or "")) for fit in fits]
         elif statistic == "point" and any(fit.point for fit in fits):
             yield "Evaluated at", [Cell(fit.point or "") for fit in fits]
         elif statistic == "instrument_f":
@@ -62,7 +62,7 @@ def _strength_rows(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iterator[t
             Cell() if f is None else Cell(write(f, 1 if f < 1e6 else None), is_number=bool(np.isfinite(f)))
             for f in found
         ]
-        yield name if len(terms) == 1 else join([name, ", ", name_term(term, labels)]), cells
+        yield name if len(terms) == 1 else join([name, ", ", labels.get(term, term)]), cells
 
 
 def own_rows(paths: Sequence[tuple[str, ...]], rows: Mapping[str, Any]) -> Iterator[tuple[str, list[Cell]]]:
@@ -99,8 +99,9 @@ def note(fits: Mapping[str, list[Fit]], choices: Choices, labels: Mapping[str, s
     """The outcome, what stands under the estimates, the kind of standard error, and the stars."""
     everyone = [fit for named in fits.values() for fit in named]
     sentences = []
-    if len({fit.reading.outcome for fit in everyone}) == 1 and everyone[0].reading.group:
-        sentences.append(join(["The outcome is ", name_term(everyone[0].reading.outcome, labels), "."]))
+    if len({fit.specification.outcome for fit in everyone}) == 1 and everyone[0].specification.group:
+        outcome = everyone[0].specification.outcome
+        sentences.append(join(["The outcome is ", labels.get(outcome, outcome), "."]))
     kinds: dict[str, dict[str, None]] = {}
     for name, named in fits.items():
         for fit in named:
@@ -122,12 +123,16 @@ def note(fits: Mapping[str, list[Fit]], choices: Choices, labels: Mapping[str, s
 
 
 def _errors(fit: Fit, labels: Mapping[str, str]) -> str:
-    reading = fit.reading
-    by = [labels.get(name, name) for name in reading.cluster or reading.group]
+    specification = fit.specification
+    by = [labels.get(name, name) for name in specification.cluster or specification.group]
     clustered = (
-        join(["clustered by ", join(by, " and " if reading.cluster else " × ")])
+        join(["clustered by ", join(by, " and " if specification.cluster else " × ")])
         if by
         else "robust to heteroskedasticity"
     )
-    kind = {"jackknife": "jackknifed and ", "theorem": "from Chen's Theorem 3, "}.get(fit.errors, "")
-    return join([kind, clustered, "" if fit.estimates.reference.small_sample else ", with no small-sample correction"])
+    kind = ""
+    if fit.estimates.small_sample == "jackknife":
+        kind = "jackknifed and "
+    elif fit.variance_formula:
+        kind = f"from {fit.variance_formula}, "
+    return join([kind, clustered, "" if fit.estimates.small_sample else ", with no small-sample correction"])

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gqr.errors import OptionError
-from gqr.inference.overidentification import j_p_values
+from gqr.formula.columns import Column
 from gqr.report.names import join, name_quantiles, name_term
-from gqr.report.record import KINDS, Fit
+from gqr.report.record import Fit, prominence
 from gqr.report.tables import foot
 from gqr.report.tables.choices import Choices, choose_quantiles
 from gqr.report.tables.model import Cell, Grid, Panel, Row
@@ -32,9 +32,13 @@ class Place(NamedTuple):
     quantile: Any = None
     group_quantile: Any = None
 
+    @property
+    def cell(self) -> tuple[Any, ...]:
+        return (self.quantile,) if self.group_quantile is None else (self.quantile, self.group_quantile)
+
 
 def lay_out(entries: Sequence[Entry], choices: Choices) -> Grid:
-    maker, is_chen = (_Maker(entries, choices), [bool(entry.fit.estimates.group_quantiles) for entry in entries])
+    maker, is_chen = (_Maker(entries, choices), [bool(entry.fit.estimates.cells.group_quantiles) for entry in entries])
     layout = choices.layout
     if layout == "auto":
         layout = "models" if len(entries) > 1 else "grid" if is_chen[0] else "quantiles"
@@ -69,19 +73,17 @@ class _Maker:
         self.labels: Mapping[str, str] = {name: text for fit in fits for name, text in fit.labels.items()} | dict(
             self.choices.labels
         )
-        ranked = [
-            (KINDS.index(kind), term) for fit in fits for term, kind in zip(fit.estimates.terms, fit.kinds, strict=True)
-        ]
-        self.terms = self.choices.choose_terms(
-            list(dict.fromkeys(term for _, term in sorted(ranked, key=lambda item: item[0])))
-        )
-        within = (quantile for fit in fits for quantile in fit.estimates.quantiles)
-        between = (quantile for fit in fits for quantile in fit.estimates.group_quantiles)
+        by_name: dict[str, Column] = {}
+        for term in sorted((term for fit in fits for term in fit.estimates.terms), key=prominence):
+            by_name.setdefault(term.name, term)
+        self.terms = self.choices.choose_terms(list(by_name.values()))
+        within = (quantile for fit in fits for quantile in fit.estimates.cells.quantiles)
+        between = (quantile for fit in fits for quantile in fit.estimates.cells.group_quantiles)
         self.quantiles = name_quantiles(choose_quantiles(self.choices.quantiles, within, "quantile"))
         self.group_quantiles = name_quantiles(choose_quantiles(self.choices.group_quantiles, between, "group quantile"))
 
     def _own_group_quantiles(self, entry: int) -> list[Any]:
-        own = self.fits[entry].estimates.group_quantiles
+        own = self.fits[entry].estimates.cells.group_quantiles
         if own and not set(own) & set(self.group_quantiles):
             raise OptionError(f"The fit {self.entries[entry].path[-1]!r} has none of the chosen group quantiles.")
         return [quantile for quantile in self.group_quantiles if quantile in own]
@@ -148,7 +150,7 @@ class _Maker:
         """`lines` are the rows that each term gets, by their stub; one with no stub takes the term's name."""
         body: list[Row] = []
         for term in self.terms:
-            cells = {stub: [self._estimate(term, place) for place in places] for stub, places in lines.items()}
+            cells = {stub: [self._estimate(term.name, place) for place in places] for stub, places in lines.items()}
             body += _rows(name_term(term, self.labels), cells, UNDER.get(str(self.choices.show)))
         if "j" in self.choices.statistics:
             cells = {stub: [self._j(place) for place in places] for stub, places in lines.items()}
@@ -172,12 +174,12 @@ class _Maker:
     def _decimals(self) -> dict[tuple[str, int], int | None]:
         """By term and fit; the same across a term's fits unless their scales are far apart."""
         decimals: dict[tuple[str, int], int | None] = {}
-        for term in self.terms:
+        for term in (term.name for term in self.terms):
             own = {
                 (term, entry): suitable_decimals(fit.estimates.values[row], fit.estimates.std_errors[row])
                 for entry, fit in enumerate(self.fits)
-                if term in fit.estimates.terms
-                for row in [fit.estimates.terms.index(term)]
+                if term in fit.estimates.names
+                for row in [fit.estimates.names.index(term)]
             }
             plain = [places for places in own.values() if places is not None]
             alike = len(plain) == len(own) and max(plain) - min(plain) <= 2
@@ -188,11 +190,11 @@ class _Maker:
         if place.entry is None or (term, place.entry) not in self._decimals:
             return Cell(), Cell()
         estimates, decimals = self.fits[place.entry].estimates, self._decimals[term, place.entry]
-        if place.quantile not in estimates.quantiles or place.group_quantile not in (
-            estimates.group_quantiles or [None]
+        if place.quantile not in estimates.cells.quantiles or place.group_quantile not in (
+            estimates.cells.group_quantiles or [None]
         ):
             return Cell(), Cell()
-        at = estimates.terms.index(term), estimates.find_cell(place.quantile, place.group_quantile)
+        at = estimates.names.index(term), estimates.cells.find(*place.cell)
         value, error, p_value = estimates.values[at], estimates.std_errors[at], estimates.p_values[at]
         if np.isnan(value):
             return Cell("unsolved"), Cell()
@@ -204,7 +206,7 @@ class _Maker:
         if np.isnan(p_value if self.choices.show == "p" else error):
             return estimate, Cell("n/a")
         if self.choices.show == "ci":
-            half = estimates.reference.critical(estimates.level) * error
+            half = estimates.null_distribution.critical_value(estimates.level) * error
             return estimate, Cell(f"[{write(value - half, decimals)}, {write(value + half, decimals)}]", True)
         return estimate, Cell(
             f"[{write_p_value(p_value)}]" if self.choices.show == "p" else f"({write(error, decimals)})", True, aligned
@@ -212,11 +214,11 @@ class _Maker:
 
     def _j(self, place: Place) -> tuple[Cell, Cell]:
         fit = None if place.entry is None else self.fits[place.entry]
-        if fit is None or fit.j is None or place.quantile not in fit.estimates.quantiles:
+        if fit is None or fit.j_test is None or place.quantile not in fit.estimates.cells.quantiles:
             return Cell(), Cell()
-        at = fit.estimates.find_cell(place.quantile)
-        return Cell(write(fit.j[at], 2), True, True), Cell(
-            f"[{write_p_value(j_p_values(fit.j, fit.j_df)[at])}]", True, True
+        at = fit.estimates.cells.find(place.quantile)
+        return Cell(write(fit.j_test.statistics[at], 2), True, True), Cell(
+            f"[{write_p_value(fit.j_test.p_values[at])}]", True, True
         )
 
 

@@ -1,0 +1,72 @@
+"""What a summary or a table says of a fit, beside its estimates."""
+
+from collections.abc import Mapping
+
+from gqr.formula.columns import Column, Role
+from gqr.inference.estimates import Estimates
+from gqr.inference.overidentification import j_test
+from gqr.inference.strength import instrument_strength
+from gqr.report.record import Fit, SampleUsed, Specification
+from gqr.stage1.summaries import Summaries
+from gqr.stage2.solution import Solution
+
+
+def describe(
+    name: str, summaries: Summaries, solution: Solution, estimates: Estimates, labels: Mapping[str, str]
+) -> Fit:
+    groups = summaries.groups
+    return Fit(
+        estimates=estimates,
+        name=name,
+        title=solution.title,
+        specification=_specification(summaries),
+        samples=(SampleUsed(groups=groups.index, row_count=int(groups.sizes.sum()), dropped=groups.dropped),),
+        references=_references(summaries),
+        labels={column: str(labels[column]) for column in summaries.request.columns if labels.get(column)},
+        group_weights=solution.group_weights,
+        point=solution.point,
+        variance_formula=solution.variance_formula,
+        strength=instrument_strength(solution, estimates.small_sample),
+        j_test=None if solution.j_statistics is None else j_test(solution),
+    )
+
+
+def role_in_fit(column: Column, summaries: Summaries) -> Role:
+    """A column that is listed as micro, but is constant within every group, is group-level."""
+    return "group-level" if column.role == "micro" and not summaries.is_micro(column) else column.role
+
+
+def _specification(summaries: Summaries) -> Specification:
+    def terms(role: Role) -> tuple[str, ...]:
+        columns = (column for column in summaries.columns if role_in_fit(column, summaries) == role)
+        return tuple(dict.fromkeys(column.term for column in columns))
+
+    request = summaries.request
+    spec = request.spec
+    return Specification(
+        formula=spec.text,
+        outcome=spec.outcome.name if spec.outcome else "group quantiles",
+        group=spec.group,
+        micro=terms("micro"),
+        group_level=terms("group-level"),
+        endogenous=terms("endogenous"),
+        instruments=terms("instrument"),
+        absorbed=spec.absorbed,
+        cluster=request.cluster,
+        weights=request.weights,
+    )
+
+
+def _references(summaries: Summaries) -> dict[str, list[str]]:
+    """By variable, the levels that its dummies are measured from."""
+    design = summaries.design
+    has_dummy: dict[tuple[str, str], set[str | None]] = {}
+    for column in design.columns:
+        for factor in column.factors:
+            if factor.variable is not None and not factor.is_event:
+                has_dummy.setdefault((factor.variable, factor.factor), set()).add(factor.level)
+    references = {
+        variable: [level for level in design.recipe.levels.get(factor, []) if level not in levels]
+        for (variable, factor), levels in has_dummy.items()
+    }
+    return references | design.references

@@ -1,0 +1,166 @@
+"""Errors and warnings about the sample and the specification that take all groups to see."""
+
+import unicodedata
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gqr.errors import (
+    FormulaError,
+    GqrWarning,
+    IdentificationError,
+    InferenceWarning,
+    SampleWarning,
+    SpecificationWarning,
+    counted,
+    listing,
+)
+from gqr.estimators.estimator import WEIGHTING_RULES
+from gqr.formula.spec import BOTH_FORMS
+from gqr.inference.reliability import reliability_warnings
+from gqr.io.source import Source
+from gqr.report.record import Fit
+from gqr.sample.ledger import MISSING
+from gqr.sample.variables import label
+from gqr.stage1.summaries import MEAN, Summaries
+from gqr.stage2.keys import Deviation
+from gqr.stage2.solution import Solution
+
+FEWEST_IDENTIFIERS = 5
+# Keeps ten rows enough for the quantile 0.9, although 10 · (1 − 0.9) rounds to just under one.
+ROUNDING = 1e-9
+
+
+def check_identifier(summaries: Summaries) -> None:
+    """A group-level regressor mistaken for the identifier would otherwise give a fit of something else."""
+    spec, groups = summaries.request.spec, summaries.groups
+    if not spec.identifier_form:
+        return
+    count = len(groups) + sum(loss.groups for loss in groups.dropped)
+    opening = f"Without group=, {':'.join(spec.group)!r} is read as the group identifier"
+    if count < FEWEST_IDENTIFIERS:
+        raise FormulaError(f"{opening}, but it has only {counted(count, 'value')}. {BOTH_FORMS}")
+    if varying := [column for column in summaries.varying_columns if column.role == "instrument"]:
+        raise FormulaError(f"{opening}, but the instrument {listing(varying)} varies within those groups. {BOTH_FORMS}")
+
+
+def check_enough_groups(summaries: Summaries, solution: Solution) -> None:
+    group_level = sum(summaries.coordinate(term) is None for term in solution.terms)
+    needed = group_level + max((effect.level_count for effect in solution.absorbed), default=0)
+    if group_level and len(summaries.groups) <= needed:
+        raise IdentificationError(
+            f"There are too few groups: {len(summaries.groups):,} for {counted(needed, 'group-level parameter')}, "
+            "which leaves nothing to estimate the errors from."
+        )
+
+
+def too_extreme(quantiles: Sequence[float], size: float) -> list[float]:
+    """The quantiles beyond which a sample of this size expects less than one observation."""
+    return [quantile for quantile in quantiles if size * min(quantile, 1 - quantile) < 1 - ROUNDING]
+
+
+def dropped_warnings(summaries: Summaries) -> list[GqrWarning]:
+    return [SampleWarning(f"Dropped {loss}.") for loss in summaries.groups.dropped if not loss.ordinary]
+
+
+def data_warnings(summaries: Summaries, source: Source, group_weights: str | None) -> Iterator[GqrWarning]:
+    """Those that hold whichever estimator follows."""
+    if group_weights in WEIGHTING_RULES and group_weights in source.names:
+        yield SpecificationWarning(
+            f'group_weights="{group_weights}" is the built-in rule, not the column of that name. '
+            "To use the column, rename it."
+        )
+    yield from _lost_clusters(summaries)
+
+
+def first_stage_warnings(summaries: Summaries) -> Iterator[GqrWarning]:
+    yield from _lookalike_levels(summaries)
+    if summaries.request.spec.group and summaries.quantiles != MEAN:
+        size = float(np.median(summaries.groups.sizes))
+        if extreme := too_extreme([float(quantile) for quantile in summaries.quantiles], size):
+            which = "quantiles" if len(extreme) > 1 else "quantile"
+            yield InferenceWarning(
+                f"The median group has {size:g} rows, too few for the {which} {listing(extreme)}: a group's fit there "
+                "is its extreme, and is biased towards the centre. Choose quantiles nearer the median."
+            )
+
+
+def fit_notes(summaries: Summaries, solution: Solution, fit: Fit) -> Iterator[GqrWarning | str]:
+    """For one fit's summary. Those that are warnings are issued too."""
+    yield from first_stage_warnings(summaries)
+    yield from _nearly_group_level(summaries, solution)
+    yield from _unclustered_panel(summaries)
+    if solution.system is not None and solution.system.collinear:
+        cause = "collinear with earlier columns" + (" or absorbed by fe()" if solution.absorbed else "")
+        yield SampleWarning(f"Dropped as {cause}: {listing(solution.system.collinear, 20)}.")
+    yield from solution.notes
+    yield from reliability_warnings(solution, fit.estimates, fit.strength)
+
+
+def _nearly_group_level(summaries: Summaries, solution: Solution) -> Iterator[GqrWarning]:
+    """Micro terms that are constant in most groups, as a group-level one with some slips would be."""
+    instruments = solution.system.z.keys if solution.system else ()
+    if any(isinstance(key, Deviation) for key in instruments):
+        return  # A panel model is asked for just such changes, as in union status.
+    coordinates_by_term: dict[str, list[int]] = {}
+    for position, column in enumerate(summaries.varying_columns):
+        if column.role == "micro" and len(column.factors) == 1:
+            coordinates_by_term.setdefault(column.term, []).append(position)
+    group_count = len(summaries.groups)
+    for term, positions in coordinates_by_term.items():
+        constant_count = int((~summaries.varies[:, positions].any(axis=1)).sum())
+        if 2 * constant_count > group_count:
+            yield SpecificationWarning(
+                f"{term} is constant within {constant_count:,} of {counted(group_count, 'group')}, but is read as a "
+                "micro term. If it should be constant in all, list it in the second part, with group=. If it does "
+                'change, as in a panel, gqr.md with model="within" takes its effect from those changes.'
+            )
+
+
+def _unclustered_panel(summaries: Summaries) -> Iterator[GqrWarning]:
+    spec = summaries.request.spec
+    units = [effect.keys[0] for effect in spec.absorbed if len(effect.keys) == 1 and effect.keys[0] in spec.group]
+    if units and len(spec.group) > 1 and not summaries.request.cluster:
+        yield SpecificationWarning(
+            f"Errors are clustered by group ({', '.join(spec.group)}), so groups that share a {units[0]} count as "
+            f'independent. You probably want cluster="{units[0]}".'
+        )
+
+
+def _lookalike_levels(summaries: Summaries) -> Iterator[GqrWarning]:
+    """Levels such as "male" and "Male ", which are more often a slip than two categories."""
+    labels = summaries.groups.labels
+    text_labels = {name: values.unique().tolist() for name, values in labels.items() if values.dtype.kind == "O"}
+    for name, levels in (text_labels | summaries.design.recipe.levels).items():
+        first_spelling: dict[str, object] = {}
+        for level in levels:
+            plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
+            first = first_spelling.setdefault(plain, level)
+            if first != level:
+                yield SpecificationWarning(
+                    f"{name} has the look-alike values {first!r} and {level!r}, read as two. "
+                    "If they are one, give them one spelling."
+                )
+                break
+
+
+def _lost_clusters(summaries: Summaries) -> Iterator[GqrWarning]:
+    """Clusters with no complete row, such as never-treated units whose event time is missing."""
+    groups, request = summaries.groups, summaries.request
+    losses = [loss for loss in groups.dropped if loss.groups and loss.reason.startswith(MISSING)]
+    reasons = [loss.reason for loss in losses]
+    if any(MISSING + variable in reasons for variable in summaries.design.references):
+        advice = "If these are never-treated units with no event time, give them the reference value instead."
+    else:
+        advice = "To keep them, fill in those values or leave the column out of the model."
+    cause = f" ({listing(reasons)})" if reasons else ""
+    for name, incomplete in summaries.incomplete_clusters.items():
+        lost = incomplete.difference(groups.labels[name].unique())
+        if len(lost):
+            yield SampleWarning(
+                f"Missing values remove {counted(len(lost), 'whole cluster')}: {name} = "
+                f"{listing(map(label, lost.tolist()), 5)}{cause}. {advice}"
+            )
+    if losses and request.spec.group and not request.cluster:
+        count = sum(loss.groups for loss in losses)
+        yield SampleWarning(f"Missing values remove {counted(count, 'whole cluster')}{cause}. {advice}")

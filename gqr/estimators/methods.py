@@ -1,0 +1,37 @@
+"""The methods that `compare`, `second_stage` and the command line choose among, and whose option is whose."""
+
+from collections.abc import Callable, Mapping, Sequence
+from inspect import signature
+from typing import Any
+
+from gqr import options
+from gqr.errors import OptionError
+from gqr.estimators.chen_ivqr import Chen
+from gqr.estimators.chetverikov_larsen_palmer import Clp
+from gqr.estimators.estimator import Estimator
+from gqr.estimators.melly_pons import MinimumDistance
+
+# Each takes by keyword exactly the options that its method has.
+METHODS: dict[str, Callable[..., Estimator]] = {"clp": Clp.read, "md": MinimumDistance.read, "chen": Chen.read}
+_KEYWORDS = {method: tuple(signature(read).parameters) for method, read in METHODS.items()}
+
+
+def methods_with(option: str) -> list[str]:
+    """The methods that have an option of their own by this name; none if it is a shared one."""
+    if option in ("group_weights", "threads"):
+        return []
+    return [method for method, keywords in _KEYWORDS.items() if option in keywords]
+
+
+def read_methods(methods: Sequence[str], given: Mapping[str, Any], function: Callable[..., Any]) -> list[Estimator]:
+    """Hand each method its options. One that none of them has must be at its default in `function`."""
+    for option, parameter in signature(function).parameters.items():
+        owners = methods_with(option)
+        if owners and set(owners).isdisjoint(methods) and not _is_default(given[option], parameter.default):
+            raise OptionError(f"{option}= is an option of {' and '.join(owners)}, not of {' or '.join(methods)}.")
+    return [METHODS[method](**{option: given[option] for option in _KEYWORDS[method]}) for method in methods]
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    """By value, so that a list equals a tuple and 1 equals 1.0."""
+    return not isinstance(value, Mapping) and options.as_list(value) == options.as_list(default)

@@ -1,0 +1,171 @@
+"""Melly and Pons's panel models (their section 5). Each is equation (6) with its own instruments.
+
+ẋ is a micro column's deviation from its group mean x̄. Exogenous group-level columns always instrument
+themselves, and external instruments are always added.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gqr.arrays import Floats
+from gqr.errors import IdentificationError, counted, listing
+from gqr.formula.columns import Column
+from gqr.stage1.fitters import EXACT
+from gqr.stage2 import efficient
+from gqr.stage2.clusters import Clusters
+from gqr.stage2.keys import Deviation, GroupMean, Key
+from gqr.stage2.linear import LinearStage, TwoStageLeastSquares, gmm_or_2sls
+from gqr.stage2.stacking import Stack
+from gqr.stage2.system import Model, System, assemble
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The fitted values and the regressors, from which a model builds its second stage."""
+
+    stack: Stack
+    clusters: Clusters
+    gmm: bool
+    has_group_weights: bool  # the user gave some
+
+    @cached_property
+    def micro(self) -> list[Column]:
+        """The exogenous columns that vary within groups."""
+        return [column for column in self.stack.summaries.varying_columns if column.role == "micro"]
+
+    @cached_property
+    def fitted_values(self) -> Floats:
+        return self.stack.outcomes(self.stack.summaries.fits[EXACT])
+
+    @property
+    def quantile_positions(self) -> range:
+        return range(self.fitted_values.shape[1])
+
+    def model(self, instrument: Callable[[Column], Key], further: Sequence[Key] = ()) -> Model:
+        """With `instrument(x)` for each exogenous micro column x, and `further` internal instruments."""
+        summaries = self.stack.summaries
+        exogenous = summaries.columns_listed_as("micro", "group-level")
+        own = [instrument(column) if summaries.is_micro(column) else column for column in exogenous]
+        return Model(
+            exogenous=exogenous,
+            endogenous=summaries.columns_listed_as("endogenous"),
+            internal_instruments=[*own, *further],
+            external_instruments=summaries.columns_listed_as("instrument"),
+        )
+
+    def system(self, model: Model, replaced: Mapping[Key, Floats] | None = None, quantile: int | None = None) -> System:
+        """At every quantile, or at one position. `replaced` gives other values to some instruments."""
+        columns = self.stack.columns()
+        for key in model.internal_instruments:
+            if isinstance(key, Deviation):
+                columns[key] = self.stack.deviation(columns[key.column])
+            elif isinstance(key, GroupMean):
+                columns[key] = self.stack.group_mean(columns[key.column])
+        outcomes = self.fitted_values if quantile is None else self.fitted_values[:, [quantile]]
+        return assemble(outcomes, {**columns, **(replaced or {})}, model, self.stack.rows)
+
+    def iv_or_gmm(self, model: Model) -> LinearStage:
+        system = self.system(model)
+        return LinearStage((system,), gmm_or_2sls(self.gmm, system, self.clusters), self.clusters)
+
+
+def pooled(panel: Panel) -> LinearStage:
+    """x instruments itself, which is the minimum distance estimator of equation (8)."""
+    return panel.iv_or_gmm(panel.model(lambda x: x))
+
+
+def within(panel: Panel) -> LinearStage:
+    """Fixed effects, as in equation (9): ẋ instruments x."""
+    return panel.iv_or_gmm(panel.model(Deviation))
+
+
+def between(panel: Panel) -> LinearStage:
+    """As in equation (10): x̄ instruments x."""
+    return panel.iv_or_gmm(panel.model(GroupMean))
+
+
+def random_effects(panel: Panel) -> LinearStage:
+    """The moments (33) with both ẋ and x̄, weighted as in equation (22)."""
+    return panel.iv_or_gmm(panel.model(Deviation, further=[GroupMean(x) for x in panel.micro]))
+
+
+def hausman_taylor(panel: Panel) -> LinearStage:
+    """Section 5.2: the moments (33) with ẋ of every micro column, and x̄ of the exogenous ones alone."""
+    summaries = panel.stack.summaries
+    endogenous = summaries.columns_listed_as("endogenous")
+    endogenous_micro = [column for column in endogenous if column in summaries.varying_columns]
+    endogenous_group_level = [column for column in endogenous if column not in endogenous_micro]
+    external = summaries.columns_listed_as("instrument")
+    if len(panel.micro) + len(external) < len(endogenous_group_level):
+        raise IdentificationError(
+            "Hausman-Taylor is not identified: it has "
+            f"{counted(len(endogenous_group_level), 'endogenous group-level term')} "
+            f"({listing(endogenous_group_level)}), but only {counted(len(panel.micro), 'exogenous micro term')} and "
+            f"{counted(len(external), 'external instrument')} to instrument them."
+        )
+    further: list[Key] = [*map(GroupMean, panel.micro), *map(Deviation, endogenous_micro)]
+    return panel.iv_or_gmm(panel.model(Deviation, further))
+
+
+def optimal_instruments(panel: Panel) -> LinearStage:
+    """Random effects with the instruments of equation (34), Powell's V and Nerlove's σ²."""
+    model = panel.model(Deviation)
+    effect_variances = efficient.nerlove_variances(panel.system(model), panel.clusters)
+    systems = tuple(
+        efficient.optimal_system(panel.stack, model, quantile, effect_variances[quantile])
+        for quantile in panel.quantile_positions
+    )
+    return LinearStage(systems, TwoStageLeastSquares(), panel.clusters, has_estimated_weights=True)
+
+
+def within_efficient(panel: Panel) -> LinearStage:
+    """Galvao and Wang's average of the groups' slopes, with inverse-variance weights; see equation (32)."""
+    model = panel.model(Deviation)
+    slopes = _independent_slopes(panel, model)
+    systems = tuple(
+        panel.system(model, efficient.precision_instruments(panel.stack, slopes, quantile), quantile)
+        for quantile in panel.quantile_positions
+    )
+    return LinearStage(systems, TwoStageLeastSquares(within_first=True), panel.clusters, has_estimated_weights=True)
+
+
+def mean_group(panel: Panel) -> LinearStage:
+    """The plain average of the groups' slopes, which the paper discusses after equation (32)."""
+    model = panel.model(Deviation)
+    shares = panel.stack.weights if panel.has_group_weights else np.ones(len(panel.stack.weights))
+    instruments = efficient.averaging_instruments(panel.stack, _independent_slopes(panel, model), shares)
+    return LinearStage((panel.system(model, instruments),), TwoStageLeastSquares(within_first=True), panel.clusters)
+
+
+def _independent_slopes(panel: Panel, model: Model) -> list[Column]:
+    """The micro columns that are not collinear with others."""
+    instruments = panel.system(model).z
+    return [column for column in panel.micro if Deviation(column) in instruments]
+
+
+@dataclass(frozen=True)
+class PanelModel:
+    option: str  # the value of model=
+    title: str
+    second_stage: Callable[[Panel], LinearStage]
+    gmm_by_default: bool = False
+    allows_gmm: bool = True
+    needs_variances: bool = False  # of each group's fit
+
+
+MODELS = {
+    model.option: model
+    for model in (
+        PanelModel("pooled", "pooled", pooled),
+        PanelModel("within", "within", within),
+        PanelModel("between", "between", between),
+        PanelModel("random", "random", random_effects, gmm_by_default=True),
+        PanelModel("hausman_taylor", "Hausman-Taylor", hausman_taylor, gmm_by_default=True),
+        PanelModel("random_oi", "random OI", optimal_instruments, allows_gmm=False, needs_variances=True),
+        PanelModel("within_efficient", "within efficient", within_efficient, allows_gmm=False, needs_variances=True),
+        PanelModel("mean_group", "mean group", mean_group, allows_gmm=False),
+    )
+}

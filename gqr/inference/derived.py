@@ -1,0 +1,103 @@
+"""Estimates made from others: combinations of one fit's terms, and the difference of two fits."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gqr import options
+from gqr.errors import NotApplicableError, OptionError, listing
+from gqr.formula.columns import Column
+from gqr.formula.named import named_column
+from gqr.inference.estimates import Estimates
+
+_EXAMPLE = '{"Boys": {"d": 1}, "Girls": {"d": 1, "d:girl": 1}}'
+
+
+def combine(estimates: Estimates, combinations: Any) -> Estimates:
+    if not isinstance(combinations, Mapping) or not combinations:
+        raise OptionError(f"combine() takes a dict from each new term to its weights, such as {_EXAMPLE}.")
+    weights = np.zeros((len(combinations), len(estimates.terms)))
+    for row, (name, weight_by_term) in zip(weights, combinations.items(), strict=True):
+        if not isinstance(name, str) or not name or not isinstance(weight_by_term, Mapping):
+            raise OptionError(f"Each new term needs a name and a dict of weights, as in {_EXAMPLE}; {name!r} has not.")
+        for term, weight in weight_by_term.items():
+            row[estimates.find_one(term)] += options.read_number(weight, f"The weight of {term!r}")
+        if not row.any():
+            raise OptionError(f"The weights of {name!r} are all zero.")
+    combined = estimates.linear_map(weights, [named_column(name) for name in combinations])
+    if not estimates.is_two_way:
+        return combined
+    # The errors must be those that the fit's own covariance gives, repaired or not.
+    return replace(combined, inherited_repairs=weights @ estimates.repairs @ weights.T)
+
+
+def difference(first: Estimates, second: Estimates) -> Estimates:
+    """`first` less `second`, in the terms and cells that both have."""
+    _require_same_errors(first, second)
+    if first.cells.names != second.cells.names:
+        raise NotApplicableError(
+            f"The first fit's estimates are by {_axes(first)}, and the second's by {_axes(second)}, so none correspond."
+        )
+    cells = first.cells.shared_with(second.cells)
+    for shared, one, other in zip(cells.axes, first.cells.axes, second.cells.axes, strict=True):
+        if not shared.values:
+            raise NotApplicableError(
+                f"The fits share no {shared.words}: one has {listing(one.values)}, the other {listing(other.values)}."
+            )
+    pairs = shared_terms(first.terms, second.terms)
+    if not pairs:
+        raise NotApplicableError(
+            f"The fits share no term: one has {listing(first.names)}, the other {listing(second.names)}. "
+            "combine() can give terms new names."
+        )
+    weights = np.zeros((len(pairs), len(first.terms) + len(second.terms)))
+    for row, (in_first, in_second) in zip(weights, pairs, strict=True):
+        row[in_first] = 1.0
+        row[len(first.terms) + in_second] = -1.0
+    both = first.at_cells(cells).stacked_on(second.at_cells(cells))
+    return both.linear_map(weights, [first.terms[in_first] for in_first, _ in pairs])
+
+
+def shared_terms(first: tuple[Column, ...], second: tuple[Column, ...]) -> list[tuple[int, int]]:
+    """The positions, in either, of each term that both have."""
+    names = [term.name for term in second]
+    by_factors = {_unordered(term): position for position, term in enumerate(second)}
+    pairs = []
+    for position, term in enumerate(first):
+        match = names.index(term.name) if term.name in names else by_factors.get(_unordered(term))
+        if match is not None:
+            pairs.append((position, match))
+    return pairs
+
+
+def _unordered(term: Column) -> tuple[str, ...]:
+    return tuple(sorted(factor.name for factor in term.multiplicands))
+
+
+def _axes(estimates: Estimates) -> str:
+    return " and ".join(axis.words for axis in estimates.cells.axes)
+
+
+def _require_same_errors(first: Estimates, second: Estimates) -> None:
+    if not all(way.columns for estimates in (first, second) for way in estimates.influences):
+        raise NotApplicableError(
+            "difference() matches the fits' clusters by their labels, and a second stage without cluster= has none. "
+            "Pass cluster= a column that identifies each row, or a coarser one."
+        )
+    ways = [{frozenset(way.columns) for way in estimates.influences} for estimates in (first, second)]
+    if ways[0] != ways[1]:
+        raise NotApplicableError(
+            f"The first fit is clustered by {_clustering(first)}, and the second by {_clustering(second)}. "
+            "Fit both with the same cluster=, one that nests the groups of both."
+        )
+    if first.small_sample != second.small_sample:
+        raise NotApplicableError(
+            f"The first fit has small_sample={first.small_sample!r}, and the second {second.small_sample!r}. "
+            "Fit both with the same."
+        )
+
+
+def _clustering(estimates: Estimates) -> str:
+    return " and ".join(" × ".join(way.columns) for way in estimates.influences[:2])

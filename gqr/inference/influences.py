@@ -1,0 +1,75 @@
+"""Each cluster's contribution to a set of estimates, by the cluster's label."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gqr.arrays import Floats, Ints
+from gqr.errors import NotApplicableError
+from gqr.stage2.clusters import ClusterLabels
+
+
+@dataclass(frozen=True)
+class Influences:
+    """For one way of clustering. The covariance is `factor` times the cross-product of `values`."""
+
+    labels: ClusterLabels
+    values: Floats  # (clusters, terms, cells)
+    factor: float = 1.0  # the small-sample factor
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Those of the data that define the clusters."""
+        return tuple(self.labels)
+
+    def scaled(self, terms: Sequence[int], cells: Sequence[int]) -> Floats:
+        """`(clusters, estimates)` with the factor's square root in them, the cells running fastest."""
+        chosen = self.values[:, np.asarray(terms)[:, None], np.asarray(cells)]
+        return np.sqrt(self.factor) * chosen.reshape(len(self), -1)
+
+
+def stack_influences(parts: Sequence[Influences]) -> Influences:
+    """All parts' influences side by side, over the union of their clusters. A cluster that a part lacks has none."""
+    labels, positions = union_of_labels([part.labels for part in parts])
+    cluster_count = len(next(iter(labels.values())))
+    blocks = []
+    for part, own_clusters in zip(parts, positions, strict=True):
+        block = np.zeros((cluster_count, *part.values.shape[1:]))
+        block[own_clusters] = np.sqrt(part.factor) * part.values
+        blocks.append(block)
+    return Influences(labels, np.concatenate(blocks, axis=1))
+
+
+def union_of_labels(parts: Sequence[ClusterLabels]) -> tuple[dict[str, pd.Index], list[Ints]]:
+    """The distinct labels of several sets on the same columns, and each set's positions among them."""
+    columns = {name: _comparable(name, [part[name] for part in parts]) for name in parts[0]}
+    codes, distinct = pd.MultiIndex.from_arrays(list(columns.values())).factorize()
+    labels = {name: distinct.get_level_values(level) for level, name in enumerate(columns)}
+    sizes = [len(next(iter(part.values()))) for part in parts]
+    return labels, np.split(codes, np.cumsum(sizes)[:-1])
+
+
+def _comparable(name: str, columns: Sequence[pd.Index]) -> pd.Index:
+    """One after the other. Labels of different kinds would never match, and make overlapping samples look disjoint."""
+    kinds = list(dict.fromkeys(map(_kind, columns)))
+    if len(kinds) > 1:
+        raise NotApplicableError(
+            f"The fits' clusters cannot be matched: {name!r} holds {kinds[0]} in one and {kinds[1]} in the other. "
+            "Give it one type in both data sets."
+        )
+    if kinds == ["numbers"] and len({column.dtype for column in columns}) > 1:
+        columns = [column.astype(object) for column in columns]  # A common float type would round long identifiers.
+    return columns[0].append(list(columns[1:]))
+
+
+def _kind(labels: pd.Index) -> str:
+    if labels.dtype.kind in "biuf" or labels.inferred_type in ("integer", "floating", "mixed-integer-float"):
+        return "numbers"
+    if isinstance(labels, pd.DatetimeIndex):
+        return "dates" if labels.tz is None else "dates with a time zone"
+    return "text" if labels.inferred_type == "string" else f"values of the type {labels.inferred_type}"

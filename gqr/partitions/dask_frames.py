@@ -1,0 +1,101 @@
+"""Shuffle a Dask frame, and run a function on each of its partitions. Dask is imported on first use."""
+
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import pandas as pd
+
+from gqr.errors import GqrError, OptionError
+from gqr.io.frames import from_pandas
+from gqr.threads import ThreadOptions
+
+
+@dataclass(frozen=True)
+class Partitions:
+    frame: Any  # a Dask frame of `columns` alone
+    columns: tuple[str, ...]
+    client: Any  # of a Dask cluster, or None for the local scheduler
+    threads: ThreadOptions
+
+    @classmethod
+    def of(cls, frame: Any, columns: tuple[str, ...], threads: ThreadOptions) -> Self:
+        client = _default_client()
+        if client is not None and threads.count_was_given:
+            raise OptionError("On a Dask cluster the workers' own threads do the work. Leave threads= out.")
+        if not set(columns) <= set(map(str, frame.columns)):
+            frame = frame.reset_index()
+        return cls(frame[_own_names(frame, columns)], columns, client, threads)
+
+    def shuffled(self, keys: tuple[str, ...]) -> Self:
+        """With all rows that share their keys in one partition."""
+        if self.frame.npartitions == 1:
+            return self
+        return replace(self, frame=self.frame.shuffle(on=_own_names(self.frame, keys), ignore_index=True))
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """`function(columns, *arguments)` of each partition."""
+        import dask
+
+        job = dask.delayed(_Job(self.columns, function, arguments), traverse=False)
+        tasks = [dask.delayed(_call)(job, partition) for partition in self.frame.to_delayed()]
+        results = self._compute_locally(tasks) if self.client is None else self._compute_on_cluster(tasks)
+        for result in results:
+            if isinstance(result, GqrError):
+                raise result
+        return results
+
+    def _compute_locally(self, tasks: list[Any]) -> list[Any]:
+        import dask
+        from dask.diagnostics import ProgressBar
+
+        threads = self.threads
+        with ProgressBar(minimum=threads.progress_delay, out=sys.stderr) if threads.shows_progress else nullcontext():
+            return list(dask.compute(*tasks, num_workers=threads.count))
+
+    def _compute_on_cluster(self, tasks: list[Any]) -> list[Any]:
+        from distributed import as_completed
+
+        futures = self.client.compute(tasks)
+        bar = self.threads.progress_bar("partitions", len(futures))
+        if bar is not None:
+            with bar:
+                for _ in as_completed(futures):
+                    bar.update(1)
+        return self.client.gather(futures)
+
+
+class _Job:
+    """A function of a partition's columns. As an object, it keeps Dask from searching its arguments."""
+
+    def __init__(self, columns: tuple[str, ...], function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.columns = columns
+        self.function = function
+        self.arguments = arguments
+
+    def __call__(self, partition: pd.DataFrame) -> Any:
+        try:
+            return self.function(from_pandas(partition).take(self.columns), *self.arguments)
+        except GqrError as error:  # Returned, it reaches the user as it is, and the worker logs no crash.
+            return error
+
+
+def _call(job: _Job, partition: pd.DataFrame) -> Any:
+    return job(partition)
+
+
+def _own_names(frame: Any, columns: tuple[str, ...]) -> list[Any]:
+    """The frame's names for some columns, which need not be text."""
+    by_text = {str(name): name for name in frame.columns}
+    return [by_text[name] for name in columns]
+
+
+def _default_client() -> Any:
+    try:
+        from distributed import default_client
+
+        return default_client()
+    except (ImportError, ValueError):
+        return None

@@ -1,0 +1,99 @@
+"""The one way to run a function on the micro rows of every group, wherever the data are."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import pandas as pd
+
+from gqr.io.frames import is_dask
+from gqr.io.source import LoadedColumns, Source
+from gqr.partitions.dask_frames import Partitions
+from gqr.partitions.merge import joined, refuse_split_groups
+from gqr.partitions.survey import refuse_learning, survey
+from gqr.sample.build import EmptySampleError, Sample, build_sample
+from gqr.sample.complete import Request
+from gqr.sample.ledger import Ledger, add_up
+from gqr.sample.values import Recipe
+from gqr.sample.variables import read_variable
+from gqr.threads import ThreadOptions
+
+Result = TypeVar("Result")
+# It gets a sample of whole groups and the threads that it may use. It may raise EmptySampleError.
+GroupFunction = Callable[[Sample, ThreadOptions], Result]
+
+
+@dataclass(frozen=True)
+class MicroData:
+    """The user's data, and what a model takes from them. No row is loaded yet."""
+
+    data: Any
+    source: Source
+    request: Request
+    whole_groups: bool = False  # on Dask, no group lies in two partitions
+
+
+@dataclass(frozen=True)
+class Mapped(Generic[Result]):
+    results: list[Result]  # one for each set of groups; in memory, a single one
+    dropped_in_empty_sets: Ledger  # from the sets in which no group was left
+    incomplete_clusters: dict[str, pd.Index]  # over all sets
+
+
+def map_groups(
+    micro: MicroData, function: GroupFunction[Result], recipe: Recipe | None, threads: ThreadOptions
+) -> Mapped[Result]:
+    """Build samples of whole groups, and call `function` on each. A fit's `recipe` gives its columns again."""
+    if is_dask(micro.data):
+        return _map_partitions(micro, function, recipe, threads)
+    sample = build_sample(micro.request, micro.source.take(micro.request.columns), recipe)
+    return Mapped([function(sample, threads)], (), sample.incomplete_clusters)
+
+
+@dataclass(frozen=True)
+class _PartitionReport:
+    results: list[Any]  # the function's one result, or none if no group is left
+    dropped: Ledger  # only if no group is left
+    incomplete_clusters: dict[str, pd.Index]
+    keys: pd.Index | None  # of every group with a complete row
+
+
+def _map_partitions(
+    micro: MicroData, function: GroupFunction[Result], saved_recipe: Recipe | None, threads: ThreadOptions
+) -> Mapped[Result]:
+    request = micro.request
+    refuse_learning(request, saved_recipe)
+    column_types = micro.source.take(request.columns)
+    as_given = Partitions.of(micro.data, request.columns, threads)
+    by_group = as_given if micro.whole_groups else as_given.shuffled(request.spec.group)
+    uses_group_means = any(factor.uses_group for factor in request.spec.factors)
+    surveyed = by_group if uses_group_means else as_given
+    recipe = survey(request, surveyed.map, column_types, saved_recipe)
+
+    reports: list[_PartitionReport] = by_group.map(_run_on_partition, request, recipe, function)
+    if keys := [report.keys for report in reports if report.keys is not None]:
+        refuse_split_groups(keys)
+    results = [result for report in reports for result in report.results]
+    dropped = add_up(*(report.dropped for report in reports))
+    if not results:
+        raise EmptySampleError(dropped)
+    incomplete_clusters = {
+        name: joined([report.incomplete_clusters[name] for report in reports]).unique() for name in request.cluster
+    }
+    return Mapped(results, dropped, incomplete_clusters)
+
+
+def _run_on_partition(
+    loaded: LoadedColumns, request: Request, recipe: Recipe, function: GroupFunction[Any]
+) -> _PartitionReport:
+    try:
+        sample = build_sample(request, loaded, recipe)
+    except EmptySampleError as empty:
+        all_clusters = {name: read_variable(name, loaded[name]).distinct() for name in request.cluster}
+        return _PartitionReport([], empty.dropped, all_clusters, None)
+    try:
+        # Dask runs one task on each of a worker's threads, so a task takes no more.
+        result = function(sample, ThreadOptions(count=1))
+    except EmptySampleError as empty:
+        return _PartitionReport([], empty.dropped, sample.incomplete_clusters, sample.groups.index)
+    return _PartitionReport([result], (), sample.incomplete_clusters, sample.groups.index)

@@ -1,0 +1,86 @@
+"""What an estimator returns. Inference asks it for what it needs, and never which estimator made it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+from gqr.arrays import Floats
+from gqr.errors import GqrWarning, NotApplicableError
+from gqr.formula.columns import Column
+from gqr.stage2.absorb import AbsorbedEffect
+from gqr.stage2.cells import Cells
+from gqr.stage2.clusters import Clusters
+from gqr.stage2.linear import LinearStage, TwoStepGmm
+from gqr.stage2.system import System
+
+# From a multiplier of each group's weight `(groups,)`, where zero leaves it out, to estimates `(terms, cells)`.
+# A Results keeps it, so it must be picklable: a bound method or a partial, not a closure.
+Refit = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    title: str
+    terms: tuple[Column, ...]
+    cells: Cells
+    values: Floats  # (terms, cells)
+    clusters: Clusters
+    influences: tuple[Floats, ...]  # (clusters, terms, cells) for each way of clustering, with no small-sample factor
+
+    # For the small-sample factor C/(C−1) · (N−1)/(N−K).
+    observations: int  # N
+    absorbed: tuple[AbsorbedEffect, ...] = ()  # what K counts besides the terms
+
+    # Without one of these, the methods that need it refuse the fit.
+    refit: Refit | None = None  # the jackknife
+    linear: LinearStage | None = None  # Anderson-Rubin, J, the wild bootstrap, to_linearmodels
+    system: System | None = None  # its regressors and instruments: instrument strength
+
+    # For the summary and the foot of a table.
+    group_weights: str = "equal"
+    point: str | None = None  # where each group's effect is taken
+    variance_formula: str | None = None  # the source of the errors, if it is not the empirical scores
+    j_statistics: Floats | None = None  # (cells,)
+    notes: tuple[GqrWarning | str, ...] = ()  # a plain text shows in the summary, without a warning
+
+    def __post_init__(self) -> None:
+        shape = (len(self.terms), len(self.cells))
+        expected = [shape, *((way.count, *shape) for way in self.clusters.ways)]
+        found = [self.values.shape, *(influences.shape for influences in self.influences)]
+        if found != expected:
+            raise ValueError(f"The values and influences of {self.title} have the shapes {found}, not {expected}.")
+
+    @classmethod
+    def of_linear(cls, stage: LinearStage, *, title: str, **fields: Any) -> Self:
+        """Fit a linear stage. `fields` gives the cells, the observations and any description."""
+        fit = stage.fit()
+        system = stage.systems[0]
+        if isinstance(stage.method, TwoStepGmm):
+            title += ", two-step GMM"
+        elif system.model.endogenous and not stage.method.within_first:
+            title += ", 2SLS"
+        return cls(
+            title=title,
+            terms=system.terms,
+            values=fit.values,
+            clusters=stage.clusters,
+            influences=fit.influences,
+            absorbed=system.rows.effects,
+            refit=stage.refit,
+            linear=stage,
+            system=system,
+            j_statistics=fit.j_statistics,
+            **fields,
+        )
+
+    def require_linear(self, method: str) -> LinearStage:
+        if self.linear is None:
+            raise NotApplicableError(
+                f"{method} needs a linear second stage, so it applies to CLP and MD, not to {self.title}."
+            )
+        return self.linear
+
+    def require_refit(self, method: str) -> Refit:
+        if self.refit is None:
+            raise NotApplicableError(f"{method} refits the second stage, and that of {self.title} cannot be refitted.")
+        return self.refit
