@@ -3,6 +3,9 @@
 gqr.compare("y ~ micro | group | endog ~ instruments", data, group="county")
 """
 
+from importlib import import_module
+from types import ModuleType
+
 from gqr import simulate
 from gqr.errors import (
     ConvergenceError,
@@ -31,9 +34,6 @@ from gqr.results.derived import difference
 from gqr.results.group_fits import FirstStage
 from gqr.results.single import Results
 from gqr.results.tabulation import table
-
-# isort: split
-from gqr import replicate  # It is written against the names above.
 
 __version__ = "0.1.0"
 
@@ -71,3 +71,10 @@ __all__ = [
     "simulate",
     "table",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The replications use gqr as any user does, so they are loaded after it, on first use."""
+    if name == "replicate":
+        return import_module("gqr.replicate")
+    raise AttributeError(f"module 'gqr' has no attribute {name!r}")

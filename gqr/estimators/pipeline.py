@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gqr.errors import GqrWarning, IdentificationError, warn
+from gqr.errors import GqrWarning, IdentificationError, OptionError, warn
 from gqr.estimators import diagnostics
 from gqr.estimators.describe import describe, role_in_fit
 from gqr.estimators.estimator import Estimator
@@ -74,7 +74,16 @@ def estimate(estimator: Estimator, summaries: Summaries) -> Solution:
         if not groups.dropped:
             raise
         raise IdentificationError(f"{error} {ledger.describe(groups.dropped)}") from None
+    _refuse_ignored_options(estimator, summaries, solution)
     return replace(solution, terms=tuple(replace(term, role=role_in_fit(term, summaries)) for term in solution.terms))
+
+
+def _refuse_ignored_options(estimator: Estimator, summaries: Summaries, solution: Solution) -> None:
+    """A solution must account for the fixed effects and the group weights that the user asked for."""
+    if summaries.request.spec.absorbed and not solution.absorbed:
+        raise OptionError(f"{estimator.name} does not take fe(). Write C() for dummies.")
+    if estimator.group_weights not in (None, solution.group_weights):
+        raise OptionError(f"{estimator.name} does not take group_weights.")
 
 
 def warn_once_each(warnings: Iterable[GqrWarning]) -> None:
