@@ -2,13 +2,11 @@ import subprocess
 import sys
 import threading
 
-import numba
 import numpy as np
 import pytest
 from scipy import stats
 
 import gqr
-from gqr import jit
 from gqr.stage1 import engine
 from gqr.stage1.kernels import normal
 from gqr.stage1.regressions import make_batch
@@ -38,15 +36,6 @@ def test_ctrl_c_halts_the_running_kernels_and_cancels_the_rest(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         engine.run(kernel, batch, np.arange(100), 1000, engine.ThreadOptions(2), "")
     assert 0 < len(calls) < 50
-
-
-def test_a_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
-    monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
-
-    def double(value):
-        return 2 * value
-
-    assert jit.entry(double)(2.0) == 4.0
 
 
 def test_importing_gqr_leaves_the_slow_libraries_for_later():

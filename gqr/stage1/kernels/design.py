@@ -3,9 +3,18 @@
 import math
 
 from gqr.arrays import Floats, Ints
-from gqr.jit import entry, step
-from gqr.stage1.kernels.pointers import bare
-from gqr.stage1.kernels.workspace import DESIGN, NOISE, OUTCOME, REACH, RESIDUAL, THETA, WEIGHT, Batch, Workspace
+from gqr.jit import bare, entry, step
+from gqr.stage1.kernels.workspace import (
+    DESIGN,
+    FIT,
+    LEVERAGE,
+    OUTCOME,
+    RESIDUAL,
+    ROUNDING_ERROR,
+    WEIGHT,
+    Batch,
+    Workspace,
+)
 
 # A column has no rank of its own when this small a share of its spread is left after the earlier ones.
 COLLINEAR = 1e-9
@@ -15,32 +24,32 @@ FINGERPRINT_LENGTH = 4
 
 
 @step
-def inner(rows: Floats, n: int, a: Floats, b: Floats) -> float:
+def inner(table: Floats, n: int, a: Floats, b: Floats) -> float:
+    """The weighted inner product of two columns."""
     total = 0.0
     for i in range(n):
-        total += rows[WEIGHT, i] * a[i] * b[i]
+        total += table[WEIGHT, i] * a[i] * b[i]
     return total
 
 
 @step
-def _load_weights(batch: Batch, start: int, n: int, rows: Floats) -> float:
+def _load_weights_and_constant(batch: Batch, start: int, n: int, table: Floats) -> None:
     for i in range(n):
-        rows[WEIGHT, i] = 1.0
-        rows[DESIGN, i] = 1.0
+        table[WEIGHT, i] = 1.0
+        table[DESIGN, i] = 1.0
     if batch.weights[0] > 0:
         for i in range(n):
-            rows[WEIGHT, i] = batch.weights[start + i]
+            table[WEIGHT, i] = batch.weights[start + i]
     total = 0.0
     for i in range(n):
-        total += rows[WEIGHT, i]
+        total += table[WEIGHT, i]
     for i in range(n):
-        rows[WEIGHT, i] /= total
-    return total
+        table[WEIGHT, i] /= total
 
 
 @step
-def _load_line(values: Floats, start: int, n: int, target: Floats) -> float:
-    """Copy values less the one nearest zero: an origin that is never an outlier and costs no digits."""
+def _load_column(values: Floats, start: int, n: int, target: Floats) -> float:
+    """Copy values less an origin, and return it: the value nearest zero, which is no outlier and costs no digits."""
     origin = values[start]
     for i in range(n):
         if abs(values[start + i]) < abs(origin):
@@ -53,14 +62,15 @@ def _load_line(values: Floats, start: int, n: int, target: Floats) -> float:
 @step
 def _orthogonalise(work: Workspace, n: int, p: int, column: int) -> float:
     """Take the first p orthonormal columns out of the next one; return the norm that is left."""
-    rows, line = work.rows, DESIGN + p
+    table = work.table
+    new = DESIGN + p
     for _ in range(2):  # The second sweep removes the rounding of the first.
         for k in range(p):
-            share = inner(rows, n, rows[DESIGN + k], rows[line])
-            work.triangle[work.kept[k], column] += share
+            projection = inner(table, n, table[DESIGN + k], table[new])
+            work.r_factor[work.kept[k], column] += projection
             for i in range(n):
-                rows[line, i] -= share * rows[DESIGN + k, i]
-    return math.sqrt(inner(rows, n, rows[line], rows[line]))
+                table[new, i] -= projection * table[DESIGN + k, i]
+    return math.sqrt(inner(table, n, table[new], table[new]))
 
 
 @step
@@ -68,64 +78,80 @@ def load_group(batch: Batch, group: int, columns: int, work: Workspace) -> tuple
     """Weighted Gram-Schmidt on the constant and `columns` - 1 columns.
 
     Returns the number of rows, the rank and the outcome's origin. A column without rank leaves a
-    line of zeros in `work.triangle`, whose first line holds the means.
+    row of zeros in `work.r_factor`, whose first row holds the means.
     """
-    rows, triangle, noise = work.rows, work.triangle, work.vectors[NOISE]
+    table = work.table
+    r_factor = work.r_factor
+    rounding_errors = work.vectors[ROUNDING_ERROR]
     start = batch.starts[group]
     n = batch.starts[group + 1] - start
-    _load_weights(batch, start, n, rows)
-    for a in range(columns):
-        for b in range(columns):
-            triangle[a, b] = 0.0
-    triangle[0, 0], work.kept[0], p = 1.0, 0, 1
+    _load_weights_and_constant(batch, start, n, table)
+    for j in range(columns):
+        for k in range(columns):
+            r_factor[j, k] = 0.0
+    r_factor[0, 0] = 1.0
+    work.kept[0] = 0
+    p = 1
     for column in range(1, columns):
-        triangle[0, column] = _load_line(batch.values[column], start, n, rows[DESIGN + p])
+        r_factor[0, column] = _load_column(batch.values[column], start, n, table[DESIGN + p])
         if not batch.varies[group * columns + column]:
-            triangle[0, column] += inner(rows, n, rows[DESIGN], rows[DESIGN + p])
+            r_factor[0, column] += inner(table, n, table[DESIGN], table[DESIGN + p])
             continue
-        left = _orthogonalise(work, n, p, column)
-        spread, rounding = left * left, ROUNDING * abs(triangle[0, column])
+        norm = _orthogonalise(work, n, p, column)
+        variance = norm * norm
+        rounding = ROUNDING * abs(r_factor[0, column])
         for k in range(1, p):
-            spread += triangle[work.kept[k], column] ** 2
-            rounding += abs(triangle[work.kept[k], column]) * noise[k]
-        rounding += ROUNDING * math.sqrt(spread)
-        if left > COLLINEAR * math.sqrt(spread) + rounding:
+            variance += r_factor[work.kept[k], column] ** 2
+            rounding += abs(r_factor[work.kept[k], column]) * rounding_errors[k]
+        rounding += ROUNDING * math.sqrt(variance)
+        if norm > COLLINEAR * math.sqrt(variance) + rounding:
             for i in range(n):
-                rows[DESIGN + p, i] /= left
-            triangle[column, column], work.kept[p], noise[p] = left, column, rounding / left
+                table[DESIGN + p, i] /= norm
+            r_factor[column, column] = norm
+            work.kept[p] = column
+            rounding_errors[p] = rounding / norm
             p += 1
-    return n, p, _load_line(batch.values[0], start, n, rows[OUTCOME])
+    origin = _load_column(batch.values[0], start, n, table[OUTCOME])
+    return n, p, origin
 
 
 @step
-def residuals(rows: Floats, n: int, p: int, theta: Floats, source: Floats, target: Floats) -> None:
-    level = theta[0]
+def residuals(table: Floats, n: int, p: int, fit: Floats, outcomes: Floats, target: Floats) -> None:
+    """Put in `target` the outcomes less their fitted values."""
+    intercept = fit[0]
     for i in range(n):
-        target[i] = source[i] - level
+        target[i] = outcomes[i] - intercept
     for j in range(1, p):
-        slope = theta[j]
+        slope = fit[j]
         for i in range(n):
-            target[i] -= slope * rows[DESIGN + j, i]
+            target[i] -= slope * table[DESIGN + j, i]
 
 
 @step
-def _mark(n: int, p: int, work: Workspace, marks: Floats) -> None:
-    """The outcome's sd, then statistics that depend on how the rows pair up but not on their order."""
-    rows, theta = work.rows, work.vectors[THETA]
-    variance = odd = even = squares = 0.0
+def _fingerprint(n: int, p: int, work: Workspace, fingerprint: Floats) -> None:
+    """The outcome's sd, two sums that depend on how the columns pair up but not on the rows' order, and Σw²."""
+    table = work.table
+    fit = work.vectors[FIT]
+    variance = 0.0
     for i in range(n):
-        variance += rows[WEIGHT, i] * (rows[OUTCOME, i] - theta[0]) ** 2
-        rows[REACH, i] = 1.0
+        variance += table[WEIGHT, i] * (table[OUTCOME, i] - fit[0]) ** 2
+        table[LEVERAGE, i] = 1.0
     for k in range(1, p):
         for i in range(n):
-            rows[REACH, i] += rows[DESIGN + k, i] ** 2
-    residuals(rows, n, p, theta, rows[OUTCOME], rows[RESIDUAL])
-    unit = 1 / math.sqrt(variance) if variance > 0 else 0.0
+            table[LEVERAGE, i] += table[DESIGN + k, i] ** 2
+    residuals(table, n, p, fit, table[OUTCOME], table[RESIDUAL])
+    inverse_sd = 1 / math.sqrt(variance) if variance > 0 else 0.0
+    odd_sum = even_sum = squared_weights = 0.0
     for i in range(n):
-        score = rows[RESIDUAL, i] * unit
-        bell = rows[WEIGHT, i] * rows[REACH, i] / (1 + score * score)
-        odd, even, squares = odd + score * bell, even + bell, squares + rows[WEIGHT, i] ** 2
-    marks[0], marks[1], marks[2], marks[3] = math.sqrt(variance), odd, even, squares
+        standardised = table[RESIDUAL, i] * inverse_sd
+        damped = table[WEIGHT, i] * table[LEVERAGE, i] / (1 + standardised * standardised)
+        odd_sum += standardised * damped
+        even_sum += damped
+        squared_weights += table[WEIGHT, i] ** 2
+    fingerprint[0] = math.sqrt(variance)
+    fingerprint[1] = odd_sum
+    fingerprint[2] = even_sum
+    fingerprint[3] = squared_weights
 
 
 @entry
@@ -135,21 +161,24 @@ def factorise(
     space: Workspace,
     first: int,
     last: int,
-    triangles: Floats,
+    r_factors: Floats,
     projections: Floats,
-    marks: Floats,
+    fingerprints: Floats,
 ) -> None:
-    """Each group's R `(groups, columns, columns)`, least-squares fit `(groups, columns)` and marks."""
-    data, work, columns = bare(batch), bare(space), triangles.shape[1]
+    """Each group's R `(groups, columns, columns)`, least-squares fit `(groups, columns)` and fingerprint."""
+    data = bare(batch)
+    work = bare(space)
+    columns = r_factors.shape[1]
     for group in groups:
         n, p, origin = load_group(data, group, columns, work)
-        for a in range(columns):
-            for b in range(columns):
-                triangles[group, a, b] = work.triangle[a, b]
+        for j in range(columns):
+            for k in range(columns):
+                r_factors[group, j, k] = work.r_factor[j, k]
         for k in range(p):
-            share = inner(work.rows, n, work.rows[DESIGN + k], work.rows[OUTCOME])
-            projections[group, work.kept[k]] = work.vectors[THETA, k] = share
+            projection = inner(work.table, n, work.table[DESIGN + k], work.table[OUTCOME])
+            projections[group, work.kept[k]] = projection
+            work.vectors[FIT, k] = projection
         projections[group, 0] += origin
-        _mark(n, p, work, work.keys)
+        _fingerprint(n, p, work, work.keys)
         for k in range(FINGERPRINT_LENGTH):
-            marks[group, k] = work.keys[k]
+            fingerprints[group, k] = work.keys[k]

@@ -9,35 +9,47 @@ from gqr.jit import step
 
 # Beyond nine standard deviations the density and the tail are below 1e-17.
 FAR = 9.0
+# With this many terms, both series are good to 1e-13.
+_MILLS_TERMS = 16
+_EXP_TERMS = 15
+# exp(x) is exp(x / 64) squared six times, and the smaller argument needs a short series.
+_SQUARINGS = 6
+_POWER = 2**_SQUARINGS
+# Mills's ratio is nearly linear in 4 / (4 + distance), which falls from one to this.
 _LOWEST = 4 / (4 + FAR)
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
-def _mills_ratio(mapped: float) -> float:
-    """Tail over density, in a variable that takes [0, FAR] to [1, -1] and makes it nearly linear."""
+def _exact_mills_ratio(mapped: float) -> float:
+    """Tail over density, at a distance that has been mapped from [0, FAR] to [1, -1]."""
     distance = 4 / (_LOWEST + (mapped + 1) * (1 - _LOWEST) / 2) - 4
-    return math.erfc(distance / math.sqrt(2)) / 2 * math.exp(distance**2 / 2) * _ROOT_TWO_PI
+    tail = math.erfc(distance / math.sqrt(2)) / 2
+    return tail * math.exp(distance**2 / 2) * _ROOT_TWO_PI
 
 
-# Highest power first. Both series are good to 1e-13.
-_MILLS = Chebyshev.interpolate(np.vectorize(_mills_ratio), 15).convert(kind=Polynomial).coef[::-1].copy()
-_EXP = np.array([1 / math.factorial(power) for power in range(14, -1, -1)])
+# Coefficients, highest power first.
+_MILLS_SERIES = Chebyshev.interpolate(np.vectorize(_exact_mills_ratio), _MILLS_TERMS - 1)
+_MILLS = _MILLS_SERIES.convert(kind=Polynomial).coef[::-1].copy()
+_EXP = np.array([1 / math.factorial(power) for power in reversed(range(_EXP_TERMS))])
 
 
 @step
 def density(distance: float) -> float:
-    """φ at a distance in [0, FAR], as the 64th power of a short series."""
-    small, value = distance * distance * (-0.5 / 64), 0.0
-    for k in range(15):
-        value = value * small + _EXP[k]
-    for _ in range(6):
+    """φ at a distance in [0, FAR]."""
+    exponent = distance * distance * (-0.5 / _POWER)
+    value = 0.0
+    for k in range(_EXP_TERMS):
+        value = value * exponent + _EXP[k]
+    for _ in range(_SQUARINGS):
         value *= value
     return value * (1 / _ROOT_TWO_PI)
 
 
 @step
 def mills_ratio(distance: float) -> float:
-    mapped, value = (4 / (4 + distance) - _LOWEST) * (2 / (1 - _LOWEST)) - 1, 0.0
-    for k in range(16):
+    """(1 − Φ) / φ at a distance in [0, FAR]."""
+    mapped = (4 / (4 + distance) - _LOWEST) * (2 / (1 - _LOWEST)) - 1
+    value = 0.0
+    for k in range(_MILLS_TERMS):
         value = value * mapped + _MILLS[k]
     return value

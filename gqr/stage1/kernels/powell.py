@@ -3,23 +3,27 @@
 import math
 
 from gqr.arrays import Floats, Ints
-from gqr.jit import entry, step
+from gqr.jit import bare, entry, step
 from gqr.stage1.kernels.design import load_group
 from gqr.stage1.kernels.normal import FAR, density
-from gqr.stage1.kernels.pointers import bare
 from gqr.stage1.kernels.spread import load_residuals, spread
-from gqr.stage1.kernels.workspace import ANSWER, CURVATURE, DESIGN, RESIDUAL, WEIGHT, Batch, Workspace
+from gqr.stage1.kernels.workspace import CURVATURE, DESIGN, RESIDUAL, SOLUTION, WEIGHT, Batch, Workspace
+
+# The standard normal's interquartile range, rounded as is usual in this bandwidth.
+NORMAL_IQR = 1.34
 
 
 @step
-def _cross_products(n: int, p: int, work: Workspace, factors: Floats) -> None:
-    rows = work.rows
+def _cross_products(n: int, p: int, work: Workspace, multipliers: Floats) -> None:
+    """Put Σ w m qq' in `work.cross_products`, where q is a row of the orthonormal columns and m its multiplier."""
+    table = work.table
     for j in range(p):
         for k in range(j + 1):
             total = 0.0
             for i in range(n):
-                total += rows[WEIGHT, i] * factors[i] * rows[DESIGN + j, i] * rows[DESIGN + k, i]
-            work.square[j, k] = work.square[k, j] = total
+                total += table[WEIGHT, i] * multipliers[i] * table[DESIGN + j, i] * table[DESIGN + k, i]
+            work.cross_products[j, k] = total
+            work.cross_products[k, j] = total
 
 
 @entry
@@ -30,32 +34,36 @@ def sandwich(
     first: int,
     last: int,
     fits: Floats,
-    widths: Floats,
+    bandwidths: Floats,
     breads: Floats,
     meats: Floats,
 ) -> None:
     """Fill `breads` `(groups, quantiles, columns, columns)` with Σw k(e/h)/h qq', and `meats` with Σw² qq'.
 
-    The bandwidth h is `widths` `(groups, quantiles)` times the residuals' spread. NaN marks no spread.
+    h is `bandwidths` `(groups, quantiles)` times the residuals' spread. Without any spread, a bread is NaN.
     """
-    data, work = bare(batch), bare(space)
-    rows, kept = work.rows, work.kept
+    data = bare(batch)
+    work = bare(space)
+    table = work.table
+    kept = work.kept
     for group in groups:
         n, p, origin = load_group(data, group, fits.shape[2], work)
-        _cross_products(n, p, work, rows[WEIGHT])
+        _cross_products(n, p, work, table[WEIGHT])
         for j in range(p):
             for k in range(p):
-                meats[group, kept[j], kept[k]] = work.square[j, k]
+                meats[group, kept[j], kept[k]] = work.cross_products[j, k]
         for t in range(first, last):
             if work.halt[0]:
                 return
             for k in range(p):
-                work.vectors[ANSWER, k] = fits[group, t, kept[k]]
-            width = widths[group, t] * spread(n, work, 1.34, load_residuals(n, p, work, work.vectors[ANSWER], origin))
+                work.vectors[SOLUTION, k] = fits[group, t, kept[k]]
+            rounding = load_residuals(n, p, work, work.vectors[SOLUTION], origin)
+            bandwidth = bandwidths[group, t] * spread(n, work, NORMAL_IQR, rounding)
             for i in range(n):
-                distance = abs(rows[RESIDUAL, i]) / width
-                rows[CURVATURE, i] = density(distance if distance < FAR else FAR)
-            _cross_products(n, p, work, rows[CURVATURE])
+                distance = abs(table[RESIDUAL, i]) / bandwidth
+                table[CURVATURE, i] = density(distance if distance < FAR else FAR)
+            _cross_products(n, p, work, table[CURVATURE])
             for j in range(p):
                 for k in range(p):
-                    breads[group, t, kept[j], kept[k]] = work.square[j, k] / width if width > 0 else math.nan
+                    bread = work.cross_products[j, k] / bandwidth if bandwidth > 0 else math.nan
+                    breads[group, t, kept[j], kept[k]] = bread

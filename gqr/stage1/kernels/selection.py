@@ -5,36 +5,39 @@ from gqr.jit import step
 
 
 @step
-def _partition(keys: Floats, ranks: Ints, low: int, high: int, pivot: float, strict: bool) -> int:
-    """Move the entries below the pivot (or up to it) to the front, without a branch to mispredict."""
+def _partition(keys: Floats, candidates: Ints, low: int, high: int, pivot: float, strict: bool) -> int:
+    """Move the entries below the pivot (or, unless `strict`, up to it) to the front, with no branch to mispredict."""
     split = low
     for k in range(low, high):
-        row = ranks[k]
-        ranks[k] = ranks[split]
-        ranks[split] = row
+        row = candidates[k]
+        candidates[k] = candidates[split]
+        candidates[split] = row
         split += (keys[row] < pivot) | ((keys[row] == pivot) & (not strict))
     return split
 
 
 @step
-def select(keys: Floats, masses: Floats, ranks: Ints, count: int, target: float) -> int:
-    """The position in `ranks` at which the mass, summed by rising key, first reaches `target`.
+def select(keys: Floats, masses: Floats, candidates: Ints, count: int, target: float) -> int:
+    """The position in `candidates` at which the mass, summed by rising key, first reaches `target`.
 
-    `ranks[:count]` lists the candidates, and is reordered so that those with smaller keys come
+    `candidates[:count]` lists rows, and is reordered so that those with smaller keys come
     before that position. Returns -1 if the whole mass falls short.
     """
-    low, high, strict = 0, count, count > 0
+    low, high = 0, count
+    strict = count > 0  # True in the loop; as a constant it would have numba compile `_partition` twice.
     while low < high:
-        a, b, c = keys[ranks[low]], keys[ranks[(low + high) // 2]], keys[ranks[high - 1]]
-        pivot = max(min(a, b), min(max(a, b), c))
-        split = _partition(keys, ranks, low, high, pivot, strict)
-        lowest = split == low
-        if lowest:  # The pivot is the smallest key: take it and its equals.
-            split = max(_partition(keys, ranks, low, high, pivot, not strict), low + 1)
+        first = keys[candidates[low]]
+        middle = keys[candidates[(low + high) // 2]]
+        last = keys[candidates[high - 1]]
+        pivot = max(min(first, middle), min(max(first, middle), last))  # their median
+        split = _partition(keys, candidates, low, high, pivot, strict)
+        pivot_is_smallest = split == low
+        if pivot_is_smallest:  # Take it and its equals.
+            split = max(_partition(keys, candidates, low, high, pivot, not strict), low + 1)
         mass = 0.0
         for k in range(low, split):
-            mass += masses[ranks[k]]
-            if lowest and mass >= target:
+            mass += masses[candidates[k]]
+            if pivot_is_smallest and mass >= target:
                 return k
         if mass >= target:
             high = split

@@ -1,8 +1,9 @@
 """The pivots of a long-step simplex for quantile regression.
 
-A vertex is a fit through p rows, its basis. Line k of the basis's inverse is the edge that frees
-row k and holds the others. The objective is convex and piecewise linear along an edge, so the best
-point on it is a weighted quantile of the steps at which residuals change sign.
+A vertex is a fit through p rows, its basis. Each sits in a slot, and `inverse[slot]` is the edge
+that frees that row and holds the others. The objective is convex and piecewise linear along an edge,
+so the best point on it is a weighted quantile of the steps at which residuals change sign. Each row
+that the fit crosses raises the objective's slope; the shortfall is how far that must rise to be flat.
 """
 
 import math
@@ -15,96 +16,113 @@ from gqr.stage1.kernels.selection import select
 from gqr.stage1.kernels.workspace import BELOW, DESIGN, MOVE, RESIDUAL, SIDE, TOTAL, WEIGHT, Workspace
 
 # A coefficient that changes less than this along a unit edge does not change.
-UNMOVED = 1e-9
+SMALLEST_CHANGE = 1e-9
 # A row that moves less than this, while the freed row moves by one, would make the basis singular.
-STILL = 1e-10
+SMALLEST_MOVE = 1e-10
 # Crossings are found one at a time while they are few, with the row in the low bits of its key.
 FEW_CROSSINGS = 12
-ROW_BITS = 2**11 - 1
+ROW_MASK = 2**11 - 1
 
 OPTIMAL, TIED, UNFINISHED = 0, 1, 2
+# The bits of a corner of the tie rule. Unset, they ask for the opposite.
+LARGEST_SLOPES = 1  # the lexicographic maximum of the slopes
+FROM_ABOVE = 2  # the limit from above the quantile, which is the highest mean fit
 
 
 @step
-def _lean(work: Workspace, p: int, edge: int, length: float, lean: int) -> float:
-    """+1 or -1: the way along a flat edge that the tie rule prefers.
-
-    Bit 1 of `lean` asks for the limit from above the quantile, which is the highest mean fit, and
-    bit 0 for the lexicographic maximum of the slopes. Unset, they ask for the opposite.
-    """
+def _preferred_direction(work: Workspace, p: int, slot: int, length: float, corner: int) -> float:
+    """+1 or -1: the direction along a flat edge that leads to this corner of the tie rule; 0 if neither does."""
     for j in range(p):
         change = 0.0
         for m in range(j, p):
-            change += work.order[j, m] * work.square[edge, m]
-        if abs(change) > UNMOVED * length:
-            upward = lean & (2 if j == 0 else 1) != 0
+            change += work.tie_directions[j, m] * work.inverse[slot, m]
+        if abs(change) > SMALLEST_CHANGE * length:
+            criterion = FROM_ABOVE if j == 0 else LARGEST_SLOPES
+            upward = corner & criterion != 0
             return 1.0 if (change > 0) == upward else -1.0
     return 0.0
 
 
 @step
 def choose_edge(
-    rows: Floats, p: int, work: Workspace, quantile: float, lean: int
+    table: Floats, p: int, work: Workspace, quantile: float, corner: int
 ) -> tuple[int, float, float, float, bool]:
     """The steepest edge, or else a flat one that the tie rule prefers.
 
-    Returns the edge (-1 at the optimum), its direction, the slope to make up, its length, and
-    whether any edge is flat.
+    Returns the edge's slot (-1 at the optimum), direction, shortfall and length, and whether any edge is flat.
     """
-    best, way, need, reach, steepest, flat = -1, 0.0, 0.0, 0.0, 0.0, False
+    best = -1
+    direction = shortfall = best_length = steepest = 0.0
+    any_flat = False
     tie = work.tie[0]
     for k in range(p):
-        pull, length = 0.0, 0.0
+        dual = 0.0  # The vertex is optimal if, in every slot, this lies between zero and the row's weight.
+        length = 0.0
         for j in range(p):
-            pull += work.square[k, j] * (quantile * work.vectors[TOTAL, j] - work.vectors[BELOW, j])
-            length += work.square[k, j] ** 2
+            dual += work.inverse[k, j] * (quantile * work.vectors[TOTAL, j] - work.vectors[BELOW, j])
+            length += work.inverse[k, j] ** 2
         length = math.sqrt(length)
-        if work.basis[k] < 0:
-            return k, math.copysign(1.0, pull), abs(pull) - tie * length, length, False
-        forward, backward = rows[WEIGHT, work.basis[k]] - pull, pull
+        if work.basis[k] < 0:  # A free slot is filled first.
+            return k, math.copysign(1.0, dual), abs(dual) - tie * length, length, False
+        # The objective's slopes in the edge's two directions.
+        forward = table[WEIGHT, work.basis[k]] - dual
+        backward = dual
         descent = -min(forward, backward) / length
         if descent > max(tie, steepest):
-            best, way, steepest = k, math.copysign(1.0, pull), descent
-            need, reach = (descent - tie) * length, length
+            best = k
+            best_length = length
+            direction = math.copysign(1.0, dual)
+            shortfall = (descent - tie) * length
+            steepest = descent
         elif abs(descent) <= tie or max(forward, backward) <= tie * length:
-            flat = True
+            any_flat = True
             if best < 0:
-                preferred = _lean(work, p, k, length, lean)
-                if preferred != 0 and (forward if preferred > 0 else backward) <= tie * length:
-                    best, way, need, reach = k, preferred, 0.0, length
-    return best, way, need, reach, flat
+                preferred = _preferred_direction(work, p, k, length, corner)
+                slope = forward if preferred > 0 else backward
+                if preferred != 0 and slope <= tie * length:
+                    best = k
+                    best_length = length
+                    direction = preferred
+                    shortfall = 0.0
+    return best, direction, shortfall, best_length, any_flat
 
 
 @step
-def _move_along(rows: Floats, n: int, p: int, edge: Floats, way: float) -> None:
+def _move_along(table: Floats, n: int, p: int, edge: Floats, direction: float) -> None:
     """Each row's change in fitted value, two columns a sweep to halve the stores."""
-    level, slope = way * edge[0], way * edge[1] if p % 2 == 0 else 0.0
-    line = DESIGN + 1 - p % 2
+    unpaired = 1 - p % 2  # The number of slopes that go with the constant, so that the rest come in pairs.
+    intercept = direction * edge[0]
+    slope = direction * edge[1] if unpaired else 0.0
     for i in range(n):
-        rows[MOVE, i] = level + slope * rows[line, i]
-    for j in range(2 - p % 2, p, 2):
-        a, b = way * edge[j], way * edge[j + 1]
+        table[MOVE, i] = intercept + slope * table[DESIGN + unpaired, i]
+    for j in range(1 + unpaired, p, 2):
+        slope = direction * edge[j]
+        next_slope = direction * edge[j + 1]
         for i in range(n):
-            rows[MOVE, i] += a * rows[DESIGN + j, i] + b * rows[DESIGN + j + 1, i]
+            table[MOVE, i] += slope * table[DESIGN + j, i] + next_slope * table[DESIGN + j + 1, i]
 
 
 @step
-def _put(rows: Floats, p: int, work: Workspace, row: int, side: float) -> None:
+def _put_on_side(table: Floats, p: int, work: Workspace, row: int, side: float) -> None:
     """Put a row on a side of the fit, keeping the sum of the rows below up to date."""
-    weight = rows[WEIGHT, row] * ((side < 0) - (rows[SIDE, row] < 0) * 1.0)
-    rows[SIDE, row] = side
+    was_below = 1.0 if table[SIDE, row] < 0 else 0.0
+    is_below = 1.0 if side < 0 else 0.0
+    weight = table[WEIGHT, row] * (is_below - was_below)
+    table[SIDE, row] = side
     for j in range(p):
-        work.vectors[BELOW, j] += weight * rows[DESIGN + j, row]
+        work.vectors[BELOW, j] += weight * table[DESIGN + j, row]
 
 
 @step
-def _cross_few(rows: Floats, n: int, p: int, work: Workspace, need: float) -> int:
-    """Cross rows in order, by repeated vectorised minima, until the slope is made up."""
-    keys, never = work.ranks, np.int64(2**63 - 1)
+def _cross_few(table: Floats, n: int, p: int, work: Workspace, shortfall: float) -> int:
+    """Cross rows in order, by repeated vectorised minima, until the shortfall is made up; return the last, or -1."""
+    keys = work.candidates
+    never = np.int64(2**63 - 1)
     for i in range(n):
-        speed = rows[SIDE, i] * rows[MOVE, i]
-        bits = np.float64(abs(rows[RESIDUAL, i] / speed)).view(np.int64)
-        keys[i] = (bits & ~ROW_BITS) | i if speed > STILL else never
+        speed = table[SIDE, i] * table[MOVE, i]
+        # Positive floats sort as their bits do.
+        bits = np.float64(abs(table[RESIDUAL, i] / speed)).view(np.int64)
+        keys[i] = (bits & ~ROW_MASK) | i if speed > SMALLEST_MOVE else never
     passed = np.int64(-1)
     while True:
         nearest = never
@@ -112,50 +130,54 @@ def _cross_few(rows: Floats, n: int, p: int, work: Workspace, need: float) -> in
             nearest = min(nearest, keys[i] if keys[i] > passed else never)
         if nearest == never:
             return -1
-        row, passed = int(nearest & ROW_BITS), nearest
-        need -= rows[WEIGHT, row] * abs(rows[MOVE, row])
-        if need <= 0:
+        passed = nearest
+        row = int(nearest & ROW_MASK)
+        shortfall -= table[WEIGHT, row] * abs(table[MOVE, row])
+        if shortfall <= 0:
             return row
-        _put(rows, p, work, row, -rows[SIDE, row])
+        _put_on_side(table, p, work, row, -table[SIDE, row])
 
 
 @step
-def _cross_many(rows: Floats, n: int, p: int, work: Workspace, need: float) -> int:
+def _cross_many(table: Floats, n: int, p: int, work: Workspace, shortfall: float) -> int:
     """The same by weighted selection, in linear time."""
-    keys, masses, ranks = work.keys, work.masses, work.ranks
+    keys = work.keys
+    masses = work.masses
+    candidates = work.candidates
     for i in range(n):
-        keys[i] = abs(rows[RESIDUAL, i] / rows[MOVE, i])
-        masses[i] = rows[WEIGHT, i] * abs(rows[MOVE, i])
+        keys[i] = abs(table[RESIDUAL, i] / table[MOVE, i])
+        masses[i] = table[WEIGHT, i] * abs(table[MOVE, i])
     count = 0
     for i in range(n):
-        ranks[count] = i
-        count += rows[SIDE, i] * rows[MOVE, i] > STILL
-    stop = select(keys, masses, ranks, count, need)
+        candidates[count] = i  # Kept only if the count then rises, which spares a branch.
+        count += table[SIDE, i] * table[MOVE, i] > SMALLEST_MOVE
+    stop = select(keys, masses, candidates, count, shortfall)
     if stop < 0:
         return -1
     for k in range(stop):
-        _put(rows, p, work, ranks[k], -rows[SIDE, ranks[k]])
-    return ranks[stop]
+        _put_on_side(table, p, work, candidates[k], -table[SIDE, candidates[k]])
+    return candidates[stop]
 
 
 @step
-def along(rows: Floats, p: int, edge: Floats, row: int) -> float:
+def move_of_row(table: Floats, p: int, edge: Floats, row: int) -> float:
+    """One row's change in fitted value along an edge."""
     move = 0.0
     for j in range(p):
-        move += edge[j] * rows[DESIGN + j, row]
+        move += edge[j] * table[DESIGN + j, row]
     return move
 
 
 @step
-def exchange(rows: Floats, p: int, work: Workspace, slot: int, row: int) -> None:
+def exchange(table: Floats, p: int, work: Workspace, slot: int, row: int) -> None:
     """Put a row into the basis by a rank-one update of the inverse."""
-    inverse = work.square
-    scale = 1.0 / along(rows, p, inverse[slot], row)
+    inverse = work.inverse
+    scale = 1.0 / move_of_row(table, p, inverse[slot], row)
     for j in range(p):
         inverse[slot, j] *= scale
     for k in range(p):
         if k != slot:
-            move = along(rows, p, inverse[k], row)
+            move = move_of_row(table, p, inverse[k], row)
             for j in range(p):
                 inverse[k, j] -= move * inverse[slot, j]
     work.basis[slot] = row
@@ -163,27 +185,27 @@ def exchange(rows: Floats, p: int, work: Workspace, slot: int, row: int) -> None
 
 @step
 def descend(
-    rows: Floats, n: int, p: int, work: Workspace, quantile: float, lean: int, whole: int, limit: int
+    table: Floats, n: int, p: int, work: Workspace, quantile: float, corner: int, group_size: int, most_pivots: int
 ) -> tuple[int, int]:
-    """Pivot on n of the group's `whole` rows, at most `limit` times; return the state and the pivots."""
-    for pivots in range(limit):
-        slot, way, need, length, flat = choose_edge(rows, p, work, quantile, lean)
+    """Pivot on the table's n rows, which may be a window on the group; return the state and the number of pivots."""
+    for pivots in range(most_pivots):
+        slot, direction, shortfall, length, any_flat = choose_edge(table, p, work, quantile, corner)
         if slot < 0:
-            return TIED if flat else OPTIMAL, pivots
+            return TIED if any_flat else OPTIMAL, pivots
         if work.halt[0]:
             break
-        _move_along(rows, n, p, work.square[slot], way)
-        if n <= ROW_BITS and need * whole < FEW_CROSSINGS * length:
-            row = _cross_few(rows, n, p, work, need)
+        _move_along(table, n, p, work.inverse[slot], direction)
+        if n <= ROW_MASK and shortfall * group_size < FEW_CROSSINGS * length:
+            row = _cross_few(table, n, p, work, shortfall)
         else:
-            row = _cross_many(rows, n, p, work, need)
+            row = _cross_many(table, n, p, work, shortfall)
         if row < 0:
             return UNFINISHED, pivots + 1
-        distance = rows[RESIDUAL, row] / rows[MOVE, row]
+        distance = table[RESIDUAL, row] / table[MOVE, row]
         for i in range(n):
-            rows[RESIDUAL, i] -= distance * rows[MOVE, i]
+            table[RESIDUAL, i] -= distance * table[MOVE, i]
         if work.basis[slot] >= 0:
-            _put(rows, p, work, work.basis[slot], -way)
-        _put(rows, p, work, row, 0.0)
-        exchange(rows, p, work, slot, row)
-    return UNFINISHED, limit
+            _put_on_side(table, p, work, work.basis[slot], -direction)
+        _put_on_side(table, p, work, row, 0.0)
+        exchange(table, p, work, slot, row)
+    return UNFINISHED, most_pivots

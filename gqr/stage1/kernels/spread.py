@@ -6,10 +6,12 @@ from gqr.arrays import Floats
 from gqr.jit import step
 from gqr.stage1.kernels.design import inner, residuals
 from gqr.stage1.kernels.selection import select
-from gqr.stage1.kernels.workspace import DESIGN, OUTCOME, RESIDUAL, THETA, WEIGHT, Workspace
+from gqr.stage1.kernels.workspace import DESIGN, FIT, OUTCOME, RESIDUAL, WEIGHT, Workspace
 
 # A spread this small beside the fit is rounding in residuals that are truly equal.
 ROUNDING = 1e-11
+# The origin counts for this share of its size in the fit's, since its rounding is only that of the stored outcomes.
+ORIGIN_SHARE = 1e-4
 # Keeps a cumulative weight that equals its target from depending on the order of the sum.
 SLACK = 1e-10
 
@@ -17,19 +19,25 @@ SLACK = 1e-10
 @step
 def _quartile(n: int, work: Workspace, share: float) -> float:
     """A weighted quantile of the residuals; with equal weights, the usual interpolated one (R's type 7)."""
-    values, weights, ranks = work.rows[RESIDUAL], work.rows[WEIGHT], work.ranks
+    values = work.table[RESIDUAL]
+    weights = work.table[WEIGHT]
+    candidates = work.candidates
+    # The quantile lies between the order statistics `place` and `place` + 1, each found at the middle of its mass.
     place = math.floor(share * (n - 1))
-    stop = select(values, weights, ranks, n, (place + 0.5) / n - SLACK)
-    low, mass = values[ranks[stop]], 0.0
+    stop = select(values, weights, candidates, n, (place + 0.5) / n - SLACK)
+    low = values[candidates[stop]]
+    mass = 0.0
     for k in range(stop + 1):
-        mass += weights[ranks[k]]
-    high, lacking = low, (place + 1.5) / n - SLACK - mass
+        mass += weights[candidates[k]]
+    high = low
+    lacking = (place + 1.5) / n - SLACK - mass
     if lacking > 0 and stop + 1 < n:
-        following = ranks[stop + 1]
+        # The next larger residual usually has the mass that is lacking, which spares a second selection.
+        following = candidates[stop + 1]
         for k in range(stop + 2, n):
-            following = ranks[k] if values[ranks[k]] < values[following] else following
+            following = candidates[k] if values[candidates[k]] < values[following] else following
         if weights[following] < lacking:
-            following = ranks[select(values, weights, ranks, n, (place + 1.5) / n - SLACK)]
+            following = candidates[select(values, weights, candidates, n, (place + 1.5) / n - SLACK)]
         high = values[following]
     return low + (share * (n - 1) - place) * (high - low)
 
@@ -37,24 +45,26 @@ def _quartile(n: int, work: Workspace, share: float) -> float:
 @step
 def load_residuals(n: int, p: int, work: Workspace, fit: Floats, origin: float) -> float:
     """Put a fit's residuals in RESIDUAL, and return the size below which they are rounding."""
-    theta, size = work.vectors[THETA], 1e-4 * abs(origin)
+    centred_fit = work.vectors[FIT]
+    size = ORIGIN_SHARE * abs(origin)
     for k in range(p):
-        theta[k] = fit[k] - (origin if k == 0 else 0.0)
-        size += abs(theta[k])
-    residuals(work.rows, n, p, theta, work.rows[OUTCOME], work.rows[RESIDUAL])
+        centred_fit[k] = fit[k] - (origin if k == 0 else 0.0)
+        size += abs(centred_fit[k])
+    residuals(work.table, n, p, centred_fit, work.table[OUTCOME], work.table[RESIDUAL])
     return ROUNDING * size
 
 
 @step
-def spread(n: int, work: Workspace, normal_range: float, rounding: float) -> float:
-    """min(sd, IQR / normal_range) of the residuals; the sd where the IQR is zero."""
-    rows = work.rows
-    mean, variance = inner(rows, n, rows[DESIGN], rows[RESIDUAL]), 0.0
+def spread(n: int, work: Workspace, normal_iqr: float, rounding: float) -> float:
+    """min(sd, IQR / normal_iqr) of the residuals; the sd where the IQR is zero."""
+    table = work.table
+    mean = inner(table, n, table[DESIGN], table[RESIDUAL])
+    variance = 0.0
     for i in range(n):
-        variance += rows[WEIGHT, i] * (rows[RESIDUAL, i] - mean) ** 2
-        work.ranks[i] = i
-    deviation = math.sqrt(variance * n / max(n - 1, 1))
-    if deviation <= rounding:
+        variance += table[WEIGHT, i] * (table[RESIDUAL, i] - mean) ** 2
+        work.candidates[i] = i
+    sd = math.sqrt(variance * n / max(n - 1, 1))
+    if sd <= rounding:
         return 0.0
-    middle = _quartile(n, work, 0.75) - _quartile(n, work, 0.25)
-    return min(deviation, middle / normal_range) if middle > rounding else deviation
+    iqr = _quartile(n, work, 0.75) - _quartile(n, work, 0.25)
+    return min(sd, iqr / normal_iqr) if iqr > rounding else sd

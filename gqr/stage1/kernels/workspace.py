@@ -1,4 +1,4 @@
-"""The memory that kernels work in."""
+"""The memory that kernels work in. In every kernel, n counts a group's rows and p its columns with rank."""
 
 from typing import NamedTuple
 
@@ -6,27 +6,33 @@ import numpy as np
 
 from gqr.arrays import Floats, Ints
 
-# A group lives in a `rows` matrix with one column per observation and these lines.
+# A group is loaded into a table that is stored column by column, `table[column, row]`. These are its columns.
 WEIGHT = 0  # sums to one
 OUTCOME = 1  # less the group's origin
 NUDGED = 2  # the outcome with its ties broken
-SIZE = 3  # the magnitude against which a residual is judged to be zero
-REACH = 4  # the sum of the row's absolute coordinates
+MAGNITUDE = 3  # the size against which a residual is judged to be zero
+ROW_NORM = 4  # the sum of the row's absolute values in the orthonormal columns
 RESIDUAL = 5
 SIDE = 6  # +1 above the fit, -1 below it, 0 in the basis
-MOVE = 7  # scratch; in the simplex, the change in the fitted value along the current edge
+MOVE = 7  # the change in the fitted value along the current edge or Newton step; also scratch
 DESIGN = 8  # the first of the p orthonormal columns, which is the constant
-# Smoothed fits have no use for two of the simplex's lines.
-SCORE, CURVATURE = NUDGED, SIZE
+# Kernels other than the simplex put three of its columns to their own use.
+SCORE = NUDGED
+CURVATURE = MAGNITUDE
+LEVERAGE = ROW_NORM
 
-# Its p-vectors live in a `vectors` matrix with these lines.
+# A group's vectors of length p are `vectors[name]`, with these names.
 TOTAL = 0  # the weighted sum of all rows
 BELOW = 1  # the weighted sum of the rows below the fit
-THETA = 2  # the fit, in the orthonormal columns
-NOISE = 3  # the rounding that each orthonormal column may carry
-ANSWER = 4
-STEP = 5
+FIT = 2  # the current fit's coefficients on the orthonormal columns
+ROUNDING_ERROR = 3  # how much of it each orthonormal column may carry
+SOLUTION = 4
+NEWTON_STEP = 5
 GRADIENT = 6
+
+FLOAT_BYTES = 8
+CACHE_BLOCK_BYTES = 64
+FLOATS_A_BLOCK = CACHE_BLOCK_BYTES // FLOAT_BYTES
 
 
 class Batch(NamedTuple):
@@ -39,50 +45,53 @@ class Batch(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    rows: Floats
-    window: Floats  # `rows` for the observations near the fit
+    table: Floats
+    window: Floats  # the table of the rows near the fit
     vectors: Floats
-    triangle: Floats  # R of the group's QR, by column of the design
-    square: Floats  # the inverse of the basis, an edge a line; or a Hessian
-    order: Floats  # line j gives coefficient j's direction, for the tie rule
-    kept: Ints  # the design columns that have rank
-    basis: Ints  # the rows that the fit passes through; -1 for a free slot
-    spare: Ints
-    members: Ints  # the rows in the window
-    depths: Floats  # how far the last window reached below and above the fit
+    r_factor: Floats  # R of the group's QR, indexed by the columns of the design
+    inverse: Floats  # the inverse of the basis; `inverse[k]` is the edge that frees slot k
+    cross_products: Floats  # weighted, of the orthonormal columns; or their Cholesky factor
+    tie_directions: Floats  # `tie_directions[j]` is the direction in which the tie rule's j-th criterion grows
+    kept: Ints  # the columns of the design that have rank
+    basis: Ints  # by slot, the rows that the fit passes through; -1 for a free slot
+    previous_basis: Ints
+    window_rows: Ints  # where the window's rows are in the table
+    window_depths: Floats  # how far the last window reached below and above the fit
     tie: Floats  # its one element is the slope, as a share of the total weight, below which an edge is flat
-    keys: Floats
+    keys: Floats  # these three are the arguments of `select`; also scratch
     masses: Floats
-    ranks: Ints
+    candidates: Ints
     halt: Ints  # another thread sets its one element to stop the kernel
 
 
 def workspace(rows: int, columns: int, halt: Ints) -> Workspace:
     """Room for one group of up to `rows` rows and `columns` columns, the constant included."""
-    # Lines that lie a multiple of 4 KiB apart would collide in the cache.
-    width = (rows // 16 + 1) * 16 + 8
+    # An odd number of cache blocks, since columns that lie a multiple of 4 KiB apart would collide in the cache.
+    blocks = 2 * (rows // (2 * FLOATS_A_BLOCK)) + 3
+    length = blocks * FLOATS_A_BLOCK
     return Workspace(
-        rows=_aligned(DESIGN + columns, width),
-        window=_aligned(DESIGN + columns, width),
+        table=_aligned(DESIGN + columns, length),
+        window=_aligned(DESIGN + columns, length),
         vectors=np.zeros((GRADIENT + 1, columns)),
-        triangle=np.zeros((columns, columns)),
-        square=np.zeros((columns, columns)),
-        order=np.zeros((columns, columns)),
+        r_factor=np.zeros((columns, columns)),
+        inverse=np.zeros((columns, columns)),
+        cross_products=np.zeros((columns, columns)),
+        tie_directions=np.zeros((columns, columns)),
         kept=np.zeros(columns, np.int64),
         basis=np.zeros(columns, np.int64),
-        spare=np.zeros(columns, np.int64),
-        members=np.empty(width, np.int64),
-        depths=np.ones(2),
+        previous_basis=np.zeros(columns, np.int64),
+        window_rows=np.empty(length, np.int64),
+        window_depths=np.ones(2),
         tie=np.zeros(1),
-        keys=_aligned(1, width)[0],
-        masses=np.empty(width),
-        ranks=_aligned(1, width)[0].view(np.int64),
+        keys=_aligned(1, length)[0],
+        masses=np.empty(length),
+        candidates=_aligned(1, length)[0].view(np.int64),
         halt=halt,
     )
 
 
-def _aligned(lines: int, width: int) -> Floats:
-    """A matrix that starts on a cache line, so that no vector load straddles two."""
-    memory = np.empty(lines * width + 8)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + lines * width].reshape(lines, width)
+def _aligned(columns: int, length: int) -> Floats:
+    """`(columns, length)`, starting on a block of the processor's cache so that no vector load straddles two."""
+    memory = np.empty(columns * length + FLOATS_A_BLOCK)
+    start = -memory.ctypes.data % CACHE_BLOCK_BYTES // FLOAT_BYTES
+    return memory[start : start + columns * length].reshape(columns, length)
