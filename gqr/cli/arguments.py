@@ -1,11 +1,12 @@
 """The commands and their flags."""
 
-from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from argparse import ArgumentParser, BooleanOptionalAction, RawDescriptionHelpFormatter
 from typing import Any, NoReturn
 
 from gqr import __version__
 from gqr.cli import demo, fit, replicate
 from gqr.estimators.panel_models import MODELS
+from gqr.io.formats import READABLE
 from gqr.simulate.births import DEFAULT_SCALE
 
 EXAMPLE = """example:
@@ -39,7 +40,7 @@ def parser() -> ArgumentParser:
 def _add_fit(command: ArgumentParser) -> None:
     command.set_defaults(run=fit.run)
     command.add_argument("formula", metavar="FORMULA", help='"y ~ micro | group | endog ~ instruments", in quotes')
-    command.add_argument("file", metavar="FILE", help=".csv, .tsv, .txt, .dta, .parquet or .xlsx")
+    command.add_argument("file", metavar="FILE", help=READABLE)
 
     def several(flag: str, metavar: str, text: str) -> None:
         command.add_argument(flag, action="extend", nargs="+", metavar=metavar, help=text)
@@ -65,6 +66,17 @@ def _add_fit(command: ArgumentParser) -> None:
         metavar="FILE",
         help="a table (.tex .txt .md .html .csv) or a figure (.pdf .png .svg); may be repeated",
     )
+    _add_reading(command)
+
+
+def _add_reading(command: ArgumentParser) -> None:
+    reading = command.add_argument_group("reading FILE", "What these leave open is found from the file.")
+    reading.add_argument("--sep", metavar="SIGN", help="the separator of a text file: one sign, tab or whitespace")
+    reading.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    reading.add_argument("--encoding", metavar="NAME", help="of the file's text, such as cp1250")
+    reading.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    reading.add_argument("--member", metavar="NAME", help="the file in an archive, or the data frame in an .RData file")
+    reading.add_argument("--labels", action=BooleanOptionalAction, help="read labelled values as labels, or as codes")
 
 
 def _add_replicate(command: ArgumentParser) -> None:

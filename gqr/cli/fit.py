@@ -6,18 +6,43 @@ from argparse import Namespace
 from typing import Any
 
 import gqr
-from gqr.errors import FileError, OptionError
+from gqr.errors import FileError, GqrError, OptionError
 from gqr.estimators.methods import methods_with
 from gqr.io.files import open_file
 from gqr.io.paths import as_path
+from gqr.io.read_options import read_options
 from gqr.report.figures import canvas
 from gqr.report.tables.rendered import EXTENSIONS
 
+# As messages name them, such as sep= or decimal=",".
+_READING_ARGUMENT = re.compile(r"""(?<![\w'"])(sep|decimal|encoding|sheet|member|labels)=(?:("[.,]")|(?=[\s.,:]))""")
+
 
 def run(arguments: Namespace) -> None:
+    try:
+        _fit(arguments)
+    except GqrError as error:
+        error.args = (_READING_ARGUMENT.sub(_as_flag, str(error)),)
+        raise
+
+
+def _as_flag(argument: re.Match[str]) -> str:
+    name, value = argument.groups()
+    return f"--{name} {value}" if value else f"--{name}"
+
+
+def _fit(arguments: Namespace) -> None:
     for path in arguments.out:  # Before a long fit, not after it.
         _check_output(path, arguments.file)
-    source = open_file(arguments.file)
+    reading = read_options(
+        sep=arguments.sep,
+        decimal=arguments.decimal,
+        encoding=arguments.encoding,
+        sheet=arguments.sheet,
+        member=arguments.member,
+        labels=arguments.labels,
+    )
+    source = open_file(arguments.file, reading)
     given = {
         "group": _columns(arguments.group, source.names),
         "cluster": _columns(arguments.cluster, source.names),

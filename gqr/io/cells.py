@@ -1,113 +1,146 @@
-"""Make sense of cells of text: which row is the header, and which columns are numbers."""
+"""Give a column of text cells its type: numbers, truth values or text."""
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gqr.arrays import Bools, Ints
 from gqr.errors import FileError
+from gqr.io.numbers import ALWAYS_MISSING, MARKS, MISSING, in_python_notation, is_identifier, is_number, possible_marks
 
-# Missing in a column of numbers. In a column of words only the first few are, since "None" is an answer.
-ALWAYS_MISSING = ("", ".", "NA", "#N/A")
-MISSING = (
-    *ALWAYS_MISSING,
-    "N/A",
-    "n/a",
-    "na",
-    "NaN",
-    "nan",
-    "NULL",
-    "null",
-    "None",
-    "<NA>",
-    *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"),
-)
-_PLAIN = r"[+-]?(?:(?:\d+{0}?\d*|{0}\d+)(?:[eE][+-]?\d+)?|[Ii]nf(?:inity)?)"
-_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{1} \xa0\u202f']\d{{3}})+(?:{0}\d*)?"
-NUMBER = {mark: re.compile(_PLAIN.format(re.escape(mark)), re.ASCII) for mark in ".,"}
-GROUPED = {mark: re.compile(_GROUPED.format(re.escape(mark), other)) for mark, other in (".,", ",.")}
-# A leading zero, or more digits than a whole number can hold, marks a code.
-CODE = re.compile(r"0\d+|\d{19,}")
+# From here on, floats no longer hold every whole number.
+LARGEST_EXACT_FLOAT = 2**53
+
 _TRUTHS = {"true": True, "false": False}
+_SHORT_CODE = re.compile(r"[A-Z][A-Z0-9]{1,2}")  # of a country, a state or a region
+_CHOICES = re.compile(r"\d{1,2}(,\d{1,2})?")  # as a survey lists the answers to one question: 1,3
 
 
-def is_numeric(cell: str) -> bool:
-    cell = cell.strip().replace("−", "-")
-    return any(NUMBER[mark].fullmatch(cell) or GROUPED[mark].fullmatch(cell) for mark in ".,")
+@dataclass(frozen=True)
+class Conventions:
+    """What is known of how a file writes its cells."""
+
+    decimal: str | None = None  # the mark that the user gave
+    separator: str | None = None
+    marks_in_use: frozenset[str] = frozenset()
+    quotes_missing: bool = False  # whether its writer would put quotes round a missing value
 
 
-def find_header(rows: Sequence[Sequence[str]], path: Path) -> int:
-    """The last full row of words before the first row with a number. Title rows fill fewer cells."""
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    if not any(filled):
-        raise FileError(f"{path} has no rows.")
-    candidates = [k for k, count in enumerate(filled) if count and not rows[k][0].lstrip().startswith("# ")] or [
-        filled.index(max(filled))
-    ]
-    most = max(filled[k] for k in candidates)
-    for k in candidates:
-        if filled[k] < (most if most <= 2 else max(2, 0.6 * most)):
-            continue
-        cells = [cell for cell in rows[k] if cell.strip()]
-        if all(is_numeric(cell) or cell.strip() in MISSING for cell in cells):
-            raise FileError(f"{path} has no header: its first full row holds numbers. Add a row of column names.")
-        following = next((j for j in candidates if j > k), None)
-        is_words = following is not None and not any(
-            is_numeric(cell) or cell.strip() in ALWAYS_MISSING[1:] for cell in rows[following]
-        )
-        if not (is_words and filled[k] < filled[following or k] - 1):
-            return k
-    return candidates[0]
+def marks_in_use(columns: Iterable[Collection[str]], separator: str | None = None) -> frozenset[str]:
+    """The decimal marks that some column can only be read with. Each column is given without its missing cells."""
+    if separator == ",":  # Here a decimal comma is rare, and a list of choices is no sign of one.
+        columns = (cells for cells in columns if not all(map(_CHOICES.fullmatch, cells)))
+    marks_by_column = (possible_marks(cells) for cells in columns)
+    return frozenset(marks[0] for marks in marks_by_column if len(marks) == 1)
 
 
-def header_names(cells: Sequence[str]) -> list[str]:
-    """Without padding. A column that has no name gets an empty one."""
-    return [cell.strip().strip("\ufeff\u200b").strip() for cell in cells]
-
-
-def decimal_mark(cells: Sequence[str], separator: str) -> str | None:
-    """The mark that the cells vote for; None if all that have one could be whole numbers, as 1,234 could."""
-    votes: Counter[str] = Counter()
-    for cell in {cell.strip().replace("−", "-") for cell in cells}:
-        readings = [mark for mark in ".," if NUMBER[mark].fullmatch(cell) or GROUPED[mark].fullmatch(cell)]
-        if len(readings) == 1:
-            votes[readings[0]] += 1
-        elif readings and "," in cell:
-            votes["unsure"] += 1
-    if votes["."] or votes[","]:
-        return "," if votes[","] > votes["."] else "."
-    return "." if not votes["unsure"] else "," if separator == ";" else None
-
-
-def typed(column: pd.Series, mark: str | None) -> pd.Series:
-    """A column of cells as numbers, truth values or text. A mix stays text, for the model to refuse."""
-    codes, distinct = pd.factorize(column)
-    texts = [unicodedata.normalize("NFC", str(text)).replace("\xa0", " ").strip() for text in distinct]
-    present = [text.replace("−", "-") for text in texts if text not in MISSING]
-
-    def spread(values: list[object], dtype: str) -> pd.Series:
-        return pd.Series(pd.array([*values, None], dtype=dtype).take(codes))
-
+def typed(name: str, cells: pd.Series, conventions: Conventions, is_quoted: Bools | None = None) -> pd.Series:
+    """A mix of numbers and words stays text, for the model to refuse if it needs numbers."""
+    positions, distinct = pd.factorize(cells)
+    texts = _tidy(np.asarray(distinct, dtype=object).tolist())
+    present = [text for text in texts if text not in MISSING]
     if present and all(text.lower() in _TRUTHS for text in present):
-        truths = spread([_TRUTHS.get(text.lower()) for text in texts], "boolean")
+        truths = _spread(pd.array([_TRUTHS.get(text.lower()) for text in texts], dtype="boolean"), positions)
         return truths if truths.hasnans else truths.astype(bool)
-    number, grouped = NUMBER[mark or "."], GROUPED[mark] if mark else NUMBER["."]
-    if not all(number.fullmatch(text) or grouped.fullmatch(text) for text in present) or any(
-        map(CODE.fullmatch, present)
-    ):
-        return pd.Series(
-            np.array([*(None if text in ALWAYS_MISSING else text for text in texts), None], dtype=object)[codes]
+
+    marks = possible_marks(present, conventions.decimal or MARKS)
+    if not marks or any(map(is_identifier, present)):
+        return _text_column(texts, positions, conventions, is_quoted)
+    mark = marks[0] if len(marks) == 1 else _settle_mark(name, present, conventions)
+    if mark is None:
+        column = _text_column(texts, positions, conventions, is_quoted)
+        column.attrs["ambiguous_cell"] = next(text for text in present if "," in text)
+        return column
+
+    numbers = _numbers(present, mark)
+    if is_quoted is not None and is_quoted.any() and _would_merge(numbers, conventions):
+        return _text_column(texts, positions, conventions, is_quoted)
+    return _number_column([numbers.get(text) for text in texts], positions)
+
+
+def has_words(cells: Iterable[str]) -> bool:
+    """Whether a column with these cells, none of them missing, is text whatever else it holds."""
+    return any(cell.isascii() and cell.lower() not in _TRUTHS and not is_number(cell) for cell in cells)
+
+
+def _tidy(texts: list[str]) -> list[str]:
+    """Without padding, and with one spelling for each accented letter."""
+    if "".join(texts).isascii():
+        return [text.strip() for text in texts]
+    return [unicodedata.normalize("NFC", text).replace("\xa0", " ").strip() for text in texts]
+
+
+def _settle_mark(name: str, cells: Sequence[str], conventions: Conventions) -> str | None:
+    """The decimal mark of a column such as 1,234 or 1.234, where each sign might also set off thousands.
+
+    Other columns can raise a doubt, but they never change a value. None leaves the column as text.
+    """
+    marked = [cell for cell in cells if "." in cell or "," in cell]
+    if not marked:
+        return "."
+    has_bare_numbers = len(marked) < len(cells)
+    # No program writes the fractions 950 and 1,250 side by side: it pads both with zeros, or neither.
+    sets_off_thousands = has_bare_numbers and any(cell.endswith("0") for cell in marked)
+    has_semicolons = conventions.separator == ";"  # as files have where the comma marks decimals
+
+    if "," in marked[0]:
+        if sets_off_thousands:
+            return "."
+        return "," if has_semicolons and "." not in conventions.marks_in_use else None
+    if has_semicolons and sets_off_thousands:
+        return ","
+    if "," in conventions.marks_in_use or (has_semicolons and has_bare_numbers):
+        raise FileError(  # Left as text, a model would take them for fractions.
+            f"Column {name!r} has numbers such as {marked[0]}, where the point may mark decimals or thousands. "
+            'Give decimal="." for decimals, or decimal="," for thousands.'
         )
-    separators = r"[.\s']" if mark == "," else r"[,\s']"
-    plain = [
-        None if text in MISSING else re.sub(separators, "", text).replace(",", ".").replace("−", "-") for text in texts
-    ]
-    if all(text is None or text.lstrip("+-").isdigit() for text in plain) and present:
-        whole = spread([None if text is None else int(text) for text in plain], "Int64")
-        if not whole.hasnans or whole.abs().max() >= 2**53:  # Floats would round such identifiers.
-            return whole if whole.hasnans else whole.astype(np.int64)
-    return pd.Series(np.array([*(np.nan if text is None else float(text) for text in plain), np.nan])[codes])
+    return "."
+
+
+def _numbers(cells: Sequence[str], mark: str) -> dict[str, float]:
+    plain = in_python_notation(cells, mark)
+    are_whole = all(text.lstrip("+-").isdigit() for text in plain)
+    return dict(zip(cells, map(int if are_whole else float, plain), strict=True))
+
+
+def _would_merge(numbers: Mapping[str, float], conventions: Conventions) -> bool:
+    """Whether codes such as "1.1" and "1.10" would become one number."""
+    # A cell that holds the separator has to be quoted, so its quotes do not mark it as text. Rounding leaves -0.0.
+    values = [value for text, value in numbers.items() if value != 0 and (conventions.separator or '"') not in text]
+    return len(set(values)) < len(values)
+
+
+def _number_column(values: list[float | None], positions: Ints) -> pd.Series:
+    present = [value for value in values if value is not None]
+    if present and isinstance(present[0], int) and max(map(abs, present)) <= np.iinfo(np.int64).max:
+        whole = _spread(pd.array(values, dtype="Int64"), positions)
+        if not whole.hasnans:
+            return whole.astype(np.int64)
+        if max(map(abs, present)) >= LARGEST_EXACT_FLOAT:
+            return whole
+    return pd.Series(np.array([*values, None], dtype=np.float64)[positions])
+
+
+def _text_column(texts: list[str], positions: Ints, conventions: Conventions, is_quoted: Bools | None) -> pd.Series:
+    is_missing = np.array([*(text in ALWAYS_MISSING for text in texts), True])[positions]
+    if is_quoted is not None and "NA" in texts and _quoted_na_is_a_value(texts, conventions):
+        is_na = np.array([*(text == "NA" for text in texts), False])[positions]
+        is_missing &= ~(is_na & is_quoted)
+    return _spread(pd.Series(texts).array, np.where(is_missing, -1, positions))
+
+
+def _quoted_na_is_a_value(texts: Sequence[str], conventions: Conventions) -> bool:
+    """As Namibia is among country codes."""
+    if not conventions.quotes_missing:
+        return True
+    return all(_SHORT_CODE.fullmatch(text) for text in texts if text not in ALWAYS_MISSING)
+
+
+def _spread(distinct: Any, positions: Ints) -> pd.Series:
+    """Each row's value. A position of -1 is a missing value."""
+    return pd.Series(distinct.take(positions, allow_fill=True))

@@ -1,178 +1,116 @@
 """Read a data file, or only some of its columns."""
 
 import struct
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib.util import find_spec
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from gqr.errors import FileError, GqrError, missing_extra, nearest
-from gqr.io import text_files
-from gqr.io.cells import find_header, header_names, typed
-from gqr.io.frames import from_arrow
+from gqr.errors import FileError, GqrError, GqrWarning, nearest, warn
+from gqr.io.archives import unpack
+from gqr.io.formats import PARQUET, format_of
+from gqr.io.parquet import open_parquet_folder, parquet_files_in
 from gqr.io.paths import PathLike, as_path
+from gqr.io.read_options import ReadOptions, read_options
 from gqr.io.source import LoadedColumns, Source
-from gqr.io.value_labels import labelled, value_labels_of
+from gqr.io.value_labels import value_labels_of
 from gqr.options import read_columns
 
-_FORMATS = ".csv, .tsv, .txt (also compressed), .dta, .parquet and .xlsx"
-_FOREIGN = {
-    ".xls",
-    ".sav",
-    ".sas7bdat",
-    ".rds",
-    ".rdata",
-    ".rda",
-    ".pkl",
-    ".pickle",
-    ".json",
-    ".ods",
-    ".feather",
-    ".xpt",
-}
 
+def read(
+    path: PathLike,
+    *,
+    columns: str | Sequence[str] | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    member: str | None = None,
+    labels: bool | None = None,
+) -> pd.DataFrame:
+    """Read a text, Stata, Parquet, Excel, R, SPSS or SAS file as the estimators do. It may be compressed.
 
-def read(path: PathLike, *, columns: str | Sequence[str] | None = None) -> pd.DataFrame:
-    """Read a .csv, .tsv, .txt, .dta, .parquet or .xlsx file as the estimators do; text may be compressed.
+    What an argument leaves open is found from the file. One that does not apply to the file's format is refused.
 
-    The separator, decimal mark, encoding and title rows are found from the file. Identifiers keep their
-    leading zeros. Stata's variable labels go to `attrs["variable_labels"]`, where tables find them.
+    columns: the columns to read; by default all.
+    sep: the separator of a text file: one sign, "tab", or "whitespace" for any run of spaces.
+    decimal: "." or ",". The other sign then sets off thousands.
+    encoding: of the file's text, such as "cp1250".
+    sheet: the name of a workbook's sheet, or its position from 0.
+    member: the file in a .zip or .tar archive, or the data frame in an .RData file.
+    labels: False gives a column with value labels as its codes, not as categories.
+
+    Variable labels go to `attrs["variable_labels"]`, where tables find them, and the codes of labelled categories
+    to `attrs["value_labels"]`, where formulas find them.
     """
-    source = open_file(path)
+    options = read_options(sep=sep, decimal=decimal, encoding=encoding, sheet=sheet, member=member, labels=labels)
+    source = open_file(path, options)
     names = source.names if columns is None else read_columns(columns, "columns")
     for name in names:
         source.require(name, "columns=")
     loaded = source.take(names)
-    frame = pd.DataFrame(loaded)
+    _warn_of_ambiguous_numbers(loaded)
+    frame = pd.DataFrame(loaded, copy=False)
     if value_labels := value_labels_of(loaded):
         frame.attrs["value_labels"] = value_labels
-    if labels := {name: source.labels[name] for name in names if source.labels.get(name)}:
-        frame.attrs["variable_labels"] = labels
+    if variable_labels := {name: source.labels[name] for name in names if source.labels.get(name)}:
+        frame.attrs["variable_labels"] = variable_labels
     return frame
 
 
-def open_file(given: PathLike) -> Source:
+def open_file(given: PathLike, options: ReadOptions | None = None) -> Source:
     path = as_path(given)
-    with _blaming(path):
-        if not path.exists():
-            others = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
-            hint = nearest(path.name, others)
-            raise FileError(f"There is no file {given}. {hint if hint.startswith('Did') else ''}".strip())
-        source = _opener(path)(path)
+    with _as_file_errors(path):
+        source = _open(path, options or ReadOptions())
 
     def load(names: Sequence[str]) -> LoadedColumns:
-        with _blaming(path):
+        with _as_file_errors(path):
             return source.load(names)
 
-    return Source(source.names, load, source.labels)
+    return replace(source, load=load)
 
 
-def _opener(path: Path) -> Callable[[Path], Source]:
-    """By the first bytes where those tell, since files get saved under the wrong extension."""
-    extension = path.suffix.lower()
+def _open(path: Path, options: ReadOptions) -> Source:
+    if not path.exists():
+        neighbours = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
+        hint = nearest(path.name, neighbours)
+        raise FileError(f"There is no file {path}. {hint if hint.startswith('Did') else ''}".strip())
     if path.is_dir():
-        if not any(path.rglob("*.parquet")) and extension != ".parquet":
-            raise FileError(f"{path} is a folder, with no Parquet files in it.")
-        return _parquet
+        files = parquet_files_in(path)
+        PARQUET.check(options, str(path))
+        return open_parquet_folder(path, files)
     if not path.is_file():
         raise FileError(f"{path} is not a regular file. Save the data to one first.")
-    with open(path, "rb") as stream:
-        start = stream.read(16)
-    if not start:
-        raise FileError(f"{path} is empty.")
-    if start.startswith(b"PAR1") or extension in (".parquet", ".pq"):
-        return _parquet
-    if start.startswith(b"<stata_dta>") or extension == ".dta":
-        return _stata
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise FileError(f"{path} is an old or password-protected Excel file. Save it as a plain .xlsx or .csv.")
-    if start.startswith(b"PK\x03\x04") and text_files.is_workbook(path):
-        return _workbook
-    if extension in _FOREIGN:
-        raise FileError(f"gqr does not read {extension} files such as {path}. It reads {_FORMATS}.")
-    return text_files.open_text
+    file = unpack(path, options.member)
+    if file.member is not None:
+        options = replace(options, member=None)
+    file_format = format_of(file)
+    file_format.check(options, file.title)
+    return file_format.open(file, options)
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def _as_file_errors(path: Path) -> Iterator[None]:
     try:
         yield
-    except (GqrError, MemoryError):
+    except (GqrError, MemoryError, Warning):
         raise
+    except (struct.error, EOFError) as error:
+        raise FileError(f"Cannot read {path}: it is cut short.") from error
     except Exception as error:  # A damaged file can surface as almost any error of its reader.
-        reason = getattr(error, "strerror", None) or (
-            "it is cut short" if isinstance(error, struct.error | EOFError) else error
-        )
-        raise FileError(f"Cannot read {path}: {str(reason).strip().rstrip('.') or type(error).__name__}.") from error
+        reason = str(getattr(error, "strerror", None) or error).strip().rstrip(".")
+        raise FileError(f"Cannot read {path}: {reason or type(error).__name__}.") from error
 
 
-def _parquet(path: Path) -> Source:
-    if find_spec("pyarrow") is None:
-        raise missing_extra("Reading Parquet", "pyarrow", "io")
-    from pyarrow import dataset
-
-    files = dataset.dataset(path, format="parquet", partitioning="hive")
-
-    def load(names: Sequence[str]) -> LoadedColumns:
-        return {name: from_arrow(files.to_table(columns=[name]).column(0)) for name in names}
-
-    return Source(tuple(name for name in files.schema.names if not name.startswith("__index_level_")), load)
-
-
-def _stata(path: Path) -> Source:
-    def reader() -> Any:
-        return pd.read_stata(path, iterator=True, convert_categoricals=False)
-
-    with reader() as stata:
-        labels = stata.variable_labels()
-
-    def load(names: Sequence[str]) -> LoadedColumns:
-        with reader() as stata:
-            # pandas offers no public way to learn which set of value labels a column uses.
-            chosen = dict(zip(stata.variable_labels(), stata._lbllist, strict=True))
-            frame, sets = stata.read(columns=list(names)), stata.value_labels()
-        return {name: labelled(frame[name], sets.get(chosen[name], {})) for name in names}
-
-    return Source(tuple(labels), load, labels)
-
-
-def _workbook(path: Path) -> Source:
-    if find_spec("openpyxl") is None:
-        raise missing_extra("Reading Excel files", "openpyxl", "io")
-    from openpyxl import load_workbook
-
-    with open(path, "rb") as stream, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # They are about styles and extensions.
-        sheets = {}
-        for sheet in load_workbook(stream, read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()
-            rows = [
-                row
-                for row in sheet.iter_rows(values_only=True)
-                if any(str(cell or "").strip() or cell == 0 for cell in row)
-            ]
-            if sheet.sheet_state == "visible" and len(rows) > 1 and max(map(len, rows)) > 1:
-                sheets[sheet.title] = rows
-    if not sheets:
-        raise FileError(f"{path} has no sheet with a table on it.")
-    if len(sheets) > 1:
-        raise FileError(
-            f"{path} has tables on several sheets ({', '.join(sheets)}). Save one alone, or use pandas.read_excel."
-        )
-    (rows,) = sheets.values()
-    top = find_header([["" if cell is None else str(cell) for cell in row] for row in rows[:200]], path)
-    names = header_names(["" if cell is None else str(cell) for cell in rows[top]])
-
-    def column(position: int) -> pd.Series:
-        cells = [row[position] if position < len(row) else None for row in rows[top + 1 :]]
-        if any(isinstance(cell, str) for cell in cells):
-            return typed(pd.Series([None if cell is None else str(cell) for cell in cells], dtype=object), ".")
-        return pd.Series([np.nan if cell is None else cell for cell in cells])
-
-    positions = {name: position for position, name in enumerate(names)}
-    return Source(tuple(filter(None, names)), lambda wanted: {name: column(positions[name]) for name in wanted})
+def _warn_of_ambiguous_numbers(columns: LoadedColumns) -> None:
+    """A model refuses such a column as numbers. Whoever reads the whole file may not need it."""
+    for name, column in columns.items():
+        if cell := column.attrs.get("ambiguous_cell"):
+            warn(
+                GqrWarning(
+                    f"Column {name!r} stays text, since the comma in {cell} may mark thousands or decimals. "
+                    'Give decimal="." for thousands, or decimal="," for decimals.'
+                )
+            )

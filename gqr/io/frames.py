@@ -20,12 +20,11 @@ def dask_source(frame: Any) -> Source:
 
 
 def from_pandas(frame: pd.DataFrame) -> Source:
+    """The frame's columns, and the named levels of its index."""
     if isinstance(frame.columns, pd.MultiIndex):
         raise DataError("The data have several levels of column names. Flatten them to one.")
     columns = [str(name) for name in frame.columns]
     levels = {str(name): k for k, name in enumerate(frame.index.names) if name is not None and str(name) not in columns}
-
-    value_labels = _mapping_in(frame.attrs, "value_labels")
 
     def column(name: str) -> pd.Series:
         if name in levels:
@@ -33,9 +32,19 @@ def from_pandas(frame: pd.DataFrame) -> Source:
         return frame.iloc[:, columns.index(name)]
 
     def load(names: Sequence[str]) -> LoadedColumns:
-        return {name: with_codes(column(name), value_labels.get(name)) for name in names}
+        return {name: column(name) for name in names}
 
-    return Source(names=(*columns, *levels), load=load, labels=_mapping_in(frame.attrs, "variable_labels"))
+    return with_stored_labels(Source(names=(*columns, *levels), load=load), frame.attrs)
+
+
+def with_stored_labels(source: Source, attrs: Mapping[Any, Any]) -> Source:
+    """Add the variable labels and value labels that `gqr.read` left in a frame's attrs."""
+    value_labels = _mapping_in(attrs, "value_labels")
+
+    def load(names: Sequence[str]) -> LoadedColumns:
+        return {name: with_codes(column, value_labels.get(name)) for name, column in source.load(names).items()}
+
+    return Source(names=source.names, load=load, labels=_mapping_in(attrs, "variable_labels"))
 
 
 def _mapping_in(attrs: Mapping[Any, Any], key: str) -> dict[str, Any]:
@@ -43,26 +52,57 @@ def _mapping_in(attrs: Mapping[Any, Any], key: str) -> dict[str, Any]:
     return dict(value) if isinstance(value, Mapping) else {}
 
 
+def from_arrow_table(table: Any) -> Source:
+    def load(names: Sequence[str]) -> LoadedColumns:
+        return {name: from_arrow(table.column(name)) for name in names}
+
+    return Source(names=tuple(table.column_names), load=load)
+
+
 def from_arrow(column: Any) -> pd.Series:
-    """Whole numbers with nulls stay whole, where a float would round a long identifier."""
-    if str(column.type).startswith(("int", "uint")) and column.null_count:
+    import pyarrow
+
+    if pyarrow.types.is_integer(column.type) and column.null_count:  # A float would round a long identifier.
         return pd.Series(pd.arrays.ArrowExtensionArray(column))
-    if hasattr(column.type, "index_type") and str(column.type.index_type).startswith("uint"):
-        column = column.cast(column.type.value_type)
+    if pyarrow.types.is_dictionary(column.type) and pyarrow.types.is_unsigned_integer(column.type.index_type):
+        return _from_polars_dictionary(column)
     return column.to_pandas(date_as_object=False)
 
 
-def from_polars(frame: Any, names: Sequence[str]) -> LoadedColumns:
+def _from_polars_dictionary(column: Any) -> pd.Series:
+    """polars writes unsigned positions, which pandas does not take."""
+    import pyarrow
+
+    signed = pyarrow.dictionary(pyarrow.int64(), column.type.value_type, column.type.ordered)
+    categories = column.cast(signed).to_pandas()
+    if column.type.ordered or column.type.index_type != pyarrow.uint32():  # an Enum
+        return categories
+    # A Categorical lists its values in the order in which they were met, which must not choose the reference level.
+    return categories.cat.reorder_categories(sorted(categories.cat.categories))
+
+
+def from_polars(frame: Any) -> Source:
+    """From an eager or a lazy frame, without pyarrow."""
     import polars
 
-    table: LoadedColumns = {}
-    for column in frame.lazy().select([polars.nth(frame.collect_schema().names().index(n)) for n in names]).collect():
-        if isinstance(column.dtype, polars.Enum):
-            codes = column.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
-            values = pd.Categorical.from_codes(codes, column.dtype.categories.to_list())
-        elif column.dtype.is_integer() and column.null_count():
-            values = pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
-        else:
-            values = column.to_numpy()
-        table[column.name] = pd.Series(values, copy=False)
-    return table
+    columns = frame.collect_schema().names()
+
+    def load(names: Sequence[str]) -> LoadedColumns:
+        # By position, since polars takes a name such as "^a$" for a pattern.
+        chosen = frame.lazy().select([polars.nth(columns.index(name)) for name in names]).collect()
+        return {column.name: pd.Series(_polars_values(column), copy=False) for column in chosen}
+
+    return Source(names=tuple(columns), load=load)
+
+
+def _polars_values(column: Any) -> Any:
+    import polars
+
+    if isinstance(column.dtype, polars.Enum):
+        positions = column.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
+        return pd.Categorical.from_codes(positions, column.dtype.categories.to_list(), ordered=True)
+    if isinstance(column.dtype, polars.Categorical):
+        return pd.Categorical(column.cast(polars.String).to_numpy())
+    if column.dtype.is_integer() and column.null_count():  # A float would round a long identifier.
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    return column.to_numpy()

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gqr.errors import DataError, OptionError
 from gqr.io.files import open_file
-from gqr.io.frames import from_arrow, from_pandas, from_polars, is_dask
+from gqr.io.frames import from_arrow_table, from_pandas, from_polars, is_dask
 from gqr.io.source import LoadedColumns, Source
 
 
@@ -27,9 +27,10 @@ def open_source(data: Any, context: Mapping[str, Any] | None = None) -> Source:
     extra = {name: _aligned(name, value, first) for name, value in arrays.items() if len(value) == len(first)}
 
     def load(names: Sequence[str]) -> LoadedColumns:
-        return source.load([n for n in names if n not in extra]) | {n: extra[n] for n in names if n in extra}
+        loaded = source.load([name for name in names if name not in extra])
+        return loaded | {name: extra[name] for name in names if name in extra}
 
-    return Source((*source.names, *extra), load, source.labels)
+    return Source(names=(*source.names, *extra), load=load, labels=source.labels)
 
 
 def _aligned(name: str, values: Any, column: pd.Series) -> pd.Series:
@@ -49,9 +50,9 @@ def _open(data: Any) -> Source:
         raise OptionError("This function takes data that fit in memory. Call .compute() on the Dask frame.")
     library = type(data).__module__.split(".")[0]
     if library == "polars" and hasattr(data, "collect_schema"):
-        return Source(tuple(data.collect_schema().names()), lambda names: from_polars(data, names))
+        return from_polars(data)
     if library == "pyarrow" and hasattr(data, "column_names"):
-        return Source(tuple(data.column_names), lambda names: {n: from_arrow(data.column(n)) for n in names})
+        return from_arrow_table(data)
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         try:
             return from_pandas(pd.DataFrame(data))

@@ -1,247 +1,148 @@
-"""Delimited text, in whatever dialect a spreadsheet or a statistics package wrote it."""
+"""Delimited text, in whatever dialect a spreadsheet or a statistics package wrote it.
 
-import bz2
-import codecs
-import csv
-import gzip
+pandas parses the columns that start as plain numbers. It hands over every other column as text, and so too, in a
+second pass, any column that turned out not to be plain.
+"""
+
 import io
-import lzma
-import re
 import warnings
-import zipfile
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import islice
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from gqr.errors import FileError, counted, listing
-from gqr.io.cells import CODE, MISSING, decimal_mark, find_header, header_names, is_numeric, typed
+from gqr.arrays import Floats
+from gqr.io.archives import DataFile
+from gqr.io.cell_positions import Bytes
+from gqr.io.cells import LARGEST_EXACT_FLOAT, has_words, typed
+from gqr.io.checked_rows import CheckedRows
+from gqr.io.layout import Layout, find_layout
+from gqr.io.numbers import ALWAYS_MISSING, MISSING, are_plain, is_identifier, possible_marks
+from gqr.io.read_options import WHITESPACE, ReadOptions
 from gqr.io.source import LoadedColumns, Source
 
-SEPARATORS = ("\t", ";", ",", "|", " ")
-# The dialect is judged from this many lines.
-SAMPLE = 1000
-BLOCK = 1 << 22
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
-_FINGERPRINT_LENGTH = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Before 3.1, pandas's default parser of floats could be wrong in the last digit.
+_PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
+_EXACT_FLOATS: dict[str, Any] = {} if _PANDAS_VERSION >= (3, 1) else {"float_precision": "round_trip"}
+_ROWS_TO_JUDGE_REPEATS = 1000
+
+# What a column holds, to judge by its first rows.
+_Content = Literal["plain numbers", "words", "anything"]
 
 
-def is_workbook(path: Path) -> bool:
-    with zipfile.ZipFile(path) as archive:
-        return "xl/workbook.xml" in archive.namelist()
+def open_text(file: DataFile, options: ReadOptions) -> Source:
+    layout = find_layout(file, options)
+    return Source(names=tuple(filter(None, layout.names)), load=lambda names: _load(layout, names))
 
 
-@contextmanager
-def _bytes(path: Path) -> Iterator[IO[bytes]]:
-    with open(path, "rb") as stream:
-        start = stream.read(10)
-    if start.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(path) as archive:
-            members = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
-            if len(members) != 1:
-                raise FileError(
-                    f"{path} holds {counted(len(members), 'file')} ({listing(members)}). Unpack the one that you want."
-                )
-            with archive.open(members[0]) as stream:
-                yield stream
-        return
-    opener = (
-        bz2.open
-        if start[:3] == b"BZh" and start[4:6] == b"1A"
-        else next((o for magic, o in _COMPRESSED.items() if start.startswith(magic)), open)
-    )
-    with opener(path, "rb") as stream:
-        yield stream
+def _load(layout: Layout, names: Sequence[str]) -> LoadedColumns:
+    positions = {name: k for k, name in enumerate(layout.names)}
+    mark = _commonest_mark(layout)
+    expected = {k: _expected_content(layout, k, mark) for k in sorted(positions[name] for name in names)}
+    loaded = _read(layout, expected, mark)
+    loaded |= _read(layout, {k: "anything" for k in expected if k not in loaded}, mark)
+    return {name: loaded[positions[name]] for name in names}
 
 
-def _encoding(path: Path) -> str:
-    with _bytes(path) as stream:
-        block = stream.read(BLOCK)
-        for mark, name in _FINGERPRINT_LENGTH.items():
-            if block.startswith(mark):
-                return name
-        even, odd = block[:200:2].count(0), block[1:200:2].count(0)
-        if max(even, odd) > 0.3 * len(block[:200]) and min(even, odd) < 0.05 * len(block[:200]):
-            return "utf-16-be" if even > odd else "utf-16-le"
-        decoder, name = codecs.getincrementaldecoder("utf-8")(), "utf-8-sig"
-        while block:
-            if b"\0" in block:
-                raise FileError(
-                    f"{path} is not text, or is damaged. gqr reads .csv, .tsv, .txt, .dta, .parquet and .xlsx."
-                )
-            try:
-                decoder.decode(block)
-            except UnicodeDecodeError:
-                name = "cp1252"
-            block = stream.read(BLOCK)
-    return name
+def _read(layout: Layout, expected: Mapping[int, _Content], mark: str) -> dict[int, pd.Series]:
+    """One pass over the file. It leaves out any column that is not as expected."""
+    if not expected:
+        return {}
+    with CheckedRows(layout, list(expected)) as rows:
+        parsed = _parse(rows, expected, mark)
+    loaded = {}
+    for k, content in expected.items():
+        column = parsed[str(k)]
+        if column.empty:
+            loaded[k] = pd.Series([], dtype=np.float64)
+        elif content == "plain numbers":
+            if _stayed_plain(column, k, rows, mark):
+                loaded[k] = column
+        elif pd.api.types.infer_dtype(column) == "string":  # pandas takes a long run of digits for numbers.
+            if content == "words" and rows.is_ascii and _is_tidy(column):
+                loaded[k] = column
+            else:
+                loaded[k] = typed(layout.names[k], column, layout.conventions, rows.quoted_lengths(k) > 0)
+    return loaded
 
 
-@dataclass(frozen=True)
-class _Dialect:
-    path: Path
-    encoding: str
-    separator: str
-    skipped: int = 0  # the lines up to and including the header
-
-    @contextmanager
-    def lines(self) -> Iterator[IO[str]]:
-        with _bytes(self.path) as stream, io.TextIOWrapper(stream, self.encoding) as text:
-            for _ in range(self.skipped):
-                text.readline()
-            yield text
-
-    def rows(self, lines: Any) -> Any:
-        tidy = (line.replace("\t", " ").strip() for line in lines) if self.separator == " " else lines
-        return csv.reader(tidy, delimiter=self.separator, skipinitialspace=True)
-
-
-def open_text(path: Path) -> Source:
-    encoding = _encoding(path)
-    with _Dialect(path, encoding, ",").lines() as text:
-        lines = list(islice(text, SAMPLE))
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None  # Excel's hint
-    if declared:
-        lines[0] = "\n"
-    separator = (
-        declared.group(1)
-        if declared
-        else max(SEPARATORS, key=lambda sign: _merit(_Dialect(path, encoding, sign), lines))
-    )
-    reader = _Dialect(path, encoding, separator).rows(lines)
-    rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True) if lines else ((), ())
-    top = find_header(rows, path)
-    names, body = (header_names(rows[top]), [row for row in rows[top + 1 :] if any(cell.strip() for cell in row)])
-    if body and all(len(row) == len(names) + 1 and row[-1].strip() for row in body) and _are_row_names(body):
-        names = ["", *names]  # R's write.table gives its row names no heading.
-    dialect, mark = (
-        _Dialect(path, encoding, separator, ends[top]),
-        decimal_mark([cell for row in body for cell in row], separator),
-    )
-    return Source(tuple(filter(None, names)), lambda wanted: _load(dialect, names, wanted, mark, body))
+def _parse(rows: CheckedRows, expected: Mapping[int, _Content], mark: str) -> pd.DataFrame:
+    """Columns are named by text, since pandas also looks a number up as a position among the columns in use."""
+    layout = rows.layout
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # A column of mixed types gets the second pass.
+        warnings.simplefilter("ignore", pd.errors.ParserWarning)  # The cells beyond the header were found empty.
+        return pd.read_csv(
+            io.BufferedReader(rows),
+            sep=r"\s+" if layout.separator == WHITESPACE else layout.separator,
+            skipinitialspace=layout.skips_spaces,
+            header=None,
+            names=[str(k) for k in range(layout.least_cells)],
+            usecols=list(expected),
+            index_col=False,
+            skip_blank_lines=False,
+            dtype={str(k): str for k, content in expected.items() if content == "anything"},
+            decimal=mark,
+            keep_default_na=False,
+            na_values={str(k): list(MISSING) for k, content in expected.items() if content == "plain numbers"},
+            **_EXACT_FLOATS,
+        )
 
 
-def _are_row_names(body: Sequence[Sequence[str]]) -> bool:
-    return len({row[0] for row in body}) == len(body)
+def _is_tidy(words: pd.Series) -> bool:
+    """Whether no cell is padded or missing."""
+    if words.iloc[:_ROWS_TO_JUDGE_REPEATS].duplicated().any():  # Otherwise the distinct ones are no fewer.
+        words = pd.Series(words.unique())
+    return words.str.strip().equals(words) and not words.isin(ALWAYS_MISSING).any()
 
 
-def _merit(dialect: _Dialect, lines: list[str]) -> tuple[bool, float]:
-    """The share of lines that split into the commonest number of cells, if a row of words does too."""
-    try:
-        rows = [row for row in dialect.rows(lines) if any(cell.strip() for cell in row)]
-    except csv.Error:
-        return False, 0.0
-    width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
-    headed = any(len(row) > 1 and abs(len(row) - width) <= 1 and not any(map(is_numeric, row[:1])) for row in rows[:50])
-    # Spaces split titles and names too, so they count only where nothing else does.
-    return width > 1 and headed, round(count / max(len(rows), 1), 1) - (dialect.separator == " ")
+def _commonest_mark(layout: Layout) -> str:
+    """The decimal mark that pandas parses with. It decides no value: a column that has the other is read as text."""
+    conventions = layout.conventions
+    if conventions.decimal:
+        return conventions.decimal
+    if len(conventions.marks_in_use) == 1:
+        return next(iter(conventions.marks_in_use))
+    return "," if layout.separator == ";" else "."
 
 
-def _load(
-    dialect: _Dialect, names: list[str], wanted: Sequence[str], mark: str | None, body: list[list[str]]
-) -> LoadedColumns:
-    has_codes, blank = _scan(dialect, names)
-    positions = [names.index(name) for name in wanted]
-
-    def parse(columns: list[int], **how: Any) -> pd.DataFrame:
-        with dialect.lines() as text, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Columns of mixed types are read again below.
-            separator = r"\s+" if dialect.separator == " " else dialect.separator
-            return pd.read_csv(
-                text,
-                sep=separator,
-                header=None,
-                names=range(len(names)),
-                usecols=columns,
-                index_col=False,
-                skipinitialspace=True,
-                keep_default_na=False,
-                **how,
-            )
-
-    if not body:
-        return {name: pd.Series([], dtype=np.float64) for name in wanted}
-    # Plain numbers take pandas's fast path. Every other column is read as text, and typed by its distinct cells.
-    fast = [
-        k
-        for k in positions
-        if k not in has_codes and all(k >= len(row) or row[k].strip() in MISSING or is_numeric(row[k]) for row in body)
-    ]
-    numbers = parse(fast, na_values=MISSING, decimal=mark or ".", float_precision="round_trip") if fast else {}
-    found = {
-        k: numbers[k]
-        for k in fast
-        if numbers[k].dtype.kind == "i" or (numbers[k].dtype.kind == "f" and not (numbers[k].abs() >= 2**53).any())
-    }
-    if rest := [k for k in positions if k not in found]:
-        cells = parse(rest, dtype=object, na_filter=False)
-        found |= {k: typed(cells[k], mark) for k in rest}
-    table = {name: found[k] for name, k in zip(wanted, positions, strict=True)}
-    return {name: _without(column, blank) for name, column in table.items()} if blank else table
+def _expected_content(layout: Layout, column: int, mark: str) -> _Content:
+    cells = layout.sample[column]
+    if not are_plain(cells, mark):
+        return "words" if has_words(cells) else "anything"
+    is_ambiguous = any(mark in cell for cell in cells) and not _mark_is_certain(layout, column, mark)
+    return "anything" if is_ambiguous or any(map(is_identifier, cells)) else "plain numbers"
 
 
-def _without(column: pd.Series, rows: list[int]) -> pd.Series:
-    column = column.drop(index=rows).reset_index(drop=True)
-    whole = column.dtype.kind == "f" and (column % 1 == 0).all() and (column.abs() < 2**53).all()
-    return (
-        column.astype(np.int64)
-        if whole
-        else column.astype(bool)
-        if column.dtype == "boolean" and not column.hasnans
-        else column
-    )
+def _mark_is_certain(layout: Layout, column: int, mark: str) -> bool:
+    """Whether a cell such as 1.234 in this column can only be a fraction."""
+    if layout.conventions.decimal:
+        return True
+    if mark == "." and layout.separator != ";" and "," not in layout.conventions.marks_in_use:
+        return True
+    return possible_marks(layout.sample[column]) == [mark]
 
 
-def _scan(dialect: _Dialect, names: list[str]) -> tuple[set[int], list[int]]:
-    """Refuse a ragged row, which pandas would shift or pad in silence.
+def _stayed_plain(values: pd.Series, column: int, rows: CheckedRows, mark: str) -> bool:
+    if column in rows.columns_with_leading_zeros or values.dtype.kind not in "if":
+        return False
+    if values.dtype.kind == "i":
+        return True
+    numbers = values.to_numpy()
+    if np.fmax.reduce(numbers) >= LARGEST_EXACT_FLOAT or np.fmin.reduce(numbers) <= -LARGEST_EXACT_FLOAT:
+        return False
+    if _has_two_spellings(numbers, rows.quoted_lengths(column)):
+        return False
+    return _mark_is_certain(rows.layout, column, mark) or np.array_equal(numbers, np.floor(numbers), equal_nan=True)
 
-    Returns the columns that hold codes with leading zeros, and the rows that are empty cells only.
-    """
-    sign, width = re.escape(dialect.separator), len(names)
-    needed = max(k for k, name in enumerate(names) if name) + 1
-    has_code = re.compile(rf'(?:^|{sign})[ "]*0\d').search
-    codes, blank, count, header = set(), [], 0, [name for name in names if name]
-    with dialect.lines() as text:
-        number = dialect.skipped
-        for line in text:
-            number += 1
-            plain = '"' not in line and dialect.separator != " " and line.count(dialect.separator) == width - 1
-            if plain and line[0].isdigit() and not has_code(line):
-                count += 1
-                continue
-            while (
-                line.count('"') % 2
-                and re.search(rf'(?:^|{sign}) *"', line)
-                and len(line) < BLOCK
-                and (more := text.readline())
-            ):
-                line, number = line + more, number + 1
-            if not line.strip(" \t\n".replace(dialect.separator.strip(" "), "")):
-                continue
-            row = next(dialect.rows([line]))
-            cells = [cell.strip() for cell in row]
-            if not any(cells):
-                blank.append(count)
-            elif len(row) < needed or any(cells[width:]) or [cell for cell in cells if cell] == header:
-                problem = (
-                    "repeats the header"
-                    if len(row) >= needed and not any(cells[width:])
-                    else f"has {counted(len(row), 'cell')} where the header has {width}"
-                )
-                raise FileError(
-                    f"Line {number:,} of {dialect.path} {problem}: {line.strip()[:80]!r}. Mend or remove it."
-                )
-            codes |= {k for k, cell in enumerate(cells) if cell[:1] == "0" and CODE.fullmatch(cell)}
-            count += 1
-    return codes, blank
+
+def _has_two_spellings(numbers: Floats, quoted_lengths: Bytes) -> bool:
+    """Whether equal numbers came from quoted cells of different lengths, as from the codes "1.1" and "1.10"."""
+    if not quoted_lengths.any():
+        return False
+    rows = np.flatnonzero((quoted_lengths > 0) & ~np.isnan(numbers) & (numbers != 0))
+    positions, distinct = pd.factorize(numbers[rows])
+    one_length_each = np.empty(len(distinct), np.uint8)
+    one_length_each[positions] = quoted_lengths[rows]
+    return bool((one_length_each[positions] != quoted_lengths[rows]).any())

@@ -122,13 +122,16 @@ def holds_numbers(name: str, texts: list[str], text_use: TextUse) -> bool:
     words = [text for text in texts if not _NUMBER.fullmatch(_ascii(text))]
     if not words:
         codes = any(_LEADING_ZERO.fullmatch(text) or len(text) > 15 for text in texts)
-        return not (text_use == "label" and codes)
+        would_merge = len({float(_ascii(text)) for text in texts}) < len(set(map(_ascii, texts)))  # "1.1" and "1.10"
+        return not (text_use == "label" and (codes or would_merge))
     numeric = len(texts) - sum(not _LOOKS_NUMERIC.fullmatch(word) for word in words)
     if text_use == "number" or (text_use == "any" and 2 * numeric >= len(texts)):
         other = "" if text_use == "number" else f", or write C({name}) if it holds categories"
+        has_commas = any("," in word and _LOOKS_NUMERIC.fullmatch(word) for word in words)
         raise DataError(
             f"Column {name!r} should hold numbers, but has the text {listing(map(repr, words), 3)}. "
             f"Convert it to plain numbers, with missing values left empty{other}."
+            + (" If it comes from a file, say which mark is the decimal one with decimal=." if has_commas else "")
         )
     return False
 

@@ -113,12 +113,6 @@ def test_identifiers_keep_every_digit(tmp_path):
     assert (read.late.nunique(), read.long.nunique()) == (3, 2)
 
 
-def test_thousands_separators_are_read_only_where_they_are_unambiguous(tmp_path):
-    assert gqr.read(write(tmp_path / "a.csv", 'a,b\n"1,234.5",2\n"12,000",3\n')).a.tolist() == [1234.5, 12000]
-    assert gqr.read(write(tmp_path / "b.csv", "a;b\n1.234,5;2\n12.000;3\n")).a.tolist() == [1234.5, 12000]
-    assert gqr.read(write(tmp_path / "c.csv", 'a,b\n"1,234",2\n"12,000",3\n')).a.tolist() == ["1,234", "12,000"]
-
-
 def test_only_the_columns_of_the_model_are_read(tmp_path, monkeypatch):
     asked, read_csv = set(), pd.read_csv
     monkeypatch.setattr(
@@ -142,7 +136,7 @@ def test_only_the_columns_of_the_model_are_read(tmp_path, monkeypatch):
         ("a.csv.gz", WAYS["small.csv.gz"][:2000], "cut short"),
         ("a.dta", b"<stata_dta>nonsense", "Cannot read"),
         ("a.parquet", b"PAR1nonsense", "Cannot read"),
-        ("a.sav", "x", "does not read"),
+        ("a.ods", "x", "does not read"),
     ],
     ids=range(10),
 )

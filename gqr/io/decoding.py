@@ -1,0 +1,98 @@
+"""Turn bytes into text, in the encoding that was given or the one that they show."""
+
+import codecs
+import io
+import re
+from collections.abc import Generator
+
+from gqr.errors import FileError, GqrWarning, warn
+from gqr.io.archives import DataFile
+
+# Small enough for the arrays that describe a block to stay in the processor's cache.
+BLOCK_CHARACTERS = 1 << 18
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Western European words have an accent here and there. Four in a row are another alphabet.
+_OTHER_ALPHABET = re.compile(r"[À-ÿ]{4}")
+
+
+def utf8_blocks(file: DataFile, encoding: str | None) -> Generator[bytes, None, None]:
+    """A text file in UTF-8, in blocks of whole lines that each end in a line feed."""
+    encoding = encoding or _wide_encoding(file.first_bytes())
+    guess = _Utf8OrWindows(file.title)
+    errors = "strict" if encoding else "surrogateescape"
+    try:
+        with file.open() as stream, io.TextIOWrapper(stream, encoding or "utf-8", errors) as reader:
+            while text := reader.read(BLOCK_CHARACTERS) + reader.readline():
+                if "\0" in text:
+                    raise FileError(f"{file.title} is not text, or is damaged. If it is text, give its encoding=.")
+                block = text.encode() if encoding else guess.to_utf8(text)
+                block = block.removeprefix(codecs.BOM_UTF8)
+                if not block.endswith(b"\n"):
+                    block = block.removesuffix(b"\x1a") + b"\n"  # DOS ends a file with Ctrl-Z.
+                yield block
+    except UnicodeError:
+        tried = encoding or "UTF-8 or Windows-1252"
+        raise FileError(f"{file.title} is not text in {tried}. Give the right encoding=.") from None
+
+
+def warn_if_garbled(file: DataFile, encoding: str | None, lines: list[str]) -> None:
+    """Numbers are the same in any encoding, so a doubtful guess is no reason to refuse the file."""
+    if encoding or _wide_encoding(file.first_bytes()):
+        return
+    garbled = _OTHER_ALPHABET.search("".join(lines))
+    if garbled:
+        warn(GqrWarning(f"{file.title} has text that reads as {garbled[0]!r}. If that is garbled, give its encoding=."))
+
+
+def decode_text(raw: bytes, encoding: str | None, title: str) -> str:
+    """One name, label or value from a format that does not say, or does not keep to, its encoding."""
+    # Latin-1 takes the five bytes that Windows-1252 leaves undefined.
+    for candidate in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            return raw.decode(candidate)
+        except UnicodeError:
+            continue
+    raise FileError(f"{title} has the text {raw[:40]!r}, which is not {encoding}. Give the right encoding=.")
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    """UTF-16 or UTF-32, by a byte-order mark or by the zero in every other byte."""
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return name
+    even_zeros = start[0::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if max(even_zeros, odd_zeros) > 0.3 * len(start) and min(even_zeros, odd_zeros) < 0.05 * len(start):
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
+    return None
+
+
+class _Utf8OrWindows:
+    """Lets the first block that is not ASCII settle the encoding, so that the file is read only once."""
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+        self.is_utf8: bool | None = None
+
+    def to_utf8(self, text: str) -> bytes:
+        """`text` was decoded as UTF-8, with each invalid byte kept as a surrogate."""
+        raw = text.encode("utf-8", "surrogateescape")
+        if text.isascii():
+            return raw
+        valid = text.encode("utf-8", "ignore")
+        invalid_bytes = len(raw) - len(valid)
+        if self.is_utf8 is None:
+            # A pair of Windows-1252 letters can be valid UTF-8 by chance, but most cannot.
+            multibyte_characters = len(valid.decode()) - len(valid.decode("ascii", "ignore"))
+            self.is_utf8 = multibyte_characters > invalid_bytes
+        if not self.is_utf8:
+            return raw.decode("cp1252").encode()
+        if invalid_bytes:
+            raise FileError(f"{self.title} mixes UTF-8 with another encoding. Save it in one, or give encoding=.")
+        return raw
