@@ -14,6 +14,11 @@ QUANTILES = 1_000
 UNASKED_DUMMIES = 100
 COLUMNS = 3_000
 MICRO_COLUMNS = 500
+# Columns of one spline, and the degree of a spline or polynomial.
+BASIS_COLUMNS = 1_000
+DEGREE = 100
+# Numbers in a sequence such as 1:5.
+SEQUENCE_LENGTH = 1_000_000
 # Dummies that stand in for fe() in Chen's quantile regression across groups.
 EFFECT_DUMMIES = 500
 # Clusters in a jackknife that has to refit the second stage for each.
@@ -22,8 +27,8 @@ DRAWS = 10_000_000
 
 
 @cache
-def _memory() -> float:
-    """Bytes that this process may use: the machine's, or its container's if that is less."""
+def _machine_memory() -> float:
+    """Bytes in the machine, or in its container if that has fewer."""
     try:
         total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     except (AttributeError, ValueError, OSError):
@@ -34,10 +39,20 @@ def _memory() -> float:
         return total
 
 
+def _memory() -> float:
+    """Bytes that this process may use, which `ulimit -v` or a cluster's scheduler may have capped."""
+    try:
+        import resource
+    except ImportError:  # Windows has no such cap.
+        return _machine_memory()
+    cap, _ = resource.getrlimit(resource.RLIMIT_AS)
+    return _machine_memory() if cap == resource.RLIM_INFINITY else min(_machine_memory(), cap)
+
+
 def check_memory(numbers: float, what: str, remedy: str) -> None:
     """Refuse an array of this many 64-bit numbers if it would take over half of the memory."""
     if 8 * numbers > _memory() / 2:
         raise DataError(
-            f"{what} would need {8 * numbers / 1e9:,.1f} GB, over half of this machine's "
-            f"{_memory() / 1e9:,.0f} GB. {remedy}"
+            f"{what} would need {8 * numbers / 1e9:,.1f} GB, over half of the "
+            f"{_memory() / 1e9:,.1f} GB that this process may use. {remedy}"
         )

@@ -69,6 +69,15 @@ class TestOnACluster:
         with pytest.raises(gqr.DataError, match="Weights cannot be negative"):
             gqr.md(FORMULA, scattered(frame.assign(w=frame.w - (frame.index == 2500) * 9)), **OPTIONS)
 
+    @pytest.mark.parametrize("are_known", [True, False])
+    def test_intervals_survive_the_shuffle(self, client, people, are_known):
+        people["band"] = pd.cut(people.age, [5, 30, 45, 100])
+        parts = dd.from_pandas(people, 3)
+        parts = parts if are_known else parts.assign(band=parts.band.cat.as_unknown())
+        found, expected = (gqr.md("y ~ band | d", data, group="g", quantiles=0.5) for data in (parts, people))
+        assert found.params.index.equals(expected.params.index)
+        assert_same_fit(found, expected)
+
     def test_a_killed_worker_changes_nothing(self, client, frame, tmp_path):
         class Poison:
             """Kills the first worker that compares a column with it, which happens after the shuffle."""
@@ -139,3 +148,31 @@ def test_terms_that_learn_from_the_data_are_refused_by_name(frame, term):
 def test_no_rows_in_any_partition_lists_what_was_dropped(frame):
     with pytest.raises(gqr.DataError, match=r"35 rows: missing y; 3,300 rows.*missing x"):
         gqr.md("y ~ x", scattered(frame.assign(x=np.nan)), group="g")
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ flag | d",
+        "y ~ C(flag) + I(flag * x) | d",
+        "y ~ cut(age, c(5, 30, 45, 100)) + I(educ >= 'high') | d",
+        "y ~ I(rare - mean(rare)) + is.na(hole) | d",
+        "y ~ x | i(rel, C(cohort), ref=-1) + fe(state[year])",
+        "y ~ x | i(year, side, ref=2001)",
+    ],
+)
+def test_terms_come_out_as_in_pandas(people, formula):
+    data = people.assign(
+        flag=(people.x2 > 0).astype(object),
+        educ=pd.Categorical.from_codes(people.index % 3, ["primary", "high", "college"], ordered=True),
+        rare=people.x.where(people.g >= 30, 0.0),
+        hole=people.x.mask(people.female == 1),
+        cohort=2001 + people.state % 2,
+        rel=(people.year - 2001 - people.state % 2).clip(-1, 0),
+        side=np.where(people.state < 15, "No", "Yes"),
+    )
+    parts = dd.from_pandas(data, 1).repartition(divisions=[0, *data.g.searchsorted([30, 60]), len(data) - 1])
+    found = gqr.md(formula, parts, group="g", quantiles=0.5, whole_groups=True)
+    expected = gqr.md(formula, data, group="g", quantiles=0.5)
+    assert found.params.index.equals(expected.params.index)
+    assert_same_fit(found, expected)

@@ -65,6 +65,7 @@ def dropped_warnings(summaries: Summaries) -> list[GqrWarning]:
 
 def data_warnings(summaries: Summaries, source: Source, group_weights: str | None) -> Iterator[GqrWarning]:
     """Those that hold whichever estimator follows."""
+    yield from summaries.request.spec.warnings
     if group_weights in WEIGHTING_RULES and group_weights in source.names:
         yield SpecificationWarning(
             f'group_weights="{group_weights}" is the built-in rule, not the column of that name. '

@@ -58,7 +58,7 @@ def require_option_columns(source: Source, sample: SampleOptions, group_weights:
 
 
 def load_summaries(micro: MicroData, plan: Plan, threads: ThreadOptions) -> Summaries:
-    recipe = plan.saved.summaries.design.recipe if plan.saved else None
+    recipe = plan.saved.summaries.design.recipe.for_refit(micro.request.spec.factors) if plan.saved else None
     mapped = map_groups(micro, partial(_summarise, micro.request, plan), recipe, threads)
     if len(mapped.results) == 1 and not mapped.dropped_in_empty_sets:
         return replace(mapped.results[0], incomplete_clusters=mapped.incomplete_clusters)

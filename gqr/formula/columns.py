@@ -19,6 +19,7 @@ class FactorColumn:
     level: str | None = None  # of a dummy: black
     is_event: bool = False  # it is a dummy of i()
     multiplier: "FactorColumn | None" = None  # the second variable of i(year, treat)
+    is_reference: bool = False  # it is the dummy of the reference level, in a coding that has every level
 
     @property
     def full_name(self) -> str:
@@ -48,6 +49,19 @@ class Column:
             if factor.multiplier is not None:
                 apart.append(factor.multiplier)
         return tuple(apart)
+
+    @property
+    def key(self) -> tuple[str, ...]:
+        """What it is known by in any formula: a:b and b:a have the same key."""
+        return tuple(sorted(factor.name for factor in self.multiplicands))
+
+    @property
+    def reference_levels(self) -> int:
+        """How many of its dummies are of a reference level.
+
+        Among collinear columns, one with more of them drops out first. That is the usual coding, and no loss.
+        """
+        return sum(factor.is_reference for factor in self.multiplicands)
 
     @property
     def event(self) -> FactorColumn | None:

@@ -5,52 +5,56 @@ import keyword
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from gqr.errors import nearest
+from gqr.formula import functions
+from gqr.formula.analysis import SYMBOL, Analysis, Reach
+from gqr.formula.precedence import Word, to_python
 from gqr.formula.tokens import NAME, QUOTED, Token, single_spaced
 
-FROM_NUMPY = ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs", "floor", "ceil", "round", "sin", "cos")
-CONTRASTS = ("contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
-# These give a row's value from that row alone; so do numpy's ufuncs.
-ROW_WISE = frozenset(
-    {*FROM_NUMPY, *CONTRASTS, "I", "C", "i", "c", "exp10", "ceiling", "asinh", "pmin", "pmax", "ifelse"}
-    | {"int", "float", "str", "range", "True", "False", "None"}
-    | {f"np.{name}" for name in ("where", "clip", "round", "isin", "select", "digitize", "pi", "e", "inf", "nan")}
-)
-LEARNING = frozenset({"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"})
-FUNCTIONS = ROW_WISE | LEARNING | {"mean", "np"}
-_ROW_WISE_METHODS = frozenset({"isin", "between", "clip", "abs", "round", "astype", "dt", "str"})
-
 _WORD = re.compile(
-    rf"""Q\(\s*(?P<q>"[^"]*"|'[^']*')\s*\)|(?P<quoted>{QUOTED})|(?P<attribute>(?<=[)\]`])\.{NAME})"""
-    rf"|(?P<number>\d[\w.]*)|(?P<name>{NAME})|(?P<sign>%in%|%%|%/%|&&?|\|\|?|!=|[!^])|\s+",
+    rf"""Q\(\s*(?P<q_name>"[^"]*"|'[^']*')\s*\)|(?P<quoted>{QUOTED})|(?P<attribute>(?<=[)\]`"'])\.{NAME})"""
+    r"|(?P<number>0[xob]\w+|(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)L?"
+    rf"|(?P<sign>not\s+in\b|%in%|%/?%|&&|\|\||\*\*|//|[<>=!]=)|(?P<name>{NAME})|(?P<character>\S)",
     re.DOTALL,
 )
-# `and` and `or` bind as R's & and | do, so x > 1 & y < 2 needs no parentheses.
-_R_SIGNS = {"^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "!=": "!="}
-_R_SIGNS |= {"%in%": " in ", "%%": "%", "%/%": "//"}
-_R_NAMES = {"TRUE": "True", "FALSE": "False", "as.factor": "C", "factor": "C"}
+_INSTEAD_OF_FUNCTION = {
+    **{name: f"Write p{name}(a, b) for each row's, or x.{name}() for the sample's." for name in ("min", "max")},
+    **dict.fromkeys(("lag", "lead", "diff", "l", "d", "L", "D"), "Compute lags and differences as columns first."),
+    "sd": "Write x.std(), or scale(x).",
+    "median": "Write x.median().",
+    "ns": "Write cr(x, df=4) for a natural spline.",
+    "ln": "Write log(x).",
+}
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A column, or an expression in which `_0`, `_1`, ... stand for `columns`."""
+    """A column, or an expression in which `_0`, `_1`, ... stand for `columns`. A term is a product of factors."""
 
     name: str = field(compare=False)
     code: str
     columns: tuple[str, ...]
     learns: bool = False  # a row's value may depend on rows of other groups
+    is_opaque: bool = False  # and in ways that the code does not show, as with a function of the user's
     uses_group: bool = False  # it calls mean()
-    categorical_columns: frozenset[str] = frozenset()  # columns that it uses as categories
-    text_columns: frozenset[str] = frozenset()  # columns that it compares with text
+    has_contrast: bool = False  # it codes its levels otherwise than as dummies
+    categorical_columns: frozenset[str] = frozenset()  # those that it makes dummies of
+    text_columns: frozenset[str] = frozenset()  # those that it compares with text
+    optional_columns: frozenset[str] = frozenset()  # those whose missing values it handles itself
+    learning_inputs: tuple[str, ...] = ()  # code whose values enter other rows' values, and so must be finite
+    demeaned_columns: tuple[frozenset[str], ...] = ()  # of each mean() that is set against its own columns
+    multiplier: "Factor | None" = None  # the second variable of i(year, d)
 
     @property
     def is_column(self) -> bool:
         return self.code == "_0"
+
+    @property
+    def is_row_wise(self) -> bool:
+        return not self.learns and not self.uses_group
 
 
 class Names:
@@ -78,101 +82,117 @@ class Names:
 def read_factor(token: Token, names: Names) -> Factor:
     if token.kind == "name" and (token.text in names.columns or token.text not in names.context):
         column = names.column(token.text, token)
-        return Factor(column, "_0", (column,))
+        return Factor(name=column, code="_0", columns=(column,))
     text = f"I({token.text[1:-1]})" if token.text.startswith("{") else token.text
-    text = re.sub(r"^(?:as\.factor|factor)\s*\(", "C(", text)
-    code, columns = _translate(text, token, names)
+    name = re.sub(r"^(?:as\.factor|factor)\s*\(", "C(", single_spaced(text))
+    name = name.replace("( ", "(").replace(" )", ")")
+    reader = _WordReader(token, names)
+    words = list(reader.words(text))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            tree = ast.parse(code.strip(), mode="eval")
-        code = ast.unparse(tree)
+        return _analyse(name, to_python(words), tuple(reader.symbols), names.context)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise token.error("This call cannot be read. Names with spaces or signs go in `backticks`.") from None
-    name = single_spaced(text)
-    if code == "_0":
-        return Factor(columns[0], code, columns)
-    return _describe(name.replace("( ", "(").replace(" )", ")"), code, columns, tree, names)
 
 
-def _translate(text: str, token: Token, names: Names) -> tuple[str, tuple[str, ...]]:
-    """Python source for a call, with R's habits respelt and each column replaced by its number."""
-    columns: dict[str, str] = {}
+class _WordReader:
+    """Cuts a call into words, and replaces each column by a symbol."""
 
-    def number(name: str) -> str:
-        return columns.setdefault(names.column(name, token), f"_{len(columns)}")
+    def __init__(self, token: Token, names: Names) -> None:
+        self.token = token
+        self.names = names
+        self.symbols: dict[str, str] = {}  # by column
 
-    def respell(match: re.Match[str]) -> str:
-        word, kind = match.group(), match.lastgroup
-        if kind == "q":
-            return number(f"`{match.group('q')[1:-1]}`")
-        if kind == "quoted":
-            return number(word) if word.startswith("`") else word
+    def words(self, text: str) -> Iterator[Word]:
+        follows_operand = False
+        for match in _WORD.finditer(text):
+            kind = str(match.lastgroup)
+            word = self._word(kind, match[kind], follows_operand, rest=text[match.end() :].lstrip())
+            follows_operand = word.kind != "sign" or word.text in (")", "]", "}")
+            yield word
+
+    def _word(self, kind: str, text: str, follows_operand: bool, rest: str) -> Word:
+        if kind == "q_name" or (kind == "quoted" and text.startswith("`")):
+            return Word("operand", self._symbol(f"`{text[1:-1]}`"))
+        if kind in ("quoted", "number"):
+            return Word("operand", text)
+        if kind == "attribute":
+            return Word("attribute", text)
         if kind != "name":
-            return _R_SIGNS[word] if kind == "sign" else word if kind else " "
-        before, after = text[: match.start()].rstrip(), text[match.end() :].lstrip()
-        if after.startswith("=") and not after.startswith("=="):
-            return word
-        if keyword.iskeyword(word) and re.search(r"""[\w)\]`"']$""", before):
-            return word  # An operator such as `in`, even if a column has that name.
-        called, parts = after.startswith("("), word.split(".")
-        for length in range(len(parts) - called, 0, -1):
-            if ".".join(parts[:length]) in names.columns and parts[0] not in ("np", "contr")[: len(parts) - length]:
-                return ".".join([number(".".join(parts[:length])), *parts[length:]])
-        if parts[0] in names.context or keyword.iskeyword(word):
-            return word
-        if word in _R_NAMES or (parts[0] in FUNCTIONS and (called or parts[0] not in _ONLY_CALLED)):
-            return _R_NAMES.get(word, word)
-        if called:
-            known = (name for name in FUNCTIONS | names.context if "." not in name)
-            advice = nearest(word, sorted(known))
-            raise token.error(f"There is no function {word!r}. {advice} Your own functions go in context=.")
-        raise token.error(names.unknown(word))
+            return Word("sign", single_spaced(text))
+        if rest.startswith("=") and not rest.startswith("=="):  # An argument's name, such as R's na.rm.
+            return Word("sign", "from_" if text == "from" else text.replace(".", "_"))
+        is_keyword = keyword.iskeyword(text) and text not in ("True", "False", "None")
+        is_called = rest.startswith("(")
+        # After an operand, `in` is an operator even if a column has that name.
+        if is_keyword and (follows_operand or is_called or text not in self.names.columns):
+            return Word("sign", text)
+        return Word("operand", self._resolve(text, is_called))
 
-    return _WORD.sub(respell, text), tuple(columns)
+    def _symbol(self, name: str) -> str:
+        return self.symbols.setdefault(self.names.column(name, self.token), f"_{len(self.symbols)}")
 
-
-_ONLY_CALLED = FUNCTIONS - {"np", *CONTRASTS, "int", "float", "str"}
-
-
-def _describe(name: str, code: str, columns: tuple[str, ...], tree: ast.AST, names: Names) -> Factor:
-    column_of_symbol = {f"_{position}": column for position, column in enumerate(columns)}
-    learns, uses_group, categorical_columns, text_columns = False, False, set(), set()
-
-    def among(nodes: Iterable[ast.AST]) -> set[str]:
-        return {
-            column_of_symbol[node.id] for node in nodes if isinstance(node, ast.Name) and node.id in column_of_symbol
-        }
-
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Call):
-            function = ast.unparse(node.func)
-            uses_group |= function == "mean"
-            learns |= function in names.context or not (function == "mean" or _is_row_wise(function))
-            if function in ("C", "i"):
-                categorical_columns |= among(node.args[:1])
-            if isinstance(node.func, ast.Attribute) and _has_text(node.args):
-                text_columns |= among([node.func.value])
-        elif isinstance(node, ast.Compare) and _has_text([node.left, *node.comparators]):
-            text_columns |= among([node.left, *node.comparators])
-        elif isinstance(node, ast.Attribute):
-            text_columns |= among([node.value]) if node.attr == "str" else set()
-            learns |= node.attr in ("size", "shape", "index")
-        elif isinstance(node, ast.Subscript):
-            learns |= not ast.unparse(node.value).endswith(".str")
-    return Factor(name, code, columns, learns, uses_group, frozenset(categorical_columns), frozenset(text_columns))
+    def _resolve(self, name: str, is_called: bool) -> str:
+        """A name's spelling in Python. Its dots may belong to a column's name, or lead to attributes."""
+        if is_called and name in functions.R_FUNCTIONS:
+            return functions.R_FUNCTIONS[name]
+        segments = name.split(".")
+        longest = len(segments) - 1 if is_called else len(segments)
+        for length in range(longest, 0, -1):
+            column = ".".join(segments[:length])
+            is_module = segments[0] in ("np", "contr") and length < len(segments)
+            if column in self.names.columns and not is_module:
+                return ".".join([self._symbol(column), *segments[length:]])
+        if segments[0] in self.names.context or segments[0] in functions.OBJECTS or keyword.iskeyword(name):
+            return name
+        if not is_called:
+            if name not in functions.R_CONSTANTS:
+                raise self.token.error(self.names.unknown(name))
+            return functions.R_CONSTANTS[name]
+        if name not in functions.CALLABLE:
+            advice = _INSTEAD_OF_FUNCTION.get(name) or nearest(name, sorted(functions.CALLABLE | self.names.context))
+            raise self.token.error(f"There is no function {name!r}. {advice} Your own functions go in context=.")
+        return name
 
 
-def _is_row_wise(function: str) -> bool:
-    owner, _, method = function.rpartition(".")
-    if owner == "np":
-        return function in ROW_WISE or isinstance(getattr(np, method, None), np.ufunc)
-    if owner:
-        return owner == "contr" or owner.endswith((".str", ".dt")) or method in _ROW_WISE_METHODS
-    return function in ROW_WISE
+def _analyse(name: str, source: str, columns: tuple[str, ...], context: frozenset[str]) -> Factor:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Python's hints about odd literals.
+        tree = ast.parse(source, mode="eval").body
+    code = ast.unparse(tree)
+    if code == "_0":
+        return Factor(name=columns[0], code=code, columns=columns)
 
+    def named(symbols: Iterable[str]) -> frozenset[str]:
+        return frozenset(column for position, column in enumerate(columns) if f"_{position}" in symbols)
 
-def _has_text(nodes: Iterable[ast.AST]) -> bool:
-    return any(
-        isinstance(inner, ast.Constant) and isinstance(inner.value, str) for node in nodes for inner in ast.walk(node)
+    analysis = Analysis(tree, context)
+    reaches = analysis.reaches()
+    optional_columns = named(analysis.optional_symbols())
+    learning_inputs = dict.fromkeys(ast.unparse(expression) for expression in analysis.learning_inputs())
+    multiplier = analysis.event_multiplier()
+    return Factor(
+        name=name,
+        code=code,
+        columns=columns,
+        learns=Reach.SAMPLE in reaches or Reach.UNKNOWN in reaches,
+        is_opaque=Reach.UNKNOWN in reaches,
+        uses_group=Reach.GROUP in reaches,
+        has_contrast=analysis.has_contrast(),
+        categorical_columns=named(analysis.categorical_symbols()),
+        text_columns=named(analysis.text_symbols()),
+        optional_columns=optional_columns,
+        learning_inputs=tuple(code for code in learning_inputs if not named(SYMBOL.findall(code)) & optional_columns),
+        demeaned_columns=tuple(named(symbols) for symbols in analysis.demeaned_symbols()),
+        multiplier=None if multiplier is None else _own_factor(multiplier, columns, context),
     )
+
+
+def _own_factor(expression: ast.expr, columns: tuple[str, ...], context: frozenset[str]) -> Factor:
+    """An argument as the factor that it would be if it stood alone in the formula."""
+    source = ast.unparse(expression)
+    column_of_symbol = {f"_{position}": column for position, column in enumerate(columns)}
+    symbols = [symbol for symbol in dict.fromkeys(SYMBOL.findall(source)) if symbol in column_of_symbol]
+    new_symbol = {symbol: f"_{position}" for position, symbol in enumerate(symbols)}
+    renumbered = SYMBOL.sub(lambda match: new_symbol.get(match.group(), match.group()), source)
+    own_columns = tuple(column_of_symbol[symbol] for symbol in symbols)
+    return _analyse("*".join(own_columns), renumbered, own_columns, context)

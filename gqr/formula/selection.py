@@ -10,16 +10,33 @@ def select(columns: Sequence[Column], name: str, *, with_interactions: bool = Fa
     """The columns that `name` stands for; none if it matches nothing.
 
     It may be a column's name, a term as the formula has it, a variable that has dummies, or a pattern with `*`.
+    The factors of a product may come in any order.
     `with_interactions` lets a factor such as `C(state)` stand for the products that start with it too, as tables do.
     """
     if exact := [column for column in columns if column.name == name]:
         return exact
-    chosen = {column for column in columns if column.term == name} or _dummies_of(columns, name)
+    if reordered := [column for column in columns if _joins(name, [factor.name for factor in column.multiplicands])]:
+        return reordered
+    chosen = {column for column in columns if _is_of_term(column, name)} or _dummies_of(columns, name)
     if with_interactions:
         chosen |= {column for column in columns if _starts_with(column, name)}
     if not chosen and "*" in name:
         chosen = _matching(columns, name)
     return [column for column in columns if column in chosen]
+
+
+def _is_of_term(column: Column, term: str) -> bool:
+    return column.term == term or _joins(term, [factor.factor for factor in column.factors])
+
+
+def _joins(text: str, names: Sequence[str]) -> bool:
+    """Whether `text` is these names in some order, with colons between them."""
+    if len(names) <= 1:
+        return list(names) == [text]
+    return any(
+        text.startswith(f"{name}:") and _joins(text[len(name) + 1 :], [*names[:position], *names[position + 1 :]])
+        for position, name in enumerate(names)
+    )
 
 
 def _dummies_of(columns: Sequence[Column], variable: str) -> set[Column]:

@@ -2,10 +2,10 @@
 
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from gqr.errors import FormulaError
+from gqr.errors import FormulaError, GqrWarning, SpecificationWarning
 from gqr.formula.factors import Factor, Names, read_factor
 from gqr.formula.terms import FixedEffect, FormulaPart, Term, read_part, term_name
 from gqr.formula.tokens import Token, single_spaced, split, tokenise
@@ -31,6 +31,7 @@ class Spec:
     absorbed: tuple[FixedEffect, ...] = ()
     group: tuple[str, ...] = ()  # the columns that identify a group; none in a second stage alone
     identifier_form: bool = False  # the second part named the group
+    warnings: tuple[GqrWarning, ...] = field(default=(), compare=False)  # about how the formula may have been meant
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
@@ -74,7 +75,8 @@ def parse(
     group = inherited or group or keys
     _refuse_bare_keys(group_level.terms, group, cluster)
     spec = _combine(formula, outcome, micro, group_level, *_read_third_part(tokens, names))
-    return replace(spec, group=group, identifier_form=identifier_form)
+    warnings = () if spec.endogenous else _ivreg_warnings(outcome, micro.terms, group_level.terms)
+    return replace(spec, group=group, identifier_form=identifier_form, warnings=warnings)
 
 
 def parse_second_stage(formula: str, names: Names, cluster: tuple[str, ...]) -> Spec:
@@ -173,6 +175,26 @@ def _refuse_bare_keys(terms: Iterable[Term], group: tuple[str, ...], cluster: tu
             )
 
 
+def _ivreg_warnings(outcome: Factor, first: tuple[Term, ...], second: tuple[Term, ...]) -> tuple[GqrWarning, ...]:
+    """R's ivreg writes `y ~ x + e | x + z`: the exogenous terms on both sides, and the instruments on the right."""
+    only_first = _without(first, second)
+    only_second = _without(second, first)
+    repeated = _without(first, only_first)
+    # `female*d | d` repeats d for another reason.
+    needlessly_repeated = [term for term in repeated if not any(set(term) < set(other) for other in only_first)]
+    if not (needlessly_repeated and only_first and only_second):
+        return ()
+    exogenous, endogenous, instruments = (
+        " + ".join(map(term_name, terms)) for terms in (repeated, only_first, only_second)
+    )
+    message = (
+        f"{exogenous} stands in both parts, as in R's ivreg. But here the second part lists group-level regressors, "
+        f"so {instruments} is a regressor and nothing is instrumented. Instruments go in a third part: "
+        f'"{outcome.name} ~ {exogenous} | {endogenous} ~ {instruments}". If you meant none, list each term once.'
+    )
+    return (SpecificationWarning(message),)
+
+
 def _combine(
     formula: str,
     outcome: Factor | None,
@@ -190,7 +212,6 @@ def _combine(
             raise FormulaError(f"{term_name(term)!r} is endogenous, so it cannot be its own instrument.")
     if outcome and any(outcome in term for term in exogenous + endogenous + instruments):
         raise FormulaError(f"{outcome.name!r} is the outcome, so it cannot be a regressor or an instrument.")
-    effect_by_keys = {frozenset(effect.keys): effect for effect in micro.effects + group_level.effects}
     return Spec(
         text=single_spaced(formula),
         outcome=outcome,
@@ -200,8 +221,17 @@ def _combine(
         endogenous=endogenous,
         # Exogenous terms instrument themselves, whether or not they are repeated as in R's ivreg.
         instruments=_without(instruments, exogenous),
-        absorbed=tuple(effect_by_keys.values()),
+        absorbed=_merge_effects(micro.effects + group_level.effects),
     )
+
+
+def _merge_effects(effects: Iterable[FixedEffect]) -> tuple[FixedEffect, ...]:
+    """One effect for each set of keys: fe(state) + fe(state[year]) is fe(state[year])."""
+    by_keys: dict[frozenset[str], FixedEffect] = {}
+    for effect in effects:
+        earlier = by_keys.get(frozenset(effect.keys), effect)
+        by_keys[frozenset(effect.keys)] = replace(effect, slopes=tuple(dict.fromkeys(earlier.slopes + effect.slopes)))
+    return tuple(by_keys.values())
 
 
 def _is_among(term: Term, terms: Iterable[Term]) -> bool:

@@ -16,7 +16,9 @@ Term = tuple[Factor, ...]
 _POWERS = ("^", "**")
 # To expand a power, formulaic passes through every ordered choice of terms. So many of them cost as much as a term.
 _CHOICES_PER_TERM = 50
-_KEY = rf"\s*(`[^`]+`|{NAME})\s*"
+_COLUMN = rf"(?:`[^`]+`|{NAME})"
+# One effect of fe(), with a group for its keys and one for its slopes.
+_EFFECT = rf"\s*({_COLUMN}(?:\s*[:^]\s*{_COLUMN})*)\s*(?:\[\s*({_COLUMN}(?:\s*,\s*{_COLUMN})*)\s*\]\s*)?"
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,12 @@ class FixedEffect:
     """One effect of `fe()`."""
 
     keys: tuple[str, ...]  # the columns whose combinations are its levels
-    slopes: tuple[str, ...] = ()  # the group-level columns in which each level has a slope of its own
+    slopes: tuple[str, ...] = ()  # group-level columns in which each level has a slope of its own
 
     @property
     def name(self) -> str:
-        return ":".join(self.keys)
+        keys = ":".join(self.keys)
+        return f"{keys}[{', '.join(self.slopes)}]" if self.slopes else keys
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ def read_part(tokens: list[Token], names: Names) -> FormulaPart:
         else:
             raise token_of_operand[absorbed[0]].error(
                 "fe() cannot be interacted. Write fe(a:b) for the effects of each pair, "
-                "and C(a):x for a slope in each level."
+                "fe(a[x]) to absorb a slope in each level, or C(a):x to estimate those slopes."
             )
     return FormulaPart(terms=tuple(terms), effects=tuple(effects))
 
@@ -91,14 +94,18 @@ def _number_operands(tokens: list[Token], names: Names) -> tuple[list[str], dict
 
 def _read_effects(token: Token, names: Names) -> tuple[FixedEffect, ...]:
     inside = token.text[token.text.index("(") + 1 : -1]
-    if not re.fullmatch(rf"{_KEY}(?:[:^+,]{_KEY})*", inside):
-        raise token.error("fe() takes column names: fe(state), or fe(state:year) for each pair.")
-    effects: list[list[str]] = []
-    for joint, name in re.findall(rf"([:^+,]?){_KEY}", inside):
-        if joint not in (":", "^"):
-            effects.append([])
-        effects[-1].append(names.column(name, token))
-    return tuple(FixedEffect(tuple(dict.fromkeys(effect))) for effect in effects)
+    if not re.fullmatch(rf"{_EFFECT}(?:[+,]{_EFFECT})*", inside):
+        raise token.error(
+            "fe() takes column names: fe(state), fe(state:year) for each pair, or fe(state[year]) for each state's "
+            "own slope too. Compute anything else as a column first."
+        )
+
+    def columns_in(text: str) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(names.column(name, token) for name in re.findall(_COLUMN, text)))
+
+    return tuple(
+        FixedEffect(keys=columns_in(keys), slopes=columns_in(slopes)) for keys, slopes in re.findall(_EFFECT, inside)
+    )
 
 
 def _check_order(tokens: list[Token]) -> None:

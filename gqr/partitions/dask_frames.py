@@ -33,7 +33,16 @@ class Partitions:
         """With all rows that share their keys in one partition."""
         if self.frame.npartitions == 1:
             return self
-        return replace(self, frame=self.frame.shuffle(on=_own_names(self.frame, keys), ignore_index=True))
+        # A cluster shuffles through Arrow, which cannot hold categories such as the intervals of pd.cut.
+        from dask.dataframe.utils import has_known_categories
+
+        frame = self.frame
+        categorical = [name for name, dtype in frame.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
+        known = {name: frame.dtypes[name] for name in categorical if has_known_categories(frame[name])}
+        if categorical:
+            frame = frame.map_partitions(_with_plain_categories, known)
+        frame = frame.shuffle(on=_own_names(frame, keys), ignore_index=True)
+        return replace(self, frame=frame.map_partitions(_from_codes, known) if known else frame)
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """`function(columns, *arguments)` of each partition."""
@@ -84,6 +93,24 @@ class _Job:
 
 def _call(job: _Job, partition: pd.DataFrame) -> Any:
     return job(partition)
+
+
+def _with_plain_categories(partition: pd.DataFrame, known: dict[Any, pd.CategoricalDtype]) -> pd.DataFrame:
+    """Codes for the categories that all partitions share, and text for any other intervals."""
+    partition = partition.copy(deep=False)
+    for name, dtype in partition.dtypes.items():
+        if name in known:
+            partition[name] = partition[name].cat.set_categories(known[name].categories).cat.codes
+        elif isinstance(dtype, pd.CategoricalDtype) and isinstance(dtype.categories, pd.IntervalIndex):
+            partition[name] = partition[name].cat.rename_categories(str)
+    return partition
+
+
+def _from_codes(partition: pd.DataFrame, known: dict[Any, pd.CategoricalDtype]) -> pd.DataFrame:
+    partition = partition.copy(deep=False)
+    for name, dtype in known.items():
+        partition[name] = pd.Categorical.from_codes(partition[name], dtype=dtype)
+    return partition
 
 
 def _own_names(frame: Any, columns: tuple[str, ...]) -> list[Any]:

@@ -11,10 +11,10 @@ from gqr.io.source import LoadedColumns, Source
 from gqr.partitions.dask_frames import Partitions
 from gqr.partitions.merge import joined, refuse_split_groups
 from gqr.partitions.survey import refuse_learning, survey
-from gqr.sample.build import EmptySampleError, Sample, build_sample
+from gqr.sample.build import Sample, build_sample
 from gqr.sample.complete import Request
-from gqr.sample.ledger import Ledger, add_up
-from gqr.sample.values import Recipe
+from gqr.sample.ledger import EmptySampleError, Ledger, add_up
+from gqr.sample.recipe import Recipe
 from gqr.sample.variables import read_variable
 from gqr.threads import ThreadOptions
 

@@ -1,117 +1,158 @@
-"""Decide, from all partitions, what each would otherwise decide from its observed rows: numbers and levels."""
+"""Decide, from all partitions, what each would otherwise decide from its own rows: numbers, levels and variation."""
 
+import copy
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gqr import limits
 from gqr.errors import FormulaError
 from gqr.formula.factors import Factor
 from gqr.io.source import LoadedColumns
-from gqr.sample.build import EmptySampleError, evaluate_factors
 from gqr.sample.complete import Request
-from gqr.sample.values import Categories, Recipe, check_levels
-from gqr.sample.variables import Variable, holds_numbers, interpret, label, read_variable
+from gqr.sample.evaluation import evaluate_factors
+from gqr.sample.ledger import EmptySampleError
+from gqr.sample.recipe import Recipe, numeric_key
+from gqr.sample.values import Categories, check_levels
+from gqr.sample.variables import TextUse, Variable, are_booleans, holds_numbers, interpret, label, read_variable
 
-# Runs a function on every partition's table, and returns the results.
-Each = Callable[..., list[Any]]
+# Runs a function on every partition's columns, and returns the results.
+MapPartitions = Callable[..., list[Any]]
 # Beyond this many distinct texts a column cannot become dummies, so a sample of them settles what it is.
 MOST_TEXTS = 2 * limits.COLUMNS
 
 
+@dataclass(frozen=True)
+class _Texts:
+    """What one partition holds in a text column."""
+
+    distinct: list[str]
+    is_categorical: bool
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """What one partition holds of a categorical factor."""
+
+    observed: list[Any]
+    declared_order: list[str] | None
+    are_listed: bool  # by levels=, so those that do not occur count too
+    is_deliberate: bool  # the formula or the column's dtype asks for dummies
+
+
+@dataclass(frozen=True)
+class _Report:
+    levels: dict[str, _Levels]  # by key in the recipe
+    recipe: Recipe  # as this partition alone would have it
+
+
 def refuse_learning(request: Request, recipe: Recipe | None) -> None:
     for factor in request.spec.factors:
-        if factor.learns and (recipe is None or factor.name not in recipe.states):
+        if factor.learns and (recipe is None or factor.is_opaque or not recipe.has_learnt(factor)):
             raise FormulaError(
                 f"{factor.name} may depend on all rows, so it would differ from one partition to the next. "
                 "Compute it as a column of the Dask frame, or write it with fixed numbers, as in I(age - 40)."
             )
 
 
-def survey(request: Request, each: Each, empty: LoadedColumns, saved: Recipe | None) -> Recipe:
+def survey(request: Request, map_partitions: MapPartitions, empty: LoadedColumns, saved: Recipe | None) -> Recipe:
     """The recipe that one frame with all the rows would give. `empty` shows the columns' types."""
-    recipe = Recipe(dict(saved.numeric), dict(saved.levels), saved.states) if saved else Recipe()
-    coded = {name for name, column in empty.items() if column.dtype.kind not in "biuf"}
-    readings = {
-        (request.text_use(factor, name), name)
-        for factor in request.spec.factors
-        for name in factor.columns
-        if name in coded
-    }
-    if undecided := sorted(
-        (text_use, name) for text_use, name in readings if text_use and f"{text_use} {name}" not in recipe.numeric
-    ):
-        _decide_numbers(undecided, each(_texts, undecided), recipe)
-    if any(_may_be_categorical(factor, coded) for factor in request.spec.factors if factor.name not in recipe.levels):
-        _decide_levels(each(_levels, request, recipe), recipe)
+    recipe = copy.deepcopy(saved or Recipe())
+    not_numeric = {name for name, column in empty.items() if column.dtype.kind not in "biuf"}
+    undecided: list[tuple[TextUse, str]] = []
+    for factor in request.spec.factors:
+        for name in sorted(not_numeric.intersection(factor.columns)):
+            use = request.text_use(factor, name)
+            if use and numeric_key(use, name) not in recipe.numeric and (use, name) not in undecided:
+                undecided.append((use, name))
+    if undecided:
+        _decide_numbers(undecided, map_partitions(_report_texts, undecided), recipe)
+    if any(_needs_survey(factor, not_numeric, recipe) for factor in request.spec.factors):
+        reports = [report for report in map_partitions(_report_factors, request, recipe) if report is not None]
+        _decide_levels(reports, recipe)
+        _pool_recipes([report.recipe for report in reports], recipe)
     return recipe
 
 
-def _may_be_categorical(factor: Factor, coded: set[str]) -> bool:
-    """Whether its levels are worth a pass over the data."""
-    return not coded.isdisjoint(factor.columns) or any(sign in factor.code for sign in ("C(", "i(", "'", "str"))
+def _needs_survey(factor: Factor, not_numeric: set[str], recipe: Recipe) -> bool:
+    """Whether it is worth a pass over the data."""
+    if any(column not in recipe.varies for columns in factor.demeaned_columns for column in columns):
+        return True
+    signs_of_categories = ("C(", "i(", "factor(", "relevel(", "cut(", "'", "str")
+    may_be_categorical = not not_numeric.isdisjoint(factor.columns) or any(
+        sign in factor.code for sign in signs_of_categories
+    )
+    return may_be_categorical and factor.name not in recipe.levels
 
 
-def _texts(table: LoadedColumns, wanted: Sequence[tuple[Any, str]]) -> list[tuple[list[str], bool]]:
-    report = []
-    for text_use, name in wanted:
+def _report_texts(table: LoadedColumns, wanted: Sequence[tuple[TextUse, str]]) -> list[_Texts]:
+    reports = []
+    for use, name in wanted:
         variable = read_variable(name, table[name])
-        texts = variable.levels.tolist() if variable.levels is not None and variable.is_text else []
+        texts = variable.level_names if variable.is_text else []
         if len(texts) > MOST_TEXTS:
-            holds_numbers(name, texts, text_use)  # A stray word among them is an error now, not a silent NaN later.
-        report.append((texts[:MOST_TEXTS], variable.is_categorical))
-    return report
+            holds_numbers(name, texts, use)  # A stray word among them is an error now, not a silent NaN later.
+        reports.append(_Texts(distinct=texts[:MOST_TEXTS], is_categorical=variable.is_categorical))
+    return reports
 
 
-def _decide_numbers(wanted: Sequence[tuple[Any, str]], reports: list[Any], recipe: Recipe) -> None:
-    for (text_use, name), reports_of_column in zip(wanted, zip(*reports, strict=True), strict=True):
-        if texts := sorted({text for observed, _ in reports_of_column for text in observed}):
-            variable = Variable(
-                name, pd.RangeIndex(len(texts)).to_numpy(), None, pd.Index(texts), reports_of_column[0][1]
-            )
-            recipe.numeric[f"{text_use} {name}"] = interpret(variable, text_use).levels is None
+def _decide_numbers(wanted: Sequence[tuple[TextUse, str]], reports: list[list[_Texts]], recipe: Recipe) -> None:
+    for position, (use, name) in enumerate(wanted):
+        texts = sorted({text for report in reports for text in report[position].distinct})
+        if not texts:
+            continue
+        is_categorical = reports[0][position].is_categorical
+        if are_booleans(texts) and not is_categorical:
+            # Dask has turned a column of Python's booleans into text.
+            recipe.numeric[numeric_key(use, name)] = True
+            continue
+        variable = Variable(
+            name=name, values=np.arange(len(texts)), levels=pd.Index(texts), is_categorical=is_categorical
+        )
+        recipe.numeric[numeric_key(use, name)] = interpret(variable, use).levels is None
 
 
-def _levels(
-    table: LoadedColumns, request: Request, recipe: Recipe
-) -> dict[str, tuple[list[Any], list[str] | None, bool]]:
-    """By categorical factor: the levels that occur, any given order, and whether dummies were asked for."""
+def _report_factors(table: LoadedColumns, request: Request, recipe: Recipe) -> _Report | None:
     try:
-        rows, evaluator, values = evaluate_factors(request, table, recipe)
+        evaluation = evaluate_factors(request, table, recipe)
     except EmptySampleError:
-        return {}
-    report: dict[str, tuple[list[Any], list[str] | None, bool]] = {}
-    for factor, value in values.items():
-        if isinstance(value, Categories):
-            source = next(
-                (
-                    v
-                    for v in rows.inputs[factor]
-                    if v.is_categorical and (factor.is_column or v.name in factor.categorical_columns)
-                ),
-                None,
-            )
-            order = [label(level) for level in source.levels.tolist()] if source and source.levels is not None else None
-            if value.options.levels is not None:
-                report[factor.name] = (evaluator.recipe.levels[factor.name], evaluator.recipe.levels[factor.name], True)
-            else:
-                report[factor.name] = (
-                    value.observed.tolist(),
-                    order,
-                    value.options.values is not None or source is not None,
-                )
-    return report
+        return None
+    values = [value for value in evaluation.values.values() if isinstance(value, Categories)]
+    values += [value.multiplier for value in values if isinstance(value.multiplier, Categories)]
+    levels = {
+        value.recipe_key: _Levels(
+            observed=value.observed.tolist(),
+            declared_order=value.declared_order,
+            are_listed=value.options.levels is not None,
+            is_deliberate=value.is_explicit or value.declared_order is not None,
+        )
+        for value in values
+    }
+    return _Report(levels=levels, recipe=evaluation.recipe)
 
 
-def _decide_levels(reports: list[Any], recipe: Recipe) -> None:
-    for name in dict.fromkeys(name for report in reports for name in report if name not in recipe.levels):
-        reports_of_column = [report[name] for report in reports if name in report]
-        levels = [
-            label(level) for level in sorted({level for observed, _, _ in reports_of_column for level in observed})
-        ]
-        orders = [order for _, order, _ in reports_of_column if order is not None]
-        if orders and set(levels) <= set(longest := max(orders, key=len)):
-            levels.sort(key=longest.index)
-        check_levels(name, len(levels), wrapped=reports_of_column[0][2])
-        recipe.levels[name] = levels
+def _decide_levels(reports: list[_Report], recipe: Recipe) -> None:
+    for key in dict.fromkeys(key for report in reports for key in report.levels if key not in recipe.levels):
+        by_partition = [report.levels[key] for report in reports if key in report.levels]
+        levels = [label(level) for level in sorted({level for seen in by_partition for level in seen.observed})]
+        order = max((seen.declared_order or [] for seen in by_partition), key=len)
+        if by_partition[0].are_listed:
+            levels = order
+        elif set(levels) <= set(order):
+            levels.sort(key=order.index)
+        check_levels(key, len(levels), by_partition[0].is_deliberate)
+        recipe.levels[key] = levels if by_partition[0].are_listed else recipe.in_known_order(key, levels)
+
+
+def _pool_recipes(by_partition: list[Recipe], recipe: Recipe) -> None:
+    for partial in by_partition:
+        for name, varies in partial.varies.items():
+            recipe.varies[name] = recipe.varies.get(name, False) or varies
+        for name, cells in partial.cells.items():
+            pooled = {tuple(cell) for cell in [*recipe.cells.get(name, []), *cells]}
+            recipe.cells[name] = [list(cell) for cell in sorted(pooled)]
+        recipe.orders = partial.orders | recipe.orders
+        recipe.value_labels = partial.value_labels | recipe.value_labels

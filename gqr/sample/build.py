@@ -4,7 +4,6 @@ This step sees only some of the groups when the data are spread over partitions.
 group by itself, and leaves what depends on all of them to later steps.
 """
 
-import copy
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,42 +13,23 @@ import pandas as pd
 
 from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
-from gqr.errors import DataError
+from gqr.errors import DataError, FormulaError, listing
 from gqr.formula.columns import Column
 from gqr.formula.factors import Factor
 from gqr.sample.complete import CompleteRows, Request
-from gqr.sample.design import CodedColumn, Evaluator, plan_columns
-from gqr.sample.expressions import UnusableRows
+from gqr.sample.design import CodedColumn, event_references, plan_columns
+from gqr.sample.evaluation import evaluate_factors
 from gqr.sample.grouping import Layout
 from gqr.sample.groups import Groups
-from gqr.sample.ledger import TOO_SMALL, Ledger, add_up, describe
-from gqr.sample.values import Categories, Numbers, Recipe
+from gqr.sample.ledger import PERIOD_EFFECTS, add_up
+from gqr.sample.recipe import Recipe
+from gqr.sample.values import Categories, Numbers
 from gqr.sample.variables import Variable
+from gqr.sample.variation import varies_in_groups
 
-# Values this close, relative to their size, differ by rounding in any column.
-ROUNDING = 1e-14
-# So do values this close in a column that is meant to be constant; single precision leaves as much.
-NOISE = 1e-6
 # Beyond these, squares and their ratios overflow or vanish.
-SMALLEST, LARGEST = 1e-100, 1e100
-PERIOD_EFFECTS = (
-    "If the groups are the units of a classical panel and the model has period effects, these estimators cannot "
-    "have them, since each unit's own regression would have one parameter for each row: use a trend instead."
-)
-
-
-class EmptySampleError(DataError):
-    def __init__(self, dropped: Ledger) -> None:
-        super().__init__(dropped)
-        self.dropped = dropped
-
-    def __str__(self) -> str:
-        if not self.dropped:
-            return "The data have no rows."
-        message = f"No rows are left. {describe(self.dropped)}"
-        if any(loss.reason == TOO_SMALL for loss in self.dropped):
-            message += f" A group needs more rows than it has micro terms. {PERIOD_EFFECTS}"
-        return message
+SMALLEST = 1e-100
+LARGEST = 1e100
 
 
 @dataclass(frozen=True)
@@ -77,45 +57,21 @@ class Sample:
     incomplete_clusters: dict[str, pd.Index]  # the clusters that had rows with missing values
 
 
-def evaluate_factors(
-    request: Request, table: Mapping[str, pd.Series], recipe: Recipe | None
-) -> tuple[CompleteRows, Evaluator, dict[Factor, Numbers | Categories]]:
-    """Evaluate every factor on the complete rows, starting again whenever one rules out more rows."""
-    recipe = copy.deepcopy(recipe or Recipe())
-    rows = CompleteRows(request, table, recipe)
-    while True:
-        if not rows.sizes.any():
-            raise EmptySampleError(add_up(tuple(rows.losses)))
-        layout, weights = rows.layout(), None
-        if request.weights:
-            weights = np.ascontiguousarray(layout.gather(rows.numbers[request.weights].values), np.float64)
-        evaluator, values = (Evaluator(rows.inputs, layout, weights, request.context, copy.deepcopy(recipe)), {})
-        try:
-            for factor in request.spec.factors:
-                values[factor] = evaluator.value(factor)
-        except UnusableRows as unusable:
-            by_row = np.repeat(unusable.rows, layout.sizes) if evaluator.by_group(factor) else unusable.rows
-            mask = np.zeros(len(rows.codes), bool)
-            mask[layout.order[by_row]] = True
-            rows.drop(mask, unusable.reason)
-        else:
-            return rows, evaluator, values
-
-
 def build_sample(request: Request, table: Mapping[str, pd.Series], recipe: Recipe | None = None) -> Sample:
-    rows, evaluator, values = evaluate_factors(request, table, recipe)
-    layout = evaluator.layout
-    groups = _describe_groups(request, rows, layout, evaluator.weights)
-    products = list(plan_columns(request.spec, values, evaluator))
-    design = Design(
-        columns=tuple(column for column, _ in products), recipe=evaluator.recipe, references=_event_references(values)
-    )
+    evaluation = evaluate_factors(request, table, recipe)
+    layout = evaluation.layout
+    values = evaluation.values
+    _refuse_demeaned_constants(request.spec.factors, evaluation.recipe)
+    groups = _describe_groups(request, evaluation.rows, layout, evaluation.weights)
+    products = list(plan_columns(request.spec, values))
+    columns = tuple(column for column, _ in products)
+    design = Design(columns=columns, recipe=evaluation.recipe, references=event_references(values))
     by_row = [column for column, multiplicands in products if not _are_by_group(multiplicands)]
     _check_size(by_row, len(products), layout)
 
     row_values = np.empty((1 + len(by_row), len(layout.order)))
     outcome = request.spec.outcome
-    row_values[0] = 0.0 if outcome is None else _outcome_values(outcome, values[outcome], evaluator)
+    row_values[0] = 0.0 if outcome is None else _outcome_values(outcome, values[outcome], layout)
     values.clear()  # Each factor's memory is freed once its last column is made.
 
     midpoints = np.empty((len(groups), len(design.columns)))
@@ -131,7 +87,7 @@ def build_sample(request: Request, table: Mapping[str, pd.Series], recipe: Recip
             low, high = layout.ranges(_multiply(multiplicands, layout.sizes, row_values[1 + len(varying)]))
         _check_scale(column.name, low.min(), high.max())
         midpoints[:, position] = low + (high - low) / 2
-        varies_in_group = _varies(low, high, meant_constant=column.role != "micro")
+        varies_in_group = varies_in_groups(low, high, meant_constant=column.role != "micro")
         if varies_in_group.any():
             varying.append(position)
             varies.append(varies_in_group)
@@ -141,26 +97,33 @@ def build_sample(request: Request, table: Mapping[str, pd.Series], recipe: Recip
         design=design,
         layout=layout,
         row_values=row_values[: 1 + len(varying)],
-        weights=evaluator.weights,
+        weights=evaluation.weights,
         varying=tuple(varying),
         varies=np.stack(varies, axis=1) if varying else np.zeros((len(groups), 0), bool),
         ranges=np.stack(ranges, axis=1) if varying else np.zeros((len(groups), 0, 2)),
         midpoints=midpoints,
-        incomplete_clusters={name: rows.incomplete_labels(name) for name in request.cluster},
+        incomplete_clusters={name: evaluation.rows.incomplete_labels(name) for name in request.cluster},
     )
 
 
-def _event_references(values: Mapping[Factor, Numbers | Categories]) -> dict[str, list[str]]:
-    events = [value for value in values.values() if isinstance(value, Categories) and value.options.event]
-    return {event.name: event.references() for event in events}
+def _refuse_demeaned_constants(factors: tuple[Factor, ...], recipe: Recipe) -> None:
+    for factor in factors:
+        for columns in factor.demeaned_columns:
+            if not any(recipe.varies[column] for column in columns):
+                name = min(columns)
+                raise FormulaError(
+                    f"In {factor.name}, mean() is the mean within each group, but {listing(sorted(columns))} is "
+                    f"constant within groups and so equals its mean. For the deviation from the overall mean, "
+                    f"write center({name}), as in I(center({name}) > 0)."
+                )
 
 
-def _outcome_values(factor: Factor, value: Numbers | Categories, evaluator: Evaluator) -> Floats:
+def _outcome_values(factor: Factor, value: Numbers | Categories, layout: Layout) -> Floats:
     if isinstance(value, Categories) or len(value.names) > 1:
         raise DataError(f"The outcome {factor.name} must be one numeric column.")
     outcome = value.values[0]
     _check_scale(factor.name, outcome.min(), outcome.max())
-    return np.repeat(outcome, evaluator.layout.sizes) if evaluator.by_group(factor) else outcome
+    return np.repeat(outcome, layout.sizes) if value.by_group else outcome
 
 
 def _check_scale(name: str, low: float, high: float) -> None:
@@ -187,17 +150,6 @@ def _multiply(multiplicands: list[CodedColumn], sizes: Ints | None, product: Flo
             with np.errstate(over="ignore"):
                 product *= values
     return product
-
-
-def _varies(low: Floats, high: Floats, meant_constant: bool) -> Bools:
-    """Whether a column varies by more than rounding in each group."""
-    spread = high - low
-    size = np.maximum(-low, high)
-    overall = high.max() - low.min()
-    beyond_noise = spread > NOISE * size + ROUNDING * overall
-    if meant_constant or (not beyond_noise.any() and spread.max() < 1e-3 * overall):
-        return beyond_noise
-    return spread > ROUNDING * size
 
 
 def _check_size(by_row: list[Column], n_columns: int, layout: Layout) -> None:
@@ -227,7 +179,7 @@ def _describe_groups(request: Request, rows: CompleteRows, layout: Layout, weigh
         weights_vary = np.zeros(len(layout.sizes), bool)
     else:
         weight_sums = layout.sums(weights)
-        weights_vary = _varies(*layout.ranges(weights), meant_constant=True)
+        weights_vary = varies_in_groups(*layout.ranges(weights), meant_constant=True)
     groups = Groups(
         names=request.spec.group or ("row",),
         labels=labels,
@@ -242,6 +194,10 @@ def _describe_groups(request: Request, rows: CompleteRows, layout: Layout, weigh
         groups.numbers[request.group_weights] = _group_values(
             rows.numbers[request.group_weights], layout, groups, "Group weights", "Weights of rows go in weights=."
         )
+    for name in request.slope_columns:
+        remedy = f"For slopes in a micro variable, write an interaction such as C(state):{name} in the first part."
+        groups.numbers[name] = _group_values(rows.numbers[name], layout, groups, "The slopes of fe()", remedy)
+        _check_scale(name, groups.numbers[name].min(), groups.numbers[name].max())
     return groups
 
 
@@ -258,16 +214,21 @@ def _require_constant_labels(request: Request, rows: CompleteRows, layout: Layou
                 f"Each group must lie within one cluster, but {name!r} varies within the group "
                 f"{groups.describe(group)}. Cluster on a coarser column, or add {name!r} to the group."
             )
+        rows_of_group = layout.order[layout.starts[group] : layout.starts[group + 1]]
+        if len(variable.distinct(rows_of_group)) == len(rows_of_group):  # As the periods of a classical panel do.
+            remedy = PERIOD_EFFECTS
+        else:
+            remedy = f"Add it to the group, or write C({name}) in the first part."
         raise DataError(
             f"An absorbed effect must be constant within groups, but {name!r} varies within the group "
-            f"{groups.describe(group)}. Add it to the group, or write C({name}) in the first part. {PERIOD_EFFECTS}"
+            f"{groups.describe(group)}. {remedy}"
         )
 
 
 def _group_values(variable: Variable, layout: Layout, groups: Groups, subject: str, remedy: str) -> Floats:
     """Each group's one value of a numeric column."""
     low, high = layout.ranges(layout.gather(variable.values).astype(np.float64))
-    varies = _varies(low, high, meant_constant=True)
+    varies = varies_in_groups(low, high, meant_constant=True)
     if varies.any():
         raise DataError(
             f"{subject} must be constant within groups, but {variable.name!r} varies within "

@@ -1,195 +1,211 @@
-"""Evaluate each factor once, and multiply factors into the columns of the design."""
+"""Code each factor as columns, and multiply factors into the columns of the design."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
 from math import prod
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gqr import limits
-from gqr.arrays import Floats
+from gqr.arrays import Floats, Ints
 from gqr.errors import DataError, FormulaError
 from gqr.formula.columns import INTERCEPT, Column, FactorColumn, Role
 from gqr.formula.factors import Factor
 from gqr.formula.spec import Spec
 from gqr.formula.terms import Term, term_name
-from gqr.sample.expressions import require_finite, run
-from gqr.sample.grouping import Layout
-from gqr.sample.values import Categories, Numbers, Recipe, categorise, to_value
-from gqr.sample.variables import Variable
+from gqr.sample.values import Categories, Numbers
+
+Values = Mapping[Factor, Numbers | Categories]
 
 
 @dataclass(frozen=True)
 class CodedColumn:
-    """One column of one factor."""
+    """One column of one factor. A dummy stays short until it is expanded."""
 
     column: FactorColumn
     by_group: bool  # it has one value for each group, not for each row
-    values: Floats  # the column itself, or its value at each level of `source`
-    source: Categories | None = None
+    values: Floats  # the column itself, or its value at each level that `codes` points to
+    codes: Ints | None = None
+    multiplier: "CodedColumn | None" = None  # of i()'s second variable
 
     def expand(self) -> Floats:
-        if self.source is None:
-            return self.values
-        times = self.source.options.times
-        column_values = self.values.take(self.source.codes)
-        return column_values if times is None else column_values * np.asarray(times, dtype=np.float64)
+        values = self.values if self.codes is None else self.values.take(self.codes)
+        return values if self.multiplier is None else values * self.multiplier.expand()
 
 
-class Evaluator:
-    """The factors' values on a layout, computed on one row of each group where that is enough."""
-
-    def __init__(
-        self,
-        inputs: Mapping[Factor, list[Variable]],
-        layout: Layout,
-        weights: Floats | None,
-        context: Mapping[str, Any],
-        recipe: Recipe,
-    ) -> None:
-        self.inputs, self.layout, self.weights = inputs, layout, weights
-        self.context, self.recipe = context, recipe
-        self._constant: dict[str, bool] = {}
-
-    def by_group(self, factor: Factor) -> bool:
-        for variable in self.inputs[factor]:
-            if variable.name not in self._constant:
-                self._constant[variable.name] = self.layout.first_varying(variable) is None
-        constant = all(self._constant[column] for column in factor.columns)
-        return constant and not factor.learns and not factor.uses_group
-
-    def value(self, factor: Factor) -> Numbers | Categories:
-        by_group, variables = self.by_group(factor), []
-        for whole in self.inputs[factor]:
-            values = whole.values[self.layout.firsts] if by_group else self.layout.gather(whole.values)
-            variables.append(Variable(whole.name, values, None, whole.levels, whole.is_categorical))
-        if factor.is_column and variables[0].levels is None:
-            return Numbers((factor.name,), variables[0].values[None])
-        if factor.is_column:
-            return categorise(factor, variables[0], None, self.recipe)
-        # What is learnt counts only once the whole factor has proved usable on these rows.
-        states = list(self.recipe.states.get(factor.name, []))
-        result = run(factor, [_series(v, factor) for v in variables], self.context, states, self._group_mean)
-        value = to_value(factor, result, len(self.layout.firsts if by_group else self.layout.order), self.recipe)
-        if isinstance(value, Categories) and value.options.times is not None:
-            times = to_value(factor, value.options.times, len(value.codes), self.recipe)
-            if isinstance(times, Categories):
-                raise FormulaError(f"The second variable of {factor.name} must be numeric.")
-            require_finite(times.values, factor.name)
-        if states:
-            self.recipe.states[factor.name] = states
-        return value
-
-    def _group_mean(self, column_values: Floats) -> Floats:
-        layout, weights = self.layout, self.weights
-        means = (
-            layout.sums(column_values) / layout.sizes
-            if weights is None
-            else layout.sums(column_values * weights) / layout.sums(weights)
-        )
-        return np.repeat(means, layout.sizes)
+class _CodedFactor(NamedTuple):
+    factor: Factor
+    reduced: bool  # its reference level is left out
 
 
-def _series(variable: Variable, factor: Factor) -> pd.Series:
-    """The column as a formula's code sees it: every number in 64 bits."""
-    as_labels = variable.name in factor.categorical_columns
-    if variable.levels is None:
-        keeps_type = as_labels and variable.values.dtype.kind in "biu"
-        wide = variable.values.dtype if variable.values.dtype.itemsize == 8 else np.int64
-        return pd.Series(variable.values.astype(wide if keeps_type else np.float64))
-    if as_labels:
-        return pd.Series(pd.Categorical.from_codes(variable.values, variable.levels))
-    levels = variable.levels.astype(np.float64) if variable.levels.dtype.kind in "biuf" else variable.levels
-    return pd.Series(levels.take(variable.values))
+# A term's columns come from one product of its factors, or from several if it lacks its lower-order terms.
+_Product = list[_CodedFactor]
 
 
-def plan_columns(
-    spec: Spec, values: Mapping[Factor, Numbers | Categories], evaluator: Evaluator
-) -> Iterator[tuple[Column, list[CodedColumn]]]:
-    """Each column of the design with the multiplicands that it is the product of, in the formula's order."""
+def plan_columns(spec: Spec, values: Values) -> Iterator[tuple[Column, list[CodedColumn]]]:
+    """Each column of the design with the columns that it is the product of, in the formula's order."""
     exogenous = spec.micro + spec.group_level
-    coded = {factor for factor, value in values.items() if isinstance(value, Categories) and not value.options.event}
-    scopes = _scopes(exogenous + spec.instruments, coded) | _scopes(exogenous + spec.endogenous, coded)
-    roles: dict[Role, tuple[Term, ...]] = {"micro": spec.micro, "group-level": spec.group_level}
-    roles |= {"endogenous": spec.endogenous, "instrument": spec.instruments}
-    total, names = 0, {INTERCEPT}
-    for role, terms in roles.items():
+    products = _full_rank_products(exogenous + spec.instruments, values)
+    products |= _full_rank_products(exogenous + spec.endogenous, values)
+    terms_by_role: dict[Role, tuple[Term, ...]] = {
+        "micro": spec.micro,
+        "group-level": spec.group_level,
+        "endogenous": spec.endogenous,
+        "instrument": spec.instruments,
+    }
+    names = {INTERCEPT}
+    for role, terms in terms_by_role.items():
         for term in terms:
-            for scope in scopes[term]:
-                choices = [code_factor(f, values[f], reduced, evaluator.by_group(f)) for f, reduced in scope]
-                total += prod(map(len, choices))
-                if total > limits.COLUMNS:
-                    raise DataError(
-                        f"{term_name(term)} takes the design to {total:,} columns, and the limit is "
-                        f"{limits.COLUMNS:,}. Absorb group-level dummies with fe()."
-                    )
+            for coded_factors in products[term]:
+                choices = [code_factor(factor, values[factor], reduced) for factor, reduced in coded_factors]
+                _check_column_count(term, len(names) - 1 + prod(map(len, choices)))
                 for backwards in product(*reversed(choices)):  # The first factor varies fastest, as in R.
                     multiplicands = list(reversed(backwards))
-                    name = ":".join(multiplicand.column.full_name for multiplicand in multiplicands)
+                    factors = tuple(multiplicand.column for multiplicand in multiplicands)
+                    name = ":".join(factor.full_name for factor in factors)
                     if name in names:
                         raise FormulaError(f"Two columns of the design would be named {name!r}. Rename or remove one.")
                     names.add(name)
-                    yield (
-                        Column(
-                            name, term_name(term), role, tuple(multiplicand.column for multiplicand in multiplicands)
-                        ),
-                        multiplicands,
-                    )
+                    yield Column(name=name, term=term_name(term), role=role, factors=factors), multiplicands
 
 
-def code_factor(factor: Factor, value: Numbers | Categories, reduced: bool, by_group: bool) -> list[CodedColumn]:
+def _check_column_count(term: Term, count: int) -> None:
+    if count > limits.COLUMNS:
+        raise DataError(
+            f"{term_name(term)} takes the design to {count:,} columns, and the limit is "
+            f"{limits.COLUMNS:,}. Absorb group-level dummies with fe()."
+        )
+
+
+def event_references(values: Values) -> dict[str, list[str]]:
+    """The reference levels of each i(), by the name that its columns start with."""
+    events = [value for value in values.values() if isinstance(value, Categories) and value.options.is_event]
+    # Where one i() of a variable names its reference and another does not, the named one counts.
+    events.sort(key=lambda event: event.options.ref is not None)
+    return {event.name: event.references() for event in events}
+
+
+def code_factor(factor: Factor, value: Numbers | Categories, reduced: bool) -> list[CodedColumn]:
     if isinstance(value, Numbers):
-        named = zip(value.names, value.values, strict=True)
-        return [CodedColumn(FactorColumn(factor.name, name), by_group, values) for name, values in named]
+        return [
+            CodedColumn(column=FactorColumn(factor=factor.name, name=name), by_group=value.by_group, values=values)
+            for name, values in zip(value.names, value.values, strict=True)
+        ]
     variable = factor.columns[0] if factor.categorical_columns.intersection(factor.columns[:1]) else value.name
-    if len(value.levels) == 1:  # A constant column, for the second stage to drop by name.
-        only = FactorColumn(factor.name, f"{value.name}[{value.levels[0]}]", variable, value.levels[0])
-        return [CodedColumn(only, by_group, np.ones(1), value)]
-    multiplier = None
-    if value.options.times is not None:
-        second = "*".join(factor.columns[1:])
-        multiplier = FactorColumn(second, second)
+    dummies = _dummies(factor.name, variable, value, reduced)
+    if value.multiplier is None or factor.multiplier is None:
+        return dummies
+    multipliers = _multipliers(factor.multiplier.name, value.multiplier)
+    cells = None if value.cells is None else {(level, other) for level, other in value.cells}
+    if cells is not None:
+        _check_column_count((factor,), len(cells) - len(dummies) - len(multipliers))
+    return [
+        replace(dummy, column=replace(dummy.column, multiplier=multiplier.column), multiplier=multiplier)
+        for multiplier in multipliers
+        for dummy in dummies
+        if cells is None or (dummy.column.level, multiplier.column.level) in cells
+    ]
+
+
+def _dummies(factor_name: str, variable: str, value: Categories, reduced: bool) -> list[CodedColumn]:
+    if len(value.levels) == 1 and (reduced or value.multiplier is None):
+        # A constant column, for the second stage to drop by name.
+        level = value.levels[0]
+        column = FactorColumn(factor=factor_name, name=f"{value.name}[{level}]", variable=variable, level=level)
+        return [CodedColumn(column=column, by_group=value.by_group, values=np.ones(1), codes=value.codes)]
     coding = value.coding(reduced)
+    references = [] if reduced else value.references()
     return [
         CodedColumn(
-            FactorColumn(factor.name, name, variable, level, value.options.event, multiplier), by_group, values, value
+            column=FactorColumn(
+                factor=factor_name,
+                name=name,
+                variable=variable,
+                level=level,
+                is_event=value.options.is_event,
+                is_reference=level in references,
+            ),
+            by_group=value.by_group,
+            values=values,
+            codes=value.codes,
         )
         for name, level, values in zip(coding.names, coding.levels, coding.values, strict=True)
     ]
 
 
-Scope = list[tuple[Factor, bool]]
+def _multipliers(name: str, value: Numbers | Categories) -> list[CodedColumn]:
+    """The columns of i()'s second variable."""
+    if isinstance(value, Numbers):
+        column = FactorColumn(factor=name, name=name)
+        return [CodedColumn(column=column, by_group=value.by_group, values=value.values[0])]
+    if value.options.contrast is not None:
+        raise FormulaError(f"Inside i(), C({name}) takes no contrast. For a reference level, give it ref=.")
+    if not value.is_explicit:  # As a Yes/No treatment is meant: a dummy for each level beyond the first.
+        return _dummies(name, name, value, reduced=True)
+    # i(rel, C(cohort)) is meant to have every cohort, and names them as fixest does.
+    dummies = _dummies(name, name, value, reduced=value.options.ref is not None)
+    return [replace(dummy, column=replace(dummy.column, name=f"{name}::{dummy.column.level}")) for dummy in dummies]
 
 
-def _scopes(terms: tuple[Term, ...], coded: set[Factor]) -> dict[Term, list[Scope]]:
-    """The products that give each term full rank beside the others; a factor marked True leaves out a level."""
-    if not any(len(term) > 1 and not coded.isdisjoint(term) for term in terms):
-        return {term: [[(factor, True) for factor in term]] for term in terms}
+def _full_rank_products(terms: tuple[Term, ...], values: Values) -> dict[Term, list[_Product]]:
+    """The products that give each term full rank beside the others."""
+    categorical = {
+        factor for factor, value in values.items() if isinstance(value, Categories) and not value.options.is_event
+    }
+    if any(len(term) > 1 and not categorical.isdisjoint(term) for term in terms):
+        products = _formulaic_products(terms, categorical)
+    else:
+        products = {term: [[_CodedFactor(factor, reduced=True) for factor in term]] for term in terms}
+    factor_sets = {frozenset(term) for term in terms}
+
+    def with_events_coded(term: Term, coded: _CodedFactor) -> _CodedFactor:
+        value = values[coded.factor]
+        if not isinstance(value, Categories) or not value.options.is_event:
+            return coded
+        multiplier = coded.factor.multiplier
+        if multiplier is None or value.options.ref is not None:
+            return coded._replace(reduced=True)
+        # i(f, d) has every level's slope, unless d itself is there to stand for the first.
+        return coded._replace(reduced=(frozenset(term) - {coded.factor}) | {multiplier} in factor_sets)
+
+    return {
+        term: [[with_events_coded(term, coded) for coded in coded_factors] for coded_factors in products[term]]
+        for term in terms
+    }
+
+
+def _formulaic_products(terms: tuple[Term, ...], categorical: set[Factor]) -> dict[Term, list[_Product]]:
     factors = list(dict.fromkeys(factor for term in terms for factor in term))
-    ordered = sorted(terms, key=len)
+    by_order = sorted(terms, key=len)
     structure = _rank_structure(
-        tuple(tuple(factors.index(factor) for factor in term) for term in ordered),
-        tuple(factor in coded for factor in factors),
+        tuple(tuple(factors.index(factor) for factor in term) for term in by_order),
+        tuple(factor in categorical for factor in factors),
     )
     return {
-        term: [[(factors[position], reduced) for position, reduced in scope] for scope in scopes]
-        for term, scopes in zip(ordered, structure, strict=True)
+        term: [[_CodedFactor(factors[position], reduced) for position, reduced in numbered] for numbered in products]
+        for term, products in zip(by_order, structure, strict=True)
     }
 
 
 @lru_cache(maxsize=256)
-def _rank_structure(terms: tuple[tuple[int, ...], ...], coded: tuple[bool, ...]) -> list[list[list[tuple[int, bool]]]]:
-    """Ask formulaic, on two rows of made-up data, how it would code these terms."""
+def _rank_structure(
+    terms: tuple[tuple[int, ...], ...], is_categorical: tuple[bool, ...]
+) -> list[list[list[tuple[int, bool]]]]:
+    """Ask formulaic, on two rows of made-up data, how it would code these terms of numbered factors."""
     from formulaic import Formula
 
-    tiny = pd.DataFrame({f"f{k}": pd.Categorical([0, 1]) if kind else [0.0, 1.0] for k, kind in enumerate(coded)})
+    two_rows = pd.DataFrame(
+        {f"f{k}": pd.Categorical([0, 1]) if categorical else [0.0, 1.0] for k, categorical in enumerate(is_categorical)}
+    )
     text = " + ".join(":".join(f"f{k}" for k in term) for term in terms)
-    structure = Formula(text, _ordering="none").get_model_matrix(tiny, output="numpy").model_spec.structure
+    _intercept, *structure = (
+        Formula(text, _ordering="none").get_model_matrix(two_rows, output="numpy").model_spec.structure
+    )
     return [
-        [[(int(part.factor.expr[1:]), part.reduced) for part in scope.factors] for scope in row.scoped_terms]
-        for row in structure[1:]
+        [[(int(coded.factor.expr[1:]), coded.reduced) for coded in scoped.factors] for scoped in term.scoped_terms]
+        for term in structure
     ]

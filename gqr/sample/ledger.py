@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from gqr.errors import counted
+from gqr.errors import DataError, counted
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,24 @@ class Loss:
 Ledger = tuple[Loss, ...]
 MISSING = "missing "
 TOO_SMALL = "too few rows for the group's own regression (min_df)"
+PERIOD_EFFECTS = (
+    "If the groups are the units of a classical panel and the model has period effects, these estimators cannot "
+    "have them, since each unit's own regression would have one parameter for each row: use a trend instead."
+)
+
+
+class EmptySampleError(DataError):
+    def __init__(self, dropped: Ledger) -> None:
+        super().__init__(dropped)
+        self.dropped = dropped
+
+    def __str__(self) -> str:
+        if not self.dropped:
+            return "The data have no rows."
+        message = f"No rows are left. {describe(self.dropped)}"
+        if any(loss.reason == TOO_SMALL for loss in self.dropped):
+            message += f" A group needs more rows than it has micro terms. {PERIOD_EFFECTS}"
+        return message
 
 
 def add_up(*ledgers: Ledger) -> Ledger:

@@ -17,7 +17,7 @@ from gqr.sample.build import Design
 from gqr.sample.complete import Request
 from gqr.sample.groups import GROUP_ARRAYS, Groups
 from gqr.sample.ledger import Loss
-from gqr.sample.values import Recipe
+from gqr.sample.recipe import Recipe
 from gqr.sample.variables import label
 from gqr.stage1.fitters import EXACT, VARIANCES
 from gqr.stage1.stored import Stored
@@ -57,7 +57,8 @@ def save(stored: Stored, path: PathLike) -> None:
         "dropped": [asdict(loss) for loss in groups.dropped],
         "columns": [_pack_column(column) for column in summaries.columns],
         "varying": summaries.varying,
-        "recipe": {name: _pack(value) for name, value in vars(summaries.design.recipe).items()},
+        # Without its empty fields, an ordinary recipe has none that release 0.1.0 does not know.
+        "recipe": {name: _pack(value) for name, value in vars(summaries.design.recipe).items() if value},
         "references": summaries.design.references,
         "arrays": list(arrays),
     }

@@ -7,12 +7,17 @@ import numpy as np
 import pandas as pd
 
 from gqr.arrays import Floats, Ints
+from gqr.errors import DataError, listing
+from gqr.formula.factors import Factor
 from gqr.io.opening import open_source
-from gqr.sample.build import EmptySampleError, Sample, build_sample
+from gqr.io.source import Source
+from gqr.sample.build import Sample, build_sample
 from gqr.sample.complete import Request
+from gqr.sample.evaluation import depends_on_other_rows
+from gqr.sample.ledger import EmptySampleError
 from gqr.stage1.coefficients import loadings
 from gqr.stage1.fitters import EXACT
-from gqr.stage1.reuse import locate
+from gqr.stage1.reuse import SAME, locate
 from gqr.stage1.stored import Stored
 from gqr.stage1.summaries import Summaries
 
@@ -22,20 +27,58 @@ ROWS_AT_ONCE = 50_000
 
 def fitted(stored: Stored, data: Any) -> pd.DataFrame:
     summaries = stored.summaries
+    recipe = summaries.design.recipe
     source = open_source(data, stored.context)
-    spec = replace(stored.spec, outcome=None)
-    needs_weights = any(factor.uses_group for factor in spec.factors)
-    request = Request(spec, stored.weights if needs_weights else None, context=stored.context)
+    request = Request(replace(stored.spec, outcome=None), context=stored.context)
     loaded = source.take(request.columns)
     index = next(iter(loaded.values())).index
     values = np.full((len(index), len(summaries.quantiles)), np.nan)
     try:
-        sample = build_sample(request, loaded, summaries.design.recipe)
+        micro_factors = {factor.factor for column in summaries.varying_columns for factor in column.factors}
+        dependent = [
+            factor
+            for factor in request.spec.factors
+            if factor.name in micro_factors and depends_on_other_rows(factor, request, loaded, recipe)
+        ]
+        if dependent:
+            request = _request_for_fitted_rows(stored, source)
+            loaded = source.take(request.columns)
+        sample = build_sample(request, loaded, recipe)
     except EmptySampleError:
         pass  # No row is complete, so all stay NaN.
     else:
+        if dependent:
+            _require_fitted_rows(summaries, sample, dependent)
         _fill(values, summaries, sample)
     return pd.DataFrame(values, index, pd.Index(summaries.quantiles, name="quantile"))
+
+
+def _request_for_fitted_rows(stored: Stored, source: Source) -> Request:
+    """With the outcome and the weights, if the data have them, since they decided which rows were complete."""
+    spec = stored.spec
+    if spec.outcome is not None and not set(spec.outcome.columns) <= set(source.names):
+        spec = replace(spec, outcome=None)
+    needs_weights = stored.weights in source.names or any(factor.uses_group for factor in spec.factors)
+    return Request(spec, stored.weights if needs_weights else None, context=stored.context)
+
+
+def _require_fitted_rows(summaries: Summaries, sample: Sample, dependent: list[Factor]) -> None:
+    """A term that depends on other rows has its meaning only among the rows that it was fitted on."""
+    fitted_group = locate(summaries.groups, sample.groups)
+    groups = np.flatnonzero(fitted_group >= 0)
+    differs = sample.groups.sizes[groups] != summaries.groups.sizes[fitted_group[groups]]
+    names = {factor.name for factor in dependent}
+    for coordinate, (position, column) in enumerate(zip(summaries.varying, summaries.varying_columns, strict=True)):
+        if any(factor.factor in names for factor in column.factors):
+            ranges = summaries.ranges[fitted_group[groups], coordinate]
+            moves = np.abs(sample.midpoints[groups, position] - ranges.mean(axis=1))
+            differs |= moves > SAME * np.abs(ranges).max(initial=0.0)
+    if differs.any():
+        raise DataError(
+            f"{listing(sorted(names))} depends on other rows, so it has fitted values only on the rows of the first "
+            f"stage, and the group {sample.groups.describe(int(groups[differs.argmax()]))} has others. "
+            "Pass all the data and then take the rows that you want, or compute the term as a column first."
+        )
 
 
 def _fill(values: Floats, summaries: Summaries, sample: Sample) -> None:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import DataError, OptionError, counted, listing
+from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
-from gqr.sample.variables import label
-from gqr.stage1.coefficients import back_substitute
+from gqr.sample.variables import as_written, label
+from gqr.stage1.coefficients import back_substitute, loadings
 from gqr.stage1.fitters import EXACT
 from gqr.stage1.summaries import Summaries
 
@@ -33,21 +34,26 @@ class SavedFits:
     def matched_to(self, new: Summaries) -> Floats:
         """The saved fits in the new groups' coordinates `(groups, quantiles, p)`."""
         saved = self.summaries
-        shared = _shared_columns(saved, new)
-        is_used = self._used_groups(new, shared)
         saved_group = locate(saved.groups, new.groups)
-        _refuse(saved_group < 0, new, "the first stage has no such group")
-        r_factors = _r_factors_of(new, shared)
+        new_position = _match_columns(saved, saved_group, new)
+        shared = list(new_position.values())
+        is_used = self._used_groups(new, shared)
         other_size = saved.groups.sizes[saved_group] != new.groups.sizes
+        _require_same_rank(saved, saved_group, new, new_position, is_used & (saved_group >= 0) & ~other_size)
+        _refuse(saved_group < 0, new, "the first stage has no such group")
         _refuse(is_used & other_size, new, "the number of complete rows differs")
-        other_rows = _rows_differ(saved, saved_group, new, r_factors)
+        saved_r_factors = saved.r_factors[saved_group][:, :, [0, *new_position]]
+        r_factors = _r_factors_of(new, shared)
+        other_rows = _rows_differ(saved, saved_group, saved_r_factors, new, r_factors)
         _refuse(is_used & other_rows, new, "the outcome, a micro term or the weights differ")
 
         fits = saved.fits[EXACT][saved_group]
+        if len(shared) < len(saved.varying):
+            return _in_fewer_columns(fits, saved_r_factors, new, shared)
         if shared == list(new.varying):
             return fits
         # Only the within coordinates depend on the order of the columns.
-        slopes = back_substitute(saved.r_factors[saved_group], fits)[:, :, 1:]
+        slopes = back_substitute(saved_r_factors, fits)[:, :, 1:]
         within = slopes @ r_factors[:, 1:, 1:].transpose(0, 2, 1)
         return np.concatenate([fits[:, :, :1], within], axis=2)
 
@@ -70,27 +76,91 @@ def locate(saved: Groups, groups: Groups) -> Ints:
     """Each group's position among the saved ones, or -1."""
     saved_keys, new_keys = [], []
     for name in saved.names:
-        old, new = saved.labels[name], groups.labels[name]
+        old = saved.labels[name]
+        new = groups.labels[name]
         both_numbers = old.dtype.kind in "biuf" and new.dtype.kind in "biuf"
         if isinstance(old.dtype, pd.DatetimeTZDtype) and isinstance(new.dtype, pd.DatetimeTZDtype):
             old, new = old.tz_convert("UTC"), new.tz_convert("UTC")
         elif not both_numbers and old.dtype != new.dtype:
             old, new = _as_text(old), _as_text(new)
+        elif old.dtype.kind == new.dtype.kind == "f" and not new.isin(old).all():
+            old, new = _as_decimals(old), _as_decimals(new)
         saved_keys.append(old)
         new_keys.append(new)
     return pd.MultiIndex.from_arrays(saved_keys).get_indexer(pd.MultiIndex.from_arrays(new_keys))
+
+
+def _as_decimals(keys: pd.Index) -> pd.Index:
+    """Release 0.1.0 saved a single-precision key of 0.1 as 0.10000000149011612. Such a key becomes 0.1 again."""
+    values = keys.to_numpy()
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return as_written(single) if (single == values).all() else keys
 
 
 def _as_text(keys: pd.Index) -> pd.Index:
     return pd.Index([label(key) for key in keys.tolist()], dtype=object)
 
 
-def _shared_columns(saved: Summaries, new: Summaries) -> list[int]:
-    """Where the saved micro columns stand in the new design."""
-    regressors = {column.name: position for position, column in enumerate(new.columns) if column.role != "instrument"}
-    if lacking := [column.name for column in saved.varying_columns if column.name not in regressors]:
+def _match_columns(saved: Summaries, saved_group: Ints, new: Summaries) -> dict[int, int]:
+    """For the coordinate of each saved micro column that the new design has too, its position there."""
+    unmatched = {
+        _spelling(column): position for position, column in enumerate(new.columns) if column.role != "instrument"
+    }
+    by_name = {
+        coordinate: unmatched.pop(_spelling(column))
+        for coordinate, column in enumerate(saved.varying_columns, start=1)
+        if _spelling(column) in unmatched
+    }
+    # The same column may be written in another way, as I(x^2) and I(x**2) are. Its rows are compared later.
+    others = [position for position in new.varying if position in unmatched.values()]
+    matches = {}
+    for coordinate in range(1, 1 + len(saved.varying)):
+        if coordinate in by_name:
+            matches[coordinate] = by_name[coordinate]
+            continue
+        means = saved.r_factors[saved_group, 0, coordinate]
+        ranges = saved.ranges[saved_group, coordinate - 1]
+        tolerance = SAME * np.abs(ranges).max()
+        for position in others:
+            same_ranges = np.abs(new.ranges[:, new.varying.index(position)] - ranges).max() <= tolerance
+            if same_ranges and np.abs(new.means[:, position] - means).max() <= tolerance:
+                matches[coordinate] = position
+                others.remove(position)
+                break
+    return matches
+
+
+def _spelling(column: Column) -> tuple[str, ...]:
+    """The same for a:b and b:a. Unlike `Column.key`, it needs only what a file keeps of a column."""
+    return tuple(sorted(factor.full_name for factor in column.factors))
+
+
+def _require_same_rank(
+    saved: Summaries, saved_group: Ints, new: Summaries, matches: dict[int, int], is_used: Bools
+) -> None:
+    """The new formula may lack saved columns only if they add nothing in its groups, as absent levels do."""
+    lacking = [column for coordinate, column in enumerate(saved.varying_columns, start=1) if coordinate not in matches]
+    is_regressor = [True, *(column.role != "instrument" for column in new.varying_columns)]
+    other_rank = saved.ranked[saved_group].sum(axis=1) != new.ranked[:, is_regressor].sum(axis=1)
+    if lacking and (is_used & other_rank).any():
         raise OptionError(f"The first stage has the micro terms {listing(lacking)}, but the formula does not.")
-    return [regressors[column.name] for column in saved.varying_columns]
+
+
+def _in_fewer_columns(fits: Floats, saved_r_factors: Floats, new: Summaries, shared: list[int]) -> Floats:
+    """The same fitted values in the new coordinates θ, from their covariances with the columns, which are R'θ."""
+    saved_covariances = fits[:, :, 1:] @ saved_r_factors[:, 1:, 1:]
+    covariances = np.zeros((*fits.shape[:2], 1 + len(new.varying)))
+    for saved_place, position in enumerate(shared):
+        coordinate = new.coordinate(new.columns[position])
+        if coordinate is not None:
+            covariances[:, :, coordinate] = saved_covariances[:, :, saved_place]
+    by_quantile = [loadings(new.r_factors, at_quantile).values for at_quantile in covariances.transpose(1, 0, 2)]
+    new_fits = np.stack(by_quantile, axis=1)
+    new_fits[:, :, 0] = fits[:, :, 0]
+    is_instrument = [False, *(column.role == "instrument" for column in new.varying_columns)]
+    new_fits[:, :, is_instrument] = 0.0
+    return new_fits
 
 
 def _r_factors_of(new: Summaries, shared: list[int]) -> Floats:
@@ -119,10 +189,12 @@ def _moments(r_factors: Floats, least_squares: Floats, fingerprints: Floats) -> 
     return _Moments(coordinates[:, 0], covariances)
 
 
-def _rows_differ(saved: Summaries, saved_group: Ints, new: Summaries, r_factors: Floats) -> Bools:
+def _rows_differ(
+    saved: Summaries, saved_group: Ints, saved_r_factors: Floats, new: Summaries, r_factors: Floats
+) -> Bools:
     """Compare each group's means, covariances, fingerprints and total weight."""
     saved_fingerprints = saved.fingerprints[saved_group]
-    before = _moments(saved.r_factors[saved_group], saved.least_squares[saved_group], saved_fingerprints)
+    before = _moments(saved_r_factors, saved.least_squares[saved_group], saved_fingerprints)
     now = _moments(r_factors, new.least_squares, new.fingerprints)
     spread = np.sqrt(np.diagonal(now.covariances, axis1=1, axis2=2))
 

@@ -10,9 +10,10 @@ import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.formula.columns import Column
-from gqr.sample.build import Design, EmptySampleError
+from gqr.sample.build import Design
 from gqr.sample.complete import Request
 from gqr.sample.groups import Groups
+from gqr.sample.ledger import EmptySampleError
 from gqr.stage1.coefficients import has_rank
 from gqr.stage1.fitters import Fitter
 

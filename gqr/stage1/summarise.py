@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gqr.arrays import Floats, Ints
-from gqr.sample.build import EmptySampleError, Sample
+from gqr.sample.build import Sample
 from gqr.sample.complete import Request
-from gqr.sample.ledger import TOO_SMALL
+from gqr.sample.ledger import TOO_SMALL, EmptySampleError
 from gqr.stage1.coefficients import has_rank
 from gqr.stage1.fitters import EXACT, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch

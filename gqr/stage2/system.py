@@ -55,6 +55,14 @@ class Model:
     internal_instruments: Sequence[Key]  # one for each exogenous regressor, then any others that the model makes
     external_instruments: Sequence[Column]
 
+    def without(self, unwanted: set[Key]) -> "Model":
+        return Model(
+            exogenous=[key for key in self.exogenous if key not in unwanted],
+            endogenous=[key for key in self.endogenous if key not in unwanted],
+            internal_instruments=[key for key in self.internal_instruments if _source(key) not in unwanted],
+            external_instruments=[key for key in self.external_instruments if key not in unwanted],
+        )
+
 
 @dataclass(frozen=True)
 class System:
@@ -124,16 +132,26 @@ def assemble(y: Floats, columns: Mapping[Key, Floats], model: Model, rows: Rows)
         raise IdentificationError("With the constant absorbed by fe(), the model has no term to estimate.")
     instruments = list(dict.fromkeys([*constant, *model.internal_instruments, *model.external_instruments]))
     prepared = _PreparedColumns(list(dict.fromkeys([*regressors, *instruments])), columns, rows)
+    raw_y = y
     if rows.effects:
         y = prepared.absorb_with(y)
 
     x = prepared.basis(regressors)
     collinear = [key for key in regressors if key not in x]
+    if collinear and (spare := _spare_references(prepared, [*constant, *model.exogenous], model.endogenous)):
+        return assemble(raw_y, columns, model.without(spare), rows)
     _check_regressors(x, collinear, model, rows)
     if collinear:
         unused = set(collinear)
         instruments = [key for key in instruments if _source(key) not in unused]
     z = x if tuple(instruments) == x.keys else prepared.basis(instruments)
+    if len(z) < len(instruments):
+        internal = [key for key in instruments if key not in model.external_instruments]
+        spare = _spare_references(prepared, internal, model.external_instruments)
+        # A regressor goes with its own instrument only if the model would otherwise lack one.
+        spare = {_source(key) for key in spare if key in model.external_instruments or len(z) < len(x)}
+        if spare:
+            return assemble(raw_y, columns, model.without(spare), rows)
     collinear += [key for key in model.external_instruments if key not in z]
     reported = tuple(key for key in collinear if not isinstance(key, EffectDummy))
     system = System(rows, model, np.ascontiguousarray(y), x, z, reported)
@@ -144,6 +162,20 @@ def assemble(y: Floats, columns: Mapping[Key, Floats], model: Model, rows: Rows)
 def _source(key: Key) -> Key:
     """The regressor that an instrument is made from, or else the key itself."""
     return key.column if isinstance(key, Deviation | GroupMean) else key
+
+
+def _spare_references(prepared: "_PreparedColumns", first: Sequence[Key], second: Sequence[Key]) -> set[Key]:
+    """The columns of reference levels that the other columns span. Leaving them out is the usual coding."""
+
+    def reference_levels(key: Key) -> int:
+        column = _source(key)
+        return column.reference_levels if isinstance(column, Column) else 0
+
+    references = [key for key in (*first, *second) if reference_levels(key)]
+    if not references:
+        return set()
+    basis = prepared.basis([*sorted(first, key=reference_levels), *sorted(second, key=reference_levels)])
+    return {key for key in references if key not in basis}
 
 
 class _PreparedColumns:

@@ -41,9 +41,8 @@ def test_each_states_quadratic_trend_in_calendar_years_is_kept(unit):
     cells = pd.DataFrame({"state": np.arange(144) // 6, "year": 2000 + np.arange(144) % 6})
     cells = cells.assign(d=random.normal(size=144), y=random.normal(size=144), t=unit * cells.year)
     formula = "~ d + C(state):t + C(state):I(t^2) + fe(state) + fe(year)"
-    with pytest.warns(gqr.GqrWarning) as caught:  # The year effects span the last state's two.
-        fit = gqr.second_stage(formula, cells, outcomes={"mean": "y"})
-    assert all("[22]" not in str(warning.message) for warning in caught if warning.category is gqr.SampleWarning)
+    fit = gqr.second_stage(formula, cells, outcomes={"mean": "y"})
+    assert len(fit.params) == 1 + 2 * 23  # The year effects span the first state's two.
     states, years = pd.get_dummies(cells.state).to_numpy(float), cells.year.to_numpy()[:, None] - 2002
     dummies = np.hstack([states, states * years, states * years**2, pd.get_dummies(cells.year)])
     d, y = oracles.residualise(cells[["d", "y"]].to_numpy(), dummies).T

@@ -157,3 +157,25 @@ def test_any_text_fits_or_raises_a_gqr_error(formula):
     except gqr.GqrError as error:
         outcome = len(str(error))
     assert outcome > 0
+
+
+def test_ivreg_syntax_is_pointed_out_in_the_summary_too():
+    with pytest.warns(gqr.SpecificationWarning, match=r'"y ~ x \| d ~ z"'):
+        fit = md("y ~ x + d | x + z", SMALL)
+    assert "ivreg" in fit.summary()
+
+
+@pytest.mark.parametrize("formula", ["y ~ female * d | d + c", "y ~ x + d | d", "y ~ x + c | c + z2 | d ~ z"])
+def test_other_repeats_are_not_taken_for_ivreg_syntax(formula, recwarn):
+    md(formula, SMALL)
+    assert not recwarn.list
+
+
+@pytest.mark.parametrize(
+    ("written", "asked"),
+    [("c:d", "d:c"), ("c:d:z", "z:c:d"), ("C(region):d", "d:C(region)"), ("C(region):d", "d:C(region)[2]")],
+)
+def test_a_product_is_found_in_any_order(written, asked):
+    fit = md(f"y ~ x | {written}", SMALL)
+    as_asked = md(f"y ~ x | {asked.removesuffix('[2]')}", SMALL)
+    assert fit.test(asked, "zero").statistic == pytest.approx(as_asked.test(asked, "zero").statistic)

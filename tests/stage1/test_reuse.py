@@ -147,3 +147,67 @@ def test_a_failed_save_leaves_the_old_file(stage, tmp_path, monkeypatch):
     with pytest.raises(gqr.FileError, match="No space"):
         stage.save(tmp_path / "stage.gqr")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.fixture
+def kinds(people):
+    """Only the first 60 groups have the kind "a", and only the last 60 the kind "d"."""
+    offset = (people.g >= 60).astype(int)
+    return people.assign(kind=np.array(list("abcd"))[people.index % 3 + offset])
+
+
+@pytest.mark.parametrize("micro", ["x + kind", "x * kind", "C(kind) + x", "i(kind, x)"])
+@pytest.mark.parametrize("half", ["g < 60", "g >= 60"])
+def test_groups_that_lack_a_level_get_what_a_fresh_first_stage_gives(kinds, micro, half, monkeypatch):
+    options = {"group": "g", "quantiles": [0.37, 0.61], "weights": "w"}
+    stage = gqr.first_stage(f"y ~ {micro}", kinds, **options)
+    calls = [(gqr.clp, f"y ~ {micro} | d"), (gqr.md, f"y ~ {micro} | c | d ~ z + x2")]
+    expected = [method(formula, kinds.query(half), **options) for method, formula in calls]
+    monkeypatch.delattr(Regressions, "exact")
+    for (method, formula), fresh in zip(calls, expected, strict=True):
+        reused = method(formula, kinds.query(half), first_stage=stage)
+        assert reused.params.index.equals(fresh.params.index)
+        assert_same_fit(reused, fresh, rtol=1e-7)
+
+
+def test_reuse_keeps_the_saved_order_of_levels(kinds):
+    declared = kinds.astype({"kind": pd.CategoricalDtype(list("cbad"))})
+    stage = gqr.first_stage("y ~ kind", declared, group="g", quantiles=0.5)
+    assert_same_fit(
+        gqr.md("y ~ kind | d", kinds, first_stage=stage), gqr.md("y ~ kind | d", declared, first_stage=stage)
+    )
+
+
+@pytest.mark.parametrize(
+    ("saved", "written"), [("x * x2", "x2 * x"), ("x + I(x^2)", "I(x ** 2) + x"), ("female", "C(female)")]
+)
+def test_a_term_may_be_written_in_another_way(people, saved, written, tmp_path):
+    gqr.first_stage(f"y ~ {saved}", people, group="g", quantiles=0.37).save(tmp_path / "stage.gqr")
+    reused = gqr.md(f"y ~ {written} | d", people, first_stage=gqr.FirstStage.load(tmp_path / "stage.gqr"))
+    assert_same_fit(reused, gqr.md(f"y ~ {written} | d", people, group="g", quantiles=0.37), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "term", ["I(x - x.mean())", "I(x / np.std(x))", "I(x > x.quantile(0.4))", "cut(x, 2)", "half(x)"]
+)
+def test_fitted_values_do_not_depend_on_the_other_rows(people, term, tmp_path):
+    context = {"half": lambda x: x / 2}
+    gqr.first_stage(f"y ~ {term}", people, group="g", quantiles=0.5, context=context).save(tmp_path / "stage.gqr")
+    stage = gqr.FirstStage.load(tmp_path / "stage.gqr", context=context)
+    for count in (1, 40):
+        pd.testing.assert_frame_equal(stage.fitted(people[:count]), stage.fitted(people)[:count])
+
+
+@pytest.mark.parametrize("term", ["I(x - mean(x))", "x.rank()", "demean(x)"])
+def test_a_term_of_other_rows_has_fitted_values_on_the_fitted_rows_only(people, term):
+    people.loc[3, "y"] = np.nan
+    complete = people.dropna()
+    options = {"group": "g", "quantiles": 0.5, "context": {"demean": lambda x: x - x.mean()}}
+    stage = gqr.first_stage(f"y ~ {term}", people, **options)
+    as_column = complete.assign(v=complete.x.rank() if "rank" in term else complete.x)
+    np.testing.assert_allclose(
+        stage.fitted(people).dropna(), gqr.first_stage("y ~ v", as_column, **options).fitted(as_column)
+    )
+    for count in (1, 40):
+        with pytest.raises(gqr.DataError, match="depends on other rows"):
+            stage.fitted(people[:count])

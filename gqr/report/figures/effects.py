@@ -231,7 +231,8 @@ class _Figure:
         wanted += [("", self.choices.mean, "mean", None)] if self.choices.mean else []
         events = {term.name: term.event for term in self._events(name) if term.event}
         variable = next(iter(events.values())).variable or name
-        references = self.first.references.get(variable, [])
+        estimated = {event.level for event in events.values()}  # i(year, d) may have a slope in every year.
+        references = [level for level in self.first.references.get(variable, []) if level not in estimated]
         levels = {term: event.level or "" for term, event in events.items()} | {level: level for level in references}
         if len(set(levels.values())) < len(levels):
             raise OptionError(f"{name} has several dummies for one level. Choose one set with a pattern, such as *:b.")

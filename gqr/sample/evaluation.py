@@ -1,0 +1,224 @@
+"""Compute each factor once, and drop the rows in which one has no value.
+
+The row-wise factors come first. The rows that they leave are the complete rows, from which the other factors learn.
+Rows that one of those then rules out are taken out of the results, and nothing is learnt again.
+"""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gqr.arrays import Bools, Floats, Ints
+from gqr.errors import FormulaError, GqrError
+from gqr.formula.factors import Factor
+from gqr.sample.complete import CompleteRows, Request
+from gqr.sample.computed import Computed, read_result
+from gqr.sample.expressions import run
+from gqr.sample.grouping import Layout
+from gqr.sample.learning import Learner
+from gqr.sample.recipe import Recipe
+from gqr.sample.values import Categories, Numbers, to_value, unknown_levels
+from gqr.sample.variables import Variable
+from gqr.sample.variation import varies_in_groups
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    rows: CompleteRows
+    layout: Layout
+    weights: Floats | None  # (rows,)
+    recipe: Recipe
+    values: dict[Factor, Numbers | Categories]
+
+
+def evaluate_factors(request: Request, table: Mapping[str, pd.Series], recipe: Recipe | None) -> Evaluation:
+    evaluator = _Evaluator(request, table, recipe)
+    factors = request.spec.factors
+    for factor in factors:
+        if factor.is_row_wise:
+            evaluator.add(factor)
+        else:
+            evaluator.require_finite_inputs(factor)
+    evaluator.take_out_dropped_rows()
+    for factor in factors:
+        if not factor.is_row_wise:
+            evaluator.add(factor)
+    evaluator.take_out_dropped_rows()
+    for factor in factors:
+        evaluator.require_known_levels(factor)
+    evaluator.take_out_dropped_rows()
+    return Evaluation(
+        rows=evaluator.rows,
+        layout=evaluator.layout,
+        weights=evaluator.weights,
+        recipe=evaluator.recipe,
+        values={factor: to_value(factor, evaluator.computed[factor], evaluator.recipe) for factor in factors},
+    )
+
+
+def depends_on_other_rows(factor: Factor, request: Request, table: Mapping[str, pd.Series], recipe: Recipe) -> bool:
+    """Whether a row's value changes with the rows beside it, even though the recipe fixes what was learnt."""
+    return factor.uses_group or (factor.learns and _Evaluator(request, table, recipe).changes_with_other_rows(factor))
+
+
+class _Evaluator:
+    def __init__(self, request: Request, table: Mapping[str, pd.Series], recipe: Recipe | None) -> None:
+        self.request = request
+        self.recipe = copy.deepcopy(recipe or Recipe())
+        self.rows = CompleteRows(request, table, self.recipe)
+        self.computed: dict[Factor, Computed] = {}
+        self._is_constant: dict[str, bool] = {}  # by column
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        self.layout = self.rows.layout()
+        self.weights = None
+        if self.request.weights:
+            weights = self.layout.gather(self.rows.numbers[self.request.weights].values)
+            self.weights = np.ascontiguousarray(weights, np.float64)
+
+    def add(self, factor: Factor) -> None:
+        by_group = factor.is_row_wise and self._has_group_level_inputs(factor)
+        variables = self._inputs(factor, by_group)
+        if factor.is_column:
+            self.computed[factor] = Computed(variables=tuple(variables), by_group=by_group)
+            return
+        self._note_variation(factor, variables)
+        recipe_before = copy.deepcopy(self.recipe) if factor.is_opaque else None
+        computed = self._compute(factor, variables, self.recipe, by_group)
+        if recipe_before is not None:
+            self._refuse_order_dependence(factor, variables, computed, recipe_before)
+        self.computed[factor] = computed
+        reason = f"{factor.name} has no level" if computed.variables[0].levels is not None else None
+        for undefined in computed.undefined(factor):
+            self._drop_undefined(factor, undefined, by_group, reason)
+
+    def require_finite_inputs(self, factor: Factor) -> None:
+        """Drop the rows that would spoil what a factor learns, such as those with x = 0 in center(log(x))."""
+        variables = self._inputs(factor, by_group=False)
+        for code in factor.learning_inputs:
+            argument = replace(factor, code=code, learns=False)
+            values = run(argument, variables, self.request.context, Learner(argument, self.recipe, self._group_mean))
+            if isinstance(values, pd.Series) and values.dtype.kind == "f" and len(values) == len(self.layout.order):
+                self._drop_undefined(factor, ~np.isfinite(values.to_numpy()), by_group=False)
+
+    def require_known_levels(self, factor: Factor) -> None:
+        computed = self.computed[factor]
+        is_unknown = unknown_levels(factor, computed, self.recipe)
+        if is_unknown is not None and is_unknown.any():
+            reason = f"{factor.name} has a level that the fitted model does not have"
+            self.rows.drop(self._in_data_order(is_unknown, computed.by_group), reason)
+
+    def take_out_dropped_rows(self) -> None:
+        if self.rows.keep is self.layout.keep or self.rows.keep is None:
+            return
+        kept_rows = self.rows.keep[self.layout.order]
+        kept_groups = np.logical_or.reduceat(kept_rows, self.layout.starts[:-1])
+        self._lay_out()
+        for factor, computed in self.computed.items():
+            self.computed[factor] = computed.take(kept_groups if computed.by_group else kept_rows)
+
+    def _has_group_level_inputs(self, factor: Factor) -> bool:
+        """If so, one row of each group is enough to compute it on."""
+        for variable in self.rows.inputs[factor]:
+            if variable.missing is not None and variable.name in factor.optional_columns:
+                return False
+            if variable.name not in self._is_constant:
+                self._is_constant[variable.name] = self.layout.first_varying(variable) is None
+            if not self._is_constant[variable.name]:
+                return False
+        return True
+
+    def _inputs(self, factor: Factor, by_group: bool) -> list[Variable]:
+        variables = self.rows.inputs[factor]
+        if by_group:
+            return [variable.take(self.layout.firsts) for variable in variables]
+        return variables if self.layout.in_order else [variable.take(self.layout.order) for variable in variables]
+
+    def _compute(
+        self, factor: Factor, variables: list[Variable], recipe: Recipe, by_group: bool, shuffle: Ints | None = None
+    ) -> Computed:
+        """`shuffle` is the order in which `variables` have the layout's rows, if it is not the layout's own."""
+
+        def group_mean(values: Floats) -> Floats:
+            return self._group_mean(values) if shuffle is None else self._group_mean(values[shuffle.argsort()])[shuffle]
+
+        result = run(factor, variables, self.request.context, Learner(factor, recipe, group_mean))
+        units = self.layout.sizes if by_group else self.layout.order
+        length = len(variables[0].values if variables else units)
+        return read_result(factor, result, length, by_group)
+
+    def _group_mean(self, values: Floats) -> Floats:
+        layout = self.layout
+        is_finite = np.isfinite(values)
+        weights = is_finite.astype(np.float64) if self.weights is None else np.where(is_finite, self.weights, 0.0)
+        means = layout.sums(np.where(is_finite, values, 0.0) * weights) / layout.sums(weights)
+        # Where the values are all equal, so is their mean: x > mean(x) must not hang on rounding.
+        low, high = layout.ranges(values)
+        return np.repeat(np.where(low == high, low, means), layout.sizes)
+
+    def _note_variation(self, factor: Factor, variables: list[Variable]) -> None:
+        for variable in variables:
+            is_demeaned = any(variable.name in columns for columns in factor.demeaned_columns)
+            if is_demeaned and variable.name not in self.recipe.varies:
+                values = variable.values.astype(np.float64)
+                is_known = np.isfinite(values) if variable.missing is None else np.isfinite(values) & ~variable.missing
+                low, high = self.layout.ranges(np.where(is_known, values, 0.0))
+                self.recipe.varies[variable.name] = bool(varies_in_groups(low, high, meant_constant=True).any())
+
+    def _refuse_order_dependence(
+        self, factor: Factor, variables: list[Variable], computed: Computed, recipe: Recipe
+    ) -> None:
+        shuffle = np.random.default_rng(0).permutation(len(self.layout.order))
+        shuffled = [variable.take(shuffle) for variable in variables]
+        if not self._compute(factor, shuffled, recipe, False, shuffle).agrees_with(computed.take(shuffle)):
+            raise FormulaError(
+                f"{factor.name} depends on the order of the rows, which gqr sorts by group and may thin out. "
+                "Compute it as a column of the data first."
+            )
+
+    def changes_with_other_rows(self, factor: Factor) -> bool:
+        """Compute the factor again on one row alone, and beside made-up rows."""
+        variables = self._inputs(factor, by_group=False)
+        rows = np.arange(len(self.layout.order))
+
+        def compute(inputs: list[Variable]) -> Computed:
+            return self._compute(factor, inputs, copy.deepcopy(self.recipe), by_group=False)
+
+        usual = compute(variables)
+        trials = [([variable.take(alone) for variable in variables], alone) for alone in (rows[:1], rows[-1:])]
+        trials.append(([_with_outlying_rows(variable) for variable in variables], rows))
+        for inputs, shared_rows in trials:
+            try:
+                trial = compute(inputs)
+            except GqrError:  # A spline or a look-up table may have no value for made-up rows.
+                continue
+            if not trial.take(np.arange(len(shared_rows))).agrees_with(usual.take(shared_rows)):
+                return True
+        return False
+
+    def _drop_undefined(self, factor: Factor, undefined: Bools, by_group: bool, reason: str | None = None) -> None:
+        if undefined.any():
+            rows = self._in_data_order(undefined, by_group)
+            self.rows.drop_undefined(factor, rows, reason or f"{factor.name} is not finite")
+
+    def _in_data_order(self, mask: Bools, by_group: bool) -> Bools:
+        by_row = np.repeat(mask, self.layout.sizes) if by_group else mask
+        rows = np.zeros(len(self.rows.codes), bool)
+        rows[self.layout.order[by_row]] = True
+        return rows
+
+
+def _with_outlying_rows(variable: Variable) -> Variable:
+    """The variable and two more rows, which move the mean, the extremes and the ranks of any numbers."""
+    longer = variable.take(np.append(np.arange(len(variable.values)), [0, 0]))
+    if variable.levels is not None:
+        return longer
+    values: Any = longer.values.astype(np.float64) if longer.values.dtype.kind != "f" else longer.values
+    size = np.abs(values[np.isfinite(values)]).max(initial=0.0) + 1
+    values[-2:] = (-2 * size, 5 * size)
+    return replace(longer, values=values)
