@@ -8,8 +8,8 @@ from collections.abc import Generator
 from gqr.errors import FileError, GqrWarning, warn
 from gqr.io.archives import DataFile
 
-# Small enough for the arrays that describe a block to stay in the processor's cache.
-BLOCK_CHARACTERS = 1 << 18
+# Large enough that numpy's cost per call does not count, and small beside any computer's memory.
+BLOCK_CHARACTERS = 1 << 20
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

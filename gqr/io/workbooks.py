@@ -1,5 +1,6 @@
 """A table on a sheet of an Excel workbook."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -19,6 +20,7 @@ from gqr.io.source import LoadedColumns, Source
 Cells = Sequence[Any]
 
 _SAMPLE_ROWS = 200
+_MERGED_RANGE = re.compile(rb"""<(?:\w+:)?mergeCell ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 
 def open_workbook(file: DataFile, options: ReadOptions) -> Source:
@@ -28,7 +30,7 @@ def open_workbook(file: DataFile, options: ReadOptions) -> Source:
         warnings.simplefilter("ignore", UserWarning)  # They are about styles and extensions.
         sheets = load_workbook(stream, read_only=True, data_only=True).worksheets
         sheet = _only_table(sheets, file) if options.sheet is None else _named_sheet(sheets, options.sheet, file)
-        rows = list(_filled_rows(sheet))
+        rows = list(filter(_is_filled, _unmerged_rows(sheet)))
 
     sample = [[_text(cell) for cell in row] for row in rows[:_SAMPLE_ROWS]]
     top = find_header(sample, f"Sheet {sheet.title!r} of {file.title}")
@@ -72,13 +74,33 @@ def _only_table(sheets: Sequence[Any], file: DataFile) -> Any:
 
 
 def _holds_table(sheet: Any) -> bool:
-    rows = list(islice(_filled_rows(sheet), _SAMPLE_ROWS))
+    rows = list(islice(filter(_is_filled, _rows(sheet)), _SAMPLE_ROWS))
     return len(rows) > 1 and any(sum(cell is not None for cell in row) > 1 for row in rows)
 
 
-def _filled_rows(sheet: Any) -> Iterator[Cells]:
+def _rows(sheet: Any) -> Iterator[Cells]:
     sheet.reset_dimensions()  # Some programs state a wrong size.
-    return (row for row in sheet.iter_rows(values_only=True) if any(_text(cell).strip() for cell in row))
+    return sheet.iter_rows(values_only=True)
+
+
+def _unmerged_rows(sheet: Any) -> list[list[Any]]:
+    """A cell that spans several rows, as a group's name often does, has its value in each of them."""
+    from openpyxl.utils import range_boundaries
+
+    rows = [list(row) for row in _rows(sheet)]
+    with sheet._get_source() as xml:  # In its read-only mode, openpyxl has no public way to the merged cells.
+        ranges = _MERGED_RANGE.findall(xml.read())
+    for merged in ranges:
+        left, top, _, bottom = range_boundaries(merged.decode())  # They count from 1.
+        spanned = rows[top - 1 : bottom]
+        for row in spanned:
+            row.extend([None] * (left - len(row)))
+            row[left - 1] = spanned[0][left - 1]
+    return rows
+
+
+def _is_filled(row: Cells) -> bool:
+    return any(_text(cell).strip() for cell in row)
 
 
 def _text(cell: Any) -> str:

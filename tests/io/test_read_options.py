@@ -43,6 +43,12 @@ def test_text_cells_in_a_workbook(tmp_path):
     }
 
 
+def test_a_merged_cell_fills_its_rows(tmp_path):
+    frame = pd.DataFrame({"state": ["Ohio", "Ohio", "Iowa", "Iowa"], "year": [1, 2, 1, 2], "y": [1.5, None, 2, 3]})
+    frame.set_index(["state", "year"]).to_excel(tmp_path / "a.xlsx", startrow=2, startcol=1)
+    pd.testing.assert_frame_equal(gqr.read(tmp_path / "a.xlsx"), frame)
+
+
 def test_member(tmp_path):
     FRAME.to_csv(tmp_path / "one.csv", index=False)
     (FRAME * 2).to_stata(tmp_path / "two.dta", write_index=False)

@@ -137,7 +137,7 @@ def test_fixed_widths_are_refused_with_a_way_to_convert_them(read, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("a,b\n" + "1,2\n" * 100_000 + "1,2,3\n4\n", r"Line 100,002 .*3 cells.*sep="),
+        ("a,b\n" + "1,2\n" * 300_000 + "1,2,3\n4\n", r"Line 300,002 .*3 cells.*sep="),
         ('Title\n\na,b\n"x\ny",2\n\n1\n3,4\n5,6\n', "Line 7 .*1 cell "),
         ('a,b\n1,x\n2,"y\n3,z\n', "Line 3 .*quote"),
         ('a,b\n1,"Big Joe\n2,x\n3,"Red\n4,y\n', "Line 2 .*quote"),
@@ -154,7 +154,7 @@ def test_broken_text_is_refused(read, content, message):
 
 
 def test_encodings(read):
-    assert read(("a,b\n" + "x,1\n" * 100_000 + "é,2\n").encode("cp1252"))["a"][-1] == "é"
+    assert read(("a,b\n" + "x,1\n" * 300_000 + "é,2\n").encode("cp1252"))["a"][-1] == "é"
     russian = "a,b\nМосква,1\n".encode("cp1251")
     with pytest.warns(gqr.GqrWarning, match="encoding="):
         assert read(russian)["b"] == [1]
