@@ -18,6 +18,9 @@ from gqr.io.source import LoadedColumns, Source
 from gqr.io.value_labels import value_labels_of
 from gqr.options import read_columns
 
+# A copy gathers the columns into blocks. Without it, pandas warns when a wider frame gets another column.
+_MOST_SEPARATE_COLUMNS = 50
+
 
 def read(
     path: PathLike,
@@ -52,7 +55,7 @@ def read(
         source.require(name, "columns=")
     loaded = source.take(names)
     _warn_of_ambiguous_numbers(loaded)
-    frame = pd.DataFrame(loaded, copy=False)
+    frame = pd.DataFrame(loaded, copy=len(loaded) >= _MOST_SEPARATE_COLUMNS)
     if value_labels := value_labels_of(loaded):
         frame.attrs["value_labels"] = value_labels
     if variable_labels := {name: source.labels[name] for name in names if source.labels.get(name)}:

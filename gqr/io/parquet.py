@@ -96,7 +96,7 @@ def _source(parts: Sequence[_Part]) -> Source:
 
     def column(name: str) -> pd.Series:
         if name in stored and not any(name in part.partition and name not in part.schema.names for part in parts):
-            return from_arrow(_stored_column(name, filled_parts))
+            return from_arrow(_stored_column(name, filled_parts)).copy()  # Arrow's own memory is read-only.
         return _partition_column(name, filled_parts)
 
     def load(names: Sequence[str]) -> LoadedColumns:

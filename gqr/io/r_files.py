@@ -178,6 +178,6 @@ def _instants(seconds: np.ndarray) -> pd.Series:
 
 def _long_integers(column: _RObject) -> pd.Series:
     """bit64 keeps them in the bits of doubles, with the smallest for NA."""
-    values = np.ascontiguousarray(column.node.value, dtype=np.float64).view(np.int64)
+    values = np.array(column.node.value, dtype=np.float64).view(np.int64)
     is_missing = values == np.iinfo(np.int64).min
     return pd.Series(pd.arrays.IntegerArray(values, is_missing) if is_missing.any() else values)

@@ -92,6 +92,16 @@ def test_other_formats_are_the_clean_table(name, save, tmp_path):
     assert_clean(tmp_path / name)
 
 
+@pytest.mark.parametrize("width", [3, 150])
+@pytest.mark.parametrize(("name", "writer"), [("a.csv", "to_csv"), ("a.parquet", "to_parquet"), ("a.dta", "to_stata")])
+def test_the_frame_is_the_users_to_change(name, writer, width, tmp_path):
+    getattr(pd.DataFrame(np.ones((2, width))).add_prefix("x"), writer)(tmp_path / name)
+    frame = gqr.read(tmp_path / name)
+    frame.loc[0, "x0"] = 5
+    frame["total"] = frame.x0 + frame.x1
+    assert frame.total.tolist() == [6, 2]
+
+
 def test_stata_labels(tmp_path):
     frame = FRAME[["g", "y", "d"]].assign(age=FRAME.age.astype("int8"), sex=(FRAME.age % 2 + 1).astype("int8"))
     frame.to_stata(
