@@ -52,6 +52,14 @@ class Analysis:
     def reaches(self) -> set[Reach]:
         return {self._reach(node) for node in self.nodes}
 
+    def fills_from_neighbours(self) -> bool:
+        methods = [(call.func.attr, call.keywords) for call in self.calls if isinstance(call.func, ast.Attribute)]
+        return any(
+            method in functions.FILLS_FROM_NEIGHBOURS
+            or (method == "fillna" and any(keyword.arg in ("method", "limit") for keyword in keywords))
+            for method, keywords in methods
+        )
+
     def has_contrast(self) -> bool:
         given = [argument for call in self._calls_of({"C"}) for argument in call.args[1:]]
         given += [node.value for node in self.nodes if isinstance(node, ast.keyword) and node.arg == "contrasts"]
@@ -101,7 +109,8 @@ class Analysis:
         """The second variable of `i(year, d)`."""
         if not isinstance(self.tree, ast.Call) or self._name(self.tree) != "i":
             return None
-        return next((argument for argument in self.tree.args[1:2] if symbols_in([argument])), None)
+        given = [*self.tree.args[1:2], *(keyword.value for keyword in self.tree.keywords if keyword.arg == "times")]
+        return next((argument for argument in given if symbols_in([argument])), None)
 
     def _name(self, call: ast.Call) -> str | None:
         """The function that is called, unless the context supplies it."""
@@ -144,9 +153,8 @@ class Analysis:
         elif owner == "contr" or owner.endswith((".str", ".dt")):
             is_row_wise = True
         elif owner:
-            uses_neighbours = any(keyword.arg in ("method", "limit") for keyword in call.keywords)
             uses_all_rows = method == "isin" and symbols_in(call.args)
-            is_row_wise = method in functions.ROW_WISE_METHODS and not (uses_neighbours or uses_all_rows)
+            is_row_wise = method in functions.ROW_WISE_METHODS and not uses_all_rows
         else:
             is_row_wise = name in functions.ROW_WISE
         return Reach.ROW if is_row_wise else Reach.UNKNOWN

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from gqr.errors import nearest
+from gqr.errors import FormulaError, nearest
 from gqr.formula import functions
 from gqr.formula.analysis import SYMBOL, Analysis, Reach
 from gqr.formula.precedence import Word, to_python
@@ -24,7 +24,8 @@ _INSTEAD_OF_FUNCTION = {
     **{name: f"Write p{name}(a, b) for each row's, or x.{name}() for the sample's." for name in ("min", "max")},
     **dict.fromkeys(("lag", "lead", "diff", "l", "d", "L", "D"), "Compute lags and differences as columns first."),
     "sd": "Write x.std(), or scale(x).",
-    "median": "Write x.median().",
+    **{name: f"Write x.{name}() for the sample's." for name in ("median", "var", "sum")},
+    "quantile": "Write x.quantile([0, 0.5, 1]).",
     "ns": "Write cr(x, df=4) for a natural spline.",
     "ln": "Write log(x).",
 }
@@ -90,8 +91,17 @@ def read_factor(token: Token, names: Names) -> Factor:
     words = list(reader.words(text))
     try:
         return _analyse(name, to_python(words), tuple(reader.symbols), names.context)
+    except FormulaError:
+        raise
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise token.error("This call cannot be read. Names with spaces or signs go in `backticks`.") from None
+
+
+def order_dependence_error(name: str) -> FormulaError:
+    return FormulaError(
+        f"{name} depends on the order of the rows, which gqr sorts by group and may thin out. "
+        "Compute it as a column of the data first."
+    )
 
 
 class _WordReader:
@@ -166,6 +176,8 @@ def _analyse(name: str, source: str, columns: tuple[str, ...], context: frozense
         return frozenset(column for position, column in enumerate(columns) if f"_{position}" in symbols)
 
     analysis = Analysis(tree, context)
+    if analysis.fills_from_neighbours():
+        raise order_dependence_error(name)
     reaches = analysis.reaches()
     optional_columns = named(analysis.optional_symbols())
     learning_inputs = dict.fromkeys(ast.unparse(expression) for expression in analysis.learning_inputs())

@@ -32,6 +32,8 @@ STATISTICS = frozenset(
     {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile", "average", "ptp"}
     | {"nanmean", "nanmedian", "nanstd", "nanmin", "nanmax"}
 )
+# They would look harmless, since the missing values that they fill from neighbouring rows are dropped first.
+FILLS_FROM_NEIGHBOURS = frozenset({"ffill", "bfill", "pad", "backfill", "interpolate"})
 
 # R's spellings that Python cannot read.
 R_FUNCTIONS = {

@@ -160,7 +160,9 @@ def _check_size(by_row: list[Column], n_columns: int, layout: Layout) -> None:
     if not by_row:
         return
     widest, _ = Counter(column.term for column in by_row).most_common(1)[0]
-    remedy = f"The widest term is {widest}. Effects that are constant within groups belong in fe()."
+    remedy = f"The widest term is {widest}."
+    if any(factor.level is not None for column in by_row if column.term == widest for factor in column.factors):
+        remedy += " Effects that are constant within groups belong in fe()."
     if len(by_row) > limits.MICRO_COLUMNS:
         raise DataError(
             f"The first stage has {len(by_row):,} columns, and the limit is {limits.MICRO_COLUMNS}. {remedy}"

@@ -10,8 +10,9 @@ import pandas as pd
 from gqr.arrays import Bools, Ints
 from gqr.errors import FormulaError
 from gqr.formula.factors import Factor
-from gqr.sample.dummies import Dummies, DummyOptions, Vector
+from gqr.sample.dummies import Dummies, DummyOptions
 from gqr.sample.learning import named_columns
+from gqr.sample.operators import Vector
 from gqr.sample.variables import Variable, read_variable
 
 # Sums taken in another order agree to this share of a column's size, even after a few steps of arithmetic.

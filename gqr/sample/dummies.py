@@ -10,7 +10,7 @@ import pandas as pd
 
 from gqr import limits
 from gqr.arrays import Floats
-from gqr.sample.operators import is_text, plain, rounded_like
+from gqr.sample.operators import Vector, is_text, plain, rounded_like
 from gqr.sample.variables import Variable, label, read_variable
 
 # R widens the outer breaks by this share of the range, so that the extremes fall inside.
@@ -165,10 +165,6 @@ def _interval_names(breaks: Floats, include_lowest: bool, right: bool, fewest_di
         closed = 0 if right else -1
         names[closed] = f"[{names[closed][1:-1]}]"
     return names
-
-
-class Vector(np.ndarray):
-    """Numbers that the formula lists, as in c(1, 2) or 1:5. They are no column, whatever their length."""
 
 
 def _with_options(values: Any, **options: Any) -> Dummies:

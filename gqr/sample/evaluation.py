@@ -7,14 +7,13 @@ Rows that one of those then rules out are taken out of the results, and nothing 
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
-from gqr.errors import FormulaError, GqrError
-from gqr.formula.factors import Factor
+from gqr.errors import GqrError
+from gqr.formula.factors import Factor, order_dependence_error
 from gqr.sample.complete import CompleteRows, Request
 from gqr.sample.computed import Computed, read_result
 from gqr.sample.expressions import run
@@ -155,8 +154,15 @@ class _Evaluator:
     def _group_mean(self, values: Floats) -> Floats:
         layout = self.layout
         is_finite = np.isfinite(values)
-        weights = is_finite.astype(np.float64) if self.weights is None else np.where(is_finite, self.weights, 0.0)
-        means = layout.sums(np.where(is_finite, values, 0.0) * weights) / layout.sums(weights)
+        weights = self.weights
+        summands = values
+        if not is_finite.all():
+            weights = np.where(is_finite, 1.0 if weights is None else weights, 0.0)
+            summands = np.where(is_finite, values, 0.0)
+        if weights is None:
+            means = layout.sums(summands) / layout.sizes
+        else:
+            means = layout.sums(summands * weights) / layout.sums(weights)
         # Where the values are all equal, so is their mean: x > mean(x) must not hang on rounding.
         low, high = layout.ranges(values)
         return np.repeat(np.where(low == high, low, means), layout.sizes)
@@ -165,9 +171,11 @@ class _Evaluator:
         for variable in variables:
             is_demeaned = any(variable.name in columns for columns in factor.demeaned_columns)
             if is_demeaned and variable.name not in self.recipe.varies:
-                values = variable.values.astype(np.float64)
-                is_known = np.isfinite(values) if variable.missing is None else np.isfinite(values) & ~variable.missing
-                low, high = self.layout.ranges(np.where(is_known, values, 0.0))
+                values = variable.values
+                if values.dtype.kind == "f" or variable.missing is not None:
+                    is_known = np.isfinite(values) if variable.missing is None else ~variable.missing
+                    values = values if is_known.all() else np.where(is_known & np.isfinite(values), values, 0.0)
+                low, high = (ends.astype(np.float64) for ends in self.layout.ranges(values))
                 self.recipe.varies[variable.name] = bool(varies_in_groups(low, high, meant_constant=True).any())
 
     def _refuse_order_dependence(
@@ -176,10 +184,7 @@ class _Evaluator:
         shuffle = np.random.default_rng(0).permutation(len(self.layout.order))
         shuffled = [variable.take(shuffle) for variable in variables]
         if not self._compute(factor, shuffled, recipe, False, shuffle).agrees_with(computed.take(shuffle)):
-            raise FormulaError(
-                f"{factor.name} depends on the order of the rows, which gqr sorts by group and may thin out. "
-                "Compute it as a column of the data first."
-            )
+            raise order_dependence_error(factor.name)
 
     def changes_with_other_rows(self, factor: Factor) -> bool:
         """Compute the factor again on one row alone, and beside made-up rows."""
@@ -218,7 +223,7 @@ def _with_outlying_rows(variable: Variable) -> Variable:
     longer = variable.take(np.append(np.arange(len(variable.values)), [0, 0]))
     if variable.levels is not None:
         return longer
-    values: Any = longer.values.astype(np.float64) if longer.values.dtype.kind != "f" else longer.values
+    values = longer.values.astype(np.float64) if longer.values.dtype.kind != "f" else longer.values
     size = np.abs(values[np.isfinite(values)]).max(initial=0.0) + 1
     values[-2:] = (-2 * size, 5 * size)
     return replace(longer, values=values)

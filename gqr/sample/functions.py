@@ -10,7 +10,7 @@ import pandas as pd
 from gqr import limits
 from gqr.formula.functions import FROM_NUMPY
 from gqr.sample import dummies, operators
-from gqr.sample.dummies import Vector
+from gqr.sample.operators import Vector
 from gqr.sample.variables import Variable
 
 # R's allowance for rounding when it counts the steps of a sequence, so that seq(0, 0.3, 0.1) reaches 0.3.
@@ -109,7 +109,7 @@ FUNCTIONS: dict[str, Any] = {
     "NA": np.nan,
     "Inf": np.inf,
     "pi": np.pi,
-    "I": lambda x: x,
+    "I": lambda values, /: values,
     "log": _log,
     "exp10": lambda x: 10.0**x,
     "round": _round,

@@ -15,8 +15,8 @@ from gqr.arrays import Floats
 from gqr.errors import DataError
 from gqr.formula import functions
 from gqr.formula.factors import Factor
-from gqr.sample.dummies import Vector, cut_at, equal_breaks
-from gqr.sample.operators import is_text
+from gqr.sample.dummies import cut_at, equal_breaks
+from gqr.sample.operators import Vector, is_text
 from gqr.sample.recipe import LearntParameters, Recipe
 
 # While it builds a basis, formulaic holds about this many arrays of the basis's size.
@@ -54,7 +54,9 @@ class Learner:
         self._statistics_used += 1
         return np.float64(statistics[self._statistics_used - 1])
 
-    def _mean(self, x: Any, *, na_rm: bool = True) -> pd.Series:
+    def _mean(self, x: Any, *others: Any, na_rm: bool = True) -> pd.Series:
+        if others:
+            raise TypeError("mean() takes one column. For the mean of two, write (a + b) / 2")
         if not na_rm:
             raise ValueError("mean() always leaves out missing values")
         return pd.Series(self.group_mean(_numeric_column(x, "mean")))
@@ -105,10 +107,10 @@ class Learner:
         knots = settings.get("knots")
         n_columns = max(settings.get("df") or 0, degree + (0 if knots is None else np.size(knots)))
         if degree > limits.DEGREE:
-            raise DataError(f"{self.factor.name} has degree {degree:,}, and the limit is {limits.DEGREE}.")
+            raise DataError(f"{self.factor.name} has degree {degree:,.0f}, and the limit is {limits.DEGREE}.")
         if n_columns > limits.BASIS_COLUMNS:
             raise DataError(
-                f"{self.factor.name} would make {n_columns:,} columns, and the limit is {limits.BASIS_COLUMNS:,}."
+                f"{self.factor.name} would make {n_columns:,.0f} columns, and the limit is {limits.BASIS_COLUMNS:,}."
             )
         limits.check_memory(_BASIS_COPIES * n_rows * n_columns, self.factor.name, "Give it fewer columns.")
 

@@ -5,6 +5,7 @@ As in R, a result is missing where it would depend on a missing operand.
 """
 
 import operator
+from dataclasses import is_dataclass
 from functools import reduce
 from typing import Any
 
@@ -16,6 +17,10 @@ from gqr.sample.variables import WHOLE_IN_SINGLE_PRECISION, Variable, label, rea
 
 _ORDERINGS = {"Lt": operator.lt, "LtE": operator.le, "Gt": operator.gt, "GtE": operator.ge}
 _EQUALITIES = {"Eq": operator.eq, "NotEq": operator.ne}
+
+
+class Vector(np.ndarray):
+    """Numbers that the formula lists, as in c(1, 2) or 1:5. They are no column, whatever their length."""
 
 
 def plain(operand: Any) -> Any:
@@ -66,6 +71,11 @@ def compare(sign: str, left: Any, right: Any) -> Any:
         return is_in(left, right)
     if sign == "NotIn":
         return negation(is_in(left, right))
+    for side in (left, right):
+        if isinstance(side, list | tuple | range | Vector):
+            raise TypeError("it compares with several values. For any of them, write x %in% c(1, 2)")
+        if is_dataclass(side) and not isinstance(side, Variable):
+            raise TypeError("dummies cannot be compared. Compare the column itself")
     if sign in _ORDERINGS:
         function = _ORDERINGS[sign]
         left, right = _ranks(left, right)

@@ -29,7 +29,7 @@ numbers <- c(
   "pmin(a, b, k, 1)", "pmax(a)", "pmax(a, m)", "pmax(a, m, na.rm = TRUE)", "xor(a > 0, b > 0)",
   "ifelse(a > 0, b, k)", "ifelse(no = 1, yes = a, test = b > 0)", "ifelse(a > 0, ifelse(b > 0, 1, 2), 3)",
   "as.numeric(a > 0)", "as.integer(a)", "as.numeric(rank)", "scale(a)[, 1]", "scale(a, center = FALSE)[, 1]",
-  "scale(a, scale = FALSE)[, 1]", "cut(a, c(-3, 0, 2, 7), labels = FALSE)",
+  "scale(a, scale = FALSE)[, 1]", "scale(a, 1, 2)[, 1]", "cut(a, c(-3, 0, 2, 7), labels = FALSE)",
   # Missing and infinite values
   "is.na(m)", "!is.na(m)", "m > 1", "ifelse(is.na(m), 0, m)", "ifelse(m > 1, 1, 0)", "ifelse(k > 3, m, -1)",
   "ifelse(a > 0, a, NA)", "!is.na(m) & m > 1", "is.na(m) | m > 1", "m %in% c(1, NA)", "k >= never", "1 / never",
