@@ -16,6 +16,7 @@ from gqr.errors import GqrError
 from gqr.formula.factors import Factor, order_dependence_error
 from gqr.sample.complete import CompleteRows, Request
 from gqr.sample.computed import Computed, read_result
+from gqr.sample.dummies import DummyOptions
 from gqr.sample.expressions import run
 from gqr.sample.grouping import Layout
 from gqr.sample.learning import Learner
@@ -84,7 +85,10 @@ class _Evaluator:
         by_group = factor.is_row_wise and self._has_group_level_inputs(factor)
         variables = self._inputs(factor, by_group)
         if factor.is_column:
-            self.computed[factor] = Computed(variables=tuple(variables), by_group=by_group)
+            # Numbers that were categories when the recipe was made still are, as in at= or in new data.
+            was_categorical = factor.name in self.recipe.levels and variables[0].levels is None
+            options = DummyOptions() if was_categorical else None
+            self.computed[factor] = Computed(variables=tuple(variables), by_group=by_group, options=options)
             return
         self._note_variation(factor, variables)
         recipe_before = copy.deepcopy(self.recipe) if factor.is_opaque else None

@@ -68,7 +68,8 @@ def _require_fitted_rows(summaries: Summaries, sample: Sample, dependent: list[F
     groups = np.flatnonzero(fitted_group >= 0)
     differs = sample.groups.sizes[groups] != summaries.groups.sizes[fitted_group[groups]]
     names = {factor.name for factor in dependent}
-    for coordinate, (position, column) in enumerate(zip(summaries.varying, summaries.varying_columns, strict=True)):
+    positions = _positions(summaries, sample)
+    for coordinate, (position, column) in enumerate(zip(positions, summaries.varying_columns, strict=True)):
         if any(factor.factor in names for factor in column.factors):
             ranges = summaries.ranges[fitted_group[groups], coordinate]
             moves = np.abs(sample.midpoints[groups, position] - ranges.mean(axis=1))
@@ -85,14 +86,26 @@ def _fill(values: Floats, summaries: Summaries, sample: Sample) -> None:
     """Put the fitted values of the sample's rows into `values`, which is in the data's order."""
     group_of_row = np.repeat(np.arange(len(sample.groups)), sample.layout.sizes)
     fitted_group_of_row = locate(summaries.groups, sample.groups)[group_of_row]
+    positions = _positions(summaries, sample)
     for start in range(0, len(group_of_row), ROWS_AT_ONCE):
         rows = start + np.flatnonzero(fitted_group_of_row[start : start + ROWS_AT_ONCE] >= 0)
         groups = fitted_group_of_row[rows]
-        columns = [_column(sample, position, rows, group_of_row[rows]) for position in summaries.varying]
+        columns = [_column(sample, position, rows, group_of_row[rows]) for position in positions]
         points = np.column_stack([np.ones(len(rows)), *columns])
         row_loadings, identified = loadings(summaries.r_factors[groups], points)
         at_rows = np.einsum("ntp,np->nt", summaries.fits[EXACT][groups], row_loadings)
         values[sample.layout.order[rows[identified]]] = at_rows[identified]
+
+
+def _positions(summaries: Summaries, sample: Sample) -> list[int]:
+    """Where the fitted columns stand in the sample's design. In a file of release 0.1.0, i(f, x) has one fewer."""
+    position_of = {column.name: position for position, column in enumerate(sample.design.columns)}
+    if lacking := [column for column in summaries.varying_columns if column.name not in position_of]:
+        raise DataError(
+            f"On these data the formula does not give the fitted columns {listing(lacking)}. Give its variables the "
+            "types that they had in the first stage, or fit that again."
+        )
+    return [position_of[column.name] for column in summaries.varying_columns]
 
 
 def _column(sample: Sample, position: int, rows: Ints, groups: Ints) -> Floats:

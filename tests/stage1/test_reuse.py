@@ -211,3 +211,26 @@ def test_a_term_of_other_rows_has_fitted_values_on_the_fitted_rows_only(people, 
     for count in (1, 40):
         with pytest.raises(gqr.DataError, match="depends on other rows"):
             stage.fitted(people[:count])
+
+
+def test_a_file_in_which_i_left_out_its_first_level_keeps_its_fitted_values(kinds, tmp_path):
+    """Release 0.1.0 read i(kind, x) as i(kind, x, ref="a")."""
+    stage = gqr.first_stage("y ~ i(kind, x, ref='a')", kinds, group="g", quantiles=0.5)
+    stage.save(tmp_path / "new.gqr")
+    with zipfile.ZipFile(tmp_path / "new.gqr") as new, zipfile.ZipFile(tmp_path / "old.gqr", "w") as old:
+        for name in new.namelist():
+            old.writestr(name, new.read(name).replace(b", ref='a'", b""))
+    pd.testing.assert_frame_equal(gqr.FirstStage.load(tmp_path / "old.gqr").fitted(kinds), stage.fitted(kinds))
+
+
+def test_numbers_that_were_fitted_as_categories_stay_categories(people):
+    categorical = people.astype({"female": "category"})
+    stage = gqr.first_stage("y ~ female", categorical, group="g", quantiles=0.5)
+    pd.testing.assert_frame_equal(stage.fitted(people), stage.fitted(categorical))
+    pd.testing.assert_frame_equal(stage.to_frame(at={"female": 1}), stage.to_frame(at={"female[T.1]": 1}))
+
+
+def test_fitted_values_need_the_columns_that_were_fitted(people):
+    stage = gqr.first_stage("y ~ female", people, group="g", quantiles=0.5)
+    with pytest.raises(gqr.DataError, match="does not give the fitted columns female"):
+        stage.fitted(people.assign(female=np.where(people.female, "Yes", "No")))
