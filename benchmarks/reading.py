@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-REPEATS = 5
+REPEATS = 9
 
 
 def simulated_people(n_rows: int) -> Any:

@@ -92,6 +92,9 @@ def _parse(rows: CheckedRows, expected: Mapping[int, _Content], mark: str) -> pd
 
 def _is_tidy(words: pd.Series) -> bool:
     """Whether no cell is padded or missing."""
+    if getattr(words.dtype, "storage", None) != "pyarrow":  # On Python's own strings, a set is the quickest.
+        distinct = set(np.asarray(words))
+        return ALWAYS_MISSING.isdisjoint(distinct) and all(word == word.strip() for word in distinct)
     if words.iloc[:_ROWS_TO_JUDGE_REPEATS].duplicated().any():  # Otherwise the distinct ones are no fewer.
         words = pd.Series(words.unique())
     return words.str.strip().equals(words) and not words.isin(ALWAYS_MISSING).any()

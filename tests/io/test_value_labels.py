@@ -1,6 +1,7 @@
 import dask.dataframe as dd
 import pandas as pd
 import pytest
+from conftest import simulate
 
 import gqr
 from gqr.io.frames import dask_source, from_pandas
@@ -31,6 +32,23 @@ def test_codes_travel_into_dask_partitions(path):
     frame = dd.from_pandas(gqr.read(path), npartitions=2)
     for source in (dask_source(frame), from_pandas(frame[["health"]].partitions[1].compute())):
         assert source.take(["health"])["health"].attrs["codes"] == CODES
+
+
+def test_a_fit_uses_the_codes_wherever_the_column_has_been(tmp_path):
+    people = simulate(groups=40)[["g", "y", "d", "age"]]
+    people["health"] = (people.age % 3).map({0: 1, 1: 2, 2: 5})
+    labels = {"health": {number: label for label, number in CODES.items()}}
+    people.to_stata(tmp_path / "a.dta", write_index=False, value_labels=labels)
+    frame = gqr.read(tmp_path / "a.dta")
+    frame.to_parquet(tmp_path / "a.parquet")
+
+    def estimates(data):
+        return gqr.md("y ~ I(health * 2) | d", data, group="g", quantiles="mean").params
+
+    expected = estimates(people)
+    for data in (tmp_path / "a.dta", frame, tmp_path / "a.parquet", dd.from_pandas(frame, npartitions=3)):
+        pd.testing.assert_frame_equal(estimates(data), expected)
+    pd.testing.assert_frame_equal(estimates(frame[frame.health != "Fair"]), estimates(people[people.health != 2]))
 
 
 def test_codes_of_a_changed_column_are_ignored(path):
