@@ -64,8 +64,8 @@ def _bits(flags: Bools) -> Bits:
 
 def _after(flags: Bits, first: bool = False) -> Bits:
     """The bytes that follow a flagged one, and the block's first byte if `first`."""
-    moved = flags << 1
-    moved[1:] |= flags[:-1] >> 63
+    moved = flags << np.uint64(1)
+    moved[1:] |= flags[:-1] >> np.uint64(63)
     moved[0] |= first
     return moved
 
@@ -81,6 +81,6 @@ def _odd_so_far(flags: Bits) -> Bits:
     """The bytes up to and including which an odd number are flagged."""
     odd_through_word = np.logical_xor.accumulate(np.bitwise_count(flags) % 2 == 1)
     for shift in (1, 2, 4, 8, 16, 32):  # These leave in each bit the parity of its word up to it.
-        flags = flags ^ (flags << shift)
+        flags = flags ^ (flags << np.uint64(shift))
     flags[1:] = np.where(odd_through_word[:-1], ~flags[1:], flags[1:])
     return flags
