@@ -9,7 +9,8 @@ from tabulate import tabulate
 
 import gqr
 
-GROUPS, SIZE = 2000, 100
+GROUPS = 2000
+SIZE = 100
 FORMULA = "wage ~ age | urban | policy ~ lottery"
 
 
@@ -19,10 +20,14 @@ def true_effect(quantile: Any) -> Any:
 
 def simulate() -> pd.DataFrame:
     """A policy that helps the bottom most, and that better-off counties adopt more."""
-    random, county = np.random.default_rng(0), np.repeat(np.arange(GROUPS), SIZE)
-    lottery, prosperity = random.uniform(0, 2, GROUPS), random.uniform(-1, 1, GROUPS)
-    policy, urban = (1 + lottery + 0.8 * prosperity)[county], random.integers(0, 2, GROUPS)[county]
-    age, rank = random.integers(20, 61, len(county)), random.random(len(county))
+    random = np.random.default_rng(0)
+    county = np.repeat(np.arange(GROUPS), SIZE)
+    lottery = random.uniform(0, 2, GROUPS)
+    prosperity = random.uniform(-1, 1, GROUPS)
+    policy = (1 + lottery + 0.8 * prosperity)[county]
+    urban = random.integers(0, 2, GROUPS)[county]
+    age = random.integers(20, 61, len(county))
+    rank = random.random(len(county))
     wage: Any = 10 + 0.05 * age + urban + prosperity[county] + 6 * rank + true_effect(rank) * policy
     return pd.DataFrame(
         {"county": county, "wage": wage, "age": age, "urban": urban, "policy": policy, "lottery": lottery[county]}
@@ -40,9 +45,9 @@ def run(_: Namespace) -> None:
     naive = gqr.md("wage ~ age | urban + policy", data, group="county")
     rows = []
     for quantile in naive.params:
-        cells = [(fits["clp"], quantile), (fits["md"], quantile), (fits["chen"], (quantile, 0.5)), (naive, quantile)]
+        sources = [(fits["clp"], quantile), (fits["md"], quantile), (fits["chen"], (quantile, 0.5)), (naive, quantile)]
         estimates = [
-            f"{fit.params.loc['policy', cell]:.3f} ({fit.std_errors.loc['policy', cell]:.3f})" for fit, cell in cells
+            f"{fit.params.loc['policy', cell]:.3f} ({fit.std_errors.loc['policy', cell]:.3f})" for fit, cell in sources
         ]
         rows.append([f"{quantile:.2f}", f"{true_effect(quantile):.3f}", *estimates])
     print("The effect of the policy on each quantile of wages (standard errors):\n")

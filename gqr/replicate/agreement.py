@@ -44,7 +44,9 @@ def _statistic(name: str, samples: list[Floats]) -> Floats:
         return (first[:, 0] ** 2).mean(axis=0) / (samples[1][:, 0] ** 2).mean(axis=0)
     if name == "length":
         return np.median(first[:, 1], axis=0) / np.median(samples[1][:, 1], axis=0)
-    return (np.abs(first[:, 0]) <= first[:, 1] if name == "coverage" else first[:, 0] < 0.05).mean(axis=0)
+    if name == "coverage":
+        return (np.abs(first[:, 0]) <= first[:, 1]).mean(axis=0)
+    return (first[:, 0] < 0.05).mean(axis=0)  # J's rejections
 
 
 def _reason_apart(row: Any) -> str:
@@ -57,38 +59,49 @@ def _reason_apart(row: Any) -> str:
 
 
 def compare(targets: pd.DataFrame, draws: Mapping[Experiment, Draw]) -> pd.DataFrame:
-    """One row for each published cell."""
-    return pd.DataFrame([cell for row in targets.itertuples() for cell in _cells(row, draws[experiment_of(row)])])
+    """One row for each published number."""
+    return pd.DataFrame(
+        [found for row in targets.itertuples() for found in _compare_row(row, draws[experiment_of(row)])]
+    )
 
 
-def _cells(row: Any, draw: Draw) -> Iterator[dict[str, Any]]:
-    samples, texts = [draw[name] for name in row.estimator.split("/")], row.values.split()
-    count, theirs = len(samples[0]), PUBLISHED_DRAWS[row.paper]
-    ours, printed = _statistic(row.statistic, samples), np.array(texts, np.float64)
+def _monte_carlo_errors(row: Any, samples: list[Floats], simulated: Floats, printed: Floats) -> Floats:
+    """Of the difference between our simulation and the paper's."""
+    our_draws = len(samples[0])
+    their_draws = PUBLISHED_DRAWS[row.paper]
     if row.statistic in ("coverage", "rejection"):
-        share = (count * ours + theirs * printed + 0.5) / (count + theirs + 1)
+        share = (our_draws * simulated + their_draws * printed + 0.5) / (our_draws + their_draws + 1)
         variance = share * (1 - share)
     else:  # The variance for a single draw, by resampling the draws.
-        picks = np.random.default_rng(0).integers(0, count, (RESAMPLES, count))
-        variance = count * np.var(
-            [_statistic(row.statistic, [sample[pick] for sample in samples]) for pick in picks], axis=0
-        )
-    errors = np.sqrt(variance * (1 / count + 1 / theirs))
+        picks = np.random.default_rng(0).integers(0, our_draws, (RESAMPLES, our_draws))
+        resampled = [_statistic(row.statistic, [sample[pick] for sample in samples]) for pick in picks]
+        variance = our_draws * np.var(resampled, axis=0)
+    return np.sqrt(variance * (1 / our_draws + 1 / their_draws))
+
+
+def _compare_row(row: Any, draw: Draw) -> Iterator[dict[str, Any]]:
+    """A row of a paper's table has a number for each cell."""
+    samples = [draw[name] for name in row.estimator.split("/")]
+    texts = row.values.split()
+    simulated = _statistic(row.statistic, samples)
+    printed = np.array(texts, np.float64)
+    errors = _monte_carlo_errors(row, samples, simulated, printed)
     unsolved = np.isnan(samples[0][:, 0]).sum(axis=0)
-    for k, (quantile, group_quantile) in enumerate(CELLS[row.paper]):
-        gap, rounding = ours[k] - printed[k], 0.5 * 10.0 ** -len(texts[k].partition(".")[2])
+    keys = {
+        name: getattr(row, name) for name in ("paper", "table", "design", "groups", "size", "estimator", "statistic")
+    }
+    for cell, (quantile, group_quantile) in enumerate(CELLS[row.paper]):
+        gap = simulated[cell] - printed[cell]
+        rounding = 0.5 * 10.0 ** -len(texts[cell].partition(".")[2])
         yield {
-            **{
-                name: getattr(row, name)
-                for name in ("paper", "table", "design", "groups", "size", "estimator", "statistic")
-            },
+            **keys,
             "quantile": quantile,
             "group_quantile": group_quantile,
-            "simulated": ours[k],
-            "published": printed[k],
-            "monte_carlo_error": errors[k],
-            "difference": np.sign(gap) * max(abs(gap) - rounding, 0) / errors[k],
-            "unsolved": unsolved[k],
-            "counted": not _reason_apart(row) and not np.isnan(printed[k]),
+            "simulated": simulated[cell],
+            "published": printed[cell],
+            "monte_carlo_error": errors[cell],
+            "difference": np.sign(gap) * max(abs(gap) - rounding, 0) / errors[cell],
+            "unsolved": unsolved[cell],
+            "counted": not _reason_apart(row) and not np.isnan(printed[cell]),
             "remark": _reason_apart(row),
         }

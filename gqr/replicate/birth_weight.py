@@ -12,7 +12,7 @@ from gqr.io.paths import PathLike
 from gqr.replicate.inputs import load, require_unique
 from gqr.replicate.output import Folder, Replication
 from gqr.replicate.planted import draw_planted, inside_band
-from gqr.simulate.births import ANNUAL, DEFAULT_SCALE, IN_1960
+from gqr.simulate.births import ANNUAL, DEFAULT_SCALE, IN_1960, BirthTables
 
 MICRO = "male + mother_age + I(mother_age^2)"
 GROUP_LEVEL = " + ".join(
@@ -60,39 +60,22 @@ def food_stamps(
     tables = [table for table in (births, rollout, controls) if table is not None]
     if len(tables) not in (0, 3) or (tables and scale is not None):
         raise gqr.OptionError("Give all of births, rollout and controls; or none of them, and perhaps a scale.")
-    folder, stand_in = Folder(out), None
+    folder = Folder(out)
+    stand_in = None
+    note = "Simulated data." if simulated else "Real data."
     if not tables:
         stand_in = gqr.simulate.food_stamps(DEFAULT_SCALE if scale is None else scale, seed=seed)
         tables = [stand_in.births, stand_in.rollout, stand_in.controls]
-    note = "Simulated data with a planted effect." if stand_in else "Simulated data." if simulated else "Real data."
+        note = "Simulated data with a planted effect."
     study = _Study(*tables)
     black = study.sample("black")
     fits = {"black": _fit(black), "white": _fit(study.sample("white"))}
     comparison = _compare_with_clp(black)
 
-    _, axes = folder.pyplot.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
-    for ax, (race, fit) in zip(axes, fits.items(), strict=True):
-        fit.plot("fsp", labels=LABELS, seed=seed, ax=ax).set_title(f"{race.title()} mothers")
-        if stand_in:
-            draw_planted(ax, fit, partial(stand_in.truth, race))
-        ax.get_legend().remove()
-    axes[1].set_ylabel("")
-    axes[1].legend(frameon=False, fontsize="small")
-    folder.figure("figure_2", axes, note)
+    folder.figure("figure_2", _draw_by_race(folder, fits, stand_in, seed), note)
     folder.figure("figure_3", comparison.plot("fsp", labels=LABELS), f"Black mothers, reduced sample. {note}")
+    by_race = _write_tables(folder, fits, comparison, note)
 
-    labels = {"fsp": "Food stamps", "birth_weight": "birth weight in grams", "state:year": "state-year"}
-    shown: dict[str, Any] = {
-        "keep": "fsp",
-        "labels": labels,
-        "notes": note,
-        "quantiles": [0.05, 0.1, 0.25, 0.5, 0.75, 0.95],
-    }
-    by_race = gqr.table(
-        {race.title(): fit for race, fit in fits.items()}, caption="Food stamps and birth weight", **shown
-    )
-    folder.table("effects", by_race)
-    folder.table("comparison", gqr.table(comparison, caption="MD and CLP for black mothers, reduced sample", **shown))
     ratio = (comparison["clp"].std_errors / comparison["md"].std_errors).loc["fsp"].mean()
     lines = [
         by_race.to_text(),
@@ -111,10 +94,39 @@ def food_stamps(
     return folder.finish({**fits, "comparison": comparison}, "\n".join(lines))
 
 
+def _draw_by_race(folder: Folder, fits: dict[str, gqr.Results], stand_in: BirthTables | None, seed: int) -> Any:
+    _, axes = folder.pyplot.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
+    for ax, (race, fit) in zip(axes, fits.items(), strict=True):
+        fit.plot("fsp", labels=LABELS, seed=seed, ax=ax).set_title(f"{race.title()} mothers")
+        if stand_in:
+            draw_planted(ax, fit, partial(stand_in.truth, race))
+        ax.get_legend().remove()
+    axes[1].set_ylabel("")
+    axes[1].legend(frameon=False, fontsize="small")
+    return axes
+
+
+def _write_tables(folder: Folder, fits: dict[str, gqr.Results], comparison: gqr.Comparison, note: str) -> gqr.Table:
+    """Returns the main one."""
+    labels = {"fsp": "Food stamps", "birth_weight": "birth weight in grams", "state:year": "state-year"}
+    shown: dict[str, Any] = {
+        "keep": "fsp",
+        "labels": labels,
+        "notes": note,
+        "quantiles": [0.05, 0.1, 0.25, 0.5, 0.75, 0.95],
+    }
+    by_race = gqr.table(
+        {race.title(): fit for race, fit in fits.items()}, caption="Food stamps and birth weight", **shown
+    )
+    folder.table("effects", by_race)
+    folder.table("comparison", gqr.table(comparison, caption="MD and CLP for black mothers, reduced sample", **shown))
+    return by_race
+
+
 def _fit(sample: pd.DataFrame) -> gqr.Results:
     # Where whole state-years lack legitimacy, their effects already stand for that.
     scattered = (sample.groupby(["state", "year"], observed=True).unrecorded.mean() % 1 > 0).any()
-    micro = f"{MICRO} + legitimate" + " + unrecorded" * bool(scattered)
+    micro = f"{MICRO} + legitimate + unrecorded" if scattered else f"{MICRO} + legitimate"
     return gqr.md(f"birth_weight ~ {micro} | {GROUP_LEVEL}", sample, **OPTIONS)
 
 
@@ -148,14 +160,15 @@ class _Study:
         self.starts = _months(rollout, "roll-out").fillna(np.inf).set_axis(rollout.county)
         codes, races = pd.factorize(self.births.race)
         names = [str(race).strip().lower() for race in races]
-        self.rows = {race: np.isin(codes, [k for k, name in enumerate(names) if name == race]) for race in RACES}
+        self.rows = {race: np.isin(codes, [code for code, name in enumerate(names) if name == race]) for race in RACES}
         if not all(rows.any() for rows in self.rows.values()):
             raise gqr.DataError(f'race must have the values "black" and "white", but has {", ".join(names[:8])}.')
         self.other_races = len(codes) - sum(int(rows.sum()) for rows in self.rows.values())
 
     def sample(self, race: str) -> pd.DataFrame:
         births = self.births[self.rows[race]].drop(columns="race")
-        months, starts = _months(births, "births"), births.county.map(self.starts)
+        months = _months(births, "births")
+        starts = births.county.map(self.starts)
         return births.assign(
             fsp=(months - 3 >= starts).astype(np.float32).mask(starts.isna()),
             quarter=months // 3,

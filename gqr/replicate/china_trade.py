@@ -19,6 +19,7 @@ from gqr.simulate.trade import CONTROLS, INSTRUMENT, TREATMENT, YEARS
 FORMULA = f"~ {' + '.join(CONTROLS)} | {TREATMENT} ~ {INSTRUMENT}"
 OPTIONS: dict[str, Any] = {"group_weights": "timepwt48", "cluster": "statefip", "small_sample": False}
 PERCENTS = range(5, 100, 5)
+TABLED_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 # In the order of CLP's figures: each sample's `class` in the authors' file, and its mean in the workfile.
 SAMPLES = {"All": ("all", "d_avg_lnwkwage"), "Women": ("f", "d_avg_lnwkwage_f"), "Men": ("m", "d_avg_lnwkwage_m")}
 SEXES = {"1": "m", "m": "m", "male": "m", "2": "f", "f": "f", "female": "f"}
@@ -52,42 +53,33 @@ def adh(
     """
     if micro is not None and (quantile_file is not None or workfile is None):
         raise gqr.OptionError("Micro data need the workfile beside them, and take the place of the quantile file.")
-    folder, given = Folder(out), "Simulated" if simulated else "Real"
-    zones, planted = None, None
-    if workfile is not None or quantile_file is None:
-        source = gqr.simulate.trade_zones(seed=seed) if workfile is None else workfile
-        zones = load(
-            source, "workfile", ["czone", "yr", *_ZONE_COLUMNS, *(mean for _, mean in SAMPLES.values())], ["statefip"]
-        )
-        require_unique(zones, ["czone", "yr"], "workfile")
-    zone_note = "Simulated data." if workfile is None else f"{given} data."
+    folder = Folder(out)
+    given = "Simulated" if simulated else "Real"
+    zone_source = "Simulated" if workfile is None else given
+    zones = None
+    if workfile is not None:
+        zones = _load_zones(workfile)
+    elif quantile_file is None:
+        zones = _load_zones(gqr.simulate.trade_zones(seed=seed))
+
+    planted = None
+    wage_note = f"{given} data."
     if quantile_file is not None:
-        curves, wage_note = _from_quantile_file(quantile_file), f"{given} data."
+        curves = _from_quantile_file(quantile_file)
     elif micro is not None:
-        curves, wage_note = _from_micro(micro, zones), f"{given} data."
+        curves = _from_micro(micro, zones)
     else:
         planted = gqr.simulate.trade_wages(zones, seed=seed)
         curves = _from_micro(planted.data, zones)
-        wage_note = (
-            f"Simulated wages with a planted effect, over {'simulated' if workfile is None else given.lower()} zones."
-        )
-    results, printed = {"quantiles": curves}, []
+        wage_note = f"Simulated wages with a planted effect, over {zone_source.lower()} zones."
+
+    results = {"quantiles": curves}
+    printed = []
     if zones is not None:
-        results["means"] = {
-            name: gqr.second_stage(FORMULA, zones, outcomes={"mean": mean}, **OPTIONS)
-            for name, (_, mean) in SAMPLES.items()
-        }
-        printed.append(_table(folder, "mean_effects", results["means"], "Import exposure and mean wages", zone_note))
-    printed.append(
-        _table(
-            folder,
-            "quantile_effects",
-            curves,
-            "Import exposure and wage quantiles",
-            wage_note,
-            quantiles=[0.05, 0.25, 0.5, 0.75, 0.95],
-        )
-    )
+        means = results["means"] = _mean_effects(zones)
+        printed.append(_table(folder, "mean_effects", means, "Import exposure and mean wages", f"{zone_source} data."))
+    caption = "Import exposure and wage quantiles"
+    printed.append(_table(folder, "quantile_effects", curves, caption, wage_note, quantiles=TABLED_QUANTILES))
     for number, (name, fit) in enumerate(curves.items(), 1):
         mean = results["means"][name] if zones is not None and planted is None else None
         ax = fit.plot(TREATMENT, mean=mean, labels=LABELS, seed=seed)
@@ -101,15 +93,30 @@ def adh(
     return folder.finish(results, "\n\n".join(printed))
 
 
-def _table(folder: Folder, name: str, fits: dict[str, gqr.Results], caption: str, note: str, **choices: Any) -> str:
-    notes = [note, "The outcome is the change in log weekly wages, times 100, per decade."]
+def _load_zones(workfile: Any) -> pd.DataFrame:
+    means = [mean for _, mean in SAMPLES.values()]
+    zones = load(workfile, "workfile", ["czone", "yr", *_ZONE_COLUMNS, *means], ["statefip"])
+    require_unique(zones, ["czone", "yr"], "workfile")
+    return zones
+
+
+def _mean_effects(zones: pd.DataFrame) -> dict[str, gqr.Results]:
+    return {
+        name: gqr.second_stage(FORMULA, zones, outcomes={"mean": mean}, **OPTIONS)
+        for name, (_, mean) in SAMPLES.items()
+    }
+
+
+def _table(
+    folder: Folder, name: str, fits: dict[str, gqr.Results], caption: str, note: str, quantiles: Any = None
+) -> str:
     table = gqr.table(
         fits,
         keep=TREATMENT,
         labels={TREATMENT: "Import exposure", "timepwt48": "population", "statefip": "state"},
+        quantiles=quantiles,
         caption=caption,
-        notes=notes,
-        **choices,
+        notes=[note, "The outcome is the change in log weekly wages, times 100, per decade."],
     )
     folder.table(name, table)
     return table.to_text()
@@ -137,7 +144,8 @@ def _from_micro(data: Any, zones: Any) -> dict[str, gqr.Results]:
     names = [str(value).strip().lower().removesuffix(".0") for value in found]
     if unknown := [name for name in names if name not in SEXES]:
         raise gqr.DataError(f"sex must be m or f, male or female, or 1 for men and 2 for women, not {unknown[0]!r}.")
-    sexes, fits = np.array([*(SEXES[name] for name in names), ""])[codes], {}
+    sexes = np.array([*(SEXES[name] for name in names), ""])[codes]  # A missing value has the code -1.
+    fits = {}
     for name, (code, _) in SAMPLES.items():
         levels = gqr.first_stage(
             "log_wage ~ 1",

@@ -43,9 +43,10 @@ def _against(truth: Floats, fit: gqr.Results) -> Floats:
 
 def _clp(experiment: Experiment, seed: list[int]) -> Draw:
     design = gqr.simulate.clp_design(experiment.groups, experiment.size, treatment=experiment.design, seed=seed)
-    truth, options = design.truth("x", DECILES), {"quantiles": DECILES, "threads": 1, "progress": False}
-    grouped = gqr.clp(design.formula, design.data, group="group", **options)  # type: ignore[arg-type]
-    pooled = gqr.first_stage("y ~ z + x", design.data.assign(all=0), group="all", **options)  # type: ignore[arg-type]
+    truth = design.truth("x", DECILES)
+    options: dict[str, Any] = {"quantiles": DECILES, "threads": 1, "progress": False}
+    grouped = gqr.clp(design.formula, design.data, group="group", **options)
+    pooled = gqr.first_stage("y ~ z + x", design.data.assign(all=0), group="all", **options)
     return {
         "CLP": grouped.params.loc[["x"]].to_numpy() - truth,
         "Pooled QR": pooled.coefficients["x"].to_numpy()[None] - truth,
@@ -87,7 +88,8 @@ def _panel(experiment: Experiment, seed: list[int]) -> Draw:
 def _chen(experiment: Experiment, seed: list[int]) -> Draw:
     endogenous = experiment.design == "endogenous"
     design = gqr.simulate.chen_design(experiment.groups, experiment.size, endogenous=endogenous, seed=seed)
-    truth, draw = design.truth("x", np.repeat(CHEN, 3), np.tile(CHEN, 3)), {}
+    truth = design.truth("x", np.repeat(CHEN, 3), np.tile(CHEN, 3))
+    draw = {}
     for scale in (1.0, 0.5, 1.5) if endogenous else (1.0,):
         try:
             fit = gqr.chen(

@@ -20,9 +20,9 @@ def load(data: Any, what: str, numbers: Sequence[str], labels: Sequence[str] = (
     for name in numbers:
         if not isinstance(table[name].dtype, np.dtype) or table[name].dtype.kind not in "iuf":
             variable = interpret(read_variable(name, table[name]), "number")
-            table[name] = pd.Series(variable.values, dtype=np.float64).mask(
-                np.zeros(len(variable.values), bool) if variable.missing is None else variable.missing
-            )
+            table[name] = pd.Series(variable.values, dtype=np.float64)
+            if variable.missing is not None:
+                table[name] = table[name].mask(variable.missing)
     return pd.DataFrame(table, copy=False)
 
 

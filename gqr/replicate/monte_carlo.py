@@ -1,4 +1,4 @@
-"""Rerun the three papers' simulations, and set each published cell beside ours."""
+"""Rerun the three papers' simulations, and set each published number beside ours."""
 
 import multiprocessing
 import sys
@@ -6,14 +6,14 @@ import warnings
 import zlib
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import gqr
 from gqr import options
 from gqr.io.paths import PathLike
-from gqr.replicate import agreement, cell_tables
+from gqr.replicate import agreement, agreement_report
 from gqr.replicate.experiments import Draw, Experiment
 from gqr.replicate.output import Folder, Replication
 
@@ -33,7 +33,7 @@ def tables(
 ) -> Replication:
     """CLP's Table A1, Melly and Pons's Tables 1-5 and Chen's Tables I-IV, from simulated data.
 
-    `results["cells"]` has a row for each published cell.
+    `results["cells"]` has a row for each published number.
 
     Parameters
     ----------
@@ -50,39 +50,44 @@ def tables(
     chosen = [options.read_choice(paper, "A paper", DRAWS) for paper in options.as_list(papers)]
     if not chosen or (options.read_flag(quick, "quick") and draws is not None):
         raise gqr.OptionError("Name at least one paper, and give quick or draws, not both.")
-    draws = QUICK_DRAWS if quick else None if draws is None else options.read_count(draws, "draws", 10, 10**6)
-    # Elsewhere a new process imports the caller's script again, which a script must be written for.
-    processes = (
-        options.read_count(processes, "processes", most=1024)
-        if processes is not None
-        else options.read_threads(None)
-        if sys.platform == "linux"
-        else 1
-    )
-    folder, targets = Folder(out), agreement.published()
+    if quick:
+        draws = QUICK_DRAWS
+    elif draws is not None:
+        draws = options.read_count(draws, "draws", 10, 10**6)
+    draws_by_paper = {paper: draws or DRAWS[paper] for paper in chosen}
+    processes = _read_processes(processes)
+    folder = Folder(out)
+    targets = agreement.published()
     targets = targets[targets.paper.isin(chosen)]
-    counts = {agreement.experiment_of(row): draws or DRAWS[row.paper] for row in targets.itertuples()}
-    cells = agreement.compare(targets, simulate(counts, options.read_count(seed, "seed", 0), processes))
-    for name, own in cells.groupby("table", sort=False):
-        folder.table(f"table_{name}", cell_tables.table(own, draws or DRAWS[own.paper.iloc[0]]), "document")
-    folder.text("simulated_cells.csv", cells.to_csv(index=False, float_format="%.5g", lineterminator="\n"))
-    folder.figure(
-        "agreement",
-        cell_tables.figure(cells, folder.pyplot),
-        "Simulated data. The curve is the standard normal density.",
-    )
-    return folder.finish(
-        {"cells": cells}, cell_tables.summary(cells, {paper: draws or DRAWS[paper] for paper in chosen})
-    )
+    counts = {agreement.experiment_of(row): draws_by_paper[row.paper] for row in targets.itertuples()}
+    compared = agreement.compare(targets, simulate(counts, options.read_count(seed, "seed", 0), processes))
+    for name, own in compared.groupby("table", sort=False):
+        folder.table(f"table_{name}", agreement_report.table(own, draws_by_paper[own.paper.iloc[0]]), "document")
+    folder.text("simulated_cells.csv", compared.to_csv(index=False, float_format="%.5g", lineterminator="\n"))
+    axes = agreement_report.figure(compared, folder.pyplot)
+    folder.figure("agreement", axes, "Simulated data. The curve is the standard normal density.")
+    return folder.finish({"cells": compared}, agreement_report.summary(compared, draws_by_paper))
 
 
-def _run(task: tuple[Experiment, range, int]) -> list[Draw]:
-    experiment, numbers, seed = task
+def _read_processes(processes: int | None) -> int:
+    if processes is not None:
+        return options.read_count(processes, "processes", most=1024)
+    # Elsewhere a new process imports the caller's script again, which a script must be written for.
+    return options.read_threads(None) if sys.platform == "linux" else 1
+
+
+class _Task(NamedTuple):
+    experiment: Experiment
+    draw_numbers: range
+    seed: int
+
+
+def _run(task: _Task) -> list[Draw]:
+    experiment_seed = zlib.crc32(repr(tuple(task.experiment)).encode())
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", gqr.GqrWarning
-        )  # The designs have weak instruments and small groups on purpose.
-        return [experiment.draw([seed, zlib.crc32(repr(tuple(experiment)).encode()), number]) for number in numbers]
+        # The designs have weak instruments and small groups on purpose.
+        warnings.simplefilter("ignore", gqr.GqrWarning)
+        return [task.experiment.draw([task.seed, experiment_seed, number]) for number in task.draw_numbers]
 
 
 def simulate(counts: dict[Experiment, int], seed: int, processes: int) -> dict[Experiment, Draw]:
@@ -90,21 +95,20 @@ def simulate(counts: dict[Experiment, int], seed: int, processes: int) -> dict[E
     from tqdm import tqdm
 
     tasks = [
-        (one, range(start, min(start + DRAWS_A_TASK, count)), seed)
-        for one, count in counts.items()
+        _Task(experiment, range(start, min(start + DRAWS_A_TASK, count)), seed)
+        for experiment, count in counts.items()
         for start in range(0, count, DRAWS_A_TASK)
     ]
     found: dict[Experiment, list[Draw]] = {experiment: [] for experiment in counts}
     pool: Any = None
     if processes > 1:
-        _run((tasks[-1][0], range(1), seed))  # The processes then find the kernels compiled.
-        pool = ProcessPoolExecutor(
-            processes, multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-        )
+        _run(tasks[-1]._replace(draw_numbers=range(1)))  # The processes then find the kernels compiled.
+        context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        pool = ProcessPoolExecutor(processes, context)
     try:
-        finished = (pool.map if pool else map)(_run, tasks)
+        finished = pool.map(_run, tasks) if pool else map(_run, tasks)
         for task, draws in zip(tasks, tqdm(finished, "simulating", len(tasks), leave=False, disable=None), strict=True):
-            found[task[0]] += draws
+            found[task.experiment] += draws
     finally:
         if pool:
             pool.shutdown(cancel_futures=True)

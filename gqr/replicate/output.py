@@ -26,7 +26,8 @@ class Replication:
 class Folder:
     def __init__(self, path: PathLike) -> None:
         self.pyplot = canvas.pyplot()  # A missing extra should show before the work, not after it.
-        self.path, self.files = as_path(path), list[Path]()
+        self.path = as_path(path)
+        self.files: list[Path] = []
         try:
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:

@@ -5,6 +5,11 @@ from typing import Any
 import pandas as pd
 
 from gqr.report.record import Fit
+from gqr.stage2.cells import Cells
+
+
+def _name_cell(cells: Cells, key: tuple[Any, ...]) -> str:
+    return ", ".join(f"{axis.words} {value}" for axis, value in zip(cells.axes, key, strict=True))
 
 
 class MaketablesPlugIn:
@@ -16,17 +21,12 @@ class MaketablesPlugIn:
         estimates = self._fit.estimates
         tidy = estimates.tidy(estimates.find(None), estimates.null_distribution.critical_value(0.95))
         names = tidy["term"]
-        if estimates.cells.group_quantiles:
-            names = (
-                names
-                + " (quantile "
-                + tidy["quantile"].astype(str)
-                + ", group quantile "
-                + tidy["group_quantile"].astype(str)
-                + ")"
-            )
-        elif len(estimates.cells.quantiles) > 1:
-            names = names + " (quantile " + tidy["quantile"].astype(str) + ")"
+        if len(estimates.cells.axes) > 1 or len(estimates.cells) > 1:
+            names = [
+                f"{term} ({_name_cell(estimates.cells, key)})"
+                for term in estimates.names
+                for key in estimates.cells.keys
+            ]
         columns = {
             "estimate": "b",
             "std_error": "se",
@@ -74,4 +74,5 @@ class MaketablesPlugIn:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["quantile"] * (len(self._fit.estimates.cells.quantiles) == 1) + ["N", "n_groups"]
+        has_one_quantile = len(self._fit.estimates.cells.quantiles) == 1
+        return ["quantile", "N", "n_groups"] if has_one_quantile else ["N", "n_groups"]

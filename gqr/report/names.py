@@ -68,6 +68,10 @@ def name_quantiles(quantiles: Iterable[Quantile]) -> dict[Quantile, str]:
     """With the same number of decimals for all."""
     quantiles = list(quantiles)
     places = max((len(f"{q:.4f}".rstrip("0")) - 2 for q in quantiles if not isinstance(q, str)), default=1)
-    return {
-        q: "Mean" if isinstance(q, str) else f"{q:.{places}f}" if round(q, 4) == q else f"{q:.6g}" for q in quantiles
-    }
+    return {quantile: _name_quantile(quantile, places) for quantile in quantiles}
+
+
+def _name_quantile(quantile: Quantile, places: int) -> str:
+    if isinstance(quantile, str):
+        return "Mean"
+    return f"{quantile:.{places}f}" if round(quantile, 4) == quantile else f"{quantile:.6g}"

@@ -9,10 +9,11 @@ from typing import Self
 from tabulate import tabulate
 
 from gqr.errors import counted, listing
+from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
-from gqr.report.tables.choices import Choices
-from gqr.report.tables.layout import Entry, lay_out
+from gqr.report.tables.layout import lay_out
 from gqr.report.tables.rendered import Table
+from gqr.report.tables.table_options import TableOptions
 from gqr.report.tables.text import WIDTH, printable
 
 
@@ -39,8 +40,9 @@ def summarise(fits: Mapping[str, Fit]) -> Summary:
     title = first.title if len(fits) == 1 else f"Grouped quantile regression: {listing(fits)}"
     facts = [(name, "\n".join(textwrap.wrap(printable(text), WIDTH - 16))) for name, text in _facts(first)]
     head = f"{title}\n{tabulate(facts, tablefmt='plain', disable_numparse=True)}"
-    choices = Choices(statistics=("group_weights", "point", "instrument_f", "j"))
-    table = Table(lay_out([Entry((name,), replace(fit, labels={})) for name, fit in fits.items()], choices), None)
+    options = TableOptions(statistics=("group_weights", "point", "instrument_f", "j"))
+    unlabelled = [NamedFit((name,), replace(fit, labels={})) for name, fit in fits.items()]
+    table = Table(lay_out(unlabelled, options), None)
     remarks = [
         *_remarks(
             "Dropped", {n: [str(loss) for sample in f.samples for loss in sample.dropped] for n, f in fits.items()}
@@ -80,5 +82,5 @@ def _facts(fit: Fit) -> Iterator[tuple[str, str]]:
 def _remarks(prefix: str, by_fit: Mapping[str, list[str]]) -> Iterator[str]:
     """Each remark once, with the methods that it concerns unless that is all of them."""
     for text in dict.fromkeys(text for texts in by_fit.values() for text in texts):
-        owners = [name for name, texts in by_fit.items() if text in texts]
-        yield f"{prefix}{'' if len(owners) == len(by_fit) else f' ({listing(owners)})'}: {text}"
+        concerned = [name for name, texts in by_fit.items() if text in texts]
+        yield f"{prefix}: {text}" if len(concerned) == len(by_fit) else f"{prefix} ({listing(concerned)}): {text}"

@@ -6,6 +6,9 @@ from typing import Any
 import pandas as pd
 
 from gqr.inference.estimates import Terms
+from gqr.report.arguments import read_labels
+from gqr.report.figures.effects import plot_effects
+from gqr.report.figures.figure_options import FigureOptions
 from gqr.report.record import Fit
 from gqr.report.summary import Summary, summarise
 from gqr.results.single import Results, mean_record
@@ -61,10 +64,10 @@ class Comparison(Mapping[str, Results]):
 
         Chen shows its most central group quantile, unless `group_quantiles` chooses others.
         """
-        from gqr.report.figures.effects import Choices, plot_effects
-
-        choices = Choices("curve", quantiles, group_quantiles, False, mean_record(mean), labels or {}, 0)
-        return plot_effects(self._records, term, choices, ax)
+        chosen = FigureOptions(
+            quantiles=quantiles, group_quantiles=group_quantiles, mean=mean_record(mean), labels=read_labels(labels)
+        )
+        return plot_effects(self._records, term, chosen, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())

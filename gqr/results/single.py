@@ -16,6 +16,9 @@ from gqr.inference.overidentification import j_test
 from gqr.inference.uniform import uniform_critical_value, uniform_test
 from gqr.inference.wald import Contrast, Test, Weights
 from gqr.inference.wild import wild_p_values
+from gqr.report.arguments import read_labels
+from gqr.report.figures.effects import plot_effects
+from gqr.report.figures.figure_options import KINDS, FigureOptions
 from gqr.report.maketables import MaketablesPlugIn
 from gqr.report.record import Fit
 from gqr.report.summary import Summary, summarise
@@ -237,10 +240,16 @@ class Results(MaketablesPlugIn):
         labels : dict
             Names for terms and the outcome.
         """
-        from gqr.report.figures.effects import Choices, plot_effects
-
-        choices = Choices(kind, quantiles, group_quantiles, uniform, mean_record(mean), labels or {}, seed)
-        return plot_effects({self._fit.name: self._fit}, term, choices, ax)
+        chosen = FigureOptions(
+            kind=options.read_choice(kind, "kind", KINDS),
+            quantiles=quantiles,
+            group_quantiles=group_quantiles,
+            uniform=options.read_flag(uniform, "uniform"),
+            mean=mean_record(mean),
+            labels=read_labels(labels),
+            seed=options.read_count(seed, "seed", 0),
+        )
+        return plot_effects({self._fit.name: self._fit}, term, chosen, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())

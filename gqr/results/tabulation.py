@@ -3,11 +3,13 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from gqr import options
 from gqr.errors import OptionError
-from gqr.report.record import Fit
-from gqr.report.tables.choices import STARS, Choices
-from gqr.report.tables.layout import Entry, lay_out
+from gqr.report.arguments import as_text, read_labels, read_text, read_texts
+from gqr.report.named_fits import NamedFit
+from gqr.report.tables.layout import lay_out
 from gqr.report.tables.rendered import Table
+from gqr.report.tables.table_options import LAYOUTS, STARS, TableOptions, read_rows, read_stars, read_statistics
 from gqr.results.comparison import Comparison
 from gqr.results.single import Results
 
@@ -65,23 +67,39 @@ def table(
     columns : int
         The most columns side by side. By default, as many as fit 100 characters or a portrait page.
     """
-    given = dict(locals())
-    entries = [Entry(path, fit) for path, fit in _flatten(fits, ())]
-    if not entries:
+    named_fits = list(_flatten(fits, ()))
+    if not named_fits:
         raise OptionError("A table needs at least one fit.")
-    choices = Choices.read(given)
-    return Table(lay_out(entries, choices), choices.columns)
+    chosen = TableOptions(
+        layout=options.read_choice(layout, "layout", LAYOUTS),
+        keep=None if keep is None else read_texts(keep, "keep"),
+        drop=read_texts(drop, "drop"),
+        order=read_texts(order, "order"),
+        labels=read_labels(labels),
+        quantiles=quantiles,
+        group_quantiles=group_quantiles,
+        show=None if show is None else options.read_choice(show, "show", ("se", "ci", "p")),
+        stars=read_stars(stars),
+        digits=None if digits is None else options.read_count(digits, "digits", 0, 15),
+        statistics=read_statistics(statistics),
+        rows=read_rows(rows),
+        notes=read_texts(notes, "notes"),
+        caption=read_text(caption, "caption"),
+        label=read_text(label, "label"),
+        columns=None if columns is None else options.read_count(columns, "columns"),
+    )
+    return Table(lay_out(named_fits, chosen), chosen.columns)
 
 
-def _flatten(fits: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Fit]]:
+def _flatten(fits: Any, path: tuple[str, ...]) -> Iterator[NamedFit]:
     if isinstance(fits, Results):
-        yield path or (fits._fit.name,), fits._fit
+        yield NamedFit(path or (fits._fit.name,), fits._fit)
         return
     if not isinstance(fits, Mapping | list | tuple) or len(path) > _DEEPEST:
         raise OptionError(f"A table takes fits, and lists or dicts of them, not a {type(fits).__name__}.")
     items = list(fits.values() if isinstance(fits, Mapping) else fits)
     if isinstance(fits, Mapping) and not isinstance(fits, Comparison):
-        names = [key if isinstance(key, str) else str(key) for key in fits]
+        names = [as_text(key) for key in fits]
     else:
         names = [item._fit.name if isinstance(item, Results) else "" for item in items]
         if len(set(names)) < len(names) or "" in names:

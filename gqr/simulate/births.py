@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,12 @@ from gqr.simulate.designs import Seed, generator, truth_of
 
 ANNUAL = ("income", "transfers", "medical", "retirement")
 IN_1960 = ("population_1960", "urban_1960", "black_1960", "farmland_1960")
-FIRST_YEAR, YEARS, COUNTIES = 1968, 10, 2400
+FIRST_YEAR = 1968
+YEARS = 10
+COUNTIES = 2400
+STATES = 48
+BASE_GRAMS = {"black": 3050, "white": 3280}
+MARRIED_SHARE = {"black": 0.55, "white": 0.93}
 BIRTHS = {"black": 2_822_091, "white": 16_038_235}
 # The planted effect at the very bottom, in grams. At the 5th percentile it is 29 for black mothers.
 PLANTED = {"black": 40.0, "white": 10.0}
@@ -32,6 +37,12 @@ class BirthTables:
     truth: Callable[..., Any]
 
 
+class _Counties(NamedTuple):
+    starts: Floats  # of the programme, in months
+    levels: Floats  # in grams, for each county and year
+    lacks_legitimacy: Floats
+
+
 def food_stamps(scale: float = DEFAULT_SCALE, *, effect: float = 1.0, seed: Seed = 0) -> BirthTables:
     """Simulated births at a share `scale` of the real study's 18.9 million, with its troubles.
 
@@ -40,15 +51,15 @@ def food_stamps(scale: float = DEFAULT_SCALE, *, effect: float = 1.0, seed: Seed
     """
     if not 0.005 <= options.read_number(scale, "scale") <= 1 or not 0 <= options.read_number(effect, "effect") <= 8:
         raise OptionError("scale runs from 0.005 to 1, and effect from 0 to 8.")
-    random, count = generator(seed), round(COUNTIES * scale)
-    state = np.arange(count) % int(np.clip(count // 25, 2, 48))
+    random = generator(seed)
+    count = round(COUNTIES * scale)
+    state = np.arange(count) % int(np.clip(count // 25, 2, STATES))
     # In months from January 1968. Two counties in five have a programme by then, and all by 1975.
     starts = np.where(random.random(count) < 0.4, random.integers(-48, -3, count), random.integers(0, 84, count))
     people = np.exp(1.3 * random.standard_normal(count))
-    shares = {
-        "black": people * np.exp(1.2 * random.standard_normal(count)) * (np.arange(count) // 2 % 3 == 0),
-        "white": people,
-    }
+    has_black_births = np.arange(count) // 2 % 3 == 0
+    black_people = np.where(has_black_births, people * np.exp(1.2 * random.standard_normal(count)), 0)
+    shares = {"black": black_people, "white": people}
     county, year = np.divmod(np.arange(count * YEARS), YEARS)
     controls = {
         name: (5 + random.standard_normal(count))[county] + 0.1 * year + 0.3 * random.standard_normal(len(year))
@@ -62,19 +73,23 @@ def food_stamps(scale: float = DEFAULT_SCALE, *, effect: float = 1.0, seed: Seed
         + 4 * controls["income"]
         + 3 * year * controls["urban_1960"]
     )
-    levels += 8 * random.standard_normal((48, YEARS))[state[county], year]
+    levels += 8 * random.standard_normal((STATES, YEARS))[state[county], year]
     effects = {
         race: (lambda quantile, size=size: effect * size * (1 - quantile) ** 6) for race, size in PLANTED.items()
     }
+    counties = _Counties(starts=starts, levels=levels, lacks_legitimacy=state % 5 == 1)
     births = [
-        _births(random, race, round(BIRTHS[race] * scale), shares[race], starts, levels, state % 5 == 1, effects[race])
-        for race in BIRTHS
+        _births(random, race, round(BIRTHS[race] * scale), shares[race], counties, effects[race]) for race in BIRTHS
     ]
     return BirthTables(
-        pd.concat(births, ignore_index=True),
-        pd.DataFrame({"county": 1001 + np.arange(count), "year": FIRST_YEAR + starts // 12, "month": 1 + starts % 12}),
-        pd.DataFrame({"county": 1001 + county, "year": FIRST_YEAR + year, "state": 1 + state[county], **controls}),
-        truth_of(effects),
+        births=pd.concat(births, ignore_index=True),
+        rollout=pd.DataFrame(
+            {"county": 1001 + np.arange(count), "year": FIRST_YEAR + starts // 12, "month": 1 + starts % 12}
+        ),
+        controls=pd.DataFrame(
+            {"county": 1001 + county, "year": FIRST_YEAR + year, "state": 1 + state[county], **controls}
+        ),
+        truth=truth_of(effects),
     )
 
 
@@ -83,26 +98,19 @@ def _births(
     race: str,
     rows: int,
     shares: Floats,
-    starts: Floats,
-    levels: Floats,
-    silent: Floats,
+    counties: _Counties,
     effect: Callable[..., Any],
 ) -> pd.DataFrame:
     county = np.repeat(np.arange(len(shares), dtype=np.int32), random.multinomial(rows, shares / shares.sum()))
-    month, male = random.integers(0, 12 * YEARS, rows, np.int16), random.random(rows) < 0.51
-    age, married = (
-        (14 + random.binomial(60, 0.17, rows) * 1.3).astype(np.int8),
-        random.random(rows) < (0.55 if race == "black" else 0.93),
-    )
+    month = random.integers(0, 12 * YEARS, rows, np.int16)
+    male = random.random(rows) < 0.51
+    age = (14 + random.binomial(60, 0.17, rows) * 1.3).astype(np.int8)
+    married = random.random(rows) < MARRIED_SHARE[race]
     rank = random.uniform(1e-3, 1 - 1e-4, rows)
-    grams = (
-        (3050 if race == "black" else 3280)
-        + levels[county * YEARS + month // 12]
-        + 115 * male
-        + 70 * married
-        - 0.9 * (age - 30.0) ** 2
-    )
-    grams += 330 * np.log(rank) - 240 * np.log1p(-rank) + effect(rank) * (month - 3 >= starts[county])
+    level = BASE_GRAMS[race] + counties.levels[county * YEARS + month // 12]
+    grams = level + 115 * male + 70 * married - 0.9 * (age - 30.0) ** 2
+    is_treated = month - 3 >= counties.starts[county]
+    grams += 330 * np.log(rank) - 240 * np.log1p(-rank) + np.where(is_treated, effect(rank), 0)
     return pd.DataFrame(
         {
             "county": 1001 + county,
@@ -112,6 +120,6 @@ def _births(
             "birth_weight": np.round(OUNCE * np.round(grams / OUNCE)).astype(np.int16),
             "male": male.astype(np.int8),
             "mother_age": age,
-            "legitimate": np.where(silent[county], np.nan, married).astype(np.float32),
+            "legitimate": np.where(counties.lacks_legitimacy[county], np.nan, married).astype(np.float32),
         }
     )

@@ -30,7 +30,9 @@ def generator(seed: Seed) -> np.random.Generator:
 
 
 def _groups(groups: int, size: int) -> tuple[int, Any]:
-    groups, size = options.read_count(groups, "groups"), options.read_count(size, "size")
+    """Their number, and each row's group."""
+    groups = options.read_count(groups, "groups")
+    size = options.read_count(size, "size")
     limits.check_memory(10.0 * groups * size, f"Simulating {groups * size:,} rows", "Ask for fewer.")
     return groups, np.repeat(np.arange(groups), size)
 
@@ -51,9 +53,12 @@ def clp_design(groups: int = 200, size: int = 200, *, treatment: str = "endogeno
     x = w, and `"no_group_effect"` removes the term in η as well.
     """
     options.read_choice(treatment, "treatment", ("endogenous", "exogenous", "no_group_effect"))
-    (groups, group), random = _groups(groups, size), generator(seed)
-    (w, noise), eta = np.exp(0.25 * random.standard_normal((2, groups))), random.random(groups)
-    z, u = np.exp(0.25 * random.standard_normal(len(group))), random.random(len(group))
+    groups, group = _groups(groups, size)
+    random = generator(seed)
+    w, noise = np.exp(0.25 * random.standard_normal((2, groups)))
+    eta = random.random(groups)
+    z = np.exp(0.25 * random.standard_normal(len(group)))
+    u = random.random(len(group))
     x = (w + eta + noise if treatment == "endogenous" else w)[group]
     y = (z + x) * np.sqrt(u) + u * (0.5 if treatment == "no_group_effect" else eta[group])
     data = pd.DataFrame({"group": group, "y": y, "z": z, "x": x, "w": w[group]})
@@ -73,10 +78,12 @@ def panel_design(groups: int = 200, size: int = 200, *, correlation: float = 0.0
 
     if abs(options.read_number(correlation, "correlation")) > 1:
         raise OptionError(f"correlation lies between -1 and 1, and {correlation} does not.")
-    (groups, group), random = _groups(groups, size), generator(seed)
+    groups, group = _groups(groups, size)
+    random = generator(seed)
     h, other = random.standard_normal((2, groups))
     u, noise = random.standard_normal((2, len(group)))
-    x, alpha = h[group] + 0.5 * u, (correlation * h + np.sqrt(1 - correlation**2) * other)[group]
+    x = h[group] + 0.5 * u
+    alpha = (correlation * h + np.sqrt(1 - correlation**2) * other)[group]
     data = pd.DataFrame({"group": group, "y": x + alpha + (1 + 0.1 * x) * noise, "x": x})
     return Simulation(data, "y ~ x", truth_of({"x": lambda quantile: 1 + 0.1 * ndtri(quantile)}))
 
@@ -91,10 +98,14 @@ def chen_design(groups: int = 200, size: int = 200, *, endogenous: bool = True, 
     from scipy.special import ndtri
 
     endogenous = options.read_flag(endogenous, "endogenous")
-    (groups, group), random = _groups(groups, size), generator(seed)
-    w, rank = random.uniform(0, 4, groups)[group], random.random(groups)
-    (z1, z2), own = random.uniform(0, 4, (2, len(group))), random.standard_normal(len(group))
-    x = w + 0.5 * endogenous * rank[group]
+    groups, group = _groups(groups, size)
+    random = generator(seed)
+    w = random.uniform(0, 4, groups)[group]
+    rank = random.random(groups)
+    z1, z2 = random.uniform(0, 4, (2, len(group)))
+    own = random.standard_normal(len(group))
+    delta = 0.5 if endogenous else 0.0
+    x = w + delta * rank[group]
     y = (z1 + z2) * own + (0.5 + x) * (own + ndtri(rank)[group])
     data = pd.DataFrame({"group": group, "y": y, "z1": z1, "z2": z2, "x": x, "w": w})
     formula = "y ~ z1 + z2 | x ~ w" if endogenous else "y ~ z1 + z2 | x"

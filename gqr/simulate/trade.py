@@ -6,15 +6,18 @@ import numpy as np
 import pandas as pd
 
 from gqr import limits, options
+from gqr.arrays import Floats
 from gqr.errors import DataError, listing
 from gqr.simulate.designs import Seed, Simulation, generator, truth_of
 
-TREATMENT, INSTRUMENT = "d_tradeusch_pw", "d_tradeotch_pw_lag"
+TREATMENT = "d_tradeusch_pw"
+INSTRUMENT = "d_tradeotch_pw_lag"
 SHARES = ("l_shind_manuf_cbp", "l_sh_popedu_c", "l_sh_popfborn", "l_sh_empl_f", "l_sh_routine33", "l_task_outsource")
 REGIONS = tuple(f"reg_{name}" for name in ("midatl", "encen", "wncen", "satl", "escen", "wscen", "mount", "pacif"))
 CONTROLS = (*SHARES, *REGIONS, "t2")
 YEARS = (1990, 2000, 2007)
-ZONES, STATES = 722, 48
+ZONES = 722
+STATES = 48
 
 
 def _effect(quantile: Any) -> Any:
@@ -24,10 +27,14 @@ def _effect(quantile: Any) -> Any:
 
 def trade_zones(*, seed: Seed = 0) -> pd.DataFrame:
     """Simulated zones over two periods, with the columns of workfile_china.dta that the study uses."""
-    random, zone, late = generator(seed), np.tile(np.arange(ZONES), 2), np.repeat([0, 1], ZONES)
-    state, people = zone % STATES, np.exp(1.5 * random.standard_normal(ZONES))
+    random = generator(seed)
+    zone = np.tile(np.arange(ZONES), 2)
+    late = np.repeat([0, 1], ZONES)
+    state = zone % STATES
+    people = np.exp(1.5 * random.standard_normal(ZONES))
     shares = {name: 20 + 5 * random.standard_normal(ZONES)[zone] + random.standard_normal(2 * ZONES) for name in SHARES}
-    abroad, demand = (1 + late) * random.gamma(2, 0.6, 2 * ZONES), random.standard_normal(2 * ZONES)
+    abroad = (1 + late) * random.gamma(2, 0.6, 2 * ZONES)
+    demand = random.standard_normal(2 * ZONES)
     exposure = np.maximum(0.7 * abroad + 0.03 * shares[SHARES[0]] + 0.5 * demand, 0)
     frame = {
         "czone": 100 * (1 + zone),
@@ -40,7 +47,7 @@ def trade_zones(*, seed: Seed = 0) -> pd.DataFrame:
         TREATMENT: exposure,
         INSTRUMENT: abroad,
         **shares,
-        **{name: 1 * (state % 9 == k) for k, name in enumerate(REGIONS)},
+        **{name: (state % 9 == region).astype(int) for region, name in enumerate(REGIONS)},
     }
     for suffix in ("", "_m", "_f"):
         frame[f"d_avg_lnwkwage{suffix}"] = 6 + _effect(0.5) * exposure + demand + 2 * random.standard_normal(2 * ZONES)
@@ -54,8 +61,35 @@ def trade_wages(zones: Any, *, rows: int = 3_000_000, seed: Seed = 0) -> Simulat
     of log wages by −1.4 + 1.2u points a decade. Demand shocks raise both imports and wages, so only the
     instrument recovers that.
     """
-    rows, random = options.read_count(rows, "rows"), generator([*options.as_list(seed), 1])
+    rows = options.read_count(rows, "rows")
+    random = generator([*options.as_list(seed), 1])
     limits.check_memory(12.0 * rows, f"Simulating {rows:,} workers", "Ask for fewer.")
+    zones = _read_zones(zones)
+    sqrt_weights = np.sqrt(zones.timepwt48.to_numpy())
+    exposure = zones[TREATMENT].to_numpy()
+    instruments = np.column_stack([np.ones(len(zones)), zones[[INSTRUMENT, *CONTROLS]]])
+    demand = exposure - instruments @ np.linalg.lstsq(instruments * sqrt_weights[:, None], exposure * sqrt_weights)[0]
+    growth = 5 + demand + random.standard_normal(len(zones))
+    exposures = _accumulated(exposure)
+    levels = _accumulated(growth)
+    masses = sqrt_weights[: len(zones) // 2] ** 2
+    sizes = 50 + np.round(rows / 3 * masses / masses.sum()).astype(int)
+    zone = np.tile(np.repeat(np.arange(len(masses)), sizes), 3)
+    year = np.repeat(np.arange(3), len(zone) // 3)
+    rank = random.uniform(1e-9, 1, len(zone))
+    wage = 6 + 0.33 * np.log(rank / (1 - rank)) + (levels[year, zone] + _effect(rank) * exposures[year, zone]) / 100
+    data = {
+        "czone": zones.czone.to_numpy(np.int64)[zone],
+        "year": np.array(YEARS)[year],
+        "log_wage": wage,
+        "sex": pd.Categorical.from_codes(random.integers(0, 2, len(zone)), ["f", "m"]),
+        "weight": random.integers(10, 40, len(zone)),
+    }
+    return Simulation(pd.DataFrame(data), "log_wage ~ 1", truth_of({TREATMENT: _effect}))
+
+
+def _read_zones(zones: Any) -> pd.DataFrame:
+    """Sorted by period, then by zone."""
     needed = ["czone", "yr", "timepwt48", TREATMENT, INSTRUMENT, *CONTROLS]
     if missing := [name for name in needed if name not in getattr(zones, "columns", ())]:
         raise DataError(f"zones must be a frame, and lacks the columns {listing(missing, 30)}.")
@@ -66,24 +100,10 @@ def trade_wages(zones: Any, *, rows: int = 3_000_000, seed: Seed = 0) -> Simulat
         or not (zones.groupby("czone").yr.agg(list).map(tuple) == YEARS[:2]).all()
     ):
         raise DataError("zones must have one complete row for each czone in yr 1990, and one in 2000.")
-    roots, exposure = np.sqrt(zones.timepwt48.to_numpy()), zones[TREATMENT].to_numpy()
-    instruments = np.column_stack([np.ones(len(zones)), zones[[INSTRUMENT, *CONTROLS]]])
-    demand = exposure - instruments @ np.linalg.lstsq(instruments * roots[:, None], exposure * roots)[0]
-    growth = 5 + demand + random.standard_normal(len(zones))
-    # What each has added up to by each year `(years, zones)`. The second period lasts 0.7 decades.
-    exposures, levels = (
-        np.cumsum(np.vstack([np.zeros(len(zones) // 2), values.reshape(2, -1) * [[1.0], [0.7]]]), axis=0)
-        for values in (exposure, growth)
-    )
-    masses = roots[: len(zones) // 2] ** 2
-    zone = np.tile(np.repeat(np.arange(len(masses)), 50 + np.round(rows / 3 * masses / masses.sum()).astype(int)), 3)
-    year, rank = np.repeat(np.arange(3), len(zone) // 3), random.uniform(1e-9, 1, len(zone))
-    wage = 6 + 0.33 * np.log(rank / (1 - rank)) + (levels[year, zone] + _effect(rank) * exposures[year, zone]) / 100
-    data = {
-        "czone": zones.czone.to_numpy(np.int64)[zone],
-        "year": np.array(YEARS)[year],
-        "log_wage": wage,
-        "sex": pd.Categorical.from_codes(random.integers(0, 2, len(zone)), ["f", "m"]),
-        "weight": random.integers(10, 40, len(zone)),
-    }
-    return Simulation(pd.DataFrame(data), "log_wage ~ 1", truth_of({TREATMENT: _effect}))
+    return zones
+
+
+def _accumulated(changes: Floats) -> Floats:
+    """What changes a decade have added up to by each year `(years, zones)`. The second period lasts 0.7 decades."""
+    by_period = changes.reshape(2, -1) * [[1.0], [0.7]]
+    return np.cumsum(np.vstack([np.zeros(by_period.shape[1]), by_period]), axis=0)

@@ -12,9 +12,10 @@ from gqr.report.names import Joined, Latex
 EXTENSIONS = (".pdf", ".png", ".svg")
 # Okabe and Ito's colours. Each series also has its own line and marker, so none depends on colour.
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_LINES = ("-", "--", "-.", ":")
+_DASHES = ("-", "--", "-.", ":")
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*", "<")
-POINTWISE, UNIFORM = "#7FB2D3", "#DCE9F2"
+POINTWISE = "#7FB2D3"
+UNIFORM = "#DCE9F2"
 MOST_PANELS = 24
 
 
@@ -29,11 +30,17 @@ def pyplot() -> Any:
 def style(series: int, points: int = 0) -> dict[str, Any]:
     return {
         "color": _COLOURS[series % len(_COLOURS)],
-        "linestyle": _LINES[series % len(_LINES)],
+        "linestyle": _DASHES[series % len(_DASHES)],
         "marker": _MARKERS[series % len(_MARKERS)],
-        "markersize": 4.5 if points < 12 else 3 if points < 40 else 0,
+        "markersize": _marker_size(points),
         "linewidth": 1.4,
     }
+
+
+def _marker_size(points: int) -> float:
+    if points < 12:
+        return 4.5
+    return 3 if points < 40 else 0
 
 
 def literal(text: str) -> str:
@@ -65,8 +72,8 @@ def finish(ax: Any, xlabel: str, ylabel: str) -> None:
 
 def shade(ax: Any, x: Any, low: Any, high: Any, label: str, outer: bool = False) -> None:
     """A band; an `outer` one is paler, and lies behind."""
-    colour, depth = (UNIFORM, 0) if outer else (POINTWISE, 1)
-    ax.fill_between(x, low, high, color=colour, linewidth=0, zorder=depth, label=label)
+    colour = UNIFORM if outer else POINTWISE
+    ax.fill_between(x, low, high, color=colour, linewidth=0, zorder=0 if outer else 1, label=label)
 
 
 def figure_of(axes: Any) -> Any:

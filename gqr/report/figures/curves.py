@@ -1,29 +1,28 @@
 """Draw estimates as curves with bands, as points over event time, or as a heat map."""
 
+import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gqr.arrays import Floats
 from gqr.report.figures.canvas import POINTWISE, literal, shade, style
-
-
-class Series(NamedTuple):
-    name: str
-    x: Floats
-    values: Floats
-    pointwise: Floats  # half the width of each interval
-    uniform: Floats | None = None
+from gqr.report.figures.series import Series
 
 
 def draw_curves(ax: Any, series: Sequence[Series], level: float) -> None:
     alone = len(series) == 1
-    for k, (name, x, values, pointwise, uniform) in enumerate(series):
-        look = style(k, len(x))
+    for position, (name, x, values, pointwise, uniform) in enumerate(series):
+        look = style(position, len(x))
         if len(x) == 1 or 3 < len(series) <= 9:  # More than three bands would hide one another.
             ax.errorbar(
-                x + 0.01 * (k - (len(series) - 1) / 2), values, pointwise, elinewidth=0.7, label=literal(name), **look
+                x + 0.01 * (position - (len(series) - 1) / 2),
+                values,
+                pointwise,
+                elinewidth=0.7,
+                label=literal(name),
+                **look,
             )
             continue
         ax.plot(x, values, label=literal(name), zorder=3, **look)
@@ -43,9 +42,9 @@ def draw_curves(ax: Any, series: Sequence[Series], level: float) -> None:
 
 def draw_events(ax: Any, series: Sequence[Series], level: float) -> None:
     step = np.diff(series[0].x).min(initial=np.ptp(series[0].x) or 1)
-    for k, (name, x, values, pointwise, uniform) in enumerate(series):
-        shifted = x + step * min(0.16, 0.6 / len(series)) * (k - (len(series) - 1) / 2)
-        look = style(k) | {"linewidth": 0.8}
+    for position, (name, x, values, pointwise, uniform) in enumerate(series):
+        shifted = x + step * min(0.16, 0.6 / len(series)) * (position - (len(series) - 1) / 2)
+        look = style(position) | {"linewidth": 0.8}
         ax.errorbar(shifted, values, pointwise, elinewidth=1.2, label=literal(name), zorder=3, **look)
         if uniform is not None:
             ax.vlines(
@@ -64,15 +63,15 @@ def draw_heat(ax: Any, values: Floats, across: Sequence[str], up: Sequence[str],
     image = ax.imshow(values.T, origin="lower", aspect="auto", cmap="cividis")
     ax.figure.colorbar(image, ax=ax, label=literal(label))
     for axis, names in ((ax.xaxis, across), (ax.yaxis, up)):
-        every = -(-len(names) // 10)
+        every = math.ceil(len(names) / 10)
         axis.set_ticks(range(0, len(names), every), names[::every])
     if len(across) <= 7 and len(up) <= 9:
         decimals = int(np.clip(2 - np.floor(np.log10(np.nanmax(np.abs(values)) or 1)) - 1, 0, 9)) + 1
-        for (k, j), value in np.ndenumerate(values):
+        for (column, row), value in np.ndenumerate(values):
             text = "unsolved" if np.isnan(value) else f"{value:,.{decimals}f}".replace("-", "−")
             ax.text(
-                k,
-                j,
+                column,
+                row,
                 text,
                 ha="center",
                 va="center",

@@ -19,7 +19,8 @@ def plot_groups(sizes: Ints, effects: Floats, quantiles: Sequence[Quantile], eff
     axes = open_axes(1 if ax is not None and np.size(ax) == 1 else 2, ax)
     if len(axes) == 2:
         _sizes(axes[0], sizes)
-    name, spread = "Group effect" if effect == INTERCEPT else f"Slope of {effect}", axes[-1]
+    name = "Group effect" if effect == INTERCEPT else f"Slope of {effect}"
+    spread = axes[-1]
     if len(quantiles) == 1:
         spread.hist(effects[:, 0], bins=30, color=POINTWISE, edgecolor="white", linewidth=0.4)
         finish(spread, name, "Groups")

@@ -1,138 +1,129 @@
-"""The rows and the note that describe a table's fits."""
+"""The rows under the estimates, which describe each fit."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gqr import options
 from gqr.errors import OptionError, counted, nearest
+from gqr.report.arguments import as_text
+from gqr.report.named_fits import NamedFit
 from gqr.report.names import join, name_effect
 from gqr.report.record import Fit
-from gqr.report.tables.choices import Choices
-from gqr.report.tables.model import Cell
+from gqr.report.tables.contents import Contents
+from gqr.report.tables.grid import Entry, Row, RowKey
 from gqr.report.tables.numbers import write
 
-_UNDER = {
-    "se": "Standard errors in parentheses",
-    "ci": "{} confidence intervals in brackets",
-    "p": "p-values in brackets",
-}
+# A larger F is written with an exponent.
+_LARGEST_F = 1e6
 
 
-def statistic_rows(
-    fits: Sequence[Fit], choices: Choices, labels: Mapping[str, str]
-) -> Iterator[tuple[str, list[Cell]]]:
-    """Each row's name and one cell for each fit."""
+class Fact(NamedTuple):
+    name: str
+    entries: list[Entry]  # one for each fit
 
-    def counts(numbers: Sequence[int]) -> Cell:
-        return Cell(" / ".join(f"{number:,}" for number in numbers), is_number=True)
+
+class Foot:
+    def __init__(self, contents: Contents) -> None:
+        rows = contents.options.rows
+        own = [Fact(as_text(name), _own_entries(name, given, contents.named_fits)) for name, given in rows.items()]
+        self.facts = [*own, *_facts(contents)]
+
+    def rows(self, fit_of_column: Sequence[int | None]) -> tuple[Row, ...]:
+        rows = []
+        for fact in self.facts:
+            entries = tuple(Entry() if fit is None else fact.entries[fit]._replace(fit=fit) for fit in fit_of_column)
+            if any(entry.text for entry in entries):
+                rows.append(Row(fact.name, entries, RowKey(term=fact.name)))
+        return tuple(rows)
+
+
+def _facts(contents: Contents) -> Iterator[Fact]:
+    fits = contents.fits
+    labels = contents.labels
+
+    def labelled(name: str | None) -> Entry:
+        return Entry(labels.get(name, name)) if name else Entry()
 
     if len({fit.specification.outcome for fit in fits}) > 1:
-        yield "Outcome", [Cell(labels.get(fit.specification.outcome, fit.specification.outcome)) for fit in fits]
-    for statistic in choices.statistics:
-        if statistic == "observations" and any(fit.specification.group for fit in fits):
-            yield "Observations", [counts(fit.row_counts if fit.specification.group else []) for fit in fits]
-        elif statistic == "groups":
-            yield "Groups", [counts(fit.group_counts) for fit in fits]
-        elif statistic == "clusters":
-            yield "Clusters", [counts(fit.estimates.cluster_counts) for fit in fits]
-        elif statistic == "fixed_effects":
-            for effect in dict.fromkeys(effect for fit in fits for effect in fit.specification.absorbed):
-                yield (
-                    join([name_effect(effect, labels), " FE"]),
-                    [Cell("Yes" if effect in fit.specification.absorbed else "No") for fit in fits],
-                )
-        elif statistic == "group_weights":
-            yield "Group weights", [Cell(labels.get(fit.group_weights or "", fit.group_weights or "")) for fit in fits]
-        elif statistic == "point" and any(fit.point for fit in fits):
-            yield "Evaluated at", [Cell(fit.point or "") for fit in fits]
-        elif statistic == "instrument_f":
-            yield from _strength_rows(fits, labels)
+        yield Fact("Outcome", [labelled(fit.specification.outcome) for fit in fits])
+    for statistic in contents.options.statistics:
+        match statistic:
+            case "observations":
+                yield Fact("Observations", [_counts(fit.row_counts if fit.specification.group else ()) for fit in fits])
+            case "groups":
+                yield Fact("Groups", [_counts(fit.group_counts) for fit in fits])
+            case "clusters":
+                yield Fact("Clusters", [_counts(fit.estimates.cluster_counts) for fit in fits])
+            case "fixed_effects":
+                yield from _fixed_effects(fits, labels)
+            case "group_weights":
+                yield Fact("Group weights", [labelled(fit.group_weights) for fit in fits])
+            case "point":
+                yield Fact("Evaluated at", [Entry(fit.point or "") for fit in fits])
+            case "instrument_f":
+                yield from _instrument_strength(fits, labels)
 
 
-def _strength_rows(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iterator[tuple[str, list[Cell]]]:
-    several = any(len(fit.strength) > 1 for fit in fits)
+def _counts(counts: Sequence[int]) -> Entry:
+    return Entry(" / ".join(f"{count:,}" for count in counts), is_number=True)
+
+
+def _yes_or_no(answer: object) -> Entry:
+    return Entry("Yes" if answer else "No")
+
+
+def _fixed_effects(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iterator[Fact]:
+    for effect in dict.fromkeys(effect for fit in fits for effect in fit.specification.absorbed):
+        name = join([name_effect(effect, labels), " FE"])
+        yield Fact(name, [_yes_or_no(effect in fit.specification.absorbed) for fit in fits])
+
+
+def _instrument_strength(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iterator[Fact]:
+    statistic = "Conditional F" if any(len(fit.strength) > 1 for fit in fits) else "Instrument F"
     terms = dict.fromkeys(strength.term for fit in fits for strength in fit.strength)
     for term in terms:
-        found = [next((s.conditional_f for s in fit.strength if s.term == term), None) for fit in fits]
-        name = "Conditional F" if several else "Instrument F"
-        cells = [
-            Cell() if f is None else Cell(write(f, 1 if f < 1e6 else None), is_number=bool(np.isfinite(f)))
-            for f in found
-        ]
-        yield name if len(terms) == 1 else join([name, ", ", labels.get(term, term)]), cells
+        name = statistic if len(terms) == 1 else join([statistic, ", ", labels.get(term, term)])
+        yield Fact(name, [_f_statistic(fit, term) for fit in fits])
 
 
-def own_rows(paths: Sequence[tuple[str, ...]], rows: Mapping[str, Any]) -> Iterator[tuple[str, list[Cell]]]:
-    for name, given in rows.items():
-        if isinstance(given, Mapping):
-            known = [*paths, *(part for path in paths for part in path)]
-            if unknown := [key for key in given if key not in known]:
-                raise OptionError(
-                    f"The row {name!r} names {unknown[0]!r}, not a fit. {nearest(unknown[0], known[len(paths) :])}"
-                )
-            values = [next((given[key] for key in (path, *reversed(path)) if key in given), None) for path in paths]
-        else:
-            values = options.as_list(given)
-            values = values * len(paths) if len(values) == 1 else values
-            if len(values) != len(paths):
-                raise OptionError(
-                    f"The row {name!r} has {counted(len(values), 'value')} for {counted(len(paths), 'fit')}."
-                )
-        yield name if isinstance(name, str) else str(name), [_own_cell(value) for value in values]
+def _f_statistic(fit: Fit, term: str) -> Entry:
+    for strength in fit.strength:
+        if strength.term == term:
+            value = strength.conditional_f
+            return Entry(write(value, 1 if value < _LARGEST_F else None), is_number=bool(np.isfinite(value)))
+    return Entry()
 
 
-def _own_cell(value: Any) -> Cell:
+def _own_entries(name: Any, given: Any, named_fits: Sequence[NamedFit]) -> list[Entry]:
+    """One for each fit, from a single value, a list, or a dict by the fits' names."""
+    paths = [named.path for named in named_fits]
+    if isinstance(given, Mapping):
+        names = [part for path in paths for part in path]
+        if unknown := [key for key in given if key not in paths and key not in names]:
+            raise OptionError(f"The row {name!r} names {unknown[0]!r}, not a fit. {nearest(unknown[0], names)}")
+        return [_own_entry(_value_for(path, given)) for path in paths]
+    values = options.as_list(given)
+    if len(values) == 1:
+        values = values * len(paths)
+    if len(values) != len(paths):
+        raise OptionError(f"The row {name!r} has {counted(len(values), 'value')} for {counted(len(paths), 'fit')}.")
+    return [_own_entry(value) for value in values]
+
+
+def _value_for(path: tuple[str, ...], given: Mapping[Any, Any]) -> Any:
+    """By a fit's whole path, or else its own name, or else its panel's."""
+    return next((given[key] for key in (path, *reversed(path)) if key in given), None)
+
+
+def _own_entry(value: Any) -> Entry:
     if value is None or isinstance(value, str):
-        return Cell(value or "")
+        return Entry(value or "")
     if isinstance(value, bool | np.bool_):
-        return Cell("Yes" if value else "No")
+        return _yes_or_no(value)
     if isinstance(value, Real) and options.is_number(value):
-        whole = isinstance(value, Integral) or 1000 <= abs(float(value)) < 1e12
-        return Cell(f"{value:,.0f}" if whole else f"{float(value):.4g}", is_number=True)
-    return Cell(str(value))
-
-
-def note(fits: Mapping[str, list[Fit]], choices: Choices, labels: Mapping[str, str]) -> str:
-    """The outcome, what stands under the estimates, the kind of standard error, and the stars."""
-    everyone = [fit for named in fits.values() for fit in named]
-    sentences = []
-    if len({fit.specification.outcome for fit in everyone}) == 1 and everyone[0].specification.group:
-        outcome = everyone[0].specification.outcome
-        sentences.append(join(["The outcome is ", labels.get(outcome, outcome), "."]))
-    kinds: dict[str, dict[str, None]] = {}
-    for name, named in fits.items():
-        for fit in named:
-            kinds.setdefault(_errors(fit, labels), {})[name] = None
-    described = [
-        text if len(kinds) == 1 else join([text, " (", join(names, ", "), ")"]) for text, names in kinds.items()
-    ]
-    levels = " or ".join(dict.fromkeys(f"{100 * fit.estimates.level:g}%" for fit in everyone))
-    lead = {"se": f"{_UNDER['se']} are ", None: "Standard errors are "}.get(
-        choices.show
-    ) or f"{_UNDER[str(choices.show)].format(levels)}; standard errors are "
-    if choices.show or choices.stars:
-        sentences.append(join([lead, join(described, "; "), "."]))
-    if choices.stars:
-        sentences.append(
-            ", ".join(f"{'*' * k}\xa0p\xa0<\xa0{level:g}" for k, level in enumerate(choices.stars, 1)) + "."
-        )
-    return join(sentences, " ")
-
-
-def _errors(fit: Fit, labels: Mapping[str, str]) -> str:
-    specification = fit.specification
-    by = [labels.get(name, name) for name in specification.cluster or specification.group]
-    clustered = (
-        join(["clustered by ", join(by, " and " if specification.cluster else " × ")])
-        if by
-        else "robust to heteroskedasticity"
-    )
-    kind = ""
-    if fit.estimates.small_sample == "jackknife":
-        kind = "jackknifed and "
-    elif fit.variance_formula:
-        kind = f"from {fit.variance_formula}, "
-    return join([kind, clustered, "" if fit.estimates.small_sample else ", with no small-sample correction"])
+        is_whole = isinstance(value, Integral) or 1000 <= abs(float(value)) < 1e12
+        return Entry(f"{value:,.0f}" if is_whole else f"{float(value):.4g}", is_number=True)
+    return Entry(str(value))

@@ -43,7 +43,8 @@ _WIDTHS = {
     **dict.fromkeys("mM%#", 0.87),
     "W": 1.03,
 }
-_OTHER, _FOREIGN = 0.76, 4.2  # The second is for a character that pdfLaTeX shows by its code.
+_OTHER_WIDTH = 0.76
+_FOREIGN_WIDTH = 4.2  # of a character that pdfLaTeX shows by its code
 
 
 def escape(text: str) -> str:
@@ -56,9 +57,12 @@ def escape(text: str) -> str:
         sign = found.group()
         if found.group("minus"):
             return "$-$"
-        if sign == "-":
-            return "-{}" if found.string[found.end() : found.end() + 1] == "-" else sign
-        return sign if sign == "'" and found.string[found.end() : found.end() + 1] != "'" else _ESCAPES.get(sign, sign)
+        is_doubled = found.string.startswith(sign, found.end())
+        if sign == "-" and is_doubled:
+            return "-{}"
+        if sign == "'" and not is_doubled:
+            return sign
+        return _ESCAPES.get(sign, sign)
 
     return _SPECIAL.sub(respell, unicodedata.normalize("NFC", printable(text)))
 
@@ -72,7 +76,7 @@ def measure(text: str) -> float:
     if isinstance(text, Latex):
         text = re.sub(r"\\[a-zA-Z]+", "o", re.sub(r"\\(text|math)\w+|[{}$^_]", "", text.source))
     bare = (c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
-    return sum(_WIDTHS.get(c, _FOREIGN if c > "\u017f" and is_foreign(c) else _OTHER) for c in bare)
+    return sum(_WIDTHS.get(c, _FOREIGN_WIDTH if c > "\u017f" and is_foreign(c) else _OTHER_WIDTH) for c in bare)
 
 
 def break_lines(text: str, width: float) -> list[str]:

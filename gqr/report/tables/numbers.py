@@ -7,18 +7,30 @@ import numpy as np
 from gqr.arrays import Floats
 
 # Beyond these, zeros are harder to count than an exponent is to read.
-MOST_DECIMALS, LARGEST = 6, 1e9
+MOST_DECIMALS = 6
+LARGEST = 1e9
+# A standard error below this share of the estimates is rounding noise, and says nothing of their precision.
+_NOISE = 1e-10
 
 
 def suitable_decimals(values: Floats, errors: Floats) -> int | None:
     """Three as a rule, and always enough for two digits of the standard errors. None asks for exponents."""
     sizes = np.abs(values[np.isfinite(values)])
-    informative = errors[errors > 1e-10 * sizes.max(initial=0)]
+    informative = errors[errors > _NOISE * sizes.max(initial=0)]
     if not sizes.any() and not len(informative):
         return 3
     power = math.floor(math.log10(informative.min() if len(informative) else sizes.max() / 10))
-    decimals = 1 - power if power < -2 else min(max(3 - power, 0), 3) - (power in (1, 2))
+    decimals = _decimals_for(power)
     return None if decimals > MOST_DECIMALS or sizes.max(initial=0) >= LARGEST else decimals
+
+
+def _decimals_for(power: int) -> int:
+    """For standard errors of about ten to this power."""
+    if power < -2:
+        return 1 - power
+    if power <= 0:
+        return 3
+    return 1 if power == 1 else 0
 
 
 def write(value: float, decimals: int | None) -> str:

@@ -8,34 +8,36 @@ import pandas as pd
 from gqr import options
 from gqr.errors import OptionError
 from gqr.io.paths import PathLike, as_path, write_text
-from gqr.report.tables import latex, markup, text
-from gqr.report.tables.choices import read_text
-from gqr.report.tables.model import Grid
+from gqr.report.arguments import read_text
+from gqr.report.tables import flat, latex, markdown, text, web
+from gqr.report.tables.grid import Grid
 
 EXTENSIONS = (".tex", ".txt", ".md", ".html", ".csv")
+_LATEX_OPTIONS = ("environment", "caption", "label", "longtable")
 
 
 class Table:
     """What `gqr.table` returns. It prints as text, and shows as HTML in a notebook."""
 
     def __init__(self, grid: Grid, columns: int | None) -> None:
-        self._grid, self._columns = grid, columns
+        self._grid = grid
+        self._columns = columns
 
     def to_text(self) -> str:
         return text.to_text(self._grid, self._columns)
 
     def to_markdown(self) -> str:
-        return markup.to_markdown(self._grid, self._columns)
+        return markdown.to_markdown(self._grid, self._columns)
 
     def to_html(self) -> str:
-        return markup.to_html(self._grid, self._columns)
+        return web.to_html(self._grid, self._columns)
 
     def to_csv(self) -> str:
-        return markup.to_csv(self._grid)
+        return flat.to_csv(self._grid)
 
     def to_frame(self) -> pd.DataFrame:
-        """The cells as they are shown, as text. For numbers, use a fit's `tidy()`."""
-        return markup.to_frame(self._grid)
+        """The entries as they are shown, as text. For numbers, use a fit's `tidy()`."""
+        return flat.to_frame(self._grid)
 
     def to_latex(
         self,
@@ -65,9 +67,8 @@ class Table:
         extension = as_path(path).suffix.lower()
         if extension not in EXTENSIONS:
             raise OptionError(f"A table's file ends in one of {', '.join(EXTENSIONS)}, and {path} does not.")
-        if unknown := set(latex_options) - (
-            {"environment", "caption", "label", "longtable"} if extension == ".tex" else set()
-        ):
+        allowed = _LATEX_OPTIONS if extension == ".tex" else ()
+        if unknown := set(latex_options).difference(allowed):
             raise OptionError(f"A {extension} file takes no option {min(unknown)}=.")
         writers = {
             ".tex": lambda: self.to_latex(**latex_options),

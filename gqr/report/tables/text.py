@@ -6,13 +6,17 @@ import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
+from typing import NamedTuple
 
-from gqr.report.tables.model import Cell, Grid, Row, around_point, spans, widen
+from gqr.report.tables.grid import Grid, Row, Span, widen
 
 WIDTH = 100
 GAP = 3
 # Longer text breaks into lines.
-STUB, CELL = 30, 16
+STUB_WIDTH = 30
+ENTRY_WIDTH = 16
+# Titles and notes may run past a table that is narrower than this.
+NARROWEST_PROSE = 60
 
 
 def printable(text: str) -> str:
@@ -21,7 +25,10 @@ def printable(text: str) -> str:
 
 
 def _length(text: str) -> int:
-    return sum((unicodedata.east_asian_width(c) in "WF") + (not unicodedata.combining(c)) for c in text)
+    """In a terminal, where an East Asian character takes two places and an accent none."""
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    accents = sum(unicodedata.combining(character) > 0 for character in text)
+    return len(text) + wide - accents
 
 
 def _wrap(text: str, width: int) -> list[str]:
@@ -34,90 +41,96 @@ def _centre(text: str, width: int) -> str:
     return " " * (spare // 2) + text + " " * (spare - spare // 2)
 
 
-Line = tuple[str, list[tuple[str, int]]]  # a stub, and (text, span) across
+class _Line(NamedTuple):
+    """One line of a row, which takes several if its texts are long."""
+
+    stub: str
+    texts: Sequence[str]  # one for each span
+    spans: Sequence[Span]
 
 
-def _lines(stub: list[str], cells: Sequence[tuple[list[str], int]]) -> list[Line]:
-    rows = zip_longest(stub, *(texts for texts, _ in cells), fillvalue="")
-    return [(first, [(text, span) for text, (_, span) in zip(rest, cells, strict=True)]) for first, *rest in rows]
+def _side_by_side(stub: list[str], wrapped: Sequence[list[str]], spans: Sequence[Span]) -> list[_Line]:
+    return [_Line(first, rest, spans) for first, *rest in zip_longest(stub, *wrapped, fillvalue="")]
 
 
 class _Block:
+    """Columns that stand side by side."""
+
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.count = grid, len(grid.heads)
-        self.sides = [[0, 0] for _ in grid.heads]
-        for row in (row for panel in grid.panels for row in panel.body):
-            for side, cell in zip(self.sides, row.cells, strict=False):
-                if cell.aligned:
-                    left, right = around_point(cell)
-                    side[:] = max(side[0], len(left)), max(side[1], len(right + cell.stars))
-        heads = list(grid.head_rows())
-        self.heads = [self._head(line, line is heads[-1]) for line in heads]
-        lines = [line for head in self.heads for line in head]
-        lines += [
-            line for panel in grid.panels for row in (*panel.body, *panel.foot) if row.cells for line in self._row(row)
-        ]
-        self.stub, widths = max(_length(stub) for stub, _ in lines), [0.0] * self.count
-        for wide in (False, True):
-            for _, cells in lines:
-                start = 0
-                for text, span in cells:
-                    if (span > 1) == wide:
-                        widen(widths, start, span, _length(text), GAP)
-                    start += span
-        self.widths = [math.ceil(width) for width in widths]
-        self.width = self.stub + sum(self.widths) + GAP * self.count
+        self._grid = grid
+        self._sides = grid.characters_around_points()
+        *upper, last = grid.head_rows()
+        self._heads = [*(self._head("", spans) for spans in upper), self._head(grid.corner, last)]
+        lines = [line for head in self._heads for line in head]
+        lines += [line for panel in grid.panels for row in panel.rows if row.entries for line in self._row(row)]
+        self._stub_width = max(_length(line.stub) for line in lines)
+        self._widths = _column_widths(lines, grid.column_count)
+        self.width = self._stub_width + sum(self._widths) + GAP * grid.column_count
 
-    def _head(self, line: list[tuple[str, int]], last: bool) -> list[Line]:
-        texts = [_wrap(text, CELL * span) for text, span in line]
-        depth = max(map(len, texts))
-        cells = [([""] * (depth - len(parts)) + parts, span) for parts, (_, span) in zip(texts, line, strict=True)]
-        return _lines([""] * (depth - 1) + [self.grid.corner if last else ""], cells)
+    def _head(self, corner: str, spans: list[Span]) -> list[_Line]:
+        wrapped = [_wrap(span.entry.text, ENTRY_WIDTH * span.size) for span in spans]
+        depth = max(map(len, wrapped))
 
-    def _cell(self, cell: Cell, column: int, span: int) -> list[str]:
-        if not cell.aligned:
-            return [cell.text + cell.stars] if cell.is_number else _wrap(cell.text, CELL * span)
-        left, right = around_point(cell)
-        return [left.rjust(self.sides[column][0]) + (right + cell.stars).ljust(self.sides[column][1])]
+        def lowered(lines: list[str]) -> list[str]:
+            return [""] * (depth - len(lines)) + lines
 
-    def _row(self, row: Row) -> list[Line]:
-        cells, column = [], 0
-        for cell, span in spans(row.cells):
-            cells.append((self._cell(cell, column, span), span))
-            column += span
-        return _lines(["  " * row.indented + part for part in _wrap(row.stub, STUB)], cells)
+        return _side_by_side(lowered([corner]), [lowered(lines) for lines in wrapped], spans)
 
-    def _write(self, line: Line, rule: bool = False) -> str:
-        stub, cells = line
-        parts, start = [stub + " " * (self.stub - _length(stub))], 0
-        for text, span in cells:
-            width = sum(self.widths[start : start + span]) + GAP * (span - 1)
-            parts.append("-" * width if rule and text else _centre(text, width))
-            start += span
+    def _entry(self, span: Span) -> list[str]:
+        entry = span.entry
+        if not entry.aligned:
+            return [entry.starred] if entry.is_number else _wrap(entry.text, ENTRY_WIDTH * span.size)
+        left, right = entry.around_point()
+        left_width, right_width = self._sides[span.start]
+        return [left.rjust(left_width) + (right + entry.stars).ljust(right_width)]
+
+    def _row(self, row: Row) -> list[_Line]:
+        indent = "  " if row.indented else ""
+        stub = [indent + line for line in _wrap(row.stub, STUB_WIDTH)]
+        spans = row.spans()
+        return _side_by_side(stub, [self._entry(span) for span in spans], spans)
+
+    def _write(self, line: _Line, as_rules: bool = False) -> str:
+        parts = [line.stub + " " * (self._stub_width - _length(line.stub))]
+        for text, span in zip(line.texts, line.spans, strict=True):
+            width = sum(self._widths[span.start : span.stop]) + GAP * (span.size - 1)
+            parts.append("-" * width if as_rules and text else _centre(text, width))
         return (" " * GAP).join(parts).rstrip()
 
-    def write(self, width: int) -> Iterator[str]:
-        for head in self.heads:
+    def lines(self, width: int) -> Iterator[str]:
+        for head in self._heads:
             yield from map(self._write, head)
-            if head is not self.heads[-1]:
-                yield self._write(head[-1], rule=True)
-        for panel in self.grid.panels:
+            if head is not self._heads[-1]:
+                yield self._write(head[-1], as_rules=True)
+        for panel in self._grid.panels:
             yield "-" * width
             if panel.title:
-                yield from _wrap(panel.title, max(width, 60))
-            for row in panel.body:
-                yield from map(self._write, self._row(row)) if row.cells else _wrap(row.stub, max(width, 60))
-            if panel.foot:
-                yield "-" * width
-            yield from (self._write(line) for row in panel.foot for line in self._row(row))
+                yield from _prose(panel.title, width)
+            for position, row in enumerate(panel.rows):
+                if position == len(panel.body):
+                    yield "-" * width
+                yield from map(self._write, self._row(row)) if row.entries else _prose(row.stub, width)
+
+
+def _column_widths(lines: Sequence[_Line], column_count: int) -> list[int]:
+    widths = [0.0] * column_count
+    texts = [pair for line in lines for pair in zip(line.texts, line.spans, strict=True)]
+    # Single columns first, so that a span takes only what they leave it short of.
+    for text, span in sorted(texts, key=lambda pair: pair[1].size > 1):
+        widen(widths, span, _length(text), GAP)
+    return [math.ceil(width) for width in widths]
+
+
+def _prose(text: str, width: int) -> list[str]:
+    return _wrap(text, max(width, NARROWEST_PROSE))
 
 
 def to_text(grid: Grid, columns: int | None) -> str:
-    parts = grid.blocks(columns, lambda parts: all(_Block(part).width <= WIDTH for part in parts))
-    blocks = [_Block(part) for part in parts]
+    grids = grid.blocks(columns, lambda grids: all(_Block(one).width <= WIDTH for one in grids))
+    blocks = [_Block(one) for one in grids]
     width = max(block.width for block in blocks)
-    lines = _wrap(grid.caption, max(width, 60)) if grid.caption else []
+    lines = _prose(grid.caption, width) if grid.caption else []
     for block in blocks:
-        lines += ["=" * width, *block.write(width)]
-    notes = [line.replace("\xa0", " ") for note in grid.notes for line in _wrap(note, max(width, 60))]
+        lines += ["=" * width, *block.lines(width)]
+    notes = [line.replace("\xa0", " ") for note in grid.notes for line in _prose(note, width)]
     return "\n".join([*lines, "=" * width, *notes])

@@ -1,4 +1,4 @@
-"""Show simulated cells beside the published ones."""
+"""Show what `agreement.compare` found: as tables, a figure and a summary."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +8,7 @@ import pandas as pd
 from tabulate import tabulate
 
 from gqr.report.figures.canvas import POINTWISE, finish
-from gqr.report.tables.model import Cell, Grid, Panel, Row
+from gqr.report.tables.grid import Entry, Grid, Panel, Row
 from gqr.report.tables.numbers import write
 from gqr.report.tables.rendered import Table
 
@@ -34,34 +34,45 @@ def _stub(estimator: str, statistic: str) -> str:
     return f"{'Chen' if estimator.startswith('Chen') else estimator} {STATISTICS[statistic]}"
 
 
-def _row(line: pd.DataFrame) -> Row:
-    first = line.iloc[0]
-    numbers = [
-        (value, decimals)
-        for cell in line.itertuples()
-        for value, decimals in ((cell.simulated, 3), (cell.published, 3), (cell.difference, 1))
-    ]
-    cells = (Cell() if np.isnan(value) else Cell(write(value, decimals), True, True) for value, decimals in numbers)
-    return Row(_stub(first.estimator, first.statistic) + " †" * bool(first.remark), tuple(cells), indented=True)
+def _entry(value: float, decimals: int) -> Entry:
+    return Entry() if np.isnan(value) else Entry(write(value, decimals), is_number=True, aligned=True)
 
 
-def table(cells: pd.DataFrame, draws: int) -> Table:
-    places = cells[["quantile", "group_quantile"]].drop_duplicates().to_numpy()
+def _row(compared: pd.DataFrame) -> Row:
+    entries = []
+    for cell in compared.itertuples():
+        entries += [_entry(cell.simulated, 3), _entry(cell.published, 3), _entry(cell.difference, 1)]
+    first = compared.iloc[0]
+    stub = _stub(first.estimator, first.statistic)
+    return Row(f"{stub} †" if first.remark else stub, tuple(entries), indented=True)
+
+
+def _panel(design: str, compared: pd.DataFrame) -> Panel:
+    rows = []
+    for (groups, size), block in compared.groupby(["groups", "size"], sort=False):
+        rows.append(Row(f"{groups} groups of {size}"))
+        rows += [_row(own) for _, own in block.groupby(["estimator", "statistic"], sort=False)]
+    return Panel(title=DESIGNS[design], body=tuple(rows))
+
+
+def table(compared: pd.DataFrame, draws: int) -> Table:
+    places = compared[["quantile", "group_quantile"]].drop_duplicates().to_numpy()
     names = [f"Quantile {u:g}" if np.isnan(tau) else f"u = {u:g}, τ = {tau:g}" for u, tau in places]
-    panels = []
-    for design, own in cells.groupby("design", sort=False):
-        rows = []
-        for (groups, size), block in own.groupby(["groups", "size"], sort=False):
-            rows += [
-                Row(f"{groups} groups of {size}", ()),
-                *(_row(line) for _, line in block.groupby(["estimator", "statistic"], sort=False)),
-            ]
-        panels.append(Panel(DESIGNS[design], tuple(rows), ()))
-    name = cells.table.iloc[0]
+    grid = Grid(
+        heads=tuple((name, column) for name in names for column in ("gqr", "Paper", "Diff.")),
+        panels=tuple(_panel(design, own) for design, own in compared.groupby("design", sort=False)),
+        notes=tuple(_notes(compared, draws)),
+        caption=_title(compared.table.iloc[0]),
+    )
+    return Table(grid, columns=9)
+
+
+def _notes(compared: pd.DataFrame, draws: int) -> list[str]:
+    name = compared.table.iloc[0]
     notes = [
         f"Simulated data, {draws:,} draws. Diff. is gqr less the paper, beyond the printed rounding, "
         "in Monte Carlo standard errors of both.",
-        *(f"† Not counted. {remark}" for remark in cells.remark.unique() if remark),
+        *(f"† Not counted. {remark}" for remark in compared.remark.unique() if remark),
     ]
     if name in ("md_2", "md_4"):
         where = "all columns use" if name == "md_2" else "Pooled uses"
@@ -70,14 +81,13 @@ def table(cells: pd.DataFrame, draws: int) -> Table:
         notes.append(
             "gqr weights J by GMM's first step. With few, small groups that rejects less often than the paper."
         )
-    if unsolved := int(cells.unsolved.max()):
+    if unsolved := int(compared.unsolved.max()):
         notes.append(f"Up to {unsolved} draws of a cell were not solved, and are left out of it.")
-    heads = tuple((name, column) for name in names for column in ("gqr", "Paper", "Diff."))
-    return Table(Grid("", heads, tuple(panels), tuple(notes), _title(name)), 9)
+    return notes
 
 
-def figure(cells: pd.DataFrame, pyplot: Any) -> Any:
-    papers = cells[cells.counted].groupby("paper", sort=False)
+def figure(compared: pd.DataFrame, pyplot: Any) -> Any:
+    papers = compared[compared.counted].groupby("paper", sort=False)
     _, axes = pyplot.subplots(
         1, len(papers), figsize=(1.5 + 2.8 * len(papers), 3.2), layout="constrained", squeeze=False, sharey=True
     )
@@ -88,30 +98,37 @@ def figure(cells: pd.DataFrame, pyplot: Any) -> Any:
         )
         ax.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=1)
         ax.set_title(f"{AUTHORS[paper]}: {len(own)} cells", fontsize="medium")
-        finish(ax, "Difference in Monte Carlo errors", "Density" * (ax is axes[0, 0]))
+        finish(ax, "Difference in Monte Carlo errors", "Density" if ax is axes[0, 0] else "")
     return axes
 
 
-def summary(cells: pd.DataFrame, draws: Mapping[str, int]) -> str:
+def summary(compared: pd.DataFrame, draws: Mapping[str, int]) -> str:
     def share(own: pd.DataFrame) -> str:
         close = own.difference.abs() <= WITHIN
         return f"{close.sum()} of {len(own)} ({close.mean():.1%})" if len(own) else ""
 
-    cells, rows = cells[cells.published.notna()], []
-    for paper, whole in cells.groupby("paper", sort=False):
+    compared = compared[compared.published.notna()]
+    rows = []
+    for paper, whole in compared.groupby("paper", sort=False):
         parts = [(_title(name), own) for name, own in whole.groupby("table", sort=False)]
-        for title, own in parts + [(f"{AUTHORS[paper]}, all", whole)] * (paper == "md"):
+        if paper == "md":
+            parts.append((f"{AUTHORS[paper]}, all", whole))
+        for title, own in parts:
             rows.append([title, f"{draws[paper]:,}", share(own[own.counted]), share(own[~own.counted])])
     lines = [
         "Simulated data. Cells within three Monte Carlo standard errors of the published value:",
         "",
         tabulate(rows, ["", "Draws", "Counted", "Marked, not counted"], disable_numparse=True),
     ]
-    largest = cells[
-        (cells.paper == "chen") & (cells.design == "endogenous") & (cells.groups == 200) & (cells["size"] == 200)
+    largest = compared[
+        (compared.paper == "chen")
+        & (compared.design == "endogenous")
+        & (compared.groups == 200)
+        & (compared["size"] == 200)
     ]
     if len(largest):
-        biases, spreads = (largest[largest.statistic == name] for name in ("bias", "sd"))
+        biases = largest[largest.statistic == "bias"]
+        spreads = largest[largest.statistic == "sd"]
         lines += [
             "",
             f"In Chen's Tables II-IV at (200, 200), the largest bias is {biases.simulated.abs().max():.3f}, and "

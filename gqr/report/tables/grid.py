@@ -1,0 +1,156 @@
+"""A table before it takes any format."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import NamedTuple
+
+# No page or screen holds more columns side by side.
+MOST_COLUMNS = 20
+
+
+class Entry(NamedTuple):
+    """What stands in one row and one column."""
+
+    text: str = ""
+    is_number: bool = False  # made by gqr, so it needs no escaping and gets a true minus sign
+    aligned: bool = False  # on its decimal point; otherwise centred
+    stars: str = ""
+    fit: int | None = None  # neighbours that describe the same fit merge into one
+
+    @property
+    def starred(self) -> str:
+        return self.text + self.stars
+
+    def around_point(self) -> tuple[str, str]:
+        """An aligned number before its decimal point, and from it on."""
+        cut = self.text.find(".") if "." in self.text else len(self.text.rstrip(")]"))
+        return self.text[:cut], self.text[cut:]
+
+
+class Span(NamedTuple):
+    """An entry that stands over one column or several."""
+
+    entry: Entry
+    start: int
+    size: int  # in columns
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.size
+
+
+class RowKey(NamedTuple):
+    """What tells a row from the others in a flat format."""
+
+    term: str = ""
+    quantile: str = ""
+    statistic: str = ""
+
+
+class Row(NamedTuple):
+    stub: str  # the text at its left
+    entries: tuple[Entry, ...] = ()  # empty for a heading
+    key: RowKey = RowKey()
+    indented: bool = False
+    attached: bool = False  # it stays on the page of the row before
+
+    def spans(self) -> list[Span]:
+        spans: list[Span] = []
+        for column, entry in enumerate(self.entries):
+            if spans and entry.fit is not None and entry.fit == spans[-1].entry.fit:
+                spans[-1] = spans[-1]._replace(size=spans[-1].size + 1)
+            else:
+                spans.append(Span(entry, column, 1))
+        return spans
+
+    def take(self, columns: range) -> "Row":
+        return self._replace(entries=self.entries[columns.start : columns.stop])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Panel:
+    title: str
+    body: tuple[Row, ...]
+    foot: tuple[Row, ...] = ()
+
+    @property
+    def rows(self) -> tuple[Row, ...]:
+        return self.body + self.foot
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid:
+    corner: str = ""  # the head of the stubs
+    heads: tuple[tuple[str, ...], ...]  # for each column, its headings from the top; all equally deep
+    panels: tuple[Panel, ...]
+    notes: tuple[str, ...] = ()
+    caption: str | None = None
+    label: str | None = None
+
+    @property
+    def column_count(self) -> int:
+        return len(self.heads)
+
+    @property
+    def flat_heads(self) -> list[str]:
+        """One text for each column, for formats that have one row of headings."""
+        return [" ".join(filter(None, head)) for head in self.heads]
+
+    def head_rows(self) -> list[list[Span]]:
+        """The rows of headings, from the top. Above the last, neighbours with the same headings merge."""
+        levels = range(len(self.heads[0]) - 1)
+        upper = [list(self._merged_heads(level)) for level in levels if any(head[level] for head in self.heads)]
+        return [*upper, [Span(Entry(head[-1]), column, 1) for column, head in enumerate(self.heads)]]
+
+    def _merged_heads(self, level: int) -> Iterator[Span]:
+        start = 0
+        for headings, run in groupby(head[: level + 1] for head in self.heads):
+            count = len(list(run))
+            yield Span(Entry(headings[level]), start, count)
+            start += count
+
+    def characters_around_points(self) -> list[tuple[int, int]]:
+        """For each column, the most characters that an aligned number has before its point, and from it on."""
+        sides = [(0, 0)] * self.column_count
+        for row in (row for panel in self.panels for row in panel.rows):
+            for column, entry in enumerate(row.entries):
+                if entry.aligned:
+                    left, right = entry.around_point()
+                    most_left, most_right = sides[column]
+                    sides[column] = max(most_left, len(left)), max(most_right, len(right + entry.stars))
+        return sides
+
+    def take(self, columns: range) -> "Grid":
+        """Some columns. A row of the foot that has one entry for all columns waits for the last of them."""
+        is_last = columns.stop >= self.column_count
+        panels = []
+        for panel in self.panels:
+            body = tuple(row.take(columns) for row in panel.body)
+            foot = tuple(row.take(columns) for row in panel.foot if is_last or not _is_of_one_fit(row))
+            panels.append(replace(panel, body=body, foot=foot))
+        return replace(self, heads=self.heads[columns.start : columns.stop], panels=tuple(panels))
+
+    def blocks(self, most: int | None, is_narrow_enough: Callable[[list["Grid"]], bool]) -> list["Grid"]:
+        """The fewest blocks of nearly equal width that are narrow enough, or that have at most `most` columns."""
+        count = self.column_count
+        widths = {math.ceil(count / block_count) for block_count in range(1, count + 1)}
+        for width in sorted(widths, reverse=True):
+            if width > (most or MOST_COLUMNS):
+                continue
+            blocks = [self.take(range(start, start + width)) for start in range(0, count, width)]
+            if most or is_narrow_enough(blocks):
+                break
+        return blocks
+
+
+def _is_of_one_fit(row: Row) -> bool:
+    return row.entries[0].fit is not None and row.entries[0].fit == row.entries[-1].fit
+
+
+def widen(widths: list[float], span: Span, needed: float, gap: float) -> None:
+    """Share out among a span's columns the width that it still needs."""
+    lacking = needed - sum(widths[span.start : span.stop]) - gap * (span.size - 1)
+    for column in range(span.start, span.stop):
+        widths[column] += max(lacking, 0) / span.size
