@@ -32,6 +32,7 @@ from gqr.report.tables.rendered import Table
 from gqr.results.comparison import Comparison
 from gqr.results.derived import difference
 from gqr.results.group_fits import FirstStage
+from gqr.results.plotting import plot
 from gqr.results.single import Results
 from gqr.results.tabulation import table
 
@@ -65,6 +66,7 @@ __all__ = [
     "difference",
     "first_stage",
     "md",
+    "plot",
     "read",
     "replicate",
     "second_stage",

@@ -88,7 +88,7 @@ def test_files_go_by_extension_and_warnings_to_stderr(path, tmp_path, capsys):
         (["--quantiles", "10,50"], "fractions"),
         (["--quantiles", "low"], "'low'"),
         (["--method", "clp", "--model", "within"], "--model is for --method md"),
-        (["--out", "t.docx"], ".tex"),
+        (["--out", "t.odt"], ".tex"),
         (["--out", "{path}"], "overwrite the data"),
         (["--at", "40"], "age=40"),
     ],
@@ -111,3 +111,37 @@ def test_bad_input_exits_with_one_short_message(path, flags, message, capsys):
 def test_it_runs_as_a_program(words, code, start):
     done = subprocess.run([sys.executable, "-m", "gqr", *words], capture_output=True, text=True, check=False)
     assert (done.returncode, (done.stdout + done.stderr).startswith(start)) == (code, True)
+
+
+def test_by_sets_subsamples_side_by_side(people, path, tmp_path, capsys):
+    flags = ["--group", "g", "--by", "female", "--keep", "d", "--small-sample", "jackknife"]
+    outputs = ["--out", str(tmp_path / "t.csv"), "--out", str(tmp_path / "f.png")]
+    assert main(["fit", "y ~ x | c + d", path, "--method", "md", *flags, *outputs]) == 0
+    fits = {
+        f"female = {sex}": gqr.md("y ~ x | c + d", rows, group="g", small_sample="jackknife")
+        for sex, rows in people.groupby("female")
+    }
+    assert (tmp_path / "t.csv").read_bytes().decode() == gqr.table(fits, keep="d").to_csv()
+    out = capsys.readouterr().out
+    assert "Intercept" not in out
+    assert all(f"({fit.std_errors.loc['d', 0.5]:.3f})" in out for fit in fits.values())
+
+
+def test_by_gives_each_method_a_panel(path, tmp_path):
+    flags = ["--group", "g", "--by", "female", "--quantiles", "0.5", "--out", str(tmp_path / "t.txt")]
+    assert main(["fit", "y ~ 1 | d", path, *flags]) == 0
+    assert re.findall("Panel .: (.*)", (tmp_path / "t.txt").read_text()) == ["CLP", "MD", "Chen"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--by", "x"], "1 to 20 values"),
+        (["--by", "femal"], "Did you mean"),
+        (["--by", "year", "--cluster", "year"], "For year = 2000"),
+        (["--keep", "d,cc"], "'cc'"),
+    ],
+)
+def test_a_bad_by_or_keep_says_why(path, flags, message, capsys):
+    assert main(["fit", "y ~ x | c + d", path, "--group", "g", "--method", "md", *flags]) == 1
+    assert message in capsys.readouterr().err

@@ -58,13 +58,18 @@ def _add_fit(command: ArgumentParser) -> None:
     command.add_argument("--effect", metavar="TERM", help="for clp and chen: a micro term, to explain its slope")
     several("--group-quantiles", "Q", "for chen; default: 0.25,0.5,0.75")
     command.add_argument("--min-df", type=int, metavar="N", help="drop groups with fewer residual degrees of freedom")
+    command.add_argument(
+        "--small-sample", type=str.lower, choices=list(fit.SMALL_SAMPLE), help="the errors' correction; default: true"
+    )
+    command.add_argument("--by", metavar="COLUMN", help="fit each of its values apart, and show them side by side")
+    several("--keep", "TERM", "the terms to show; * stands for any text")
     command.add_argument("--threads", type=int, metavar="N", help="default: all cores")
     command.add_argument(
         "--out",
         action="append",
         default=[],
         metavar="FILE",
-        help="a table (.tex .txt .md .html .csv) or a figure (.pdf .png .svg); may be repeated",
+        help="a table (.tex .txt .md .html .csv .docx .xlsx) or a figure (.pdf .png .svg); may be repeated",
     )
     _add_reading(command)
 

@@ -3,19 +3,25 @@
 import os
 import re
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import gqr
+from gqr.cli.subsamples import fit_subsamples
 from gqr.errors import FileError, GqrError, OptionError
 from gqr.estimators.methods import methods_with
 from gqr.io.files import open_file
 from gqr.io.paths import as_path
 from gqr.io.read_options import read_options
 from gqr.report.figures import canvas
+from gqr.report.record import Fit
+from gqr.report.summary import summarise
 from gqr.report.tables.rendered import EXTENSIONS
 
 # As messages name them, such as sep= or decimal=",".
 _READING_ARGUMENT = re.compile(r"""(?<![\w'"])(sep|decimal|encoding|sheet|member|labels)=(?:("[.,]")|(?=[\s.,:]))""")
+_COMMA_BETWEEN_TERMS = re.compile(r",(?![^()\[\]]*[)\]])")
+SMALL_SAMPLE = {"true": True, "false": False, "jackknife": "jackknife"}
 
 
 def run(arguments: Namespace) -> None:
@@ -48,6 +54,7 @@ def _fit(arguments: Namespace) -> None:
         "cluster": _columns(arguments.cluster, source.names),
         "quantiles": _quantiles(arguments.quantiles),
         "group_quantiles": _quantiles(arguments.group_quantiles),
+        "small_sample": SMALL_SAMPLE.get(arguments.small_sample),
         "at": _point(arguments.at),
         **{
             name: getattr(arguments, name)
@@ -61,15 +68,48 @@ def _fit(arguments: Namespace) -> None:
             raise OptionError(
                 f"--{name.replace('_', '-')} is for --method {' or '.join(owners)}, not {arguments.method}."
             )
-    fit = getattr(gqr, "compare" if arguments.method == "all" else arguments.method)(arguments.formula, source, **given)
+    estimator = getattr(gqr, "compare" if arguments.method == "all" else arguments.method)
+    fit_to = partial(estimator, arguments.formula, **given)
+    fits = fit_to(source) if arguments.by is None else _side_by_side(fit_subsamples(source, arguments.by, fit_to))
+    keep = _terms(arguments.keep)
+    summaries = [summarise(records, keep) for records in _records(fits)]
     try:
-        print(fit)
+        print(*summaries, sep="\n\n")
     finally:  # The files are wanted even if nobody reads the output.
         for path in arguments.out:
             if as_path(path).suffix.lower() in EXTENSIONS:
-                gqr.table(fit).save(path)
+                gqr.table(fits, keep=keep).save(path)
             else:
-                canvas.save_figure(fit.plot(), path)
+                canvas.save_figure(gqr.plot(fits, keep), path)
+
+
+def _side_by_side(subsamples: dict[str, Any]) -> Any:
+    """With several methods, each is a panel."""
+    first = next(iter(subsamples.values()))
+    if isinstance(first, gqr.Results):
+        return gqr.Comparison(subsamples)
+    return {
+        results._fit.name: gqr.Comparison({name: fits[method] for name, fits in subsamples.items()})
+        for method, results in first.items()
+    }
+
+
+def _records(fits: Any) -> list[dict[str, Fit]]:
+    """The fits of each summary."""
+    if isinstance(fits, gqr.Results):
+        return [{fits._fit.name: fits._fit}]
+    if isinstance(fits, gqr.Comparison):
+        return [fits._records]
+    return [
+        {f"{method}, {name}": fit for name, fit in comparison._records.items()} for method, comparison in fits.items()
+    ]
+
+
+def _terms(words: list[str] | None) -> tuple[str, ...] | None:
+    """Split at commas, except those within a term's own brackets."""
+    if words is None:
+        return None
+    return tuple(term.strip() for word in words for term in _COMMA_BETWEEN_TERMS.split(word) if term.strip())
 
 
 def _check_output(path: str, data: str) -> None:

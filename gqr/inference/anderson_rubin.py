@@ -58,7 +58,9 @@ def anderson_rubin(solution: Solution, estimates: Estimates, term: Column, value
         rows += [(term.name, quantile, _shape(intervals), *ends, *test) for ends in intervals or [(np.nan, np.nan)]]
     if any(moments.was_repaired for moments in all_moments):
         warn(InferenceWarning("The two-way covariance was not positive semi-definite, and has been repaired."))
-    return pd.DataFrame(rows, columns=["term", "quantile", "shape", "conf_low", "conf_high", "statistic", "p_value"])
+    frame = pd.DataFrame(rows, columns=["term", "quantile", "shape", "conf_low", "conf_high", "statistic", "p_value"])
+    frame.attrs["level"] = level
+    return frame
 
 
 def _check(stage: LinearStage, term: Column) -> None:

@@ -41,13 +41,13 @@ def name_term(term: Column, labels: Mapping[str, str]) -> str:
     """A term's own label; or else its name, with the labels of the variables in it."""
     if term.name in labels:
         return labels[term.name]
-    named = [_name_factor(factor, labels) for factor in term.multiplicands]
+    named = [name_factor(factor, labels) for factor in term.multiplicands]
     if named == [factor.name for factor in term.multiplicands]:
         return term.name
     return join(named, " × ")
 
 
-def _name_factor(factor: FactorColumn, labels: Mapping[str, str]) -> str:
+def name_factor(factor: FactorColumn, labels: Mapping[str, str]) -> str:
     if factor.name in labels:
         return labels[factor.name]
     if factor.variable is not None and factor.variable in labels and factor.level is not None:

@@ -16,44 +16,60 @@ from gqr.report.tables.rendered import Table
 from gqr.report.tables.table_options import TableOptions
 from gqr.report.tables.text import WIDTH, printable
 
+_NAME_WIDTH = 16
+
 
 class Summary(str):
     """Text that shows as it is at a prompt, and as a table in a notebook."""
 
-    _html: str
+    _head: str
+    _table: Table
+    _remarks: list[str]
 
     @classmethod
-    def of(cls, text: str, markup: str) -> Self:
-        summary = cls(text)
-        summary._html = markup
+    def of(cls, head: str, table: Table, remarks: list[str]) -> Self:
+        foot = "\n".join(textwrap.fill(printable(remark), WIDTH, subsequent_indent="  ") for remark in remarks)
+        summary = cls("\n\n".join(filter(None, [head, table.to_text(), foot])))
+        summary._head = head
+        summary._table = table
+        summary._remarks = remarks
         return summary
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        paragraphs = [f"<p>{html.escape(remark)}</p>" for remark in self._remarks]
+        return "\n".join([f"<pre>{html.escape(self._head)}</pre>", self._table.to_html(), *paragraphs])
 
 
-def summarise(fits: Mapping[str, Fit]) -> Summary:
+def summarise(fits: Mapping[str, Fit], keep: tuple[str, ...] | None = None) -> Summary:
     first = next(iter(fits.values()))
     title = first.title if len(fits) == 1 else f"Grouped quantile regression: {listing(fits)}"
-    facts = [(name, "\n".join(textwrap.wrap(printable(text), WIDTH - 16))) for name, text in _facts(first)]
-    head = f"{title}\n{tabulate(facts, tablefmt='plain', disable_numparse=True)}"
-    options = TableOptions(statistics=("group_weights", "point", "instrument_f", "j"))
+    facts = [(name, _wrapped(texts)) for name, texts in _facts_of_all(fits).items()]
+    head = f"{printable(title)}\n{tabulate(facts, tablefmt='plain', disable_numparse=True)}"
+    options = TableOptions(keep=keep, statistics=("group_weights", "point", "instrument_f", "j"), numbered=False)
     unlabelled = [NamedFit((name,), replace(fit, labels={})) for name, fit in fits.items()]
-    table = Table(lay_out(unlabelled, options), None)
-    remarks = [
-        *_remarks(
-            "Dropped", {n: [str(loss) for sample in f.samples for loss in sample.dropped] for n, f in fits.items()}
-        ),
-        *_remarks("Note", {n: list(f.notes) for n, f in fits.items()}),
-    ]
-    foot = "\n".join(textwrap.fill(printable(remark), WIDTH, subsequent_indent="  ") for remark in remarks)
-    markup = f"<pre>{html.escape(head)}</pre>\n{table.to_html()}" + "".join(
-        f"\n<p>{html.escape(remark)}</p>" for remark in remarks
-    )
-    return Summary.of("\n\n".join(filter(None, [head, table.to_text(), foot])), markup)
+    losses = {name: [str(loss) for sample in fit.samples for loss in sample.dropped] for name, fit in fits.items()}
+    notes = {name: list(fit.notes) for name, fit in fits.items()}
+    remarks = [*_remarks("Dropped", losses), *_remarks("Note", notes)]
+    return Summary.of(head, Table(lay_out(unlabelled, options), None), remarks)
+
+
+def _wrapped(texts: list[str]) -> str:
+    return "\n".join(line for text in texts for line in textwrap.wrap(printable(text), WIDTH - _NAME_WIDTH))
+
+
+def _facts_of_all(fits: Mapping[str, Fit]) -> dict[str, list[str]]:
+    """A fact that all fits share stands once. Otherwise each version stands after the fits that it is true of."""
+    versions: dict[str, dict[str, list[str]]] = {}
+    for fit_name, fit in fits.items():
+        for name, text in _facts(fit):
+            versions.setdefault(name, {}).setdefault(text, []).append(fit_name)
+    return {
+        name: [text if len(names) == len(fits) else f"{listing(names)}: {text}" for text, names in by_text.items()]
+        for name, by_text in versions.items()
+    }
 
 
 def _facts(fit: Fit) -> Iterator[tuple[str, str]]:

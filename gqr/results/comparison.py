@@ -1,24 +1,32 @@
-"""Comparison: several methods' fits on one sample."""
+"""Comparison: several fits by name."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
+from gqr.errors import OptionError
 from gqr.inference.estimates import Terms
-from gqr.report.arguments import read_labels
+from gqr.report.arguments import as_text, read_labels
 from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.figure_options import FigureOptions
+from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
 from gqr.report.summary import Summary, summarise
 from gqr.results.single import Results, mean_record
 
 
 class Comparison(Mapping[str, Results]):
-    """What `gqr.compare` returns: a mapping from "clp", "md" and "chen" to their `Results`."""
+    """What `gqr.compare` returns: a mapping from "clp", "md" and "chen" to their `Results`.
+
+    `Comparison({"Boys": boys, "Girls": girls})` sets any fits side by side under names of your own.
+    """
 
     def __init__(self, fits: Mapping[str, Results]) -> None:
         self._fits = dict(fits)
+        if not self._fits or not all(isinstance(results, Results) for results in self._fits.values()):
+            raise OptionError('A Comparison takes a dict of fits, such as {"Boys": boys, "Girls": girls}.')
 
     def __getitem__(self, method: str) -> Results:
         return self._fits[method]
@@ -31,7 +39,16 @@ class Comparison(Mapping[str, Results]):
 
     @property
     def _records(self) -> dict[str, Fit]:
-        return {results._fit.name: results._fit for results in self.values()}
+        """By the names that are shown: a key that is only the fit's method is given in full, "MD within" for "md"."""
+        records = {}
+        for key, results in self.items():
+            method = results._fit.name
+            is_method = key == re.split(r"\W", method.lower())[0]
+            name = method if is_method and method not in self else as_text(key)
+            while name in records:  # The keys 1 and "1"
+                name += "′"
+            records[name] = results._fit
+        return records
 
     @property
     def dropped(self) -> pd.DataFrame:
@@ -67,7 +84,7 @@ class Comparison(Mapping[str, Results]):
         chosen = FigureOptions(
             quantiles=quantiles, group_quantiles=group_quantiles, mean=mean_record(mean), labels=read_labels(labels)
         )
-        return plot_effects(self._records, term, chosen, ax)
+        return plot_effects([NamedFit((name,), fit) for name, fit in self._records.items()], term, chosen, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -16,10 +16,11 @@ from gqr.inference.overidentification import j_test
 from gqr.inference.uniform import uniform_critical_value, uniform_test
 from gqr.inference.wald import Contrast, Test, Weights
 from gqr.inference.wild import wild_p_values
-from gqr.report.arguments import read_labels
+from gqr.report.arguments import read_labels, read_text
 from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.figure_options import KINDS, FigureOptions
 from gqr.report.maketables import MaketablesPlugIn
+from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
 from gqr.report.summary import Summary, summarise
 from gqr.sample import ledger
@@ -219,6 +220,8 @@ class Results(MaketablesPlugIn):
         uniform: bool = True,
         mean: "Results | None" = None,
         labels: Mapping[str, str] | None = None,
+        label: str | None = None,
+        color: Any = None,
         seed: int = 0,
         ax: Any = None,
     ) -> Any:
@@ -239,6 +242,10 @@ class Results(MaketablesPlugIn):
             A fit with `quantiles="mean"`, drawn as a reference line.
         labels : dict
             Names for terms and the outcome.
+        label, color
+            This fit's name in the legend, and its colour.
+        ax : matplotlib axes
+            Where to draw. Axes that already show a fit then show both, each in its own style, under one legend.
         """
         chosen = FigureOptions(
             kind=options.read_choice(kind, "kind", KINDS),
@@ -247,9 +254,11 @@ class Results(MaketablesPlugIn):
             uniform=options.read_flag(uniform, "uniform"),
             mean=mean_record(mean),
             labels=read_labels(labels),
+            label=read_text(label, "label"),
+            color=color,
             seed=options.read_count(seed, "seed", 0),
         )
-        return plot_effects({self._fit.name: self._fit}, term, chosen, ax)
+        return plot_effects([NamedFit((self._fit.name,), self._fit)], term, chosen, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import gqr
+from gqr.report.record import Fit
 
 FORMULA = "y ~ x | c | d ~ z + z2"
 
@@ -22,3 +25,14 @@ def fine(_people):
 @pytest.fixture(scope="session")
 def mean(_people):
     return gqr.md(FORMULA, _people, group="g", cluster="state", quantiles="mean")
+
+
+@pytest.fixture(scope="session")
+def degenerate(fits):
+    """Estimates alone, with no error at the median and no solution above it."""
+    estimates = fits["md"]._estimates
+    values, influences = estimates.values.copy(), estimates.influences[0].values.copy()
+    values[:, 3:] = np.nan
+    influences[:, :, 2:] = np.nan
+    ways = (replace(estimates.influences[0], values=influences),)
+    return gqr.Results(Fit(replace(estimates, values=values, influences=ways)))

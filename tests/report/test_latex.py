@@ -1,7 +1,11 @@
+import re
 import shutil
 import subprocess
+import unicodedata
+from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import gqr
 
@@ -37,6 +41,7 @@ def tables(fits, fine, mean, _people):
             for layout in ("quantiles", "models")
             for show in ("se", "ci", "p")
         ),
+        gqr.table({AWKWARD: fits, LONG: mean}, layout="specifications", keep="d"),
         gqr.table([fits["chen"], fine["chen"]], layout="grid", keep="d"),
     ]
 
@@ -57,8 +62,8 @@ def compile_cleanly(source, folder):
 
 
 def article(bodies, size=10, preamble=""):
-    head = rf"\documentclass[{size}pt]{{article}}\usepackage{{booktabs,dcolumn,longtable}}{preamble}\begin{{document}}"
-    return "\n".join([head, "\\clearpage\n".join(bodies), r"\end{document}"])
+    head = rf"\documentclass[{size}pt]{{article}}\usepackage{{booktabs,dcolumn,longtable,graphicx}}{preamble}"
+    return "\n".join([head, r"\begin{document}", "\\clearpage\n".join(bodies), r"\end{document}"])
 
 
 @needs_tex
@@ -103,5 +108,73 @@ def test_text_is_escaped_and_latex_is_not(fits):
 
 
 def test_a_long_table_breaks_across_pages(fine):
-    assert r"\begin{longtable}" in gqr.table(fine).to_latex()
-    assert "longtable" not in gqr.table(fine).to_latex(longtable=False)
+    assert r"\begin{longtable}" in gqr.table(fine["md"], layout="models").to_latex()
+    assert "longtable" not in gqr.table(fine["md"], layout="models").to_latex(longtable=False)
+
+
+def with_what_it_needs(source, before=""):
+    [needs] = re.findall("^% Needs (.*)", source, re.MULTILINE)
+    return rf"\documentclass[12pt]{{article}}{needs}\begin{{document}}{before}{source}\end{{document}}"
+
+
+def pages_of(folder):
+    if not shutil.which("pdftotext"):
+        pytest.skip("needs pdftotext")
+    text = subprocess.run(["pdftotext", "-layout", "t.pdf", "-"], cwd=folder, capture_output=True, check=True).stdout
+    return text.decode().split("\f")[:-1]
+
+
+@needs_tex
+@pytest.mark.parametrize("landscape", [False, True])
+def test_nine_specifications_are_one_block_on_one_page(fits, landscape, tmp_path):
+    named = {f"Controls of kind {kind}": fits["md"] for kind in "ABCDEFGHI"}
+    source = gqr.table(named, keep="d", statistics=["observations"], caption="Robust").to_latex(landscape=landscape)
+    assert source.count("{(1)}") == source.count(r"\toprule") == 1
+    assert re.search(r"\{\(1\)\}.*\{\(9\)\}", source)
+    assert ("sidewaystable" in source) == landscape
+    assert compile_cleanly(with_what_it_needs(source), tmp_path) == []
+    assert len(pages_of(tmp_path)) == 1
+
+
+@needs_tex
+def test_no_page_has_rows_without_their_heads(fits, fine, tmp_path):
+    narrow = gqr.table({"Head": fine["md"]} | {"Other": fine["clp"]}, keep="d", caption="Narrow")
+    wide = gqr.table({f"Head {k}": fits["md"] for k in range(9)}, caption="Wide")
+    blocks = gqr.table({f"Head {k}": fits["md"] for k in range(14)}, caption="Blocks")
+    sources = [rf"\null\vspace{{{gap}pt}}\par{narrow.to_latex()}" for gap in range(0, 560, 9)]
+    sources += [wide.to_latex(), blocks.to_latex(), wide.to_latex(landscape=True)]
+    sources.append(blocks.to_latex(longtable=True, landscape=True))
+    assert compile_cleanly(article(sources, 12, r"\usepackage{rotating,pdflscape}"), tmp_path) == []
+    with_rows = [page for page in pages_of(tmp_path) if re.search(r"Observations|Group weights|\(0\.\d+\)", page)]
+    assert len(with_rows) > len(sources)
+    assert [page for page in with_rows if "Head" not in page] == []
+
+
+@needs_tex
+def test_all_latin_script_compiles_with_the_packages_that_the_table_names(fits, tmp_path):
+    characters = [chr(code) for code in range(0xA0, 0x10000)]
+    latin = [c for c in characters if c < "\u0370" or "\u2000" <= c < "\u20c0" or "LATIN" in unicodedata.name(c, "")]
+    notes = [" ".join(latin[start : start + 150]) for start in range(0, len(latin), 150)]
+    text = "Śląskie «x» Nguyễn Phường Ħamrun e\u0328\u0301"
+    tables = [gqr.table(fits["md"], keep="d", labels={"d": text}, caption=text, notes=note) for note in notes]
+    sources = [table.to_latex() for table in tables]
+    assert "U+" not in gqr.table(fits["md"], caption=text).to_latex()
+    first = gqr.table(fits["md"], labels={"d": "Śląskie «x»"}).to_latex()
+    assert compile_cleanly(with_what_it_needs(first), tmp_path) == []
+    whole = article(sources, preamble=r"\usepackage[T1]{fontenc}\usepackage{lmodern}")
+    assert compile_cleanly(whole.replace(r"\end{document}", r"\listoftables\end{document}"), tmp_path) == []
+
+
+@needs_tex
+def test_the_manuals_recipes_compile_with_what_they_say_they_need(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (Path(__file__).parents[2] / "docs" / "recipes.md").read_text(encoding="utf-8")
+    scope = {}
+    for code in re.findall(r"^```python\n(.*?)^```$", page.partition("## A firm panel")[0], re.DOTALL | re.MULTILINE):
+        exec(code, scope)
+    pyplot.close("all")
+    for name in ("robustness", "robustness_rows", "trial", "subgroups"):
+        source = (tmp_path / f"{name}.tex").read_text(encoding="utf-8")
+        assert compile_cleanly(with_what_it_needs(source), tmp_path) == []
+        assert len(pages_of(tmp_path)) == 1
+    assert compile_cleanly(article([r"\includegraphics[width=.9\linewidth]{subgroups.pdf}"]), tmp_path) == []

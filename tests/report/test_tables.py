@@ -119,6 +119,26 @@ def test_a_users_text_stays_text(fits):
     assert texts.count(HOSTILE) == 7
 
 
+def test_printing_a_summary_builds_no_html(fits, monkeypatch):
+    monkeypatch.setattr(gqr.Table, "to_html", None)
+    assert "Clusters" in str(fits)
+
+
+def test_a_comparison_keeps_every_fit_under_its_own_name(people):
+    women, men = (gqr.md("y ~ x | d", people[people.female == sex], group="g") for sex in (1, 0))
+    both = gqr.Comparison({"Women": women, "Men": men})
+    for name, fit in both.items():
+        assert f"{fit.params.loc['d', 0.5]:.3f}" in str(both)
+        assert f"{name}: g: {fit.n_groups} groups, {fit.nobs:,} rows" in str(both)
+    assert gqr.table(both).to_frame().columns.tolist() == ["Women", "Men"]
+    assert both.plot().get_legend_handles_labels()[1][:2] == ["Women", "Men"]
+
+
+def test_a_comparison_of_methods_names_each_in_full(people):
+    fits = gqr.compare("y ~ x | d", people, group="g", methods=["md", "clp"], model="within")
+    assert gqr.table(fits).to_frame().columns.tolist() == ["MD within", "CLP"]
+
+
 def test_fits_show_as_html_in_a_notebook(fits):
     assert all("<table" in shown._repr_html_() for shown in (fits, fits["md"], fits["md"].summary(), gqr.table(fits)))
 
@@ -148,6 +168,6 @@ def test_a_bad_choice_says_why(fits, options, message):
 
 def test_a_file_that_cannot_be_written_says_why(fits, tmp_path):
     with pytest.raises(gqr.OptionError, match=r"\.tex"):
-        gqr.table(fits).save(tmp_path / "t.docx")
+        gqr.table(fits).save(tmp_path / "t.odt")
     with pytest.raises(gqr.FileError, match="does not exist"):
         gqr.table(fits).save(tmp_path / "nowhere" / "t.tex")

@@ -70,10 +70,26 @@ def finish(ax: Any, xlabel: str, ylabel: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def shade(ax: Any, x: Any, low: Any, high: Any, label: str, outer: bool = False) -> None:
+def shade(ax: Any, x: Any, low: Any, high: Any, label: str, outer: bool = False, colour: Any = None) -> None:
     """A band; an `outer` one is paler, and lies behind."""
-    colour = UNIFORM if outer else POINTWISE
+    if colour is None:
+        colour = UNIFORM if outer else POINTWISE
     ax.fill_between(x, low, high, color=colour, linewidth=0, zorder=0 if outer else 1, label=label)
+
+
+def check_colour(colour: Any) -> None:
+    pyplot()
+    from matplotlib.colors import is_color_like
+
+    if not is_color_like(colour):
+        raise OptionError(f'color takes one of matplotlib\'s colours, such as "red" or "#0072B2", not {colour!r}.')
+
+
+def tint(colour: Any, strength: float) -> tuple[float, ...]:
+    """Mixed with white."""
+    from matplotlib.colors import to_rgb
+
+    return tuple(1 - strength * (1 - part) for part in to_rgb(colour))
 
 
 def figure_of(axes: Any) -> Any:

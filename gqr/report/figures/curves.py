@@ -1,61 +1,136 @@
-"""Draw estimates as curves with bands, as points over event time, or as a heat map."""
+"""Draw estimates as curves with bands, as points over event time, or as a heat map. Every band and bar is named."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.report.figures.canvas import POINTWISE, literal, shade, style
+from gqr.report.events import places_in_time
+from gqr.report.figures.canvas import POINTWISE, literal, shade, tint
 from gqr.report.figures.series import Series
 
-
-def draw_curves(ax: Any, series: Sequence[Series], level: float) -> None:
-    alone = len(series) == 1
-    for position, (name, x, values, pointwise, uniform) in enumerate(series):
-        look = style(position, len(x))
-        if len(x) == 1 or 3 < len(series) <= 9:  # More than three bands would hide one another.
-            ax.errorbar(
-                x + 0.01 * (position - (len(series) - 1) / 2),
-                values,
-                pointwise,
-                elinewidth=0.7,
-                label=literal(name),
-                **look,
-            )
-            continue
-        ax.plot(x, values, label=literal(name), zorder=3, **look)
-        if alone:
-            shade(ax, x, values - pointwise, values + pointwise, f"{100 * level:g}% pointwise")
-        elif len(series) <= 3:
-            ax.fill_between(x, values - pointwise, values + pointwise, color=look["color"], alpha=0.09, linewidth=0)
-            for edge in (values - pointwise, values + pointwise):
-                ax.plot(x, edge, color=look["color"], linestyle=look["linestyle"], linewidth=0.5, alpha=0.7)
-        if uniform is not None:
-            shade(ax, x, values - uniform, values + uniform, f"{100 * level:g}% uniform", outer=True)
-    ax.set_xlim(0, 1)
-    ticks = np.unique(np.concatenate([one.x for one in series]))
-    ax.set_xticks(ticks if len(ticks) <= 7 and np.diff(ticks).min(initial=1) > 0.09 else np.linspace(0.1, 0.9, 5))
-    ax.xaxis.set_major_formatter("{x:g}")
+# More bands would hide one another, and so would more bars.
+MOST_BANDS = 3
+MOST_BARS = 9
+MOST_TICKS = 15
+# The mean stands to the right of the quantiles.
+MEAN_PLACE = 1.1
+_KEY_COLOUR = "0.35"  # of a legend's entry that speaks for all series
 
 
-def draw_events(ax: Any, series: Sequence[Series], level: float) -> None:
-    step = np.diff(series[0].x).min(initial=np.ptp(series[0].x) or 1)
-    for position, (name, x, values, pointwise, uniform) in enumerate(series):
-        shifted = x + step * min(0.16, 0.6 / len(series)) * (position - (len(series) - 1) / 2)
-        look = style(position) | {"linewidth": 0.8}
-        ax.errorbar(shifted, values, pointwise, elinewidth=1.2, label=literal(name), zorder=3, **look)
-        if uniform is not None:
-            ax.vlines(
-                shifted,
-                values - uniform,
-                values + uniform,
-                color=POINTWISE,
-                linewidth=4,
-                alpha=0.6,
-                label=f"{100 * level:g}% uniform",
-            )
+class Curve(NamedTuple):
+    name: str
+    look: dict[str, Any]
+    series: Series
+    has_own_colour: bool = False
+
+
+def _levels(curves: Sequence[Curve]) -> str:
+    return " or ".join(dict.fromkeys(f"{100 * curve.series.level:g}%" for curve in curves))
+
+
+def _name_bars(ax: Any, curves: Sequence[Curve]) -> None:
+    ax.plot([], [], "|", color=_KEY_COLOUR, markersize=11, label=f"{_levels(curves)} pointwise interval")
+
+
+def draw_curves(ax: Any, curves: Sequence[Curve]) -> None:
+    has_bands = has_bars = False
+    for position, curve in enumerate(curves):
+        series = curve.series
+        is_quantile = np.array([place != "mean" for place in series.places])
+        x = np.array([MEAN_PLACE if place == "mean" else place for place in series.places], np.float64)
+        in_band = np.zeros(len(x), bool)
+        if len(curves) <= MOST_BANDS:
+            in_band = _has_neighbour(is_quantile & np.isfinite(series.pointwise))
+        in_bar = np.isfinite(series.pointwise) & ~in_band & (len(curves) <= MOST_BARS)
+        # Bars stand side by side.
+        x += np.where(in_band, 0, (position - (len(curves) - 1) / 2) * np.where(is_quantile, 0.01, 0.02))
+        ax.plot(x[is_quantile], series.values[is_quantile], label=curve.name, zorder=3, **curve.look)
+        if not is_quantile.all():
+            ax.plot(x[~is_quantile], series.values[~is_quantile], zorder=3, **curve.look | {"markersize": 4.5})
+        if in_band.any():
+            _draw_band(ax, curve, x, in_band, is_alone=len(curves) == 1)
+            has_bands = True
+        if in_bar.any():
+            _draw_bars(ax, x[in_bar], series.values[in_bar], series.pointwise[in_bar], curve.look["color"])
+            has_bars = True
+    if has_bands and len(curves) > 1:
+        edge = {"edgecolor": _KEY_COLOUR, "linewidth": 0.5}
+        ax.fill_between([], [], facecolor="0.92", label=f"{_levels(curves)} pointwise", **edge)
+    if has_bars:
+        _name_bars(ax, curves)
+    _mark_quantiles(ax, [place for curve in curves for place in curve.series.places])
+
+
+def _has_neighbour(has_interval: Any) -> Any:
+    """A band needs two intervals in a row."""
+    padded = np.pad(has_interval, 1)
+    return has_interval & (padded[:-2] | padded[2:])
+
+
+def _draw_bars(ax: Any, x: Floats, values: Floats, half_widths: Floats, colour: Any) -> None:
+    ax.vlines(x, values - half_widths, values + half_widths, color=colour, linewidth=0.9, zorder=3)
+
+
+def _draw_band(ax: Any, curve: Curve, x: Floats, in_band: Any, is_alone: bool) -> None:
+    series = curve.series
+    colour = curve.look["color"]
+    values = np.where(in_band, series.values, np.nan)
+    low, high = values - series.pointwise, values + series.pointwise
+    if not is_alone:
+        ax.fill_between(x, low, high, color=colour, alpha=0.09, linewidth=0)
+        for edge in (low, high):
+            ax.plot(x, edge, color=colour, linestyle=curve.look["linestyle"], linewidth=0.6, alpha=0.8)
+        return
+    level = _levels([curve])
+    shade(ax, x, low, high, f"{level} pointwise", colour=tint(colour, 0.4) if curve.has_own_colour else None)
+    if series.uniform is not None:
+        pale = tint(colour, 0.14) if curve.has_own_colour else None
+        shade(ax, x, values - series.uniform, values + series.uniform, f"{level} uniform", outer=True, colour=pale)
+
+
+def _mark_quantiles(ax: Any, places: Sequence[Any]) -> None:
+    ticks = np.unique([place for place in places if place != "mean"])
+    if len(ticks) > 7 or np.diff(ticks).min(initial=1) <= 0.09:
+        ticks = np.linspace(0.1, 0.9, 5)
+    if "mean" not in places:
+        ax.set_xlim(0, 1)
+        ax.set_xticks(ticks)
+        ax.xaxis.set_major_formatter("{x:g}")
+        return
+    ax.set_xlim(0, 2 * MEAN_PLACE - 1)
+    ax.set_xticks([*ticks, MEAN_PLACE], [*(f"{tick:g}" for tick in ticks), "Mean"])
+    ax.axvline(1, color="0.8", linewidth=0.7, zorder=0)
+
+
+def draw_events(ax: Any, curves: Sequence[Curve]) -> None:
+    places = places_in_time(str(level) for curve in curves for level in curve.series.places)
+    times = sorted(places.values())
+    step = np.diff(times).min(initial=np.ptp(times) or 1)
+    references = []
+    for position, (name, look, series, _) in enumerate(curves):
+        shift = step * min(0.16, 0.6 / len(curves)) * (position - (len(curves) - 1) / 2)
+        x = np.array([places[str(level)] for level in series.places]) + shift
+        look = look | {"linewidth": 0.8, "markersize": 4.5}
+        ax.errorbar(x, series.values, series.pointwise, elinewidth=1.2, label=name, zorder=3, **look)
+        if series.uniform is not None:
+            low, high = series.values - series.uniform, series.values + series.uniform
+            ax.vlines(x, low, high, color=POINTWISE, linewidth=4, alpha=0.6, label=f"{_levels(curves)} uniform")
+        own = np.array([places[level] for level in series.references])
+        ax.plot(own + shift, np.zeros(len(own)), zorder=4, **look | {"linestyle": "", "markerfacecolor": "white"})
+        references += own.tolist()
+    _name_bars(ax, curves)
+    for position, place in enumerate(dict.fromkeys(references)):
+        label = "Reference period" if position == 0 else None
+        ax.axvline(place, color="0.55", linestyle=(0, (1, 2)), linewidth=1, zorder=1, label=label)
+    shown = sorted(places, key=places.__getitem__)[:: math.ceil(len(places) / MOST_TICKS)]
+    ax.set_xticks([places[level] for level in shown], [literal(_true_minus(level)) for level in shown])
+
+
+def _true_minus(level: str) -> str:
+    return "−" + level[1:] if level.startswith("-") else level
 
 
 def draw_heat(ax: Any, values: Floats, across: Sequence[str], up: Sequence[str], label: str) -> None:
@@ -65,16 +140,10 @@ def draw_heat(ax: Any, values: Floats, across: Sequence[str], up: Sequence[str],
     for axis, names in ((ax.xaxis, across), (ax.yaxis, up)):
         every = math.ceil(len(names) / 10)
         axis.set_ticks(range(0, len(names), every), names[::every])
-    if len(across) <= 7 and len(up) <= 9:
-        decimals = int(np.clip(2 - np.floor(np.log10(np.nanmax(np.abs(values)) or 1)) - 1, 0, 9)) + 1
-        for (column, row), value in np.ndenumerate(values):
-            text = "unsolved" if np.isnan(value) else f"{value:,.{decimals}f}".replace("-", "−")
-            ax.text(
-                column,
-                row,
-                text,
-                ha="center",
-                va="center",
-                fontsize="small",
-                color="white" if image.norm(value) < 0.5 else "black",
-            )
+    if len(across) > 7 or len(up) > 9:  # The numbers would not fit their squares.
+        return
+    decimals = int(np.clip(1 - np.floor(np.log10(np.nanmax(np.abs(values)) or 1)), 0, 9)) + 1
+    for (column, row), value in np.ndenumerate(values):
+        text = "unsolved" if np.isnan(value) else f"{value:,.{decimals}f}".replace("-", "−")
+        colour = "white" if image.norm(value) < 0.5 else "black"
+        ax.text(column, row, text, ha="center", va="center", fontsize="small", color=colour)

@@ -1,105 +1,199 @@
-"""A figure of one or several fits: a panel for each subject, with its labels."""
+"""A figure of one or several fits: a panel for each subject and each set of nested fits, with its labels."""
 
-import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gqr.errors import NotApplicableError, OptionError
 from gqr.inference.estimates import Terms
-from gqr.report.arguments import read_texts
-from gqr.report.figures.canvas import finish, literal, open_axes
+from gqr.report.arguments import choose_quantiles, read_texts
+from gqr.report.figures.canvas import check_colour, finish, literal, open_axes
 from gqr.report.figures.curves import draw_curves, draw_events, draw_heat
 from gqr.report.figures.figure_options import FigureOptions
+from gqr.report.figures.layers import Layer, Stack
 from gqr.report.figures.legend import add_legend
-from gqr.report.figures.series import Curves, EventTime, point_at
+from gqr.report.figures.series import Curves, point_at
 from gqr.report.figures.subjects import Subject, choose_subjects
-from gqr.report.named_fits import distinct_terms
-from gqr.report.names import join, name_quantiles, name_term
-from gqr.report.record import Fit
+from gqr.report.labels import merge_labels, warn_of_unmatched
+from gqr.report.named_fits import NamedFit, distinct_terms
+from gqr.report.names import join, name_factor, name_quantiles, name_term
 from gqr.stage1.summaries import MEAN
 
 # In characters. A longer label would run off the axis.
 LONGEST_LABEL = 38
-MOST_TICKS = 15
 
 
-def plot_effects(fits: Mapping[str, Fit], terms: Terms, options: FigureOptions, ax: Any) -> Any:
-    first = next(iter(fits.values()))
-    curves = Curves(fits, options)
-    _check_kind(options, curves)
-    known = distinct_terms(term for fit in fits.values() for term in fit.estimates.terms)
+class Panel(NamedTuple):
+    subject: Subject
+    path: tuple[str, ...]
+    curves: Sequence[tuple[str | None, Curves]]  # for each fit, with its name
+
+
+def plot_effects(named_fits: Sequence[NamedFit], terms: Terms, options: FigureOptions, ax: Any) -> Any:
+    fits = [named.fit for named in named_fits]
+    known = distinct_terms(term for fit in fits for term in fit.estimates.terms)
     subjects = choose_subjects(known, None if terms is None else read_texts(terms, "term"))
-    for subject in subjects:
-        _check_subject(subject, first, options)
-    axes = open_axes(len(subjects), ax)
-    for subject, panel in zip(subjects, axes, strict=True):
-        _draw(panel, subject, curves, first, options, is_alone=len(axes) == 1)
+    _check(named_fits, subjects, options)
+    panels = _panels(named_fits, subjects, options)
+    warn_of_unmatched(options.labels, fits)
+    labels = merge_labels(fits, options.labels)
+    axes = open_axes(len(panels), ax)
+    styles: dict[str, int] = {}
+    for panel, own_ax in zip(panels, axes, strict=True):
+        if options.kind == "heatmap":
+            _draw_heat(own_ax, panel, labels, is_alone=len(axes) == 1)
+        else:
+            _draw(own_ax, panel, options, labels, styles, is_alone=len(subjects) == 1)
+    if ax is None and options.kind != "heatmap":
+        _share_scales(panels, axes)
     add_legend(axes, outside=ax is None)
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
-def _check_kind(options: FigureOptions, curves: Curves) -> None:
-    if options.kind != "curve" and not curves.group_quantiles:
-        raise OptionError(f'kind="{options.kind}" is for Chen\'s fits')
-    if options.kind == "heatmap" and options.mean:
-        raise OptionError('kind="heatmap" is for Chen\'s fits, and has no room for mean=.')
+def _check(named_fits: Sequence[NamedFit], subjects: Sequence[Subject], options: FigureOptions) -> None:
+    if options.kind != "curve" and not named_fits[0].fit.estimates.cells.group_quantiles:
+        raise OptionError(f'kind="{options.kind}" is for Chen\'s fits.')
+    if options.kind == "heatmap" and (options.mean or options.label is not None or options.color is not None):
+        raise OptionError('kind="heatmap" has no room for mean=, label= or color=.')
+    if options.color is not None:
+        check_colour(options.color)
+    are_all_means = all(named.fit.estimates.cells.quantiles == MEAN for named in named_fits)
+    for subject in subjects:
+        if subject.study and options.kind != "curve":
+            raise OptionError(
+                f'{subject.name} is drawn over event time. For kind="{options.kind}", name one of its dummies.'
+            )
+        if are_all_means and not subject.study and options.kind == "curve":
+            raise NotApplicableError("A fit of the mean has no curve. Pass it as mean= to the plot of a quantile fit.")
+        if options.mean:
+            options.mean.estimates.find(subject.name)
 
 
-def _check_subject(subject: Subject, fit: Fit, options: FigureOptions) -> None:
-    if subject.event_variable and options.kind != "curve":
-        raise OptionError(
-            f'{subject.name} is drawn over event time. For kind="{options.kind}", name one of its dummies.'
+def _panels(named_fits: Sequence[NamedFit], subjects: Sequence[Subject], options: FigureOptions) -> list[Panel]:
+    cells = [named.fit.estimates.cells for named in named_fits]
+    quantiles = choose_quantiles(options.quantiles, [one for own in cells for one in own.quantiles], "quantile")
+    between = [one for own in cells for one in own.group_quantiles]
+    group_quantiles = choose_quantiles(options.group_quantiles, between, "group quantile")
+    by_path: dict[tuple[str, ...], list[NamedFit]] = {}
+    for named in named_fits:
+        by_path.setdefault(named.panel, []).append(named)
+    is_alone = all(len(members) == 1 for members in by_path.values())
+
+    def curves_of(named: NamedFit, subject: Subject) -> tuple[str | None, Curves]:
+        curves = Curves(
+            fit=named.fit,
+            subject=subject,
+            options=options,
+            chosen_quantiles=quantiles,
+            chosen_group_quantiles=group_quantiles,
+            is_alone=is_alone,
         )
-    if not subject.event_variable and fit.estimates.cells.quantiles == MEAN and options.kind == "curve":
-        raise NotApplicableError("A fit of the mean has no curve. Pass it as mean= to the plot of a quantile fit.")
-    if options.mean:
-        options.mean.estimates.find(subject.name)
+        if not curves.quantiles or (named.fit.estimates.cells.group_quantiles and not curves.group_quantiles):
+            raise OptionError(f"The fit {named.full_name!r} has none of the chosen quantiles.")
+        is_unnamed = len(named_fits) == 1 and named.path == (named.fit.name,)
+        return options.label if is_unnamed else named.name, curves
+
+    return [
+        Panel(subject, path, [curves_of(named, subject) for named in members])
+        for subject in subjects
+        for path, members in by_path.items()
+        if any(term.name in named.fit.estimates.names for term in subject.terms for named in members)
+    ]
 
 
-def _draw(ax: Any, subject: Subject, curves: Curves, fit: Fit, options: FigureOptions, is_alone: bool) -> None:
-    labels = {**fit.labels, **options.labels}
-    title, effect = _title_and_effect(subject, fit.specification.outcome, labels, is_alone)
+def _name_subject(subject: Subject, labels: Mapping[str, str]) -> str:
+    """An event study's variable labels the axis, so it goes by what multiplies its dummies, if anything."""
+    if subject.study:
+        variables = {factor.variable: factor.variable for factor in subject.study.others if factor.variable}
+        return join([name_factor(factor, {**variables, **labels}) for factor in subject.study.others], " × ")
+    return name_term(subject.terms[0], labels)
+
+
+def _layers(panel: Panel, options: FigureOptions, labels: Mapping[str, str]) -> list[Layer]:
+    layers = []
+    for name, curves in panel.curves:
+        series = curves.series()
+        if options.mean and panel.subject.study:
+            series = [one._replace(uniform=None) for one in series]
+        outcome = curves.fit.specification.outcome
+        layer = Layer(
+            series=series,
+            name=name,
+            term=_name_subject(panel.subject, labels),
+            outcome=labels.get(outcome, outcome),
+            method=curves.fit.name,
+            color=options.color,
+        )
+        layers.append(layer)
+    if options.mean and panel.subject.study:
+        means = replace(panel.curves[0][1], fit=options.mean, chosen_quantiles=MEAN, is_alone=False).series()
+        if len(layers) == 1:
+            layers[0] = replace(layers[0], series=[*layers[0].series, *means])
+        else:
+            layers.append(replace(layers[0], name="Mean", series=[one._replace(detail="") for one in means]))
+    return [layer for layer in layers if layer.series]
+
+
+def _draw(
+    ax: Any, panel: Panel, options: FigureOptions, labels: Mapping[str, str], styles: dict[str, int], is_alone: bool
+) -> None:
+    study = panel.subject.study
+    if study:
+        stack = Stack.on(ax, "event time")
+        across = study.variable
+    else:
+        across = "Group quantile" if options.kind == "across" else "Quantile"
+        stack = Stack.on(ax, f"{across.lower()}s")
+    earlier_title, _ = _title_and_effect(stack.layers, is_alone)
+    stack.add(_layers(panel, options, labels), styles, draw_events if study else draw_curves)
+    if options.mean and not study:
+        value = point_at(options.mean, panel.subject.name, "mean").value
+        colour = "0.2" if options.color is None else options.color
+        name = literal(join(filter(None, ["Effect on the mean", options.label]), ", "))
+        ax.axhline(value, color=colour, linestyle=(0, (6, 3)), linewidth=1.1, zorder=2, label=name)
+    title, effect = _title_and_effect(stack.layers, is_alone)
+    title = join(filter(None, [*panel.path, title]), ", ")
+    if title or (earlier_title and ax.get_title() == literal(earlier_title)):
+        ax.set_title(literal(title), fontsize="medium")
+    finish(ax, labels.get(across, across), effect)
+
+
+def _title_and_effect(layers: Sequence[Layer], is_alone: bool) -> tuple[str, str]:
+    """A panel's title, and the label of its vertical axis. They say only what holds for all its layers."""
+    terms = list(dict.fromkeys(layer.term for layer in layers))
+    outcomes = list(dict.fromkeys(layer.outcome for layer in layers))
+    return _words(terms[0] if len(terms) == 1 else "", outcomes[0] if len(outcomes) == 1 else "", is_alone)
+
+
+def _words(term: str, outcome: str, is_alone: bool) -> tuple[str, str]:
+    on_outcome = [" on ", outcome] if outcome else []
+    full = join(["Effect of ", term, *on_outcome])
+    if term and is_alone and len(full) <= LONGEST_LABEL:
+        return "", full
+    return term, join(["Effect", *on_outcome])
+
+
+def _draw_heat(ax: Any, panel: Panel, labels: Mapping[str, str], is_alone: bool) -> None:
+    [(_, curves)] = panel.curves
+    outcome = curves.fit.specification.outcome
+    title, effect = _words(_name_subject(panel.subject, labels), labels.get(outcome, outcome), is_alone)
     if title:
         ax.set_title(literal(title), fontsize="medium")
-    if options.kind == "heatmap":
-        across = list(name_quantiles(curves.quantiles).values())
-        up = list(name_quantiles(curves.group_quantiles).values())
-        draw_heat(ax, curves.surface(subject.name), across, up, effect)
-        ax.set(xlabel="Quantile", ylabel="Group quantile")
-        return
-    ax.axhline(0, color="0.45", linewidth=0.7, zorder=2)
-    if subject.event_variable:
-        times = curves.event_times(subject)
-        draw_events(ax, list(curves.over_event_time(subject, times)), fit.estimates.level)
-        _mark_times(ax, times)
-        finish(ax, labels.get(subject.event_variable, subject.event_variable), effect)
-        return
-    is_across = options.kind == "across"
-    series = curves.over_group_quantiles(subject.name) if is_across else curves.over_quantiles(subject.name)
-    draw_curves(ax, list(series), fit.estimates.level)
-    if options.mean:
-        value = point_at(options.mean, subject.name, "mean").value
-        ax.axhline(value, color="0.2", linestyle=(0, (6, 3)), linewidth=1.1, zorder=2, label="Effect on the mean")
-    finish(ax, "Group quantile" if is_across else "Quantile", effect)
+    across = list(name_quantiles(curves.quantiles).values())
+    up = list(name_quantiles(curves.group_quantiles).values())
+    draw_heat(ax, curves.surface(), across, up, effect)
+    xlabel, ylabel = (literal(labels.get(word, word)) for word in ("Quantile", "Group quantile"))
+    ax.set(xlabel=xlabel, ylabel=ylabel)
 
 
-def _title_and_effect(subject: Subject, outcome: str, labels: Mapping[str, str], is_alone: bool) -> tuple[str, str]:
-    """A panel's title, and the label of its vertical axis."""
-    outcome = labels.get(outcome, outcome)
-    short = join(["Effect on ", outcome])
-    if subject.event_variable:
-        return "", short
-    term = name_term(subject.terms[0], labels)
-    full = join(["Effect of ", term, " on ", outcome])
-    return ("", full) if is_alone and len(full) <= LONGEST_LABEL else (term, short)
-
-
-def _mark_times(ax: Any, times: Sequence[EventTime]) -> None:
-    shown = times[:: math.ceil(len(times) / MOST_TICKS)]
-    ax.set_xticks([time.x for time in shown], [literal(_true_minus(time.level)) for time in shown])
-
-
-def _true_minus(level: str) -> str:
-    return "−" + level[1:] if level.startswith("-") else level
+def _share_scales(panels: Sequence[Panel], axes: Sequence[Any]) -> None:
+    """Panels of one term and one outcome are there to be compared."""
+    firsts: dict[tuple[str, ...], Any] = {}
+    for panel, ax in zip(panels, axes, strict=True):
+        outcomes = {curves.fit.specification.outcome for _, curves in panel.curves}
+        first = firsts.setdefault((panel.subject.name, *sorted(outcomes)), ax)
+        if ax is not first:
+            ax.sharey(first)
+            ax.autoscale(axis="y")

@@ -20,3 +20,5 @@ class FigureOptions:
     mean: Fit | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
     seed: int = 0
+    label: str | None = None  # of a single fit
+    color: Any = None

@@ -1,40 +1,37 @@
-"""Take the numbers of each curve from the fits."""
+"""Take the numbers of each curve from a fit."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.errors import OptionError
 from gqr.inference.draws import Draws
 from gqr.inference.uniform import uniform_critical_value
-from gqr.report.arguments import choose_quantiles
+from gqr.report.events import level_of, places_in_time
 from gqr.report.figures.figure_options import FigureOptions
 from gqr.report.figures.subjects import Subject
 from gqr.report.record import Fit
-from gqr.stage1.summaries import MEAN, Quantile
+from gqr.stage1.summaries import Quantile
 
 DRAWS = 10_000
 
 
 class Series(NamedTuple):
-    name: str
-    x: Floats
+    detail: str  # what tells it from the fit's other series: "group quantile 0.5"
+    places: Sequence[Quantile | str]  # quantiles, or an event study's levels
     values: Floats
-    pointwise: Floats  # half the width of each interval
+    pointwise: Floats  # half the width of each interval; NaN where there is none
+    level: float
     uniform: Floats | None = None
+    references: Sequence[str] = ()  # the places that the others are measured from
 
 
 class Point(NamedTuple):
     value: float
     error: float
-
-
-class EventTime(NamedTuple):
-    term: str | None  # None for a reference period
-    level: str
-    x: float
 
 
 def point_at(fit: Fit, term: str, quantile: Quantile, group_quantile: Quantile | None = None) -> Point:
@@ -44,116 +41,108 @@ def point_at(fit: Fit, term: str, quantile: Quantile, group_quantile: Quantile |
     return Point(estimates.values[at], estimates.std_errors[at])
 
 
+@dataclass(frozen=True, kw_only=True)
 class Curves:
-    """The series that some fits give under a figure's options."""
+    """The series that one fit gives for one subject."""
 
-    def __init__(self, fits: Mapping[str, Fit], options: FigureOptions) -> None:
-        self._fits = fits
-        self._options = options
-        self._first = next(iter(fits.values()))
-        between = [quantile for fit in fits.values() for quantile in fit.estimates.cells.group_quantiles]
-        self.quantiles = choose_quantiles(options.quantiles, self._first.estimates.cells.quantiles, "quantile")
-        self.group_quantiles = choose_quantiles(options.group_quantiles, between, "group quantile")
+    fit: Fit
+    subject: Subject
+    options: FigureOptions
+    chosen_quantiles: Sequence[Quantile]  # among those of all the figure's fits
+    chosen_group_quantiles: Sequence[Quantile]
+    is_alone: bool  # no other fit shares its panel
 
-    def over_quantiles(self, term: str) -> Iterator[Series]:
-        for fit_name, fit in self._fits.items():
-            if term not in fit.estimates.names:
-                continue
-            group_quantiles = self._group_quantiles_of(fit, central_only=len(self._fits) > 1)
-            is_alone = len(group_quantiles) == len(self._fits) == 1
-            for group_quantile in group_quantiles:
-                points = [point_at(fit, term, quantile, group_quantile) for quantile in self.quantiles]
-                name = self._name(fit_name, None, group_quantile)
-                yield self._series(fit, term, name, self.quantiles, points, is_alone)
+    @cached_property
+    def quantiles(self) -> list[Quantile]:
+        return [quantile for quantile in self.chosen_quantiles if quantile in self.fit.estimates.cells.quantiles]
 
-    def over_group_quantiles(self, term: str) -> Iterator[Series]:
-        for fit_name, fit in self._fits.items():
-            for quantile in self.quantiles:
-                points = [point_at(fit, term, quantile, group_quantile) for group_quantile in self.group_quantiles]
-                name = self._name(fit_name, quantile, None)
-                yield self._series(fit, term, name, self.group_quantiles, points, len(self.quantiles) == 1)
+    @cached_property
+    def group_quantiles(self) -> list[Quantile]:
+        own = self.fit.estimates.cells.group_quantiles
+        return [quantile for quantile in self.chosen_group_quantiles if quantile in own]
 
-    def surface(self, term: str) -> Floats:
+    @cached_property
+    def _terms(self) -> list[str]:
+        return [term.name for term in self.subject.terms if term.name in self.fit.estimates.names]
+
+    def series(self) -> list[Series]:
+        if not self._terms:
+            return []
+        if self.subject.study:
+            return list(self._over_event_time())
+        return list(self._over_group_quantiles() if self.options.kind == "across" else self._over_quantiles())
+
+    def surface(self) -> Floats:
         """`(quantiles, group quantiles)`"""
         return np.array(
             [
-                [point_at(self._first, term, quantile, between).value for between in self.group_quantiles]
+                [point_at(self.fit, self.subject.name, quantile, between).value for between in self.group_quantiles]
                 for quantile in self.quantiles
             ]
         )
 
-    def event_times(self, subject: Subject) -> list[EventTime]:
-        """Numbers stand on their own scale, and other levels evenly, in order."""
-        levels: list[tuple[str | None, str]] = [
-            (term.name, term.event.level or "") for term in subject.terms if term.event
-        ]
-        estimated = {level for _, level in levels}  # i(year, d) may have a slope in every year.
-        references = self._first.references.get(subject.event_variable or "", [])
-        levels += [(None, level) for level in references if level not in estimated]
-        names = sorted({level for _, level in levels})
-        if len(names) < len(levels):
-            raise OptionError(
-                f"{subject.name} has several dummies for one level. Choose one set with a pattern, such as *:b."
-            )
-        try:
-            places = {level: float(level) for level in names}
-        except ValueError:
-            places = {level: float(position) for position, level in enumerate(names)}
-        return sorted((EventTime(term, level, places[level]) for term, level in levels), key=lambda time: time.x)
+    def _over_quantiles(self) -> Iterator[Series]:
+        slices = self._slices(central_only=not self.is_alone)
+        for group_quantile in slices:
+            points = [point_at(self.fit, self.subject.name, quantile, group_quantile) for quantile in self.quantiles]
+            yield self._series(_detail(None, group_quantile), self.quantiles, points, len(slices) == 1)
 
-    def over_event_time(self, subject: Subject, times: Sequence[EventTime]) -> Iterator[Series]:
-        wanted = [
-            (self._name(fit_name, quantile, group_quantile), fit, quantile, group_quantile)
-            for fit_name, fit in self._fits.items()
-            for quantile in self._event_quantiles()
-            for group_quantile in self._group_quantiles_of(fit, central_only=True)
-        ]
-        if self._options.mean:
-            wanted.append(("Mean", self._options.mean, MEAN[0], None))
-        for name, fit, quantile, group_quantile in wanted:
-            points = [_event_point(fit, time, quantile, group_quantile) for time in times]
-            yield self._series(fit, subject.name, name, [time.x for time in times], points, len(wanted) == 1)
+    def _over_group_quantiles(self) -> Iterator[Series]:
+        for quantile in self.quantiles:
+            points = [point_at(self.fit, self.subject.name, quantile, between) for between in self.group_quantiles]
+            yield self._series(_detail(quantile, None), self.group_quantiles, points, len(self.quantiles) == 1)
+
+    def _over_event_time(self) -> Iterator[Series]:
+        assert self.subject.study is not None
+        references = self.subject.study.references_in(self.fit)
+        dummies = {level_of(term): term.name for term in self.subject.terms if term.name in self._terms}
+        places = places_in_time([*dummies, *references])
+        levels = sorted(places, key=places.__getitem__)
+        cells = [(quantile, between) for quantile in self._event_quantiles() for between in self._slices(True)]
+        for cell in cells:
+            points = [point_at(self.fit, dummies[at], *cell) if at in dummies else Point(0.0, 0.0) for at in levels]
+            yield self._series(_detail(*cell), levels, points, len(cells) == 1)._replace(references=references)
 
     def _event_quantiles(self) -> list[Quantile]:
-        if self._options.quantiles is not None:
+        """Unless they are chosen: the middle one, and for a fit alone the outer two and the mean as well."""
+        numbers: list[Quantile] = [quantile for quantile in self.quantiles if quantile != "mean"]
+        if self.options.quantiles is not None or not numbers:
             return self.quantiles
-        middle = self.quantiles[len(self.quantiles) // 2]
-        if len(self._fits) > 1:
+        middle = numbers[len(numbers) // 2]
+        if not self.is_alone:
             return [middle]
-        return list(dict.fromkeys([self.quantiles[0], middle, self.quantiles[-1]]))
+        return [quantile for quantile in self.quantiles if quantile in (numbers[0], middle, numbers[-1], "mean")]
 
-    def _group_quantiles_of(self, fit: Fit, central_only: bool) -> Sequence[Quantile | None]:
-        if not fit.estimates.cells.group_quantiles:
+    def _slices(self, central_only: bool) -> Sequence[Quantile | None]:
+        if not self.fit.estimates.cells.group_quantiles:
             return [None]
-        if central_only and self._options.group_quantiles is None:
+        if central_only and self.options.group_quantiles is None:
             return [min(self.group_quantiles, key=lambda quantile: abs(float(quantile) - 0.5))]
         return self.group_quantiles
 
-    def _name(self, fit_name: str, quantile: Quantile | None, group_quantile: Quantile | None) -> str:
-        parts = [fit_name] if len(self._fits) > 1 else []
-        if quantile is not None:
-            parts.append("mean" if quantile == "mean" else f"quantile {quantile}")
-        if group_quantile is not None:
-            parts.append(f"group quantile {group_quantile}")
-        text = ", ".join(parts) or "estimate"
-        return text[0].upper() + text[1:]
-
     def _series(
-        self, fit: Fit, term: str, name: str, x: Sequence[Quantile], points: Sequence[Point], is_alone: bool
+        self, detail: str, places: Sequence[Quantile | str], points: Sequence[Point], is_single: bool
     ) -> Series:
-        estimates = fit.estimates
+        estimates = self.fit.estimates
         values, errors = np.array(points).T
         uniform = None
-        if is_alone and self._options.uniform:
-            draws = Draws(DRAWS, self._options.seed)
-            uniform = uniform_critical_value(estimates, estimates.find(term), estimates.level, draws) * errors
-        pointwise = estimates.null_distribution.critical_value(estimates.level) * errors
-        return Series(name=name, x=np.array(x, np.float64), values=values, pointwise=pointwise, uniform=uniform)
+        if is_single and self.is_alone and self.options.uniform:
+            draws = Draws(DRAWS, self.options.seed)
+            uniform = uniform_critical_value(estimates, estimates.find(self._terms), estimates.level, draws) * errors
+        return Series(
+            detail=detail,
+            places=places,
+            values=values,
+            pointwise=estimates.null_distribution.critical_value(estimates.level) * errors,
+            level=estimates.level,
+            uniform=uniform,
+        )
 
 
-def _event_point(fit: Fit, time: EventTime, quantile: Quantile, group_quantile: Quantile | None) -> Point:
-    if time.term is None:
-        return Point(0.0, 0.0)
-    if time.term not in fit.estimates.names:
-        return Point(np.nan, np.nan)
-    return point_at(fit, time.term, quantile, group_quantile)
+def _detail(quantile: Quantile | None, group_quantile: Quantile | None) -> str:
+    parts = []
+    if quantile is not None:
+        parts.append("mean" if quantile == "mean" else f"quantile {quantile}")
+    if group_quantile is not None:
+        parts.append(f"group quantile {group_quantile}")
+    return ", ".join(parts)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from gqr.errors import OptionError, nearest
 from gqr.formula.columns import Column
 from gqr.formula.selection import select
+from gqr.report.events import Study, study_of
 from gqr.report.record import prominence
 
 # Unless terms are named, a figure shows the first few.
@@ -14,8 +15,8 @@ DEFAULT_PANELS = 6
 
 class Subject(NamedTuple):
     name: str
-    terms: Sequence[Column]
-    event_variable: str | None = None  # what runs across, in an event study
+    terms: tuple[Column, ...]
+    study: Study | None = None
 
 
 def choose_subjects(terms: Sequence[Column], names: Sequence[str] | None) -> list[Subject]:
@@ -27,14 +28,14 @@ def choose_subjects(terms: Sequence[Column], names: Sequence[str] | None) -> lis
 
 
 def _subjects(terms: Sequence[Column], name: str) -> list[Subject]:
-    """An i() is drawn in one panel, and any other set of columns in one each."""
+    """Each set of an i()'s dummies is drawn in one panel, and any other columns in one each."""
     chosen = select(terms, name)
     if not chosen:
         raise OptionError(f"There is no term {name!r} to draw. {nearest(name, terms)}")
-    events = [term.event for term in chosen if term.event]
-    if chosen[0].name != name and len(events) == len(chosen):
-        return [Subject(name, chosen, events[0].variable or name)]
-    return [Subject(term.name, [term]) for term in chosen]
+    studies = dict.fromkeys(map(study_of, chosen))
+    if chosen[0].name == name or None in studies:
+        return [Subject(term.name, (term,)) for term in chosen]
+    return [Subject(name, tuple(study.dummies_in(chosen)), study) for study in studies if study]
 
 
 def _default_names(terms: Sequence[Column]) -> list[str]:
@@ -44,6 +45,7 @@ def _default_names(terms: Sequence[Column]) -> list[str]:
 
 
 def _default_name(term: Column, terms: Sequence[Column]) -> str:
-    if term.event is None or term.event.variable is None:
+    study = study_of(term)
+    if study is None:
         return term.name
-    return term.event.variable if term in select(terms, term.event.variable) else term.term
+    return study.variable if term in select(terms, study.variable) else term.term

@@ -1,21 +1,24 @@
 """The rows of estimates and tests, and what stands under each."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from gqr.formula.columns import Column
+from gqr.report.events import level_of, study_of
 from gqr.report.names import name_term
 from gqr.report.tables.contents import Contents
 from gqr.report.tables.grid import Entry, Row, RowKey
-from gqr.report.tables.numbers import suitable_decimals, write, write_p_value
+from gqr.report.tables.numbers import LARGEST_ALIGNED, write, write_p_value, write_set
+from gqr.report.tables.own_rows import ByQuantile, OwnRow
+from gqr.report.tables.shown_tests import At, ShownTest, brackets_for
 from gqr.stage1.summaries import Quantile
 
 _STATISTIC_NAMES = {"se": "std_error", "ci": "interval", "p": "p_value"}
-# Aligning larger numbers, or exponents, with ordinary ones would double the columns' width.
-_LARGEST_ALIGNED = 1e4
-# Fits whose decimals differ by more than this are on different scales, and each keeps its own.
-_DECIMALS_APART = 2
+NOT_AVAILABLE = Entry("n/a")
+REFERENCE = Entry("ref.", is_reference=True)
 
 
 class Place(NamedTuple):
@@ -32,64 +35,83 @@ class Place(NamedTuple):
 
 # The rows that each term gets, by their stubs. A row with no stub takes the term's name.
 Places = Mapping[str, Sequence[Place]]
-# A number, and what stands under it by the name of the statistic.
+# A number, and what stands under it, by the name of the statistic.
 Stack = dict[str, Entry]
 
 
 class Body:
-    def __init__(self, contents: Contents) -> None:
+    def __init__(self, contents: Contents, own_rows: Sequence[OwnRow]) -> None:
         self._contents = contents
         self._options = contents.options
-        self._decimals = {term.name: self._decimals_by_fit(term.name) for term in contents.terms}
+        self._own_rows = [row for row in own_rows if isinstance(row, ByQuantile)]
+        self._brackets = brackets_for(self._options.tests, self._options.show)
 
     def rows(self, places: Places) -> Iterator[Row]:
         under = [_STATISTIC_NAMES[self._options.show]] if self._options.show else []
-        for term in self._contents.terms:
-            stacks = {stub: [self._estimate(term.name, place) for place in row] for stub, row in places.items()}
-            yield from _rows(name_term(term, self._contents.labels), stacks, under)
-        if "j" in self._options.statistics:
-            stacks = {stub: [self._j_test(place) for place in row] for stub, row in places.items()}
-            yield from _rows("J test [p-value]", stacks, ["p_value"])
+        under += map(_statistic_name, self._options.tests)
+        for term in self._contents.terms_and_references:
+            name = name_term(term, self._contents.labels)
+            if term in self._contents.terms:
+                yield from _rows(name, places, partial(self._estimate, term), under)
+            else:
+                yield from self._reference_row(name, term, places)
+        for row in self._own_rows:
+            yield from _rows(row.name, places, partial(_own_value, row), [])
+        if "j" in self._contents.statistics:
+            yield from _rows(self._contents.word("J test [p-value]"), places, self._j_test, ["p_value"])
 
-    def _decimals_by_fit(self, term: str) -> dict[int, int | None]:
-        decimals = {}
-        for position, fit in enumerate(self._contents.fits):
-            if term in fit.estimates.names:
-                row = fit.estimates.names.index(term)
-                decimals[position] = suitable_decimals(fit.estimates.values[row], fit.estimates.std_errors[row])
-        if self._options.digits is not None:
-            return dict.fromkeys(decimals, self._options.digits)
-        plain = [count for count in decimals.values() if count is not None]
-        if len(plain) == len(decimals) and max(plain) - min(plain) <= _DECIMALS_APART:
-            return dict.fromkeys(decimals, max(plain))
-        return decimals
+    def _is_reference(self, term: Column, place: Place) -> bool:
+        study = study_of(term)
+        if study is None or place.fit is None:
+            return False
+        return level_of(term) in study.references_in(self._contents.fits[place.fit])
 
-    def _estimate(self, term: str, place: Place) -> Stack:
-        if place.fit is None or place.fit not in self._decimals[term]:
+    def _reference_row(self, name: str, term: Column, places: Places) -> Iterator[Row]:
+        """One row serves all quantiles."""
+        columns = zip(*places.values(), strict=True)
+        marked = [any(self._is_reference(term, place) for place in column) for column in columns]
+        if any(marked):
+            yield Row(name, tuple(REFERENCE if is_marked else Entry() for is_marked in marked), RowKey(term=name))
+
+    def _estimate(self, term: Column, place: Place) -> Stack:
+        if place.fit is None:
             return {}
         estimates = self._contents.fits[place.fit].estimates
         if place.cell not in estimates.cells.keys:
             return {}
-        row = estimates.names.index(term)
+        if term.name not in estimates.names:
+            return {"estimate": REFERENCE} if self._is_reference(term, place) else {}
+        row = estimates.names.index(term.name)
         at = row, estimates.cells.find(*place.cell)
         value = estimates.values[at]
+        stack = dict.fromkeys(_STATISTIC_NAMES.values(), NOT_AVAILABLE)
         if np.isnan(value):
-            return {"estimate": Entry("unsolved")}
-        error = estimates.std_errors[at]
-        p_value = estimates.p_values[at]
-        decimals = self._decimals[term][place.fit]
-        aligned = decimals is not None and np.nanmax(np.abs(estimates.values[row])) < _LARGEST_ALIGNED
-        stars = "*" * sum(p_value < level for level in self._options.stars)
-        stack = dict.fromkeys(_STATISTIC_NAMES.values(), Entry("n/a"))
+            return stack | {"estimate": Entry("unsolved")}
+        decimals = self._contents.decimals.of(term.name, place.fit)
+        aligned = decimals is not None and np.nanmax(np.abs(estimates.values[row])) < LARGEST_ALIGNED
+        stars = self._stars(place.fit, at)
         stack["estimate"] = Entry(write(value, decimals), is_number=True, aligned=aligned, stars=stars)
-        if not np.isnan(error):
+        if not np.isnan(error := estimates.std_errors[at]):
             half_width = estimates.null_distribution.critical_value(estimates.level) * error
-            interval = f"[{write(value - half_width, decimals)}, {write(value + half_width, decimals)}]"
-            stack["interval"] = Entry(interval, is_number=True)
+            stack["interval"] = Entry(write_set([(value - half_width, value + half_width)], decimals), is_number=True)
             stack["std_error"] = Entry(f"({write(error, decimals)})", is_number=True, aligned=aligned)
-        if not np.isnan(p_value):
-            stack["p_value"] = Entry(f"[{write_p_value(p_value)}]", is_number=True, aligned=aligned)
-        return stack
+        stack["p_value"] = _p_value(estimates.p_values[at], "[]", aligned)
+        return stack | dict(self._tests(place.fit, at, decimals, aligned))
+
+    def _stars(self, fit: int, at: At) -> str:
+        """From the first p-value shown for this estimate, and otherwise from its standard error."""
+        p_value = self._contents.fits[fit].estimates.p_values[at]
+        if test := self._contents.test_behind_stars(fit, at):
+            p_value = test.by_fit[fit].p_values[at]
+        return "*" * sum(p_value < level for level in self._options.stars)
+
+    def _tests(self, fit: int, at: At, decimals: int | None, aligned: bool) -> Iterator[tuple[str, Entry]]:
+        for test, brackets in zip(self._options.tests, self._brackets, strict=True):
+            own = test.by_fit.get(fit)
+            if own and at in own.p_values:
+                yield _statistic_name(test), _p_value(own.p_values[at], brackets, aligned)
+            elif own and at in own.sets:
+                yield _statistic_name(test), _confidence_set(own.sets[at], decimals)
 
     def _j_test(self, place: Place) -> Stack:
         if place.fit is None:
@@ -98,22 +120,49 @@ class Body:
         if fit.j_test is None or place.quantile not in fit.estimates.cells.quantiles:
             return {}
         cell = fit.estimates.cells.find(place.quantile)
+        statistic = fit.j_test.statistics[cell]
+        if np.isnan(statistic):
+            return {"estimate": NOT_AVAILABLE}
         return {
-            "estimate": Entry(write(fit.j_test.statistics[cell], 2), is_number=True, aligned=True),
-            "p_value": Entry(f"[{write_p_value(fit.j_test.p_values[cell])}]", is_number=True, aligned=True),
+            "estimate": Entry(write(statistic, 2), is_number=True, aligned=True),
+            "p_value": _p_value(fit.j_test.p_values[cell], "[]", aligned=True),
         }
 
 
-def _rows(name: str, stacks_by_stub: Mapping[str, Sequence[Stack]], under: Sequence[str]) -> Iterator[Row]:
+def _statistic_name(test: ShownTest) -> str:
+    return f"{test.name} {'set' if test.is_set else 'p_value'}"
+
+
+def _p_value(value: float, brackets: str, aligned: bool) -> Entry:
+    if np.isnan(value):
+        return NOT_AVAILABLE
+    return Entry(brackets[0] + write_p_value(value) + brackets[1], is_number=True, aligned=aligned)
+
+
+def _confidence_set(intervals: Sequence[tuple[float, float]], decimals: int | None) -> Entry:
+    if not intervals:
+        return Entry("empty")
+    return NOT_AVAILABLE if np.isnan(intervals).any() else Entry(write_set(intervals, decimals), is_number=True)
+
+
+def _own_value(row: ByQuantile, place: Place) -> Stack:
+    if place.fit is None or (place.fit, place.quantile) not in row.entries:
+        return {}
+    return {"estimate": row.entries[place.fit, place.quantile]}
+
+
+def _rows(name: str, places: Places, stack_at: Callable[[Place], Stack], under: Sequence[str]) -> Iterator[Row]:
+    stacks_by_stub = {stub: [stack_at(place) for place in row] for stub, row in places.items()}
     filled = {stub: stacks for stub, stacks in stacks_by_stub.items() if any(stacks)}
     for position, (stub, stacks) in enumerate(filled.items()):
         follows_heading = bool(stub) and position == 0
         if follows_heading:
             yield Row(name)
-        key = RowKey(term=name, quantile=stub, statistic="estimate")
+        key = RowKey(term=name, stub=stub, statistic="estimate")
         yield Row(stub or name, _entries(stacks, "estimate"), key, indented=bool(stub), attached=follows_heading)
         for statistic in under:
-            yield Row("", _entries(stacks, statistic), key._replace(statistic=statistic), attached=True)
+            if any(statistic in stack for stack in stacks):
+                yield Row("", _entries(stacks, statistic), key._replace(statistic=statistic), attached=True)
 
 
 def _entries(stacks: Sequence[Stack], statistic: str) -> tuple[Entry, ...]:

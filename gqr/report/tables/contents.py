@@ -1,13 +1,19 @@
 """The fits, terms and quantiles that a table shows, and their names."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 from gqr.errors import OptionError
+from gqr.formula.columns import Column
 from gqr.report.arguments import choose_quantiles
+from gqr.report.events import at_level, in_time_order, level_of, places_in_time, study_of
+from gqr.report.labels import merge_labels
 from gqr.report.named_fits import NamedFit, distinct_terms
 from gqr.report.names import name_quantiles
 from gqr.report.record import prominence
-from gqr.report.tables.table_options import TableOptions
+from gqr.report.tables.decimals import Decimals
+from gqr.report.tables.shown_tests import At, ShownTest
+from gqr.report.tables.table_options import STATISTICS, TableOptions
 from gqr.stage1.summaries import Quantile
 
 
@@ -18,13 +24,84 @@ class Contents:
         self.named_fits = named_fits
         self.options = options
         self.fits = [named.fit for named in named_fits]
-        self.labels = {name: text for fit in self.fits for name, text in fit.labels.items()} | dict(options.labels)
+        self.labels = merge_labels(self.fits, options.labels)
         terms = sorted((term for fit in self.fits for term in fit.estimates.terms), key=prominence)
-        self.terms = options.choose_terms(distinct_terms(terms))
+        self.terms = options.choose_terms(in_time_order(distinct_terms(terms)))
         within = [quantile for fit in self.fits for quantile in fit.estimates.cells.quantiles]
         between = [quantile for fit in self.fits for quantile in fit.estimates.cells.group_quantiles]
         self.quantiles = name_quantiles(choose_quantiles(options.quantiles, within, "quantile"))
         self.group_quantiles = name_quantiles(choose_quantiles(options.group_quantiles, between, "group quantile"))
+        if "mean" in self.quantiles:
+            self.quantiles["mean"] = self.word("Mean")
+        self.decimals = Decimals(self.terms, self.fits, options.digits)
+
+    def word(self, word: str) -> str:
+        """One of gqr's own words, or the user's label for it."""
+        return self.options.labels.get(word, word)
+
+    @cached_property
+    def layout(self) -> str:
+        layout = self.options.layout
+        all_chen = all(fit.estimates.cells.group_quantiles for fit in self.fits)
+        if layout == "grid" and not all_chen:
+            raise OptionError('layout="grid" shows Chen\'s group quantiles, so it takes only fits of gqr.chen.')
+        if layout != "auto":
+            return layout
+        if len(self.fits) > 1:
+            return "models"
+        return "grid" if all_chen else "quantiles"
+
+    @property
+    def is_numbered(self) -> bool:
+        if self.options.numbered is None:
+            return len(self.fits) > 1 and self.layout in ("models", "specifications")
+        return self.options.numbered
+
+    @property
+    def statistics(self) -> tuple[str, ...]:
+        if self.options.statistics is not None:
+            return self.options.statistics
+        if self.layout != "specifications":
+            return STATISTICS
+        has_rows = all(fit.specification.group for fit in self.fits)
+        return "uniform_p", "observations" if has_rows else "groups", "instrument_f"
+
+    @property
+    def quantile_heads(self) -> tuple[tuple[str, ...], ...]:
+        above = self.word("Quantile")
+        return tuple(("" if quantile == "mean" else above, name) for quantile, name in self.quantiles.items())
+
+    @cached_property
+    def terms_and_references(self) -> list[Column]:
+        """The terms, and in its place among an event study's dummies each period that no fit estimates."""
+        shown = list(self.terms)
+        every_term = distinct_terms(term for fit in self.fits for term in fit.estimates.terms)
+        for study in filter(None, dict.fromkeys(map(study_of, self.terms))):
+            dummies = study.dummies_in(self.terms)
+            estimated = [level_of(dummy) for dummy in study.dummies_in(every_term)]
+            if len(dummies) == 1 < len(estimated):  # One dummy that was picked out is no event study.
+                continue
+            for level in dict.fromkeys(level for fit in self.fits for level in study.references_in(fit)):
+                if level not in estimated:
+                    _insert_in_time(shown, study.dummies_in(shown), level)
+        return shown
+
+    def shown_estimates(self) -> list[tuple[int, At]]:
+        """Each one's fit, and where that fit has it."""
+        return [
+            (position, (fit.estimates.names.index(term.name), cell))
+            for position, fit in enumerate(self.fits)
+            for term in self.terms
+            if term.name in fit.estimates.names
+            for cell, (quantile, *others) in enumerate(fit.estimates.cells.keys)
+            if quantile in self.quantiles and all(other in self.group_quantiles for other in others)
+        ]
+
+    def test_behind_stars(self, fit: int, at: At) -> ShownTest | None:
+        """The first that has a p-value for this estimate."""
+        return next(
+            (test for test in self.options.tests if fit in test.by_fit and at in test.by_fit[fit].p_values), None
+        )
 
     def group_quantiles_of(self, fit: int) -> Sequence[Quantile | None]:
         """The chosen ones that a fit has; a single None if it has no such index."""
@@ -35,3 +112,10 @@ class Contents:
         if not chosen:
             raise OptionError(f"The fit {self.named_fits[fit].name!r} has none of the chosen group quantiles.")
         return chosen
+
+
+def _insert_in_time(terms: list[Column], dummies: Sequence[Column], level: str) -> None:
+    places = places_in_time([level, *map(level_of, dummies)])
+    later = [dummy for dummy in dummies if places[level_of(dummy)] > places[level]]
+    position = terms.index(later[0]) if later else terms.index(dummies[-1]) + 1
+    terms.insert(position, at_level(dummies[0], level))

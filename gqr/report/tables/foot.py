@@ -1,46 +1,51 @@
 """The rows under the estimates, which describe each fit."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from numbers import Integral, Real
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from gqr import options
-from gqr.errors import OptionError, counted, nearest
-from gqr.report.arguments import as_text
-from gqr.report.named_fits import NamedFit
 from gqr.report.names import join, name_effect
 from gqr.report.record import Fit
 from gqr.report.tables.contents import Contents
 from gqr.report.tables.grid import Entry, Row, RowKey
-from gqr.report.tables.numbers import write
+from gqr.report.tables.numbers import write, write_p_value
+from gqr.report.tables.own_rows import ByFit, ByQuantile, OwnRow
+from gqr.report.tables.shown_tests import ShownTest
+from gqr.report.tables.table_options import STATISTICS
 
 # A larger F is written with an exponent.
 _LARGEST_F = 1e6
 
 
-class Fact(NamedTuple):
-    name: str
-    entries: list[Entry]  # one for each fit
-
-
 class Foot:
-    def __init__(self, contents: Contents) -> None:
-        rows = contents.options.rows
-        own = [Fact(as_text(name), _own_entries(name, given, contents.named_fits)) for name, given in rows.items()]
-        self.facts = [*own, *_facts(contents)]
+    def __init__(self, contents: Contents, own_rows: Sequence[OwnRow]) -> None:
+        self.facts = [row for row in own_rows if not isinstance(row, ByQuantile)]
+        self.facts += [fact._replace(name=contents.word(fact.name)) for fact in _facts(contents, contents.statistics)]
 
     def rows(self, fit_of_column: Sequence[int | None]) -> tuple[Row, ...]:
         rows = []
         for fact in self.facts:
-            entries = tuple(Entry() if fit is None else fact.entries[fit]._replace(fit=fit) for fit in fit_of_column)
+            entries = _spread(fact, fit_of_column) if isinstance(fact, ByFit) else fact.entries
             if any(entry.text for entry in entries):
-                rows.append(Row(fact.name, entries, RowKey(term=fact.name)))
+                rows.append(Row(fact.name, tuple(entries), RowKey(term=fact.name)))
         return tuple(rows)
 
 
-def _facts(contents: Contents) -> Iterator[Fact]:
+def foot_names(contents: Contents) -> list[str]:
+    """Of every row that these fits could have, before any is relabelled."""
+    return [fact.name for fact in _facts(contents, STATISTICS)]
+
+
+def _spread(fact: ByFit, fit_of_column: Sequence[int | None]) -> list[Entry]:
+    """An entry for several columns is centred over them."""
+    entries = []
+    for fit in fit_of_column:
+        entry = Entry() if fit is None else fact.entries[fit]._replace(fit=fit)
+        entries.append(entry._replace(aligned=False) if fit_of_column.count(fit) > 1 else entry)
+    return entries
+
+
+def _facts(contents: Contents, statistics: Sequence[str]) -> Iterator[ByFit]:
     fits = contents.fits
     labels = contents.labels
 
@@ -48,21 +53,27 @@ def _facts(contents: Contents) -> Iterator[Fact]:
         return Entry(labels.get(name, name)) if name else Entry()
 
     if len({fit.specification.outcome for fit in fits}) > 1:
-        yield Fact("Outcome", [labelled(fit.specification.outcome) for fit in fits])
-    for statistic in contents.options.statistics:
+        yield ByFit("Outcome", [labelled(fit.specification.outcome) for fit in fits])
+    for statistic in statistics:
         match statistic:
+            case "uniform_p":
+                yield from (_uniform_p_values(test, len(fits)) for test in contents.options.tests)
             case "observations":
-                yield Fact("Observations", [_counts(fit.row_counts if fit.specification.group else ()) for fit in fits])
+                yield ByFit(
+                    "Observations", [_counts(fit.row_counts if fit.specification.group else ()) for fit in fits]
+                )
             case "groups":
-                yield Fact("Groups", [_counts(fit.group_counts) for fit in fits])
+                yield ByFit("Groups", [_counts(fit.group_counts) for fit in fits])
             case "clusters":
-                yield Fact("Clusters", [_counts(fit.estimates.cluster_counts) for fit in fits])
+                yield ByFit("Clusters", [_counts(fit.estimates.cluster_counts) for fit in fits])
             case "fixed_effects":
                 yield from _fixed_effects(fits, labels)
+            case "weights" if any(fit.specification.weights for fit in fits):
+                yield ByFit("Sampling weights", [labelled(fit.specification.weights or "none") for fit in fits])
             case "group_weights":
-                yield Fact("Group weights", [labelled(fit.group_weights) for fit in fits])
+                yield ByFit("Group weights", [labelled(fit.group_weights) for fit in fits])
             case "point":
-                yield Fact("Evaluated at", [Entry(fit.point or "") for fit in fits])
+                yield ByFit("Evaluated at", [Entry(fit.point or "") for fit in fits])
             case "instrument_f":
                 yield from _instrument_strength(fits, labels)
 
@@ -75,18 +86,19 @@ def _yes_or_no(answer: object) -> Entry:
     return Entry("Yes" if answer else "No")
 
 
-def _fixed_effects(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iterator[Fact]:
+def _fixed_effects(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iterator[ByFit]:
     for effect in dict.fromkeys(effect for fit in fits for effect in fit.specification.absorbed):
         name = join([name_effect(effect, labels), " FE"])
-        yield Fact(name, [_yes_or_no(effect in fit.specification.absorbed) for fit in fits])
+        yield ByFit(name, [_yes_or_no(effect in fit.specification.absorbed) for fit in fits])
 
 
-def _instrument_strength(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iterator[Fact]:
+def _instrument_strength(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iterator[ByFit]:
     statistic = "Conditional F" if any(len(fit.strength) > 1 for fit in fits) else "Instrument F"
+    label = labels.get(statistic, statistic)
     terms = dict.fromkeys(strength.term for fit in fits for strength in fit.strength)
     for term in terms:
-        name = statistic if len(terms) == 1 else join([statistic, ", ", labels.get(term, term)])
-        yield Fact(name, [_f_statistic(fit, term) for fit in fits])
+        name = statistic if len(terms) == 1 else join([label, ", ", labels.get(term, term)])
+        yield ByFit(name, [_f_statistic(fit, term) for fit in fits])
 
 
 def _f_statistic(fit: Fit, term: str) -> Entry:
@@ -97,33 +109,7 @@ def _f_statistic(fit: Fit, term: str) -> Entry:
     return Entry()
 
 
-def _own_entries(name: Any, given: Any, named_fits: Sequence[NamedFit]) -> list[Entry]:
-    """One for each fit, from a single value, a list, or a dict by the fits' names."""
-    paths = [named.path for named in named_fits]
-    if isinstance(given, Mapping):
-        names = [part for path in paths for part in path]
-        if unknown := [key for key in given if key not in paths and key not in names]:
-            raise OptionError(f"The row {name!r} names {unknown[0]!r}, not a fit. {nearest(unknown[0], names)}")
-        return [_own_entry(_value_for(path, given)) for path in paths]
-    values = options.as_list(given)
-    if len(values) == 1:
-        values = values * len(paths)
-    if len(values) != len(paths):
-        raise OptionError(f"The row {name!r} has {counted(len(values), 'value')} for {counted(len(paths), 'fit')}.")
-    return [_own_entry(value) for value in values]
-
-
-def _value_for(path: tuple[str, ...], given: Mapping[Any, Any]) -> Any:
-    """By a fit's whole path, or else its own name, or else its panel's."""
-    return next((given[key] for key in (path, *reversed(path)) if key in given), None)
-
-
-def _own_entry(value: Any) -> Entry:
-    if value is None or isinstance(value, str):
-        return Entry(value or "")
-    if isinstance(value, bool | np.bool_):
-        return _yes_or_no(value)
-    if isinstance(value, Real) and options.is_number(value):
-        is_whole = isinstance(value, Integral) or 1000 <= abs(float(value)) < 1e12
-        return Entry(f"{value:,.0f}" if is_whole else f"{float(value):.4g}", is_number=True)
-    return Entry(str(value))
+def _uniform_p_values(test: ShownTest, fit_count: int) -> ByFit:
+    p_values = [test.by_fit[fit].uniform_p_value if fit in test.by_fit else None for fit in range(fit_count)]
+    entries = [Entry() if value is None else Entry(write_p_value(value), is_number=True) for value in p_values]
+    return ByFit(join([test.name, " p-value, all quantiles"]), entries)

@@ -17,6 +17,7 @@ class Entry(NamedTuple):
     is_number: bool = False  # made by gqr, so it needs no escaping and gets a true minus sign
     aligned: bool = False  # on its decimal point; otherwise centred
     stars: str = ""
+    is_reference: bool = False  # it marks a reference period, which flat formats leave out
     fit: int | None = None  # neighbours that describe the same fit merge into one
 
     @property
@@ -41,11 +42,17 @@ class Span(NamedTuple):
         return self.start + self.size
 
 
+class HeadRow(NamedTuple):
+    corner: str
+    spans: list[Span]
+    is_ruled: bool = False  # a rule under each heading shows the columns that it spans
+
+
 class RowKey(NamedTuple):
     """What tells a row from the others in a flat format."""
 
     term: str = ""
-    quantile: str = ""
+    stub: str = ""  # under a term: a quantile, a group quantile or a fit
     statistic: str = ""
 
 
@@ -84,6 +91,9 @@ class Panel:
 class Grid:
     corner: str = ""  # the head of the stubs
     heads: tuple[tuple[str, ...], ...]  # for each column, its headings from the top; all equally deep
+    numbers: tuple[str, ...] = ()  # a row under the headings: "(1)", "(2)"
+    frame_heads: tuple[str, ...] = ()  # the columns' names in flat formats, if they are not the headings
+    stub_name: str = "group_quantile"  # in flat formats
     panels: tuple[Panel, ...]
     notes: tuple[str, ...] = ()
     caption: str | None = None
@@ -98,11 +108,14 @@ class Grid:
         """One text for each column, for formats that have one row of headings."""
         return [" ".join(filter(None, head)) for head in self.heads]
 
-    def head_rows(self) -> list[list[Span]]:
-        """The rows of headings, from the top. Above the last, neighbours with the same headings merge."""
+    def head_rows(self) -> list[HeadRow]:
+        """The rows of headings, from the top. In the upper ones, neighbours with the same headings merge."""
         levels = range(len(self.heads[0]) - 1)
-        upper = [list(self._merged_heads(level)) for level in levels if any(head[level] for head in self.heads)]
-        return [*upper, [Span(Entry(head[-1]), column, 1) for column, head in enumerate(self.heads)]]
+        used = [level for level in levels if any(head[level] for head in self.heads)]
+        rows = [HeadRow("", list(self._merged_heads(level)), is_ruled=True) for level in used]
+        for texts in filter(None, ([head[-1] for head in self.heads], self.numbers)):
+            rows.append(HeadRow("", [Span(Entry(text), column, 1) for column, text in enumerate(texts)]))
+        return [*rows[:-1], rows[-1]._replace(corner=self.corner)]
 
     def _merged_heads(self, level: int) -> Iterator[Span]:
         start = 0
@@ -130,7 +143,8 @@ class Grid:
             body = tuple(row.take(columns) for row in panel.body)
             foot = tuple(row.take(columns) for row in panel.foot if is_last or not _is_of_one_fit(row))
             panels.append(replace(panel, body=body, foot=foot))
-        return replace(self, heads=self.heads[columns.start : columns.stop], panels=tuple(panels))
+        part = slice(columns.start, columns.stop)
+        return replace(self, heads=self.heads[part], numbers=self.numbers[part], panels=tuple(panels))
 
     def blocks(self, most: int | None, is_narrow_enough: Callable[[list["Grid"]], bool]) -> list["Grid"]:
         """The fewest blocks of nearly equal width that are narrow enough, or that have at most `most` columns."""

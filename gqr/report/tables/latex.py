@@ -1,51 +1,126 @@
 """A table as LaTeX: a float, a longtable, a bare tabular or a whole document."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from gqr.errors import OptionError
 from gqr.report.tables.grid import Grid
-from gqr.report.tables.latex_tabular import GAP, Tabular
-from gqr.report.tables.latex_text import escape, is_foreign, measure
+from gqr.report.tables.latex_letters import UNICODE_ENGINE, is_other_script
+from gqr.report.tables.latex_tabular import ROOMY, TIGHT, Spacing, Tabular
+from gqr.report.tables.latex_text import escape, measure
+from gqr.report.tables.pages import paginate
 
 ENVIRONMENTS = ("float", "tabular", "document")
-# Widths are in ems. The article class's line holds this many in \small and in \footnotesize, at any base size.
-SMALL_WIDTH = 35.0
-FOOTNOTE_WIDTH = 38.5
-DOCUMENT_WIDTH = 48.0  # with one-inch margins, in \small
+
+
+class Page(NamedTuple):
+    """How much a page holds. Widths are in ems."""
+
+    small_width: float  # in \small
+    footnote_width: float  # in \footnotesize
+    shrunk_width: float  # scaled down, and still legible
+    line_count: int
+
+
+# The article class's, at any base size; and those of gqr's own document, which has one-inch margins.
+PORTRAIT = Page(small_width=35.0, footnote_width=38.5, shrunk_width=64.0, line_count=40)
+LANDSCAPE = Page(small_width=49.0, footnote_width=54.0, shrunk_width=90.0, line_count=28)
+OWN_PORTRAIT = Page(small_width=48.0, footnote_width=53.0, shrunk_width=70.0, line_count=48)
+OWN_LANDSCAPE = Page(small_width=67.0, footnote_width=74.0, shrunk_width=96.0, line_count=33)
 NARROWEST_NOTE = 18.0
-# A float with more lines than this would run off a page.
-MOST_LINES = 40
+# A scaled table is lower too, but a document with narrow margins scales it less.
+_SURE_SHRINKING = 1.25
 _LONG_WORD = re.compile(r"(?:(?:\\[_%&#$]|[A-Za-z0-9]){14})(?=\\[_%&#$]|[A-Za-z0-9]{4})")
+# It leaves alone a table that the document's line can hold.
+_SHRINK = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
+_FONTS = r"\usepackage[T1]{fontenc}\usepackage{lmodern}"
 
 
-def to_latex(grid: Grid, columns: int | None, environment: str, longtable: bool | None) -> str:
-    _check(grid, environment, longtable)
-    widest = DOCUMENT_WIDTH if environment == "document" else FOOTNOTE_WIDTH
-    tabular = Tabular(grid.blocks(columns, lambda blocks: Tabular(blocks).width <= widest))
-    size = r"\small" if tabular.width <= SMALL_WIDTH or environment == "document" else r"\footnotesize"
-    setup = [size, rf"\setlength{{\tabcolsep}}{{{GAP / 2}em}}"]
-    if longtable is None:
-        note_lines = sum(map(measure, grid.notes)) / tabular.width
-        longtable = environment != "tabular" and tabular.height + note_lines > MOST_LINES
-    if longtable:
-        lines = [r"\begingroup", *setup, *_longtables(grid, tabular), r"\endgroup"]
-    elif environment == "tabular":
-        lines = _tabular(grid, tabular)
+@dataclass(frozen=True, kw_only=True)
+class LatexOptions:
+    environment: str
+    longtable: bool | None
+    landscape: bool
+    columns: int | None
+
+    @property
+    def page(self) -> Page:
+        if self.environment == "document":
+            return OWN_LANDSCAPE if self.landscape else OWN_PORTRAIT
+        return LANDSCAPE if self.landscape else PORTRAIT
+
+    @property
+    def is_turned(self) -> bool:
+        """gqr's own document has landscape paper instead."""
+        return self.landscape and self.environment == "float"
+
+
+def to_latex(grid: Grid, options: LatexOptions) -> str:
+    _check(grid, options)
+    blocks, spacing = _arrange(grid, options)
+    tabular = Tabular(blocks, spacing)
+    is_shrunk = tabular.width > options.page.footnote_width
+    is_long = options.environment != "tabular" and not _fits_a_page(tabular, grid, options.page)
+    packages = ["booktabs", "dcolumn"]
+    # A longtable cannot be scaled, and blocks and turned pages stand better in floats.
+    suits_longtable = is_long and len(blocks) == 1 and not is_shrunk and not options.is_turned
+    if options.longtable or (options.longtable is None and suits_longtable):
+        lines = [r"\begingroup", *_setup(tabular, options.page), *_longtables(grid, tabular), r"\endgroup"]
+        packages.append("longtable")
+        if options.is_turned:
+            lines = [r"\begin{landscape}", *lines, r"\end{landscape}"]
+            packages.append("pdflscape")
+    elif options.environment == "tabular":
+        lines = _tabular(tabular, grid.notes, options.page)
     else:
-        lines = _float(grid, [*setup, *_tabular(grid, tabular)])
-    packages = r"\usepackage{booktabs,dcolumn,longtable}" if longtable else r"\usepackage{booktabs,dcolumn}"
-    lines = _document(packages, lines) if environment == "document" else [*lines, f"% Needs {packages}"]
-    return "\n".join(lines) + "\n"
+        pages = [blocks]
+        if is_long and options.longtable is None:
+            pages = paginate(blocks, lambda parts: _fits_a_page(Tabular(parts, spacing), grid, options.page))
+        lines = list(_floats(grid, [Tabular(parts, spacing) for parts in pages], options))
+        if options.is_turned:
+            packages.append("rotating")
+    source = "\n".join(lines)
+    if r"\resizebox" in source or r"\rotatebox" in source:
+        packages.append("graphicx")
+    usepackage = rf"\usepackage{{{','.join(packages)}}}"
+    if options.environment == "document":
+        return _document(source, usepackage, options.landscape)
+    return "\n".join([source, *_needs(source, usepackage), ""])
 
 
-def _check(grid: Grid, environment: str, longtable: bool | None) -> None:
+def _check(grid: Grid, options: LatexOptions) -> None:
     if grid.label and re.search(r"[\\{}%#~^&$\s]", grid.label):
         raise OptionError(f'label is a key for \\ref, such as "tab:main", and cannot be {grid.label!r}.')
-    if environment == "tabular" and (longtable or grid.caption or grid.label):
+    if options.environment == "tabular" and (options.longtable or grid.caption or grid.label):
         raise OptionError(
             'A bare tabular has no caption or label and does not break across pages. Use environment="float".'
         )
+
+
+def _arrange(grid: Grid, options: LatexOptions) -> tuple[list[Grid], Spacing]:
+    """One block if at all possible: first by tighter spacing, and then by scaling."""
+    page = options.page
+    if options.columns:
+        blocks = grid.blocks(options.columns, lambda _: True)
+        return blocks, ROOMY if Tabular(blocks, ROOMY).width <= page.footnote_width else TIGHT
+    widest = page.footnote_width if options.longtable else page.shrunk_width
+    if Tabular([grid], ROOMY).width > page.footnote_width and Tabular([grid], TIGHT).width <= widest:
+        return [grid], TIGHT
+    return grid.blocks(None, lambda blocks: Tabular(blocks, ROOMY).width <= page.footnote_width), ROOMY
+
+
+def _fits_a_page(tabular: Tabular, grid: Grid, page: Page) -> bool:
+    prose_width = min(max(tabular.width, NARROWEST_NOTE), page.footnote_width)
+    prose_lines = sum(map(measure, grid.notes)) / prose_width + measure(grid.caption or "") / page.small_width
+    shrinking = min(max(tabular.width / page.footnote_width, 1), _SURE_SHRINKING)
+    return tabular.height + prose_lines <= page.line_count * shrinking
+
+
+def _setup(tabular: Tabular, page: Page) -> list[str]:
+    size = r"\small" if tabular.width <= page.small_width else r"\footnotesize"
+    return [size, rf"\setlength{{\tabcolsep}}{{{tabular.spacing.gap / 2}em}}"]
 
 
 def _caption(grid: Grid) -> str:
@@ -55,46 +130,59 @@ def _caption(grid: Grid) -> str:
     return rf"\caption{{{escape(grid.caption or '')}}}{label}"
 
 
-def _tabular(grid: Grid, tabular: Tabular) -> list[str]:
+def _tabular(tabular: Tabular, notes: Sequence[str], page: Page) -> list[str]:
     lines = [rf"\begin{{tabular}}{{{tabular.column_types}}}"]
     for block in tabular.blocks:
         lines += [r"\toprule" if block is tabular.blocks[0] else r"\midrule", *block.head, r"\midrule"]
         # The star forbids a page break, which only a longtable could make.
         lines += [line.removesuffix("*") for line in block.body]
-    return [*lines, r"\bottomrule", *_notes(grid, tabular), r"\end{tabular}"]
+    lines += [r"\bottomrule", *_note_rows(notes, tabular), r"\end{tabular}"]
+    if tabular.width <= page.footnote_width:
+        return lines
+    return [_SHRINK, *lines[:-1], r"\end{tabular}}"]
 
 
-def _float(grid: Grid, content: list[str]) -> list[str]:
-    lines = [r"\begin{table}[htbp]", r"\centering"]
-    if caption := _caption(grid):
-        lines += [caption, r"\smallskip"]
-    return [*lines, *content, r"\end{table}"]
+def _floats(grid: Grid, tabulars: Sequence[Tabular], options: LatexOptions) -> Iterator[str]:
+    """One for each page."""
+    name = "sidewaystable" if options.is_turned else "table"
+    caption = _caption(grid)
+    widest = max(tabulars, key=lambda tabular: tabular.width)
+    for tabular in tabulars:
+        yield rf"\begin{{{name}}}" if options.is_turned else rf"\begin{{{name}}}[htbp]"
+        yield r"\centering"
+        if caption:
+            yield caption if tabular is tabulars[0] else r"\tablename~\thetable{} (continued)\par"
+            yield r"\smallskip"
+        yield from _setup(widest, options.page)
+        yield from _tabular(tabular, grid.notes if tabular is tabulars[-1] else (), options.page)
+        yield rf"\end{{{name}}}"
 
 
 def _longtables(grid: Grid, tabular: Tabular) -> Iterator[str]:
     """One for each block, so that a page always starts with the right headings."""
-    position = "[l]" if len(tabular.blocks) > 1 else ""
     for block in tabular.blocks:
         caption = _caption(grid) if block is tabular.blocks[0] else ""
         head = [r"\toprule", *block.head, r"\midrule"]
-        yield rf"\begin{{longtable}}{position}{{{tabular.column_types}}}"
+        yield rf"\begin{{longtable}}{{{tabular.column_types}}}"
         if caption:
             yield caption + r" \\"
         yield from (*head, r"\endfirsthead", *head, r"\endhead")
         yield from (r"\midrule", tabular.across(r"\footnotesize\textit{Continued}") + r" \\", r"\endfoot")
-        yield r"\bottomrule"
+        # A last foot taller than the others can push rows onto a page with no headings, so the notes are rows.
+        yield r"\endlastfoot"
+        yield from (*block.body[:-1], block.body[-1].removesuffix("*") + "*", r"\bottomrule")
         if block is tabular.blocks[-1]:
-            yield from _notes(grid, tabular)
-        yield from (r"\endlastfoot", *block.body, r"\end{longtable}")
+            yield from (r"\noalign{\nobreak}", *_note_rows(grid.notes, tabular)[1:])
+        yield r"\end{longtable}"
         if not caption:  # Every longtable takes a number, with or without a caption.
             yield r"\addtocounter{table}{-1}"
 
 
-def _notes(grid: Grid, tabular: Tabular) -> list[str]:
-    if not grid.notes:
+def _note_rows(notes: Sequence[str], tabular: Tabular) -> list[str]:
+    if not notes:
         return []
     # A word longer than the line must be allowed to break.
-    text = _LONG_WORD.sub(_breakable, " ".join(map(escape, grid.notes)))
+    text = _LONG_WORD.sub(_breakable, " ".join(map(escape, notes)))
     width = max(tabular.width, NARROWEST_NOTE)
     box = rf"\parbox[t]{{{width:.1f}em}}{{\footnotesize\raggedright\textit{{Notes:}} {text}\strut}}"
     return [r"\addlinespace[0.3em]", tabular.across(box) + r" \\"]
@@ -105,13 +193,30 @@ def _breakable(found: re.Match[str]) -> str:
     return found.group() + ("" if inside_command else r"\allowbreak{}")
 
 
-def _document(packages: str, lines: list[str]) -> list[str]:
-    codes = sorted({f"{ord(character):04X}" for character in "".join(lines) if is_foreign(character)})
+def _needs(source: str, usepackage: str) -> Iterator[str]:
+    if UNICODE_ENGINE in source or any(map(is_other_script, source)):
+        yield "% Some of its characters need XeLaTeX or LuaLaTeX, and a font that has them."
+    has_accents = not source.isascii() or re.search(r"\\k\{|\\accent", source)
+    yield f"% Needs {_FONTS}{usepackage}" if has_accents else f"% Needs {usepackage}"
+
+
+def _document(source: str, usepackage: str, landscape: bool) -> str:
     fallbacks = [
-        rf"\ifdefined\DeclareUnicodeCharacter\ifcsname u8:\detokenize{{{chr(int(code, 16))}}}\endcsname\else"
-        rf"\DeclareUnicodeCharacter{{{code}}}{{[U+{code}]}}\fi\fi"
-        for code in codes
+        rf"\ifdefined\DeclareUnicodeCharacter\ifcsname u8:\detokenize{{{character}}}\endcsname\else"
+        rf"\DeclareUnicodeCharacter{{{ord(character):04X}}}{{[U+{ord(character):04X}]}}\fi\fi"
+        for character in sorted(set(source))
+        if character > "\xff"
     ]
-    fonts = r"\IfFileExists{lmodern.sty}{\usepackage[T1]{fontenc}\usepackage{lmodern}}{}"
-    preamble = [r"\documentclass{article}", r"\usepackage[margin=1in]{geometry}", fonts, packages, *fallbacks]
-    return [*preamble, r"\pagestyle{empty}", r"\begin{document}", *lines, r"\end{document}"]
+    geometry = "margin=1in,landscape" if landscape else "margin=1in"
+    lines = [
+        r"\documentclass{article}",
+        rf"\usepackage[{geometry}]{{geometry}}",
+        r"\usepackage[T1]{fontenc}\IfFileExists{lmodern.sty}{\usepackage{lmodern}}{}",
+        usepackage,
+        *fallbacks,
+        r"\pagestyle{empty}",
+        r"\begin{document}",
+        source,
+        r"\end{document}",
+    ]
+    return "\n".join(lines) + "\n"

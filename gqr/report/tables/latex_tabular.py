@@ -5,14 +5,23 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from gqr.report.tables.grid import Entry, Grid, Panel, Row, Span, widen
+from gqr.report.tables.grid import Entry, Grid, HeadRow, Panel, Row, Span, widen
 from gqr.report.tables.latex_text import break_lines, escape, measure
 
-# Widths are in ems.
-GAP = 0.7  # between columns
-STUB_WIDTH = 12.0  # Longer text breaks into lines.
-ENTRY_WIDTH = 6.5
+
+class Spacing(NamedTuple):
+    """In ems, as all widths here are. Text wider than a stub or an entry may be breaks into lines."""
+
+    gap: float  # between columns
+    stub_width: float
+    entry_width: float
+
+
+ROOMY = Spacing(gap=0.7, stub_width=12.0, entry_width=6.5)
+TIGHT = Spacing(gap=0.6, stub_width=8.5, entry_width=4.4)
 NARROWEST_HEADING = 15.0
+_ADDED_SPACE = 0.25  # in lines
+_RULE_SPACE = 0.5
 _INDENT = 1.0
 _DIGIT = 0.5
 _POINT = 0.28
@@ -39,12 +48,13 @@ class _Box(NamedTuple):
 class Tabular:
     """Blocks of columns, stacked so that they share their widths. `height` is in lines."""
 
-    def __init__(self, grids: Sequence[Grid]) -> None:
+    def __init__(self, grids: Sequence[Grid], spacing: Spacing) -> None:
+        self.spacing = spacing
         self._column_count = grids[0].column_count
         self._stub_width = 0.0
         self._digits = [(1, 0)] * self._column_count  # before and after each column's point
         self._centred_widths: list[tuple[Span, float]] = []
-        self.height = 0
+        self.height = 0.0
         heads = [list(self._head(grid)) for grid in grids]
         rows = [row for grid in grids for panel in grid.panels for row in panel.rows if row.entries]
         self._sources = {id(row): self._row(row) for row in rows}
@@ -63,32 +73,33 @@ class Tabular:
     def _total_width(self) -> float:
         widths = [_DIGIT * (left + right) + _POINT for left, right in self._digits]
         for span, needed in sorted(self._centred_widths, key=lambda pair: pair[0].size):
-            widen(widths, span, needed, GAP)
-        return self._stub_width + sum(widths) + GAP * self._column_count
+            widen(widths, span, needed, self.spacing.gap)
+        return self._stub_width + sum(widths) + self.spacing.gap * self._column_count
 
     def _head(self, grid: Grid) -> Iterator[str]:
-        *upper, last = grid.head_rows()
-        for spans in upper:
-            rules = "".join(self._rule_under(span) for span in spans if span.entry.text)
-            yield f"{self._head_row('', spans)} {rules}"
-        yield self._head_row(grid.corner, last)
+        for head in grid.head_rows():
+            rules = "".join(self._rule_under(span) for span in head.spans if span.entry.text and head.is_ruled)
+            yield f"{self._head_row(head)} {rules}".rstrip()
 
-    def _head_row(self, corner: str, spans: Sequence[Span]) -> str:
-        self.height += 1
-        self._stub_width = max(self._stub_width, measure(corner))
-        heads = [self._centred(_stacked(span.entry.text, ENTRY_WIDTH * span.size, "c", "b"), span) for span in spans]
-        return " & ".join([escape(corner), *heads]) + r" \\"
+    def _head_row(self, head: HeadRow) -> str:
+        corner = _stacked(head.corner, self.spacing.stub_width, "l", "b")
+        boxes = [_stacked(span.entry.text, self.spacing.entry_width * span.size, "c", "b") for span in head.spans]
+        self.height += max(box.line_count for box in (corner, *boxes))
+        self._stub_width = max(self._stub_width, corner.width)
+        return " & ".join([corner.source, *map(self._centred, boxes, head.spans)]) + r" \\"
 
     def _rule_under(self, span: Span) -> str:
         trim = "l" if span.stop == self._column_count else "lr"
         return rf"\cmidrule({trim}){{{span.start + 2}-{span.stop + 1}}}"
 
     def _row(self, row: Row) -> str:
-        stub = _stacked(row.stub, STUB_WIDTH, "l", "t")
+        stub = _stacked(row.stub, self.spacing.stub_width, "l", "t")
         if row.indented:
             stub = stub._replace(source=rf"\quad {stub.source}", width=stub.width + _INDENT)
         self._stub_width = max(self._stub_width, stub.width)
-        self.height += stub.line_count
+        texts = [span for span in row.spans() if not span.entry.is_number]
+        depths = [len(break_lines(span.entry.text, self.spacing.entry_width * span.size)) for span in texts]
+        self.height += max([stub.line_count, *depths])
         return " & ".join([stub.source, *map(self._entry, row.spans())])
 
     def _entry(self, span: Span) -> str:
@@ -99,7 +110,7 @@ class Tabular:
             stars = f"{{}}^{{{entry.stars}}}" if entry.stars else ""
             width = _number_width(entry.text) + _STAR * len(entry.stars)
             return self._centred(_Box(f"${_mathematics(entry.text)}{stars}$", width), span)
-        return self._centred(_stacked(entry.text, ENTRY_WIDTH * span.size, "c", "t"), span)
+        return self._centred(_stacked(entry.text, self.spacing.entry_width * span.size, "c", "t"), span)
 
     def _aligned(self, entry: Entry, column: int) -> str:
         left, right = entry.around_point()
@@ -126,11 +137,13 @@ class Tabular:
             yield from self._panel(panel)
 
     def _panel(self, panel: Panel) -> Iterator[str]:
+        self.height += 2 * _RULE_SPACE if panel.foot else _RULE_SPACE
         if panel.title:
             yield from self._heading(panel.title, r"\textit{%s}")
         for position, row in enumerate(panel.body):
             is_first = position == 0 and not panel.title
             if not (is_first or row.indented or row.attached):
+                self.height += _ADDED_SPACE
                 yield r"\addlinespace[0.3em]"
             if row.entries:
                 holds_next = position + 1 == len(panel.body) or panel.body[position + 1].attached
@@ -165,13 +178,15 @@ def _mathematics(number: str) -> str:
     def power_of_ten(found: re.Match[str]) -> str:
         return rf"{{\times}}10^{{{int(found.group(1))}}}"
 
+    number = number.translate({ord("{"): r"\{", ord("}"): r"\}", ord("∞"): r"\infty", ord("∪"): r"\cup"})
     number = re.sub(r"e([-+]\d+)", power_of_ten, number)
     return re.sub(r",(?=\d)", "{,}", number).replace("<", "{<}").replace(", ", r",\ ")
 
 
 def _number_width(number: str) -> float:
     plain, exponent_count = re.subn(r"e[-+]\d+", "", number)
-    return measure(plain) + _MINUS_BEYOND_HYPHEN * plain.count("-") + _EXPONENT * exponent_count
+    wide_signs = plain.count("∞") + plain.count("∪")
+    return measure(plain) + _DIGIT * wide_signs + _MINUS_BEYOND_HYPHEN * plain.count("-") + _EXPONENT * exponent_count
 
 
 def _digits_in(width: float) -> int:

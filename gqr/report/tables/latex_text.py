@@ -5,6 +5,7 @@ import textwrap
 import unicodedata
 
 from gqr.report.names import Joined, Latex
+from gqr.report.tables.latex_letters import is_built_in, respell_foreign
 from gqr.report.tables.text import printable
 
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
@@ -27,10 +28,13 @@ _ESCAPES = {
     "`": r"\textasciigrave{}",
     '"': r"{\ttfamily\char34}",
     "−": "$-$",
+    "∪": r"$\cup$",
+    "ς": r"$\varsigma$",
+    "ο": "o",
     "\xa0": "~",
 }
 # A hyphen before a digit, and not after a word, is a minus sign.
-_SPECIAL = re.compile(r"(?P<minus>(?<![\w)\]-])-(?=\d))|-(?=-)|(?<=\w)'(?=\w)|.")
+_SPECIAL = re.compile(r"(?P<minus>(?<![\w)\]-])-(?=\d))|-(?=-)|[^\W\d_][\u0300-\u036f]+|.")
 
 # Computer Modern, in ems. Other text fonts are narrower, or within the margin that the budget leaves.
 _WIDTHS = {
@@ -43,6 +47,7 @@ _WIDTHS = {
     **dict.fromkeys("mM%#", 0.87),
     "W": 1.03,
 }
+_LONGEST_WORD = 7.5
 _OTHER_WIDTH = 0.76
 _FOREIGN_WIDTH = 4.2  # of a character that pdfLaTeX shows by its code
 
@@ -62,21 +67,20 @@ def escape(text: str) -> str:
             return "-{}"
         if sign == "'" and not is_doubled:
             return sign
-        return _ESCAPES.get(sign, sign)
+        return _ESCAPES.get(sign) or respell_foreign(sign)
 
     return _SPECIAL.sub(respell, unicodedata.normalize("NFC", printable(text)))
 
 
-def is_foreign(character: str) -> bool:
-    """Whether pdfLaTeX may lack it."""
-    return character > "\xff" and character not in _ESCAPES and character not in "–—‘’“”€…"
+def _is_foreign(character: str) -> bool:
+    return not is_built_in(character) and character not in _ESCAPES
 
 
 def measure(text: str) -> float:
     if isinstance(text, Latex):
         text = re.sub(r"\\[a-zA-Z]+", "o", re.sub(r"\\(text|math)\w+|[{}$^_]", "", text.source))
     bare = (c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
-    return sum(_WIDTHS.get(c, _FOREIGN_WIDTH if c > "\u017f" and is_foreign(c) else _OTHER_WIDTH) for c in bare)
+    return sum(_WIDTHS.get(c, _FOREIGN_WIDTH if _is_foreign(c) else _OTHER_WIDTH) for c in bare)
 
 
 def break_lines(text: str, width: float) -> list[str]:
@@ -84,8 +88,23 @@ def break_lines(text: str, width: float) -> list[str]:
     if isinstance(text, Latex | Joined) or measure(text) <= width:
         return [text]
     text = printable(text)
+    # A word may be a little too long before it is worth breaking.
+    width = max(width, min(max(map(measure, text.split()), default=0), _LONGEST_WORD))
+    words = _fill(text.split(" "), width)
+    if all(measure(line) <= width for line in words):
+        return words
     for characters in range(int(width / 0.35), 0, -1):
         lines = textwrap.wrap(text, characters)
         if all(measure(line) <= width for line in lines):
             break
     return lines or [""]
+
+
+def _fill(words: list[str], width: float) -> list[str]:
+    lines = [words[0]]
+    for word in words[1:]:
+        if measure(f"{lines[-1]} {word}") <= width:
+            lines[-1] += f" {word}"
+        else:
+            lines.append(word)
+    return lines

@@ -4,22 +4,32 @@ from collections.abc import Sequence
 from dataclasses import replace
 from string import ascii_uppercase
 
-from gqr.errors import OptionError
+from gqr.report.labels import warn_of_unmatched
 from gqr.report.named_fits import NamedFit
 from gqr.report.names import join
 from gqr.report.tables.body import Body, Place, Places
 from gqr.report.tables.contents import Contents
-from gqr.report.tables.foot import Foot
+from gqr.report.tables.foot import Foot, foot_names
 from gqr.report.tables.grid import Grid, Panel
 from gqr.report.tables.note import write_note
+from gqr.report.tables.own_rows import read_own_rows
+from gqr.report.tables.specifications import specifications_down
 from gqr.report.tables.table_options import TableOptions
 from gqr.stage1.summaries import Quantile
 
 
 def lay_out(named_fits: Sequence[NamedFit], options: TableOptions) -> Grid:
     contents = Contents(named_fits, options)
-    arrange = {"quantiles": _quantiles_across, "models": _models_across, "grid": _group_quantiles_across}
-    grid = arrange[_choose_layout(contents)](contents)
+    arrange = {
+        "quantiles": _quantiles_across,
+        "models": _models_across,
+        "grid": _group_quantiles_across,
+        "specifications": specifications_down,
+    }
+    grid = arrange[contents.layout](contents)
+    if contents.is_numbered and contents.layout != "specifications":
+        grid = replace(grid, numbers=tuple(f"({number})" for number in range(1, grid.column_count + 1)))
+    warn_of_unmatched(options.labels, contents.fits, foot_names(contents))
     return replace(
         grid,
         panels=_lettered(grid.panels),
@@ -27,18 +37,6 @@ def lay_out(named_fits: Sequence[NamedFit], options: TableOptions) -> Grid:
         caption=options.caption,
         label=options.label,
     )
-
-
-def _choose_layout(contents: Contents) -> str:
-    layout = contents.options.layout
-    all_chen = all(fit.estimates.cells.group_quantiles for fit in contents.fits)
-    if layout == "grid" and not all_chen:
-        raise OptionError('layout="grid" shows Chen\'s group quantiles, so it takes only fits of gqr.chen.')
-    if layout != "auto":
-        return layout
-    if len(contents.fits) > 1:
-        return "models"
-    return "grid" if all_chen else "quantiles"
 
 
 def _lettered(panels: tuple[Panel, ...]) -> tuple[Panel, ...]:
@@ -51,32 +49,37 @@ def _lettered(panels: tuple[Panel, ...]) -> tuple[Panel, ...]:
     )
 
 
+def _body_and_foot(contents: Contents, column_count: int) -> tuple[Body, Foot]:
+    own_rows = read_own_rows(contents, column_count)
+    return Body(contents, own_rows), Foot(contents, own_rows)
+
+
 def _quantiles_across(contents: Contents) -> Grid:
     """A panel for each fit."""
-    body = Body(contents)
-    foot = Foot(contents)
+    body, foot = _body_and_foot(contents, len(contents.quantiles))
     panels = []
     for fit in range(len(contents.fits)):
         places = {}
         for group_quantile in contents.group_quantiles_of(fit):
-            stub = f"Group quantile {contents.group_quantiles[group_quantile]}" if group_quantile else ""
+            stub = ""
+            if group_quantile is not None:
+                stub = join([contents.word("Group quantile"), " ", contents.group_quantiles[group_quantile]])
             places[stub] = [Place(fit, quantile, group_quantile) for quantile in contents.quantiles]
         fit_of_column = [fit] * len(contents.quantiles)
         panels.append(Panel(title=_title(contents, fit), body=tuple(body.rows(places)), foot=foot.rows(fit_of_column)))
-    return Grid(heads=_quantile_heads(contents), panels=tuple(panels))
+    return Grid(heads=contents.quantile_heads, panels=tuple(panels))
 
 
 def _group_quantiles_across(contents: Contents) -> Grid:
     """A panel for each fit, with quantiles down."""
-    body = Body(contents)
-    foot = Foot(contents)
+    body, foot = _body_and_foot(contents, len(contents.group_quantiles))
     panels = []
     for fit in range(len(contents.fits)):
         places = _quantiles_down(contents, [(fit, group_quantile) for group_quantile in contents.group_quantiles])
         fit_of_column = [fit] * len(contents.group_quantiles)
         panels.append(Panel(title=_title(contents, fit), body=tuple(body.rows(places)), foot=foot.rows(fit_of_column)))
-    heads = tuple(("Group quantile", name) for name in contents.group_quantiles.values())
-    return Grid(corner="Quantile", heads=heads, panels=tuple(panels))
+    heads = tuple((contents.word("Group quantile"), name) for name in contents.group_quantiles.values())
+    return Grid(corner=contents.word("Quantile"), stub_name="quantile", heads=heads, panels=tuple(panels))
 
 
 def _models_across(contents: Contents) -> Grid:
@@ -89,8 +92,7 @@ def _models_across(contents: Contents) -> Grid:
             fits_by_panel.setdefault(named.panel, {})[named.name, group_quantile] = fit
     columns = [(name, group_quantile) for name, own in group_quantiles_by_name.items() for group_quantile in own]
 
-    body = Body(contents)
-    foot = Foot(contents)
+    body, foot = _body_and_foot(contents, len(columns))
     panels = []
     for path, fits in fits_by_panel.items():
         sources = [(fits.get((name, group_quantile)), group_quantile) for name, group_quantile in columns]
@@ -99,8 +101,15 @@ def _models_across(contents: Contents) -> Grid:
             places = {"": next(iter(places.values()))}
         fit_of_column = [fit for fit, _ in sources]
         panels.append(Panel(title=join(path, ", "), body=tuple(body.rows(places)), foot=foot.rows(fit_of_column)))
-    heads = tuple(_model_head(contents, name, group_quantile) for name, group_quantile in columns)
-    return Grid(corner=_corner(contents), heads=heads, panels=tuple(panels))
+    # A name such as "(2) MD" would repeat the column's number.
+    shown = {named.name: named.unnumbered_name if contents.is_numbered else named.name for named in contents.named_fits}
+    return Grid(
+        corner=_corner(contents),
+        heads=tuple(_model_head(contents, shown[name], group_quantile) for name, group_quantile in columns),
+        frame_heads=tuple(" ".join(filter(None, _model_head(contents, *column))) for column in columns),
+        stub_name="quantile",
+        panels=tuple(panels),
+    )
 
 
 def _quantiles_down(contents: Contents, columns: Sequence[tuple[int | None, Quantile | None]]) -> Places:
@@ -115,10 +124,6 @@ def _title(contents: Contents, fit: int) -> str:
     return contents.named_fits[fit].full_name if len(contents.fits) > 1 else ""
 
 
-def _quantile_heads(contents: Contents) -> tuple[tuple[str, ...], ...]:
-    return tuple(("" if quantile == "mean" else "Quantile", name) for quantile, name in contents.quantiles.items())
-
-
 def _model_head(contents: Contents, name: str, group_quantile: Quantile | None) -> tuple[str, ...]:
     if group_quantile is None:
         return "", name
@@ -127,6 +132,6 @@ def _model_head(contents: Contents, name: str, group_quantile: Quantile | None) 
 
 def _corner(contents: Contents) -> str:
     if len(contents.quantiles) > 1:
-        return "Quantile"
+        return contents.word("Quantile")
     [(quantile, name)] = contents.quantiles.items()
-    return name if quantile == "mean" else f"Quantile {name}"
+    return name if quantile == "mean" else join([contents.word("Quantile"), " ", name])

@@ -7,7 +7,7 @@ from tabulate import tabulate
 from gqr.report.tables.grid import Entry, Grid, Row
 from gqr.report.tables.text import printable
 
-MOST_COLUMNS = 10
+MOST_COLUMNS = 12
 # An underscore between two letters or digits is never emphasis, so it stays readable.
 _SPECIAL = re.compile(r"[\\`*\[\]<>|#~$&]|(?<![^\W_])_|_(?![^\W_])")
 
@@ -34,7 +34,8 @@ def _block(grid: Grid) -> str:
         if panel.title:
             rows.append([_bold(panel.title), *[""] * grid.column_count])
         rows += [_row(row, grid.column_count) for row in panel.rows]
-    heads = [_escape(text) for text in (grid.corner, *grid.flat_heads)]
+    names = [" ".join(pair) for pair in zip(grid.numbers, grid.flat_heads, strict=False)] or grid.flat_heads
+    heads = [_escape(text) for text in (grid.corner, *names)]
     return tabulate(rows, heads, "pipe", disable_numparse=True, colalign=("left", *["center"] * grid.column_count))
 
 

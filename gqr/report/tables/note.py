@@ -1,14 +1,28 @@
 """The note under a table: the outcome, what stands under the estimates, the kind of error, and the stars."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
 
 from gqr.report.names import join
 from gqr.report.record import Fit
 from gqr.report.tables.contents import Contents
+from gqr.report.tables.shown_tests import brackets_for
+
+# A description that holds for more fits than this does not list them.
+MOST_NAMED = 2
 
 
 def write_note(contents: Contents) -> str:
-    sentences = [_outcome(contents), _errors(contents), _stars(contents)]
+    sentences = [
+        _outcome(contents),
+        _weights(contents),
+        _errors(contents),
+        *_tests(contents),
+        _baseline(contents),
+        _missing_errors(contents),
+        _stars(contents),
+    ]
     return join(filter(None, sentences), " ")
 
 
@@ -30,13 +44,65 @@ def _errors(contents: Contents) -> str:
         "p": "p-values in brackets; standard errors are ",
         None: "Standard errors are ",
     }
-    names_by_kind: dict[str, dict[str, None]] = {}
+    kinds = _by_fit(contents, lambda fit: _kind_of_error(fit, contents.labels))
+    return join([openings[contents.options.show], kinds, "."])
+
+
+def _by_fit(contents: Contents, describe: Callable[[Fit], str]) -> str:
+    """Each description once, with the fits that it is true of. One that most fits share comes last, without them."""
+    names_by_text: dict[str, dict[str, None]] = {}
     for named in contents.named_fits:
-        names_by_kind.setdefault(_kind_of_error(named.fit, contents.labels), {})[named.full_name] = None
-    kinds = list(names_by_kind)
-    if len(kinds) > 1:
-        kinds = [join([kind, " (", join(names, ", "), ")"]) for kind, names in names_by_kind.items()]
-    return join([openings[contents.options.show], join(kinds, "; "), "."])
+        names_by_text.setdefault(describe(named.fit), {})[named.full_name] = None
+    if len(names_by_text) == 1:
+        return next(iter(names_by_text))
+    commonest = max(names_by_text, key=lambda text: len(names_by_text[text]))
+    if len(names_by_text[commonest]) > MOST_NAMED:
+        del names_by_text[commonest]
+        names_by_text[commonest] = {"all others": None}
+    return join([join([text, " (", join(names, ", "), ")"]) for text, names in names_by_text.items()], "; ")
+
+
+def _weights(contents: Contents) -> str:
+    """The layout with a row for each fit has no foot to say so."""
+    has_no_place = contents.layout == "specifications" and "weights" not in contents.statistics
+    if not has_no_place or not any(fit.specification.weights for fit in contents.fits):
+        return ""
+
+    def weights(fit: Fit) -> str:
+        name = fit.specification.weights or "none"
+        return contents.labels.get(name, name)
+
+    return join(["Sampling weights: ", _by_fit(contents, weights), "."])
+
+
+def _tests(contents: Contents) -> Iterator[str]:
+    tests = contents.options.tests
+    used = ["[]"] if contents.options.show in ("ci", "p") else []
+    for test, brackets in zip(tests, brackets_for(tests, contents.options.show), strict=True):
+        what = "p-values"
+        if test.is_set:
+            levels = dict.fromkeys(f"{100 * own.level:g}%" for own in test.by_fit.values() if own.level)
+            what = f"{' or '.join(levels)} confidence sets".strip()
+        where = "brackets" if brackets == "[]" else "braces"
+        yield join([test.name, f" {what} are in {where}", " below those." if brackets in used else "."])
+        used.append(brackets)
+
+
+def _baseline(contents: Contents) -> str:
+    name = contents.options.baseline
+    if name is None:
+        return ""
+    treatment = contents.labels.get(name, name)
+    what = " is the average of the groups' own values where "
+    return join(["“", contents.word("Untreated groups"), "”", what, treatment, " is 0."])
+
+
+def _missing_errors(contents: Contents) -> str:
+    for fit, at in contents.shown_estimates():
+        estimates = contents.fits[fit].estimates
+        if contents.options.show and np.isnan(estimates.std_errors[at]) and not np.isnan(estimates.values[at]):
+            return "n/a: the estimate has no standard error."
+    return ""
 
 
 def _kind_of_error(fit: Fit, labels: Mapping[str, str]) -> str:
@@ -54,6 +120,8 @@ def _kind_of_error(fit: Fit, labels: Mapping[str, str]) -> str:
 def _clustering(fit: Fit, labels: Mapping[str, str]) -> str:
     specification = fit.specification
     columns = [labels.get(name, name) for name in specification.cluster or specification.group]
+    if not fit.samples and not columns:
+        return "clustered"
     if not columns:
         return "robust to heteroskedasticity"
     return join(["clustered by ", join(columns, " and " if specification.cluster else " × ")])
@@ -61,4 +129,18 @@ def _clustering(fit: Fit, labels: Mapping[str, str]) -> str:
 
 def _stars(contents: Contents) -> str:
     keys = [f"{'*' * count}\xa0p\xa0<\xa0{level:g}" for count, level in enumerate(contents.options.stars, 1)]
-    return ", ".join(keys) + "." if keys else ""
+    if not keys:
+        return ""
+    return join([", ".join(keys), _source_of_stars(contents), "."])
+
+
+def _source_of_stars(contents: Contents) -> str:
+    if not contents.options.tests:
+        return ""
+    tests = [contents.test_behind_stars(fit, at) for fit, at in contents.shown_estimates()]
+    used = [test.name for test in contents.options.tests if any(test is one for one in tests)]
+    if not used:
+        return ", from the standard errors"
+    is_only_one = sum(not test.is_set for test in contents.options.tests) == 1 and contents.options.show != "p"
+    source = "the p-values" if is_only_one else join(["the ", join(used, " or else the "), " p-values"])
+    return join([", from ", source, " where shown, and otherwise from the standard errors" if None in tests else ""])

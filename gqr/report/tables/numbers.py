@@ -1,6 +1,7 @@
 """How many digits a number gets."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from gqr.arrays import Floats
 # Beyond these, zeros are harder to count than an exponent is to read.
 MOST_DECIMALS = 6
 LARGEST = 1e9
+# Aligning larger numbers, or exponents, with ordinary ones would double the columns' width.
+LARGEST_ALIGNED = 1e4
 # A standard error below this share of the estimates is rounding noise, and says nothing of their precision.
 _NOISE = 1e-10
 
@@ -38,6 +41,22 @@ def write(value: float, decimals: int | None) -> str:
         return "n/a" if math.isnan(value) else f"{value}"
     text = f"{value:.2e}" if decimals is None else f"{value:,.{decimals}f}"
     return text.lstrip("-") if not float(text.replace(",", "")) else text
+
+
+def write_beside(value: float, decimals: int | None) -> str:
+    """A number of the user's, with the estimates' decimals unless those would hide it."""
+    if decimals is None or 0 < abs(value) < 10.0**-decimals or abs(value) >= LARGEST:
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    return write(value, decimals)
+
+
+def write_set(intervals: Sequence[tuple[float, float]], decimals: int | None) -> str:
+    pieces = []
+    for low, high in intervals:
+        start = "(-∞" if math.isinf(low) else f"[{write(low, decimals)}"
+        end = "∞)" if math.isinf(high) else f"{write(high, decimals)}]"
+        pieces.append(f"{start}, {end}")
+    return " ∪ ".join(pieces)
 
 
 def write_p_value(value: float) -> str:

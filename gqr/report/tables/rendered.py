@@ -7,13 +7,13 @@ import pandas as pd
 
 from gqr import options
 from gqr.errors import OptionError
-from gqr.io.paths import PathLike, as_path, write_text
+from gqr.io.paths import PathLike, as_path, replacing, write_text
 from gqr.report.arguments import read_text
-from gqr.report.tables import flat, latex, markdown, text, web
+from gqr.report.tables import excel, flat, latex, markdown, text, web, word
 from gqr.report.tables.grid import Grid
 
-EXTENSIONS = (".tex", ".txt", ".md", ".html", ".csv")
-_LATEX_OPTIONS = ("environment", "caption", "label", "longtable")
+EXTENSIONS = (".tex", ".txt", ".md", ".html", ".csv", ".docx", ".xlsx")
+_FILE_OPTIONS = {".tex": ("environment", "caption", "label", "longtable", "landscape"), ".docx": ("landscape",)}
 
 
 class Table:
@@ -46,30 +46,46 @@ class Table:
         caption: str | None = None,
         label: str | None = None,
         longtable: bool | None = None,
+        landscape: bool = False,
     ) -> str:
         """LaTeX source: a "float", a bare "tabular", or a whole "document".
 
-        It needs the packages booktabs and dcolumn. A table too long for a page becomes a longtable, which
-        needs that package too, unless `longtable` is False.
+        Its last line names the packages that it needs. A wide table is set smaller before it is split into blocks;
+        `landscape` turns it instead. A long one continues on further pages under the same headings, unless
+        `longtable` is False.
         """
         grid = replace(
             self._grid,
             caption=read_text(caption, "caption") or self._grid.caption,
             label=read_text(label, "label") or self._grid.label,
         )
-        longtable = None if longtable is None else options.read_flag(longtable, "longtable")
-        return latex.to_latex(
-            grid, self._columns, options.read_choice(environment, "environment", latex.ENVIRONMENTS), longtable
+        chosen = latex.LatexOptions(
+            environment=options.read_choice(environment, "environment", latex.ENVIRONMENTS),
+            longtable=None if longtable is None else options.read_flag(longtable, "longtable"),
+            landscape=options.read_flag(landscape, "landscape"),
+            columns=self._columns,
         )
+        return latex.to_latex(grid, chosen)
 
     def save(self, path: PathLike, **latex_options: Any) -> None:
-        """Write a .tex, .txt, .md, .html or .csv file, whole or not at all. Keywords go to `to_latex`."""
+        """Write a .tex, .txt, .md, .html, .csv, .docx or .xlsx file, whole or not at all.
+
+        Keywords go to `to_latex`; a .docx file takes `landscape` too.
+        """
         extension = as_path(path).suffix.lower()
         if extension not in EXTENSIONS:
             raise OptionError(f"A table's file ends in one of {', '.join(EXTENSIONS)}, and {path} does not.")
-        allowed = _LATEX_OPTIONS if extension == ".tex" else ()
-        if unknown := set(latex_options).difference(allowed):
+        if unknown := set(latex_options).difference(_FILE_OPTIONS.get(extension, ())):
             raise OptionError(f"A {extension} file takes no option {min(unknown)}=.")
+        if extension == ".docx":
+            landscape = options.read_flag(latex_options.get("landscape", False), "landscape")
+            with replacing(path) as stream:
+                word.write_docx(self._grid, stream, self._columns, landscape)
+            return
+        if extension == ".xlsx":
+            with replacing(path) as stream:
+                excel.write_xlsx(self._grid, stream)
+            return
         writers = {
             ".tex": lambda: self.to_latex(**latex_options),
             ".txt": lambda: self.to_text() + "\n",

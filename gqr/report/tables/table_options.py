@@ -9,11 +9,24 @@ from gqr.errors import OptionError, nearest
 from gqr.formula.columns import Column
 from gqr.formula.selection import select
 from gqr.report.arguments import read_texts
+from gqr.report.tables.shown_tests import ShownTest
+from gqr.stage1.summaries import Quantile
 
-LAYOUTS = ("auto", "quantiles", "models", "grid")
+LAYOUTS = ("auto", "quantiles", "models", "grid", "specifications")
 STARS = (0.1, 0.05, 0.01)
 MOST_STARS = 4
-STATISTICS = ("observations", "groups", "clusters", "fixed_effects", "group_weights", "point", "instrument_f", "j")
+STATISTICS = (
+    "uniform_p",
+    "observations",
+    "groups",
+    "clusters",
+    "fixed_effects",
+    "weights",
+    "group_weights",
+    "point",
+    "instrument_f",
+    "j",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +43,11 @@ class TableOptions:
     show: str | None = "se"
     stars: tuple[float, ...] = STARS
     digits: int | None = None
-    statistics: tuple[str, ...] = STATISTICS
+    statistics: tuple[str, ...] | None = None  # None for those that suit the layout
+    tests: tuple[ShownTest, ...] = ()
+    baseline: str | None = None
+    baselines: Sequence[Mapping[Quantile, float] | None] = ()  # for each fit
+    numbered: bool | None = None
     rows: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     caption: str | None = None
@@ -69,9 +86,9 @@ def read_stars(value: Any) -> tuple[float, ...]:
     return tuple(sorted(set(map(float, levels)), reverse=True))
 
 
-def read_statistics(value: Any) -> tuple[str, ...]:
+def read_statistics(value: Any) -> tuple[str, ...] | None:
     if value is None:
-        return STATISTICS
+        return None
     return tuple(options.read_choice(name, "A statistic", STATISTICS) for name in read_texts(value, "statistics"))
 
 

@@ -15,13 +15,17 @@ GAP = 3
 # Longer text breaks into lines.
 STUB_WIDTH = 30
 ENTRY_WIDTH = 16
+# The same, where that keeps a table in one block.
+TIGHT_GAP = 1
+TIGHT_STUB_WIDTH = 16
+TIGHT_ENTRY_WIDTH = 9
 # Titles and notes may run past a table that is narrower than this.
 NARROWEST_PROSE = 60
 
 
 def printable(text: str) -> str:
-    """On one line, and without characters that a terminal would act on."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
+    """On one line, and without characters that a terminal would act on or that XML forbids."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]+", " ", text)
 
 
 def _length(text: str) -> int:
@@ -33,6 +37,8 @@ def _length(text: str) -> int:
 
 def _wrap(text: str, width: int) -> list[str]:
     text = printable(text)
+    # A word breaks only if it is too long even for a roomy entry.
+    width = max(width, min(max(map(len, text.split()), default=0), ENTRY_WIDTH))
     return textwrap.wrap(text, width if _length(text) == len(text) else width // 2 + 1) or [""]
 
 
@@ -56,19 +62,21 @@ def _side_by_side(stub: list[str], wrapped: Sequence[list[str]], spans: Sequence
 class _Block:
     """Columns that stand side by side."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, is_tight: bool) -> None:
         self._grid = grid
+        self._gap = TIGHT_GAP if is_tight else GAP
+        self._stub_limit = TIGHT_STUB_WIDTH if is_tight else STUB_WIDTH
+        self._entry_limit = TIGHT_ENTRY_WIDTH if is_tight else ENTRY_WIDTH
         self._sides = grid.characters_around_points()
-        *upper, last = grid.head_rows()
-        self._heads = [*(self._head("", spans) for spans in upper), self._head(grid.corner, last)]
-        lines = [line for head in self._heads for line in head]
+        self._heads = [(self._head(head.corner, head.spans), head.is_ruled) for head in grid.head_rows()]
+        lines = [line for head, _ in self._heads for line in head]
         lines += [line for panel in grid.panels for row in panel.rows if row.entries for line in self._row(row)]
         self._stub_width = max(_length(line.stub) for line in lines)
-        self._widths = _column_widths(lines, grid.column_count)
-        self.width = self._stub_width + sum(self._widths) + GAP * grid.column_count
+        self._widths = _column_widths(lines, grid.column_count, self._gap)
+        self.width = self._stub_width + sum(self._widths) + self._gap * grid.column_count
 
     def _head(self, corner: str, spans: list[Span]) -> list[_Line]:
-        wrapped = [_wrap(span.entry.text, ENTRY_WIDTH * span.size) for span in spans]
+        wrapped = [_wrap(span.entry.text, self._entry_limit * span.size) for span in spans]
         depth = max(map(len, wrapped))
 
         def lowered(lines: list[str]) -> list[str]:
@@ -79,28 +87,28 @@ class _Block:
     def _entry(self, span: Span) -> list[str]:
         entry = span.entry
         if not entry.aligned:
-            return [entry.starred] if entry.is_number else _wrap(entry.text, ENTRY_WIDTH * span.size)
+            return [entry.starred] if entry.is_number else _wrap(entry.text, self._entry_limit * span.size)
         left, right = entry.around_point()
         left_width, right_width = self._sides[span.start]
         return [left.rjust(left_width) + (right + entry.stars).ljust(right_width)]
 
     def _row(self, row: Row) -> list[_Line]:
         indent = "  " if row.indented else ""
-        stub = [indent + line for line in _wrap(row.stub, STUB_WIDTH)]
+        stub = [indent + line for line in _wrap(row.stub, self._stub_limit)]
         spans = row.spans()
         return _side_by_side(stub, [self._entry(span) for span in spans], spans)
 
     def _write(self, line: _Line, as_rules: bool = False) -> str:
         parts = [line.stub + " " * (self._stub_width - _length(line.stub))]
         for text, span in zip(line.texts, line.spans, strict=True):
-            width = sum(self._widths[span.start : span.stop]) + GAP * (span.size - 1)
+            width = sum(self._widths[span.start : span.stop]) + self._gap * (span.size - 1)
             parts.append("-" * width if as_rules and text else _centre(text, width))
-        return (" " * GAP).join(parts).rstrip()
+        return (" " * self._gap).join(parts).rstrip()
 
     def lines(self, width: int) -> Iterator[str]:
-        for head in self._heads:
+        for head, is_ruled in self._heads:
             yield from map(self._write, head)
-            if head is not self._heads[-1]:
+            if is_ruled:
                 yield self._write(head[-1], as_rules=True)
         for panel in self._grid.panels:
             yield "-" * width
@@ -112,12 +120,12 @@ class _Block:
                 yield from map(self._write, self._row(row)) if row.entries else _prose(row.stub, width)
 
 
-def _column_widths(lines: Sequence[_Line], column_count: int) -> list[int]:
+def _column_widths(lines: Sequence[_Line], column_count: int, gap: int) -> list[int]:
     widths = [0.0] * column_count
     texts = [pair for line in lines for pair in zip(line.texts, line.spans, strict=True)]
     # Single columns first, so that a span takes only what they leave it short of.
     for text, span in sorted(texts, key=lambda pair: pair[1].size > 1):
-        widen(widths, span, _length(text), GAP)
+        widen(widths, span, _length(text), gap)
     return [math.ceil(width) for width in widths]
 
 
@@ -126,8 +134,10 @@ def _prose(text: str, width: int) -> list[str]:
 
 
 def to_text(grid: Grid, columns: int | None) -> str:
-    grids = grid.blocks(columns, lambda grids: all(_Block(one).width <= WIDTH for one in grids))
-    blocks = [_Block(one) for one in grids]
+    grids = grid.blocks(columns, lambda grids: all(_Block(one, is_tight=False).width <= WIDTH for one in grids))
+    blocks = [_Block(one, is_tight=False) for one in grids]
+    if len(blocks) > 1 and columns is None and (tight := _Block(grid, is_tight=True)).width <= WIDTH:
+        blocks = [tight]
     width = max(block.width for block in blocks)
     lines = _prose(grid.caption, width) if grid.caption else []
     for block in blocks:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from gqr.report.tables.grid import Entry, Grid, Row
 from gqr.report.tables.text import printable
 
-MOST_COLUMNS = 10
+MOST_COLUMNS = 12
 _RULE_ABOVE = "border-top:1px solid currentColor;"
 _RULE_BELOW = "border-bottom:1px solid currentColor;"
 
@@ -35,13 +35,11 @@ def _tag(name: str, content: str, style: str, column_count: int = 1) -> str:
 
 
 def _head_rows(grid: Grid) -> Iterator[str]:
-    head_rows = grid.head_rows()
-    for spans in head_rows:
-        is_last = spans is head_rows[-1]
-        above = _RULE_ABOVE if spans is head_rows[0] else ""
-        tags = [_tag("th", _escape(grid.corner) if is_last else "", f"text-align:left;{above}")]
-        for span in spans:
-            below = _RULE_BELOW if span.entry.text and not is_last else ""
+    for position, head in enumerate(grid.head_rows()):
+        above = _RULE_ABOVE if position == 0 else ""
+        tags = [_tag("th", _escape(head.corner), f"text-align:left;{above}")]
+        for span in head.spans:
+            below = _RULE_BELOW if span.entry.text and head.is_ruled else ""
             tags.append(_tag("th", _escape(span.entry.text), f"text-align:center;{above}{below}", span.size))
         yield "".join(tags)
 

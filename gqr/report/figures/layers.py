@@ -1,0 +1,102 @@
+"""The fits on one axes. The axes remember them, so that a later fit is named and styled beside the earlier ones."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from gqr.errors import OptionError
+from gqr.report.figures.canvas import literal, style
+from gqr.report.figures.curves import Curve
+from gqr.report.figures.series import Series
+from gqr.report.names import join
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layer:
+    """One fit's series for one subject."""
+
+    series: Sequence[Series]
+    name: str | None  # None if the user gave it none
+    term: str
+    outcome: str
+    method: str
+    color: Any = None
+
+
+@dataclass
+class _Memory:
+    across: str
+    layers: list[Layer] = field(default_factory=list)
+    artists: list[Any] = field(default_factory=list)
+    containers: list[Any] = field(default_factory=list)
+
+
+class Stack(NamedTuple):
+    """All the layers on one axes."""
+
+    ax: Any
+    memory: _Memory
+
+    @classmethod
+    def on(cls, ax: Any, across: str) -> "Stack":
+        """`across` says what the horizontal axis holds."""
+        # The zero line carries the memory, so that clearing the axes forgets it.
+        for line in ax.lines:
+            if memory := getattr(line, "gqr_memory", None):
+                if memory.across != across:
+                    raise OptionError(f"These axes already run over {memory.across}, and this figure over {across}.")
+                return cls(ax, memory)
+        zero = ax.axhline(0, color="0.45", linewidth=0.7, zorder=2)
+        zero.gqr_memory = _Memory(across)
+        return cls(ax, zero.gqr_memory)
+
+    @property
+    def layers(self) -> list[Layer]:
+        return self.memory.layers
+
+    def add(self, layers: Sequence[Layer], styles: dict[str, int], draw: Callable[[Any, list[Curve]], None]) -> None:
+        """Draw them with the earlier ones anew. `styles` numbers the names, alike in all of a figure's panels."""
+        ax, memory = self
+        for artist in set(memory.artists).intersection(ax.get_children()):
+            artist.remove()
+        ax.containers[:] = _without(ax.containers, memory.containers)
+        memory.layers += layers
+        artists = ax.get_children()
+        containers = list(ax.containers)
+        draw(ax, _curves(memory.layers, styles))
+        memory.artists = _without(ax.get_children(), artists)
+        memory.containers = _without(ax.containers, containers)
+
+
+def _without(items: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    known = set(map(id, others))
+    return [item for item in items if id(item) not in known]
+
+
+def _curves(layers: Sequence[Layer], styles: dict[str, int]) -> list[Curve]:
+    curves = []
+    has_several_levels = len({series.level for layer in layers for series in layer.series}) > 1
+    for layer, layer_name in zip(layers, _names(layers), strict=True):
+        for series in layer.series:
+            name = join(filter(None, [layer_name, series.detail]), ", ") if layer_name else series.detail.capitalize()
+            if has_several_levels:
+                name = join([name, f" ({100 * series.level:g}%)"])
+            # matplotlib leaves out of the legend a name that starts with an underscore.
+            shown = literal(name or "Estimate")
+            shown = f" {shown}" if shown.startswith("_") else shown
+            look = style(styles.setdefault(shown, len(styles)), len(series.places))
+            if layer.color is not None:
+                look["color"] = layer.color
+            curves.append(Curve(name=shown, look=look, series=series, has_own_colour=layer.color is not None))
+    return curves
+
+
+def _names(layers: Sequence[Layer]) -> list[str]:
+    """A layer that the user did not name goes by whatever tells it from the others."""
+    if len(layers) == 1:
+        return [layers[0].name or ""]
+    for attribute in ("method", "term", "outcome"):
+        names = [getattr(layer, attribute) if layer.name is None else layer.name for layer in layers]
+        if len(set(names)) == len(layers):
+            return names
+    return [join([f"({number}) ", layer.name or layer.method]) for number, layer in enumerate(layers, 1)]
