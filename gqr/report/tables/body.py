@@ -49,9 +49,10 @@ class Body:
     def rows(self, places: Places) -> Iterator[Row]:
         under = [_STATISTIC_NAMES[self._options.show]] if self._options.show else []
         under += map(_statistic_name, self._options.tests)
+        estimated = set(self._contents.terms)
         for term in self._contents.terms_and_references:
             name = name_term(term, self._contents.labels)
-            if term in self._contents.terms:
+            if term in estimated:
                 yield from _rows(name, places, partial(self._estimate, term), under)
             else:
                 yield from self._reference_row(name, term, places)
@@ -79,9 +80,9 @@ class Body:
         estimates = self._contents.fits[place.fit].estimates
         if place.cell not in estimates.cells.keys:
             return {}
-        if term.name not in estimates.names:
+        row = self._contents.term_positions[place.fit].get(term.name)
+        if row is None:
             return {"estimate": REFERENCE} if self._is_reference(term, place) else {}
-        row = estimates.names.index(term.name)
         at = row, estimates.cells.find(*place.cell)
         value = estimates.values[at]
         stack = dict.fromkeys(_STATISTIC_NAMES.values(), NOT_AVAILABLE)

@@ -24,6 +24,7 @@ class Contents:
         self.named_fits = named_fits
         self.options = options
         self.fits = [named.fit for named in named_fits]
+        self.term_positions = [{name: row for row, name in enumerate(fit.estimates.names)} for fit in self.fits]
         self.labels = merge_labels(self.fits, options.labels)
         terms = sorted((term for fit in self.fits for term in fit.estimates.terms), key=prominence)
         self.terms = options.choose_terms(in_time_order(distinct_terms(terms)))
@@ -89,10 +90,10 @@ class Contents:
     def shown_estimates(self) -> list[tuple[int, At]]:
         """Each one's fit, and where that fit has it."""
         return [
-            (position, (fit.estimates.names.index(term.name), cell))
+            (position, (self.term_positions[position][term.name], cell))
             for position, fit in enumerate(self.fits)
             for term in self.terms
-            if term.name in fit.estimates.names
+            if term.name in self.term_positions[position]
             for cell, (quantile, *others) in enumerate(fit.estimates.cells.keys)
             if quantile in self.quantiles and all(other in self.group_quantiles for other in others)
         ]

@@ -17,7 +17,7 @@ class Decimals:
         self._needs = {term.name: _needs_of(term.name, fits) for term in terms}
         self._digits = digits
         needs = [need for by_fit in self._needs.values() for need in by_fit.values() if need is not None]
-        self._shared = max((_near(needs, least) for least in needs), key=len, default=[])
+        self._shared = max((_near(needs, least) for least in dict.fromkeys(needs)), key=len, default=[])
 
     @property
     def common(self) -> int | None:

@@ -32,6 +32,8 @@ OWN_LANDSCAPE = Page(small_width=67.0, footnote_width=74.0, shrunk_width=96.0, l
 NARROWEST_NOTE = 18.0
 # A scaled table is lower too, but a document with narrow margins scales it less.
 _SURE_SHRINKING = 1.25
+# Up to this, scaling a table harms it less than wrapping its text.
+_SLIGHT_SHRINKING = 1.2
 _LONG_WORD = re.compile(r"(?:(?:\\[_%&#$]|[A-Za-z0-9]){14})(?=\\[_%&#$]|[A-Za-z0-9]{4})")
 # It leaves alone a table that the document's line can hold.
 _SHRINK = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
@@ -100,13 +102,15 @@ def _check(grid: Grid, options: LatexOptions) -> None:
 
 
 def _arrange(grid: Grid, options: LatexOptions) -> tuple[list[Grid], Spacing]:
-    """One block if at all possible: first by tighter spacing, and then by scaling."""
+    """One block if at all possible: by scaling, and if need be by tighter spacing too."""
     page = options.page
     if options.columns:
         blocks = grid.blocks(options.columns, lambda _: True)
         return blocks, ROOMY if Tabular(blocks, ROOMY).width <= page.footnote_width else TIGHT
     widest = page.footnote_width if options.longtable else page.shrunk_width
-    if Tabular([grid], ROOMY).width > page.footnote_width and Tabular([grid], TIGHT).width <= widest:
+    if Tabular([grid], ROOMY).width <= min(_SLIGHT_SHRINKING * page.footnote_width, widest):
+        return [grid], ROOMY
+    if Tabular([grid], TIGHT).width <= widest:
         return [grid], TIGHT
     return grid.blocks(None, lambda blocks: Tabular(blocks, ROOMY).width <= page.footnote_width), ROOMY
 

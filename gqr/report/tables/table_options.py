@@ -56,9 +56,9 @@ class TableOptions:
 
     def choose_terms(self, terms: Sequence[Column]) -> list[Column]:
         kept = list(terms) if self.keep is None else _matching(self.keep, terms, "keep")
-        dropped = _matching(self.drop, terms, "drop")
+        shown = set(kept).difference(_matching(self.drop, terms, "drop"))
         ordered = dict.fromkeys([*_matching(self.order, terms, "order"), *kept])
-        chosen = [term for term in ordered if term in kept and term not in dropped]
+        chosen = [term for term in ordered if term in shown]
         if not chosen:
             raise OptionError("keep and drop leave no term to show.")
         return chosen
