@@ -1,4 +1,7 @@
-"""Coverage, size and power on simulated data, as a Markdown table: python -m benchmarks.inference [draws]"""
+"""Coverage, size and power on simulated data, as a Markdown table: python -m benchmarks.inference [draws] [names]
+
+Name experiments to run only those. The bootstrap takes a quarter of the draws.
+"""
 
 import os
 import sys
@@ -14,22 +17,41 @@ import pandas as pd
 from tabulate import tabulate
 
 import gqr
+from benchmarks.randomisation import few_treated, trial
 
 # By name, what one draw showed: true or false, at each quantile or once.
 Outcomes = dict[str, object]
 OPTIONS = {"group": "group", "threads": 1}
 LINEAR = ("clp", "md")
-CHEN_TESTS = (("zero", None), ("constant", None), ("constant", "quantile"), ("constant", "group_quantile"))
+CHEN_TESTS = {
+    "zero": ("zero", None),
+    "nonnegative": ("nonnegative", None),
+    "nonpositive": ("nonpositive", None),
+    "constant": ("constant", None),
+    "constant along quantile": ("constant", "quantile"),
+    "constant along group_quantile": ("constant", "group_quantile"),
+}
+BOOTSTRAP_DRAWS = 99
 
 
 def covers(rows: pd.DataFrame, truth: object) -> np.ndarray:
     return ((rows.conf_low <= truth) & (truth <= rows.conf_high)).to_numpy()
 
 
+def distrusts(fit: gqr.Results) -> bool:
+    """Whether it warned of missing errors, a mass point or few effective clusters."""
+    summary = " ".join(fit.summary().split())
+    return any(words in summary for words in ("no standard error", "a top code", "Few effective clusters"))
+
+
 def coverage(name: str, fit: gqr.Results, term: str, truth: Callable[..., object], seed: int) -> Outcomes:
     rows, band = fit.tidy().set_index("term").loc[term], fit.uniform_band(term, draws=2000, seed=seed)
     true = truth(term, *rows.filter(like="quantile").to_numpy().T)
-    return {f"Covers: {name}": covers(rows, true), f"Band covers: {name}": covers(band, true).all()}
+    return {
+        f"Covers: {name}": covers(rows, true),
+        f"Band covers: {name}": covers(band, true).all(),
+        f"Warns: of any doubt, {name}": distrusts(fit),
+    }
 
 
 def treatment(seed: int, groups: int, size: int) -> Outcomes:
@@ -68,12 +90,49 @@ def chen(seed: int, groups: int, size: int) -> Outcomes:
         data["y"] = (0.5 + data.z1 + data.z2) * random.normal(size=len(data)) + 2 * random.normal(size=groups)[
             data.group
         ]
-        for kind, tested in (("Size", gqr.chen(design.formula, data, **OPTIONS)), ("Power", fit)):
-            for hypothesis, along in CHEN_TESTS:
-                test = tested.test("x", hypothesis, along=along, draws=2000, seed=seed)
-                found[f"{kind}: Chen, {case}, {hypothesis}{f' along {along}' if along else ''}"] = test.p_value < 0.05
-            gap = tested.contrast({("x", 0.9, 0.5): 1, ("x", 0.1, 0.5): -1})
-            found[f"{kind}: Chen, {case}, contrast of two quantiles"] = gap.p_value < 0.05
+        found |= chen_tests(f"Size: Chen, {case}", gqr.chen(design.formula, data, **OPTIONS), seed)
+        found |= chen_tests(f"Power: Chen, {case}", fit, seed)
+    return found
+
+
+def chen_tests(name: str, fit: gqr.Results, seed: int) -> Outcomes:
+    found: Outcomes = {
+        f"{name}, {test}": fit.test("x", hypothesis, along=along, draws=2000, seed=seed).p_value < 0.05
+        for test, (hypothesis, along) in CHEN_TESTS.items()
+    }
+    gap = fit.contrast({("x", 0.9, 0.5): 1, ("x", 0.1, 0.5): -1})
+    return found | {f"{name}, contrast of two quantiles": gap.p_value < 0.05}
+
+
+def chen_lognormal(seed: int, groups: int, size: int) -> Outcomes:
+    """A standard lognormal regressor or instrument, whose few large values carry the estimate, and no effect."""
+    random, found = np.random.default_rng([11, seed]), {}
+    group = np.repeat(np.arange(groups), size)
+    log_w, effect, noise = random.normal(size=(3, groups))
+    y = effect[group] + random.normal(size=len(group))
+    w = np.exp(log_w)
+    for case, formula, x in (
+        ("lognormal", "y ~ 1 | x", w),
+        ("lognormal IV", "y ~ 1 | x ~ w", w + (effect + noise) / 2),
+    ):
+        fit = gqr.chen(formula, pd.DataFrame({"group": group, "y": y, "x": x[group], "w": w[group]}), **OPTIONS)
+        found |= coverage(f"Chen, {case}", fit, "x", lambda *_: 0.0, seed)
+        found |= chen_tests(f"Size: Chen, {case}", fit, seed)
+    return found
+
+
+def bootstrap(seed: int, groups: int, size: int) -> Outcomes:
+    design = gqr.simulate.clp_design(groups, size, seed=[12, seed])
+    fits = gqr.compare(design.formula, design.data, methods=LINEAR, **OPTIONS)
+    cases = {method.upper(): (fit, design) for method, fit in fits.items()}
+    for case, endogenous in (("Chen, no instrument", False), ("Chen, IV", True)):
+        design = gqr.simulate.chen_design(groups, size, endogenous=endogenous, seed=[12, seed])
+        quantiles = {"quantiles": [0.25, 0.75], "group_quantiles": [0.25, 0.5]}
+        cases[case] = gqr.chen(design.formula, design.data, **quantiles, **OPTIONS), design
+    found: Outcomes = {}
+    for case, (fit, design) in cases.items():
+        resampled = fit.bootstrap(BOOTSTRAP_DRAWS, seed, threads=1)
+        found |= coverage(f"{case}, bootstrap", resampled, "x", design.truth, seed)
     return found
 
 
@@ -158,12 +217,12 @@ def solver(seed: int, *_: int) -> Outcomes:
     return {"Solved": fit.params.notna().all(axis=None)}
 
 
-EXPERIMENTS = (treatment, panel, chen, tests, weak, few_clusters, solver)
+EXPERIMENTS = (treatment, panel, chen, chen_lognormal, tests, weak, few_clusters, few_treated, trial, bootstrap, solver)
 
 
 def quietly(experiment: Callable[..., Outcomes], groups: int, size: int, seed: int) -> Outcomes:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", gqr.GqrWarning)
+        warnings.simplefilter("ignore", gqr.GqrWarning)  # Many designs provoke them, and the table counts some.
         return experiment(seed, groups, size)
 
 
@@ -190,15 +249,20 @@ def table(results: dict[str, np.ndarray], kinds: tuple[str, ...]) -> str:
     return "\n" + tabulate(lines, ["", *kinds], "github", disable_numparse=True)
 
 
-if __name__ == "__main__":
+def main(draws: int, names: list[str]) -> None:
+    results: dict[str, np.ndarray] = {}
     with ProcessPoolExecutor() as pool:
-        draws = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
-        results = {
-            name: rate
-            for experiment in EXPERIMENTS
-            for name, rate in rates(experiment, draws, mapper=partial(pool.map, chunksize=20)).items()
-        }
-    print(f"The weak instrument's mean F is {results.pop('F')[0]:.1f}.")
-    print(f"Chen's IV solver, 25 groups of 50: all nine cells are solved in {results.pop('Solved')[0]:.1%} of draws.")
-    print(table(results, ("Covers", "Worst quantile covers", "Band covers")))
-    print(table(results, ("Size", "Power")))
+        for experiment in EXPERIMENTS:
+            if not names or experiment.__name__ in names:
+                count = draws // 4 if experiment is bootstrap else draws
+                results |= rates(experiment, count, mapper=partial(pool.map, chunksize=20))
+    if "F" in results:
+        print(f"The weak instrument's mean F is {results.pop('F')[0]:.1f}.")
+    if "Solved" in results:
+        print(f"Chen's IV solver, 25 groups of 50, solved all nine cells in {results.pop('Solved')[0]:.1%} of draws.")
+    for kinds in (("Covers", "Worst quantile covers", "Band covers"), ("Size", "Power"), ("Warns",)):
+        print(table(results, kinds))
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 2000, sys.argv[2:])

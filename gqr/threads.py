@@ -1,12 +1,20 @@
 """How long work uses threads and shows its progress."""
 
 import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from gqr import options
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
 SECONDS_BEFORE_PROGRESS = 1.0
+# A shorter task spends its time in Python, which runs one thread at a time, so more threads would slow it.
+SECONDS_WORTH_A_THREAD = 0.01
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,32 @@ class ThreadOptions:
 
     def silent(self) -> "ThreadOptions":
         return ThreadOptions(self.count)
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item], label: str) -> list[Result]:
+        """The function of each item, in order, with progress and a prompt stop on Ctrl-C."""
+        bar = self.progress_bar(label, len(items))
+        results = []
+
+        def collect(result: Result) -> None:
+            results.append(result)
+            if bar:
+                bar.update(1)
+
+        pool = ThreadPoolExecutor(self.count, thread_name_prefix="gqr")
+        try:
+            seconds = 0.0
+            for item in items[:2]:  # The first may compile or import, so the second says how long one takes.
+                start = time.perf_counter()
+                collect(function(item))
+                seconds = time.perf_counter() - start
+            run = pool.map if self.count > 1 and seconds > SECONDS_WORTH_A_THREAD else map
+            for result in run(function, items[2:]):
+                collect(result)
+        finally:
+            pool.shutdown(cancel_futures=True)
+            if bar:
+                bar.close()
+        return results
 
     def progress_bar(self, label: str, total: float) -> Any:
         """A tqdm bar, or None if no progress is to be shown."""

@@ -15,3 +15,7 @@ def warnings_matching(*patterns):
             # pytest.warns issues again what it did not match, and so hands that to the next one out.
             stack.enter_context(pytest.warns(gqr.GqrWarning, match=pattern))
         yield
+
+
+# For tests of something else, whose skewed regressors or weights, or few groups, rightly earn this warning.
+leveraged = pytest.mark.filterwarnings("ignore:Few effective clusters:gqr.InferenceWarning")

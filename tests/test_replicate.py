@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from expected import leveraged
 
 import gqr
 from gqr.replicate import agreement
@@ -19,6 +20,7 @@ def assert_recovers(fit, term, truth):
     assert fit.test(term, "zero").p_value < 0.01
 
 
+@leveraged
 def test_the_real_mean_wage_effects_and_a_planted_curve_over_the_real_zones(data_file, tmp_path):
     found = gqr.replicate.adh(tmp_path, workfile=data_file("workfile_china.dta"))
     means = {
@@ -36,6 +38,7 @@ def test_the_real_mean_wage_effects_and_a_planted_curve_over_the_real_zones(data
 
 
 @pytest.mark.parametrize("real_zones", [False, True])
+@leveraged
 def test_the_quantile_file_and_the_micro_file_give_the_same_curves(real_zones, data_file, tmp_path):
     zones = gqr.read(data_file("workfile_china.dta")) if real_zones else gqr.simulate.trade_zones()
     wages, parts = gqr.simulate.trade_wages(zones, rows=1_000_000), []
@@ -71,6 +74,7 @@ def stand_in():
     return gqr.simulate.food_stamps(0.05, effect=4)
 
 
+@leveraged
 def test_the_food_stamp_fit_recovers_the_planted_lower_tail(stand_in, tmp_path):
     found = gqr.replicate.food_stamps(
         tmp_path, births=stand_in.births, rollout=stand_in.rollout, controls=stand_in.controls, simulated=True

@@ -11,7 +11,7 @@ This is equation (4.1) with the sign inside K reversed; as printed, it estimates
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -31,9 +31,11 @@ from gqr.stage2.absorb import AbsorbedEffect, absorbed_effects
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.group_effect import GroupEffect
+from gqr.stage2.reassignment import FormulaReassignment
 from gqr.stage2.smoothed import SmoothedStage
 from gqr.stage2.solution import Solution
 from gqr.stage2.stacking import between_system
+from gqr.stage2.system import System
 from gqr.threads import ThreadOptions
 
 GROUP_QUANTILES = (0.25, 0.5, 0.75)
@@ -81,35 +83,41 @@ class Chen(GroupEffectEstimator):
             raise OptionError('With quantiles="mean" the first stage is not smoothed. Give one bandwidth, not a pair.')
 
     def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
-        return (EXACT if quantiles == MEAN else Smoothed(self.within),)
+        return (EXACT, EXACT if quantiles == MEAN else Smoothed(self.within))
 
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         groups = summaries.groups
-        (step_1,) = self.fitters(summaries.quantiles)
         point = self.effect.point(summaries)
-        alpha = combination(summaries.r_factors, summaries.fits[step_1], point.vector)
+        exact, smoothed = (
+            combination(summaries.r_factors, summaries.fits[step_1], point.vector)
+            for step_1 in self.fitters(summaries.quantiles)
+        )
 
         fixed_effects = absorbed_effects(groups, summaries.request.spec.absorbed)
         _refuse_too_many_dummies(fixed_effects)
-        system = between_system(summaries, alpha, self.weights(groups), fixed_effects, as_dummies=True)
-        step_2 = SmoothedStage(system, self.group_quantiles, self.between, self.threads)
-        fit = step_2.fit()
-
+        system = between_system(
+            summaries, np.hstack([exact, smoothed]), self.weights(groups), fixed_effects, as_dummies=True
+        )
+        system = _smoothed_unless_perfect(system)
         # Theorem 3's covariance, τ(1−τ)Σww', is for independent groups of equal weight.
         theorem_holds = clusters.are_groups and self.weighting == "equal"
+        step_2 = SmoothedStage(system, self.group_quantiles, self.between, clusters, theorem_holds, self.threads)
+        values, influences = step_2.values_and_influences()
+
         cells = Cells.of(summaries.quantiles, self.group_quantiles)
-        values = step_2.values(fit)
         return Solution(
             title="Chen's smoothed quantile regression within and across groups",
             terms=system.terms,
             cells=cells,
             values=values,
             clusters=clusters,
-            influences=clusters.sums(step_2.influences(fit, match_theorem=theorem_holds)),
+            influences=influences,
             observations=len(groups),
             absorbed=fixed_effects,
             refit=step_2.refit,
+            reassignment=FormulaReassignment.of(step_2, summaries),
             system=system,
+            linear_forms=(step_2.linear_form(),),
             group_weights=self.weighting,
             point=point.text,
             variance_formula="Chen's Theorem 3" if theorem_holds else None,
@@ -148,6 +156,17 @@ def _read_rule(rule: Any) -> Any:
     if isinstance(rule, str):
         return options.read_choice(rule, "bandwidth", ("auto", "conquer"))
     return options.read_number(rule, "bandwidth", positive=True)
+
+
+def _smoothed_unless_perfect(system: System) -> System:
+    """Of outcomes that are the exact effects and then the smoothed ones, keep one for each quantile.
+
+    Where the exact effects are fitted perfectly, as on a top code, all variation in the smoothed ones is the
+    smoothing's own, and would earn stars.
+    """
+    count = system.y.shape[1] // 2
+    chosen = np.arange(count) + np.where(system.fits_perfectly()[:count], 0, count)
+    return replace(system, y=system.y[:, chosen], outcome_sizes=system.outcome_sizes[chosen])
 
 
 def _refuse_too_many_dummies(fixed_effects: tuple[AbsorbedEffect, ...]) -> None:

@@ -18,7 +18,6 @@ from gqr.stage1.coefficients import combination
 from gqr.stage1.fitters import EXACT
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.absorb import absorbed_effects
-from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.group_effect import GroupEffect
 from gqr.stage2.linear import LinearStage, gmm_or_2sls
@@ -49,8 +48,8 @@ class Clp(GroupEffectEstimator):
         system = between_system(summaries, alpha, self.weights(summaries.groups), fixed_effects)
         return Solution.of_linear(
             LinearStage((system,), gmm_or_2sls(self.gmm, system, clusters), clusters),
+            summaries,
             title="Chetverikov-Larsen-Palmer grouped quantile regression",
-            cells=Cells.of(summaries.quantiles),
             observations=len(summaries.groups),
             group_weights=self.weighting,
             point=point.text,

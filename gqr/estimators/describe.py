@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from gqr.formula.columns import Column, Role
+from gqr.inference.effective_clusters import effective_clusters
 from gqr.inference.estimates import Estimates
 from gqr.inference.overidentification import j_test
 from gqr.inference.strength import instrument_strength
@@ -26,6 +27,7 @@ def describe(
         group_weights=solution.group_weights,
         point=solution.point,
         variance_formula=solution.variance_formula,
+        effective_clusters=effective_clusters(solution),
         strength=instrument_strength(solution, estimates.small_sample),
         j_test=None if solution.j_statistics is None else j_test(solution),
     )

@@ -17,14 +17,17 @@ from gqr.errors import (
 )
 from gqr.estimators.estimator import WEIGHTING_RULES
 from gqr.formula.spec import BOTH_FORMS
-from gqr.inference.reliability import reliability_warnings
+from gqr.inference import reliability
+from gqr.inference.estimates import Estimates
 from gqr.io.source import Source
 from gqr.report.record import Fit
 from gqr.sample.ledger import MISSING
 from gqr.sample.variables import label
+from gqr.stage1.fitters import EXACT
 from gqr.stage1.summaries import MEAN, Summaries
 from gqr.stage2.keys import Deviation
 from gqr.stage2.solution import Solution
+from gqr.stage2.system import PERFECT
 
 FEWEST_IDENTIFIERS = 5
 # Keeps ten rows enough for the quantile 0.9, although 10 · (1 − 0.9) rounds to just under one.
@@ -45,12 +48,15 @@ def check_identifier(summaries: Summaries) -> None:
 
 
 def check_enough_groups(summaries: Summaries, solution: Solution) -> None:
+    """A design may have a parameter for every group, as two by two does, but not by losing groups or columns."""
     group_level = sum(summaries.coordinate(term) is None for term in solution.terms)
-    needed = group_level + max((effect.level_count for effect in solution.absorbed), default=0)
-    if group_level and len(summaries.groups) <= needed:
+    parameters = group_level + max((effect.level_count for effect in solution.absorbed), default=0)
+    lost_groups = any(loss.groups for loss in summaries.groups.dropped)
+    lost_columns = len(solution.system.collinear) if solution.system else 0
+    if group_level and len(summaries.groups) <= parameters and (lost_groups or lost_columns):
         raise IdentificationError(
-            f"There are too few groups: {len(summaries.groups):,} for {counted(needed, 'group-level parameter')}, "
-            "which leaves nothing to estimate the errors from."
+            f"There are too few groups: {len(summaries.groups):,} for "
+            f"{counted(parameters + lost_columns, 'group-level parameter')}."
         )
 
 
@@ -95,7 +101,33 @@ def fit_notes(summaries: Summaries, solution: Solution, fit: Fit) -> Iterator[Gq
         cause = "collinear with earlier columns" + (" or absorbed by fe()" if solution.absorbed else "")
         yield SampleWarning(f"Dropped as {cause}: {listing(solution.system.collinear, 20)}.")
     yield from solution.notes
-    yield from reliability_warnings(solution, fit.estimates, fit.strength)
+    estimates = fit.estimates
+    if np.isnan(estimates.std_errors).any():
+        yield from reliability.missing_errors(estimates, reliability.why_no_variation(solution, estimates))
+    yield from _mass_points(summaries, estimates)
+    yield from reliability.few_clusters(solution, estimates, fit.effective_clusters)
+    yield from reliability.weak_instruments(solution, fit.strength)
+    yield from reliability.repaired_covariance(estimates)
+
+
+def _mass_points(summaries: Summaries, estimates: Estimates) -> Iterator[GqrWarning]:
+    """Quantiles that are one and the same value in most groups, but still have errors."""
+    levels = summaries.fits[EXACT][:, :, 0]  # each group's mean fitted value
+    middle = len(levels) // 2
+    medians = np.partition(levels, middle, axis=0)[middle]
+    counts = (np.abs(levels - medians) <= PERFECT * np.abs(medians)).sum(axis=0)
+    has_errors = np.isfinite(estimates.std_errors).any(axis=0).reshape(len(medians), -1).any(axis=1)
+    found = [
+        f"the quantile {summaries.quantiles[position]} is {medians[position]:g} in {counts[position]:,}"
+        for position in np.flatnonzero((2 * counts > len(levels)) & has_errors)
+        if summaries.quantiles[position] != "mean"
+    ]
+    if found:
+        yield InferenceWarning(
+            f"Of {counted(len(levels), 'group')}, {listing(found, 3)}, as with a top code, a minimum wage or a binary "
+            "outcome. Estimates and errors there rest on the other groups alone, and understate what moves beyond that "
+            'value. Choose quantiles away from it, or fit the share beyond it with quantiles="mean".'
+        )
 
 
 def _nearly_group_level(summaries: Summaries, solution: Solution) -> Iterator[GqrWarning]:

@@ -23,7 +23,6 @@ from gqr.formula.spec import Spec
 from gqr.stage1.fitters import EXACT, VARIANCES, Fitter
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
 from gqr.stage2.absorb import absorbed_effects
-from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.solution import Solution
 from gqr.stage2.stacking import Stack
@@ -81,8 +80,8 @@ class MinimumDistance(Estimator):
         stage = self.model.second_stage(panel)
         return Solution.of_linear(
             stage,
+            summaries,
             title=f"Melly-Pons minimum distance, {self.model.title}",
-            cells=Cells.of(summaries.quantiles),
             observations=int(groups.sizes.sum()),
             group_weights="estimated" if stage.has_estimated_weights else self.weighting,
             notes=_remark_4(summaries),

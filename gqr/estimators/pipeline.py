@@ -41,18 +41,22 @@ def fit_all(
         estimator.check(micro.request.spec, first_stage.quantiles)
     summaries = load_summaries(micro, _plan(estimators, first_stage), threads)
     diagnostics.check_identifier(summaries)
-    return fit_summaries(estimators, summaries, micro.source, inference)
+    return fit_summaries(estimators, summaries, micro.source, inference, threads)
 
 
 def fit_summaries(
-    estimators: Sequence[Estimator], summaries: Summaries, source: Source, inference: InferenceOptions
+    estimators: Sequence[Estimator],
+    summaries: Summaries,
+    source: Source,
+    inference: InferenceOptions,
+    threads: ThreadOptions,
 ) -> list[Results]:
     """Everything after the first stage."""
     data_warnings = list(diagnostics.data_warnings(summaries, source, estimators[0].group_weights))
     results, warnings = [], []
     for estimator, sample in zip(estimators, _common_sample(estimators, summaries), strict=True):
         solution = estimate(estimator, sample)
-        estimates = infer(solution, inference)
+        estimates = infer(solution, inference, threads)
         fit = describe(estimator.name, sample, solution, estimates, source.labels)
         notes = [*data_warnings, *diagnostics.fit_notes(sample, solution, fit)]
         results.append(Results(replace(fit, notes=tuple(map(str, notes))), solution))

@@ -128,6 +128,7 @@ def second_stage(
     method = options.read_choice(method, "method", ("clp", "chen"))
     if len(options.as_list(bandwidth)) > 1:
         raise OptionError("A second stage has one bandwidth, not a pair.")
+    threads = ThreadOptions.read(threads=None, progress=None)
     method_options = {
         "effect": INTERCEPT,
         "at": None,
@@ -137,7 +138,7 @@ def second_stage(
         "kernel": kernel,
         "bandwidth_scale": bandwidth_scale,
         "group_weights": group_weights,
-        "threads": ThreadOptions.read(threads=None, progress=None),
+        "threads": threads,
     }
     (estimator,) = read_methods([method], method_options, second_stage)
     if estimator.group_weights == "size":
@@ -162,7 +163,7 @@ def second_stage(
     )
     rows = build_sample(request, source.take(request.columns))
     summaries = from_group_effects(rows, request, quantiles, estimator.fitters(quantiles))
-    (results,) = fit_summaries([estimator], summaries, source, inference)
+    (results,) = fit_summaries([estimator], summaries, source, inference, threads)
     return results
 
 

@@ -49,8 +49,12 @@ def anderson_rubin(solution: Solution, estimates: Estimates, term: Column, value
     _check(stage, term)
     null_distribution = estimates.null_distribution
     all_moments = _moments(solution, stage, estimates)
-    rows = []
-    for quantile, moments in zip(estimates.cells.quantiles, all_moments, strict=True):
+    rows: list[tuple[object, ...]] = []
+    errors = estimates.std_errors[estimates.names.index(term.name)]
+    for quantile, moments, error in zip(estimates.cells.quantiles, all_moments, errors, strict=True):
+        if np.isnan(error):
+            rows.append((term.name, quantile, "no variation", np.nan, np.nan, np.nan, np.nan))
+            continue
         count = moments.instrument_count
         intervals = _invert(moments, null_distribution.wald_critical_value(level, count))
         wald = moments.wald(value)
@@ -64,7 +68,7 @@ def anderson_rubin(solution: Solution, estimates: Estimates, term: Column, value
 
 
 def _check(stage: LinearStage, term: Column) -> None:
-    system = stage.systems[0]
+    system = stage.system
     endogenous = system.model.endogenous
     if term not in endogenous:
         raise NotApplicableError(f"Anderson-Rubin sets are for an endogenous term, and {term.name!r} is not one.")

@@ -1,12 +1,13 @@
 """Estimates made from others: combinations of one fit's terms, and the difference of two fits."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gqr import options
+from gqr.arrays import Floats
 from gqr.errors import NotApplicableError, OptionError, listing
 from gqr.formula.columns import Column
 from gqr.formula.named import named_column
@@ -15,7 +16,8 @@ from gqr.inference.estimates import Estimates
 _EXAMPLE = '{"Boys": {"d": 1}, "Girls": {"d": 1, "d:girl": 1}}'
 
 
-def combine(estimates: Estimates, combinations: Any) -> Estimates:
+def read_combinations(estimates: Estimates, combinations: Any) -> Floats:
+    """Their weights `(new terms, terms)`."""
     if not isinstance(combinations, Mapping) or not combinations:
         raise OptionError(f"combine() takes a dict from each new term to its weights, such as {_EXAMPLE}.")
     weights = np.zeros((len(combinations), len(estimates.terms)))
@@ -26,7 +28,11 @@ def combine(estimates: Estimates, combinations: Any) -> Estimates:
             row[estimates.find_one(term)] += options.read_number(weight, f"The weight of {term!r}")
         if not row.any():
             raise OptionError(f"The weights of {name!r} are all zero.")
-    combined = estimates.linear_map(weights, [named_column(name) for name in combinations])
+    return weights
+
+
+def combine(estimates: Estimates, weights: Floats, names: Iterable[str]) -> Estimates:
+    combined = estimates.linear_map(weights, [named_column(name) for name in names])
     if not estimates.is_two_way:
         return combined
     # The errors must be those that the fit's own covariance gives, repaired or not.
@@ -63,17 +69,13 @@ def difference(first: Estimates, second: Estimates) -> Estimates:
 def shared_terms(first: tuple[Column, ...], second: tuple[Column, ...]) -> list[tuple[int, int]]:
     """The positions, in either, of each term that both have."""
     names = [term.name for term in second]
-    by_factors = {_unordered(term): position for position, term in enumerate(second)}
+    by_factors = {term.key: position for position, term in enumerate(second)}
     pairs = []
     for position, term in enumerate(first):
-        match = names.index(term.name) if term.name in names else by_factors.get(_unordered(term))
+        match = names.index(term.name) if term.name in names else by_factors.get(term.key)
         if match is not None:
             pairs.append((position, match))
     return pairs
-
-
-def _unordered(term: Column) -> tuple[str, ...]:
-    return tuple(sorted(factor.name for factor in term.multiplicands))
 
 
 def _axes(estimates: Estimates) -> str:
@@ -81,6 +83,11 @@ def _axes(estimates: Estimates) -> str:
 
 
 def _require_same_errors(first: Estimates, second: Estimates) -> None:
+    if first.bootstrapped_clusters or second.bootstrapped_clusters:
+        raise NotApplicableError(
+            "A bootstrapped fit keeps draws, not each cluster's influence, so its errors cannot be matched with "
+            "another's. Take the difference of the fits from before bootstrap()."
+        )
     if not all(way.columns for estimates in (first, second) for way in estimates.influences):
         raise NotApplicableError(
             "difference() matches the fits' clusters by their labels, and a second stage without cluster= has none. "

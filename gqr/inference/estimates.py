@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gqr import limits
-from gqr.arrays import Floats
+from gqr.arrays import Bools, Floats
 from gqr.errors import InferenceWarning, OptionError, listing, nearest, warn
 from gqr.formula.columns import Column
 from gqr.formula.selection import select
@@ -17,13 +17,15 @@ from gqr.inference.covariance import SIGNS, cross_product, two_way_repair, with_
 from gqr.inference.influences import Influences, stack_influences
 from gqr.inference.small_sample import NullDistribution, SmallSample
 from gqr.stage2.cells import Cells
+from gqr.stage2.clusters import CANCELLED
+from gqr.stage2.system import PERFECT
 
 Terms = str | Iterable[str] | None
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """Methods take terms and cells by their positions."""
+    """Methods take terms and cells by their positions. An estimate whose influences are NaN has no standard error."""
 
     terms: tuple[Column, ...]
     cells: Cells
@@ -33,6 +35,8 @@ class Estimates:
     level: float = 0.95
     # (cells, terms, terms): a two-way repair taken over from the estimates that these are combinations of
     inherited_repairs: Floats | None = None
+    # If the influences are a bootstrap's centred draws: the number of clusters that it reweighted
+    bootstrapped_clusters: int | None = None
 
     @property
     def names(self) -> list[str]:
@@ -45,6 +49,8 @@ class Estimates:
     @property
     def cluster_counts(self) -> tuple[int, ...]:
         """One for each way of clustering that the user asked for."""
+        if self.bootstrapped_clusters is not None:
+            return (self.bootstrapped_clusters,)
         return tuple(len(way) for way in self.influences[:2])
 
     @property
@@ -88,13 +94,23 @@ class Estimates:
             # Term by term, so that a NaN reaches only the combinations that use it.
             return np.stack([row[row != 0] @ values[..., row != 0, :] for row in weights], axis=-2)
 
-        return replace(
-            self,
-            terms=tuple(terms),
-            values=mapped(self.values),
-            influences=tuple(replace(way, values=mapped(way.values)) for way in self.influences),
-            inherited_repairs=None,
+        def is_rounding(result: Floats, parts: Floats, tolerance: float) -> Bools:
+            return np.abs(result) <= tolerance * (np.abs(weights) @ np.nan_to_num(np.abs(parts)))
+
+        influences = [replace(way, values=mapped(way.values)) for way in self.influences]
+        cancels = np.all(
+            [
+                is_rounding(np.sqrt(new.variances), np.sqrt(old.variances), CANCELLED)
+                for new, old in zip(influences, self.influences, strict=True)
+            ],
+            axis=0,
         )
+        values = mapped(self.values)
+        for way in influences:
+            way.values[:, cancels] = np.nan
+        has_no_error = np.isnan(influences[0].variances)
+        values[has_no_error & is_rounding(values, self.values, PERFECT)] = 0.0
+        return replace(self, terms=tuple(terms), values=values, influences=tuple(influences), inherited_repairs=None)
 
     def at_cells(self, cells: Cells) -> "Estimates":
         positions = [self.cells.find(*key) for key in cells.keys]
@@ -134,17 +150,16 @@ class Estimates:
 
     @cached_property
     def std_errors(self) -> Floats:
-        variances = np.zeros(self.values.shape)
-        for sign, way in zip(SIGNS, self.influences, strict=False):
-            variances += sign * way.factor * np.einsum("ckt,ckt->kt", way.values, way.values)
-        if self.is_two_way:
-            variances += np.diagonal(self.repairs, axis1=1, axis2=2).T
-        return np.sqrt(np.maximum(variances, 0))
+        by_way = [way.variances for way in self.influences]
+        if not self.is_two_way:
+            return np.sqrt(by_way[0])
+        variances = np.tensordot(SIGNS, by_way, axes=1) + np.diagonal(self.repairs, axis1=1, axis2=2).T
+        # A repair can leave nothing of a variance, which is no evidence that the estimate is exact.
+        return np.sqrt(np.where(variances > CANCELLED**2 * sum(by_way), variances, np.nan))
 
     @cached_property
     def statistics(self) -> Floats:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self.values / self.std_errors
+        return self.values / self.std_errors
 
     @cached_property
     def p_values(self) -> Floats:
@@ -160,6 +175,8 @@ class Estimates:
         for offset, cell in enumerate(cells):
             in_cell = slice(offset, None, len(cells))
             covariance[in_cell, in_cell] += self.repairs[cell][np.ix_(terms, terms)]
+        has_no_error = np.isnan(self.std_errors[np.ix_(terms, cells)]).ravel()
+        covariance[has_no_error] = covariance[:, has_no_error] = np.nan
         valid = with_valid_correlations(covariance)
         if valid is None:
             return covariance

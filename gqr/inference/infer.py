@@ -7,8 +7,10 @@ from gqr import options
 from gqr.inference.estimates import Estimates
 from gqr.inference.influences import Influences
 from gqr.inference.jackknife import jackknife
+from gqr.inference.no_variation import lacks_variation, rounding_errors, without_errors
 from gqr.inference.small_sample import SmallSample, small_sample_factor
 from gqr.stage2.solution import Solution
+from gqr.threads import ThreadOptions
 
 
 @dataclass(frozen=True)
@@ -24,14 +26,14 @@ class InferenceOptions:
         return cls(options.read_flag(small_sample, "small_sample"), options.read_level(level))
 
 
-def infer(solution: Solution, chosen: InferenceOptions) -> Estimates:
+def infer(solution: Solution, chosen: InferenceOptions, threads: ThreadOptions) -> Estimates:
     if chosen.small_sample == "jackknife":
-        influences = jackknife(solution)
+        influences = jackknife(solution, threads)
     else:
         factor = small_sample_factor(solution, chosen.small_sample)
         by_way = zip(solution.clusters.ways, solution.influences, strict=True)
         influences = tuple(Influences(way.labels, values, factor) for way, values in by_way)
-    return Estimates(
+    estimates = Estimates(
         terms=solution.terms,
         cells=solution.cells,
         values=solution.values,
@@ -39,3 +41,5 @@ def infer(solution: Solution, chosen: InferenceOptions) -> Estimates:
         small_sample=chosen.small_sample,
         level=chosen.level,
     )
+    rounding = rounding_errors(solution)
+    return without_errors(estimates, lacks_variation(solution, rounding), rounding)

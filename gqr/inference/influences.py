@@ -27,6 +27,11 @@ class Influences:
         """Those of the data that define the clusters."""
         return tuple(self.labels)
 
+    @property
+    def variances(self) -> Floats:
+        """`(terms, cells)`"""
+        return self.factor * np.einsum("ckt,ckt->kt", self.values, self.values)
+
     def scaled(self, terms: Sequence[int], cells: Sequence[int]) -> Floats:
         """`(clusters, estimates)` with the factor's square root in them, the cells running fastest."""
         chosen = self.values[:, np.asarray(terms)[:, None], np.asarray(cells)]

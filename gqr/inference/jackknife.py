@@ -12,6 +12,7 @@ from gqr.stage2.clusters import Clustering, cross_sums, is_nested
 from gqr.stage2.linear import LinearStage, TwoStageLeastSquares
 from gqr.stage2.solution import Solution
 from gqr.stage2.system import System
+from gqr.threads import ThreadOptions
 
 # Columns are orthonormal in the whole sample, so a cross-product this small has lost its rank.
 SINGULAR = 1e-10
@@ -23,7 +24,7 @@ _REMEDY = (
 )
 
 
-def jackknife(solution: Solution) -> tuple[Influences, ...]:
+def jackknife(solution: Solution, threads: ThreadOptions) -> tuple[Influences, ...]:
     """Their covariance is (C − 1)/C · Σ (β̂ − β̂₋c)(β̂ − β̂₋c)'."""
     influences = []
     for way in solution.clusters.ways:
@@ -31,14 +32,14 @@ def jackknife(solution: Solution) -> tuple[Influences, ...]:
         if stage is not None and _has_closed_form(stage, way):
             changes = np.concatenate([_downdate(system, way) for system in stage.systems], axis=2)
         else:
-            changes = _refit_each(solution, way) - solution.values
+            changes = _refit_each(solution, way, threads) - solution.values
         influences.append(Influences(way.labels, -changes, factor=1 - 1 / way.count))
     return tuple(influences)
 
 
 def _has_closed_form(stage: LinearStage, way: Clustering) -> bool:
     """Plain 2SLS has one, if leaving a cluster out does not change what the fixed effects take from the others."""
-    system = stage.systems[0]
+    system = stage.system
     is_2sls = stage.method == TwoStageLeastSquares() or len(system.z) == len(system.x)
     return is_2sls and all(is_nested(effect.codes, way.codes) for effect in system.rows.effects)
 
@@ -81,7 +82,7 @@ def _pseudo_inverses(matrices: Floats) -> Floats:
     return eigenvectors * inverse_eigenvalues[:, None, :] @ eigenvectors.transpose(0, 2, 1)
 
 
-def _refit_each(solution: Solution, way: Clustering) -> Floats:
+def _refit_each(solution: Solution, way: Clustering, threads: ThreadOptions) -> Floats:
     """The estimates without each cluster `(clusters, terms, cells)`."""
     refit = solution.require_refit("The jackknife")
     if way.count > limits.REFITS:
@@ -89,7 +90,11 @@ def _refit_each(solution: Solution, way: Clustering) -> Floats:
             f"This jackknife would refit the second stage {way.count:,} times, and the limit is {limits.REFITS:,}. "
             "With so many clusters small_sample=True gives nearly the same errors."
         )
+
+    def without(cluster: int) -> Floats:
+        return refit(np.where(way.codes == cluster, 0.0, 1.0))
+
     try:
-        return np.array([refit(np.where(way.codes == cluster, 0.0, 1.0)) for cluster in range(way.count)])
+        return np.array(threads.map(without, range(way.count), "jackknife"))
     except IdentificationError as error:
         raise IdentificationError(f"The jackknife fails without one of the clusters. {error} {_REMEDY}") from None

@@ -23,7 +23,7 @@ class JTest:
 def j_test(solution: Solution) -> JTest:
     """After 2SLS, the statistic is that of two-step GMM on the same moments."""
     stage = solution.require_linear("The J test")
-    system = stage.systems[0]
+    system = stage.system
     df = len(system.z) - len(system.x)
     if not df:
         raise NotApplicableError(

@@ -6,7 +6,7 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.inference.small_sample import SmallSample, small_sample_factor
-from gqr.stage2.clusters import cross_sums
+from gqr.stage2.clusters import score_sums
 from gqr.stage2.solution import Solution
 from gqr.stage2.system import System
 
@@ -27,6 +27,6 @@ def reduced_form(solution: Solution, system: System, outcomes: Floats, small_sam
     factor = small_sample_factor(solution, small_sample, further_parameters=len(system.z) - len(system.x))
     influence_weights = z @ inverse[exogenous_count:].T * np.sqrt(factor)
     influences = [
-        cross_sums(influence_weights, residuals, way.codes[system.rows.group_of_row]) for way in solution.clusters.ways
+        score_sums(influence_weights, residuals, way.codes[system.rows.group_of_row]) for way in solution.clusters.ways
     ]
     return ReducedForm(coefficients[exogenous_count:], influences)

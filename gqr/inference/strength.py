@@ -14,6 +14,8 @@ from gqr.stage2.system import System
 
 # A covariance this badly conditioned comes from fewer clusters than instruments.
 SINGULAR = 1e-12
+# A partial R² this close to one means that the instruments explain all of a term.
+EXACT = 1e-14
 
 
 class Strength(NamedTuple):
@@ -37,7 +39,8 @@ def instrument_strength(solution: Solution, small_sample: SmallSample) -> tuple[
     partial_r_squared = _partial_r_squared(system)
     strengths = []
     for position, term in enumerate(terms):
-        if Deviation(term) in system.z:  # Hausman-Taylor: its own deviations instrument it without error.
+        # In Hausman-Taylor, a term's own deviations instrument it without error.
+        if Deviation(term) in system.z or partial_r_squared[position] > 1 - EXACT:
             wald = conditional_wald = np.inf
         else:
             wald = _wald(regression, position)
@@ -81,8 +84,6 @@ def _wald(regression: ReducedForm, outcome: int) -> float:
     coefficients = regression.coefficients[:, outcome]
     influences = [way[:, :, outcome] for way in regression.influences]
     eigenvalues, eigenvectors = np.linalg.eigh(cross_product(influences) + two_way_repair(influences))
-    if eigenvalues[-1] <= SINGULAR**2 * (coefficients @ coefficients):  # The instruments explain all of it.
-        return np.inf
     if eigenvalues[0] <= SINGULAR * eigenvalues[-1]:
         return np.nan
     return float((coefficients @ eigenvectors) ** 2 @ (1 / eigenvalues))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.errors import NotApplicableError, OptionError, listing, nearest
+from gqr.errors import NotApplicableError, OptionError, counted, listing, nearest
 from gqr.inference.draws import Draws
 from gqr.inference.estimates import Estimates
 from gqr.inference.wald import Test
@@ -73,16 +73,21 @@ def uniform_test(estimates: Estimates, terms: list[int], hypothesis: str, along:
         raise NotApplicableError(
             "Some cells were not solved, so the whole surface cannot be tested. Refit without them."
         )
-    covariance = estimates.covariance(terms)
+    has_error = np.isfinite(estimates.std_errors[terms]).ravel()
+    values = values[has_error]
+    covariance = estimates.covariance(terms)[np.ix_(has_error, has_error)]
     least_variance = np.zeros(len(values))
     where = "at every quantile"
     if hypothesis == "constant":
         axes = _axes_along(estimates.cells, along)
-        deviations = np.kron(np.eye(len(terms)), _deviations_from_mean(estimates.cells, axes))
+        are_compared = np.kron(np.eye(len(terms)), _compared_cells(estimates.cells, axes))[np.ix_(has_error, has_error)]
+        deviations = np.eye(len(values)) - are_compared / are_compared.sum(axis=1, keepdims=True)
         least_variance = ROUNDING**2 * np.abs(deviations) @ np.diagonal(covariance)
         values = deviations @ values
         covariance = deviations @ covariance @ deviations.T
         where = "across " + " and ".join(f"{axis.words}s" for axis in axes)
+    if not has_error.all():
+        where += f", leaving out {counted(int((~has_error).sum()), 'estimate')} with no standard error"
     varies = np.diagonal(covariance) > least_variance
     if not varies.any():
         raise NotApplicableError("These estimates have no sampling variation to test against.")
@@ -102,13 +107,12 @@ def _axes_along(cells: Cells, along: str | None) -> list[Axis]:
     return [axis for axis in cells.axes if along in (None, axis.name)]
 
 
-def _deviations_from_mean(cells: Cells, axes: list[Axis]) -> Floats:
-    """The matrix `(cells, cells)` that takes a term's estimates to their distances from the mean along some axes."""
-    by_axis = [
-        np.full((size, size), 1 / size) if axis in axes else np.eye(size)
+def _compared_cells(cells: Cells, axes: list[Axis]) -> Floats:
+    """`(cells, cells)`: one where two cells differ along these axes alone, and so should be equal."""
+    if all(len(axis.values) == 1 for axis in axes):
+        raise NotApplicableError("A constant effect can be tested only across two or more quantiles.")
+    by_axis: list[Floats] = [
+        np.ones((size, size)) if axis in axes else np.eye(size)
         for axis, size in zip(cells.axes, cells.shape, strict=True)
     ]
-    deviations = np.eye(len(cells)) - reduce(np.kron, by_axis)
-    if not deviations.any():
-        raise NotApplicableError("A constant effect can be tested only across two or more quantiles.")
-    return deviations
+    return reduce(np.kron, by_axis)

@@ -8,9 +8,10 @@ import numpy as np
 
 from gqr import options
 from gqr.arrays import Bools, Floats
-from gqr.errors import NotApplicableError, OptionError, counted
+from gqr.errors import InferenceWarning, NotApplicableError, OptionError, counted, warn
 from gqr.inference.estimates import Estimates
 from gqr.stage2.basis import independent_columns
+from gqr.stage2.clusters import CANCELLED
 
 Weights = Mapping[tuple[Any, ...], float]
 # Contrasts whose correlation matrix has an eigenvalue this small cannot be told apart.
@@ -19,6 +20,7 @@ SINGULAR = 1e-11
 IMPLIED = 1e-9
 # And its value contradicts theirs if it is off by this share.
 CONTRADICTS = 1e-8
+_NO_VARIATION = "it uses an estimate that has none, or its parts cancel exactly. Use other quantiles or terms"
 
 
 @dataclass(frozen=True)
@@ -57,17 +59,18 @@ class Test:
 
 class _Contrasts(NamedTuple):
     values: Floats  # (contrasts,)
-    covariance: Floats
+    covariance: Floats  # NaN for a contrast that has no standard error
     weights: Floats  # (contrasts, estimates used), in units of those estimates' standard errors
 
 
 def contrast(estimates: Estimates, weights: Weights, level: float) -> Contrast:
     found = _evaluate(estimates, [weights])
     estimate = found.values[0]
-    std_error = np.sqrt(np.maximum(found.covariance[0, 0], 0.0))
+    std_error = np.sqrt(found.covariance[0, 0])
+    if np.isnan(std_error):
+        warn(InferenceWarning(f"The contrast has no standard error or p-value: {_NO_VARIATION}."))
     half_width = estimates.null_distribution.critical_value(level) * std_error
-    with np.errstate(divide="ignore", invalid="ignore"):
-        statistic = estimate / std_error
+    statistic = estimate / std_error
     return Contrast(
         estimate=float(estimate),
         std_error=float(std_error),
@@ -84,12 +87,15 @@ def wald(estimates: Estimates, contrasts: Sequence[Weights] | Weights, values: A
         raise OptionError("wald() takes a list of contrasts, each as contrast() takes it.")
     null_values = _read_null_values(values, len(contrasts))
     found = _evaluate(estimates, contrasts)
-    kept = _independent_restrictions(found.weights, null_values)
+    has_error = np.isfinite(np.diagonal(found.covariance))
+    if not has_error.any():
+        raise NotApplicableError(f"No contrast can be tested, since each has no standard error: {_NO_VARIATION}.")
+    kept = has_error.copy()
+    kept[has_error] = _independent_restrictions(found.weights[has_error], null_values[has_error])
     count = int(kept.sum())
     covariance = found.covariance[np.ix_(kept, kept)]
-    errors = np.sqrt(np.maximum(np.diagonal(covariance), 0))
-    is_testable = 0 < count < estimates.cluster_count and errors.all()
-    if not is_testable or np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] < SINGULAR:
+    errors = np.sqrt(np.diagonal(covariance))
+    if count >= estimates.cluster_count or np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] < SINGULAR:
         raise NotApplicableError(
             f"The covariance of these {counted(len(contrasts), 'contrast')}, from "
             f"{counted(estimates.cluster_count, 'cluster')}, is singular. Test fewer, or use test()."
@@ -98,6 +104,8 @@ def wald(estimates: Estimates, contrasts: Sequence[Weights] | Weights, values: A
     statistic = float(t_values @ np.linalg.solve(covariance / np.outer(errors, errors), t_values))
 
     null = counted(count, "linear restriction")
+    if not has_error.all():
+        null += f", leaving out {int((~has_error).sum())} with no standard error"
     distribution = estimates.null_distribution
     p_value = distribution.wald_p_value(statistic, count)
     if distribution.is_normal:
@@ -137,8 +145,13 @@ def _evaluate(estimates: Estimates, contrasts: Sequence[Weights]) -> _Contrasts:
     if np.isnan(values).any():
         raise NotApplicableError("The contrast uses a cell whose equations were not solved.")
     covariance = estimates.covariance(terms, cells)[np.ix_(is_used, is_used)]
-    errors = np.sqrt(np.maximum(np.diagonal(covariance), 0))
-    return _Contrasts(weights @ values, weights @ covariance @ weights.T, weights * errors)
+    errors = np.sqrt(np.diagonal(covariance))
+    scaled_weights = weights * np.nan_to_num(errors)
+    of_contrasts = weights @ np.nan_to_num(covariance) @ weights.T
+    cancels = np.diagonal(of_contrasts) <= (CANCELLED * np.abs(scaled_weights).sum(axis=1)) ** 2
+    has_no_error = cancels | weights[:, np.isnan(errors)].any(axis=1)
+    of_contrasts[has_no_error] = of_contrasts[:, has_no_error] = np.nan
+    return _Contrasts(weights @ values, of_contrasts, scaled_weights)
 
 
 def _read_weights(estimates: Estimates, weights: Weights) -> Floats:

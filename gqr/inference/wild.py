@@ -7,14 +7,17 @@ cluster's residuals by one number, so it needs only the clusters' cross-products
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from gqr import limits
 from gqr.arrays import Floats, Ints
 from gqr.errors import NotApplicableError, OptionError
 from gqr.inference.draws import Draws
+from gqr.inference.estimates import Estimates
 from gqr.stage2.clusters import cross_sums, is_nested
 from gqr.stage2.linear import LinearStage, TwoStageLeastSquares
 from gqr.stage2.solution import Solution
@@ -55,11 +58,6 @@ class _Multipliers:
         for block in self.draws.blocks(size):
             yield choices[(generator.random((len(block), self.cluster_count)) * len(choices)).astype(np.int64)]
 
-    def p_value(self, exceeded: Floats) -> Floats:
-        if self.are_all_signs:
-            return exceeded / 2**self.cluster_count
-        return (1 + exceeded) / (1 + self.draws.count)
-
 
 class _CrossProducts(NamedTuple):
     """Z'[u, X] by cluster, for the errors u under the null and the regressors."""
@@ -70,25 +68,54 @@ class _CrossProducts(NamedTuple):
     redrawn: list[int]  # the columns of [u, X] that are redrawn: the errors and the endogenous regressors
 
 
-def wild_p_values(solution: Solution, term: int, value: float, distribution: str, draws: Draws) -> Floats:
-    """One for each quantile."""
+def wild_bootstrap(
+    solution: Solution, estimates: Estimates, terms: list[int], value: float, distribution: str, draws: Draws
+) -> pd.DataFrame:
+    """A row for each term and quantile. Several terms get the joint tests too, by their largest |t|."""
     stage = solution.require_linear("The wild bootstrap")
-    z = _fixed_instruments(stage)
-    system, codes = stage.systems[0], stage.clusters.codes
-    multipliers = _read_multipliers(distribution, stage.clusters.count, draws)
-    spill = _spill(system, z, codes)
-    direction = system.x.to_terms[term]
-    numbers_per_draw = z.shape[1] * (stage.clusters.count + len(system.x)) * (1 + len(system.model.endogenous))
-    p_values = []
-    for outcome in system.y.T:
-        errors = _restricted_errors(system, z, outcome, direction, value)
-        products = _cross_products(system, z, errors, codes[system.rows.group_of_row], spill)
-        observed = _absolute_t(products, direction, np.ones((1, stage.clusters.count)))[0]
-        exceeded = np.zeros(())
-        for block in multipliers.blocks(NUMBERS_AT_ONCE // numbers_per_draw):
-            exceeded += (_absolute_t(products, direction, block) >= observed * (1 - ROUNDING)).sum()
-        p_values.append(np.nan if np.isnan(observed) else multipliers.p_value(exceeded))
-    return np.array(p_values)
+    test = _WildTest(stage, _fixed_instruments(stage), _read_multipliers(distribution, stage.clusters.count, draws))
+    has_error = np.isfinite(estimates.std_errors[terms])
+    p_values = np.full(has_error.shape, np.nan)
+    for row, cell in np.argwhere(has_error).tolist():
+        p_values[row, cell] = test.p_value(test.largest_t([terms[row]], cell, value))
+    frame = estimates.tidy(terms, 0.0).drop(columns=["conf_low", "conf_high"])
+    frame = frame.assign(statistic=(frame["estimate"] - value) / frame["std_error"], p_value=p_values.ravel())
+    if len(terms) == 1:
+        return frame
+
+    joint = np.full(len(estimates.cells), np.nan)
+    by_cell = []
+    for cell in np.flatnonzero(has_error.any(axis=0)).tolist():
+        by_cell.append(test.largest_t(np.array(terms)[has_error[:, cell]].tolist(), cell, value))
+        joint[cell] = test.p_value(by_cell[-1])
+    uniform = test.p_value(np.max(by_cell, axis=0)) if by_cell else np.nan
+    return frame.assign(p_value_joint=np.tile(joint, len(terms)), p_value_uniform=uniform)
+
+
+class _WildTest:
+    def __init__(self, stage: LinearStage, z: Floats, multipliers: _Multipliers) -> None:
+        (self.system,) = stage.systems
+        self.z = z
+        self.multipliers = multipliers
+        self.cluster_of_row = stage.clusters.codes[self.system.rows.group_of_row]
+        self.spill = _spill(self.system, z, stage.clusters.codes)
+
+    def largest_t(self, terms: list[int], cell: int, value: float) -> Floats:
+        """The largest |t| of some terms, in the sample and then in each draw, under the null that all equal `value`."""
+        system, cluster_count = self.system, self.multipliers.cluster_count
+        directions = system.x.to_terms[terms]
+        errors = _restricted_errors(system, self.z, system.y[:, cell], directions, value)
+        products = _cross_products(system, self.z, errors, self.cluster_of_row, self.spill)
+        numbers_per_draw = self.z.shape[1] * (cluster_count + len(system.x)) * (1 + len(system.model.endogenous))
+        blocks = chain([np.ones((1, cluster_count))], self.multipliers.blocks(NUMBERS_AT_ONCE // numbers_per_draw))
+        return np.concatenate([_absolute_t(products, directions, block).max(axis=0) for block in blocks])
+
+    def p_value(self, largest_t: Floats) -> float:
+        observed, drawn = largest_t[0], largest_t[1:]
+        exceeded = int((drawn >= observed * (1 - ROUNDING)).sum())
+        if self.multipliers.are_all_signs:
+            return exceeded / len(drawn)
+        return (1 + exceeded) / (1 + len(drawn))
 
 
 def can_wild_bootstrap(solution: Solution) -> bool:
@@ -110,7 +137,7 @@ def _fixed_instruments(stage: LinearStage) -> Floats:
             "The wild bootstrap would ignore the noise in this fit's estimated weights, which is large with few "
             'clusters. Use 2SLS (gmm=False) with model="pooled" or "within".'
         )
-    return stage.method.instruments(stage.systems[0])
+    return stage.method.instruments(stage.system)
 
 
 def _read_multipliers(distribution: str, cluster_count: int, draws: Draws) -> _Multipliers:
@@ -140,13 +167,13 @@ def _spill(system: System, z: Floats, cluster_of_group: Ints) -> Floats | None:
     return system.rows.absorb(columns) - columns
 
 
-def _restricted_errors(system: System, z: Floats, outcome: Floats, direction: Floats, value: float) -> Floats:
-    """The residuals of 2SLS subject to direction'b = value."""
+def _restricted_errors(system: System, z: Floats, outcome: Floats, directions: Floats, value: float) -> Floats:
+    """The residuals of 2SLS subject to directions @ b = value."""
     projected = z.T @ system.x.q
     unrestricted = np.linalg.lstsq(projected, z.T @ outcome)[0]
-    cheapest_move = np.linalg.solve(projected.T @ projected, direction)
-    restricted = unrestricted - cheapest_move * (direction @ unrestricted - value) / (direction @ cheapest_move)
-    return outcome - system.x.q @ restricted
+    cheapest_moves = np.linalg.solve(projected.T @ projected, directions.T)
+    lengths = np.linalg.solve(directions @ cheapest_moves, directions @ unrestricted - value)
+    return outcome - system.x.q @ (unrestricted - cheapest_moves @ lengths)
 
 
 def _cross_products(
@@ -173,8 +200,8 @@ def _cross_products(
     return _CrossProducts(fixed, drawn, spilled, redrawn)
 
 
-def _absolute_t(products: _CrossProducts, direction: Floats, multipliers: Floats) -> Floats:
-    """|t| in each draw, up to the small-sample factor, which is the same in all."""
+def _absolute_t(products: _CrossProducts, directions: Floats, multipliers: Floats) -> Floats:
+    """|t| `(terms, draws)`, up to the small-sample factor, which is the same in all."""
     draw_count = len(multipliers)
     drawn = multipliers[:, :, None, None] * products.drawn
     if products.spilled is not None:
@@ -189,8 +216,11 @@ def _absolute_t(products: _CrossProducts, direction: Floats, multipliers: Floats
 
     # A cluster's influence is direction' two_stage Z'(u − X·distance): one weight on each entry of Z'[u, X].
     to_residuals = np.column_stack([np.ones(draw_count), -distance_from_null])
-    weights = (direction @ two_stage)[:, :, None] * to_residuals[:, None, :]
-    influences = weights.reshape(draw_count, -1) @ products.fixed.reshape(len(products.fixed), -1).T
-    influences += np.einsum("bcls,bls->bc", drawn, weights[:, :, products.redrawn])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.abs(distance_from_null @ direction) / np.linalg.norm(influences, axis=1)
+    t_values = []
+    for direction in directions:
+        weights = (direction @ two_stage)[:, :, None] * to_residuals[:, None, :]
+        influences = weights.reshape(draw_count, -1) @ products.fixed.reshape(len(products.fixed), -1).T
+        influences += np.einsum("bcls,bls->bc", drawn, weights[:, :, products.redrawn])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t_values.append(np.abs(distance_from_null @ direction) / np.linalg.norm(influences, axis=1))
+    return np.array(t_values)

@@ -49,6 +49,11 @@ def _join_groups(parts: Sequence[Groups], also_dropped: Ledger) -> Groups:
         first,
         labels={name: joined([part.labels[name] for part in parts]) for name in first.labels},
         numbers={name: np.concatenate([part.numbers[name] for part in parts]) for name in first.numbers},
+        variables={
+            name: pd.concat([pd.Series(part.variables[name]) for part in parts]).array
+            for name in first.variables
+            if all(name in part.variables for part in parts)
+        },
         dropped=add_up(*(part.dropped for part in parts), also_dropped),
         **arrays,
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from gqr.arrays import Floats
 from gqr.formula.columns import Column
 from gqr.formula.terms import FixedEffect
 from gqr.inference.estimates import Estimates
@@ -58,6 +59,7 @@ class Fit:
     group_weights: str | None = None
     point: str | None = None  # where each group's effect is taken
     variance_formula: str | None = None  # the source of the errors, if it is not the empirical scores
+    effective_clusters: Floats | None = None  # (terms,)
     strength: tuple[Strength, ...] = ()
     j_test: JTest | None = None
     notes: tuple[str, ...] = ()

@@ -9,8 +9,9 @@ from typing import Self
 from tabulate import tabulate
 
 from gqr.errors import counted, listing
+from gqr.inference.reliability import is_nuisance
 from gqr.report.named_fits import NamedFit
-from gqr.report.record import Fit
+from gqr.report.record import Fit, prominence
 from gqr.report.tables.layout import lay_out
 from gqr.report.tables.rendered import Table
 from gqr.report.tables.table_options import TableOptions
@@ -93,6 +94,17 @@ def _facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield "Absorbed", ", ".join(effect.name for effect in specification.absorbed) or "none"
     ways = zip(specification.cluster or ("the groups",), fit.estimates.cluster_counts, strict=True)
     yield "Clusters", " and ".join(f"{name} ({count:,})" for name, count in ways)
+    if counts := _effective_clusters(fit):
+        yield "", f"effective clusters: {counts}"
+
+
+def _effective_clusters(fit: Fit) -> str:
+    """Of the leading terms, in a table's order."""
+    if fit.effective_clusters is None:
+        return ""
+    count_by_term = dict(zip(fit.estimates.terms, fit.effective_clusters, strict=True))
+    terms = [term for term in sorted(count_by_term, key=prominence) if not is_nuisance(term, fit.estimates)]
+    return listing((f"{term} {count_by_term[term]:,.1f}" for term in terms), 4)
 
 
 def _remarks(prefix: str, by_fit: Mapping[str, list[str]]) -> Iterator[str]:

@@ -1,21 +1,23 @@
 """Results: one fit."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gqr import options
 from gqr.errors import NotApplicableError, OptionError
-from gqr.inference import derived, full_fit, wald
+from gqr.inference import full_fit, wald
 from gqr.inference.anderson_rubin import anderson_rubin
 from gqr.inference.draws import Draws
 from gqr.inference.estimates import Estimates, Terms
 from gqr.inference.overidentification import j_test
+from gqr.inference.permutation import Randomisation, permutation_test
 from gqr.inference.uniform import uniform_critical_value, uniform_test
 from gqr.inference.wald import Contrast, Test, Weights
-from gqr.inference.wild import wild_p_values
+from gqr.inference.wild import wild_bootstrap
 from gqr.report.arguments import read_labels, read_text
 from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.figure_options import KINDS, FigureOptions
@@ -23,9 +25,11 @@ from gqr.report.maketables import MaketablesPlugIn
 from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
 from gqr.report.summary import Summary, summarise
+from gqr.results import derivation
 from gqr.sample import ledger
 from gqr.stage1.summaries import MEAN
 from gqr.stage2.solution import Solution
+from gqr.threads import ThreadOptions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,8 +94,19 @@ class Results(MaketablesPlugIn):
         `fit.combine({"Boys": {"d": 1}, "Girls": {"d": 1, "d:girl": 1}})` gives each subgroup's total effect.
         Names such as `"girls::2"` make an event study.
         """
-        estimates = derived.combine(self._estimates, terms)
-        return Results(replace(self._fit, estimates=estimates, j_test=None))
+        return Results(derivation.combined(self._fit, self._solution, terms))
+
+    def bootstrap(
+        self, draws: int = 999, seed: int = 0, *, threads: int | None = None, progress: bool | None = None
+    ) -> "Results":
+        """The same estimates, with errors from refitting the second stage under random weights of the clusters.
+
+        The weights are exponential, so that no group drops out. Bands and tests then rest on these draws too.
+        """
+        solution = self._second_stage("bootstrap")
+        thread_options = ThreadOptions.read(threads=threads, progress=progress)
+        fit = derivation.bootstrapped(self._fit, solution, Draws.read(draws=draws, seed=seed), thread_options)
+        return Results(fit, solution)
 
     # The sample
 
@@ -120,6 +135,13 @@ class Results(MaketablesPlugIn):
     def n_clusters(self) -> int:
         """Under two-way clustering, the smaller number."""
         return self._estimates.cluster_count
+
+    @property
+    def effective_clusters(self) -> pd.Series:
+        """By term, how many clusters the estimate really rests on. Under 10, its standard error is too small."""
+        counts = self._fit.effective_clusters
+        index = pd.Index(self._estimates.names, name="term")
+        return pd.Series(np.nan if counts is None else counts, index, name="effective_clusters", copy=True)
 
     @property
     def dropped(self) -> pd.DataFrame:
@@ -179,25 +201,69 @@ class Results(MaketablesPlugIn):
         """Confidence sets that stay valid with weak instruments, and the test that the effect is `value`.
 
         A set has a row for each of its pieces. Its `shape` is "bounded", "unbounded", "whole line",
-        "disjoint" or "empty"; an empty one has NaN limits, and means that the instruments disagree.
+        "disjoint" or "empty"; an empty one has NaN limits, and means that the instruments disagree. Where the
+        estimate has no standard error, it is "no variation".
         """
         solution, estimates = self._second_stage("anderson_rubin"), self._estimates
         column = estimates.terms[estimates.find_one(term)]
         return anderson_rubin(solution, estimates, column, options.read_number(value, "value"), self._level(level))
 
     def wild_bootstrap(
-        self, term: str, *, value: float = 0.0, distribution: str = "auto", draws: int = 9_999, seed: int = 0
+        self, term: Terms, *, value: float = 0.0, distribution: str = "auto", draws: int = 9_999, seed: int = 0
     ) -> pd.DataFrame:
         """Wild cluster bootstrap p-values, with the null imposed, for an effect of `value` at each quantile.
 
-        `distribution` is "rademacher" or "webb"; "auto" takes Webb's below 12 clusters.
+        `distribution` is "rademacher" or "webb"; "auto" takes Webb's below 12 clusters. With several terms,
+        `p_value_joint` tests them all at that quantile, and `p_value_uniform` at all quantiles at once.
         """
         solution = self._second_stage("wild_bootstrap")
-        position = self._estimates.find_one(term)
+        terms = self._estimates.find(term)
         value = options.read_number(value, "value")
-        p_values = wild_p_values(solution, position, value, distribution, Draws.read(draws=draws, seed=seed))
-        frame = self._estimates.tidy([position], 0.0).drop(columns=["conf_low", "conf_high"])
-        return frame.assign(statistic=(frame["estimate"] - value) / frame["std_error"], p_value=p_values)
+        return wild_bootstrap(solution, self._estimates, terms, value, distribution, Draws.read(draws=draws, seed=seed))
+
+    def permutation_test(
+        self,
+        term: Terms,
+        unit: str | Sequence[str] | None = None,
+        strata: str | Sequence[str] | None = None,
+        draws: int = 9_999,
+        seed: int = 0,
+        *,
+        reassign: str | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """P-values for no effect, from reassigning a group-level treatment among units and refitting the second stage.
+
+        It assumes that the units of a stratum are exchangeable: that any could as well have had another's
+        treatment. If there are no more assignments than `draws`, each is taken once. `p_value_uniform` tests all
+        quantiles at once.
+
+        Parameters
+        ----------
+        term : str or list of str
+            Exogenous terms of one treatment. Every term that uses its column is computed again in each draw.
+        unit : str or list of str
+            What the treatment was assigned to; by default, the cluster. In a panel, units trade whole paths.
+        strata : str or list of str
+            Units trade only within these. Like `unit`, they are group keys, clusters, fe() or group-level columns.
+        reassign : str
+            The treatment's column, if the term has several that differ between units.
+        """
+        solution = self._second_stage("permutation_test")
+        randomisation = Randomisation(
+            unit=options.read_columns(unit, "unit"),
+            strata=options.read_columns(strata, "strata"),
+            variable=options.read_column(reassign, "reassign"),
+        )
+        return permutation_test(
+            solution,
+            self._estimates,
+            self._estimates.find(term),
+            randomisation,
+            Draws.read(draws=draws, seed=seed),
+            ThreadOptions.read(threads=threads, progress=progress),
+        )
 
     def to_linearmodels(self, quantile: float | str) -> Any:
         """One quantile's linearmodels fit on the absorbed summaries. Its errors are those of `small_sample=False`."""

@@ -6,7 +6,7 @@ group by itself, and leaves what depends on all of them to later steps.
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -72,6 +72,7 @@ def build_sample(request: Request, table: Mapping[str, pd.Series], recipe: Recip
     row_values = np.empty((1 + len(by_row), len(layout.order)))
     outcome = request.spec.outcome
     row_values[0] = 0.0 if outcome is None else _outcome_values(outcome, values[outcome], layout)
+    by_group = [factor for factor, value in values.items() if value.by_group and factor != outcome]
     values.clear()  # Each factor's memory is freed once its last column is made.
 
     midpoints = np.empty((len(groups), len(design.columns)))
@@ -92,8 +93,9 @@ def build_sample(request: Request, table: Mapping[str, pd.Series], recipe: Recip
             varying.append(position)
             varies.append(varies_in_group)
             ranges.append(np.stack([low, high], axis=1))
+    names = _group_level_variables(request, by_group, [c for k, c in enumerate(columns) if k not in varying])
     return Sample(
-        groups=groups,
+        groups=replace(groups, variables={name: table[name].array.take(layout.firsts) for name in names}),
         design=design,
         layout=layout,
         row_values=row_values[: 1 + len(varying)],
@@ -104,6 +106,13 @@ def build_sample(request: Request, table: Mapping[str, pd.Series], recipe: Recip
         midpoints=midpoints,
         incomplete_clusters={name: evaluation.rows.incomplete_labels(name) for name in request.cluster},
     )
+
+
+def _group_level_variables(request: Request, by_group: list[Factor], constant: list[Column]) -> list[str]:
+    """The data's columns behind the factors that are constant within groups, if only up to rounding."""
+    constant_factors = {part.factor for column in constant for part in column.factors}
+    also = [factor for factor in request.spec.factors if factor.name in constant_factors and not factor.uses_group]
+    return list(dict.fromkeys(name for factor in (*by_group, *also) for name in factor.columns))
 
 
 def _refuse_demeaned_constants(factors: tuple[Factor, ...], recipe: Recipe) -> None:

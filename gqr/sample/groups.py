@@ -1,7 +1,7 @@
 """What is known of each group before any quantile is fitted."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,8 @@ class Groups:
     weight_sums: Floats  # the sum of the row weights
     weights_vary: Bools
     dropped: Ledger
+    # The formula's group-level columns as the data hold them, each a pandas array
+    variables: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -39,6 +41,7 @@ class Groups:
             self,
             labels={name: values.take(positions) for name, values in self.labels.items()},
             numbers={name: values[positions] for name, values in self.numbers.items()},
+            variables={name: values.take(positions) for name, values in self.variables.items()},
             sizes=self.sizes[positions],
             weight_sums=self.weight_sums[positions],
             weights_vary=self.weights_vary[positions],

@@ -10,6 +10,8 @@ from gqr.arrays import Bools, Floats
 IN_SPAN = 1e-7
 # Or beside the values themselves, where those are large and the parts are zero.
 ROUNDING = 1e-12
+# A combination this small beside the fit that it is taken from is zero.
+ZERO = 1e-14
 
 
 class Loadings(NamedTuple):
@@ -45,7 +47,11 @@ def loadings(r_factors: Floats, points: Floats) -> Loadings:
 def combination(r_factors: Floats, fits: Floats, point: Floats) -> Floats:
     """point'β `(groups, quantiles)`, NaN where a group does not identify it."""
     values, identified = loadings(r_factors, point)
-    return np.where(identified[:, None], np.einsum("gtp,gp->gt", fits, values), np.nan)
+    combined = np.einsum("gtp,gp->gt", fits, values)
+    # A slope on a top code is zero, but would come out as the rounding of the outcome's level.
+    sizes = np.abs(fits[:, :, 0]) * np.linalg.norm(values, axis=1)[:, None]
+    combined[np.abs(combined) <= ZERO * sizes] = 0.0
+    return np.where(identified[:, None], combined, np.nan)
 
 
 def back_substitute(r_factors: Floats, fits: Floats) -> Floats:

@@ -8,7 +8,7 @@ from gqr.arrays import Floats, Ints
 from gqr.sample.build import Sample
 from gqr.sample.complete import Request
 from gqr.sample.ledger import TOO_SMALL, EmptySampleError
-from gqr.stage1.coefficients import has_rank
+from gqr.stage1.coefficients import ZERO, has_rank
 from gqr.stage1.fitters import EXACT, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage1.reuse import SavedFits
@@ -33,8 +33,15 @@ def summarise(sample: Sample, request: Request, plan: Plan, threads: ThreadOptio
     if plan.saved is not None:
         known[EXACT] = plan.saved.matched_to(summaries)
     elif plan.quantiles == MEAN:  # The factorisation has fitted the mean already.
-        known[EXACT] = summaries.least_squares[:, None, :]
+        known[EXACT] = _least_squares_fits(summaries)
     return replace(summaries, fits=run_fitters(plan.fitters, regressions, known)), regressions
+
+
+def _least_squares_fits(summaries: Summaries) -> Floats:
+    """`(groups, 1, p)`, in which the mean of an outcome that was centred in each group is exactly zero."""
+    fits = summaries.least_squares
+    outcome_deviations = summaries.fingerprints[:, :1]
+    return np.where(np.abs(fits) <= ZERO * outcome_deviations, 0.0, fits)[:, None, :]
 
 
 def _factorise(sample: Sample, request: Request, plan: Plan, threads: ThreadOptions) -> tuple[Summaries, Regressions]:

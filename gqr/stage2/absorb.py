@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -90,7 +90,14 @@ def absorb(values: Floats, sqrt_weights: Floats, effects: tuple[AbsorbedEffect, 
     raise ConvergenceError(f"The effects of {names} could not be absorbed. Look for extreme group weights.")
 
 
-def _sparse_dummies(sqrt_weights: Floats, effects: tuple[AbsorbedEffect, ...]) -> Floats:
+def orthonormal_dummies(sqrt_weights: Floats, effects: tuple[AbsorbedEffect, ...]) -> Floats:
+    """A dense basis `(groups, rank)` of all that the effects absorb."""
+    from scipy.linalg import orth
+
+    return orth(_sparse_dummies(sqrt_weights, effects).toarray(), rcond=NO_SLOPE)
+
+
+def _sparse_dummies(sqrt_weights: Floats, effects: tuple[AbsorbedEffect, ...]) -> Any:
     """`(groups, parameters)`: a column for each level of each effect, and for each of its slopes."""
     from scipy.sparse import csr_array
 

@@ -12,6 +12,9 @@ from gqr.arrays import Bools, Floats, Ints
 from gqr.sample.grouping import joint_codes, rank_codes
 from gqr.sample.groups import Groups
 
+# Sums by cluster this small beside their parts are zero by construction, and show only a solver's tolerance.
+CANCELLED = 1e-7
+
 # By column, each cluster's value. It is empty where nothing in the data names the clusters.
 ClusterLabels = Mapping[str, pd.Index]
 
@@ -84,10 +87,19 @@ class Clusters:
         return type(self)(tuple(Clustering(rank_codes(way.codes[kept])[0], {}) for way in self.ways))
 
     def sums(self, by_group: Floats) -> tuple[Floats, ...]:
-        """`(groups, ...)` summed to `(clusters, ...)`, for each way."""
+        """The groups' influences `(groups, ...)` summed to `(clusters, ...)`, for each way."""
         flat = by_group.reshape(len(by_group), -1)
         ones = np.ones((len(by_group), 1))
-        return tuple(cross_sums(ones, flat, way.codes).reshape(-1, *by_group.shape[1:]) for way in self.ways)
+        by_way = (score_sums(ones, flat, way.codes) for way in self.ways)
+        return tuple(sums.reshape(-1, *by_group.shape[1:]) for sums in by_way)
+
+
+def score_sums(weights: Floats, residuals: Floats, cluster_of_row: Ints) -> Floats:
+    """Each cluster's weights'residuals; exactly zero where they cancel within every cluster, as with two states."""
+    sums = cross_sums(weights, residuals, cluster_of_row)
+    unclustered_variances = (weights**2).T @ residuals**2
+    sums[:, np.einsum("ckt,ckt->kt", sums, sums) <= CANCELLED**2 * unclustered_variances] = 0.0
+    return sums
 
 
 def cross_sums(left: Floats, right: Floats, cluster_of_row: Ints) -> Floats:

@@ -17,6 +17,9 @@ from gqr.stage1.summaries import Summaries
 
 At = str | Mapping[str, Any] | None
 
+# A point beyond a column's range by no more than this share of it is at its edge, as zero is for an income.
+NEAR = 0.01
+
 
 @dataclass(frozen=True)
 class Point:
@@ -133,7 +136,7 @@ def _extrapolation_notes(values: Floats, summaries: Summaries) -> tuple[GqrWarni
     outside = [
         f"{column} = {value:g}, while it runs from {low:g} to {high:g}"
         for column, value, low, high in zip(summaries.varying_columns, values, lows, highs, strict=True)
-        if not low <= value <= high
+        if not low - NEAR * (high - low) <= value <= high + NEAR * (high - low)
     ]
     if not outside:
         return ()

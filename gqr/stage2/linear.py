@@ -3,16 +3,18 @@
 All work in a system's orthonormal columns, since linearmodels inverts cross-products unchecked.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gqr.arrays import Floats
 from gqr.errors import IdentificationError, OptionError, counted
-from gqr.stage2.clusters import Clusters, cross_sums
+from gqr.formula.columns import Column
+from gqr.stage2.clusters import Clusters, cross_sums, score_sums
 from gqr.stage2.keys import Deviation
+from gqr.stage2.linear_form import LinearForm
 from gqr.stage2.system import System
 
 # The moments' covariance cannot be inverted if its square root is this badly conditioned.
@@ -22,6 +24,7 @@ SINGULAR = 1e-7
 class LinearFit(NamedTuple):
     values: Floats  # (terms, quantiles)
     influences: tuple[Floats, ...]  # (clusters, terms, quantiles) for each way of clustering
+    forms: tuple[LinearForm, ...]  # one for all quantiles, or one for each
     j_statistics: Floats | None = None  # (quantiles,) Hansen's, after GMM
 
 
@@ -61,17 +64,19 @@ class TwoStageLeastSquares:
 
         return IV2SLS.estimate_parameters(system.x.q, system.y, self.instruments(system), 1.0)
 
-    def influence_weights(self, system: System) -> Floats:
-        """v `(rows, regressors)`, for which the estimates are v'y."""
+    def form(self, system: System) -> LinearForm:
+        """Of the reported terms."""
         z = self.instruments(system)
-        return z @ (system.x.to_terms @ np.linalg.pinv(z.T @ system.x.q)).T
+        mixing = (system.x.to_terms[system.unreported_count :] @ np.linalg.pinv(z.T @ system.x.q)).T
+        return _form(system, z, mixing, system.outcome_sizes)
 
     def fit(self, system: System, clusters: Clusters) -> LinearFit:
         coefficients = self.coefficients(system, clusters)
         residuals = system.y - system.x.q @ coefficients
-        weights = self.influence_weights(system)
-        influences = tuple(cross_sums(weights, residuals, way.codes[system.rows.group_of_row]) for way in clusters.ways)
-        return LinearFit(system.x.to_terms @ coefficients, influences)
+        form = self.form(system)
+        weights = form.influence_weights
+        influences = tuple(score_sums(weights, residuals, way.codes[system.rows.group_of_row]) for way in clusters.ways)
+        return LinearFit(system.x.to_terms @ coefficients, influences, (form,))
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,12 @@ class TwoStepGmm:
         from linearmodels.iv import IVGMM
 
         first_step = TwoStageLeastSquares(within_first=True).coefficients(system, clusters)
-        weight_matrices = _weight_matrices(_cluster_moments(system, first_step, clusters))
+        moments = _cluster_moments(system, first_step, clusters)
+        # A perfect fit is the same under any weights, and its moments are only rounding.
+        is_perfect = system.fits_perfectly()
+        weight_matrices = np.tile(np.eye(len(system.z)), (len(is_perfect), 1, 1))
+        if not is_perfect.all():
+            weight_matrices[~is_perfect] = _weight_matrices(moments[~is_perfect])
         by_quantile = [
             IVGMM.estimate_parameters(system.x.q, outcome[:, None], system.z.q, weight_matrix)
             for outcome, weight_matrix in zip(system.y.T, weight_matrices, strict=True)
@@ -102,7 +112,12 @@ class TwoStepGmm:
         influences = np.ascontiguousarray((moments @ sensitivities.transpose(0, 2, 1)).transpose(1, 2, 0))
         total = moments.sum(axis=1)
         j_statistics = np.einsum("tl,tlm,tm->t", total, weight_matrices, total)
-        return LinearFit(system.x.to_terms @ coefficients, (influences,), j_statistics)
+        j_statistics[system.fits_perfectly()] = np.nan
+        forms = tuple(
+            _form(system, system.z.q, sensitivity.T, system.outcome_sizes[[quantile]])
+            for quantile, sensitivity in enumerate(sensitivities)
+        )
+        return LinearFit(system.x.to_terms @ coefficients, (influences,), forms, j_statistics)
 
 
 LinearMethod = TwoStageLeastSquares | TwoStepGmm
@@ -113,6 +128,16 @@ def gmm_or_2sls(gmm: bool, system: System, clusters: Clusters) -> LinearMethod:
     if gmm and clusters.is_two_way:
         raise OptionError("GMM's weight matrix needs one-way clustering. Pass one cluster column, or gmm=False.")
     return TwoStepGmm() if gmm and len(system.z) > len(system.x) else TwoStageLeastSquares()
+
+
+def _form(system: System, basis: Floats, mixing: Floats, outcome_sizes: Floats) -> LinearForm:
+    return LinearForm(
+        basis=basis,
+        mixing=mixing,
+        group_of_row=system.rows.group_of_row,
+        sqrt_weights=system.rows.sqrt_weights,
+        outcome_sizes=outcome_sizes,
+    )
 
 
 def _cluster_moments(system: System, coefficients: Floats, clusters: Clusters) -> Floats:
@@ -134,7 +159,7 @@ def _weight_matrices(moments: Floats) -> Floats:
     if rank < moment_count:
         raise IdentificationError(
             f"GMM cannot weight its {counted(moment_count, 'moment')}: across the {counted(cluster_count, 'cluster')} "
-            f"only {rank} vary independently, as when a dummy marks one cluster or the fit is perfect. {remedy}"
+            f"only {rank} vary independently, as when a dummy marks one cluster. {remedy}"
         )
     inverse_root = directions / singular_values[:, :, None]
     return inverse_root.transpose(0, 2, 1) @ inverse_root
@@ -149,6 +174,11 @@ class LinearStage:
     clusters: Clusters
     has_estimated_weights: bool = False  # the systems weight groups by the estimated variances of their fits
 
+    @property
+    def system(self) -> System:
+        """The first. All have the same columns."""
+        return self.systems[0]
+
     def by_quantile(self) -> Iterator[tuple[System, Floats]]:
         """Each quantile's system and outcome."""
         return ((system, outcome) for system in self.systems for outcome in system.y.T)
@@ -158,7 +188,18 @@ class LinearStage:
         if len(fits) == 1:
             return fits[0]
         by_way = zip(*(fit.influences for fit in fits), strict=True)
-        return LinearFit(np.hstack([fit.values for fit in fits]), tuple(np.concatenate(way, axis=2) for way in by_way))
+        return LinearFit(
+            values=np.hstack([fit.values for fit in fits]),
+            influences=tuple(np.concatenate(way, axis=2) for way in by_way),
+            forms=tuple(form for fit in fits for form in fit.forms),
+        )
+
+    def values_and_influences(self) -> tuple[Floats, tuple[Floats, ...]]:
+        fit = self.fit()
+        return fit.values, fit.influences
+
+    def with_columns(self, columns: Mapping[Column, Floats]) -> "LinearStage":
+        return replace(self, systems=tuple(system.with_columns(columns) for system in self.systems))
 
     def refit(self, multipliers: Floats) -> Floats:
         """The estimates with each group's weight multiplied."""

@@ -1,21 +1,23 @@
-"""Smoothed quantile regression across groups, with or without instruments, and its influences."""
+"""Smoothed quantile regression across groups, with or without instruments."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gqr.arrays import Floats
+from gqr.arrays import Bools, Floats
+from gqr.formula.columns import Column
 from gqr.stage1.bandwidths import Smoothing
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage2 import smoothed_iv
-from gqr.stage2.basis import correlation_root
+from gqr.stage2.clusters import Clusters
+from gqr.stage2.linear import TwoStageLeastSquares
+from gqr.stage2.linear_form import LinearForm
+from gqr.stage2.smoothed_errors import SmoothedErrors
 from gqr.stage2.system import System
 from gqr.threads import ThreadOptions
-
-# Residuals this small beside the outcome are rounding: the fit is perfect, and has no sampling error.
-PERFECT = 1e-12
 
 
 class SmoothedFit(NamedTuple):
@@ -41,6 +43,8 @@ class SmoothedStage:
     system: System
     group_quantiles: tuple[float, ...]
     smoothing: Smoothing
+    clusters: Clusters
+    use_theorem: bool  # give each cell the covariance of Chen's Theorem 3, not that of the empirical scores
     threads: ThreadOptions
 
     @cached_property
@@ -68,27 +72,43 @@ class SmoothedStage:
 
     def refit(self, multipliers: Floats) -> Floats:
         """The estimates with each group's weight multiplied."""
-        stage = replace(self, system=self.system.reweighted(multipliers))
+        stage = replace(self, system=self.system.reweighted(multipliers), threads=ThreadOptions(count=1))
         return stage.values(stage.fit())
 
-    def influences(self, fit: SmoothedFit, *, match_theorem: bool) -> Floats:
-        """Each group's `(groups, terms, cells)`. `match_theorem` gives each cell the covariance of Chen's Theorem 3."""
-        data = self._data
-        influences = np.zeros((len(data.x), len(data.to_terms), *fit.bandwidths.shape))
-        is_solved = np.isfinite(fit.coefficients[:, :, 0])
-        influences[:, :, ~is_solved] = np.nan
-        for u, t in np.argwhere(is_solved & (fit.bandwidths > 0)):
-            tau = self.group_quantiles[t]
-            bandwidth = fit.bandwidths[u, t]
-            distances = (data.x @ fit.coefficients[u, t] - data.outcomes[:, u]) / bandwidth
-            shares_below, densities = smoothed_iv.smooth(distances, self.smoothing.kernel)
-            jacobian = (data.w.T * (data.weights * densities / bandwidth)) @ data.x
-            influence_weights = data.weights[:, None] * data.w @ (data.to_terms @ np.linalg.pinv(jacobian)).T
-            cell = influence_weights * (tau - shares_below)[:, None]
-            if match_theorem:
-                cell = _with_covariance(cell, tau * (1 - tau) * influence_weights.T @ influence_weights)
-            influences[:, :, u, t] = cell
-        return influences.reshape(*influences.shape[:2], -1)
+    def linear_form(self) -> LinearForm:
+        """That of 2SLS on the same rows, for every cell."""
+        form = TwoStageLeastSquares().form(self.system)
+        return replace(form, outcome_sizes=np.repeat(form.outcome_sizes, len(self.group_quantiles)))
+
+    def with_columns(self, columns: Mapping[Column, Floats]) -> "SmoothedStage":
+        return replace(self, system=self.system.with_columns(columns), threads=ThreadOptions(count=1))
+
+    def values_and_influences(self) -> tuple[Floats, tuple[Floats, ...]]:
+        """`(terms, cells)`, and `(clusters, terms, cells)` for each way: NaN if unsolved, and zero if perfect."""
+        data, fit = self._data, self.fit()
+        values = self.values(fit)
+        influences = tuple(np.tile(0.0 * values, (way.count, 1, 1)) for way in self.clusters.ways)
+        has_error = np.isfinite(fit.coefficients[:, :, 0]) & (fit.bandwidths > 0) & ~self._is_perfect[:, None]
+        if not has_error.any():
+            return values, influences
+        outcomes, taus = np.nonzero(has_error)
+        errors = SmoothedErrors(
+            x=data.x,
+            w=data.w,
+            weights=data.weights,
+            to_terms=data.to_terms,
+            gaps=data.x @ fit.coefficients[has_error].T - data.outcomes[:, outcomes],
+            group_quantiles=np.array(self.group_quantiles)[taus],
+            bandwidths=fit.bandwidths[has_error],
+            smoothing=self.smoothing,
+        )
+        for way, known in zip(influences, errors.influences(self.clusters, self.use_theorem), strict=True):
+            way[:, :, has_error.ravel()] = known
+        return values, influences
+
+    @cached_property
+    def _is_perfect(self) -> Bools:
+        return self.system.fits_perfectly()
 
     def _fit_plain(self) -> SmoothedFit:
         """By the first stage's own kernels, with each outcome as one of their groups."""
@@ -112,6 +132,9 @@ class SmoothedStage:
         )
         coefficients, bandwidths = regressions.smoothed(regressions.exact(), self.smoothing)
         coefficients[:, :, 0] /= data.x[0, 0]  # The columns are orthonormal already, but the constant may be -1.
+        # Smoothing would move a perfect fit off the groups, by an amount that only the bandwidth decides.
+        least_squares = data.outcomes[:, self._is_perfect].T * data.weights @ data.x
+        coefficients[self._is_perfect] = least_squares[:, None]
         return SmoothedFit(coefficients, bandwidths)
 
     def _fit_instrumented(self) -> SmoothedFit:
@@ -124,7 +147,7 @@ class SmoothedStage:
         for u, outcome in enumerate(data.outcomes.T):
             # Solving for the move from 2SLS keeps the outcome's level out of the arithmetic.
             residuals = outcome - data.x @ two_stage[u]
-            if np.abs(residuals).max() <= PERFECT * np.abs(outcome).max():
+            if self._is_perfect[u]:
                 continue
             for t, tau in enumerate(self.group_quantiles):
                 equations = smoothed_iv.Equations(
@@ -143,16 +166,3 @@ class SmoothedStage:
                 coefficients[u, t] += np.nan if root is None else root.b
                 bandwidths[u, t] = np.nan if root is None else root.bandwidth
         return SmoothedFit(coefficients, bandwidths)
-
-
-def _with_covariance(influences: Floats, covariance: Floats) -> Floats:
-    """The nearest influences `(groups, terms)` whose cross-product is `covariance`.
-
-    Staying near the empirical influences keeps their correlation across cells. Theorem 3's own correlation
-    across group quantiles ignores the smoothing, and with it tests of a constant effect reject 1% of the time.
-    """
-    errors = np.sqrt(np.diagonal(covariance))
-    scales = np.where(errors > 0, errors, 1.0)
-    root = correlation_root(covariance, scales)
-    left, _, right = np.linalg.svd(influences / scales @ root, full_matrices=False)
-    return left @ right @ root * errors

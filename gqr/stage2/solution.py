@@ -7,10 +7,13 @@ from typing import Any, Self
 from gqr.arrays import Floats
 from gqr.errors import GqrWarning, NotApplicableError
 from gqr.formula.columns import Column
+from gqr.stage1.summaries import Summaries
 from gqr.stage2.absorb import AbsorbedEffect
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.linear import LinearStage, TwoStepGmm
+from gqr.stage2.linear_form import LinearForm
+from gqr.stage2.reassignment import FormulaReassignment, Reassignment
 from gqr.stage2.system import System
 
 # From a multiplier of each group's weight `(groups,)`, where zero leaves it out, to estimates `(terms, cells)`.
@@ -32,9 +35,12 @@ class Solution:
     absorbed: tuple[AbsorbedEffect, ...] = ()  # what K counts besides the terms
 
     # Without one of these, the methods that need it refuse the fit.
-    refit: Refit | None = None  # the jackknife
+    refit: Refit | None = None  # the jackknife and the bootstrap
+    reassignment: Reassignment | None = None  # the permutation test
     linear: LinearStage | None = None  # Anderson-Rubin, J, the wild bootstrap, to_linearmodels
     system: System | None = None  # its regressors and instruments: instrument strength
+    # Together they cover the cells, in order. For a fit that is not linear, they are those of its linear twin.
+    linear_forms: tuple[LinearForm, ...] = ()  # effective clusters, and telling rounding from variation
 
     # For the summary and the foot of a table.
     group_weights: str = "equal"
@@ -51,10 +57,10 @@ class Solution:
             raise ValueError(f"The values and influences of {self.title} have the shapes {found}, not {expected}.")
 
     @classmethod
-    def of_linear(cls, stage: LinearStage, *, title: str, **fields: Any) -> Self:
-        """Fit a linear stage. `fields` gives the cells, the observations and any description."""
+    def of_linear(cls, stage: LinearStage, summaries: Summaries, *, title: str, **fields: Any) -> Self:
+        """Fit a linear stage. `fields` gives the observations and any description."""
         fit = stage.fit()
-        system = stage.systems[0]
+        system = stage.system
         if isinstance(stage.method, TwoStepGmm):
             title += ", two-step GMM"
         elif system.model.endogenous and not stage.method.within_first:
@@ -62,13 +68,16 @@ class Solution:
         return cls(
             title=title,
             terms=system.terms,
+            cells=Cells.of(summaries.quantiles),
             values=fit.values,
             clusters=stage.clusters,
             influences=fit.influences,
             absorbed=system.rows.effects,
             refit=stage.refit,
+            reassignment=FormulaReassignment.of(stage, summaries),
             linear=stage,
             system=system,
+            linear_forms=fit.forms,
             j_statistics=fit.j_statistics,
             **fields,
         )
@@ -79,6 +88,11 @@ class Solution:
                 f"{method} needs a linear second stage, so it applies to CLP and MD, not to {self.title}."
             )
         return self.linear
+
+    def require_reassignment(self) -> Reassignment:
+        if self.reassignment is None:
+            raise NotApplicableError(f"The permutation test reassigns the treatment, which {self.title} cannot do.")
+        return self.reassignment
 
     def require_refit(self, method: str) -> Refit:
         if self.refit is None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gqr.arrays import Floats, Ints
+from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import IdentificationError, counted, listing
 from gqr.formula.columns import CONSTANT, Column
 from gqr.stage2.absorb import AbsorbedEffect, absorb
@@ -25,6 +25,8 @@ ROUNDING = 1e-13
 ABSORBED = 1e-11
 # A regressor whose correlation with the instruments, beyond the earlier regressors, is below this has none.
 UNRELATED = 1e-8
+# Residuals this small beside the outcome are rounding: the fit is perfect, and shows no sampling error.
+PERFECT = 1e-11
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,12 @@ class Rows:
     def group_count(self) -> int:
         """Which is also the number of between rows."""
         return len(self.sqrt_weights)
+
+    @property
+    def absorbed_count(self) -> int:
+        """The parameters of the fixed effects, if they overlap in no more than the constant."""
+        counts = [effect.level_count * (1 + len(effect.slopes)) - 1 for effect in self.effects]
+        return 1 + sum(counts) if counts else 0
 
     def absorb(self, columns: Floats) -> Floats:
         """`(rows, columns)` less the fixed effects, which touch the between rows alone."""
@@ -69,6 +77,7 @@ class System:
     rows: Rows
     model: Model
     y: Floats  # (rows, quantiles)
+    outcome_sizes: Floats  # (quantiles,) the root mean square of y before effects were absorbed
     x: Basis  # the exogenous regressors come first
     z: Basis  # and so do their own instruments
     collinear: tuple[Key, ...]  # regressors and external instruments that were dropped
@@ -98,6 +107,11 @@ class System:
         first = self.exogenous_count
         return self.x.q[:, first:] @ self.x.r[first:, first:]
 
+    def fits_perfectly(self) -> Bools:
+        """`(quantiles,)`: where the regressors leave nothing of the outcome but rounding."""
+        residuals = self.y - self.x.q @ (self.x.q.T @ self.y)
+        return _root_mean_squares(residuals) <= PERFECT * self.outcome_sizes
+
     def reweighted(self, multipliers: Floats) -> "System":
         """The same model with each group's weight multiplied. A multiplier of zero leaves the group out."""
         rows = self.rows
@@ -109,19 +123,40 @@ class System:
             effects=tuple(effect.take(kept_groups) for effect in rows.effects),
         )
         scales = np.sqrt(multipliers)[rows.group_of_row[kept_rows], None]
+        columns = {key: scales[:, 0] * column[kept_rows] for key, column in self._columns().items()}
+        system = assemble(scales * self.y[kept_rows], columns, self._kept_model(), new_rows)
+        if lost := [term for term in self.terms if term not in system.x]:
+            raise IdentificationError(f"{listing(lost)} is collinear with the other regressors.")
+        return system
+
+    def made_from(self, column: Column) -> list[Key]:
+        """Its deviation and its group mean, where those are instruments."""
+        return [key for key in (Deviation(column), GroupMean(column)) if key in self.z]
+
+    def with_columns(self, replaced: Mapping[Column, Floats]) -> "System":
+        """The same model with other values `(rows,)` in some columns, and in the instruments made from them."""
+        columns = self._columns()
+        is_between = np.arange(len(self.y)) < self.rows.group_count
+        for column, values in replaced.items():
+            columns[column] = values
+            columns[GroupMean(column)] = np.where(is_between, values, 0.0)
+            columns[Deviation(column)] = np.where(is_between, 0.0, values)
+        return assemble(self.y, columns, self._kept_model(), self.rows)
+
+    def _columns(self) -> dict[Key, Floats]:
         columns: dict[Key, Floats] = {}
         for basis in (self.x,) if self.z is self.x else (self.z, self.x):
-            columns |= zip(basis.keys, (scales * basis.columns()[kept_rows]).T, strict=True)
-        model = Model(
+            columns |= zip(basis.keys, basis.columns().T, strict=True)
+        return columns
+
+    def _kept_model(self) -> Model:
+        """Without the columns that were dropped as collinear."""
+        return Model(
             exogenous=[key for key in self.model.exogenous if key in self.x],
             endogenous=self.model.endogenous,
             internal_instruments=[key for key in self.model.internal_instruments if key in self.z],
             external_instruments=[key for key in self.model.external_instruments if key in self.z],
         )
-        system = assemble(scales * self.y[kept_rows], columns, model, new_rows)
-        if lost := [term for term in self.terms if term not in system.x]:
-            raise IdentificationError(f"{listing(lost)} is collinear with the other regressors.")
-        return system
 
 
 def assemble(y: Floats, columns: Mapping[Key, Floats], model: Model, rows: Rows) -> System:
@@ -154,9 +189,13 @@ def assemble(y: Floats, columns: Mapping[Key, Floats], model: Model, rows: Rows)
             return assemble(raw_y, columns, model.without(spare), rows)
     collinear += [key for key in model.external_instruments if key not in z]
     reported = tuple(key for key in collinear if not isinstance(key, EffectDummy))
-    system = System(rows, model, np.ascontiguousarray(y), x, z, reported)
+    system = System(rows, model, np.ascontiguousarray(y), _root_mean_squares(raw_y), x, z, reported)
     _check_identified(system)
     return system
+
+
+def _root_mean_squares(columns: Floats) -> Floats:
+    return np.sqrt(np.einsum("ij,ij->j", columns, columns) / len(columns))
 
 
 def _source(key: Key) -> Key:

@@ -2,6 +2,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from expected import leveraged
 from oracles import design
 from scipy import stats
 
@@ -26,6 +27,17 @@ def smoothed_fit(y, x, weights, quantile, rule, kernel="gaussian"):
 @pytest.fixture
 def groups(people):
     return people.groupby("g").first().assign(q=people.groupby("g").y.median())
+
+
+def wide_densities(gaps, tau, w, weights):
+    """At Powell's bandwidth, less the flattening that it gives a normal density, and less each group's own pull."""
+    score, size = stats.norm.ppf(tau), 1 / (weights @ weights)
+    h = (stats.norm.ppf(0.975) ** 2 * 1.5 * stats.norm.pdf(score) ** 2 / (2 * score**2 + 1) / size) ** (1 / 3)
+    width = stats.norm.ppf(tau + h) - stats.norm.ppf(tau - h)
+    flattening = stats.norm.pdf(score, scale=np.hypot(1, width)) / stats.norm.pdf(score)
+    densities = stats.norm.pdf(gaps, scale=width * min(gaps.std(ddof=1), stats.iqr(gaps) / 1.34)) / flattening
+    leverages = np.diagonal(w @ np.linalg.solve(w.T * weights @ w, w.T * weights))
+    return np.minimum(densities, (1 - leverages) * densities + leverages * (weights @ densities))
 
 
 def second(formula, frame, **options):
@@ -65,11 +77,13 @@ def test_both_stages_solve_the_smoothed_equations(people, groups, kernel, bandwi
 
 @pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
 @pytest.mark.parametrize("scale", [0.5, 1.5])
-def test_the_iv_estimate_solves_its_equations_at_its_own_bandwidth(groups, kernel, scale):
+@pytest.mark.parametrize("rule", ["auto", "conquer"])
+def test_the_iv_estimate_solves_its_equations_at_its_own_bandwidth(groups, kernel, scale, rule):
     fit = second(
         "~ c | d + d2 ~ z + z2 + I(1e6 * z3)",
         groups,
         kernel=kernel,
+        bandwidth=rule,
         bandwidth_scale=scale,
         group_weights="gw",
         cluster="state",
@@ -88,11 +102,29 @@ def test_the_iv_estimate_solves_its_equations_at_its_own_bandwidth(groups, kerne
         heights = (
             oracles.kernel_cdf(gaps / width + 1e-6, kernel) - oracles.kernel_cdf(gaps / width - 1e-6, kernel)
         ) / 2e-6
+        densities = wide_densities(gaps, tau, w, weights) if rule == "auto" else heights / width
         influences = (
             pd.DataFrame(scores).groupby(groups.state.to_numpy()).sum().to_numpy()
-            @ np.linalg.inv((w.T * weights * heights / width) @ x).T
+            @ np.linalg.inv((w.T * weights * densities) @ x).T
         )
         np.testing.assert_allclose(fit.std_errors[0.5, tau], oracles.errors(influences), rtol=1e-6)
+
+
+def test_under_auto_it_has_the_wide_jacobian_and_the_smoothed_scores_variance(groups):
+    fit, x, w = second("~ c | d ~ z", groups), design(groups, "cd"), design(groups, "cz")
+    for cell, tau in enumerate(TAUS):
+        gaps = x @ fit.params[0.5, tau] - groups.q.to_numpy()
+        scores = stats.norm.cdf(gaps, scale=gaps.std(ddof=1) * 120 ** (-1 / 3)) - tau
+        bread = np.linalg.inv((w.T * wide_densities(gaps, tau, w, np.full(120, 1 / 120))) @ x)
+        expected = np.mean(scores**2) * bread @ w.T @ w @ bread.T
+        np.testing.assert_allclose(fit.vcov().iloc[cell::2, cell::2], expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("cluster", [None, "state"])
+def test_a_cells_errors_do_not_depend_on_the_other_cells(people, cluster):
+    fit = gqr.chen("y ~ x | c + d", people, group="g", cluster=cluster)
+    alone = gqr.chen("y ~ x | c + d", people, group="g", cluster=cluster, quantiles=0.25, group_quantiles=0.75)
+    np.testing.assert_allclose(fit.std_errors[0.25, 0.75], alone.std_errors[0.25, 0.75])
 
 
 def test_without_clusters_the_covariance_is_that_of_theorem_3(groups):
@@ -108,8 +140,7 @@ def test_without_clusters_the_covariance_is_that_of_theorem_3(groups):
 @pytest.mark.parametrize("endogenous", [False, True])
 def test_it_recovers_the_truth_at_both_group_quantiles(endogenous):
     simulated = gqr.simulate.chen_design(5000, 200, endogenous=endogenous)
-    with pytest.warns(gqr.SpecificationWarning, match="outside the data: z1 = 0"):  # The paper's point is its edge.
-        fit = gqr.chen(simulated.formula, simulated.data, group="group", quantiles=[0.3, 0.7], group_quantiles=TAUS)
+    fit = gqr.chen(simulated.formula, simulated.data, group="group", quantiles=[0.3, 0.7], group_quantiles=TAUS)
     rows = fit.tidy().query("term == 'x'")
     assert (rows.std_error < 0.05).all()
     assert (
@@ -164,8 +195,7 @@ def test_many_dummies_need_no_profile_search(kernel, monkeypatch):
     np.testing.assert_allclose(fit.params, 1, atol=0.25)
 
 
-# The paper takes effects at zero, which is just outside the data of every draw.
-@pytest.mark.filterwarnings("ignore:Group effects are taken at a point outside the data:gqr.SpecificationWarning")
+@leveraged
 def test_the_iv_solver_is_dependable_with_25_groups():
     solved = 0
     for seed in range(200):

@@ -41,7 +41,10 @@ def test_estimates_and_errors_equal_those_of_r(case, schools):
 
 @pytest.mark.parametrize("case", [case for case in CASES if case["data"] != SCHOOLS_FILE], ids=itemgetter("name"))
 def test_they_do_so_on_files_that_are_not_shipped(case, data_file):
-    assert_equal_to_r(case, gqr.read(data_file(case["data"])))
+    data = gqr.read(data_file(case["data"]))
+    # The trade study weights zones by population, so a few large states carry its estimate.
+    with warnings_matching("Few effective clusters" if case["name"] == "adh_mean" else None):
+        assert_equal_to_r(case, data)
 
 
 def test_the_schools_are_those_that_r_was_given(schools, data_file):

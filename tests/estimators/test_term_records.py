@@ -4,6 +4,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from expected import leveraged
 from matplotlib import pyplot
 
 import gqr
@@ -19,6 +20,7 @@ def test_a_column_may_be_named_like_an_internal_instrument(people, name, model):
     np.testing.assert_allclose(named.to_linearmodels(0.25).params[name], named.params.loc[name, 0.25])
 
 
+@leveraged
 def test_a_variable_stands_for_its_own_dummies_only(people):
     fit = gqr.md("y ~ x | c + i(year, ref=2001) + i(year, ref=2001):c", people, **OPTIONS)
     own = ["year::2000", "year::2002", "year::2003"]
@@ -36,6 +38,7 @@ def test_a_column_named_like_a_dummy_is_none(people):
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-9])
+@leveraged
 def test_each_states_quadratic_trend_in_calendar_years_is_kept(unit):
     random = np.random.default_rng(0)
     cells = pd.DataFrame({"state": np.arange(144) // 6, "year": 2000 + np.arange(144) % 6})

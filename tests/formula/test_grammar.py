@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from conftest import simulate
+from expected import leveraged
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import assert_same_fit
@@ -34,6 +35,7 @@ def md(formula, data, **options):
         ("I(x - mean(x))", lambda p: [p.x - p.groupby("g").x.transform("mean")]),
     ],
 )
+@leveraged
 def test_a_term_is_what_r_would_make_it(written, columns):
     by_hand = {f"v{k}": 1.0 * column for k, column in enumerate(columns(SMALL))}
     assert_same_fit(md(f"y ~ {written} | d", SMALL), md(f"y ~ {' + '.join(by_hand)} | d", SMALL.assign(**by_hand)))
@@ -56,6 +58,7 @@ def test_a_spline_spans_formulaics_basis(people):
     "name", ["my x", "a.b", "âge", "class", "lambda", "C", "log", "group", "mean", "I", "a|b~c", "fe", "np", "i"]
 )
 @pytest.mark.parametrize("column", ["y", "age", "c", "d", "z", "region", "g"])
+@leveraged
 def test_any_name_works_in_every_part_and_inside_calls(name, column):
     form = "{y} ~ {age} + log({age}) + C(female) | I({c}^2) + fe({region}) | {d} ~ {z} + mean({age})"
     names = {key: key for key in ("y", "age", "c", "d", "z", "region", "g")}
@@ -159,6 +162,7 @@ def test_any_text_fits_or_raises_a_gqr_error(formula):
     assert outcome > 0
 
 
+@leveraged
 def test_ivreg_syntax_is_pointed_out_in_the_summary_too():
     with pytest.warns(gqr.SpecificationWarning, match=r'"y ~ x \| d ~ z"'):
         fit = md("y ~ x + d | x + z", SMALL)
@@ -166,8 +170,8 @@ def test_ivreg_syntax_is_pointed_out_in_the_summary_too():
 
 
 @pytest.mark.parametrize("formula", ["y ~ female * d | d + c", "y ~ x + d | d", "y ~ x + c | c + z2 | d ~ z"])
-def test_other_repeats_are_not_taken_for_ivreg_syntax(formula, recwarn):
-    md(formula, SMALL)
+def test_other_repeats_are_not_taken_for_ivreg_syntax(formula, people, recwarn):
+    md(formula, people)
     assert not recwarn.list
 
 
@@ -175,6 +179,7 @@ def test_other_repeats_are_not_taken_for_ivreg_syntax(formula, recwarn):
     ("written", "asked"),
     [("c:d", "d:c"), ("c:d:z", "z:c:d"), ("C(region):d", "d:C(region)"), ("C(region):d", "d:C(region)[2]")],
 )
+@leveraged
 def test_a_product_is_found_in_any_order(written, asked):
     fit = md(f"y ~ x | {written}", SMALL)
     as_asked = md(f"y ~ x | {asked.removesuffix('[2]')}", SMALL)

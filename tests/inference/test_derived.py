@@ -4,6 +4,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from expected import leveraged
 from matplotlib import pyplot
 
 import gqr
@@ -32,6 +33,7 @@ def test_a_combination_equals_the_model_that_has_it_as_a_term(people, options):
     assert (totals.nobs, totals.n_groups, totals.n_clusters) == (direct.nobs, direct.n_groups, direct.n_clusters)
 
 
+@leveraged
 def test_it_does_so_where_a_two_way_covariance_is_repaired(people):
     options = PLAIN | {"cluster": ["year", "region"], "quantiles": 0.5}
     with pytest.warns(gqr.InferenceWarning) as caught:
@@ -99,6 +101,7 @@ def test_overlapping_samples_each_keep_their_own_factor(people):
     assert half_width / expected == pytest.approx(2.04523, abs=1e-5)  # t(29)
 
 
+@leveraged
 def test_the_order_of_keys_and_of_interactions_does_not_matter(people):
     options = {"quantiles": "mean", "small_sample": False}
     first = gqr.md("y ~ 1 | d:c", people, group=["state", "year"], **options)

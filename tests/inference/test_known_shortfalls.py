@@ -38,20 +38,6 @@ def test_a_micro_slopes_interval_covers_in_the_tail(model):
     assert_nominal(covered)
 
 
-@falls_short("the largest t-value finds the cell whose kernel standard error came out smallest")
-def test_chens_band_covers_without_instruments():
-    """The band holds zero when the test of no effect does not reject, so this is that test's size too."""
-    covered = []
-    for seed in range(400):
-        random = np.random.default_rng(seed)
-        treatment = np.exp(0.25 * random.normal(size=200))
-        effects = 2 * random.normal(size=(200, 1)) + 0.2 * random.normal(size=(200, 3))
-        groups = pd.DataFrame(effects, columns=["q0.25", "q0.5", "q0.75"]).assign(d=treatment)
-        fit = gqr.second_stage("~ d", groups, method="chen")
-        covered.append(covers(fit.uniform_band("d", draws=2000), 0))
-    assert_nominal(covered)
-
-
 @falls_short("with few clusters of unequal size the usual standard error is too small, and gqr warns of it")
 def test_the_usual_interval_covers_with_twelve_clusters():
     state = np.floor(12 * (np.arange(200) / 200) ** 2).astype(int)  # From 4% to 29% of the groups each.

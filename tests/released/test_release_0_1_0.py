@@ -10,6 +10,9 @@ from gqr.cli.arguments import parser
 
 RELEASED = json.loads((Path(__file__).parents[1] / "data" / "release_0_1_0.json").read_text(encoding="utf-8"))
 
+# By result, the columns that CHANGELOG.md lists as corrected: Chen's errors under bandwidth="auto".
+CORRECTED = dict.fromkeys(["chen", "chen instrumented"], ("std_error", "p_value", "conf_low"))
+
 
 @pytest.fixture(scope="module")
 def data():
@@ -48,4 +51,5 @@ def test_a_result_is_as_released(name, data):
     released, today = RELEASED["results"][name], recording.result(name, data)
     assert today["columns"] == released["columns"]
     for row, released_row in zip(today["rows"], released["rows"], strict=True):
-        assert row == [close_to(value) for value in released_row]
+        for column, value, released_value in zip(released["columns"], row, released_row, strict=True):
+            assert column in CORRECTED.get(name, ()) or value == close_to(released_value), column

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from expected import leveraged
 from numpy.testing import assert_allclose
 from oracles import assert_same_fit
 from terms import TWO_WAY, estimates, mean_fit, ols, panel, two_way_dummies
@@ -97,6 +98,7 @@ def test_i_crossed_with_cohorts_has_each_cell_that_occurs():
     assert_allclose(found, ols(PANEL.y, *dummies, PANEL.x, EFFECTS)[: len(cells)])
 
 
+@leveraged
 def test_a_figure_shows_the_first_slope_and_no_zero_in_its_place():
     fit = gqr.md("y ~ x | i(year, d)", PANEL, group="g", quantiles=0.5)
     drawn = fit.plot("year")

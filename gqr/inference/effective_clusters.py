@@ -1,0 +1,26 @@
+"""How many clusters an estimate really rests on.
+
+A linear estimate is Σ v·q over groups. With L_c = Σ v² in cluster c, the effective number is (ΣL)²/ΣL²: the
+number of clusters if all count alike, and near one if a single cluster is treated.
+"""
+
+import numpy as np
+
+from gqr.arrays import Floats
+from gqr.stage2.solution import Solution
+
+
+def effective_clusters(solution: Solution, combinations: Floats | None = None) -> Floats | None:
+    """By term, the smallest over quantiles and ways of clustering; None if the solution has no linear form.
+
+    `combinations` `(new terms, terms)` asks for those of linear combinations.
+    """
+    counts = []
+    for form in solution.linear_forms:
+        squares = form.weights_on_quantiles(combinations) ** 2
+        for way in solution.clusters.ways[:2]:
+            cluster_of_row = way.codes[form.group_of_row]
+            by_cluster = np.array([np.bincount(cluster_of_row, column) for column in squares.T])
+            shares = by_cluster / by_cluster.sum(axis=1, keepdims=True)
+            counts.append(1 / (shares**2).sum(axis=1))
+    return np.min(counts, axis=0) if counts else None

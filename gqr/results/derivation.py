@@ -1,0 +1,124 @@
+"""The records of fits that are made from other fits: combinations, differences and bootstraps."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from gqr.errors import GqrWarning, InferenceWarning, SpecificationWarning, listing, warn
+from gqr.inference import derived, reliability
+from gqr.inference.bootstrap import bootstrap
+from gqr.inference.draws import Draws
+from gqr.inference.effective_clusters import effective_clusters
+from gqr.inference.estimates import Estimates
+from gqr.report.record import Fit, Specification
+from gqr.stage2.solution import Solution
+from gqr.threads import ThreadOptions
+
+# If no more of a bootstrap's draws fail than this share, the rest stand for them well enough.
+FEW_FAILURES = 0.01
+_WHY_NO_VARIATION = "A part of it has none, or its parts cancel exactly."
+
+
+def combined(fit: Fit, solution: Solution | None, combinations: Mapping[str, Mapping[str, float]]) -> Fit:
+    weights = derived.read_combinations(fit.estimates, combinations)
+    estimates = derived.combine(fit.estimates, weights, combinations)
+    counts = fit.effective_clusters
+    if solution is not None:
+        counts = effective_clusters(solution, weights)
+    elif counts is not None:  # Without the influence weights, a combination is taken to be as weak as its weakest part.
+        counts = np.array([counts[row != 0].min() for row in weights])
+    notes = [
+        *reliability.missing_errors(estimates, _WHY_NO_VARIATION),
+        *reliability.few_clusters(None, estimates, counts),
+    ]
+    return _with_notes(replace(fit, estimates=estimates, effective_clusters=counts, j_test=None), notes)
+
+
+def bootstrapped(fit: Fit, solution: Solution, draws: Draws, threads: ThreadOptions) -> Fit:
+    estimates, failed_share = bootstrap(solution, fit.estimates, draws, threads)
+    notes = []
+    if failed_share > FEW_FAILURES:
+        notes.append(
+            InferenceWarning(
+                f"Up to {failed_share:.0%} of the bootstrap's draws had no solution and are left out, which can leave "
+                "errors too small. Weak instruments or few clusters cause this; compare with the fit's own errors."
+            )
+        )
+    formula = f"a weighted bootstrap with {draws.count:,} draws"
+    return _with_notes(replace(fit, estimates=estimates, variance_formula=formula), notes)
+
+
+def subtracted(one: Fit, other: Fit) -> Fit:
+    estimates = derived.difference(one.estimates, other.estimates)
+    counts = None
+    if one.effective_clusters is not None and other.effective_clusters is not None:
+        in_one, in_other = np.transpose(derived.shared_terms(one.estimates.terms, other.estimates.terms))
+        counts = np.minimum(one.effective_clusters[in_one], other.effective_clusters[in_other])
+    fit = Fit(
+        estimates=estimates,
+        name="Difference",
+        title=f"Difference of two fits: {_both(one.title, other.title, ' less ')}",
+        specification=_joint_specification(one.specification, other.specification),
+        samples=one.samples + other.samples,
+        references={**other.references, **one.references},
+        labels={**other.labels, **one.labels},
+        group_weights=_both(one.group_weights, other.group_weights),
+        point=_both(one.point, other.point),
+        variance_formula=one.variance_formula if one.variance_formula == other.variance_formula else None,
+        effective_clusters=counts,
+        notes=one.notes + other.notes,
+    )
+    notes = [
+        *_reference_notes(estimates, one, other),
+        *reliability.missing_errors(estimates, _WHY_NO_VARIATION),
+        *reliability.repaired_covariance(estimates),
+    ]
+    return _with_notes(fit, notes)
+
+
+def _with_notes(fit: Fit, notes: Iterable[GqrWarning | str]) -> Fit:
+    """With further notes for its summary. Those that are warnings are issued too."""
+    texts = list(fit.notes)
+    for note in notes:
+        texts.append(str(note))
+        if isinstance(note, GqrWarning):
+            warn(note)
+    return replace(fit, notes=tuple(dict.fromkeys(texts)))
+
+
+def _both(one: str | None, other: str | None, joint: str = " / ") -> str | None:
+    return one if one == other else f"{one or 'none'}{joint}{other or 'none'}"
+
+
+def _joint_specification(one: Specification, other: Specification) -> Specification:
+    def in_either(name: str) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(getattr(one, name) + getattr(other, name)))
+
+    same_groups = set(one.group) == set(other.group)
+    return replace(
+        one,
+        formula=_both(one.formula, other.formula, "  less  ") or "",
+        outcome=_both(one.outcome, other.outcome, " − ") or "",
+        group=one.group if same_groups else in_either("group"),
+        micro=in_either("micro"),
+        group_level=in_either("group_level"),
+        endogenous=in_either("endogenous"),
+        instruments=in_either("instruments"),
+        absorbed=tuple(effect for effect in one.absorbed if effect in other.absorbed),
+        cluster=one.cluster if same_groups else one.cluster or other.cluster,
+        weights=_both(one.weights, other.weights),
+    )
+
+
+def _reference_notes(estimates: Estimates, one: Fit, other: Fit) -> Iterator[GqrWarning]:
+    """Dummies of one name mean different things if they are measured from different levels."""
+    variables = [factor.variable for term in estimates.terms for factor in term.multiplicands if factor.variable]
+    for variable in dict.fromkeys(variables):
+        in_one, in_other = one.references.get(variable, []), other.references.get(variable, [])
+        if in_one and in_other and set(in_one).isdisjoint(in_other):
+            yield SpecificationWarning(
+                f"The dummies of {variable} are measured from {listing(in_one)} in the first fit and from "
+                f"{listing(in_other)} in the second, so their differences do not compare like with like. "
+                "Give both the same ref=, a level that both samples have."
+            )

@@ -1,0 +1,36 @@
+"""Estimates as weighted sums of the outcomes, which shows what they rest on and how much of them is rounding."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gqr.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearForm:
+    """The estimates are v'y in some cells, with influence weights v = basis @ mixing.
+
+    The basis is a system's instruments, which GMM mixes differently at each quantile without a copy for each.
+    """
+
+    basis: Floats  # (rows, any)
+    mixing: Floats  # (any, terms)
+    group_of_row: Ints  # the first rows are the groups' between rows
+    sqrt_weights: Floats  # (groups,) that the rows of y carry
+    outcome_sizes: Floats  # (cells,) the root mean square of y, before anything is taken out of it
+
+    @property
+    def influence_weights(self) -> Floats:
+        """`(rows, terms)`"""
+        return self.basis @ self.mixing
+
+    def weights_on_quantiles(self, combinations: Floats | None = None) -> Floats:
+        """The weights `(rows, terms)` on the groups' own quantiles; or those of `combinations` `(new terms, terms)`."""
+        weights = self.basis @ (self.mixing if combinations is None else self.mixing @ combinations.T)
+        weights[: len(self.sqrt_weights)] *= self.sqrt_weights[:, None]
+        return weights
+
+    def typical_sizes(self) -> Floats:
+        """`(terms, cells)`: how large the estimates would be if each outcome had a random sign."""
+        return np.outer(np.linalg.norm(self.influence_weights, axis=0), self.outcome_sizes)

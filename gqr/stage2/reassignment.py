@@ -1,0 +1,202 @@
+"""A second stage's t-values when a group-level variable is handed from group to group, for the permutation test."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from gqr.arrays import Floats, Ints
+from gqr.errors import IdentificationError, NotApplicableError
+from gqr.formula.columns import Column
+from gqr.sample.groups import Groups
+from gqr.sample.reassigned import GroupLevelFormula
+from gqr.stage1.summaries import Summaries
+from gqr.stage2.clusters import Clusters
+from gqr.stage2.linear import LinearStage, TwoStageLeastSquares
+from gqr.stage2.many_regressions import ManyRegressions
+from gqr.stage2.system import System
+
+NUMBERS_AT_ONCE = 2_000_000
+# A column that is computed again must equal the fit's to this share of its size, which allows for single precision.
+SAME = 1e-5
+
+
+class TValues(NamedTuple):
+    """The clustered t-values of some terms, up to a factor that is the same in every draw."""
+
+    # From each group's donor `(draws, groups)` to `(draws, terms, cells)`; NaN where a draw leaves a term without one.
+    of_donors: Callable[[Ints], Floats]
+    draws_at_once: int
+
+
+class Reassignment(ABC):
+    """What the permutation test needs of an estimator. A Results keeps it, so it must be picklable."""
+
+    @property
+    @abstractmethod
+    def groups(self) -> Groups: ...
+
+    @abstractmethod
+    def variables_of(self, term: Column) -> list[str]:
+        """The group-level columns of the data whose reassignment would test this term."""
+
+    @abstractmethod
+    def t_values(self, variable: str, terms: Sequence[Column]) -> TValues: ...
+
+
+class Stage(Protocol):
+    """A second stage that can be solved again with other values in some columns."""
+
+    @property
+    def system(self) -> System: ...
+
+    @property
+    def clusters(self) -> Clusters: ...
+
+    def with_columns(self, columns: Mapping[Column, Floats]) -> "Stage": ...
+
+    def values_and_influences(self) -> tuple[Floats, tuple[Floats, ...]]: ...
+
+
+@dataclass(frozen=True)
+class FormulaReassignment(Reassignment):
+    """Computes again every column of the formula that uses the variable. The first stage stays as it is."""
+
+    stage: Stage
+    formula: GroupLevelFormula
+    means: Mapping[Column, Floats]  # each column of the design by group
+
+    @classmethod
+    def of(cls, stage: Stage, summaries: Summaries) -> "FormulaReassignment":
+        formula = GroupLevelFormula.of(summaries.groups, summaries.request, summaries.design.recipe)
+        return cls(stage, formula, dict(zip(summaries.columns, summaries.means.T, strict=True)))
+
+    @property
+    def groups(self) -> Groups:
+        return self.formula.groups
+
+    def variables_of(self, term: Column) -> list[str]:
+        if term.role == "endogenous":
+            raise NotApplicableError(
+                f"{term} is endogenous, so its values were not assigned at random. Test its instrument in the reduced "
+                "form, or use wild_bootstrap() or anderson_rubin()."
+            )
+        if term.role == "constant":
+            return []
+        return [name for name in self.formula.variables_of(term.factors) if name in self.groups.variables]
+
+    def t_values(self, variable: str, terms: Sequence[Column]) -> TValues:
+        system = self.stage.system
+        for effect in self.formula.spec.absorbed:
+            if variable in (*effect.keys, *effect.slopes):
+                raise NotApplicableError(f"{variable} is part of fe({effect.name}), so it cannot be reassigned.")
+        columns = [
+            column
+            for column in self.means
+            if (column in system.x or column in system.z) and self.formula.uses(column, variable)
+        ]
+        make_columns = _ColumnMaker(self, variable, columns)
+        by_name = {term.name: term for term in system.terms}
+        tested = [by_name[term.name] for term in terms]
+
+        if self._is_plain_2sls(columns):
+            regressions = ManyRegressions(system, columns, self.stage.clusters.codes)
+            numbers_per_draw = len(system.y) * (2 * len(columns) + system.y.shape[1]) + len(system.z) ** 2
+            return TValues(
+                lambda donors: regressions.t_values(make_columns(donors), tested), NUMBERS_AT_ONCE // numbers_per_draw
+            )
+        cell_count = self.stage.values_and_influences()[0].shape[1]
+
+        def one_by_one(donors: Ints) -> Floats:
+            draws = (dict(zip(columns, draw, strict=True)) for draw in make_columns(donors))
+            return np.array([self._refit(draw, tested, cell_count) for draw in draws])
+
+        return TValues(one_by_one, draws_at_once=10)
+
+    def _is_plain_2sls(self, columns: list[Column]) -> bool:
+        """And these columns are exogenous regressors that instrument themselves, and nothing else."""
+        stage, system = self.stage, self.stage.system
+        if not isinstance(stage, LinearStage) or len(stage.systems) > 1:
+            return False
+        if stage.method != TwoStageLeastSquares() and len(system.z) > len(system.x):
+            return False
+        return all(column in system.x and column in system.z and not system.made_from(column) for column in columns)
+
+    def _refit(self, columns: Mapping[Column, Floats], tested: list[Column], cell_count: int) -> Floats:
+        t_values = np.full((len(tested), cell_count), np.nan)
+        try:
+            stage = self.stage.with_columns(columns)
+            values, (influences,) = stage.values_and_influences()
+        except IdentificationError:
+            return t_values
+        for row, term in enumerate(tested):
+            if term in stage.system.terms:
+                position = stage.system.terms.index(term)
+                errors = np.linalg.norm(influences[:, position], axis=0)
+                np.divide(values[position], errors, out=t_values[row], where=errors > 0)
+        return t_values
+
+
+class _ColumnMaker:
+    """Gives the weighted columns `(draws, columns, rows)` for each group's donor `(draws, groups)`.
+
+    A column is its group-level factors, which are computed again, times a carrier: the constant, or the column
+    of its micro factors.
+    """
+
+    def __init__(self, source: FormulaReassignment, variable: str, columns: list[Column]) -> None:
+        self.source = source
+        self.variable = variable
+        self.columns = columns
+        self.parts = [part for column in columns for part in column.factors if source.formula.is_group_level(part)]
+        self.carriers = [self._carrier(column) for column in columns]
+
+    def __call__(self, donors: Ints) -> Floats:
+        group_of_row = self.source.stage.system.rows.group_of_row
+        with_observed = np.vstack([np.arange(donors.shape[1]), donors])
+        values = self.source.formula.reassigned(self.parts, self.variable, with_observed)
+        weighted = np.empty((len(donors), len(self.columns), len(group_of_row)))
+        for position, (column, carrier) in enumerate(zip(self.columns, self.carriers, strict=True)):
+            product = reduce(np.multiply, [values[part] for part in column.factors if part in values])
+            self._require_observed(column, product[0] * carrier[: donors.shape[1]])
+            np.multiply(product[1:].take(group_of_row, axis=1), carrier, out=weighted[:, position])
+        return weighted
+
+    def _require_observed(self, column: Column, between: Floats) -> None:
+        observed = self.source.means[column] * self.source.stage.system.rows.sqrt_weights
+        if np.abs(between - observed).max() > SAME * np.abs(observed).max():
+            raise NotApplicableError(
+                f"{column} depends on other rows, so it cannot be computed again for each reassignment of "
+                f"{self.variable}. Write it with fixed numbers, or make it a column of the data."
+            )
+
+    def _carrier(self, column: Column) -> Floats:
+        formula, stage = self.source.formula, self.source.stage
+        system = stage.system
+        carrier = np.zeros(len(system.y))
+        carrier[: system.rows.group_count] = system.rows.sqrt_weights
+        micro = {part for part in column.factors if not formula.is_group_level(part)}
+        if not micro:
+            return carrier
+        main_effect = next((other for other in self.source.means if set(other.factors) == micro), None)
+        if main_effect is None or self.variable in formula.variables_of(list(micro)):
+            raise NotApplicableError(
+                f"Reassigning {self.variable} would change the groups' own regressions, through {column}. Write an "
+                "interaction with a micro term as x + x:d, with that term on its own too."
+            )
+        carrier[: system.rows.group_count] *= self.source.means[main_effect]
+        if main_effect in system.x:  # If not, it was absorbed, and has no within rows.
+            within_rows = slice(system.rows.group_count, None)
+            carrier[within_rows] = system.x.columns()[within_rows, system.x.positions[main_effect]]
+        weights_slopes = isinstance(stage, LinearStage) and (
+            stage.has_estimated_weights or stage.method == TwoStageLeastSquares(within_first=True)
+        )
+        if weights_slopes and carrier[system.rows.group_count :].any():
+            raise NotApplicableError(
+                f"This model weights each group's own slopes, which {column} is one of. "
+                'To reassign it, fit model="pooled" or "within".'
+            )
+        return carrier
