@@ -90,6 +90,8 @@ def test_overlaid_event_studies_keep_their_own_references(people):
     fits = {f"From {ref}": gqr.md(f"y ~ x | i(rel, ref={ref})", data, group="g") for ref in (-2, -1)}
     parts = drawn(gqr.plot(fits))
     assert [list(parts[f"{name}, quantile 0.5"].lines[0].get_ydata()).index(0) for name in fits] == [0, 1]
+    ax = fits["From -1"].plot(quantiles=0.5, ax=fits["From -2"].plot(quantiles=0.5))
+    assert "95% uniform" not in drawn(ax)
 
 
 def test_any_fits_are_overlaid_each_at_its_own_quantiles(fits, fine, mean):

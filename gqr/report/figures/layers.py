@@ -87,7 +87,9 @@ def _curves(layers: Sequence[Layer], styles: dict[str, int]) -> list[Curve]:
             look = style(styles.setdefault(shown, len(styles)), len(series.places))
             if layer.color is not None:
                 look["color"] = layer.color
-            curves.append(Curve(name=shown, look=look, series=series, has_own_colour=layer.color is not None))
+            # A uniform band is for a fit alone.
+            drawn = series if len(layers) == 1 else series._replace(uniform=None)
+            curves.append(Curve(name=shown, look=look, series=drawn, has_own_colour=layer.color is not None))
     return curves
 
 
