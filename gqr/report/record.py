@@ -14,7 +14,7 @@ from gqr.inference.strength import Strength
 from gqr.sample.ledger import Ledger
 
 # What the reader came for stands first, and the constant last.
-_ROLE_ORDER = ("derived", "endogenous", "group-level", "micro", "constant")
+_ROLE_ORDER = ("derived", "endogenous", "instrument", "group-level", "micro", "constant")
 
 
 def prominence(term: Column) -> int:

@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from gqr.errors import GqrWarning, InferenceWarning, SpecificationWarning, listing, warn
+from gqr.formula.columns import Column
 from gqr.inference import derived, reliability
 from gqr.inference.bootstrap import bootstrap
 from gqr.inference.draws import Draws
 from gqr.inference.effective_clusters import effective_clusters
 from gqr.inference.estimates import Estimates
+from gqr.inference.infer import InferenceOptions, infer
 from gqr.report.record import Fit, Specification
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
@@ -47,6 +49,30 @@ def bootstrapped(fit: Fit, solution: Solution, draws: Draws, threads: ThreadOpti
         )
     formula = f"a weighted bootstrap with {draws.count:,} draws"
     return _with_notes(replace(fit, estimates=estimates, variance_formula=formula), notes)
+
+
+def on_instruments(fit: Fit, regression: Solution, term: Column) -> Fit:
+    """The record of an endogenous term's `regression` on the instruments."""
+    chosen = InferenceOptions(small_sample=fit.estimates.small_sample, level=fit.estimates.level)
+    specification = fit.specification
+    return Fit(
+        estimates=infer(regression, chosen, ThreadOptions.read(threads=None, progress=False)),
+        name=term.name,
+        title=regression.title,
+        specification=replace(
+            specification,
+            outcome=term.name,
+            group_level=specification.instruments + specification.group_level,
+            endogenous=(),
+            instruments=(),
+        ),
+        samples=fit.samples,
+        references=fit.references,
+        labels=fit.labels,
+        group_weights=fit.group_weights,
+        effective_clusters=effective_clusters(regression),
+        strength=fit.strength,
+    )
 
 
 def subtracted(one: Fit, other: Fit) -> Fit:

@@ -13,6 +13,7 @@ from gqr.inference import full_fit, wald
 from gqr.inference.anderson_rubin import anderson_rubin
 from gqr.inference.draws import Draws
 from gqr.inference.estimates import Estimates, Terms
+from gqr.inference.instrument_regression import instrument_regression
 from gqr.inference.overidentification import j_test
 from gqr.inference.permutation import Randomisation, permutation_test
 from gqr.inference.uniform import uniform_critical_value, uniform_test
@@ -196,6 +197,21 @@ class Results(MaketablesPlugIn):
         if self._fit.specification.endogenous:
             raise NotApplicableError("These estimates have no instruments of their own. Ask the fits behind them.")
         raise NotApplicableError("The model has no endogenous term, and so no instrument whose strength to measure.")
+
+    def instrument_regression(self) -> "Results | dict[str, Results]":
+        """The regression of the endogenous term on the instruments and the other regressors, as a fit of the mean.
+
+        It is what IV studies call the first stage. Several endogenous terms give a dict of fits by their names.
+        `gqr.table` takes either.
+        """
+        solution = self._second_stage("instrument_regression")
+        if solution.system is None or not solution.system.model.endogenous:
+            raise NotApplicableError("The model has no endogenous term to regress on instruments.")
+        fits = {}
+        for term in solution.system.model.endogenous:
+            regression = instrument_regression(solution, term)
+            fits[term.name] = Results(derivation.on_instruments(self._fit, regression, term), regression)
+        return fits if len(fits) > 1 else next(iter(fits.values()))
 
     def anderson_rubin(self, term: str, *, value: float = 0.0, level: float | None = None) -> pd.DataFrame:
         """Confidence sets that stay valid with weak instruments, and the test that the effect is `value`.

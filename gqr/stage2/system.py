@@ -123,7 +123,7 @@ class System:
             effects=tuple(effect.take(kept_groups) for effect in rows.effects),
         )
         scales = np.sqrt(multipliers)[rows.group_of_row[kept_rows], None]
-        columns = {key: scales[:, 0] * column[kept_rows] for key, column in self._columns().items()}
+        columns = {key: scales[:, 0] * column[kept_rows] for key, column in self.columns().items()}
         system = assemble(scales * self.y[kept_rows], columns, self._kept_model(), new_rows)
         if lost := [term for term in self.terms if term not in system.x]:
             raise IdentificationError(f"{listing(lost)} is collinear with the other regressors.")
@@ -135,7 +135,7 @@ class System:
 
     def with_columns(self, replaced: Mapping[Column, Floats]) -> "System":
         """The same model with other values `(rows,)` in some columns, and in the instruments made from them."""
-        columns = self._columns()
+        columns = self.columns()
         is_between = np.arange(len(self.y)) < self.rows.group_count
         for column, values in replaced.items():
             columns[column] = values
@@ -143,7 +143,8 @@ class System:
             columns[Deviation(column)] = np.where(is_between, 0.0, values)
         return assemble(self.y, columns, self._kept_model(), self.rows)
 
-    def _columns(self) -> dict[Key, Floats]:
+    def columns(self) -> dict[Key, Floats]:
+        """Every regressor and instrument `(rows,)`, with any effects absorbed."""
         columns: dict[Key, Floats] = {}
         for basis in (self.x,) if self.z is self.x else (self.z, self.x):
             columns |= zip(basis.keys, basis.columns().T, strict=True)
