@@ -37,8 +37,11 @@ def data_file():
     return find
 
 
-def simulate(seed=0, groups=120):
-    """Simulated people in uneven groups, in 30 states and 4 regions, with an endogenous treatment d."""
+def simulate(seed=0, groups=120, sizes=(60, 95)):
+    """Simulated people in uneven groups, in 30 states and 4 regions, with an endogenous treatment d.
+
+    By default the groups are large enough for four micro terms with their own slopes.
+    """
     random = np.random.default_rng(seed)
     level = pd.DataFrame(
         {"g": np.arange(groups), "state": np.arange(groups) % 30, "year": 2000 + np.arange(groups) // 30}
@@ -48,7 +51,7 @@ def simulate(seed=0, groups=120):
     level["d"] = level.z + 0.5 * level.z2 + 0.5 * level.shock + 0.3 * random.normal(size=groups)
     level["d2"] = level.z3 - 0.7 * level.z2 + 0.3 * level.shock + 0.3 * random.normal(size=groups)
     level["gw"] = random.uniform(0.5, 3, groups)
-    data = level.loc[level.index.repeat(random.integers(15, 40, groups))].reset_index(drop=True)
+    data = level.loc[level.index.repeat(random.integers(*sizes, groups))].reset_index(drop=True)
     rows = len(data)
     data["x"] = data.centre + random.normal(size=rows)
     data["x2"] = 0.5 * data.c + random.normal(size=rows) + random.normal(size=groups)[data.g]
@@ -67,3 +70,8 @@ def _people():
 @pytest.fixture
 def people(_people):
     return _people.copy()
+
+
+@pytest.fixture
+def small_groups():
+    return simulate(sizes=(15, 40))

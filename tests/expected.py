@@ -6,6 +6,9 @@ import pytest
 
 import gqr
 
+# Of own slopes in small groups.
+FEW_ROWS = "rows for each coefficient"
+
 
 @contextmanager
 def warnings_matching(*patterns):

@@ -146,7 +146,7 @@ def test_terms_that_learn_from_the_data_are_refused_by_name(frame, term):
 
 
 def test_no_rows_in_any_partition_lists_what_was_dropped(frame):
-    with pytest.raises(gqr.DataError, match=r"35 rows: missing y; 3,300 rows.*missing x"):
+    with pytest.raises(gqr.DataError, match=r"97 rows: missing y; 9,273 rows.*missing x"):
         gqr.md("y ~ x", scattered(frame.assign(x=np.nan)), group="g")
 
 

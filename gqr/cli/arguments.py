@@ -57,6 +57,12 @@ def _add_fit(command: ArgumentParser) -> None:
     several("--at", "POINT", "where clp and chen take the group effect: mean, or age=40")
     command.add_argument("--effect", metavar="TERM", help="for clp and chen: a micro term, to explain its slope")
     several("--group-quantiles", "Q", "for chen; default: 0.25,0.5,0.75")
+    command.add_argument(
+        "--slopes", choices=["own", "common"], help="of the micro terms; common suits small groups; default: own"
+    )
+    command.add_argument(
+        "--bias-correction", action="store_true", default=None, help="take out the bias of small groups' quantiles"
+    )
     command.add_argument("--min-df", type=int, metavar="N", help="drop groups with fewer residual degrees of freedom")
     command.add_argument(
         "--small-sample", type=str.lower, choices=list(fit.SMALL_SAMPLE), help="the errors' correction; default: true"

@@ -58,7 +58,16 @@ def _fit(arguments: Namespace) -> None:
         "at": _point(arguments.at),
         **{
             name: getattr(arguments, name)
-            for name in ("weights", "group_weights", "model", "effect", "min_df", "threads")
+            for name in (
+                "weights",
+                "group_weights",
+                "model",
+                "effect",
+                "slopes",
+                "bias_correction",
+                "min_df",
+                "threads",
+            )
         },
     }
     given = {name: value for name, value in given.items() if value is not None}

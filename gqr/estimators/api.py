@@ -42,6 +42,8 @@ def clp(
     cluster: Columns = None,
     weights: str | None = None,
     group_weights: str | None = None,
+    slopes: str = "own",
+    bias_correction: bool = False,
     min_df: int = 1,
     small_sample: SmallSample = True,
     context: Mapping[str, Any] | None = None,
@@ -72,7 +74,9 @@ def clp(
         formula,
         data,
         SampleOptions.read(group=group, cluster=cluster, weights=weights, context=context, whole_groups=whole_groups),
-        FirstStageOptions.read(quantiles=quantiles, min_df=min_df, first_stage=first_stage),
+        FirstStageOptions.read(
+            quantiles=quantiles, slopes=slopes, bias_correction=bias_correction, min_df=min_df, first_stage=first_stage
+        ),
         InferenceOptions.read(small_sample=small_sample, level=level),
         ThreadOptions.read(threads=threads, progress=progress),
     )
@@ -91,6 +95,8 @@ def md(
     cluster: Columns = None,
     weights: str | None = None,
     group_weights: str | None = None,
+    slopes: str = "own",
+    bias_correction: bool = False,
     min_df: int = 1,
     small_sample: SmallSample = True,
     context: Mapping[str, Any] | None = None,
@@ -119,7 +125,9 @@ def md(
         formula,
         data,
         SampleOptions.read(group=group, cluster=cluster, weights=weights, context=context, whole_groups=whole_groups),
-        FirstStageOptions.read(quantiles=quantiles, min_df=min_df, first_stage=first_stage),
+        FirstStageOptions.read(
+            quantiles=quantiles, slopes=slopes, bias_correction=bias_correction, min_df=min_df, first_stage=first_stage
+        ),
         InferenceOptions.read(small_sample=small_sample, level=level),
         ThreadOptions.read(threads=threads, progress=progress),
     )
@@ -142,6 +150,8 @@ def chen(
     cluster: Columns = None,
     weights: str | None = None,
     group_weights: str | None = None,
+    slopes: str = "own",
+    bias_correction: bool = False,
     min_df: int = 1,
     small_sample: SmallSample = True,
     context: Mapping[str, Any] | None = None,
@@ -186,7 +196,9 @@ def chen(
         formula,
         data,
         SampleOptions.read(group=group, cluster=cluster, weights=weights, context=context, whole_groups=whole_groups),
-        FirstStageOptions.read(quantiles=quantiles, min_df=min_df, first_stage=first_stage),
+        FirstStageOptions.read(
+            quantiles=quantiles, slopes=slopes, bias_correction=bias_correction, min_df=min_df, first_stage=first_stage
+        ),
         InferenceOptions.read(small_sample=small_sample, level=level),
         thread_options,
     )
@@ -212,6 +224,8 @@ def compare(
     cluster: Columns = None,
     weights: str | None = None,
     group_weights: str | None = None,
+    slopes: str = "own",
+    bias_correction: bool = False,
     min_df: int = 1,
     small_sample: SmallSample = True,
     context: Mapping[str, Any] | None = None,
@@ -254,7 +268,9 @@ def compare(
         formula,
         data,
         SampleOptions.read(group=group, cluster=cluster, weights=weights, context=context, whole_groups=whole_groups),
-        FirstStageOptions.read(quantiles=quantiles, min_df=min_df, first_stage=first_stage),
+        FirstStageOptions.read(
+            quantiles=quantiles, slopes=slopes, bias_correction=bias_correction, min_df=min_df, first_stage=first_stage
+        ),
         InferenceOptions.read(small_sample=small_sample, level=level),
         thread_options,
     )

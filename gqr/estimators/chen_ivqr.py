@@ -28,6 +28,7 @@ from gqr.stage1.coefficients import combination
 from gqr.stage1.fitters import EXACT, Fitter, Smoothed
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
 from gqr.stage2.absorb import AbsorbedEffect, absorbed_effects
+from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.group_effect import GroupEffect
@@ -79,17 +80,23 @@ class Chen(GroupEffectEstimator):
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         super().check(spec, quantiles)
-        if quantiles == MEAN and self.within.rule not in ("auto", self.between.rule):
-            raise OptionError('With quantiles="mean" the first stage is not smoothed. Give one bandwidth, not a pair.')
+        if not self._smooths_step_1(quantiles) and self.within.rule not in ("auto", self.between.rule):
+            raise OptionError(
+                'With quantiles="mean", slopes="common" or bias_correction=True the first stage is not smoothed. '
+                "Give one bandwidth, not a pair."
+            )
+
+    def _smooths_step_1(self, quantiles: tuple[Quantile, ...]) -> bool:
+        return quantiles != MEAN and self.first_stage == EXACT
 
     def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
-        return (EXACT, EXACT if quantiles == MEAN else Smoothed(self.within))
+        return (self.first_stage, Smoothed(self.within) if self._smooths_step_1(quantiles) else self.first_stage)
 
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         groups = summaries.groups
         point = self.effect.point(summaries)
         exact, smoothed = (
-            combination(summaries.r_factors, summaries.fits[step_1], point.vector)
+            combination(summaries.bases, summaries.fits[step_1], point.vector)
             for step_1 in self.fitters(summaries.quantiles)
         )
 
@@ -100,12 +107,12 @@ class Chen(GroupEffectEstimator):
         )
         system = _smoothed_unless_perfect(system)
         # Theorem 3's covariance, τ(1−τ)Σww', is for independent groups of equal weight.
-        theorem_holds = clusters.are_groups and self.weighting == "equal"
+        theorem_holds = clusters.are_groups and self.weighting == "equal" and not self.first_stage.shares_slopes
         step_2 = SmoothedStage(system, self.group_quantiles, self.between, clusters, theorem_holds, self.threads)
         values, influences = step_2.values_and_influences()
 
         cells = Cells.of(summaries.quantiles, self.group_quantiles)
-        return Solution(
+        solution = Solution(
             title="Chen's smoothed quantile regression within and across groups",
             terms=system.terms,
             cells=cells,
@@ -123,6 +130,7 @@ class Chen(GroupEffectEstimator):
             variance_formula="Chen's Theorem 3" if theorem_holds else None,
             notes=(*point.notes, *self._size_notes(len(groups), fixed_effects), *_unsolved_notes(cells, values)),
         )
+        return carry_slopes(solution, summaries, point.vector, respond=step_2.respond)
 
     def _size_notes(self, group_count: int, fixed_effects: tuple[AbsorbedEffect, ...]) -> Iterator[GqrWarning]:
         for effect in fixed_effects:

@@ -14,10 +14,9 @@ from typing import Any, Self
 from gqr import options
 from gqr.estimators.estimator import GroupEffectEstimator
 from gqr.estimators.shared_options import read_one_column
-from gqr.stage1.coefficients import combination
-from gqr.stage1.fitters import EXACT
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.absorb import absorbed_effects
+from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.group_effect import GroupEffect
 from gqr.stage2.linear import LinearStage, gmm_or_2sls
@@ -43,10 +42,10 @@ class Clp(GroupEffectEstimator):
 
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         point = self.effect.point(summaries)
-        alpha = combination(summaries.r_factors, summaries.fits[EXACT], point.vector)
+        alpha = summaries.effects(point.vector)
         fixed_effects = absorbed_effects(summaries.groups, summaries.request.spec.absorbed)
         system = between_system(summaries, alpha, self.weights(summaries.groups), fixed_effects)
-        return Solution.of_linear(
+        solution = Solution.of_linear(
             LinearStage((system,), gmm_or_2sls(self.gmm, system, clusters), clusters),
             summaries,
             title="Chetverikov-Larsen-Palmer grouped quantile regression",
@@ -55,3 +54,4 @@ class Clp(GroupEffectEstimator):
             point=point.text,
             notes=point.notes,
         )
+        return carry_slopes(solution, summaries, point.vector)

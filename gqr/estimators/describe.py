@@ -25,6 +25,7 @@ def describe(
         references=_references(summaries),
         labels={column: str(labels[column]) for column in summaries.request.columns if labels.get(column)},
         group_weights=solution.group_weights,
+        first_stage=summaries.fitter.description,
         point=solution.point,
         variance_formula=solution.variance_formula,
         effective_clusters=effective_clusters(solution),

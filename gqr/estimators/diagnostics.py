@@ -15,6 +15,7 @@ from gqr.errors import (
     counted,
     listing,
 )
+from gqr.estimators import small_groups
 from gqr.estimators.estimator import WEIGHTING_RULES
 from gqr.formula.spec import BOTH_FORMS
 from gqr.inference import reliability
@@ -23,7 +24,6 @@ from gqr.io.source import Source
 from gqr.report.record import Fit
 from gqr.sample.ledger import MISSING
 from gqr.sample.variables import label
-from gqr.stage1.fitters import EXACT
 from gqr.stage1.summaries import MEAN, Summaries
 from gqr.stage2.keys import Deviation
 from gqr.stage2.solution import Solution
@@ -82,13 +82,18 @@ def data_warnings(summaries: Summaries, source: Source, group_weights: str | Non
 
 def first_stage_warnings(summaries: Summaries) -> Iterator[GqrWarning]:
     yield from _lookalike_levels(summaries)
+    yield from small_groups.collinear_slopes(summaries)
+    yield from small_groups.too_few_rows_for_own_slopes(summaries)
     if summaries.request.spec.group and summaries.quantiles != MEAN:
         size = float(np.median(summaries.groups.sizes))
         if extreme := too_extreme([float(quantile) for quantile in summaries.quantiles], size):
             which = "quantiles" if len(extreme) > 1 else "quantile"
+            fault = "its extreme, and is biased towards the centre"
+            if summaries.fitter.corrects_bias:
+                fault = "extrapolated beyond its rows"
             yield InferenceWarning(
                 f"The median group has {size:g} rows, too few for the {which} {listing(extreme)}: a group's fit there "
-                "is its extreme, and is biased towards the centre. Choose quantiles nearer the median."
+                f"is {fault}. Choose quantiles nearer the median."
             )
 
 
@@ -105,6 +110,7 @@ def fit_notes(summaries: Summaries, solution: Solution, fit: Fit) -> Iterator[Gq
     if np.isnan(estimates.std_errors).any():
         yield from reliability.missing_errors(estimates, reliability.why_no_variation(solution, estimates))
     yield from _mass_points(summaries, estimates)
+    yield from small_groups.size_moves_with_terms(summaries, solution, estimates)
     yield from reliability.few_clusters(solution, estimates, fit.effective_clusters)
     yield from reliability.weak_instruments(solution, fit.strength)
     yield from reliability.repaired_covariance(estimates)
@@ -112,7 +118,7 @@ def fit_notes(summaries: Summaries, solution: Solution, fit: Fit) -> Iterator[Gq
 
 def _mass_points(summaries: Summaries, estimates: Estimates) -> Iterator[GqrWarning]:
     """Quantiles that are one and the same value in most groups, but still have errors."""
-    levels = summaries.fits[EXACT][:, :, 0]  # each group's mean fitted value
+    levels = summaries.chosen_fits[:, :, 0]  # each group's mean fitted value
     middle = len(levels) // 2
     medians = np.partition(levels, middle, axis=0)[middle]
     counts = (np.abs(levels - medians) <= PERFECT * np.abs(medians)).sum(axis=0)
@@ -133,7 +139,7 @@ def _mass_points(summaries: Summaries, estimates: Estimates) -> Iterator[GqrWarn
 def _nearly_group_level(summaries: Summaries, solution: Solution) -> Iterator[GqrWarning]:
     """Micro terms that are constant in most groups, as a group-level one with some slips would be."""
     instruments = solution.system.z.keys if solution.system else ()
-    if any(isinstance(key, Deviation) for key in instruments):
+    if summaries.fitter.shares_slopes or any(isinstance(key, Deviation) for key in instruments):
         return  # A panel model is asked for just such changes, as in union status.
     coordinates_by_term: dict[str, list[int]] = {}
     for position, column in enumerate(summaries.varying_columns):

@@ -11,7 +11,7 @@ from gqr.errors import IdentificationError, OptionError, counted
 from gqr.formula.spec import Spec
 from gqr.formula.terms import term_name
 from gqr.sample.groups import Groups
-from gqr.stage1.fitters import EXACT, Fitter
+from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter
 from gqr.stage1.summaries import Quantile, Summaries
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.group_effect import GroupEffect
@@ -26,6 +26,7 @@ class Estimator(ABC):
     """An estimator with its options. The pipeline calls `check`, `fitters`, `usable_groups`, then `fit`."""
 
     group_weights: str | None = None  # a rule or a column, as the user gave it
+    first_stage: FirstStageFitter = EXACT  # the pipeline sets it, from slopes= and bias_correction=
 
     default_group_weights: ClassVar[str] = "equal"
     # Whether it uses the groups in which a group-level column varies.
@@ -47,7 +48,7 @@ class Estimator(ABC):
 
     def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
         """The first stages that `fit` will look for in the summaries."""
-        return (EXACT,)
+        return (self.first_stage,)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
         """Without the groups that it cannot use."""
@@ -77,6 +78,15 @@ class GroupEffectEstimator(Estimator):
     effect: GroupEffect = GroupEffect()  # noqa: RUF009 (it is frozen)
 
     uses_every_group = False
+
+    def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
+        super().check(spec, quantiles)
+        if self.effect.is_slope and self.first_stage.shares_slopes:
+            term = self.effect.term
+            raise OptionError(
+                f'With slopes="common" every group has the same slope for {term}, so effect={term!r} has nothing to '
+                f'explain. Use slopes="own", or fit its interaction with the treatment as a micro term in gqr.md.'
+            )
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
         row_weights = summaries.request.weights

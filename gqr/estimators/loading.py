@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from gqr.errors import OptionError
 from gqr.estimators.estimator import WEIGHTING_RULES
 from gqr.estimators.shared_options import SampleOptions
 from gqr.formula.factors import Names
@@ -58,6 +59,11 @@ def require_option_columns(source: Source, sample: SampleOptions, group_weights:
 
 
 def load_summaries(micro: MicroData, plan: Plan, threads: ThreadOptions) -> Summaries:
+    if plan.chosen.shares_slopes and is_dask(micro.data):
+        raise OptionError(
+            'slopes="common" fits all groups at once, in many passes over all rows, so it needs them in memory and not '
+            "on Dask. Pass data[columns].compute() with the columns that the model uses."
+        )
     recipe = plan.saved.summaries.design.recipe.for_refit(micro.request.spec.factors) if plan.saved else None
     mapped = map_groups(micro, partial(_summarise, micro.request, plan), recipe, threads)
     if len(mapped.results) == 1 and not mapped.dropped_in_empty_sets:

@@ -17,6 +17,7 @@ import numpy as np
 from gqr import options
 from gqr.errors import OptionError, listing
 from gqr.estimators.estimator import Estimator
+from gqr.estimators.joint_panel import fit_joint_panel
 from gqr.estimators.panel_models import MODELS, Panel, PanelModel
 from gqr.estimators.shared_options import read_one_column
 from gqr.formula.spec import Spec
@@ -49,6 +50,16 @@ class MinimumDistance(Estimator):
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         model = self.model
+        if self.first_stage.shares_slopes and not model.allows_common_slopes:
+            raise OptionError(
+                f'model="{model.option}" is another way to estimate the micro slopes, but slopes="common" takes them '
+                'from the first stage. Use model="pooled" or "within", or slopes="own".'
+            )
+        if self.first_stage.corrects_bias and model.needs_variances:
+            raise OptionError(
+                f'model="{model.option}" weights groups by the variance of their plain fits, so it does not take '
+                'bias_correction=True. Use model="pooled".'
+            )
         if model is not MODELS["hausman_taylor"]:
             super().check(spec, quantiles)
         elif not spec.endogenous:
@@ -65,7 +76,7 @@ class MinimumDistance(Estimator):
             raise OptionError('model="random_oi" has optimal instruments for exogenous terms only. Use model="random".')
 
     def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
-        return (EXACT, VARIANCES) if self.model.needs_variances else (EXACT,)
+        return (EXACT, VARIANCES) if self.model.needs_variances else (self.first_stage,)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
         if not self.model.needs_variances:
@@ -75,13 +86,19 @@ class MinimumDistance(Estimator):
 
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         groups = summaries.groups
+        title = f"Melly-Pons minimum distance, {self.model.title}"
+        if self.first_stage.shares_slopes:
+            weights = self.weights(groups)
+            return fit_joint_panel(
+                summaries, clusters, weights=weights, weighting=self.weighting, gmm=self.gmm, title=title
+            )
         stack = Stack(summaries, self.weights(groups), absorbed_effects(groups, summaries.request.spec.absorbed))
         panel = Panel(stack, clusters, gmm=self.gmm, has_group_weights=self.group_weights is not None)
         stage = self.model.second_stage(panel)
         return Solution.of_linear(
             stage,
             summaries,
-            title=f"Melly-Pons minimum distance, {self.model.title}",
+            title=title,
             observations=int(groups.sizes.sum()),
             group_weights="estimated" if stage.has_estimated_weights else self.weighting,
             notes=_remark_4(summaries),

@@ -13,7 +13,6 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.errors import IdentificationError, counted, listing
 from gqr.formula.columns import Column
-from gqr.stage1.fitters import EXACT
 from gqr.stage2 import efficient
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.keys import Deviation, GroupMean, Key
@@ -38,7 +37,7 @@ class Panel:
 
     @cached_property
     def fitted_values(self) -> Floats:
-        return self.stack.outcomes(self.stack.summaries.fits[EXACT])
+        return self.stack.outcomes(self.stack.summaries.chosen_fits)
 
     @property
     def quantile_positions(self) -> range:
@@ -154,13 +153,14 @@ class PanelModel:
     gmm_by_default: bool = False
     allows_gmm: bool = True
     needs_variances: bool = False  # of each group's fit
+    allows_common_slopes: bool = False
 
 
 MODELS = {
     model.option: model
     for model in (
-        PanelModel("pooled", "pooled", pooled),
-        PanelModel("within", "within", within),
+        PanelModel("pooled", "pooled", pooled, allows_common_slopes=True),
+        PanelModel("within", "within", within, allows_common_slopes=True),
         PanelModel("between", "between", between),
         PanelModel("random", "random", random_effects, gmm_by_default=True),
         PanelModel("hausman_taylor", "Hausman-Taylor", hausman_taylor, gmm_by_default=True),

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gqr.errors import GqrWarning, IdentificationError, OptionError, warn
-from gqr.estimators import diagnostics
+from gqr.estimators import diagnostics, small_groups
 from gqr.estimators.describe import describe, role_in_fit
 from gqr.estimators.estimator import Estimator
 from gqr.estimators.loading import load_summaries, open_data
@@ -37,6 +38,7 @@ def fit_all(
 ) -> list[Results]:
     """One result for each estimator. They must have been given the same `group_weights`."""
     micro = open_data(formula, data, sample, estimators[0].group_weights, first_stage.saved)
+    estimators = [replace(estimator, first_stage=first_stage.fitter) for estimator in estimators]
     for estimator in estimators:
         estimator.check(micro.request.spec, first_stage.quantiles)
     summaries = load_summaries(micro, _plan(estimators, first_stage), threads)
@@ -67,6 +69,7 @@ def fit_summaries(
 
 
 def estimate(estimator: Estimator, summaries: Summaries) -> Solution:
+    small_groups.check_correction(summaries)
     groups, request = summaries.groups, summaries.request
     clusters = Clusters.of(groups, request.cluster, request.spec.group)
     try:
@@ -83,11 +86,13 @@ def estimate(estimator: Estimator, summaries: Summaries) -> Solution:
 
 
 def _refuse_ignored_options(estimator: Estimator, summaries: Summaries, solution: Solution) -> None:
-    """A solution must account for the fixed effects and the group weights that the user asked for."""
+    """A solution must account for the fixed effects, group weights and common slopes that the user asked for."""
     if summaries.request.spec.absorbed and not solution.absorbed:
         raise OptionError(f"{estimator.name} does not take fe(). Write C() for dummies.")
     if estimator.group_weights not in (None, solution.group_weights):
         raise OptionError(f"{estimator.name} does not take group_weights.")
+    if summaries.fitter.shares_slopes and summaries.has_slope.any() and solution.carried is None:
+        raise OptionError(f'{estimator.name} does not allow for the error of slopes="common".')
 
 
 def warn_once_each(warnings: Iterable[GqrWarning]) -> None:
@@ -102,7 +107,18 @@ def _plan(estimators: Sequence[Estimator], first_stage: FirstStageOptions) -> Pl
     if first_stage.saved is not None:
         needs_every_group = any(estimator.uses_every_group for estimator in estimators)
         saved = SavedFits(first_stage.saved.summaries.at_quantiles(quantiles), needs_every_group)
-    return Plan(quantiles=quantiles, min_df=first_stage.min_df, fitters=tuple(fitters), saved=saved)
+    return Plan(
+        quantiles=quantiles,
+        min_df=first_stage.min_df,
+        fitters=tuple(fitters),
+        chosen=first_stage.fitter,
+        saved=saved,
+        usable_groups=partial(_usable_by_all, estimators),
+    )
+
+
+def _usable_by_all(estimators: Sequence[Estimator], summaries: Summaries) -> Summaries:
+    return _common_sample(estimators, summaries)[0]
 
 
 def _common_sample(estimators: Sequence[Estimator], summaries: Summaries) -> list[Summaries]:

@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, Self, TypeVar
 from gqr import options
 from gqr.errors import OptionError, listing
 from gqr.results.group_fits import FirstStage
+from gqr.stage1.fitters import FirstStageFitter, first_stage_fitter
 from gqr.stage1.stored import Stored
 from gqr.stage1.summaries import MEAN, Quantile
 
@@ -33,8 +34,13 @@ weights : str
 group_weights : str
     A group's weight in the second stage: a column, "equal" (the default of CLP and Chen), or
     "size", the sum of its row weights (the default of MD).
+slopes : "own" or "common"
+    Each group has its own slopes for the micro terms, as in the papers; or all share them, in one joint quantile
+    regression. Common slopes suit small groups, and allow period effects in a classical panel.
+bias_correction : bool
+    Take the small-sample bias out of each group's quantile. It needs common slopes, or no micro terms.
 min_df : int
-    Drop a group whose rows, less the rank of its own design, are fewer than this.
+    Drop a group whose rows, less the rank of its own design, are fewer than this. With common slopes that rank is 1.
 small_sample : bool or "jackknife"
     True scales the covariance by C/(C-1) (N-1)/(N-K) and uses t(C-1); False gives the papers' formula.
 context : dict
@@ -46,8 +52,8 @@ threads : int
 progress : bool
     By default, a bar shows for long work at a terminal or in a notebook.
 first_stage : FirstStage
-    An earlier first stage on the same rows. Its group, weights, quantiles and min_df are inherited;
-    quantiles may be some of its own.
+    An earlier first stage on the same rows. Its group, weights, quantiles, slopes, bias_correction and min_df are
+    inherited; quantiles may be some of its own.
 whole_groups : bool
     For Dask frames: each group lies in one partition already, so the shuffle is skipped.
 """
@@ -61,6 +67,8 @@ def takes_shared_options(function: Callable[Arguments, Returned]) -> Callable[Ar
         saved = kwargs.get("first_stage")
         if isinstance(saved, FirstStage):
             kwargs.setdefault("quantiles", saved.quantiles)
+            kwargs.setdefault("slopes", saved.slopes)
+            kwargs.setdefault("bias_correction", saved.bias_correction)
             kwargs.setdefault("min_df", saved._stored.min_df)
         return function(*args, **kwargs)
 
@@ -103,16 +111,21 @@ class SampleOptions:
 @dataclass(frozen=True, kw_only=True)
 class FirstStageOptions:
     quantiles: tuple[Quantile, ...]
+    fitter: FirstStageFitter
     min_df: int
     saved: Stored | None
 
     @classmethod
-    def read(cls, *, quantiles: Any, min_df: Any, first_stage: Any) -> Self:
+    def read(cls, *, quantiles: Any, slopes: Any, bias_correction: Any, min_df: Any, first_stage: Any) -> Self:
         is_mean = isinstance(quantiles, str | list | tuple) and list(map(str, options.as_list(quantiles))) == ["mean"]
         quantiles = MEAN if is_mean else options.read_quantiles(quantiles)
+        fitter = first_stage_fitter(
+            shares_slopes=options.read_choice(slopes, "slopes", ("own", "common")) == "common",
+            corrects_bias=options.read_flag(bias_correction, "bias_correction") and not is_mean,  # A mean has no bias.
+        )
         min_df = options.read_count(min_df, "min_df")
         if first_stage is None:
-            return cls(quantiles=quantiles, min_df=min_df, saved=None)
+            return cls(quantiles=quantiles, fitter=fitter, min_df=min_df, saved=None)
         if not isinstance(first_stage, FirstStage):
             raise OptionError(
                 f"first_stage takes what gqr.first_stage or FirstStage.load returns, "
@@ -121,9 +134,13 @@ class FirstStageOptions:
         saved = first_stage._stored
         if not set(quantiles) <= set(saved.summaries.quantiles):
             raise _conflict("quantiles", listing(saved.summaries.quantiles, 20))
+        if slopes != first_stage.slopes:
+            raise _conflict("slopes", first_stage.slopes)
+        if fitter.corrects_bias != first_stage.bias_correction:
+            raise _conflict("bias_correction", first_stage.bias_correction)
         if min_df != saved.min_df:
             raise _conflict("min_df", saved.min_df)
-        return cls(quantiles=quantiles, min_df=min_df, saved=saved)
+        return cls(quantiles=quantiles, fitter=fitter, min_df=min_df, saved=saved)
 
 
 def _conflict(option: str, saved_value: object) -> OptionError:

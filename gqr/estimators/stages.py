@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from gqr import options
 from gqr.errors import DataError, FormulaError, OptionError, SpecificationWarning, listing
-from gqr.estimators import diagnostics
+from gqr.estimators import diagnostics, small_groups
 from gqr.estimators.api import Bandwidth
 from gqr.estimators.chen_ivqr import GROUP_QUANTILES
 from gqr.estimators.loading import load_summaries, open_data, require_option_columns, weights_column
@@ -44,19 +45,23 @@ def first_stage(
     group: Columns = None,
     quantiles: Quantiles = QUANTILES,
     weights: str | None = None,
+    slopes: str = "own",
+    bias_correction: bool = False,
     min_df: int = 1,
     context: Mapping[str, Any] | None = None,
     threads: int | None = None,
     progress: bool | None = None,
     whole_groups: bool = False,
 ) -> FirstStage:
-    """The exact quantile regression of ``y ~ micro`` in every group.
+    """The exact quantile regression of ``y ~ micro`` in every group, or with `slopes="common"` in all at once.
 
     The arguments mean what they do in `gqr.md`. Pass the result to an estimator as `first_stage=`, to skip
     this work in each further specification.
     """
     sample = SampleOptions.read(group=group, cluster=None, weights=weights, context=context, whole_groups=whole_groups)
-    chosen = FirstStageOptions.read(quantiles=quantiles, min_df=min_df, first_stage=None)
+    chosen = FirstStageOptions.read(
+        quantiles=quantiles, slopes=slopes, bias_correction=bias_correction, min_df=min_df, first_stage=None
+    )
     thread_options = ThreadOptions.read(threads=threads, progress=progress)
     micro = open_data(formula, data, sample)
     spec = micro.request.spec
@@ -65,6 +70,7 @@ def first_stage(
     summaries, regressions = _fit_groups(micro, chosen, thread_options)
 
     diagnostics.check_identifier(summaries)
+    small_groups.check_correction(summaries)
     warnings = [*diagnostics.dropped_warnings(summaries), *diagnostics.first_stage_warnings(summaries)]
     if constant := [column for column in summaries.columns if not summaries.is_micro(column)]:
         message = f"Constant within every group, and so not in the first stage: {listing(constant)}."
@@ -85,10 +91,11 @@ def _fit_groups(
     micro: MicroData, chosen: FirstStageOptions, threads: ThreadOptions
 ) -> tuple[Summaries, Regressions | None]:
     """In memory the rows are kept, so that the fits' variances can wait until they are asked for."""
+    plan = Plan(chosen.quantiles, chosen.min_df, (chosen.fitter,), chosen.fitter)
+    if chosen.quantiles == MEAN or chosen.fitter != EXACT:  # These have no variances.
+        return load_summaries(micro, plan, threads), None
     if is_dask(micro.data):
-        fitters = (EXACT,) if chosen.quantiles == MEAN else (EXACT, VARIANCES)
-        return load_summaries(micro, Plan(chosen.quantiles, chosen.min_df, fitters), threads), None
-    plan = Plan(chosen.quantiles, chosen.min_df, (EXACT,))
+        return load_summaries(micro, replace(plan, fitters=(EXACT, VARIANCES)), threads), None
     mapped = map_groups(micro, lambda sample, threads: summarise(sample, micro.request, plan, threads), None, threads)
     return mapped.results[0]
 

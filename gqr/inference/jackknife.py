@@ -31,6 +31,8 @@ def jackknife(solution: Solution, threads: ThreadOptions) -> tuple[Influences, .
         stage = solution.linear
         if stage is not None and _has_closed_form(stage, way):
             changes = np.concatenate([_downdate(system, way) for system in stage.systems], axis=2)
+            if solution.carried is not None:
+                changes = solution.carried.changes(changes, solution.carried.slopes.moves_without_each(way))
         else:
             changes = _refit_each(solution, way, threads) - solution.values
         influences.append(Influences(way.labels, -changes, factor=1 - 1 / way.count))

@@ -35,7 +35,11 @@ def j_test(solution: Solution) -> JTest:
     if stage.clusters.is_two_way:
         raise NotApplicableError("The J test needs GMM's weight matrix, and so one-way clustering.")
     statistics = solution.j_statistics
-    if statistics is None:
+    if solution.carried is not None:
+        weights_on_effects = system.z.q * system.rows.sqrt_weights[:, None]
+        from_slopes = solution.carried.slopes.influences_on(weights_on_effects, stage.clusters.ways[0])
+        statistics = TwoStepGmm().fit(system, stage.clusters, from_slopes).j_statistics
+    elif statistics is None:
         statistics = TwoStepGmm().fit(system, stage.clusters).j_statistics
     assert statistics is not None
     return JTest(statistics, df)

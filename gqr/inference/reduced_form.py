@@ -14,6 +14,7 @@ from gqr.stage2.system import System
 class ReducedForm(NamedTuple):
     coefficients: Floats  # (excluded instruments, outcomes)
     influences: list[Floats]  # (clusters, excluded instruments, outcomes) for each way, scaled by the factor
+    influence_weights: Floats  # (rows, excluded instruments), scaled likewise
 
 
 def reduced_form(solution: Solution, system: System, outcomes: Floats, small_sample: SmallSample) -> ReducedForm:
@@ -29,4 +30,4 @@ def reduced_form(solution: Solution, system: System, outcomes: Floats, small_sam
     influences = [
         score_sums(influence_weights, residuals, way.codes[system.rows.group_of_row]) for way in solution.clusters.ways
     ]
-    return ReducedForm(coefficients[exogenous_count:], influences)
+    return ReducedForm(coefficients[exogenous_count:], influences, influence_weights)

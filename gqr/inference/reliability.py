@@ -70,6 +70,8 @@ def _has_plain_dummy(term: Column) -> bool:
 def _remedy(term: Column, solution: Solution | None) -> str:
     if solution is None:
         return "Make it a term of the formula, and test it there with permutation_test()."
+    if solution.carried is not None and term.name in [slope.name for slope in solution.carried.slopes.terms]:
+        return 'For a common slope, small_sample="jackknife" gives safer errors.'
     if solution.clusters.is_two_way:
         return "Cluster on one column, and use permutation_test(), or wild_bootstrap() for an instrumented term."
     if term.role == "group-level" and solution.reassignment is not None:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from gqr import limits
 from gqr.arrays import Floats, Ints
-from gqr.errors import NotApplicableError, OptionError
+from gqr.errors import InferenceWarning, NotApplicableError, OptionError, listing, warn
 from gqr.inference.draws import Draws
 from gqr.inference.estimates import Estimates
 from gqr.stage2.clusters import cross_sums, is_nested
@@ -31,6 +31,8 @@ NUMBERS_AT_ONCE = 2_000_000
 ROUNDING = 1e-9
 # Instruments and exogenous regressors overlap, so the reduced form's directions below this share are repeats.
 REPEATED = 1e-10
+# Leaving this share of a variance out raises the size of a 5% test to 8%.
+NOTABLE_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -72,12 +74,13 @@ def wild_bootstrap(
     solution: Solution, estimates: Estimates, terms: list[int], value: float, distribution: str, draws: Draws
 ) -> pd.DataFrame:
     """A row for each term and quantile. Several terms get the joint tests too, by their largest |t|."""
+    own_terms = _second_stage_terms(solution, terms)
     stage = solution.require_linear("The wild bootstrap")
     test = _WildTest(stage, _fixed_instruments(stage), _read_multipliers(distribution, stage.clusters.count, draws))
     has_error = np.isfinite(estimates.std_errors[terms])
     p_values = np.full(has_error.shape, np.nan)
     for row, cell in np.argwhere(has_error).tolist():
-        p_values[row, cell] = test.p_value(test.largest_t([terms[row]], cell, value))
+        p_values[row, cell] = test.p_value(test.largest_t([own_terms[row]], cell, value))
     frame = estimates.tidy(terms, 0.0).drop(columns=["conf_low", "conf_high"])
     frame = frame.assign(statistic=(frame["estimate"] - value) / frame["std_error"], p_value=p_values.ravel())
     if len(terms) == 1:
@@ -86,10 +89,31 @@ def wild_bootstrap(
     joint = np.full(len(estimates.cells), np.nan)
     by_cell = []
     for cell in np.flatnonzero(has_error.any(axis=0)).tolist():
-        by_cell.append(test.largest_t(np.array(terms)[has_error[:, cell]].tolist(), cell, value))
+        by_cell.append(test.largest_t(np.array(own_terms)[has_error[:, cell]].tolist(), cell, value))
         joint[cell] = test.p_value(by_cell[-1])
     uniform = test.p_value(np.max(by_cell, axis=0)) if by_cell else np.nan
     return frame.assign(p_value_joint=np.tile(joint, len(terms)), p_value_uniform=uniform)
+
+
+def _second_stage_terms(solution: Solution, terms: list[int]) -> list[int]:
+    """The draws hold common slopes fixed. So they cannot test one, nor a term whose error is mostly theirs."""
+    carried = solution.carried
+    if carried is None:
+        return terms
+    remedy = 'Use small_sample="jackknife" or bootstrap(), which move them.'
+    if slopes := [solution.terms[term] for term in terms if carried.is_slope(term)]:
+        raise NotApplicableError(f"The wild bootstrap holds common slopes fixed, and so {listing(slopes)}. {remedy}")
+    own_terms = carried.order[terms].tolist()
+    from_slopes = carried.effect_of(carried.slopes.cluster_influences(solution.clusters.ways[0]))[:, own_terms]
+    is_notable = (from_slopes**2).sum(axis=0) > NOTABLE_SHARE * (solution.influences[0][:, terms] ** 2).sum(axis=0)
+    if affected := [solution.terms[term] for term, cells in zip(terms, is_notable, strict=True) if cells.any()]:
+        warn(
+            InferenceWarning(
+                f"Over {NOTABLE_SHARE:.0%} of the variance of {listing(affected)} comes from the common slopes, which "
+                f"the wild bootstrap holds fixed, so its p-values may be too small. {remedy}"
+            )
+        )
+    return own_terms
 
 
 class _WildTest:

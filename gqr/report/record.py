@@ -57,6 +57,7 @@ class Fit:
     references: Mapping[str, list[str]] = field(default_factory=dict)  # by variable: the levels that have no dummy
     labels: Mapping[str, str] = field(default_factory=dict)  # the data's own descriptions of columns
     group_weights: str | None = None
+    first_stage: str | None = None  # how it differs from the papers' own
     point: str | None = None  # where each group's effect is taken
     variance_formula: str | None = None  # the source of the errors, if it is not the empirical scores
     effective_clusters: Floats | None = None  # (terms,)

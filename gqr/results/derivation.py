@@ -90,6 +90,7 @@ def subtracted(one: Fit, other: Fit) -> Fit:
         references={**other.references, **one.references},
         labels={**other.labels, **one.labels},
         group_weights=_both(one.group_weights, other.group_weights),
+        first_stage=_both_first_stages(one.first_stage, other.first_stage),
         point=_both(one.point, other.point),
         variance_formula=one.variance_formula if one.variance_formula == other.variance_formula else None,
         effective_clusters=counts,
@@ -115,6 +116,10 @@ def _with_notes(fit: Fit, notes: Iterable[GqrWarning | str]) -> Fit:
 
 def _both(one: str | None, other: str | None, joint: str = " / ") -> str | None:
     return one if one == other else f"{one or 'none'}{joint}{other or 'none'}"
+
+
+def _both_first_stages(one: str | None, other: str | None) -> str | None:
+    return one if one == other else _both(one or "plain", other or "plain")
 
 
 def _joint_specification(one: Specification, other: Specification) -> Specification:

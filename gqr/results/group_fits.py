@@ -16,7 +16,7 @@ from gqr.sample import ledger
 from gqr.sample.complete import Request
 from gqr.stage1 import file_format, prediction
 from gqr.stage1.changes import changes
-from gqr.stage1.coefficients import back_substitute, combination, loadings
+from gqr.stage1.coefficients import back_substitute, loadings
 from gqr.stage1.fitters import EXACT, VARIANCES, run_fitters
 from gqr.stage1.regressions import Regressions
 from gqr.stage1.stored import Stored
@@ -41,6 +41,15 @@ class FirstStage:
     @property
     def quantiles(self) -> tuple[Quantile, ...]:
         return self._summaries.quantiles
+
+    @property
+    def slopes(self) -> str:
+        """Whether they are each group's "own", or "common" to all."""
+        return "common" if self._summaries.fitter.shares_slopes else "own"
+
+    @property
+    def bias_correction(self) -> bool:
+        return self._summaries.fitter.corrects_bias
 
     @property
     def nobs(self) -> int:
@@ -77,9 +86,12 @@ class FirstStage:
         """Terms by group and quantile; NaN where a group does not identify one."""
         summaries = self._summaries
         terms = [INTERCEPT, *(column.name for column in summaries.varying_columns)]
-        values = back_substitute(summaries.r_factors, summaries.fits[EXACT])
+        bases = summaries.bases
+        values = back_substitute(bases, summaries.chosen_fits)
         for position, unit_vector in enumerate(np.eye(len(terms))):
-            values[~loadings(summaries.r_factors, unit_vector).identified, :, position] = np.nan
+            values[~loadings(bases, unit_vector).identified, :, position] = np.nan
+        if summaries.fitter.shares_slopes:
+            values[:, :, 1 + np.flatnonzero(~summaries.has_slope)] = np.nan
         return pd.DataFrame(values.reshape(-1, len(terms)), self._index(), terms)
 
     def fitted(self, data: Any) -> pd.DataFrame:
@@ -90,13 +102,15 @@ class FirstStage:
         """The effects `(groups, quantiles)`, NaN where not identified, and their loadings on the fits."""
         group_effect = GroupEffect(effect, at)
         summaries = self._summaries
+        if group_effect.is_slope and summaries.fitter.shares_slopes:
+            raise NotApplicableError(f"With common slopes, {effect} is the same in every group. See `coefficients`.")
         if isinstance(at, Mapping):
             summaries = replace(summaries, request=Request(self._stored.spec, context=self._stored.context))
         in_pool = np.ones(self.n_groups, bool)
         while True:  # Pooled means are those of the groups that identify the effect, as in CLP.
             pool = replace(summaries.groups, weight_sums=np.where(in_pool, summaries.groups.weight_sums, 0.0))
             point = group_effect.point(replace(summaries, groups=pool))
-            effect_loadings, identified = loadings(summaries.r_factors, point.vector)
+            effect_loadings, identified = loadings(summaries.bases, point.vector)
             if identified[in_pool].all() or not identified[in_pool].any():
                 break
             in_pool &= identified
@@ -104,7 +118,7 @@ class FirstStage:
             warn(note)
         if unidentified := int((~identified).sum()):
             warn(SampleWarning(f"The effect is NaN in {counted(unidentified, 'group')} that cannot identify it."))
-        return combination(summaries.r_factors, summaries.fits[EXACT], point.vector), effect_loadings
+        return summaries.effects(point.vector), effect_loadings
 
     def to_frame(self, effect: str = INTERCEPT, at: At = None) -> pd.DataFrame:
         """A row for each group: its keys, and its effect in columns such as `q0.25`, ready for `gqr.second_stage`."""
@@ -143,6 +157,11 @@ class FirstStage:
         simultaneous = options.read_flag(simultaneous, "simultaneous")
         level = options.read_level(level)
         summaries = self._with_variances().summaries
+        if summaries.fitter != EXACT:
+            raise NotApplicableError(
+                f"These intervals are for each group's own plain regression, not for this first stage "
+                f"({summaries.fitter.description}), whose groups are taken to be too small for them."
+            )
         if VARIANCES not in summaries.fits:
             raise NotApplicableError('These intervals are for quantiles, and this first stage has quantiles="mean".')
         effects, effect_loadings = self._effects(effect, at)
@@ -176,8 +195,9 @@ class FirstStage:
 
     def __repr__(self) -> str:
         groups = self._summaries.groups
+        kind = self._summaries.fitter.description
         return (
-            f"First stage: {self._stored.formula}\n"
+            f"First stage{f' ({kind})' if kind else ''}: {self._stored.formula}\n"
             f"{counted(self.nobs, 'row')} in {counted(self.n_groups, 'group')} of {', '.join(groups.names)}, at "
             f"quantiles {listing(self.quantiles)}.\n{ledger.describe(groups.dropped)}"
         )

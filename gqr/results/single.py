@@ -283,7 +283,13 @@ class Results(MaketablesPlugIn):
 
     def to_linearmodels(self, quantile: float | str) -> Any:
         """One quantile's linearmodels fit on the absorbed summaries. Its errors are those of `small_sample=False`."""
-        stage = self._second_stage("to_linearmodels").require_linear("linearmodels")
+        solution = self._second_stage("to_linearmodels")
+        stage = solution.require_linear("linearmodels")
+        if solution.carried is not None:
+            raise NotApplicableError(
+                "linearmodels would take the common slopes as known, and so give other errors than this fit's. "
+                "For a fit that does, pass FirstStage.to_frame() to gqr.second_stage."
+            )
         return full_fit.to_linearmodels(stage, self._estimates.cells.find(quantile), self._fit.specification.outcome)
 
     # Output

@@ -24,9 +24,10 @@ class Loss:
 Ledger = tuple[Loss, ...]
 MISSING = "missing "
 TOO_SMALL = "too few rows for the group's own regression (min_df)"
+TOO_FEW_ROWS = "too few rows for the group's own quantile (min_df)"
 PERIOD_EFFECTS = (
-    "If the groups are the units of a classical panel and the model has period effects, these estimators cannot "
-    "have them, since each unit's own regression would have one parameter for each row: use a trend instead."
+    "For period effects in a classical panel, whose groups are the units, write them as a micro term such as C(year) "
+    'and pass slopes="common".'
 )
 
 
@@ -40,7 +41,10 @@ class EmptySampleError(DataError):
             return "The data have no rows."
         message = f"No rows are left. {describe(self.dropped)}"
         if any(loss.reason == TOO_SMALL for loss in self.dropped):
-            message += f" A group needs more rows than it has micro terms. {PERIOD_EFFECTS}"
+            message += (
+                " With its own slopes a group needs more rows than it has micro terms, and with "
+                f'slopes="common" only two. {PERIOD_EFFECTS}'
+            )
         return message
 
 

@@ -19,12 +19,13 @@ from gqr.sample.groups import GROUP_ARRAYS, Groups
 from gqr.sample.ledger import Loss
 from gqr.sample.recipe import Recipe
 from gqr.sample.variables import label
-from gqr.stage1.fitters import EXACT, VARIANCES
+from gqr.stage1.fitters import EXACT, SLOPE_INFLUENCES, VARIANCES, FirstStageFitter, Fitter, first_stage_fitter
 from gqr.stage1.stored import Stored
 from gqr.stage1.summaries import Summaries
 
 FORMAT = "gqr first stage"
-VERSION = 1
+# Version 2 adds common slopes and the bias correction. A file without either is written as 1, which 0.1.0 reads too.
+VERSION = 2
 _CONTENTS = "contents.json"
 # The format fixes these names, whatever the code calls the same things.
 _NAME_IN_FILE = {
@@ -33,7 +34,10 @@ _NAME_IN_FILE = {
     "fingerprints": "marks",
     "weight_sums": "totals",
 }
-_FITTERS = {"fits": EXACT, "variances": VARIANCES}
+
+
+def _fitters_by_name(chosen: FirstStageFitter) -> dict[str, Fitter]:
+    return {"fits": chosen, "variances": VARIANCES, "slope_influences": SLOPE_INFLUENCES}
 
 
 def save(stored: Stored, path: PathLike) -> None:
@@ -42,11 +46,12 @@ def save(stored: Stored, path: PathLike) -> None:
     keys = [_pack_keys(groups.labels[name]) for name in groups.names]
     by_field = summaries.arrays | {name: getattr(groups, name) for name in GROUP_ARRAYS}
     arrays = {_NAME_IN_FILE.get(name, name): values for name, values in by_field.items()}
-    arrays |= {name: summaries.fits[fitter] for name, fitter in _FITTERS.items() if fitter in summaries.fits}
+    fitters = _fitters_by_name(summaries.fitter)
+    arrays |= {name: summaries.fits[fitter] for name, fitter in fitters.items() if fitter in summaries.fits}
     arrays |= {f"key{position}": values for position, (values, _) in enumerate(keys)}
     contents = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 1,
         "formula": stored.formula,
         "data_columns": stored.data_columns,
         "weights": stored.weights,
@@ -62,6 +67,10 @@ def save(stored: Stored, path: PathLike) -> None:
         "references": summaries.design.references,
         "arrays": list(arrays),
     }
+    if summaries.fitter != EXACT:
+        contents["version"] = 2
+        contents["common_slopes"] = summaries.fitter.shares_slopes
+        contents["bias_correction"] = summaries.fitter.corrects_bias
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(_CONTENTS, json.dumps(contents))
         for name, values in arrays.items():
@@ -102,7 +111,11 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
 def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[str, Any]) -> Stored:
     group_count = len(arrays["sizes"])
     fits_shape = (group_count, len(contents["quantiles"]), 1 + len(contents["varying"]))
-    if arrays["fits"].shape != fits_shape or any(len(values) != group_count for values in arrays.values()):
+    chosen: FirstStageFitter = EXACT
+    if contents["version"] >= 2:
+        chosen = first_stage_fitter(shares_slopes=contents["common_slopes"], corrects_bias=contents["bias_correction"])
+    shapes = {arrays[name].shape for name in (("fits", "slope_influences") if chosen.shares_slopes else ("fits",))}
+    if shapes != {fits_shape} or any(len(values) != group_count for values in arrays.values()):
         raise ValueError("its arrays do not fit together")
     field_of = {name_in_file: name for name, name_in_file in _NAME_IN_FILE.items()}
     arrays = {field_of.get(name, name): values for name, values in arrays.items()}
@@ -121,7 +134,7 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
         recipe=Recipe(**{name: _unpack(value) for name, value in contents["recipe"].items()}),
         references=contents["references"],
     )
-    fits = {fitter: arrays.pop(name) for name, fitter in _FITTERS.items() if name in arrays}
+    fits = {fitter: arrays.pop(name) for name, fitter in _fitters_by_name(chosen).items() if name in arrays}
     unparsed = Spec(contents["formula"], None, (), (), (), (), (), names)  # `Stored.spec` has the terms.
     summaries = Summaries(
         request=Request(unparsed, contents["weights"]),
@@ -129,6 +142,7 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
         design=design,
         quantiles=tuple(contents["quantiles"]),
         varying=tuple(contents["varying"]),
+        fitter=chosen,
         fits=fits,
         **arrays,
     )

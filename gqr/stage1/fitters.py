@@ -3,18 +3,27 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from gqr.arrays import Floats
+from gqr.arrays import Floats, Ints
 from gqr.errors import ConvergenceError
 from gqr.stage1.bandwidths import Smoothing
+from gqr.stage1.coefficients import has_rank
+from gqr.stage1.correction import corrections
 from gqr.stage1.regressions import Regressions
+
+# By fitter, `(groups, quantiles, p)` or `(groups, quantiles, p, p)`.
+Fits = Mapping["Fitter", Floats]
+
+# Residuals that differ by this share of the slopes' part in them are equal but for rounding.
+SAME_RESIDUAL = 1e-12
 
 
 @dataclass(frozen=True)
 class Fitter(ABC):
-    """One kind of first stage. Equal fitters are run once, however many estimators ask for them."""
+    """One kind of result for every group. Equal fitters are run once, however many estimators ask for them."""
 
     @property
     def needs(self) -> tuple["Fitter", ...]:
@@ -22,19 +31,135 @@ class Fitter(ABC):
         return ()
 
     @abstractmethod
-    def fit(self, regressions: Regressions, earlier: Mapping["Fitter", Floats]) -> Floats:
-        """`(groups, quantiles, p)`, or `(groups, quantiles, p, p)`, in each group's orthonormal columns."""
+    def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
+        """Its own results, and any others that come of the same work."""
 
 
 @dataclass(frozen=True)
-class Exact(Fitter):
+class FirstStageFitter(Fitter):
+    """A first stage that the user can choose. A group's fit is held as Bβ̂, and starts with its mean fitted value."""
+
+    corrects_bias: ClassVar[bool] = False
+
+    @property
+    def shares_slopes(self) -> bool:
+        """If so, a group's fit depends on all other groups."""
+        return False
+
+    @property
+    def description(self) -> str | None:
+        """For summaries and tables; None for the papers' own."""
+        return None
+
+    def bases(self, r_factors: Floats) -> Floats:
+        """Each group's B `(groups, p, p)`, from its R."""
+        return r_factors
+
+    def ranks(self, r_factors: Floats) -> Ints:
+        """How many coefficients of its own each group has."""
+        return has_rank(r_factors).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Exact(FirstStageFitter):
     """Each group's own quantile regression."""
 
-    def fit(self, regressions: Regressions, earlier: Mapping[Fitter, Floats]) -> Floats:
-        return regressions.exact()
+    def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
+        return {self: regressions.least_squares[:, None] if regressions.are_of_mean else regressions.exact()}
 
 
 EXACT = Exact()
+
+
+@dataclass(frozen=True)
+class Common(FirstStageFitter):
+    """One quantile regression for all groups. A fit is the group's mean fitted value, and then the common slopes."""
+
+    @property
+    def shares_slopes(self) -> bool:
+        return True
+
+    @property
+    def description(self) -> str:
+        return "common slopes"
+
+    def bases(self, r_factors: Floats) -> Floats:
+        bases = np.tile(np.eye(r_factors.shape[1]), (len(r_factors), 1, 1))
+        bases[:, 0] = r_factors[:, 0]
+        return bases
+
+    def ranks(self, r_factors: Floats) -> Ints:
+        return np.ones(len(r_factors), np.int64)
+
+    def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
+        from gqr.stage1.joint.fit import fit_jointly
+
+        fits, influences = fit_jointly(regressions)
+        return {self: fits, SLOPE_INFLUENCES: influences}
+
+
+COMMON = Common()
+
+
+@dataclass(frozen=True)
+class SlopeInfluences(Fitter):
+    """Each group's influence on the common slopes. NaN marks a column without a slope, whose fit holds a zero."""
+
+    def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
+        return COMMON.fit(regressions, earlier)
+
+
+SLOPE_INFLUENCES = SlopeInfluences()
+
+
+@dataclass(frozen=True)
+class Corrected(FirstStageFitter):
+    """A first stage in which each group fits a plain quantile, with that quantile's small-sample bias taken out."""
+
+    plain: FirstStageFitter
+
+    corrects_bias = True
+
+    @property
+    def needs(self) -> tuple[Fitter, ...]:
+        return (self.plain,)
+
+    @property
+    def shares_slopes(self) -> bool:
+        return self.plain.shares_slopes
+
+    @property
+    def description(self) -> str:
+        return ", ".join(filter(None, [self.plain.description, "bias-corrected"]))
+
+    def bases(self, r_factors: Floats) -> Floats:
+        return self.plain.bases(r_factors)
+
+    def ranks(self, r_factors: Floats) -> Ints:
+        return self.plain.ranks(r_factors)
+
+    def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
+        fits = earlier[self.plain].copy()
+        values, weights, starts = regressions.rows()
+        quantiles = regressions.quantiles
+        if not self.shares_slopes:
+            fits[:, :, 0] += corrections(values[0], weights, starts, quantiles)
+            return {self: fits}
+        outcome, columns = values[0], values[1:]
+        column_sizes = np.maximum(columns.max(axis=1), -columns.min(axis=1))
+
+        def at_position(position: int) -> Floats:
+            slopes = fits[0, position, 1:]
+            tie = SAME_RESIDUAL * float(np.abs(slopes) @ column_sizes)
+            return corrections(outcome - slopes @ columns, weights, starts, quantiles[[position]], tie)
+
+        fits[:, :, 0] += np.hstack(regressions.threads.map(at_position, range(len(quantiles)), "bias correction"))
+        return {self: fits}
+
+
+def first_stage_fitter(*, shares_slopes: bool, corrects_bias: bool) -> FirstStageFitter:
+    plain = COMMON if shares_slopes else EXACT
+    return Corrected(plain) if corrects_bias else plain
 
 
 @dataclass(frozen=True)
@@ -47,7 +172,7 @@ class Smoothed(Fitter):
     def needs(self) -> tuple[Fitter, ...]:
         return (EXACT,)
 
-    def fit(self, regressions: Regressions, earlier: Mapping[Fitter, Floats]) -> Floats:
+    def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
         fits, _ = regressions.smoothed(earlier[EXACT], self.smoothing)
         failed = np.isnan(fits[:, :, 0])
         if failed.any():
@@ -56,7 +181,7 @@ class Smoothed(Fitter):
                 f"The smoothed fit did not converge at the {regressions.quantiles[position]:g} quantile of "
                 f'{regressions.describe_group(group)}. Try a wider bandwidth, or bandwidth="auto".'
             )
-        return fits
+        return {self: fits}
 
 
 @dataclass(frozen=True)
@@ -67,20 +192,18 @@ class PowellVariances(Fitter):
     def needs(self) -> tuple[Fitter, ...]:
         return (EXACT,)
 
-    def fit(self, regressions: Regressions, earlier: Mapping[Fitter, Floats]) -> Floats:
-        return regressions.variances(earlier[EXACT])
+    def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
+        return {self: regressions.variances(earlier[EXACT])}
 
 
 VARIANCES = PowellVariances()
 
 
-def run_fitters(
-    fitters: Iterable[Fitter], regressions: Regressions, known: Mapping[Fitter, Floats]
-) -> dict[Fitter, Floats]:
+def run_fitters(fitters: Iterable[Fitter], regressions: Regressions, known: Fits) -> dict[Fitter, Floats]:
     """What is `known` already, and the results of the fitters and of all that they need."""
     fits = dict(known)
     for fitter in fitters:
         if fitter not in fits:
             fits = run_fitters(fitter.needs, regressions, fits)
-            fits[fitter] = fitter.fit(regressions, fits)
+            fits |= fitter.fit(regressions, fits)
     return fits

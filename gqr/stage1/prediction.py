@@ -16,7 +16,6 @@ from gqr.sample.complete import Request
 from gqr.sample.evaluation import depends_on_other_rows
 from gqr.sample.ledger import EmptySampleError
 from gqr.stage1.coefficients import loadings
-from gqr.stage1.fitters import EXACT
 from gqr.stage1.reuse import SAME, locate
 from gqr.stage1.stored import Stored
 from gqr.stage1.summaries import Summaries
@@ -92,8 +91,8 @@ def _fill(values: Floats, summaries: Summaries, sample: Sample) -> None:
         groups = fitted_group_of_row[rows]
         columns = [_column(sample, position, rows, group_of_row[rows]) for position in positions]
         points = np.column_stack([np.ones(len(rows)), *columns])
-        row_loadings, identified = loadings(summaries.r_factors[groups], points)
-        at_rows = np.einsum("ntp,np->nt", summaries.fits[EXACT][groups], row_loadings)
+        row_loadings, identified = loadings(summaries.fitter.bases(summaries.r_factors[groups]), points)
+        at_rows = np.einsum("ntp,np->nt", summaries.chosen_fits[groups], row_loadings)
         values[sample.layout.order[rows[identified]]] = at_rows[identified]
 
 

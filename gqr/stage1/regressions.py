@@ -6,8 +6,8 @@ first use, since numba is slow to import.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -57,9 +57,43 @@ class Regressions:
     batch: Batch
     groups: Ints  # their positions in the batch
     r_factors: Floats  # of these groups, for the batch's columns
-    quantiles: Floats
+    least_squares: Floats
+    quantiles: Floats  # none, for the mean
     threads: ThreadOptions
     describe_group: Callable[[int], str]
+    reference_levels: tuple[int, ...] = ()  # by column; of collinear ones, that with more goes without a common slope
+
+    @property
+    def are_of_mean(self) -> bool:
+        return not len(self.quantiles)
+
+    def take(self, positions: Ints) -> Self:
+        return replace(
+            self,
+            groups=self.groups[positions],
+            r_factors=self.r_factors[positions],
+            least_squares=self.least_squares[positions],
+            describe_group=lambda group: self.describe_group(positions[group]),
+        )
+
+    def rows(self) -> tuple[Floats, Floats | None, Ints]:
+        """Of these groups alone: the outcome and columns `(p, rows)`, any weights, and the starts `(groups + 1,)`."""
+        batch = self.batch
+        if len(self.groups) == len(batch.starts) - 1:
+            return batch.values, self._weights, batch.starts
+        is_taken = np.repeat(np.isin(np.arange(len(batch.starts) - 1), self.groups), np.diff(batch.starts))
+        weights = None if self._weights is None else self._weights[is_taken]
+        return batch.values.compress(is_taken, axis=1), weights, np.append(0, np.cumsum(self._sizes))
+
+    @property
+    def weight_sums(self) -> Floats:
+        if self._weights is None:
+            return self._sizes.astype(np.float64)
+        return np.add.reduceat(self._weights, self.batch.starts[:-1])[self.groups]
+
+    @property
+    def _weights(self) -> Floats | None:
+        return self.batch.weights if self.batch.weights[0] > 0 else None
 
     @property
     def _sizes(self) -> Ints:
@@ -105,7 +139,7 @@ class Regressions:
         r_factor = self.r_factors[group][np.ix_(columns, columns)]
         centred = batch.values[columns[1:], rows] - r_factor[0, 1:, None]
         design = np.vstack([np.ones(len(outcome)), np.linalg.solve(r_factor[1:, 1:].T, centred)]).T
-        weights = batch.weights[rows] if batch.weights[0] > 0 else np.ones(len(outcome))
+        weights = np.ones(len(outcome)) if self._weights is None else self._weights[rows]
         fit = fallback.solve(outcome, design, weights, r_factor, quantile)
         if fit is None:
             raise ConvergenceError(

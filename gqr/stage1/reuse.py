@@ -12,7 +12,7 @@ from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
 from gqr.sample.variables import as_written, label
 from gqr.stage1.coefficients import back_substitute, loadings
-from gqr.stage1.fitters import EXACT
+from gqr.stage1.fitters import SLOPE_INFLUENCES, Fits, Fitter
 from gqr.stage1.summaries import Summaries
 
 # Rows in another order, or a logarithm from another machine, change the summaries by less than this.
@@ -25,14 +25,14 @@ FINGERPRINT_GAIN = 1e3
 
 @dataclass(frozen=True)
 class SavedFits:
-    """An earlier first stage, to stand in for the exact fits."""
+    """An earlier first stage, to stand in for the chosen fits."""
 
     summaries: Summaries
     # Whether an estimator uses the groups in which a group-level column varies. CLP and Chen drop them.
     needs_every_group: bool
 
-    def matched_to(self, new: Summaries) -> Floats:
-        """The saved fits in the new groups' coordinates `(groups, quantiles, p)`."""
+    def matched_to(self, new: Summaries) -> Fits:
+        """The saved fits in the new groups' coordinates."""
         saved = self.summaries
         saved_group = locate(saved.groups, new.groups)
         new_position = _match_columns(saved, saved_group, new)
@@ -47,15 +47,25 @@ class SavedFits:
         other_rows = _rows_differ(saved, saved_group, saved_r_factors, new, r_factors)
         _refuse(is_used & other_rows, new, "the outcome, a micro term or the weights differ")
 
-        fits = saved.fits[EXACT][saved_group]
+        if saved.fitter.shares_slopes:
+            return _in_new_order(saved, saved_group, new, new_position)
+        fits = saved.chosen_fits[saved_group]
         if len(shared) < len(saved.varying):
-            return _in_fewer_columns(fits, saved_r_factors, new, shared)
-        if shared == list(new.varying):
-            return fits
-        # Only the within coordinates depend on the order of the columns.
-        slopes = back_substitute(saved_r_factors, fits)[:, :, 1:]
-        within = slopes @ r_factors[:, 1:, 1:].transpose(0, 2, 1)
-        return np.concatenate([fits[:, :, :1], within], axis=2)
+            fits = _in_fewer_columns(fits, saved_r_factors, new, shared)
+        elif shared != list(new.varying):  # Only the within coordinates depend on the order of the columns.
+            slopes = back_substitute(saved_r_factors, fits)[:, :, 1:]
+            within = slopes @ r_factors[:, 1:, 1:].transpose(0, 2, 1)
+            fits = np.concatenate([fits[:, :, :1], within], axis=2)
+        return {saved.fitter: fits}
+
+    def require_groups(self, count: int) -> None:
+        """Refuse a fit on `count` of its groups, if it needs them all."""
+        saved_count = len(self.summaries.groups)
+        if self.summaries.fitter.shares_slopes and count < saved_count:
+            raise DataError(
+                f"The common slopes of first_stage= rest on {counted(saved_count, 'group')}, and this fit would use "
+                f'{count:,} of them. Leave out first_stage= and pass slopes="common", to fit them on these groups.'
+            )
 
     def _used_groups(self, new: Summaries, shared: list[int]) -> Bools:
         """The groups in which no regressor varies that the saved stage lacks."""
@@ -145,6 +155,20 @@ def _require_same_rank(
     other_rank = saved.ranked[saved_group].sum(axis=1) != new.ranked[:, is_regressor].sum(axis=1)
     if lacking and (is_used & other_rank).any():
         raise OptionError(f"The first stage has the micro terms {listing(lacking)}, but the formula does not.")
+
+
+def _in_new_order(saved: Summaries, saved_group: Ints, new: Summaries, new_position: dict[int, int]) -> Fits:
+    """A fit with common slopes, and their influences. A column that the saved stage lacks has no slope."""
+    lacking_coordinates = sorted(set(1 + np.flatnonzero(saved.has_slope)) - set(new_position))
+    if lacking := [saved.varying_columns[coordinate - 1] for coordinate in lacking_coordinates]:
+        raise OptionError(f"The first stage has the micro terms {listing(lacking)}, but the formula does not.")
+    sources = [coordinate for coordinate, position in new_position.items() if position in new.varying]
+    targets = [1 + new.varying.index(new_position[coordinate]) for coordinate in sources]
+    fits: dict[Fitter, Floats] = {}
+    for fitter, without_slope in ((saved.fitter, 0.0), (SLOPE_INFLUENCES, np.nan)):
+        fits[fitter] = np.full((len(saved_group), len(saved.quantiles), 1 + len(new.varying)), without_slope)
+        fits[fitter][:, :, [0, *targets]] = saved.fits[fitter][saved_group][:, :, [0, *sources]]
+    return fits
 
 
 def _in_fewer_columns(fits: Floats, saved_r_factors: Floats, new: Summaries, shared: list[int]) -> Floats:

@@ -14,8 +14,8 @@ from gqr.sample.build import Design
 from gqr.sample.complete import Request
 from gqr.sample.groups import Groups
 from gqr.sample.ledger import EmptySampleError
-from gqr.stage1.coefficients import has_rank
-from gqr.stage1.fitters import Fitter
+from gqr.stage1.coefficients import combination, has_rank
+from gqr.stage1.fitters import EXACT, SLOPE_INFLUENCES, FirstStageFitter, Fitter
 
 Quantile = float | Literal["mean"]
 MEAN: tuple[Quantile, ...] = ("mean",)
@@ -41,6 +41,7 @@ class Summaries:
     r_factors: Floats  # (groups, p, p); a column without rank in a group has a row of zeros
     least_squares: Floats  # (groups, p) the least-squares fit
     fingerprints: Floats  # (groups, statistics) that change if the rows do
+    fitter: FirstStageFitter = EXACT  # the first stage that the user chose
     fits: Mapping[Fitter, Floats] = field(default_factory=dict)  # each (groups, quantiles, p), or (..., p, p)
     incomplete_clusters: dict[str, pd.Index] = field(default_factory=dict)  # those that had missing values
 
@@ -76,6 +77,25 @@ class Summaries:
     def ranked(self) -> Bools:
         """`(groups, p)`: which columns have rank of their own in each group."""
         return has_rank(self.r_factors)
+
+    @property
+    def chosen_fits(self) -> Floats:
+        """`(groups, quantiles, p)`: those of the chosen first stage, as coordinates in `bases`."""
+        return self.fits[self.fitter]
+
+    @property
+    def bases(self) -> Floats:
+        """`(groups, p, p)`: the matrices B for which a group's chosen fit is Bβ̂."""
+        return self.fitter.bases(self.r_factors)
+
+    @property
+    def has_slope(self) -> Bools:
+        """`(p - 1,)`: under common slopes, which varying columns have one. The others are collinear, or instruments."""
+        return np.isfinite(self.fits[SLOPE_INFLUENCES][0, 0, 1:])
+
+    def effects(self, point: Floats) -> Floats:
+        """point'β̂ `(groups, quantiles)` in the chosen first stage; NaN where a group does not identify it."""
+        return combination(self.bases, self.chosen_fits, point)
 
     def take(self, positions: Ints, groups: Groups | None = None) -> Self:
         """Some groups. `groups` describes them, if the caller has that already."""

@@ -1,15 +1,15 @@
 """From a sample to its group summaries."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gqr.arrays import Floats, Ints
+from gqr.arrays import Bools, Floats, Ints
 from gqr.sample.build import Sample
 from gqr.sample.complete import Request
-from gqr.sample.ledger import TOO_SMALL, EmptySampleError
-from gqr.stage1.coefficients import ZERO, has_rank
-from gqr.stage1.fitters import EXACT, Fitter, run_fitters
+from gqr.sample.ledger import TOO_FEW_ROWS, TOO_SMALL, EmptySampleError
+from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage1.reuse import SavedFits
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
@@ -23,25 +23,33 @@ class Plan:
     quantiles: tuple[Quantile, ...]
     min_df: int
     fitters: tuple[Fitter, ...]
+    chosen: FirstStageFitter = EXACT  # one of the fitters
     saved: SavedFits | None = None
+    # Takes out the groups that the second stage will drop, so that they have no say in common slopes.
+    usable_groups: Callable[[Summaries], Summaries] | None = None
 
 
 def summarise(sample: Sample, request: Request, plan: Plan, threads: ThreadOptions) -> tuple[Summaries, Regressions]:
     """The summaries with the plan's fits, and the regressions behind them, which hold on to the micro rows."""
     summaries, regressions = _factorise(sample, request, plan, threads)
-    known: dict[Fitter, Floats] = {}
+    known = {} if plan.saved is None else plan.saved.matched_to(summaries)
+    is_used = np.ones(len(summaries.groups), bool)
+    if plan.chosen.shares_slopes and plan.usable_groups is not None:
+        is_used = summaries.groups.index.isin(plan.usable_groups(summaries).groups.index)
     if plan.saved is not None:
-        known[EXACT] = plan.saved.matched_to(summaries)
-    elif plan.quantiles == MEAN:  # The factorisation has fitted the mean already.
-        known[EXACT] = _least_squares_fits(summaries)
-    return replace(summaries, fits=run_fitters(plan.fitters, regressions, known)), regressions
+        plan.saved.require_groups(int(is_used.sum()))
+    if is_used.all():
+        return replace(summaries, fits=run_fitters(plan.fitters, regressions, known)), regressions
+
+    # The other groups stay, without fits, so that each estimator can drop them for its own reason.
+    fits = run_fitters(plan.fitters, regressions.take(np.flatnonzero(is_used)), {})
+    return replace(summaries, fits={fitter: _padded(used, is_used) for fitter, used in fits.items()}), regressions
 
 
-def _least_squares_fits(summaries: Summaries) -> Floats:
-    """`(groups, 1, p)`, in which the mean of an outcome that was centred in each group is exactly zero."""
-    fits = summaries.least_squares
-    outcome_deviations = summaries.fingerprints[:, :1]
-    return np.where(np.abs(fits) <= ZERO * outcome_deviations, 0.0, fits)[:, None, :]
+def _padded(fits: Floats, is_used: Bools) -> Floats:
+    padded = np.full((len(is_used), *fits.shape[1:]), np.nan)
+    padded[is_used] = fits
+    return padded
 
 
 def _factorise(sample: Sample, request: Request, plan: Plan, threads: ThreadOptions) -> tuple[Summaries, Regressions]:
@@ -54,11 +62,11 @@ def _factorise(sample: Sample, request: Request, plan: Plan, threads: ThreadOpti
     if not is_regressor.all():  # An instrument that varies is one more column of the QR, but not of the fits.
         r_factors = factorise_groups(make_batch(*rows, sample.varies), threads).r_factors
 
-    too_small = sample.groups.sizes - has_rank(of_regressors.r_factors).sum(axis=1) < plan.min_df
+    too_small = sample.groups.sizes - plan.chosen.ranks(of_regressors.r_factors) < plan.min_df
     groups = sample.groups
     kept: Ints | slice = slice(None)  # Unlike positions, a slice copies nothing.
     if too_small.any():
-        groups = groups.without(too_small, TOO_SMALL, ordinary=True)
+        groups = groups.without(too_small, TOO_FEW_ROWS if plan.chosen.shares_slopes else TOO_SMALL, ordinary=True)
         kept = np.flatnonzero(~too_small)
     if not len(groups):
         raise EmptySampleError(groups.dropped)
@@ -77,15 +85,18 @@ def _factorise(sample: Sample, request: Request, plan: Plan, threads: ThreadOpti
         r_factors=r_factors[kept],
         least_squares=of_regressors.least_squares[kept],
         fingerprints=of_regressors.fingerprints[kept],
+        fitter=plan.chosen,
         incomplete_clusters=sample.incomplete_clusters,
     )
     regressions = Regressions(
         batch=batch,
         groups=np.flatnonzero(~too_small),
         r_factors=of_regressors.r_factors[kept],
+        least_squares=summaries.least_squares,
         quantiles=np.array(() if plan.quantiles == MEAN else plan.quantiles, np.float64),
         threads=threads,
         describe_group=lambda group: f"the group {groups.describe(group)}",
+        reference_levels=tuple(column.reference_levels for column in summaries.varying_columns),
     )
     return summaries, regressions
 

@@ -83,12 +83,14 @@ class TwoStageLeastSquares:
 class TwoStepGmm:
     """Weights the moments by the inverse of their uncentred clustered covariance at the first step."""
 
-    def _second_step(self, system: System, clusters: Clusters) -> tuple[Floats, Floats]:
+    def _second_step(self, system: System, clusters: Clusters, further: Floats | None = None) -> tuple[Floats, Floats]:
         """The coefficients on the orthonormal regressors, and each quantile's weight matrix."""
         from linearmodels.iv import IVGMM
 
         first_step = TwoStageLeastSquares(within_first=True).coefficients(system, clusters)
         moments = _cluster_moments(system, first_step, clusters)
+        if further is not None:
+            moments = moments + further.transpose(2, 0, 1)
         # A perfect fit is the same under any weights, and its moments are only rounding.
         is_perfect = system.fits_perfectly()
         weight_matrices = np.tile(np.eye(len(system.z)), (len(is_perfect), 1, 1))
@@ -103,8 +105,9 @@ class TwoStepGmm:
     def coefficients(self, system: System, clusters: Clusters) -> Floats:
         return self._second_step(system, clusters)[0]
 
-    def fit(self, system: System, clusters: Clusters) -> LinearFit:
-        coefficients, weight_matrices = self._second_step(system, clusters)
+    def fit(self, system: System, clusters: Clusters, further: Floats | None = None) -> LinearFit:
+        """`further` `(clusters, instruments, quantiles)` is an error in the moments that the weights allow for too."""
+        coefficients, weight_matrices = self._second_step(system, clusters, further)
         moments = _cluster_moments(system, coefficients, clusters)
         jacobian = system.z.q.T @ system.x.q
         weighted = jacobian.T @ weight_matrices

@@ -63,6 +63,10 @@ class SmoothedStage:
         )
 
     def fit(self) -> SmoothedFit:
+        return self._fit
+
+    @cached_property
+    def _fit(self) -> SmoothedFit:
         return self._fit_instrumented() if self.system.model.endogenous else self._fit_plain()
 
     def values(self, fit: SmoothedFit) -> Floats:
@@ -85,14 +89,31 @@ class SmoothedStage:
 
     def values_and_influences(self) -> tuple[Floats, tuple[Floats, ...]]:
         """`(terms, cells)`, and `(clusters, terms, cells)` for each way: NaN if unsolved, and zero if perfect."""
-        data, fit = self._data, self.fit()
-        values = self.values(fit)
+        values = self.values(self._fit)
         influences = tuple(np.tile(0.0 * values, (way.count, 1, 1)) for way in self.clusters.ways)
-        has_error = np.isfinite(fit.coefficients[:, :, 0]) & (fit.bandwidths > 0) & ~self._is_perfect[:, None]
-        if not has_error.any():
-            return values, influences
+        if self._has_error.any():
+            for way, known in zip(influences, self._errors().influences(self.clusters, self.use_theorem), strict=True):
+                way[:, :, self._has_error.ravel()] = known
+        return values, influences
+
+    def respond(self, changes: Floats) -> Floats:
+        """The first-order change in the estimates `(terms, cells, any)` when the outcomes change by `(groups, any)`."""
+        as_if_perfect = self.linear_form().weights_on_quantiles().T @ changes
+        responses = np.repeat(as_if_perfect[:, None], self._has_error.size, axis=1)
+        if self._has_error.any():
+            responses[:, self._has_error.ravel()] = self._errors().respond(changes)
+        return responses
+
+    @cached_property
+    def _has_error(self) -> Bools:
+        """`(quantiles, group quantiles)`: the cells that were solved, and are not perfect fits."""
+        fit = self._fit
+        return np.isfinite(fit.coefficients[:, :, 0]) & (fit.bandwidths > 0) & ~self._is_perfect[:, None]
+
+    def _errors(self) -> SmoothedErrors:
+        data, fit, has_error = self._data, self._fit, self._has_error
         outcomes, taus = np.nonzero(has_error)
-        errors = SmoothedErrors(
+        return SmoothedErrors(
             x=data.x,
             w=data.w,
             weights=data.weights,
@@ -102,9 +123,6 @@ class SmoothedStage:
             bandwidths=fit.bandwidths[has_error],
             smoothing=self.smoothing,
         )
-        for way, known in zip(influences, errors.influences(self.clusters, self.use_theorem), strict=True):
-            way[:, :, has_error.ravel()] = known
-        return values, influences
 
     @cached_property
     def _is_perfect(self) -> Bools:
@@ -122,10 +140,12 @@ class SmoothedStage:
             starts=np.arange(outcome_count + 1) * group_count,
             varies=np.ones((outcome_count, data.x.shape[1] - 1), bool),
         )
+        factorisation = factorise_groups(batch, self.threads)
         regressions = Regressions(
             batch=batch,
             groups=np.arange(outcome_count),
-            r_factors=factorise_groups(batch, self.threads).r_factors,
+            r_factors=factorisation.r_factors,
+            least_squares=factorisation.least_squares,
             quantiles=np.array(self.group_quantiles),
             threads=self.threads,
             describe_group=lambda _: "the group effects",

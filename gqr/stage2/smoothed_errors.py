@@ -45,8 +45,7 @@ class SmoothedErrors:
         `use_theorem` takes each cell's covariance from Theorem 3, in which the scores' variance does not depend on w.
         """
         is_auto = self.smoothing.rule == "auto"
-        densities = self._wide_densities() if is_auto else self._kernel_densities()
-        weights = np.stack([self._influence_weights(cell) for cell in densities.T], axis=2)
+        weights = np.stack([self._influence_weights(cell) for cell in self._densities().T], axis=2)
         empirical = clusters.sums(weights * self._scores[:, None])
         if not (is_auto or use_theorem):
             return empirical
@@ -64,6 +63,14 @@ class SmoothedErrors:
             np.stack([_with_covariance(way[:, :, cell], covariance) for cell, covariance in enumerate(by_cell)], axis=2)
             for way, by_cell in zip(across_cells, covariances, strict=True)
         )
+
+    def respond(self, changes: Floats) -> Floats:
+        """The first-order change in the estimates `(terms, cells, any)` when the effects change by `(groups, any)`."""
+        return np.stack([(self._influence_weights(cell).T * cell) @ changes for cell in self._densities().T], axis=1)
+
+    def _densities(self) -> Floats:
+        """`(groups, cells)`: each group's weight in the Jacobian."""
+        return self._wide_densities() if self.smoothing.rule == "auto" else self._kernel_densities()
 
     def _influence_weights(self, densities: Floats) -> Floats:
         """`(groups, terms)`"""

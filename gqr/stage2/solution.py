@@ -11,6 +11,7 @@ from gqr.stage1.summaries import Summaries
 from gqr.stage2.absorb import AbsorbedEffect
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
+from gqr.stage2.common_slopes import CarriedSlopes
 from gqr.stage2.linear import LinearStage, TwoStepGmm
 from gqr.stage2.linear_form import LinearForm
 from gqr.stage2.reassignment import FormulaReassignment, Reassignment
@@ -41,6 +42,8 @@ class Solution:
     system: System | None = None  # its regressors and instruments: instrument strength
     # Together they cover the cells, in order. For a fit that is not linear, they are those of its linear twin.
     linear_forms: tuple[LinearForm, ...] = ()  # effective clusters, and telling rounding from variation
+    # Set by `carry_slopes`. `linear` and `system` then hold the slopes fixed, and have no term for them.
+    carried: CarriedSlopes | None = None
 
     # For the summary and the foot of a table.
     group_weights: str = "equal"

@@ -32,7 +32,7 @@ def between_system(
         effects = ()
     exogenous = list(columns)
     for column, means in zip(summaries.columns, summaries.means.T, strict=True):
-        if not summaries.is_micro(column):
+        if column.role == "instrument" or summaries.coordinate(column) is None:  # Others are in the first stage.
             columns[column] = sqrt_weights * means
     exogenous += [column for column in summaries.columns_listed_as("micro", "group-level") if column in columns]
     model = Model(

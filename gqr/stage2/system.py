@@ -29,6 +29,10 @@ UNRELATED = 1e-8
 PERFECT = 1e-11
 
 
+class NoTermsError(IdentificationError):
+    """fe() absorbs every regressor."""
+
+
 @dataclass(frozen=True)
 class Rows:
     sqrt_weights: Floats  # (groups,)
@@ -165,7 +169,7 @@ def assemble(y: Floats, columns: Mapping[Key, Floats], model: Model, rows: Rows)
     constant = [] if rows.effects else [CONSTANT]
     regressors = [*constant, *model.exogenous, *model.endogenous]
     if not regressors:
-        raise IdentificationError("With the constant absorbed by fe(), the model has no term to estimate.")
+        raise NoTermsError("With the constant absorbed by fe(), the model has no term to estimate.")
     instruments = list(dict.fromkeys([*constant, *model.internal_instruments, *model.external_instruments]))
     prepared = _PreparedColumns(list(dict.fromkeys([*regressors, *instruments])), columns, rows)
     raw_y = y
@@ -291,7 +295,7 @@ def _check_regressors(x: Basis, collinear: list[Key], model: Model, rows: Rows) 
     stand_ins = [key for key in x.keys if isinstance(key, EffectDummy) or (has_dummies and key is CONSTANT)]
     if len(stand_ins) == len(x):
         absorbed = listing(key for key in collinear if not isinstance(key, EffectDummy))
-        raise IdentificationError(f"No term is left to estimate: fe() absorbs {absorbed or 'the constant'}.")
+        raise NoTermsError(f"No term is left to estimate: fe() absorbs {absorbed or 'the constant'}.")
 
 
 def _check_identified(system: System) -> None:

@@ -17,12 +17,14 @@ def usable_groups(summaries: Summaries, effect: GroupEffect) -> Summaries:
     _refuse_unidentified_terms(summaries)
     while True:  # Pooled means move as groups leave.
         vector = effect.point(summaries).vector
-        identified = loadings(summaries.r_factors, vector).identified
+        identified = loadings(summaries.bases, vector).identified
         if identified.all():
             return summaries
         columns = listing(_unidentified_columns(summaries, vector, ~identified))
         reason = f"too little variation in {columns} to identify {_in_words(effect)}"
         remedy = "If it is group-level, list it in the second part; otherwise choose another at=, or use gqr.md."
+        if not effect.is_slope:
+            remedy += ' With slopes="common" no group is lost.'
         summaries = _drop(summaries, ~identified, total, reason, remedy)
 
 
@@ -58,7 +60,7 @@ def _with_constant_regressors(summaries: Summaries, total: int) -> Summaries:
 
 def _refuse_unidentified_terms(summaries: Summaries) -> None:
     """One level of a category may be too rare to identify anywhere, but a whole term should not be."""
-    if summaries.ranked.all(axis=1).any():
+    if summaries.fitter.shares_slopes or summaries.ranked.all(axis=1).any():
         return
     columns = summaries.varying_columns
     slopes = np.eye(1 + len(columns))[1:]
@@ -94,5 +96,6 @@ def _interaction_error(column: Column, summaries: Summaries) -> IdentificationEr
     return IdentificationError(
         f"No group identifies a coefficient of its own for {column}. If it repeats other micro terms, remove it. "
         f'For the interaction of a micro variable with a treatment, leave it out and pass effect="{slope}", '
-        "which regresses that slope on the treatment; or use gqr.md."
+        "which regresses that slope on the treatment; or use gqr.md. If only all groups together identify it, as with "
+        'period effects, pass slopes="common".'
     )

@@ -2,7 +2,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from expected import warnings_matching
+from expected import FEW_ROWS, warnings_matching
 from linearmodels import IV2SLS, IVGMM
 from oracles import assert_same_fit, design
 
@@ -52,6 +52,7 @@ def test_it_is_linearmodels_on_one_coefficient_from_each_group(people, gmm, opti
         np.testing.assert_allclose(found, [expected.params, expected.std_errors], rtol=1e-7)
 
 
+@warnings_matching(FEW_ROWS)
 def test_a_point_goes_through_transformations_and_levels(people):
     people["sex"] = np.where(people.female, "f", "m")
     moved = people.assign(age=people.age - 40, x=people.x - people.x.mean(), male=people.female * -1)

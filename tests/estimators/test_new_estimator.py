@@ -19,8 +19,6 @@ from gqr.inference.estimates import Estimates
 from gqr.inference.infer import InferenceOptions
 from gqr.inference.influences import Influences
 from gqr.report.record import Fit
-from gqr.stage1.coefficients import combination
-from gqr.stage1.fitters import EXACT
 from gqr.stage2.cells import Cells
 from gqr.stage2.solution import Solution
 from gqr.stage2.stacking import between_system
@@ -43,7 +41,7 @@ class Robust(GroupEffectEstimator):
     # Step 2
     def fit(self, summaries, clusters):
         point = self.effect.point(summaries)
-        alpha = combination(summaries.r_factors, summaries.fits[EXACT], point.vector)
+        alpha = summaries.effects(point.vector)
         system = between_system(summaries, alpha, np.ones(len(alpha)), effects=())
         x, to_terms = system.x.q, system.x.to_terms
         values, influences = [], []
@@ -73,13 +71,13 @@ class Robust(GroupEffectEstimator):
 
 
 # Step 4
-def robust(formula, data, *, cluster="state", small_sample=True, group_weights=None):
+def robust(formula, data, *, cluster="state", small_sample=True, group_weights=None, slopes="own"):
     (results,) = fit_all(
         [Robust(scale=2.0, group_weights=group_weights)],
         formula,
         data,
         SampleOptions.read(group="g", cluster=cluster, weights=None, context=None, whole_groups=False),
-        FirstStageOptions.read(quantiles=QUANTILES, min_df=1, first_stage=None),
+        FirstStageOptions.read(quantiles=QUANTILES, slopes=slopes, bias_correction=False, min_df=1, first_stage=None),
         InferenceOptions.read(small_sample=small_sample, level=0.95),
         ThreadOptions.read(threads=None, progress=None),
     )
@@ -96,6 +94,11 @@ def test_it_equals_a_direct_calculation(people):
     fit = robust("y ~ 1 | d + c", people)
     np.testing.assert_allclose(fit.params[0.5], b, rtol=1e-8)
     np.testing.assert_allclose(fit.std_errors[0.5], oracles.errors(influences) * np.sqrt(30 / 29 * 119 / 117))
+
+
+def test_it_refuses_common_slopes_since_it_does_not_carry_their_error(people):
+    with pytest.raises(gqr.OptionError, match="does not allow for the error"):
+        robust("y ~ x | d + c", people, slopes="common")
 
 
 def test_it_gets_tables_bands_tests_and_figures(people):

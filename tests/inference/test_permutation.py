@@ -8,6 +8,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from expected import FEW_ROWS, warnings_matching
 
 import gqr
 
@@ -144,6 +145,7 @@ def test_random_draws_approach_the_exact_test_and_depend_on_the_seed_alone(panel
     assert list(exact.columns) == [*fit.wild_bootstrap("z").columns, "p_value_uniform"]
 
 
+@warnings_matching(FEW_ROWS)
 def test_it_is_the_same_after_pickling_on_dask_and_from_a_saved_first_stage(panel):
     formula, context = "y ~ x | arm + I(arm == 'yes'):twice(c)", {"twice": np.negative}
     fit = quietly(gqr.md, formula, panel, context=context, **PANEL)

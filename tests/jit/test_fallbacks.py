@@ -76,14 +76,15 @@ def test_when_numbas_internals_change_it_warns_and_uses_plain_arrays(change, tmp
 def results_of_every_kernel():
     """Weighted, heaped rows, with a constant group and one large enough for the simplex's window."""
     random = np.random.default_rng(0)
-    group = np.repeat(np.arange(21), [700, *[14] * 20])
-    data = pd.DataFrame({"g": group, "x": random.normal(size=len(group)), "d": random.normal(size=21)[group]})
+    group = np.repeat(np.arange(21), [700, *[30] * 20])
+    data = pd.DataFrame({"g": group, "x": random.normal(size=len(group)), "d": np.cos(group)})
     data["w"] = random.integers(1, 3, len(group))
     data["y"] = np.where(group == 1, 3.0, np.round(data.x + data.d + random.normal(size=len(group))))
     options = {"group": "g", "weights": "w", "quantiles": [0.3, 0.5]}
     return [
         gqr.first_stage("y ~ x", data, **options).conf_int(),
         gqr.first_stage("y ~ 1", data, **options).coefficients,
+        gqr.md("y ~ x | d", data[700:], slopes="common", **options).tidy(),
         gqr.chen("y ~ x | d", data, group_quantiles=0.5, **options).tidy(),
         gqr.chen("y ~ x | d", data, group_quantiles=0.5, kernel="epanechnikov", **options).tidy(),
     ]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from expected import leveraged
+from expected import FEW_ROWS, leveraged, warnings_matching
 from numpy.testing import assert_allclose
 from oracles import assert_same_fit
 from terms import TWO_WAY, estimates, mean_fit, ols, panel, two_way_dummies
@@ -24,12 +24,14 @@ def test_i_without_a_reference_has_every_slope():
 
 @pytest.mark.parametrize("terms", ["d + i(post, d)", "i(post, d) + d", "i(post, d) + I(2 * d)", "i(post, d) + fe(g2)"])
 @pytest.mark.parametrize("method", [gqr.clp, gqr.md, gqr.chen])
+@warnings_matching(FEW_ROWS)
 def test_i_loses_its_first_level_where_that_is_collinear(terms, method):
     data = PANEL.assign(d=PANEL.d.groupby(PANEL.state // 2).transform("first"), g2=PANEL.state // 2)
     fit = method(f"y ~ x | {terms}", data, group="g", quantiles=0.5)
     assert_same_fit(fit, method(f"y ~ x | {terms.replace('d)', 'd, ref=0)', 1)}", data, group="g", quantiles=0.5))
 
 
+@warnings_matching(FEW_ROWS)
 def test_a_micro_slope_beside_its_i_stays_identified():
     options = {"group": "g", "effect": "x", "quantiles": 0.5}
     assert_same_fit(
@@ -99,6 +101,7 @@ def test_i_crossed_with_cohorts_has_each_cell_that_occurs():
 
 
 @leveraged
+@warnings_matching(FEW_ROWS)
 def test_a_figure_shows_the_first_slope_and_no_zero_in_its_place():
     fit = gqr.md("y ~ x | i(year, d)", PANEL, group="g", quantiles=0.5)
     drawn = fit.plot("year")
@@ -192,6 +195,7 @@ def test_labels_name_the_dummies_and_codes_are_weights(labelled):
 
 
 @pytest.mark.parametrize("value", [1, "Female"])
+@warnings_matching(FEW_ROWS)
 def test_a_point_may_be_a_code_or_a_label(labelled, value, tmp_path):
     formula = "y ~ girl + I(girl * x)"
     gqr.first_stage(formula, labelled, group="g", quantiles=0.5).save(tmp_path / "stage.gqr")

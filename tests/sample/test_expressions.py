@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from expected import FEW_ROWS, warnings_matching
 from numpy.testing import assert_allclose
 from oracles import assert_same_fit
 from terms import TWO_WAY, column, design, estimates, mean_fit, ols, panel, two_way_dummies
@@ -139,6 +140,7 @@ def test_single_precision_levels_are_named_as_they_were_written(dtype):
     assert fit.groups.get_level_values("rate").unique().tolist() == [0.05, 0.1, 0.2]
 
 
+@warnings_matching(FEW_ROWS)
 def test_an_order_holds_at_a_point_and_in_new_data():
     data = PANEL.assign(educ=pd.Categorical.from_codes(PANEL.index % 3, SCHOOLING, ordered=True))
     stage = gqr.first_stage("y ~ I(educ >= 'high')", data, group="g", quantiles=0.5)
@@ -220,6 +222,7 @@ def test_a_date_like_number_varies_within_groups(origin, formula, years_apart):
     assert_allclose(found, ols(PANEL.y, day, PANEL.x, PANEL.d)[0], rtol=1e-6, atol=0.01 * np.spacing(float(origin)))
 
 
+@warnings_matching(FEW_ROWS)
 def test_single_precision_noise_in_large_totals_is_no_variation():
     total = np.float32(1e8 * (3 + PANEL.d / 4))
     noisy = np.where(PANEL.girl, total, np.nextafter(total, np.float32(np.inf)))

@@ -13,7 +13,7 @@ import gqr
 FORMULA = "y ~ center(x) + age + I(age^2) + I(x2 > 1) + female | c + fe(region) | d ~ z"
 OPTIONS = {"group": "g", "cluster": "state", "weights": "w", "quantiles": [0.25, 0.5]}
 USED = ["y", "x", "age", "x2", "female", "c", "region", "d", "z", "g", "state", "w"]
-CLEAN = simulate(groups=60)[USED]
+CLEAN = simulate(groups=60, sizes=(90, 110))[USED]
 
 
 def md(data, formula=FORMULA, **options):
@@ -152,8 +152,8 @@ def text_in(column, text):
         (lambda p: p, "y ~ x", {"cluster": "female"}, "within one cluster"),
         (lambda p: p, "y ~ x | fe(female)", {}, "constant within groups"),
         (lambda p: p, "y ~ x", {"group_weights": "w"}, "constant within groups"),
-        (lambda p: p.assign(t=p.groupby("g").cumcount()), "y ~ x | fe(t)", {}, "trend"),
-        (lambda p: p.assign(t=p.groupby("g").cumcount()), "y ~ x + C(t)", {}, "trend"),
+        (lambda p: p.assign(t=p.groupby("g").cumcount()), "y ~ x | fe(t)", {}, 'slopes="common"'),
+        (lambda p: p.assign(t=p.groupby("g").cumcount()), "y ~ x + C(t)", {}, 'slopes="common"'),
         (lambda p: p, "y ~ x | fe(g) | d ~ z", {"cluster": None}, "endogenous d is collinear"),
         (lambda p: p.assign(x=p.x * 1e-200), "y ~ x", {}, "Rescale"),
         (lambda p: p[:0], "y ~ x", {}, "no rows"),

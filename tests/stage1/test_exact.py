@@ -2,7 +2,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from expected import warnings_matching
+from expected import FEW_ROWS, warnings_matching
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,6 +15,7 @@ KINDS = ["smooth", "dummies", "heaped", "constant", "duplicates", "collinear", "
 # A drawn group may have as few as eight rows, and a dummy that is the same in all of them.
 any_group = pytest.mark.filterwarnings(
     "ignore:The median group has 8 rows:gqr.InferenceWarning",
+    "ignore:The median group has .* rows for each coefficient:gqr.InferenceWarning",
     "ignore:Constant within every group:gqr.SpecificationWarning",
 )
 
@@ -83,6 +84,7 @@ def test_large_groups_are_exact_too(kind, rows):
 
 @settings(max_examples=40)
 @given(st.sampled_from(["dummies", "heaped"]), st.integers(0, 10**6), st.sampled_from([0.25, 0.5]))
+@warnings_matching(FEW_ROWS)
 def test_ties_follow_the_stated_rule(kind, seed, quantile):
     data = awkward(kind, seed, 16)
     x = oracles.design(data, "abc")
@@ -131,6 +133,7 @@ def test_the_size_of_an_outlier_changes_nothing(size):
     )
 
 
+@warnings_matching(FEW_ROWS)
 def test_threads_change_no_bit():
     sizes = [60_000, 900, *[30] * 800]
     data = pd.concat([awkward("heaped", group, rows).assign(g=group) for group, rows in enumerate(sizes)])
@@ -140,6 +143,7 @@ def test_threads_change_no_bit():
     )
 
 
+@warnings_matching(FEW_ROWS)
 def test_a_column_without_rank_in_one_group_is_handled_there():
     data = pd.concat(
         [awkward("smooth", 0, 40), awkward("collinear", 1, 40).assign(g=1), awkward("smooth", 2, 40).assign(g=2, c=5.0)]
@@ -168,6 +172,7 @@ def test_the_1980_census_is_solved_exactly(data_file):
 
 
 @pytest.mark.parametrize("kind", ["smooth", "dummies", "heaped", "collinear"])
+@warnings_matching(FEW_ROWS)
 def test_the_fallback_gives_the_kernels_answer(kind, monkeypatch):
     data = pd.concat([awkward(kind, seed, 20).assign(g=seed) for seed in range(3)], ignore_index=True)
     expected = fit(data).fitted(data)

@@ -2,6 +2,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from expected import FEW_ROWS, warnings_matching
 from scipy import stats
 
 import gqr
@@ -23,6 +24,7 @@ def test_spaces_within_a_name_are_kept(people):
     np.testing.assert_allclose(stage.fitted(renamed), gqr.first_stage("y ~ x", people, group="g").fitted(people))
 
 
+@warnings_matching(FEW_ROWS)
 def test_min_df_counts_each_groups_own_rank():
     data = pd.DataFrame({"g": [1, 2, 2, 3, 3, 4, 4, 4], "x": [0, 0, 0, 0, 1, 0, 1, 2], "y": range(8)})
     stage = gqr.first_stage("y ~ x", data, group="g", quantiles=0.5)

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import simulate
+from expected import FEW_ROWS, warnings_matching
 from oracles import assert_same_fit
 
 import gqr
@@ -85,6 +87,7 @@ def test_a_conflict_is_an_error(people, stage, micro, options):
         lambda g: (pd.Timestamp("2000-01-01") + pd.to_timedelta(g, "D")).dt.to_period("D"),
     ],
 )
+@warnings_matching(FEW_ROWS)
 def test_a_saved_first_stage_opens_whole(people, keys, tmp_path):
     people["g"] = keys(people.g)
     stage = gqr.first_stage("y ~ poly(age, 2) + bs(x, df=3) + C(female)", people, group="g")
@@ -98,6 +101,7 @@ def test_a_saved_first_stage_opens_whole(people, keys, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["stage.gqr"]
 
 
+@warnings_matching(FEW_ROWS)
 def test_a_file_of_format_version_1_opens():
     rows = pd.DataFrame(
         {
@@ -122,7 +126,8 @@ def test_a_damaged_or_newer_file_gets_a_clear_error(stage, tmp_path):
     whole = path.read_bytes()
     with zipfile.ZipFile(path) as archive:
         contents = json.loads(archive.read("contents.json"))
-    middle = len(whole) // 2
+        fits = archive.getinfo("fits.npy")
+    middle = fits.header_offset + fits.file_size // 2  # Within numbers: a zip's headers have bytes that nothing reads.
     for damaged in (
         b"",
         whole[:middle],
@@ -150,8 +155,9 @@ def test_a_failed_save_leaves_the_old_file(stage, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def kinds(people):
+def kinds():
     """Only the first 60 groups have the kind "a", and only the last 60 the kind "d"."""
+    people = simulate(sizes=(90, 110))
     offset = (people.g >= 60).astype(int)
     return people.assign(kind=np.array(list("abcd"))[people.index % 3 + offset])
 

@@ -1,4 +1,4 @@
-"""The note under a table: the outcome, what stands under the estimates, the kind of error, and the stars."""
+"""The note under a table: the outcome, the first stage, the kind of error and how it is shown, and the stars."""
 
 from collections.abc import Callable, Iterator, Mapping
 
@@ -16,6 +16,7 @@ MOST_NAMED = 2
 def write_note(contents: Contents) -> str:
     sentences = [
         _outcome(contents),
+        _first_stages(contents),
         _weights(contents),
         _errors(contents),
         *_tests(contents),
@@ -32,6 +33,13 @@ def _outcome(contents: Contents) -> str:
         return ""
     [outcome] = outcomes
     return join(["The outcome is ", contents.labels.get(outcome, outcome), "."])
+
+
+def _first_stages(contents: Contents) -> str:
+    """Nothing, if all are the papers' own."""
+    if not any(fit.first_stage for fit in contents.fits):
+        return ""
+    return join(["First stage: ", _by_fit(contents, lambda fit: fit.first_stage or "plain"), "."])
 
 
 def _errors(contents: Contents) -> str:
