@@ -2,23 +2,24 @@
 
 from collections.abc import Mapping
 
+from gqr.estimators.estimator import Estimator
 from gqr.formula.columns import Column, Role
 from gqr.inference.effective_clusters import effective_clusters
 from gqr.inference.estimates import Estimates
 from gqr.inference.overidentification import j_test
 from gqr.inference.strength import instrument_strength
-from gqr.report.record import Fit, SampleUsed, Specification
+from gqr.report.record import Fit, GroupValues, SampleUsed, Specification
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.solution import Solution
 
 
 def describe(
-    name: str, summaries: Summaries, solution: Solution, estimates: Estimates, labels: Mapping[str, str]
+    estimator: Estimator, summaries: Summaries, solution: Solution, estimates: Estimates, labels: Mapping[str, str]
 ) -> Fit:
     groups = summaries.groups
     return Fit(
         estimates=estimates,
-        name=name,
+        name=estimator.name,
         title=solution.title,
         specification=_specification(summaries),
         samples=(SampleUsed(groups=groups.index, row_count=int(groups.sizes.sum()), dropped=groups.dropped),),
@@ -29,6 +30,7 @@ def describe(
         point=solution.point,
         variance_formula=solution.variance_formula,
         effective_clusters=effective_clusters(solution),
+        group_values=_group_values(estimator, summaries),
         strength=instrument_strength(solution, estimates.small_sample),
         j_test=None if solution.j_statistics is None else j_test(solution),
     )
@@ -57,6 +59,21 @@ def _specification(summaries: Summaries) -> Specification:
         absorbed=spec.absorbed,
         cluster=request.cluster,
         weights=request.weights,
+    )
+
+
+def _group_values(estimator: Estimator, summaries: Summaries) -> GroupValues | None:
+    outcomes = estimator.group_outcomes(summaries)
+    if outcomes is None:
+        return None
+    are_zero = summaries.means == 0
+    are_zero[:, list(summaries.varying)] = (summaries.ranges == 0).all(axis=2)
+    positions = [position for position, column in enumerate(summaries.columns) if not summaries.is_micro(column)]
+    return GroupValues(
+        outcomes=outcomes,
+        weights=estimator.weights(summaries.groups),
+        columns=tuple(summaries.columns[position] for position in positions),
+        are_zero=are_zero[:, positions],
     )
 
 

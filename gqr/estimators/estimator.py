@@ -58,6 +58,10 @@ class Estimator(ABC):
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         """The second stage."""
 
+    def group_outcomes(self, summaries: Summaries) -> Floats | None:
+        """`(groups, quantiles)`: the one value of each group that it explains, for a table's `baseline`."""
+        return None
+
     @property
     def weighting(self) -> str:
         """The rule or the column that weights the groups."""
@@ -87,6 +91,9 @@ class GroupEffectEstimator(Estimator):
                 f'With slopes="common" every group has the same slope for {term}, so effect={term!r} has nothing to '
                 f'explain. Use slopes="own", or fit its interaction with the treatment as a micro term in gqr.md.'
             )
+
+    def group_outcomes(self, summaries: Summaries) -> Floats:
+        return summaries.effects(self.effect.point(summaries).vector)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
         row_weights = summaries.request.weights

@@ -15,6 +15,7 @@ from typing import Any, Self
 import numpy as np
 
 from gqr import options
+from gqr.arrays import Floats
 from gqr.errors import OptionError, listing
 from gqr.estimators.estimator import Estimator
 from gqr.estimators.joint_panel import fit_joint_panel
@@ -83,6 +84,10 @@ class MinimumDistance(Estimator):
             return summaries
         is_perfect = np.isnan(summaries.fits[VARIANCES][:, :, 0, 0].sum(axis=1))
         return summaries.without(is_perfect, "the group's fit is perfect, so it has no variance to weight by")
+
+    def group_outcomes(self, summaries: Summaries) -> Floats:
+        """Each group's mean fitted value."""
+        return summaries.chosen_fits[:, :, 0].copy()
 
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         groups = summaries.groups

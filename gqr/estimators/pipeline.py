@@ -59,7 +59,7 @@ def fit_summaries(
     for estimator, sample in zip(estimators, _common_sample(estimators, summaries), strict=True):
         solution = estimate(estimator, sample)
         estimates = infer(solution, inference, threads)
-        fit = describe(estimator.name, sample, solution, estimates, source.labels)
+        fit = describe(estimator, sample, solution, estimates, source.labels)
         notes = [*data_warnings, *diagnostics.fit_notes(sample, solution, fit)]
         results.append(Results(replace(fit, notes=tuple(map(str, notes))), solution))
         warnings += diagnostics.dropped_warnings(sample)

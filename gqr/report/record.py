@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from gqr.arrays import Floats
+from gqr.arrays import Bools, Floats
 from gqr.formula.columns import Column
 from gqr.formula.terms import FixedEffect
 from gqr.inference.estimates import Estimates
@@ -45,6 +45,16 @@ class SampleUsed:
     dropped: Ledger
 
 
+@dataclass(frozen=True, kw_only=True)
+class GroupValues:
+    """What the second stage knew of each group."""
+
+    outcomes: Floats  # (groups, quantiles)
+    weights: Floats  # (groups,)
+    columns: tuple[Column, ...]  # the group-level ones, with the instruments
+    are_zero: Bools  # (groups, columns) in all of the group's rows
+
+
 @dataclass(frozen=True)
 class Fit:
     """Estimates, and whatever is known of how they were made."""
@@ -61,6 +71,7 @@ class Fit:
     point: str | None = None  # where each group's effect is taken
     variance_formula: str | None = None  # the source of the errors, if it is not the empirical scores
     effective_clusters: Floats | None = None  # (terms,)
+    group_values: GroupValues | None = None
     strength: tuple[Strength, ...] = ()
     j_test: JTest | None = None
     notes: tuple[str, ...] = ()

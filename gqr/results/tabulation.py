@@ -5,6 +5,7 @@ from typing import Any
 
 from gqr import options
 from gqr.report.arguments import read_labels, read_text, read_texts
+from gqr.report.baseline import baselines
 from gqr.report.tables.layout import lay_out
 from gqr.report.tables.rendered import Table
 from gqr.report.tables.table_options import LAYOUTS, STARS, TableOptions, read_rows, read_stars, read_statistics
@@ -25,6 +26,7 @@ def table(
     group_quantiles: Any = None,
     show: str | None = "se",
     tests: Mapping[str, Any] | None = None,
+    baseline: str | None = None,
     stars: Sequence[float] | bool | None = STARS,
     digits: int | None = None,
     statistics: Sequence[str] | None = None,
@@ -56,6 +58,8 @@ def table(
         Further p-values or confidence sets under the estimates, by their name in the note:
         `{"Permutation": lambda fit: fit.permutation_test("d")}`. In place of a function, give the frame that it
         returns; for several fits, a list of frames or a dict by their names. Stars follow the first p-values.
+    baseline : str
+        A group-level treatment. It adds the average quantile of the groups in which that is 0.
     stars : sequence of float, or None
         The significance levels that earn a star each.
     digits : int
@@ -76,6 +80,7 @@ def table(
         Whether columns are numbered (1), (2); under "specifications", rows. By default, where each is a fit.
     """
     members = collect(fits, "table")
+    treatment = read_text(baseline, "baseline")
     chosen = TableOptions(
         layout=options.read_choice(layout, "layout", LAYOUTS),
         keep=None if keep is None else read_texts(keep, "keep"),
@@ -86,6 +91,8 @@ def table(
         group_quantiles=group_quantiles,
         show=None if show is None else options.read_choice(show, "show", ("se", "ci", "p")),
         tests=read_tests(tests, members),
+        baseline=treatment,
+        baselines=() if treatment is None else baselines([member.named.fit for member in members], treatment),
         stars=read_stars(stars),
         digits=None if digits is None else options.read_count(digits, "digits", 0, 15),
         statistics=read_statistics(statistics),

@@ -135,6 +135,45 @@ def test_a_test_that_is_not_this_fits_is_refused(ols, fits):
             gqr.table(shown, tests={"Wild": source})
 
 
+def test_the_note_describes_a_bootstrap(people):
+    fit = gqr.md("y ~ 1 | d", people, group="g", cluster="state", quantiles=0.5, small_sample="jackknife")
+    assert "are from a weighted bootstrap with 99 draws, clustered by state." in words(gqr.table(fit.bootstrap(99)))
+
+
+def test_a_permutation_test_brings_its_p_value_over_all_quantiles(people):
+    fit = gqr.md("y ~ x | d + c", people, group="g")
+    test = fit.permutation_test("c", draws=99)
+    table = gqr.table(fit, keep="c", tests={"Permutation": test})
+    assert table.to_frame().loc[("c", "Permutation p_value")].tolist() == [f"[{p:.3f}]" for p in test.p_value]
+    assert foot(table)["Permutation p-value, all quantiles"][0] == f"{test.p_value_uniform[0]:.3f}"
+
+
+@pytest.mark.parametrize(("method", "treatment"), [("md", "treat"), ("clp", "treat"), ("chen", "treat"), ("md", "arm")])
+def test_the_baseline_is_the_untreated_groups_average_quantile(people, method, treatment):
+    data = people.assign(treat=people.g % 3 > 0, arm=(people.g % 3).map({0: "control", 1: "low", 2: "tall"}))
+    fit = getattr(gqr, method)(f"y ~ 1 | {treatment} + c", data, group="g", quantiles=0.5)
+    medians = data[~data.treat].groupby("g").y.agg(["median", "size"])
+    expected = np.average(medians["median"], weights=medians["size"] if method == "md" else None)
+    table = gqr.table(fit, baseline=treatment, digits=8)
+    assert float(table.to_frame().loc["Untreated groups"].iloc[0, 0]) == pytest.approx(expected, abs=1e-8)
+    assert f"where {treatment} is 0." in words(table)
+
+
+def test_the_baseline_is_taken_where_the_effect_is_and_a_difference_has_none(people):
+    data = people.assign(treat=people.g % 2)
+    clp, md = gqr.clp("y ~ x | treat", data, group="g", at={"x": 1}), gqr.md("y ~ x | treat", data, group="g")
+    stage = gqr.first_stage("y ~ x", data, group="g")
+    expected = [stage.to_frame(at={"x": 1})["q0.9"][::2].mean(), stage.fitted(data)[0.9][data.treat == 0].mean()]
+    table = gqr.table([clp, md, gqr.difference(clp, md)], baseline="treat", quantiles=0.9)
+    assert table.to_frame().loc["Untreated groups"].iloc[0].tolist() == [*(f"{value:.3f}" for value in expected), ""]
+
+
+@pytest.mark.parametrize(("treatment", "message"), [("x", "no group-level term"), ("d", "there is none")])
+def test_a_baseline_needs_untreated_groups(ols, treatment, message):
+    with pytest.raises(gqr.OptionError, match=message):
+        gqr.table(ols, baseline=treatment)
+
+
 def test_an_estimate_with_no_error_has_no_stars(degenerate):
     table = gqr.table(degenerate, keep="d", quantiles=[0.5, 0.9])
     assert table.to_frame().loc["d"].values.tolist() == [

@@ -100,9 +100,8 @@ def _baseline(contents: Contents) -> str:
     name = contents.options.baseline
     if name is None:
         return ""
-    treatment = contents.labels.get(name, name)
-    what = " is the average of the groups' own values where "
-    return join(["“", contents.word("Untreated groups"), "”", what, treatment, " is 0."])
+    row = contents.word("Untreated groups")
+    return join([row, ": the average of each group's own estimate where ", contents.labels.get(name, name), " is 0."])
 
 
 def _missing_errors(contents: Contents) -> str:
