@@ -153,10 +153,8 @@ def _quantiles(words: list[str] | None) -> Any:
     if words is None:
         return None
     text = " ".join(words).strip(" []()")
-    if text.lower() == "mean":
-        return "mean"
     try:
-        return [float(part) for part in re.split(r"[\s,;]+", text) if part]
+        return ["mean" if part.lower() == "mean" else float(part) for part in re.split(r"[\s,;]+", text) if part]
     except ValueError:
         raise OptionError(f"Quantiles are numbers such as 0.1,0.5,0.9, not {text!r}.") from None
 

@@ -24,7 +24,7 @@ from gqr.io.source import Source
 from gqr.report.record import Fit
 from gqr.sample.ledger import MISSING
 from gqr.sample.variables import label
-from gqr.stage1.summaries import MEAN, Summaries
+from gqr.stage1.summaries import MEAN, Summaries, without_mean
 from gqr.stage2.keys import Deviation
 from gqr.stage2.solution import Solution
 from gqr.stage2.system import PERFECT
@@ -86,7 +86,7 @@ def first_stage_warnings(summaries: Summaries) -> Iterator[GqrWarning]:
     yield from small_groups.too_few_rows_for_own_slopes(summaries)
     if summaries.request.spec.group and summaries.quantiles != MEAN:
         size = float(np.median(summaries.groups.sizes))
-        if extreme := too_extreme([float(quantile) for quantile in summaries.quantiles], size):
+        if extreme := too_extreme(without_mean(summaries.quantiles), size):
             which = "quantiles" if len(extreme) > 1 else "quantile"
             fault = "its extreme, and is biased towards the centre"
             if summaries.fitter.corrects_bias:

@@ -23,7 +23,7 @@ from gqr.estimators.panel_models import MODELS, Panel, PanelModel
 from gqr.estimators.shared_options import read_one_column
 from gqr.formula.spec import Spec
 from gqr.stage1.fitters import EXACT, VARIANCES, Fitter
-from gqr.stage1.summaries import MEAN, Quantile, Summaries
+from gqr.stage1.summaries import Quantile, Summaries
 from gqr.stage2.absorb import absorbed_effects
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.solution import Solution
@@ -68,10 +68,10 @@ class MinimumDistance(Estimator):
                 'model="hausman_taylor" needs the terms that are correlated with the group effect in the third '
                 'part, as in "y ~ x1 | female | x2 + educ ~ 0". With none, use model="random".'
             )
-        if model.needs_variances and (quantiles == MEAN or self.group_weights):
+        if model.needs_variances and ("mean" in quantiles or self.group_weights):
             raise OptionError(
                 f'model="{model.option}" weights groups by the variance of their quantile fits, so it takes neither '
-                'group_weights nor quantiles="mean".'
+                'group_weights nor "mean" in quantiles.'
             )
         if model is MODELS["random_oi"] and spec.endogenous:
             raise OptionError('model="random_oi" has optimal instruments for exogenous terms only. Use model="random".')

@@ -6,6 +6,8 @@ from functools import wraps
 from inspect import cleandoc
 from typing import Any, ParamSpec, Self, TypeVar
 
+import pandas as pd
+
 from gqr import options
 from gqr.errors import OptionError, listing
 from gqr.results.group_fits import FirstStage
@@ -26,7 +28,7 @@ Other Parameters
 group : str or list of str
     The columns that identify a group. Without it, the formula's second part is the identifier.
 quantiles : float, sequence of float, or "mean"
-    Quantiles within groups; "mean" gives a least-squares first stage.
+    Quantiles within groups; "mean", alone or among them, gives a least-squares first stage.
 cluster : str or list of two str
     A column that nests the groups, or two for two-way clustering. By default, the group.
 weights : str
@@ -117,8 +119,8 @@ class FirstStageOptions:
 
     @classmethod
     def read(cls, *, quantiles: Any, slopes: Any, bias_correction: Any, min_df: Any, first_stage: Any) -> Self:
-        is_mean = isinstance(quantiles, str | list | tuple) and list(map(str, options.as_list(quantiles))) == ["mean"]
-        quantiles = MEAN if is_mean else options.read_quantiles(quantiles)
+        quantiles = read_quantiles_or_mean(quantiles)
+        is_mean = quantiles == MEAN
         fitter = first_stage_fitter(
             shares_slopes=options.read_choice(slopes, "slopes", ("own", "common")) == "common",
             corrects_bias=options.read_flag(bias_correction, "bias_correction") and not is_mean,  # A mean has no bias.
@@ -136,11 +138,22 @@ class FirstStageOptions:
             raise _conflict("quantiles", listing(saved.summaries.quantiles, 20))
         if slopes != first_stage.slopes:
             raise _conflict("slopes", first_stage.slopes)
+        if is_mean:  # A corrected stage holds the plain mean.
+            fitter = saved.summaries.fitter
         if fitter.corrects_bias != first_stage.bias_correction:
             raise _conflict("bias_correction", first_stage.bias_correction)
         if min_df != saved.min_df:
             raise _conflict("min_df", saved.min_df)
         return cls(quantiles=quantiles, fitter=fitter, min_df=min_df, saved=saved)
+
+
+def read_quantiles_or_mean(value: Any, name: str = "quantiles") -> tuple[Quantile, ...]:
+    """In rising order, with the mean last."""
+    items = options.as_list(value) if isinstance(value, str | list | tuple | pd.Index) else []
+    others = [item for item in items if not (isinstance(item, str) and item == "mean")]
+    if len(others) == len(items):
+        return options.read_quantiles(value, name)
+    return (*options.read_quantiles(others, name), *MEAN) if others else MEAN
 
 
 def _conflict(option: str, saved_value: object) -> OptionError:

@@ -71,7 +71,7 @@ def size_moves_with_terms(summaries: Summaries, solution: Solution, estimates: E
         return
     weights = solution.linear_forms[0].weights_on_quantiles()[: len(sizes)]
     spread = np.median(summaries.fingerprints[:, 0])  # The first is the outcome's standard deviation in the group.
-    by_cell = [_bias_scale(float(key[0])) for key in estimates.cells.keys]
+    by_cell = [0.0 if key[0] == "mean" else _bias_scale(key[0]) for key in estimates.cells.keys]
     effects_on_size = np.abs((1 / sizes) @ weights)
     is_real = effects_on_size > BEYOND_CHANCE * np.linalg.norm(weights, axis=0) * np.std(1 / sizes)
     biases = np.outer(effects_on_size, by_cell) * spread

@@ -13,7 +13,14 @@ from gqr.estimators.chen_ivqr import GROUP_QUANTILES
 from gqr.estimators.loading import load_summaries, open_data, require_option_columns, weights_column
 from gqr.estimators.methods import read_methods
 from gqr.estimators.pipeline import fit_summaries, warn_once_each
-from gqr.estimators.shared_options import QUANTILES, Columns, FirstStageOptions, Quantiles, SampleOptions
+from gqr.estimators.shared_options import (
+    QUANTILES,
+    Columns,
+    FirstStageOptions,
+    Quantiles,
+    SampleOptions,
+    read_quantiles_or_mean,
+)
 from gqr.formula.columns import INTERCEPT
 from gqr.formula.factors import Names
 from gqr.formula.spec import parse_second_stage
@@ -126,7 +133,7 @@ def second_stage(
     frame : DataFrame or path
         One row for each group.
     outcomes : dict
-        The column for each quantile, as in ``{0.1: "d_p10", 0.5: "d_p50"}`` or ``{"mean": "d_avg"}``.
+        The column for each quantile, as in ``{0.1: "d_p10", 0.5: "d_p50", "mean": "d_avg"}``.
         By default, the columns named as `FirstStage.to_frame` names them: ``q0.1``, ``q0.5``.
     method : "clp" or "chen"
 
@@ -191,10 +198,8 @@ def _read_outcomes(outcomes: Any, source: Source) -> dict[Quantile, str]:
         raise OptionError('outcomes maps each quantile to its column, as in {0.1: "d_p10"} or {"mean": "d_avg"}.')
     for column in outcomes.values():
         source.require(options.read_column(column, "outcomes") or "", "outcomes=")
-    if "mean" in outcomes:
-        if len(outcomes) > 1:
-            raise OptionError('outcomes has "mean" beside quantiles. Fit the mean in a call of its own.')
-        return {"mean": str(outcomes["mean"])}
-    if len(options.read_quantiles(list(outcomes), "The keys of outcomes")) < len(outcomes):
+    quantiles = read_quantiles_or_mean(list(outcomes), "The keys of outcomes")
+    if len(quantiles) < len(outcomes):
         raise OptionError("outcomes gives one quantile twice.")
-    return {options.read_quantiles(quantile)[0]: str(outcomes[quantile]) for quantile in sorted(outcomes)}
+    columns = {read_quantiles_or_mean(quantile)[0]: str(column) for quantile, column in outcomes.items()}
+    return {quantile: columns[quantile] for quantile in quantiles}

@@ -122,6 +122,10 @@ class Estimates:
             inherited_repairs=None if self.inherited_repairs is None else self.inherited_repairs[positions],
         )
 
+    def over_quantiles(self) -> "Estimates":
+        """Without a mean that stands beside quantiles."""
+        return self if self.cells.in_band.all() else self.at_cells(self.cells.over_quantiles())
+
     def stacked_on(self, other: "Estimates") -> "Estimates":
         """These terms and then the other's, with their joint influences. Both need the same cells and ways."""
         other_ways = {frozenset(way.columns): way for way in other.influences}

@@ -72,7 +72,8 @@ def permutation_test(
 
     p_values = np.full(observed.shape, np.nan)
     p_values[has_error] = p_value(observed[has_error], drawn)
-    uniform = p_value(observed[has_error].max(), drawn.max(axis=1)) if has_error.any() else np.nan
+    in_band = np.broadcast_to(estimates.cells.in_band, has_error.shape)[has_error]
+    uniform = p_value(observed[has_error][in_band].max(), drawn[:, in_band].max(axis=1)) if in_band.any() else np.nan
     frame = estimates.tidy(terms, 0.0).drop(columns=["conf_low", "conf_high"])
     frame = frame.assign(p_value=p_values.ravel(), p_value_uniform=uniform)
     frame.attrs.update(reassigned=variable, assignments=len(drawn), exact=are_all)

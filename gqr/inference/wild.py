@@ -89,8 +89,10 @@ def wild_bootstrap(
     joint = np.full(len(estimates.cells), np.nan)
     by_cell = []
     for cell in np.flatnonzero(has_error.any(axis=0)).tolist():
-        by_cell.append(test.largest_t(np.array(own_terms)[has_error[:, cell]].tolist(), cell, value))
-        joint[cell] = test.p_value(by_cell[-1])
+        largest = test.largest_t(np.array(own_terms)[has_error[:, cell]].tolist(), cell, value)
+        joint[cell] = test.p_value(largest)
+        if estimates.cells.in_band[cell]:
+            by_cell.append(largest)
     uniform = test.p_value(np.max(by_cell, axis=0)) if by_cell else np.nan
     return frame.assign(p_value_joint=np.tile(joint, len(terms)), p_value_uniform=uniform)
 

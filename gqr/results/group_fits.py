@@ -150,7 +150,7 @@ class FirstStage:
     ) -> pd.DataFrame:
         """Intervals for the group effects, from Powell's variance (CLP's Appendix D).
 
-        If `simultaneous`, those at one quantile cover all groups at once.
+        If `simultaneous`, those at one quantile cover all groups at once. A mean beside the quantiles has none: NaN.
         """
         from scipy.special import ndtri
 

@@ -162,8 +162,11 @@ class Results(MaketablesPlugIn):
     def uniform_band(
         self, term: Terms, *, level: float | None = None, draws: int = 10_000, seed: int = 0
     ) -> pd.DataFrame:
-        """`tidy()` rows whose limits hold at once over all quantiles, and over all of a list of terms."""
-        estimates = self._estimates
+        """`tidy()` rows whose limits hold at once over all quantiles, and over all of a list of terms.
+
+        A mean that was fitted beside the quantiles is left out, here and in `test`.
+        """
+        estimates = self._estimates.over_quantiles()
         terms = estimates.find(term)
         critical_value = uniform_critical_value(
             estimates, terms, self._level(level), Draws.read(draws=draws, seed=seed)
@@ -178,7 +181,9 @@ class Results(MaketablesPlugIn):
         For Chen, `along="quantile"` or `"group_quantile"` tests that it is constant along that index alone.
         """
         terms = self._estimates.find(term)
-        return uniform_test(self._estimates, terms, hypothesis, along, Draws.read(draws=draws, seed=seed))
+        return uniform_test(
+            self._estimates.over_quantiles(), terms, hypothesis, along, Draws.read(draws=draws, seed=seed)
+        )
 
     # Instruments and few clusters
 

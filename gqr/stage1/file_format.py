@@ -21,10 +21,11 @@ from gqr.sample.recipe import Recipe
 from gqr.sample.variables import label
 from gqr.stage1.fitters import EXACT, SLOPE_INFLUENCES, VARIANCES, FirstStageFitter, Fitter, first_stage_fitter
 from gqr.stage1.stored import Stored
-from gqr.stage1.summaries import Summaries
+from gqr.stage1.summaries import Summaries, has_mean_too
 
 FORMAT = "gqr first stage"
-# Version 2 adds common slopes and the bias correction. A file without either is written as 1, which 0.1.0 reads too.
+# Version 2 adds common slopes, the bias correction, and the mean beside quantiles.
+# A file with none of those is written as 1, which 0.1.0 reads too.
 VERSION = 2
 _CONTENTS = "contents.json"
 # The format fixes these names, whatever the code calls the same things.
@@ -67,7 +68,7 @@ def save(stored: Stored, path: PathLike) -> None:
         "references": summaries.design.references,
         "arrays": list(arrays),
     }
-    if summaries.fitter != EXACT:
+    if summaries.fitter != EXACT or has_mean_too(summaries.quantiles):
         contents["version"] = 2
         contents["common_slopes"] = summaries.fitter.shares_slopes
         contents["bias_correction"] = summaries.fitter.corrects_bias

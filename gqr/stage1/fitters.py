@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -29,6 +29,11 @@ class Fitter(ABC):
     def needs(self) -> tuple["Fitter", ...]:
         """The fitters whose results it starts from."""
         return ()
+
+    @property
+    def at_mean(self) -> "Fitter | None":
+        """What takes its place where the mean stands beside quantiles. None leaves NaN there."""
+        return self
 
     @abstractmethod
     def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
@@ -125,6 +130,10 @@ class Corrected(FirstStageFitter):
         return (self.plain,)
 
     @property
+    def at_mean(self) -> Fitter:
+        return self.plain
+
+    @property
     def shares_slopes(self) -> bool:
         return self.plain.shares_slopes
 
@@ -172,6 +181,10 @@ class Smoothed(Fitter):
     def needs(self) -> tuple[Fitter, ...]:
         return (EXACT,)
 
+    @property
+    def at_mean(self) -> Fitter:
+        return EXACT
+
     def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
         fits, _ = regressions.smoothed(earlier[EXACT], self.smoothing)
         failed = np.isnan(fits[:, :, 0])
@@ -192,6 +205,10 @@ class PowellVariances(Fitter):
     def needs(self) -> tuple[Fitter, ...]:
         return (EXACT,)
 
+    @property
+    def at_mean(self) -> None:
+        return None
+
     def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
         return {self: regressions.variances(earlier[EXACT])}
 
@@ -201,9 +218,24 @@ VARIANCES = PowellVariances()
 
 def run_fitters(fitters: Iterable[Fitter], regressions: Regressions, known: Fits) -> dict[Fitter, Floats]:
     """What is `known` already, and the results of the fitters and of all that they need."""
+    if regressions.has_mean_too:
+        return _with_mean(fitters, replace(regressions, has_mean_too=False), known)
     fits = dict(known)
     for fitter in fitters:
         if fitter not in fits:
             fits = run_fitters(fitter.needs, regressions, fits)
             fits |= fitter.fit(regressions, fits)
     return fits
+
+
+def _with_mean(fitters: Iterable[Fitter], regressions: Regressions, known: Fits) -> dict[Fitter, Floats]:
+    """The results at the quantiles, and after them those of the mean."""
+    at_quantiles = run_fitters(fitters, regressions, {fitter: fits[:, :-1] for fitter, fits in known.items()})
+    stand_ins = filter(None, (fitter.at_mean for fitter in at_quantiles))
+    known_means = {fitter: fits[:, -1:] for fitter, fits in known.items()}
+    means = run_fitters(stand_ins, replace(regressions, quantiles=np.empty(0)), known_means)
+    joined = {}
+    for fitter, fits in at_quantiles.items():
+        mean = np.full_like(fits[:, :1], np.nan) if fitter.at_mean is None else means[fitter.at_mean]
+        joined[fitter] = np.concatenate([fits, mean], axis=1)
+    return joined

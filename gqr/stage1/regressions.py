@@ -62,6 +62,7 @@ class Regressions:
     threads: ThreadOptions
     describe_group: Callable[[int], str]
     reference_levels: tuple[int, ...] = ()  # by column; of collinear ones, that with more goes without a common slope
+    has_mean_too: bool = False  # the mean is wanted after the quantiles
 
     @property
     def are_of_mean(self) -> bool:

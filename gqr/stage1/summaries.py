@@ -20,6 +20,16 @@ from gqr.stage1.fitters import EXACT, SLOPE_INFLUENCES, FirstStageFitter, Fitter
 Quantile = float | Literal["mean"]
 MEAN: tuple[Quantile, ...] = ("mean",)
 
+
+def without_mean(quantiles: Sequence[Quantile]) -> tuple[float, ...]:
+    return tuple(quantile for quantile in quantiles if quantile != "mean")
+
+
+def has_mean_too(quantiles: Sequence[Quantile]) -> bool:
+    """Whether the mean stands beside quantiles. It is then the last."""
+    return "mean" in quantiles and len(quantiles) > 1
+
+
 _ARRAYS = ("means", "varies", "ranges", "r_factors", "least_squares", "fingerprints")
 
 

@@ -12,7 +12,7 @@ from gqr.sample.ledger import TOO_FEW_ROWS, TOO_SMALL, EmptySampleError
 from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage1.reuse import SavedFits
-from gqr.stage1.summaries import MEAN, Quantile, Summaries
+from gqr.stage1.summaries import Quantile, Summaries, has_mean_too, without_mean
 from gqr.threads import ThreadOptions
 
 
@@ -93,7 +93,8 @@ def _factorise(sample: Sample, request: Request, plan: Plan, threads: ThreadOpti
         groups=np.flatnonzero(~too_small),
         r_factors=of_regressors.r_factors[kept],
         least_squares=summaries.least_squares,
-        quantiles=np.array(() if plan.quantiles == MEAN else plan.quantiles, np.float64),
+        quantiles=np.array(without_mean(plan.quantiles), np.float64),
+        has_mean_too=has_mean_too(plan.quantiles),
         threads=threads,
         describe_group=lambda group: f"the group {groups.describe(group)}",
         reference_levels=tuple(column.reference_levels for column in summaries.varying_columns),

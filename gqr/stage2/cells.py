@@ -10,8 +10,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from gqr.arrays import Bools
 from gqr.errors import OptionError, listing
-from gqr.stage1.summaries import Quantile
+from gqr.stage1.summaries import Quantile, has_mean_too, without_mean
 
 # A quantile that a user types equals a stored one if they are this close.
 SAME_QUANTILE = 1e-9
@@ -80,6 +81,18 @@ class Cells:
         if len(self.axes) == 1:
             return pd.Index(self.axes[0].values, name=self.axes[0].name)
         return pd.MultiIndex.from_product([axis.values for axis in self.axes], names=self.names)
+
+    def over_quantiles(self) -> "Cells":
+        """Those that a band or a test over quantiles covers: a mean that stands beside quantiles is left out."""
+        if not has_mean_too(self.quantiles):
+            return self
+        return Cells((Axis(self.axes[0].name, without_mean(self.quantiles)), *self.axes[1:]))
+
+    @property
+    def in_band(self) -> Bools:
+        """`(cells,)`: which are among `over_quantiles`."""
+        quantiles = self.over_quantiles().quantiles
+        return np.array([key[0] in quantiles for key in self.keys])
 
     def find(self, *key: Any) -> int:
         """The position of the cell with these values, one for each axis."""

@@ -26,12 +26,14 @@ def test_with_a_row_for_each_group_it_is_least_squares_on_the_groups(people, met
     assert_equals_least_squares(fit, f"d ~ 1 + z + z2 + c{dummies}", groups, groups.gw)
 
 
-def test_in_md_it_is_least_squares_on_the_rows_for_each_endogenous_term(people):
-    fit = gqr.md("y ~ x | c | d + d2 ~ z + z2 + z3", people, weights="w", **OPTIONS)
+# Common slopes are fitted within groups, so the second stage has no micro term.
+@pytest.mark.parametrize(("slopes", "micro"), [("own", "+ x"), ("common", "")])
+def test_in_md_it_is_least_squares_on_the_rows_for_each_endogenous_term(people, slopes, micro):
+    fit = gqr.md("y ~ x | c | d + d2 ~ z + z2 + z3", people, weights="w", slopes=slopes, **OPTIONS)
     fits = fit.instrument_regression()
     assert list(fits) == ["d", "d2"]
     for term, regression in fits.items():
-        assert_equals_least_squares(regression, f"{term} ~ 1 + x + c + z + z2 + z3", people, people.w)
+        assert_equals_least_squares(regression, f"{term} ~ 1 {micro} + c + z + z2 + z3", people, people.w)
     assert gqr.table(fits).to_frame().index[0][0] == "z"
 
 

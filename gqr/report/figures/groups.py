@@ -9,7 +9,7 @@ from gqr.arrays import Floats, Ints
 from gqr.errors import NotApplicableError
 from gqr.formula.columns import INTERCEPT
 from gqr.report.figures.canvas import POINTWISE, finish, open_axes, shade, style
-from gqr.stage1.summaries import Quantile
+from gqr.stage1.summaries import Quantile, has_mean_too
 
 
 def plot_groups(sizes: Ints, effects: Floats, quantiles: Sequence[Quantile], effect: str, ax: Any) -> Any:
@@ -21,6 +21,9 @@ def plot_groups(sizes: Ints, effects: Floats, quantiles: Sequence[Quantile], eff
         _sizes(axes[0], sizes)
     name = "Group effect" if effect == INTERCEPT else f"Slope of {effect}"
     spread = axes[-1]
+    if has_mean_too(quantiles):  # It has no place on an axis of quantiles.
+        quantiles = quantiles[:-1]
+        effects = effects[:, :-1]
     if len(quantiles) == 1:
         spread.hist(effects[:, 0], bins=30, color=POINTWISE, edgecolor="white", linewidth=0.4)
         finish(spread, name, "Groups")

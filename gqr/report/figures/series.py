@@ -90,7 +90,12 @@ class Curves:
     def _over_group_quantiles(self) -> Iterator[Series]:
         for quantile in self.quantiles:
             points = [point_at(self.fit, self.subject.name, quantile, between) for between in self.group_quantiles]
-            yield self._series(_detail(quantile, None), self.group_quantiles, points, len(self.quantiles) == 1)
+            yield self._series(
+                _detail(quantile, None),
+                self.group_quantiles,
+                points,
+                len(self.quantiles) == 1 and self._has_band(quantile),
+            )
 
     def _over_event_time(self) -> Iterator[Series]:
         assert self.subject.study is not None
@@ -101,7 +106,12 @@ class Curves:
         cells = [(quantile, between) for quantile in self._event_quantiles() for between in self._slices(True)]
         for cell in cells:
             points = [point_at(self.fit, dummies[at], *cell) if at in dummies else Point(0.0, 0.0) for at in levels]
-            yield self._series(_detail(*cell), levels, points, len(cells) == 1)._replace(references=references)
+            yield self._series(_detail(*cell), levels, points, len(cells) == 1 and self._has_band(cell[0]))._replace(
+                references=references
+            )
+
+    def _has_band(self, quantile: Quantile) -> bool:
+        return quantile in self.fit.estimates.cells.over_quantiles().quantiles
 
     def _event_quantiles(self) -> list[Quantile]:
         """Unless they are chosen: the middle one, and for a fit alone the outer two and the mean as well."""
@@ -128,7 +138,8 @@ class Curves:
         uniform = None
         if is_single and self.is_alone and self.options.uniform:
             draws = Draws(DRAWS, self.options.seed)
-            uniform = uniform_critical_value(estimates, estimates.find(self._terms), estimates.level, draws) * errors
+            terms = estimates.find(self._terms)
+            uniform = uniform_critical_value(estimates.over_quantiles(), terms, estimates.level, draws) * errors
         return Series(
             detail=detail,
             places=places,
