@@ -17,8 +17,8 @@ from gqr.io.numbers import ALWAYS_MISSING, MARKS, MISSING, in_python_notation, i
 LARGEST_EXACT_FLOAT = 2**53
 
 _TRUTHS = {"true": True, "false": False}
-_SHORT_CODE = re.compile(r"[A-Z][A-Z0-9]{1,2}")  # of a country, a state or a region
-_CHOICES = re.compile(r"\d{1,2}(,\d{1,2})?")  # as a survey lists the answers to one question: 1,3
+_SHORT_CODE = re.compile(r"[A-Z][A-Z0-9]")  # of a country, a state or a region
+_CHOICES = re.compile(r"\d{1,2}|[1-9]\d?,[1-9]\d?")  # as a survey lists the answers to one question: 1,3
 
 
 @dataclass(frozen=True)
@@ -83,18 +83,21 @@ def _settle_mark(name: str, cells: Sequence[str], conventions: Conventions) -> s
     marked = [cell for cell in cells if "." in cell or "," in cell]
     if not marked:
         return "."
-    has_bare_numbers = len(marked) < len(cells)
-    # No program writes the fractions 950 and 1,250 side by side: it pads both with zeros, or neither.
-    sets_off_thousands = has_bare_numbers and any(cell.endswith("0") for cell in marked)
+    bare = set(cells).difference(marked, ["0"])  # Many programs write a zero bare, whatever they do with fractions.
+    # A program does not write the fractions 950 and 1,250 side by side: it pads both with zeros, or neither.
+    looks_like_thousands = bool(bare) and any(cell.endswith("0") for cell in marked)
     has_semicolons = conventions.separator == ";"  # as files have where the comma marks decimals
+    in_use = conventions.marks_in_use
 
     if "," in marked[0]:
-        if sets_off_thousands:
-            return "."
-        return "," if has_semicolons and "." not in conventions.marks_in_use else None
-    if has_semicolons and sets_off_thousands:
+        if looks_like_thousands:
+            return None if "," in in_use else "."
+        if conventions.separator == ",":  # Its writer's decimal mark is hardly ever the separator too.
+            return "." if in_use == {"."} else None
+        return "," if has_semicolons and "." not in in_use else None
+    if has_semicolons and looks_like_thousands and "." not in in_use:
         return ","
-    if "," in conventions.marks_in_use or (has_semicolons and has_bare_numbers):
+    if "," in in_use or (has_semicolons and bare):
         raise FileError(  # Left as text, a model would take them for fractions.
             f"Column {name!r} has numbers such as {marked[0]}, where the point may mark decimals or thousands. "
             'Give decimal="." for decimals, or decimal="," for thousands.'

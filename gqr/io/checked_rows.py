@@ -4,8 +4,9 @@ pandas pads a short row, cuts a long one, and forgets quotes and leading zeros. 
 """
 
 import codecs
+import csv
 import io
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -15,8 +16,9 @@ from gqr.arrays import Bools
 from gqr.errors import FileError, counted
 from gqr.io.cell_positions import Bytes, CellPositions, RunawayQuoteError, locate_cells
 from gqr.io.decoding import utf8_blocks
-from gqr.io.headers import FIXED_WIDTH_ADVICE
-from gqr.io.layout import Layout
+from gqr.io.footers import count_footer_rows
+from gqr.io.headers import FIXED_WIDTH_ADVICE, Row
+from gqr.io.layout import Layout, split_rows
 from gqr.io.plain_blocks import count_plain_rows
 from gqr.io.read_options import WHITESPACE
 
@@ -26,7 +28,7 @@ _UNCLOSED_QUOTE = "opens a quote that is not closed"
 
 
 class CheckedRows(io.RawIOBase):
-    """A stream of the rows in UTF-8, without the header or any empty row."""
+    """A stream of the rows in UTF-8, without the header, the footer or any empty row."""
 
     def __init__(self, layout: Layout, columns: Sequence[int]) -> None:
         self.layout = layout
@@ -65,7 +67,7 @@ class CheckedRows(io.RawIOBase):
     def _checked_blocks(self) -> Generator[bytes, None, None]:
         unfinished = b""
         with closing(_blocks_below_header(self.layout)) as blocks:
-            for block in blocks:
+            for block in _without_footer(blocks, self.layout):
                 block = unfinished + block
                 rows, unfinished = self._check(block)
                 self._bytes_checked += len(block) - len(unfinished)
@@ -152,6 +154,36 @@ def _blocks_below_header(layout: Layout) -> Generator[bytes, None, None]:
                 lines_to_skip -= len(skipped)
             if block:
                 yield block.replace(b'\\"', b'""') if layout.escapes_quotes else block
+
+
+def _without_footer(blocks: Iterator[bytes], layout: Layout) -> Iterator[bytes]:
+    """What looks like a footer at the end of a block is held back until more rows follow."""
+    held_back = b""
+    for block in blocks:
+        block = held_back + block
+        end = len(block)
+        for _ in range(count_footer_rows(_rows_from_end(block, layout.separator), layout.names)):
+            end = _start_of_line_before(block, end)
+        held_back = block[end:]
+        if end:
+            yield block[:end]
+
+
+def _rows_from_end(block: bytes, separator: str) -> Iterator[Row]:
+    """A line with an odd quote is part of a longer row. It and any huge line count as several cells, so as data."""
+    end = len(block)
+    while end:
+        start = _start_of_line_before(block, end)
+        line = block[start:end].decode()
+        if line.count('"') % 2 or len(line) > csv.field_size_limit():
+            yield [line, line]
+        else:
+            yield next(split_rows([line], separator), [])
+        end = start
+
+
+def _start_of_line_before(block: bytes, end: int) -> int:
+    return block.rfind(b"\n", 0, end - 1) + 1
 
 
 def _line_number(layout: Layout, offset: int) -> int:

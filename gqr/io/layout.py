@@ -14,6 +14,7 @@ from gqr.errors import FileError
 from gqr.io.archives import DataFile
 from gqr.io.cells import Conventions, marks_in_use
 from gqr.io.decoding import utf8_blocks, warn_if_garbled
+from gqr.io.footers import count_footer_rows
 from gqr.io.headers import (
     FIXED_WIDTH_ADVICE,
     Row,
@@ -76,6 +77,7 @@ def find_layout(file: DataFile, options: ReadOptions) -> Layout:
     header_line = lines[last_lines[top] - 1]
     first_data_row = top + 1 + count_description_rows(rows[top + 1 :])
     body = rows[first_data_row:]
+    body = body[: len(body) - count_footer_rows(reversed(body), names)]
     if len(names) == 1 and options.sep is None:
         _refuse_unsplit_records(file, header_line)
     if _has_row_names(body, names):
@@ -176,11 +178,11 @@ def _has_row_names(body: Sequence[Row], names: Sequence[str]) -> bool:
 
 
 def _quotes_missing(lines: Sequence[str], body: Sequence[Row], sample: Sequence[set[str]]) -> bool:
-    """A writer that quotes every cell, or every NA even among numbers, also quotes the missing values of text."""
+    """Whether a quoted "NA" may be the writer's own missing value, to judge by what it writes among numbers."""
     text = "".join(lines)
-    if text.count('"') >= 2 * sum(map(len, body)):
-        return True
-    if '"NA"' not in text or text.count('"NA"') < sum(row.count("NA") for row in body):
-        return False
     columns = zip(columns_of(body), sample, strict=False)
-    return any("NA" in column and possible_marks(cells) for column, cells in columns)
+    among_numbers = {cell for column, cells in columns if cells and possible_marks(cells) for cell in column}
+    if "NA" in among_numbers:
+        return text.count('"NA"') >= sum(row.count("NA") for row in body)
+    quotes_every_cell = text.count('"') >= 2 * sum(map(len, body))
+    return quotes_every_cell and "" not in among_numbers

@@ -8,6 +8,7 @@ from string import ascii_letters
 ALWAYS_MISSING = frozenset({"", ".", "NA", "#N/A"})
 MISSING = ALWAYS_MISSING | {
     *("N/A", "n/a", "na", "NaN", "nan", "NULL", "null", "None", "<NA>"),
+    "..",  # the World Bank's and the OECD's
     *(f".{letter}" for letter in ascii_letters),  # Stata's and SAS's extended missing values
 }
 

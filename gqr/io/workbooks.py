@@ -12,6 +12,7 @@ import pandas as pd
 from gqr.errors import FileError, counted, listing, nearest
 from gqr.io.archives import DataFile
 from gqr.io.cells import Conventions, marks_in_use, typed
+from gqr.io.footers import count_footer_rows
 from gqr.io.headers import count_description_rows, find_header, header_names
 from gqr.io.numbers import ALWAYS_MISSING, MISSING
 from gqr.io.read_options import ReadOptions
@@ -36,6 +37,8 @@ def open_workbook(file: DataFile, options: ReadOptions) -> Source:
     top = find_header(sample, f"Sheet {sheet.title!r} of {file.title}")
     header = header_names(sample[top])
     body = rows[top + 1 + count_description_rows(sample[top + 1 :]) :]
+    texts_from_end = ([_text(cell) for cell in row] for row in reversed(body))
+    body = body[: len(body) - count_footer_rows(texts_from_end, header)]
     sampled_texts = (
         {cell.strip() for cell in _cells_at(k, body[:_SAMPLE_ROWS]) if isinstance(cell, str)} - MISSING
         for k in range(len(header))

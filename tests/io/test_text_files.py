@@ -34,6 +34,12 @@ def read(tmp_path):
         ("a;b\n1.234,5;2\n12.000;3\n", [1234.5, 12000]),
         ('a,b\n950,1\n"1,250",2\n', [950, 1250]),
         ("a,b\n950,1\n1.250,2\n", [950, 1.25]),
+        ('a,b\n"45,000",0.5\n"2,501",1\n', [45000, 2501]),
+        ("a;b\n0;1,5\n1,250;2\n", [0, 1.25]),
+        ("a;b\n0;1.5\n1.250;2\n", [0, 1.25]),
+        ("a,b\n..,1\n2.5,2\n", [None, 2.5]),
+        ('"a","b"\n"NA","1"\n"YES","NA"\n"NO","3"\n', [None, "YES", "NO"]),
+        ('"a","b"\n"NA","1"\n"EMEA",""\n"APAC","3"\n', ["NA", "EMEA", "APAC"]),
         ('a,b\n"1,234,567",1\n"1,250",2\n', [1234567, 1250]),
         ('a,b\n"12,34,567.5",1\n−2,2\n', [1234567.5, -2]),
         ("a;b\n1 234,5;1\n1’000;2\n", [1234.5, 1000]),
@@ -63,7 +69,13 @@ def test_a_column_is_read_by_its_own_cells(read, content, expected):
 
 
 @pytest.mark.parametrize(
-    "content", ["a;b\n1.234;0,5\n2.500;1\n", "a;b\n1.234;1\n2;1\n", 'a,b\n1.234,"-0,5"\n2.500,1\n']
+    "content",
+    [
+        "a;b\n1.234;0,5\n2.500;1\n",
+        "a;b\n1.234;1\n2;1\n",
+        'a,b\n1.234,"-0,5"\n2.500,1\n',
+        "a;b\n1.234;0.5\n2.500;1\n3;1\n",
+    ],
 )
 def test_a_point_that_may_set_off_thousands_is_refused(read, content):
     with pytest.raises(gqr.FileError, match=r"'a'.*1\.234.*decimal="):
@@ -73,7 +85,9 @@ def test_a_point_that_may_set_off_thousands_is_refused(read, content):
     assert list(read(content, columns="b")) == ["b"]
 
 
-@pytest.mark.parametrize("content", ['a,b\n"1,234",0.5\n"2,500",1\n', "a;b\n1,234;0.5\n2,500;1\n"])
+@pytest.mark.parametrize(
+    "content", ['a,b\n"1,234",2\n"2,500",1\n', 'a,b\n"1,234","0,5"\n"2,500",1\n', "a;b\n1,234;0.5\n2,500;1\n"]
+)
 def test_a_comma_that_may_set_off_thousands_stays_text(read, content, tmp_path):
     with pytest.warns(gqr.GqrWarning, match=r"'a'.*decimal="):
         assert read(content)["a"] == ["1,234", "2,500"]
@@ -99,6 +113,44 @@ def test_a_comma_that_may_set_off_thousands_stays_text(read, content, tmp_path):
 def test_a_cell_far_below_the_first_rows_counts(read, separator, early, late, expected):
     rows = [f"a{separator}b", *[f"{early}{separator}1"] * 2000, f"{late}{separator}1"]
     assert read("\n".join(rows))["a"][-2:] == expected
+
+
+@pytest.mark.parametrize("content", ["a;b\n1,250;0,5\n3;1\n", 'a,b\n"1,250","0,5"\n3,1\n'])
+def test_a_whole_number_does_not_make_thousands_in_a_file_of_decimal_commas(read, content):
+    with pytest.warns(gqr.GqrWarning, match=r"'a'.*decimal="):
+        assert read(content)["a"] == ["1,250", "3"]
+
+
+@pytest.mark.parametrize("block_size", [20, 1 << 20])
+@pytest.mark.parametrize(
+    "footer",
+    ["Source: BLS,,", "\nSource: BLS", ',,\n"Notes: pay, in USD",,\nSee the appendix,,\n,,', "* provisional,,"],
+)
+def test_notes_below_the_table_are_left_out(read, footer, block_size, monkeypatch):
+    monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", block_size)
+    assert read("g,y,x\n" + "1,2.5,3\n" * 9 + footer) == {"g": [1] * 9, "y": [2.5] * 9, "x": [3] * 9}
+
+
+@pytest.mark.parametrize(
+    ("content", "last"),
+    [
+        ("a,b\nOhio,1\nNew York,\n", "New York"),
+        ("a,b\nOhio,1\nKorea: South,\nIowa,2\n", "Iowa"),
+        ("a\nOhio\nKorea: South\n", "Korea: South"),
+        ('b,a\n1,x\n2,"y\nNote: z"\n', "y\nNote: z"),
+    ],
+)
+def test_rows_of_data_are_not_taken_for_notes(read, content, last):
+    cells = read(content)["a"]
+    assert cells[-1] == last
+    assert len(cells) == len(pd.read_csv(io.StringIO(content)))
+
+
+def test_notes_below_a_sheet_are_left_out(tmp_path):
+    pd.DataFrame({"g": [1, 2, None, "Source: BLS"], "y": [2.5, 3, None, None]}).to_excel(
+        tmp_path / "a.xlsx", index=False
+    )
+    assert gqr.read(tmp_path / "a.xlsx").to_dict("list") == {"g": [1, 2], "y": [2.5, 3]}
 
 
 def test_words_that_turn_into_digits_stay_text(read):
