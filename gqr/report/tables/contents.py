@@ -24,17 +24,22 @@ class Contents:
         self.named_fits = named_fits
         self.options = options
         self.fits = [named.fit for named in named_fits]
-        self.term_positions = [{name: row for row, name in enumerate(fit.estimates.names)} for fit in self.fits]
         self.labels = merge_labels(self.fits, options.labels)
         terms = sorted((term for fit in self.fits for term in fit.estimates.terms), key=prominence)
-        self.terms = options.choose_terms(in_time_order(distinct_terms(terms)))
+        first_spellings: dict[tuple[str, ...], Column] = {}  # One fit's a:b is another's b:a.
+        for term in terms:
+            first_spellings.setdefault(term.key, term)
+        self.term_positions = [
+            {first_spellings[term.key].name: row for row, term in enumerate(fit.estimates.terms)} for fit in self.fits
+        ]
+        self.terms = options.choose_terms(in_time_order(distinct_terms(first_spellings.values())))
         within = [quantile for fit in self.fits for quantile in fit.estimates.cells.quantiles]
         between = [quantile for fit in self.fits for quantile in fit.estimates.cells.group_quantiles]
         self.quantiles = name_quantiles(choose_quantiles(options.quantiles, within, "quantile"))
         self.group_quantiles = name_quantiles(choose_quantiles(options.group_quantiles, between, "group quantile"))
         if "mean" in self.quantiles:
             self.quantiles["mean"] = self.word("Mean")
-        self.decimals = Decimals(self.terms, self.fits, options.digits)
+        self.decimals = Decimals(self.terms, self.fits, self.term_positions, options.digits)
 
     def word(self, word: str) -> str:
         """One of gqr's own words, or the user's label for it."""
