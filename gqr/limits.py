@@ -10,6 +10,8 @@ FORMULA_LENGTH = 20_000
 FORMULA_NESTING = 30
 TERMS = 2_000
 QUANTILES = 1_000
+# Chen's pairs of a quantile and a group quantile, each of which is a regression of its own.
+QUANTILE_PAIRS = 20_000
 # Dummies from a text column that the formula does not wrap in C().
 UNASKED_DUMMIES = 100
 COLUMNS = 3_000

@@ -80,6 +80,12 @@ class Chen(GroupEffectEstimator):
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         super().check(spec, quantiles)
+        pairs = len(quantiles) * len(self.group_quantiles)
+        if pairs > limits.QUANTILE_PAIRS:
+            raise OptionError(
+                f"Chen fits each pair of a quantile and a group quantile. These make {pairs:,}, and the limit is "
+                f"{limits.QUANTILE_PAIRS:,}. Give fewer quantiles or group_quantiles."
+            )
         if not self._smooths_step_1(quantiles) and self.within.rule not in ("auto", self.between.rule):
             raise OptionError(
                 'With quantiles="mean", slopes="common" or bias_correction=True the first stage is not smoothed. '

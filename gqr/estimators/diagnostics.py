@@ -30,6 +30,8 @@ from gqr.stage2.solution import Solution
 from gqr.stage2.system import PERFECT
 
 FEWEST_IDENTIFIERS = 5
+# Slips leave less of a column's variance within groups. Union status in a panel has about 0.4 there.
+SLIP_SHARE = 0.1
 # Keeps ten rows enough for the quantile 0.9, although 10 · (1 − 0.9) rounds to just under one.
 ROUNDING = 1e-9
 
@@ -148,12 +150,20 @@ def _nearly_group_level(summaries: Summaries, solution: Solution) -> Iterator[Gq
     group_count = len(summaries.groups)
     for term, positions in coordinates_by_term.items():
         constant_count = int((~summaries.varies[:, positions].any(axis=1)).sum())
-        if 2 * constant_count > group_count:
+        if 2 * constant_count > group_count and _within_share(summaries, positions) < SLIP_SHARE:
             yield SpecificationWarning(
                 f"{term} is constant within {constant_count:,} of {counted(group_count, 'group')}, but is read as a "
                 "micro term. If it should be constant in all, list it in the second part, with group=. If it does "
                 'change, as in a panel, gqr.md with model="within" takes its effect from those changes.'
             )
+
+
+def _within_share(summaries: Summaries, positions: list[int]) -> float:
+    """The share of some varying columns' variance that lies within groups."""
+    r_factors = summaries.r_factors[:, :, 1:][:, :, positions]
+    within = (r_factors[:, 1:] ** 2).sum(axis=(1, 2)).mean()
+    between = r_factors[:, 0].var(axis=0).sum()
+    return float(within / (within + between)) if within else 0.0
 
 
 def _unclustered_panel(summaries: Summaries) -> Iterator[GqrWarning]:

@@ -122,7 +122,7 @@ def optimal_instruments(panel: Panel) -> LinearStage:
 
 def within_efficient(panel: Panel) -> LinearStage:
     """Galvao and Wang's average of the groups' slopes, with inverse-variance weights; see equation (32)."""
-    model = panel.model(Deviation)
+    model = panel.system(panel.model(Deviation)).model  # without reference levels that only between rows identify
     slopes = _independent_slopes(panel, model)
     systems = tuple(
         panel.system(model, efficient.precision_instruments(panel.stack, slopes, quantile), quantile)

@@ -62,6 +62,8 @@ def plan_columns(spec: Spec, values: Values) -> Iterator[tuple[Column, list[Code
         for term in terms:
             for coded_factors in products[term]:
                 choices = [code_factor(factor, values[factor], reduced) for factor, reduced in coded_factors]
+                if role == "micro" and len(term) == 1:
+                    choices = [_beside_constant(choices[0])]
                 _check_column_count(term, len(names) - 1 + prod(map(len, choices)))
                 for backwards in product(*reversed(choices)):  # The first factor varies fastest, as in R.
                     multiplicands = list(reversed(backwards))
@@ -71,6 +73,17 @@ def plan_columns(spec: Spec, values: Values) -> Iterator[tuple[Column, list[Code
                         raise FormulaError(f"Two columns of the design would be named {name!r}. Rename or remove one.")
                     names.add(name)
                     yield Column(name=name, term=term_name(term), role=role, factors=factors), multiplicands
+
+
+def _beside_constant(columns: list[CodedColumn]) -> list[CodedColumn]:
+    """Dummies for every pair in i(a, C(b)) add up to one, so the pair of reference levels is left out."""
+    pairs = [(coded.column, coded.column.multiplier) for coded in columns if coded.column.multiplier is not None]
+    has_every_pair = any(first.is_reference for first, _ in pairs) and any(second.is_reference for _, second in pairs)
+    if not has_every_pair or len(pairs) == 1:
+        return columns
+    reference_counts = [first.is_reference + second.is_reference for first, second in pairs]
+    left_out = columns[reference_counts.index(max(reference_counts))]
+    return [coded for coded in columns if coded is not left_out]
 
 
 def _check_column_count(term: Term, count: int) -> None:

@@ -73,6 +73,7 @@ class SavedFits:
         for position, column, varies in zip(new.varying, new.varying_columns, new.varies.T, strict=True):
             if position in shared or column.role == "instrument":
                 continue
+            _refuse_older_coding(column, self.summaries)
             if column.role == "micro" or self.needs_every_group:
                 raise OptionError(
                     f"{column.name} varies within {counted(int(varies.sum()), 'group')}, so it belongs in "
@@ -80,6 +81,17 @@ class SavedFits:
                 )
             is_used &= ~varies
         return is_used
+
+
+def _refuse_older_coding(lacking: Column, saved: Summaries) -> None:
+    """The saved fits have no slope for this level, so they serve only the model that leaves it out."""
+    event = lacking.event
+    if event is None or not event.is_reference or all(column.term != lacking.term for column in saved.varying_columns):
+        return
+    raise OptionError(
+        f"The first stage has {lacking.term} without {lacking.name}, as release 0.1.0 fitted it. To reuse it, write "
+        f"{event.factor.removesuffix(')')}, ref={event.level!r}). For every level's slope, fit it again."
+    )
 
 
 def locate(saved: Groups, groups: Groups) -> Ints:

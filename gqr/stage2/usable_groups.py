@@ -5,7 +5,7 @@ import numpy as np
 from gqr.arrays import Bools, Floats
 from gqr.errors import IdentificationError, counted, listing
 from gqr.formula.columns import Column
-from gqr.stage1.coefficients import loadings
+from gqr.stage1.coefficients import IN_SPAN, loadings
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.group_effect import GroupEffect
 
@@ -70,7 +70,22 @@ def _refuse_unidentified_terms(summaries: Summaries) -> None:
         if loadings(summaries.r_factors, slope).identified.any()
     }
     if unidentified := [column for column in columns if column.term not in identified_terms]:
+        if _repeats_other_columns(unidentified[-1], summaries):
+            remedy = "Remove it, or give i() a ref=." if unidentified[-1].event else "Remove it."
+            raise IdentificationError(
+                f"{unidentified[-1].term} repeats what the constant and the other micro terms hold, so no group has "
+                f"coefficients of its own for it. {remedy}"
+            )
         raise _interaction_error(unidentified[-1], summaries)
+
+
+def _repeats_other_columns(column: Column, summaries: Summaries) -> bool:
+    """Whether it is collinear in all groups pooled, which an interaction with a treatment is not."""
+    pooled = summaries.r_factors.reshape(-1, summaries.r_factors.shape[2])
+    coordinate = 1 + summaries.varying_columns.index(column)
+    others = np.delete(pooled, coordinate, axis=1)
+    left_over = pooled[:, coordinate] - others @ np.linalg.lstsq(others, pooled[:, coordinate])[0]
+    return bool(np.linalg.norm(left_over) <= IN_SPAN * np.linalg.norm(summaries.r_factors[:, 1:, coordinate]))
 
 
 def _unidentified_columns(summaries: Summaries, vector: Floats, failing: Bools) -> list[Column]:

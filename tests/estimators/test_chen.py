@@ -229,3 +229,9 @@ def test_a_cell_that_is_not_solved_is_reported_and_never_estimated(groups, monke
         fit.test("d")
     with pytest.raises(gqr.ConvergenceError):
         second("~ c | d ~ z", groups, group_quantiles=0.7)
+
+
+def test_too_many_pairs_of_quantiles_are_refused_at_once(people):
+    grid = np.arange(1, 1001) / 1001
+    with pytest.raises(gqr.OptionError, match="1,000,000, and the limit is 20,000"):
+        gqr.chen("y ~ x | d", people, group="g", quantiles=grid, group_quantiles=grid)

@@ -203,3 +203,34 @@ def test_a_point_may_be_a_code_or_a_label(labelled, value, tmp_path):
     on_codes = gqr.first_stage(formula, CODES, group="g", quantiles=0.5)
     assert_allclose(stage.to_frame(at={"girl": value, "x": 1}), on_codes.to_frame(at={"girl": 1, "x": 1}))
     assert_allclose(stage.fitted(CODES), on_codes.fitted(CODES))
+
+
+@pytest.mark.parametrize("method", [gqr.clp, gqr.chen])
+def test_a_micro_i_of_two_categories_leaves_out_its_first_pair(method):
+    data = PANEL.assign(a=np.arange(len(PANEL)) % 2, b=np.arange(len(PANEL)) // 2 % 2)
+    found, expected = (method(f"y ~ {term} | d", data, group="g", quantiles=0.45) for term in ("i(a, C(b))", "a * b"))
+    assert_same_fit(found, expected)
+
+
+@pytest.mark.parametrize("terms", ["x + I(2 * x)", "girl + I(1 - girl)", "girl + i(girl, C(x > 0))"])
+def test_a_repeated_micro_term_gets_no_advice_on_treatments(terms):
+    with pytest.raises(gqr.IdentificationError, match="repeats what the constant and the other micro terms hold"):
+        gqr.clp(f"y ~ {terms} | d", PANEL, group="g", quantiles=0.5)
+
+
+def test_the_efficient_within_model_leaves_out_the_first_level_of_i_too():
+    options = {"group": "g", "quantiles": 0.5, "model": "within_efficient"}
+    assert_same_fit(*(gqr.md(f"y ~ girl + {term}", PANEL, **options) for term in ("i(girl, d)", "girl:d")))
+
+
+def test_a_table_has_one_row_for_both_orders_of_a_product():
+    fits = [mean_fit(f"y ~ x | {term}" + TWO_WAY, PANEL) for term in ("post:treat", "treat:post")]
+    for keep in (None, "treat:post"):
+        (row,) = [line for line in gqr.table(fits, keep=keep, digits=4).to_text().splitlines() if "treat" in line]
+        assert row.count(f"{fits[0].params.iloc[-1, 0]:.4f}") == 2
+
+
+def test_a_status_that_changes_in_some_units_of_a_panel_gets_no_warning():
+    changes = PANEL.g % 5 < 2
+    data = PANEL.assign(union=np.where(changes, PANEL.girl, PANEL.g % 2))
+    assert_allclose(estimates("y ~ union", data)["union"], ols(data.y, data.union)[0])

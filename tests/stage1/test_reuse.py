@@ -226,7 +226,11 @@ def test_a_file_in_which_i_left_out_its_first_level_keeps_its_fitted_values(kind
     with zipfile.ZipFile(tmp_path / "new.gqr") as new, zipfile.ZipFile(tmp_path / "old.gqr", "w") as old:
         for name in new.namelist():
             old.writestr(name, new.read(name).replace(b", ref='a'", b""))
-    pd.testing.assert_frame_equal(gqr.FirstStage.load(tmp_path / "old.gqr").fitted(kinds), stage.fitted(kinds))
+    older = gqr.FirstStage.load(tmp_path / "old.gqr")
+    pd.testing.assert_frame_equal(older.fitted(kinds), stage.fitted(kinds))
+    with pytest.raises(gqr.OptionError, match=r"To reuse it, write i\(kind, x, ref='a'\)"):
+        gqr.md("y ~ i(kind, x) | d", kinds, first_stage=older)
+    assert_same_fit(*(gqr.md("y ~ i(kind, x, ref='a') | d", kinds, first_stage=saved) for saved in (older, stage)))
 
 
 def test_numbers_that_were_fitted_as_categories_stay_categories(people):
