@@ -19,6 +19,9 @@ _CHOICES_PER_TERM = 50
 _COLUMN = rf"(?:`[^`]+`|{NAME})"
 # One effect of fe(), with a group for its keys and one for its slopes.
 _EFFECT = rf"\s*({_COLUMN}(?:\s*[:^]\s*{_COLUMN})*)\s*(?:\[\s*({_COLUMN}(?:\s*,\s*{_COLUMN})*)\s*\]\s*)?"
+# `inner %in% outer`, in symbols. Each side is a product, and only the inner one may have brackets.
+_OPERAND = r"(?:f\d+|\( [^()]* \))"
+_NESTING = re.compile(rf"(?<!: )(?P<inner>{_OPERAND}(?: : {_OPERAND})*) %in% (?P<outer>f\d+\b(?: : f\d+\b)*+)(?! :)")
 
 
 @dataclass(frozen=True)
@@ -188,6 +191,10 @@ def _bare_power_error(tokens: list[Token], exponent: int) -> FormulaError:
 
 def _expand(text: str, token: Token) -> tuple[tuple[int, ...], ...]:
     """Each term of a part written in symbols, as the numbers of its operands."""
+    # formulaic would add the outer term on its own, which R does not.
+    text = _NESTING.sub(r"\g<outer> : \g<inner>", text)
+    if "%in%" in text:
+        raise token.error("Write this %in% as a product with `:`. To test for values, write I(x %in% c(1, 2)).")
     try:
         return _formulaic_terms(text)
     except Exception as error:

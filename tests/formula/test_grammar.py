@@ -22,6 +22,8 @@ def md(formula, data, **options):
         ("I(age**2 / 100) + log(age)", lambda p: [p.age**2 / 100, np.log(p.age)]),
         ("(x + x2)^2", lambda p: [p.x, p.x2, p.x * p.x2]),
         ("x * x2 - x2", lambda p: [p.x, p.x * p.x2]),
+        ("x %in% word", lambda p: [p.x * p.female, p.x * (1 - p.female)]),
+        ("age + (x + x2) %in% age", lambda p: [p.age, p.age * p.x, p.age * p.x2]),
         ("factor(female)", lambda p: [p.female]),
         ("C(female, Treatment(1))", lambda p: [1 - p.female]),
         ("I((age < 30) | (age > 50))", lambda p: [(p.age < 30) | (p.age > 50)]),
