@@ -1,6 +1,7 @@
 """Covariances as signed sums of influences, and their repair where two-way clustering breaks them."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -15,7 +16,7 @@ NO_INFLUENCE = 1e-11
 
 def cross_product(influences: Sequence[Floats]) -> Floats:
     """From `(clusters, estimates)` for each way of clustering."""
-    return np.sum([sign * way.T @ way for sign, way in zip(SIGNS, influences, strict=False)], axis=0)
+    return reduce(np.add, (sign * way.T @ way for sign, way in zip(SIGNS, influences, strict=False)))
 
 
 def two_way_repair(influences: Sequence[Floats]) -> Floats:
@@ -24,11 +25,13 @@ def two_way_repair(influences: Sequence[Floats]) -> Floats:
     This is Cameron, Gelbach and Miller's (2011) repair, but with the eigenvalues taken relative to V₁ + V₂ + V₁₂.
     It then follows any linear change of the estimates, such as a new origin or unit of one regressor.
     """
+    repair = np.zeros((influences[0].shape[1], influences[0].shape[1]))
+    if len(influences) == 1:
+        return repair
     stacked = np.vstack(influences)
-    repair = np.zeros((stacked.shape[1], stacked.shape[1]))
     scales = np.linalg.norm(stacked, axis=0)
     known = np.flatnonzero(scales > 0)  # which leaves out NaN too
-    if len(influences) == 1 or not len(known):
+    if not len(known):
         return repair
     whitened, singular_values, directions = np.linalg.svd(stacked[:, known] / scales[known], full_matrices=False)
     rank = int((singular_values > NO_INFLUENCE).sum())

@@ -6,6 +6,7 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.inference.small_sample import SmallSample, small_sample_factor
+from gqr.stage2.basis import left_inverse
 from gqr.stage2.clusters import score_sums
 from gqr.stage2.solution import Solution
 from gqr.stage2.system import System
@@ -22,7 +23,7 @@ def reduced_form(solution: Solution, system: System, outcomes: Floats, small_sam
     z = system.z.q
     exogenous_count = system.exogenous_count
     regressors = np.hstack([system.x.q[:, :exogenous_count], z[:, exogenous_count:]])
-    inverse = np.linalg.pinv(z.T @ regressors)
+    inverse = left_inverse(z.T @ regressors)
     coefficients = inverse @ (z.T @ outcomes)
     residuals = outcomes - regressors @ coefficients
     factor = small_sample_factor(solution, small_sample, further_parameters=len(system.z) - len(system.x))

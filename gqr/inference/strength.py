@@ -34,7 +34,9 @@ def instrument_strength(solution: Solution, small_sample: SmallSample) -> tuple[
         return ()
     terms = system.model.endogenous
     columns = system.endogenous_columns()
-    regression = reduced_form(solution, system, np.hstack([columns, _conditional(system, columns)]), small_sample)
+    if len(terms) > 1:
+        columns = np.hstack([columns, _conditional(system, columns)])
+    regression = reduced_form(solution, system, columns, small_sample)
     null_distribution = NullDistribution.of(small_sample, solution.clusters.count)
     partial_r_squared = _partial_r_squared(system)
     strengths = []
@@ -44,7 +46,7 @@ def instrument_strength(solution: Solution, small_sample: SmallSample) -> tuple[
             wald = conditional_wald = np.inf
         else:
             wald = _wald(regression, position)
-            conditional_wald = _wald(regression, len(terms) + position)
+            conditional_wald = _wald(regression, len(terms) + position) if len(terms) > 1 else wald
         strengths.append(
             Strength(
                 term=term.name,
@@ -60,8 +62,6 @@ def instrument_strength(solution: Solution, small_sample: SmallSample) -> tuple[
 
 def _conditional(system: System, endogenous: Floats) -> Floats:
     """Each endogenous column less its 2SLS fit on the others: what the instruments must still explain."""
-    if endogenous.shape[1] == 1:
-        return endogenous
     first = system.exogenous_count
     projected = system.z.q.T @ np.hstack([system.x.q[:, :first], endogenous])
     scales = np.linalg.norm(projected, axis=0)

@@ -67,6 +67,11 @@ def independent_columns(columns: Floats, tolerances: Floats) -> IndependentColum
     return IndependentColumns(kept, q @ directions, np.triu(directions.T @ r[:, kept]))
 
 
+def left_inverse(matrix: Floats) -> Floats:
+    """The pseudo-inverse of a matrix with independent columns. For a square one, plain inversion is far quicker."""
+    return np.linalg.inv(matrix) if matrix.shape[0] == matrix.shape[1] else np.linalg.pinv(matrix)
+
+
 def correlation_root(covariance: Floats, scales: Floats) -> Floats:
     """The symmetric square root of a covariance in units of `scales`. Unlike other roots, it is unique."""
     eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(scales, scales))

@@ -15,6 +15,9 @@ from gqr.sample.groups import Groups
 # Sums by cluster this small beside their parts are zero by construction, and show only a solver's tolerance.
 CANCELLED = 1e-7
 
+# With fewer products than this, summing them takes less time than setting up a sparse matrix.
+FEW_PRODUCTS = 20_000
+
 # By column, each cluster's value. It is empty where nothing in the data names the clusters.
 ClusterLabels = Mapping[str, pd.Index]
 
@@ -113,6 +116,10 @@ def cross_sums(left: Floats, right: Floats, cluster_of_row: Ints) -> Floats:
         f"The contributions of {cluster_count:,} clusters to {width:,} terms",
         "Absorb dummies with fe(), or ask for fewer quantiles.",
     )
+    if row_count * width * right.shape[1] < FEW_PRODUCTS:
+        products = (left[:, :, None] * right[:, None, :]).reshape(row_count, -1)
+        positions = (cluster_of_row * products.shape[1])[:, None] + np.arange(products.shape[1])
+        return np.bincount(positions.ravel(), products.ravel()).reshape(cluster_count, width, -1)
     # left' with each row moved into its cluster's block, so that one sparse product makes all the sums.
     positions = (cluster_of_row * width)[:, None] + np.arange(width)
     contents = (left.ravel(), positions.ravel(), np.arange(row_count + 1) * width)

@@ -12,6 +12,7 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.errors import IdentificationError, OptionError, counted
 from gqr.formula.columns import Column
+from gqr.stage2.basis import left_inverse
 from gqr.stage2.clusters import Clusters, cross_sums, score_sums
 from gqr.stage2.keys import Deviation
 from gqr.stage2.linear_form import LinearForm
@@ -67,7 +68,7 @@ class TwoStageLeastSquares:
     def form(self, system: System) -> LinearForm:
         """Of the reported terms."""
         z = self.instruments(system)
-        mixing = (system.x.to_terms[system.unreported_count :] @ np.linalg.pinv(z.T @ system.x.q)).T
+        mixing = (system.x.to_terms[system.unreported_count :] @ left_inverse(z.T @ system.x.q)).T
         return _form(system, z, mixing, system.outcome_sizes)
 
     def fit(self, system: System, clusters: Clusters) -> LinearFit:
