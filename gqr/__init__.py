@@ -22,7 +22,7 @@ from gqr.errors import (
     SampleWarning,
     SpecificationWarning,
 )
-from gqr.estimators.api import chen, clp, compare, md
+from gqr.estimators.api import chen, clp, compare, did, md
 from gqr.estimators.stages import first_stage, second_stage
 from gqr.inference.wald import Contrast, Test
 from gqr.io.files import read
@@ -63,6 +63,7 @@ __all__ = [
     "chen",
     "clp",
     "compare",
+    "did",
     "difference",
     "first_stage",
     "md",

@@ -5,15 +5,23 @@ from typing import Any, NoReturn
 
 from gqr import __version__
 from gqr.cli import demo, fit, replicate
+from gqr.estimators.difference_in_differences import METHODS as DID_METHODS
 from gqr.estimators.panel_models import MODELS
 from gqr.io.formats import READABLE
 from gqr.simulate.births import DEFAULT_SCALE
+from gqr.stage2.targets import AGGREGATIONS
 
 EXAMPLE = """example:
   gqr fit "score ~ age | teacher_years | class_size ~ small" star.csv \\
       --group classroom --cluster school --at mean --out table.tex --out figure.pdf
 
 Lists take commas, as in --group state,year. A formula is Python code: run only your own."""
+
+DID_EXAMPLE = """example:
+  gqr did "wage ~ age" people.dta --unit state --time year --adopted first_year \\
+      --by event --leads 3 --out table.tex --out figure.pdf --rollout rollout.pdf
+
+A formula is Python code: run only your own."""
 
 
 class _Parser(ArgumentParser):
@@ -33,30 +41,53 @@ def parser() -> ArgumentParser:
         run=demo.run
     )
     _add_fit(commands.add_parser("fit", help="fit a model to a data file", epilog=EXAMPLE))
+    _add_did(commands.add_parser("did", help="fit a treatment that units adopt at different dates", epilog=DID_EXAMPLE))
     _add_replicate(commands.add_parser("replicate", help="replicate the papers' tables and studies"))
     return main
+
+
+def _several(command: ArgumentParser, flag: str, metavar: str, text: str) -> None:
+    command.add_argument(flag, action="extend", nargs="+", metavar=metavar, help=text)
 
 
 def _add_fit(command: ArgumentParser) -> None:
     command.set_defaults(run=fit.run)
     command.add_argument("formula", metavar="FORMULA", help='"y ~ micro | group | endog ~ instruments", in quotes')
     command.add_argument("file", metavar="FILE", help=READABLE)
-
-    def several(flag: str, metavar: str, text: str) -> None:
-        command.add_argument(flag, action="extend", nargs="+", metavar=metavar, help=text)
-
-    several("--group", "COLUMN", "the columns that identify a group")
+    _several(command, "--group", "COLUMN", "the columns that identify a group")
     command.add_argument(
         "--method", default="all", type=str.lower, choices=["clp", "md", "chen", "all"], help="default: all"
     )
-    several("--quantiles", "Q", "fractions, or mean; default: 0.1,0.25,0.5,0.75,0.9")
-    several("--cluster", "COLUMN", "one or two columns; default: the group")
+    command.add_argument("--model", choices=list(MODELS), metavar="MODEL", help=f"for md: {', '.join(MODELS)}")
+    _several(command, "--at", "POINT", "where clp and chen take the group effect: mean, or age=40")
+    command.add_argument("--effect", metavar="TERM", help="for clp and chen: a micro term, to explain its slope")
+    _several(command, "--group-quantiles", "Q", "for chen; default: 0.25,0.5,0.75")
+    command.add_argument("--by", metavar="COLUMN", help="fit each of its values apart, and show them side by side")
+    _add_shared(command, default_cluster="the group")
+
+
+def _add_did(command: ArgumentParser) -> None:
+    command.set_defaults(run=fit.run_did)
+    command.add_argument("formula", metavar="FORMULA", help='"y ~ micro | controls", in quotes, without the treatment')
+    command.add_argument("file", metavar="FILE", help=READABLE)
+    command.add_argument("--unit", required=True, metavar="COLUMN", help="what adopts the treatment, such as a state")
+    command.add_argument("--time", required=True, metavar="COLUMN", help="the period: a number or a date")
+    command.add_argument("--adopted", required=True, metavar="COLUMN", help="the date of adoption; missing if never")
+    command.add_argument("--method", type=str.lower, choices=list(DID_METHODS), help="default: imputation")
+    command.add_argument(
+        "--by", type=str.lower, choices=AGGREGATIONS, help="how effects are averaged; default: overall"
+    )
+    command.add_argument("--leads", type=int, metavar="N", help="for imputation: periods before adoption to test")
+    _several(command, "--at", "POINT", "where each group's quantile is taken, such as age=40; default: mean")
+    command.add_argument("--rollout", metavar="FILE", help="a picture of the roll-out (.pdf .png .svg)")
+    _add_shared(command, default_cluster="the unit")
+
+
+def _add_shared(command: ArgumentParser, default_cluster: str) -> None:
+    _several(command, "--quantiles", "Q", "fractions, or mean; default: 0.1,0.25,0.5,0.75,0.9")
+    _several(command, "--cluster", "COLUMN", f"one or two columns; default: {default_cluster}")
     command.add_argument("--weights", metavar="COLUMN", help="sampling weights of rows")
     command.add_argument("--group-weights", metavar="COLUMN", help="a column, equal or size")
-    command.add_argument("--model", choices=list(MODELS), metavar="MODEL", help=f"for md: {', '.join(MODELS)}")
-    several("--at", "POINT", "where clp and chen take the group effect: mean, or age=40")
-    command.add_argument("--effect", metavar="TERM", help="for clp and chen: a micro term, to explain its slope")
-    several("--group-quantiles", "Q", "for chen; default: 0.25,0.5,0.75")
     command.add_argument(
         "--slopes", choices=["own", "common"], help="of the micro terms; common suits small groups; default: own"
     )
@@ -67,8 +98,7 @@ def _add_fit(command: ArgumentParser) -> None:
     command.add_argument(
         "--small-sample", type=str.lower, choices=list(fit.SMALL_SAMPLE), help="the errors' correction; default: true"
     )
-    command.add_argument("--by", metavar="COLUMN", help="fit each of its values apart, and show them side by side")
-    several("--keep", "TERM", "the terms to show; * stands for any text")
+    _several(command, "--keep", "TERM", "the terms to show; * stands for any text")
     command.add_argument("--threads", type=int, metavar="N", help="default: all cores")
     command.add_argument(
         "--out",

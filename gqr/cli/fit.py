@@ -1,8 +1,10 @@
-"""gqr fit"""
+"""gqr fit and gqr did"""
 
 import os
 import re
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -13,6 +15,7 @@ from gqr.estimators.methods import methods_with
 from gqr.io.files import open_file
 from gqr.io.paths import as_path
 from gqr.io.read_options import read_options
+from gqr.io.source import Source
 from gqr.report.figures import canvas
 from gqr.report.record import Fit
 from gqr.report.summary import summarise
@@ -25,8 +28,19 @@ SMALL_SAMPLE = {"true": True, "false": False, "jackknife": "jackknife"}
 
 
 def run(arguments: Namespace) -> None:
-    try:
+    with _reading_arguments_as_flags():
         _fit(arguments)
+
+
+def run_did(arguments: Namespace) -> None:
+    with _reading_arguments_as_flags():
+        _fit_did(arguments)
+
+
+@contextmanager
+def _reading_arguments_as_flags() -> Iterator[None]:
+    try:
+        yield
     except GqrError as error:
         error.args = (_READING_ARGUMENT.sub(_as_flag, str(error)),)
         raise
@@ -38,6 +52,41 @@ def _as_flag(argument: re.Match[str]) -> str:
 
 
 def _fit(arguments: Namespace) -> None:
+    source = _open(arguments)
+    given = _given(
+        arguments,
+        source,
+        group=_columns(arguments.group, source.names),
+        group_quantiles=_quantiles(arguments.group_quantiles),
+        model=arguments.model,
+        effect=arguments.effect,
+    )
+    for name in given:
+        owners = methods_with(name)
+        if owners and arguments.method not in ("all", *owners):
+            raise OptionError(
+                f"--{name.replace('_', '-')} is for --method {' or '.join(owners)}, not {arguments.method}."
+            )
+    estimator = getattr(gqr, "compare" if arguments.method == "all" else arguments.method)
+    fit_to = partial(estimator, arguments.formula, **given)
+    fits = fit_to(source) if arguments.by is None else _side_by_side(fit_subsamples(source, arguments.by, fit_to))
+    _show(fits, arguments)
+
+
+def _fit_did(arguments: Namespace) -> None:
+    if arguments.rollout is not None:
+        if as_path(arguments.rollout).suffix.lower() not in canvas.EXTENSIONS:
+            raise OptionError(f"--rollout takes a figure ({' '.join(canvas.EXTENSIONS)}), not {arguments.rollout!r}.")
+        _check_output(arguments.rollout, arguments.file)
+    source = _open(arguments)
+    own = {name: getattr(arguments, name) for name in ("unit", "time", "adopted", "method", "by", "leads")}
+    fit = gqr.did(arguments.formula, source, **_given(arguments, source, **own))
+    if arguments.rollout is not None:
+        canvas.save_figure(fit.plot_rollout(), arguments.rollout)
+    _show(fit, arguments)
+
+
+def _open(arguments: Namespace) -> Source:
     for path in arguments.out:  # Before a long fit, not after it.
         _check_output(path, arguments.file)
     reading = read_options(
@@ -48,38 +97,23 @@ def _fit(arguments: Namespace) -> None:
         member=arguments.member,
         labels=arguments.labels,
     )
-    source = open_file(arguments.file, reading)
-    given = {
-        "group": _columns(arguments.group, source.names),
+    return open_file(arguments.file, reading)
+
+
+def _given(arguments: Namespace, source: Source, **own: Any) -> dict[str, Any]:
+    """The options that were given, of a command's own and of those that all estimators share."""
+    as_they_are = ("weights", "group_weights", "slopes", "bias_correction", "min_df", "threads")
+    shared = {
         "cluster": _columns(arguments.cluster, source.names),
         "quantiles": _quantiles(arguments.quantiles),
-        "group_quantiles": _quantiles(arguments.group_quantiles),
         "small_sample": SMALL_SAMPLE.get(arguments.small_sample),
         "at": _point(arguments.at),
-        **{
-            name: getattr(arguments, name)
-            for name in (
-                "weights",
-                "group_weights",
-                "model",
-                "effect",
-                "slopes",
-                "bias_correction",
-                "min_df",
-                "threads",
-            )
-        },
+        **{name: getattr(arguments, name) for name in as_they_are},
     }
-    given = {name: value for name, value in given.items() if value is not None}
-    for name in given:
-        owners = methods_with(name)
-        if owners and arguments.method not in ("all", *owners):
-            raise OptionError(
-                f"--{name.replace('_', '-')} is for --method {' or '.join(owners)}, not {arguments.method}."
-            )
-    estimator = getattr(gqr, "compare" if arguments.method == "all" else arguments.method)
-    fit_to = partial(estimator, arguments.formula, **given)
-    fits = fit_to(source) if arguments.by is None else _side_by_side(fit_subsamples(source, arguments.by, fit_to))
+    return {name: value for name, value in (own | shared).items() if value is not None}
+
+
+def _show(fits: Any, arguments: Namespace) -> None:
     keep = _terms(arguments.keep)
     summaries = [summarise(records, keep) for records in _records(fits)]
     try:

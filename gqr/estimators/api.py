@@ -5,8 +5,10 @@ from typing import Any
 
 from gqr import options
 from gqr.errors import OptionError
+from gqr.estimators.aggregations import fit_staggered
 from gqr.estimators.chen_ivqr import GROUP_QUANTILES, Chen
 from gqr.estimators.chetverikov_larsen_palmer import Clp
+from gqr.estimators.difference_in_differences import Did
 from gqr.estimators.melly_pons import MinimumDistance
 from gqr.estimators.methods import METHODS, read_methods
 from gqr.estimators.pipeline import fit_all
@@ -203,6 +205,75 @@ def chen(
         thread_options,
     )
     return results
+
+
+@takes_shared_options
+def did(
+    formula: str,
+    data: Any,
+    *,
+    unit: str,
+    time: str,
+    adopted: str,
+    method: str = "imputation",
+    by: str = "overall",
+    leads: int = 0,
+    at: At = "mean",
+    quantiles: Quantiles = QUANTILES,
+    cluster: Columns = None,
+    weights: str | None = None,
+    group_weights: str | None = None,
+    slopes: str = "own",
+    bias_correction: bool = False,
+    min_df: int = 1,
+    small_sample: SmallSample = True,
+    context: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    threads: int | None = None,
+    progress: bool | None = None,
+    first_stage: FirstStage | None = None,
+    whole_groups: bool = False,
+) -> Results:
+    """Difference-in-differences on each group's quantiles, for a treatment that units adopt at different dates.
+
+    It assumes parallel trends in each within-group quantile. Groups are unit-periods, so there is no `group`.
+    Clusters default to the units and `group_weights` to "size", and the small-sample factor is C/(C-1).
+
+    Parameters
+    ----------
+    formula : str
+        ``y ~ micro | controls + fe(further effects)``. The treatment and the unit and time effects are implied.
+    data : DataFrame or path
+        One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
+    unit, time : str
+        The columns of the unit and the period. Periods are numbers, dates or pandas periods.
+    adopted : str
+        The column of the date from which a unit is treated. For a unit that never is, it is missing, infinite,
+        after the last period, or 0 where that lies before every period.
+    method : "imputation", "not_yet" or "never"
+        Borusyak, Jaravel and Spiess's imputation; or Callaway and Sant'Anna's comparison with the units that are
+        not yet treated, or with those that never are. The last two take no group-level terms.
+    by : "overall", "event", "cohort" or "cell"
+        Gives the terms `ATT`, `event::2`, `cohort::2005` or `cell::2005,2007`. `Results.aggregate` gives the others.
+    leads : int
+        For imputation: add placebo terms for this many periods before adoption, and test them.
+    at : "mean" or dict
+        The values of the micro terms at which each group's quantile is taken, as in `gqr.clp`.
+    """
+    sample = SampleOptions.read(
+        group=None, cluster=cluster, weights=weights, context=context, whole_groups=whole_groups
+    )
+    return fit_staggered(
+        Did.read(method=method, by=by, leads=leads, at=at, group_weights=group_weights),
+        formula,
+        data,
+        sample.of_rollout(unit=unit, time=time, adopted=adopted),
+        FirstStageOptions.read(
+            quantiles=quantiles, slopes=slopes, bias_correction=bias_correction, min_df=min_df, first_stage=first_stage
+        ),
+        InferenceOptions.read(small_sample=small_sample, level=level),
+        ThreadOptions.read(threads=threads, progress=progress),
+    )
 
 
 @takes_shared_options

@@ -23,7 +23,7 @@ def describe(
         title=solution.title,
         specification=_specification(summaries),
         samples=(SampleUsed(groups=groups.index, row_count=int(groups.sizes.sum()), dropped=groups.dropped),),
-        references=_references(summaries),
+        references={**_references(summaries), **solution.references},
         labels={column: str(labels[column]) for column in summaries.request.columns if labels.get(column)},
         group_weights=solution.group_weights,
         first_stage=summaries.fitter.description,

@@ -92,7 +92,7 @@ class GroupEffectEstimator(Estimator):
                 f'explain. Use slopes="own", or fit its interaction with the treatment as a micro term in gqr.md.'
             )
 
-    def group_outcomes(self, summaries: Summaries) -> Floats:
+    def group_outcomes(self, summaries: Summaries) -> Floats | None:
         return summaries.effects(self.effect.point(summaries).vector)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:

@@ -1,6 +1,6 @@
 """From a formula and data of any kind to group summaries."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -32,6 +32,8 @@ def open_data(
     require_option_columns(source, sample, group_weights)
     inherited_group = saved.summaries.groups.names if saved else ()
     spec = parse(formula, Names(source.names, sample.context), sample.group, sample.cluster, inherited_group)
+    if sample.rollout:
+        spec = spec.with_effects([sample.rollout.unit, sample.rollout.time])
     request = Request(
         spec=spec,
         weights=sample.weights,
@@ -39,7 +41,12 @@ def open_data(
         group_weights=weights_column(group_weights),
         context=sample.context,
     )
-    return MicroData(data, source, request, sample.whole_groups)
+    if sample.rollout and sample.rollout.adopted in request.columns:
+        raise OptionError(
+            f"{sample.rollout.adopted!r} is the adoption date, so it cannot have another part in the model, where its "
+            "missing values would drop the units that are never treated. Copy it to a column with a value for them."
+        )
+    return MicroData(data, source, replace(request, rollout=sample.rollout), sample.whole_groups)
 
 
 def weights_column(group_weights: str | None) -> str | None:
@@ -47,7 +54,9 @@ def weights_column(group_weights: str | None) -> str | None:
 
 
 def require_option_columns(source: Source, sample: SampleOptions, group_weights: str | None) -> None:
+    dating = asdict(sample.rollout) if sample.rollout else {}
     columns_by_option = {
+        **{option: [column] for option, column in dating.items()},
         "group": sample.group,
         "cluster": sample.cluster,
         "weights": [sample.weights],

@@ -1,6 +1,6 @@
 """Run estimators on one first stage and one common sample: estimate, infer, describe."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -37,13 +37,25 @@ def fit_all(
     threads: ThreadOptions,
 ) -> list[Results]:
     """One result for each estimator. They must have been given the same `group_weights`."""
-    micro = open_data(formula, data, sample, estimators[0].group_weights, first_stage.saved)
     estimators = [replace(estimator, first_stage=first_stage.fitter) for estimator in estimators]
+    source, summaries = run_first_stage(estimators, formula, data, sample, first_stage, threads)
+    return fit_summaries(estimators, summaries, source, inference, threads)
+
+
+def run_first_stage(
+    estimators: Sequence[Estimator],
+    formula: str,
+    data: Any,
+    sample: SampleOptions,
+    first_stage: FirstStageOptions,
+    threads: ThreadOptions,
+) -> tuple[Source, Summaries]:
+    micro = open_data(formula, data, sample, estimators[0].group_weights, first_stage.saved)
     for estimator in estimators:
         estimator.check(micro.request.spec, first_stage.quantiles)
     summaries = load_summaries(micro, _plan(estimators, first_stage), threads)
     diagnostics.check_identifier(summaries)
-    return fit_summaries(estimators, summaries, micro.source, inference, threads)
+    return micro.source, summaries
 
 
 def fit_summaries(
@@ -57,15 +69,28 @@ def fit_summaries(
     data_warnings = list(diagnostics.data_warnings(summaries, source, estimators[0].group_weights))
     results, warnings = [], []
     for estimator, sample in zip(estimators, _common_sample(estimators, summaries), strict=True):
-        solution = estimate(estimator, sample)
-        estimates = infer(solution, inference, threads)
-        fit = describe(estimator, sample, solution, estimates, source.labels)
-        notes = [*data_warnings, *diagnostics.fit_notes(sample, solution, fit)]
-        results.append(Results(replace(fit, notes=tuple(map(str, notes))), solution))
-        warnings += diagnostics.dropped_warnings(sample)
-        warnings += [note for note in notes if isinstance(note, GqrWarning)]
+        fitted, own_warnings = fit_sample(estimator, sample, source.labels, data_warnings, inference, threads)
+        results.append(fitted)
+        warnings += own_warnings
     warn_once_each(warnings)
     return results
+
+
+def fit_sample(
+    estimator: Estimator,
+    sample: Summaries,
+    labels: Mapping[str, str],
+    data_warnings: Sequence[GqrWarning],
+    inference: InferenceOptions,
+    threads: ThreadOptions,
+) -> tuple[Results, list[GqrWarning]]:
+    """One estimator on groups that it can use, and the warnings that are yet to be issued."""
+    solution = estimate(estimator, sample)
+    estimates = infer(solution, inference, threads)
+    fit = describe(estimator, sample, solution, estimates, labels)
+    notes = [*data_warnings, *diagnostics.fit_notes(sample, solution, fit)]
+    warnings = [*diagnostics.dropped_warnings(sample), *(note for note in notes if isinstance(note, GqrWarning))]
+    return Results(replace(fit, notes=tuple(map(str, notes))), solution), warnings
 
 
 def estimate(estimator: Estimator, summaries: Summaries) -> Solution:

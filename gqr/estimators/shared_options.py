@@ -11,6 +11,7 @@ import pandas as pd
 from gqr import options
 from gqr.errors import OptionError, listing
 from gqr.results.group_fits import FirstStage
+from gqr.sample.dates import RolloutColumns
 from gqr.stage1.fitters import FirstStageFitter, first_stage_fitter
 from gqr.stage1.stored import Stored
 from gqr.stage1.summaries import MEAN, Quantile
@@ -89,6 +90,7 @@ class SampleOptions:
     weights: str | None
     context: Mapping[str, Any]
     whole_groups: bool
+    rollout: RolloutColumns | None = None
 
     @classmethod
     def read(cls, *, group: Any, cluster: Any, weights: Any, context: Any, whole_groups: Any) -> Self:
@@ -99,6 +101,15 @@ class SampleOptions:
             context=options.read_context(context),
             whole_groups=options.read_flag(whole_groups, "whole_groups"),
         )
+
+    def of_rollout(self, **given: Any) -> Self:
+        """From `unit`, `time` and `adopted`: the groups are unit-periods, and the clusters by default the units."""
+        names = {option: read_one_column(value, option) or "" for option, value in given.items()}
+        if len(set(names.values()) - {""}) < len(names):
+            raise OptionError("unit=, time= and adopted= take the names of three different columns.")
+        rollout = RolloutColumns(**names)
+        group = (rollout.unit, rollout.time)
+        return replace(self, group=group, cluster=self.cluster or (rollout.unit,), rollout=rollout)
 
     def inheriting(self, saved: Stored) -> Self:
         """With the weights and the context of a first stage that is reused."""

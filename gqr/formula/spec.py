@@ -40,6 +40,10 @@ class Spec:
         outcome = [self.outcome] if self.outcome else []
         return tuple(dict.fromkeys([*outcome, *(factor for term in terms for factor in term)]))
 
+    def with_effects(self, keys: Iterable[str]) -> "Spec":
+        """With a fixed effect for each of these columns, unless the formula has it already."""
+        return replace(self, absorbed=_merge_effects([*(FixedEffect((key,)) for key in keys), *self.absorbed]))
+
 
 @dataclass(frozen=True)
 class _SplitFormula:

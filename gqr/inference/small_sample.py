@@ -17,6 +17,8 @@ def small_sample_factor(solution: Solution, small_sample: SmallSample, further_p
     if not small_sample:
         return 1.0
     clusters = solution.clusters.count
+    if not solution.counts_parameters:
+        return clusters / (clusters - 1)
     parameters = len(solution.terms) + _absorbed_parameters(solution) + further_parameters
     return clusters / (clusters - 1) * (solution.observations - 1) / max(solution.observations - parameters, 1)
 

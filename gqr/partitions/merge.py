@@ -55,5 +55,6 @@ def _join_groups(parts: Sequence[Groups], also_dropped: Ledger) -> Groups:
             if all(name in part.variables for part in parts)
         },
         dropped=add_up(*(part.dropped for part in parts), also_dropped),
+        left_out=tuple(left_out for part in parts for left_out in part.left_out),
         **arrays,
     )

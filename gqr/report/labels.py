@@ -8,6 +8,7 @@ from gqr.report.record import Fit
 # gqr's own words in tables and figures, which `labels` may replace.
 WORDS = (
     "Outcome",
+    "Pre-trend p-value",
     "Observations",
     "Groups",
     "Clusters",

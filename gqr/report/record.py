@@ -74,6 +74,8 @@ class Fit:
     group_values: GroupValues | None = None
     strength: tuple[Strength, ...] = ()
     j_test: JTest | None = None
+    is_staggered: bool = False  # its event times count from adoption
+    leads: Estimates | None = None  # a staggered fit's estimates before adoption, whether or not they are terms
     notes: tuple[str, ...] = ()
 
     @property

@@ -9,6 +9,7 @@ from typing import Self
 from tabulate import tabulate
 
 from gqr.errors import counted, listing
+from gqr.inference import pretrends
 from gqr.inference.reliability import is_nuisance
 from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit, prominence
@@ -96,6 +97,8 @@ def _facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield "Clusters", " and ".join(f"{name} ({count:,})" for name, count in ways)
     if counts := _effective_clusters(fit):
         yield "", f"effective clusters: {counts}"
+    if fit.leads is not None:
+        yield "Pre-trends", pretrends.in_words(fit.leads)
 
 
 def _effective_clusters(fit: Fit) -> str:

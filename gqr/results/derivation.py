@@ -7,7 +7,7 @@ import numpy as np
 
 from gqr.errors import GqrWarning, InferenceWarning, SpecificationWarning, listing, warn
 from gqr.formula.columns import Column
-from gqr.inference import derived, reliability
+from gqr.inference import derived, pretrends, reliability
 from gqr.inference.bootstrap import bootstrap
 from gqr.inference.draws import Draws
 from gqr.inference.effective_clusters import effective_clusters
@@ -48,7 +48,8 @@ def bootstrapped(fit: Fit, solution: Solution, draws: Draws, threads: ThreadOpti
             )
         )
     formula = f"a weighted bootstrap with {draws.count:,} draws"
-    return _with_notes(replace(fit, estimates=estimates, variance_formula=formula), notes)
+    leads = None if fit.leads is None else pretrends.among(estimates, fit.leads.names)
+    return _with_notes(replace(fit, estimates=estimates, variance_formula=formula, leads=leads), notes)
 
 
 def on_instruments(fit: Fit, regression: Solution, term: Column) -> Fit:
@@ -94,6 +95,7 @@ def subtracted(one: Fit, other: Fit) -> Fit:
         point=_both(one.point, other.point),
         variance_formula=one.variance_formula if one.variance_formula == other.variance_formula else None,
         effective_clusters=counts,
+        is_staggered=one.is_staggered and other.is_staggered,
         notes=one.notes + other.notes,
     )
     notes = [

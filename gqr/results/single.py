@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from gqr import options
 from gqr.errors import NotApplicableError, OptionError
-from gqr.inference import full_fit, wald
+from gqr.inference import full_fit, pretrends, wald
 from gqr.inference.anderson_rubin import anderson_rubin
 from gqr.inference.draws import Draws
 from gqr.inference.estimates import Estimates, Terms
@@ -22,6 +22,7 @@ from gqr.inference.wild import wild_bootstrap
 from gqr.report.arguments import read_labels, read_text
 from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.figure_options import KINDS, FigureOptions
+from gqr.report.figures.rollout import plot_rollout
 from gqr.report.maketables import MaketablesPlugIn
 from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
@@ -29,8 +30,20 @@ from gqr.report.summary import Summary, summarise
 from gqr.results import derivation
 from gqr.sample import ledger
 from gqr.stage1.summaries import MEAN
+from gqr.stage2.rollout_chart import RolloutChart
 from gqr.stage2.solution import Solution
+from gqr.stage2.targets import AGGREGATIONS
 from gqr.threads import ThreadOptions
+
+
+class StaggeredFits(Protocol):
+    """What a fit of `gqr.did` keeps, to answer for its other aggregations."""
+
+    def aggregate(self, by: str) -> "Results": ...
+
+    def bootstrapped(self, draws: Draws, threads: ThreadOptions) -> "StaggeredFits": ...
+
+    def chart(self) -> RolloutChart: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +56,7 @@ class Results(MaketablesPlugIn):
 
     _fit: Fit
     _solution: Solution | None = None  # None for estimates that were derived from others
+    _staggered: "StaggeredFits | None" = None  # for gqr.did
 
     @property
     def _estimates(self) -> Estimates:
@@ -106,8 +120,34 @@ class Results(MaketablesPlugIn):
         """
         solution = self._second_stage("bootstrap")
         thread_options = ThreadOptions.read(threads=threads, progress=progress)
-        fit = derivation.bootstrapped(self._fit, solution, Draws.read(draws=draws, seed=seed), thread_options)
-        return Results(fit, solution)
+        chosen = Draws.read(draws=draws, seed=seed)
+        fit = derivation.bootstrapped(self._fit, solution, chosen, thread_options)
+        return Results(fit, solution, self._staggered and self._staggered.bootstrapped(chosen, thread_options))
+
+    # Staggered adoption
+
+    def _staggered_fits(self, method: str) -> StaggeredFits:
+        if self._staggered is None:
+            raise NotApplicableError(f"{method}() is for a fit of gqr.did itself, before combine() or difference().")
+        return self._staggered
+
+    def aggregate(self, by: str) -> "Results":
+        """What `gqr.did` gives with this `by`: "overall", "event", "cohort" or "cell". It needs no new first stage."""
+        return self._staggered_fits("aggregate").aggregate(options.read_choice(by, "by", AGGREGATIONS))
+
+    def pretrend_test(self, *, draws: int = 10_000, seed: int = 0) -> Test:
+        """For `gqr.did`: test that all leads are zero at all quantiles, by the largest t-value among them."""
+        if self._fit.leads is None:
+            raise NotApplicableError(
+                "These estimates have no leads to test. With gqr.did's imputation, pass leads=; with its other "
+                'methods, call this on aggregate("event"). For any terms before adoption, there is test("event::-*").'
+            )
+        return pretrends.pretrend_test(self._fit.leads, Draws.read(draws=draws, seed=seed))
+
+    def plot_rollout(self, *, labels: Mapping[str, str] | None = None, ax: Any = None) -> Any:
+        """For `gqr.did`: units by periods, with the groups that are treated and those dropped. Returns the axes."""
+        chart = self._staggered_fits("plot_rollout").chart()
+        return plot_rollout(chart, self._fit, read_labels(labels), ax)
 
     # The sample
 

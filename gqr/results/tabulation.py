@@ -66,7 +66,7 @@ def table(
         Decimal places. By default they suit the standard errors, and are the same for terms of like size.
     statistics : list of str
         The rows at the foot, from "uniform_p", "observations", "groups", "clusters", "fixed_effects", "weights",
-        "group_weights", "point", "instrument_f" and "j". By default, all that apply.
+        "group_weights", "point", "instrument_f", "j" and "pretrends". By default, all that apply.
     rows : dict
         Your own rows: a name, and one value, a list with a value for each fit or else for each column, a dict by
         the fits' names, or a dict or Series by quantile.

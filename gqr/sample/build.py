@@ -17,6 +17,7 @@ from gqr.errors import DataError, FormulaError, listing
 from gqr.formula.columns import Column
 from gqr.formula.factors import Factor
 from gqr.sample.complete import CompleteRows, Request
+from gqr.sample.dates import dates_by_group
 from gqr.sample.design import CodedColumn, event_references, plan_columns
 from gqr.sample.evaluation import evaluate_factors
 from gqr.sample.grouping import Layout
@@ -94,8 +95,9 @@ def build_sample(request: Request, table: Mapping[str, pd.Series], recipe: Recip
             varies.append(varies_in_group)
             ranges.append(np.stack([low, high], axis=1))
     names = _group_level_variables(request, by_group, [c for k, c in enumerate(columns) if k not in varying])
+    variables = {name: table[name].array.take(layout.firsts) for name in names}
     return Sample(
-        groups=replace(groups, variables={name: table[name].array.take(layout.firsts) for name in names}),
+        groups=replace(groups, variables=variables | groups.variables),
         design=design,
         layout=layout,
         row_values=row_values[: 1 + len(varying)],
@@ -201,6 +203,9 @@ def _describe_groups(request: Request, rows: CompleteRows, layout: Layout, weigh
         dropped=add_up(tuple(rows.losses)),
     )
     _require_constant_labels(request, rows, layout, groups)
+    if request.rollout and rows.adopted:
+        time = rows.labels[request.rollout.time]
+        groups.variables.update(dates_by_group(request.rollout, time, rows.adopted, layout, groups))
     if request.group_weights:
         groups.numbers[request.group_weights] = _group_values(
             rows.numbers[request.group_weights], layout, groups, "Group weights", "Weights of rows go in weights=."

@@ -11,6 +11,7 @@ from gqr.arrays import Bools, Ints
 from gqr.errors import DataError, FormulaError, listing
 from gqr.formula.factors import Factor
 from gqr.formula.spec import BOTH_FORMS, Spec
+from gqr.sample.dates import RolloutColumns
 from gqr.sample.grouping import Layout, arrange, joint_codes
 from gqr.sample.ledger import MISSING, EmptySampleError, Loss, add_up
 from gqr.sample.recipe import Recipe, numeric_key
@@ -27,6 +28,7 @@ class Request:
     group_weights: str | None = None  # a column
     outcomes: tuple[str, ...] = ()  # a second stage's own outcome columns
     context: Mapping[str, Any] = field(default_factory=dict)
+    rollout: RolloutColumns | None = None
 
     @property
     def label_columns(self) -> tuple[str, ...]:
@@ -48,7 +50,8 @@ class Request:
     @property
     def columns(self) -> tuple[str, ...]:
         in_terms = (column for factor in self.spec.factors for column in factor.columns)
-        return tuple(dict.fromkeys([*self.label_columns, *in_terms, *self.number_columns]))
+        adopted = [self.rollout.adopted] if self.rollout else []
+        return tuple(dict.fromkeys([*self.label_columns, *in_terms, *self.number_columns, *adopted]))
 
     def text_use(self, factor: Factor, column: str) -> TextUse | None:
         """What a factor needs of a text column; None leaves it as text."""
@@ -65,6 +68,7 @@ class CompleteRows:
     def __init__(self, request: Request, table: Mapping[str, pd.Series], recipe: Recipe) -> None:
         variables = {name: read_variable(name, table[name]) for name in request.columns}
         self.labels = {name: variables[name] for name in request.label_columns}
+        self.adopted = variables[request.rollout.adopted] if request.rollout else None
         self.numbers = {name: interpret(variables[name], "number") for name in request.number_columns}
         self.inputs = {
             factor: [_term_input(variables[name], request.text_use(factor, name), recipe) for name in factor.columns]

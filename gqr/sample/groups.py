@@ -14,6 +14,14 @@ GROUP_ARRAYS = ("sizes", "weight_sums", "weights_vary")
 
 
 @dataclass(frozen=True)
+class LeftOut:
+    """Groups that had complete rows, but could not be used."""
+
+    reason: str
+    groups: "Groups"
+
+
+@dataclass(frozen=True)
 class Groups:
     names: tuple[str, ...]  # the columns that identify a group
     labels: dict[str, pd.Index]  # each group's value of those, and of the cluster and fe() columns
@@ -22,8 +30,9 @@ class Groups:
     weight_sums: Floats  # the sum of the row weights
     weights_vary: Bools
     dropped: Ledger
-    # The formula's group-level columns as the data hold them, each a pandas array
+    # The formula's group-level columns as the data hold them, and a roll-out's dates, each a pandas array
     variables: dict[str, Any] = field(default_factory=dict)
+    left_out: tuple[LeftOut, ...] = ()
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -49,4 +58,6 @@ class Groups:
 
     def without(self, unwanted: Bools, reason: str, ordinary: bool = False) -> Self:
         loss = Loss(reason=reason, rows=int(self.sizes[unwanted].sum()), groups=int(unwanted.sum()), ordinary=ordinary)
-        return replace(self.take(np.flatnonzero(~unwanted)), dropped=add_up(self.dropped, (loss,)))
+        left_out = LeftOut(reason, replace(self.take(np.flatnonzero(unwanted)), dropped=(), left_out=()))
+        kept = self.take(np.flatnonzero(~unwanted))
+        return replace(kept, dropped=add_up(self.dropped, (loss,)), left_out=(*self.left_out, left_out))

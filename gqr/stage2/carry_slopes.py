@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from gqr.arrays import Floats
+from gqr.arrays import Floats, Ints
 from gqr.errors import NotApplicableError, listing
 from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
@@ -89,6 +89,9 @@ class _WithFixedSlopes(Reassignment):
                 'small_sample="jackknife".'
             )
         return self.second_stage.variables_of(term)
+
+    def check_units(self, unit: tuple[str, ...], unit_of_group: Ints) -> None:
+        self.second_stage.check_units(unit, unit_of_group)
 
     def t_values(self, variable: str, terms: Sequence[Column]) -> TValues:
         if users := [name for name, variables in self.variables_by_slope.items() if variable in variables]:

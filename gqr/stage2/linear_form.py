@@ -14,7 +14,7 @@ class LinearForm:
     The basis is a system's instruments, which GMM mixes differently at each quantile without a copy for each.
     """
 
-    basis: Floats  # (rows, any)
+    basis: Floats  # (rows, any); it may be sparse
     mixing: Floats  # (any, terms)
     group_of_row: Ints  # the first rows are the groups' between rows
     sqrt_weights: Floats  # (groups,) that the rows of y carry

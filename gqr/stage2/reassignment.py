@@ -43,6 +43,9 @@ class Reassignment(ABC):
     def variables_of(self, term: Column) -> list[str]:
         """The group-level columns of the data whose reassignment would test this term."""
 
+    def check_units(self, unit: tuple[str, ...], unit_of_group: Ints) -> None:  # noqa: B027 (most accept any)
+        """Refuse units that cannot trade the variable."""
+
     @abstractmethod
     def t_values(self, variable: str, terms: Sequence[Column]) -> TValues: ...
 

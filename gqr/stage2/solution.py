@@ -1,7 +1,7 @@
 """What an estimator returns. Inference asks it for what it needs, and never which estimator made it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 from gqr.arrays import Floats
@@ -34,6 +34,7 @@ class Solution:
     # For the small-sample factor C/(C−1) · (N−1)/(N−K).
     observations: int  # N
     absorbed: tuple[AbsorbedEffect, ...] = ()  # what K counts besides the terms
+    counts_parameters: bool = True  # if not, the factor is C/(C−1) alone
 
     # Without one of these, the methods that need it refuse the fit.
     refit: Refit | None = None  # the jackknife and the bootstrap
@@ -48,6 +49,7 @@ class Solution:
     # For the summary and the foot of a table.
     group_weights: str = "equal"
     point: str | None = None  # where each group's effect is taken
+    references: Mapping[str, list[str]] = field(default_factory=dict)  # of the dummies that the estimator makes
     variance_formula: str | None = None  # the source of the errors, if it is not the empirical scores
     j_statistics: Floats | None = None  # (cells,)
     notes: tuple[GqrWarning | str, ...] = ()  # a plain text shows in the summary, without a warning

@@ -38,7 +38,7 @@ def _drop(summaries: Summaries, unwanted: Bools, total: int, reason: str, remedy
     """Without some groups, unless that would take the loss past half of the `total`."""
     lost = total - len(summaries.groups) + int(unwanted.sum())
     if 2 * lost > total:
-        raise IdentificationError(f"CLP and Chen would lose {lost:,} of {counted(total, 'group')}: {reason}. {remedy}")
+        raise IdentificationError(f"The fit would lose {lost:,} of {counted(total, 'group')}: {reason}. {remedy}")
     return summaries.without(unwanted, reason)
 
 

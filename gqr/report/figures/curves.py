@@ -125,8 +125,22 @@ def draw_events(ax: Any, curves: Sequence[Curve]) -> None:
     for position, place in enumerate(dict.fromkeys(references)):
         label = "Reference period" if position == 0 else None
         ax.axvline(place, color="0.55", linestyle=(0, (1, 2)), linewidth=1, zorder=1, label=label)
+    if any(curve.series.from_adoption for curve in curves):
+        _mark_adoption(ax, curves, times, step)
     shown = sorted(places, key=places.__getitem__)[:: math.ceil(len(places) / MOST_TICKS)]
     ax.set_xticks([places[level] for level in shown], [literal(_true_minus(level)) for level in shown])
+
+
+def _mark_adoption(ax: Any, curves: Sequence[Curve], times: Sequence[float], step: float) -> None:
+    """Between the last untreated period and the first treated one. Imputation has no single reference period."""
+    first_treated = min((time for time in times if time >= 0), default=0.0)
+    adoption = first_treated - step / 2
+    ax.axvline(adoption, color="0.15", linestyle=(0, (5, 2)), linewidth=1, zorder=1, label="Adoption")
+    imputed = [curve.series for curve in curves if curve.series.from_adoption and not curve.series.references]
+    if imputed:
+        end = min(adoption, *(float(series.places[0]) - step / 2 for series in imputed))
+        start = min(end, times[0] + step / 2) - step
+        ax.axvspan(start, end, color="0.92", linewidth=0, zorder=0, label="Reference: all earlier periods")
 
 
 def _true_minus(level: str) -> str:

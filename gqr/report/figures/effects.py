@@ -157,7 +157,8 @@ def _draw(
     title = join(filter(None, [*panel.path, title]), ", ")
     if title or (earlier_title and ax.get_title() == literal(earlier_title)):
         ax.set_title(literal(title), fontsize="medium")
-    finish(ax, labels.get(across, across), effect)
+    is_event_time = any(series.from_adoption for layer in stack.layers for series in layer.series)
+    finish(ax, labels.get(across, "Time since adoption" if is_event_time else across), effect)
 
 
 def _title_and_effect(layers: Sequence[Layer], is_alone: bool) -> tuple[str, str]:

@@ -15,6 +15,7 @@ from gqr.report.figures.figure_options import FigureOptions
 from gqr.report.figures.subjects import Subject
 from gqr.report.record import Fit
 from gqr.stage1.summaries import Quantile
+from gqr.stage2.targets import EVENT
 
 DRAWS = 10_000
 
@@ -27,6 +28,7 @@ class Series(NamedTuple):
     level: float
     uniform: Floats | None = None
     references: Sequence[str] = ()  # the places that the others are measured from
+    from_adoption: bool = False  # the places are a roll-out's event times
 
 
 class Point(NamedTuple):
@@ -100,6 +102,7 @@ class Curves:
     def _over_event_time(self) -> Iterator[Series]:
         assert self.subject.study is not None
         references = self.subject.study.references_in(self.fit)
+        from_adoption = self.fit.is_staggered and self.subject.study.variable == EVENT
         dummies = {level_of(term): term.name for term in self.subject.terms if term.name in self._terms}
         places = places_in_time([*dummies, *references])
         levels = sorted(places, key=places.__getitem__)
@@ -107,7 +110,7 @@ class Curves:
         for cell in cells:
             points = [point_at(self.fit, dummies[at], *cell) if at in dummies else Point(0.0, 0.0) for at in levels]
             yield self._series(_detail(*cell), levels, points, len(cells) == 1 and self._has_band(cell[0]))._replace(
-                references=references
+                references=references, from_adoption=from_adoption
             )
 
     def _has_band(self, quantile: Quantile) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from gqr.inference import pretrends
 from gqr.report.names import join, name_effect
 from gqr.report.record import Fit
 from gqr.report.tables.contents import Contents
@@ -58,6 +59,8 @@ def _facts(contents: Contents, statistics: Sequence[str]) -> Iterator[ByFit]:
         match statistic:
             case "uniform_p":
                 yield from (_uniform_p_values(test, len(fits)) for test in contents.options.tests)
+            case "pretrends":
+                yield ByFit("Pre-trend p-value", [_pretrend_p_value(fit) for fit in fits])
             case "observations":
                 yield ByFit(
                     "Observations", [_counts(fit.row_counts if fit.specification.group else ()) for fit in fits]
@@ -80,6 +83,11 @@ def _facts(contents: Contents, statistics: Sequence[str]) -> Iterator[ByFit]:
 
 def _counts(counts: Sequence[int]) -> Entry:
     return Entry(" / ".join(f"{count:,}" for count in counts), is_number=True)
+
+
+def _pretrend_p_value(fit: Fit) -> Entry:
+    test = pretrends.unasked_test(fit.leads)
+    return Entry() if test is None else Entry(write_p_value(test.p_value), is_number=True)
 
 
 def _yes_or_no(answer: object) -> Entry:

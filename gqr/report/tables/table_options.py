@@ -17,6 +17,7 @@ STARS = (0.1, 0.05, 0.01)
 MOST_STARS = 4
 STATISTICS = (
     "uniform_p",
+    "pretrends",
     "observations",
     "groups",
     "clusters",
