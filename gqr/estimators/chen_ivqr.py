@@ -180,7 +180,7 @@ def _smoothed_unless_perfect(system: System) -> System:
     """
     count = system.y.shape[1] // 2
     chosen = np.arange(count) + np.where(system.fits_perfectly()[:count], 0, count)
-    return replace(system, y=system.y[:, chosen], outcome_sizes=system.outcome_sizes[chosen])
+    return replace(system, y=system.y[:, chosen], outcome_rounding=system.outcome_rounding[chosen])
 
 
 def _refuse_too_many_dummies(fixed_effects: tuple[AbsorbedEffect, ...]) -> None:

@@ -17,9 +17,9 @@ from gqr.errors import (
 )
 from gqr.estimators import small_groups
 from gqr.estimators.estimator import WEIGHTING_RULES
+from gqr.estimators.mass_points import mass_points
 from gqr.formula.spec import BOTH_FORMS
 from gqr.inference import reliability
-from gqr.inference.estimates import Estimates
 from gqr.io.source import Source
 from gqr.report.record import Fit
 from gqr.sample.ledger import MISSING
@@ -27,7 +27,6 @@ from gqr.sample.variables import label
 from gqr.stage1.summaries import MEAN, Summaries, without_mean
 from gqr.stage2.keys import Deviation
 from gqr.stage2.solution import Solution
-from gqr.stage2.system import PERFECT
 
 FEWEST_IDENTIFIERS = 5
 # Slips leave less of a column's variance within groups. Union status in a panel has about 0.4 there.
@@ -111,31 +110,11 @@ def fit_notes(summaries: Summaries, solution: Solution, fit: Fit) -> Iterator[Gq
     estimates = fit.estimates
     if np.isnan(estimates.std_errors).any():
         yield from reliability.missing_errors(estimates, reliability.why_no_variation(solution, estimates))
-    yield from _mass_points(summaries, estimates)
+    yield from mass_points(summaries, estimates)
     yield from small_groups.size_moves_with_terms(summaries, solution, estimates)
     yield from reliability.few_clusters(solution, estimates, fit.effective_clusters)
     yield from reliability.weak_instruments(solution, fit.strength)
     yield from reliability.repaired_covariance(estimates)
-
-
-def _mass_points(summaries: Summaries, estimates: Estimates) -> Iterator[GqrWarning]:
-    """Quantiles that are one and the same value in most groups, but still have errors."""
-    levels = summaries.chosen_fits[:, :, 0]  # each group's mean fitted value
-    middle = len(levels) // 2
-    medians = np.partition(levels, middle, axis=0)[middle]
-    counts = (np.abs(levels - medians) <= PERFECT * np.abs(medians)).sum(axis=0)
-    has_errors = np.isfinite(estimates.std_errors).any(axis=0).reshape(len(medians), -1).any(axis=1)
-    found = [
-        f"the quantile {summaries.quantiles[position]} is {medians[position]:g} in {counts[position]:,}"
-        for position in np.flatnonzero((2 * counts > len(levels)) & has_errors)
-        if summaries.quantiles[position] != "mean"
-    ]
-    if found:
-        yield InferenceWarning(
-            f"Of {counted(len(levels), 'group')}, {listing(found, 3)}, as with a top code, a minimum wage or a binary "
-            "outcome. Estimates and errors there rest on the other groups alone, and understate what moves beyond that "
-            'value. Choose quantiles away from it, or fit the share beyond it with quantiles="mean".'
-        )
 
 
 def _nearly_group_level(summaries: Summaries, solution: Solution) -> Iterator[GqrWarning]:

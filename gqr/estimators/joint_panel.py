@@ -13,6 +13,7 @@ from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.linear import LinearStage, gmm_or_2sls
 from gqr.stage2.linear_form import LinearForm
+from gqr.stage2.rounding import rounding_in
 from gqr.stage2.solution import Solution
 from gqr.stage2.stacking import between_system
 from gqr.stage2.system import NoTermsError
@@ -53,7 +54,7 @@ def _without_terms(
         mixing=np.zeros((0, 0)),
         group_of_row=np.arange(len(groups)),
         sqrt_weights=np.ones(len(groups)),
-        outcome_sizes=np.sqrt((summaries.chosen_fits[:, :, 0] ** 2).mean(axis=0)),
+        outcome_rounding=rounding_in(summaries.chosen_fits[:, :, 0]),
     )
     constant = [column for column in summaries.columns if summaries.coordinate(column) is None]
     lost = [column for column in constant if column.role != "instrument"]

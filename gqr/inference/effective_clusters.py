@@ -9,6 +9,9 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.stage2.solution import Solution
 
+# With 50 states of which six are treated there are about 8, and a 5% test rejects 8% of the time.
+FEW_EFFECTIVE_CLUSTERS = 10
+
 
 def effective_clusters(solution: Solution, combinations: Floats | None = None) -> Floats | None:
     """By term, the smallest over quantiles and ways of clustering; None if the solution has no linear form.

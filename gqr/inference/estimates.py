@@ -18,7 +18,7 @@ from gqr.inference.influences import Influences, stack_influences
 from gqr.inference.small_sample import NullDistribution, SmallSample
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import CANCELLED
-from gqr.stage2.system import PERFECT
+from gqr.stage2.rounding import DOUBLE_ROUNDING
 
 Terms = str | Iterable[str] | None
 
@@ -109,7 +109,7 @@ class Estimates:
         for way in influences:
             way.values[:, cancels] = np.nan
         has_no_error = np.isnan(influences[0].variances)
-        values[has_no_error & is_rounding(values, self.values, PERFECT)] = 0.0
+        values[has_no_error & is_rounding(values, self.values, DOUBLE_ROUNDING)] = 0.0
         return replace(self, terms=tuple(terms), values=values, influences=tuple(influences), inherited_repairs=None)
 
     def at_cells(self, cells: Cells) -> "Estimates":

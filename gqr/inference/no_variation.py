@@ -5,22 +5,32 @@ from dataclasses import replace
 import numpy as np
 
 from gqr.arrays import Bools, Floats
+from gqr.inference.effective_clusters import FEW_EFFECTIVE_CLUSTERS, effective_clusters
 from gqr.inference.estimates import Estimates
+from gqr.inference.hidden_shocks import terms_blind_to_shocks
 from gqr.stage2.solution import Solution
-from gqr.stage2.system import PERFECT
 
 
 def rounding_errors(solution: Solution) -> Floats:
     """`(terms, cells)`: the size below which an estimate, or its standard error, is rounding."""
     if not solution.linear_forms:
         return np.zeros(solution.values.shape)
-    return PERFECT * np.hstack([form.typical_sizes() for form in solution.linear_forms])
+    return np.hstack([form.rounding_errors() for form in solution.linear_forms])
 
 
 def lacks_variation(solution: Solution, rounding: Floats) -> Bools:
     """`(terms, cells)`: where the residuals are rounding, or the clusters' influences cancel."""
     squares = [np.einsum("ckt,ckt->kt", influences, influences) for influences in solution.influences]
-    return np.max(squares, axis=0) <= rounding**2
+    return (np.max(squares, axis=0) <= rounding**2) | _are_blind_to_shocks(solution)[:, None]
+
+
+def _are_blind_to_shocks(solution: Solution) -> Bools:
+    """`(terms,)`. Only a term that rests on few clusters can be, so ordinary fits are spared the work."""
+    counts = effective_clusters(solution)
+    if solution.system is None or counts is None or (counts >= FEW_EFFECTIVE_CLUSTERS).all():
+        return np.zeros(len(solution.terms), bool)
+    blind = terms_blind_to_shocks(solution.system, solution.clusters)
+    return np.array([term.name in blind for term in solution.terms])
 
 
 def without_errors(estimates: Estimates, lacking: Bools, rounding: Floats) -> Estimates:

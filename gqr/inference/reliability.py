@@ -7,14 +7,14 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.errors import GqrWarning, InferenceWarning, counted, listing
 from gqr.formula.columns import Column
+from gqr.inference.effective_clusters import FEW_EFFECTIVE_CLUSTERS
 from gqr.inference.estimates import Estimates
+from gqr.inference.hidden_shocks import has_parameter_for_every_group
 from gqr.inference.strength import Strength
 from gqr.inference.wild import can_wild_bootstrap
 from gqr.stage2.solution import Solution
 
 FEW_CLUSTERS = 20
-# With 50 states of which six are treated there are about 8, and a 5% test rejects 8% of the time.
-FEW_EFFECTIVE_CLUSTERS = 10
 # Staiger and Stock's rule of thumb.
 WEAK_F = 10.0
 TERMS_NAMED = 3
@@ -112,12 +112,12 @@ def why_no_variation(solution: Solution, estimates: Estimates) -> str:
     """The cause of missing errors in a fit, and its remedy."""
     lacking = np.isnan(estimates.std_errors)
     system = solution.system
+    if system is not None and has_parameter_for_every_group(system):
+        return (
+            "The model has a parameter for every group, as in a two-by-two design, so nothing tells the effect "
+            "from a shock to one group. Errors need more groups, in more clusters."
+        )
     if system is not None and system.fits_perfectly().any():
-        if system.fits_perfectly().all() and len(system.y) <= len(system.x) + system.rows.absorbed_count:
-            return (
-                "The model has a parameter for every group, as in a two-by-two design, so nothing tells the effect "
-                "from a shock to one group. Errors need more groups, in more clusters."
-            )
         return (
             "The second stage fits the groups exactly there, as when the quantile sits on a top code or a minimum "
             "wage. Choose quantiles away from that value."

@@ -13,6 +13,7 @@ from gqr.formula.terms import FixedEffect
 from gqr.sample.grouping import rank_codes
 from gqr.sample.groups import Groups
 from gqr.stage2.clusters import level_codes
+from gqr.stage2.rounding import sums_of_squares
 
 # What the effects still explain of a column, as a share of its norm, when the iteration stops.
 ABSORBED = 1e-13
@@ -73,18 +74,18 @@ def absorb(values: Floats, sqrt_weights: Floats, effects: tuple[AbsorbedEffect, 
     if len(effects) == 1:  # Its columns are orthonormal.
         return residuals - dummies @ direction
 
-    goal = ABSORBED**2 * _sums_of_squares(residuals)
-    explained = _sums_of_squares(direction)
+    goal = ABSORBED**2 * sums_of_squares(residuals)
+    explained = sums_of_squares(direction)
     for _ in range(1000 + 10 * dummies.shape[1]):
         unfinished = explained > goal
         if not unfinished.any():
             return residuals
         move = dummies @ direction
-        move *= _ratios(explained, _sums_of_squares(move), unfinished)
+        move *= _ratios(explained, sums_of_squares(move), unfinished)
         residuals -= move
         gradient = dummies.T @ residuals
         explained_before = explained
-        explained = np.where(unfinished, _sums_of_squares(gradient), 0.0)
+        explained = np.where(unfinished, sums_of_squares(gradient), 0.0)
         direction = gradient + direction * _ratios(explained, explained_before, unfinished)
     names = ", ".join(effect.name for effect in effects)
     raise ConvergenceError(f"The effects of {names} could not be absorbed. Look for extreme group weights.")
@@ -110,10 +111,6 @@ def _sparse_dummies(sqrt_weights: Floats, effects: tuple[AbsorbedEffect, ...]) -
     row_starts = np.arange(len(sqrt_weights) + 1) * len(entries)
     contents = (np.column_stack(entries).ravel(), np.column_stack(positions).ravel(), row_starts)
     return csr_array(contents, shape=(len(sqrt_weights), width))
-
-
-def _sums_of_squares(columns: Floats) -> Floats:
-    return np.einsum("ij,ij->j", columns, columns)
 
 
 def _ratios(numerators: Floats, denominators: Floats, wanted: Bools) -> Floats:

@@ -51,7 +51,8 @@ def carry_slopes(
 
 def _linear_response(forms: Sequence[LinearForm], changes: Floats) -> Floats:
     by_form = [
-        np.repeat((form.weights_on_quantiles().T @ changes)[:, None], len(form.outcome_sizes), axis=1) for form in forms
+        np.repeat((form.weights_on_quantiles().T @ changes)[:, None], len(form.outcome_rounding), axis=1)
+        for form in forms
     ]
     return np.concatenate(by_form, axis=1)
 

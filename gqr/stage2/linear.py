@@ -69,7 +69,7 @@ class TwoStageLeastSquares:
         """Of the reported terms."""
         z = self.instruments(system)
         mixing = (system.x.to_terms[system.unreported_count :] @ left_inverse(z.T @ system.x.q)).T
-        return _form(system, z, mixing, system.outcome_sizes)
+        return _form(system, z, mixing, system.outcome_rounding)
 
     def fit(self, system: System, clusters: Clusters) -> LinearFit:
         coefficients = self.coefficients(system, clusters)
@@ -118,7 +118,7 @@ class TwoStepGmm:
         j_statistics = np.einsum("tl,tlm,tm->t", total, weight_matrices, total)
         j_statistics[system.fits_perfectly()] = np.nan
         forms = tuple(
-            _form(system, system.z.q, sensitivity.T, system.outcome_sizes[[quantile]])
+            _form(system, system.z.q, sensitivity.T, system.outcome_rounding[[quantile]])
             for quantile, sensitivity in enumerate(sensitivities)
         )
         return LinearFit(system.x.to_terms @ coefficients, (influences,), forms, j_statistics)
@@ -134,13 +134,13 @@ def gmm_or_2sls(gmm: bool, system: System, clusters: Clusters) -> LinearMethod:
     return TwoStepGmm() if gmm and len(system.z) > len(system.x) else TwoStageLeastSquares()
 
 
-def _form(system: System, basis: Floats, mixing: Floats, outcome_sizes: Floats) -> LinearForm:
+def _form(system: System, basis: Floats, mixing: Floats, outcome_rounding: Floats) -> LinearForm:
     return LinearForm(
         basis=basis,
         mixing=mixing,
         group_of_row=system.rows.group_of_row,
         sqrt_weights=system.rows.sqrt_weights,
-        outcome_sizes=outcome_sizes,
+        outcome_rounding=outcome_rounding,
     )
 
 

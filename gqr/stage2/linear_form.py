@@ -18,7 +18,7 @@ class LinearForm:
     mixing: Floats  # (any, terms)
     group_of_row: Ints  # the first rows are the groups' between rows
     sqrt_weights: Floats  # (groups,) that the rows of y carry
-    outcome_sizes: Floats  # (cells,) the root mean square of y, before anything is taken out of it
+    outcome_rounding: Floats  # (cells,) from `rounding_in(y)`, before anything is taken out of y
 
     @property
     def influence_weights(self) -> Floats:
@@ -31,6 +31,6 @@ class LinearForm:
         weights[: len(self.sqrt_weights)] *= self.sqrt_weights[:, None]
         return weights
 
-    def typical_sizes(self) -> Floats:
-        """`(terms, cells)`: how large the estimates would be if each outcome had a random sign."""
-        return np.outer(np.linalg.norm(self.influence_weights, axis=0), self.outcome_sizes)
+    def rounding_errors(self) -> Floats:
+        """`(terms, cells)`: what the outcomes' rounding adds to the estimates."""
+        return np.outer(np.linalg.norm(self.influence_weights, axis=0), self.outcome_rounding)

@@ -95,7 +95,10 @@ class FormulaReassignment(Reassignment):
         system = self.stage.system
         for effect in self.formula.spec.absorbed:
             if variable in (*effect.keys, *effect.slopes):
-                raise NotApplicableError(f"{variable} is part of fe({effect.name}), so it cannot be reassigned.")
+                raise NotApplicableError(
+                    f"{variable} is part of fe({effect.name}), so it cannot be reassigned. Make the treatment a column "
+                    "of the data, and fit with that."
+                )
         columns = [
             column
             for column in self.means

@@ -14,8 +14,8 @@ from gqr.arrays import Floats, Ints
 from gqr.stage1.bandwidths import Smoothing, hall_sheather
 from gqr.stage2.basis import correlation_root
 from gqr.stage2.clusters import Clusters
+from gqr.stage2.rounding import DOUBLE_ROUNDING
 from gqr.stage2.smoothed_iv import smooth
-from gqr.stage2.system import PERFECT
 
 # The interquartile range of a standard normal variable, as Powell's rule rounds it.
 NORMAL_IQR = 1.34
@@ -100,7 +100,7 @@ class SmoothedErrors:
         deviations = self.gaps.std(axis=0, ddof=1)
         lower, upper = np.quantile(self.gaps, [0.25, 0.75], axis=0)
         from_range = np.minimum(deviations, (upper - lower) / NORMAL_IQR)
-        return np.where(from_range > PERFECT * deviations, from_range, deviations)
+        return np.where(from_range > DOUBLE_ROUNDING * deviations, from_range, deviations)
 
     def _wide_densities(self) -> Floats:
         """So wide a kernel flattens the density. That is undone by the amount that it would be for a normal one."""

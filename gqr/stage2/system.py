@@ -15,6 +15,7 @@ from gqr.formula.columns import CONSTANT, Column
 from gqr.stage2.absorb import AbsorbedEffect, absorb
 from gqr.stage2.basis import Basis, independent_columns
 from gqr.stage2.keys import Deviation, EffectDummy, GroupMean, Key
+from gqr.stage2.rounding import rounding_in, sums_of_squares
 
 # A column is collinear when this small a share of its spread is left after the earlier ones. Shares
 # stored in single precision add up to one within 1e-7; a cubic in the year still leaves about 2e-6.
@@ -25,8 +26,6 @@ ROUNDING = 1e-13
 ABSORBED = 1e-11
 # A regressor whose correlation with the instruments, beyond the earlier regressors, is below this has none.
 UNRELATED = 1e-8
-# Residuals this small beside the outcome are rounding: the fit is perfect, and shows no sampling error.
-PERFECT = 1e-11
 
 
 class NoTermsError(IdentificationError):
@@ -81,7 +80,7 @@ class System:
     rows: Rows
     model: Model
     y: Floats  # (rows, quantiles)
-    outcome_sizes: Floats  # (quantiles,) the root mean square of y before effects were absorbed
+    outcome_rounding: Floats  # (quantiles,) residuals up to this root mean square are rounding
     x: Basis  # the exogenous regressors come first
     z: Basis  # and so do their own instruments
     collinear: tuple[Key, ...]  # regressors and external instruments that were dropped
@@ -114,7 +113,7 @@ class System:
     def fits_perfectly(self) -> Bools:
         """`(quantiles,)`: where the regressors leave nothing of the outcome but rounding."""
         residuals = self.y - self.x.q @ (self.x.q.T @ self.y)
-        return _root_mean_squares(residuals) <= PERFECT * self.outcome_sizes
+        return np.sqrt(sums_of_squares(residuals) / len(residuals)) <= self.outcome_rounding
 
     def reweighted(self, multipliers: Floats) -> "System":
         """The same model with each group's weight multiplied. A multiplier of zero leaves the group out."""
@@ -194,13 +193,9 @@ def assemble(y: Floats, columns: Mapping[Key, Floats], model: Model, rows: Rows)
             return assemble(raw_y, columns, model.without(spare), rows)
     collinear += [key for key in model.external_instruments if key not in z]
     reported = tuple(key for key in collinear if not isinstance(key, EffectDummy))
-    system = System(rows, model, np.ascontiguousarray(y), _root_mean_squares(raw_y), x, z, reported)
+    system = System(rows, model, np.ascontiguousarray(y), rounding_in(raw_y, rows.sqrt_weights), x, z, reported)
     _check_identified(system)
     return system
-
-
-def _root_mean_squares(columns: Floats) -> Floats:
-    return np.sqrt(np.einsum("ij,ij->j", columns, columns) / len(columns))
 
 
 def _source(key: Key) -> Key:

@@ -153,3 +153,53 @@ def test_a_fit_with_variation_is_unchanged_by_the_checks(people):
     _, influences = oracles.gmm(groups.y.to_numpy(), x, x, groups.index)
     fit = gqr.clp("y ~ 1 | d", people, group="g", quantiles=0.5, small_sample=False)
     np.testing.assert_allclose(fit.std_errors[0.5], oracles.errors(influences))
+
+
+@pytest.mark.parametrize("options", [{}, {"model": "within"}, {"slopes": "common"}, {"weights": "w"}])
+def test_a_micro_control_gives_two_by_two_no_error(people, options):
+    rows = people.assign(treat=people.state % 2, post=1 * (people.year > 2001))
+    rows["cell"] = 2 * rows.treat + rows.post
+    with pytest.warns(gqr.InferenceWarning) as caught:
+        fit = gqr.md("y ~ x | treat * post", rows, group="cell", **options)
+    assert any("two-by-two" in str(warning.message) for warning in caught)
+    assert fit.std_errors.drop("x").isna().all(axis=None)
+    assert fit.std_errors.loc["x"].notna().all()
+
+
+def test_a_triple_difference_of_four_cells_has_no_error(people):
+    rows = people.assign(treat=people.state % 2, post=1 * (people.year > 2001))
+    rows["cell"] = 2 * rows.treat + rows.post
+    with pytest.warns(gqr.InferenceWarning):
+        fit = gqr.md("y ~ x + female + female:(treat * post) | treat * post", rows, group="cell")
+    assert fit.std_errors.dropna().index.tolist() == ["x"]
+
+
+@pytest.mark.parametrize(
+    ("method", "micro", "options"),
+    [("md", "1", {}), ("md", "x", {"group_weights": "equal"}), ("clp", "1", {"group_weights": "size"})],
+)
+def test_uneven_cells_give_two_states_no_error(people, method, micro, options):
+    rows = people.assign(state=people.state % 2, year=people.g // 10)
+    rows["policy"] = rows.state * (rows.year > 5)
+    formula = f"y ~ {micro} | policy + fe(state) + fe(year)"
+    with pytest.warns(gqr.InferenceWarning) as caught:
+        fit = getattr(gqr, method)(formula, rows, group=["state", "year"], cluster="state", **options)
+    assert any("two states" in str(warning.message) for warning in caught)
+    assert fit.pvalues.loc["policy"].isna().all()
+
+
+@pytest.mark.parametrize("method", [gqr.clp, gqr.md])
+def test_rounding_in_single_precision_is_no_variation(capped, method):
+    """A top code, deflated by year and by state."""
+    capped["y"] = (capped.y - np.log(capped.year - 1990) - np.log(capped.state + 5)).astype("float32").astype(float)
+    with pytest.warns(gqr.InferenceWarning, match=NO_ERROR):
+        fit = method("y ~ 1 | d + fe(state) + fe(year)", capped, group="g", cluster="state", quantiles=QUANTILES)
+    assert fit.std_errors.loc["d"].isna().tolist() == [False, False, True]
+    assert fit.params.loc["d", 0.85] == 0
+
+
+@pytest.mark.parametrize(("terms", "where"), [("fe(year)", "year"), ("year", "value of year")])
+def test_a_mass_point_that_moves_with_the_year_is_pointed_out(capped, terms, where):
+    capped["y"] -= np.where(capped.g % 4 == 0, capped.shock, 0) + np.log(capped.year - 1990)
+    with pytest.warns(gqr.InferenceWarning, match=f"the quantile 0.85 is one value for each {where} in 90"):
+        gqr.md(f"y ~ x | d + {terms}", capped, group="g", quantiles=QUANTILES)

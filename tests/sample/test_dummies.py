@@ -208,7 +208,8 @@ def test_a_point_may_be_a_code_or_a_label(labelled, value, tmp_path):
 @pytest.mark.parametrize("method", [gqr.clp, gqr.chen])
 def test_a_micro_i_of_two_categories_leaves_out_its_first_pair(method):
     data = PANEL.assign(a=np.arange(len(PANEL)) % 2, b=np.arange(len(PANEL)) // 2 % 2)
-    found, expected = (method(f"y ~ {term} | d", data, group="g", quantiles=0.45) for term in ("i(a, C(b))", "a * b"))
+    with pytest.warns(gqr.InferenceWarning, match="rows for each coefficient"):
+        found, expected = (method(f"y ~ {x} | d", data, group="g", quantiles=0.45) for x in ("i(a, C(b))", "a * b"))
     assert_same_fit(found, expected)
 
 
@@ -220,7 +221,8 @@ def test_a_repeated_micro_term_gets_no_advice_on_treatments(terms):
 
 def test_the_efficient_within_model_leaves_out_the_first_level_of_i_too():
     options = {"group": "g", "quantiles": 0.5, "model": "within_efficient"}
-    assert_same_fit(*(gqr.md(f"y ~ girl + {term}", PANEL, **options) for term in ("i(girl, d)", "girl:d")))
+    with pytest.warns(gqr.InferenceWarning, match="rows for each coefficient"):
+        assert_same_fit(*(gqr.md(f"y ~ girl + {term}", PANEL, **options) for term in ("i(girl, d)", "girl:d")))
 
 
 def test_a_table_has_one_row_for_both_orders_of_a_product():
