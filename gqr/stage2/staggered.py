@@ -15,6 +15,7 @@ from gqr.stage2.clusters import Clusters, is_nested
 from gqr.stage2.comparisons import Comparisons, Effects, Panel
 from gqr.stage2.linear_form import LinearForm
 from gqr.stage2.reassignment import Reassignment, TValues
+from gqr.stage2.rounding import rounding_in
 from gqr.stage2.solution import Solution
 from gqr.stage2.targets import LEADS, Targets
 
@@ -87,7 +88,7 @@ def _linear_form(parts: Sequence[Effects], outcomes: Floats) -> LinearForm:
         mixing=linalg.block_diag(*mixings),
         group_of_row=np.arange(len(outcomes)),
         sqrt_weights=np.ones(len(outcomes)),
-        outcome_sizes=np.sqrt(np.mean(outcomes**2, axis=0)),
+        outcome_rounding=rounding_in(outcomes),
     )
 
 
