@@ -9,16 +9,12 @@ import pandas as pd
 
 from gqr import options
 from gqr.errors import NotApplicableError, OptionError
-from gqr.inference import full_fit, pretrends, wald
-from gqr.inference.anderson_rubin import anderson_rubin
+from gqr.inference import pretrends, wald
 from gqr.inference.draws import Draws
-from gqr.inference.estimates import Estimates, Terms
+from gqr.inference.estimates import Terms
 from gqr.inference.instrument_regression import instrument_regression
-from gqr.inference.overidentification import j_test
-from gqr.inference.permutation import Randomisation, permutation_test
 from gqr.inference.uniform import uniform_critical_value, uniform_test
 from gqr.inference.wald import Contrast, Test, Weights
-from gqr.inference.wild import wild_bootstrap
 from gqr.report.arguments import read_labels, read_text
 from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.figure_options import KINDS, FigureOptions
@@ -28,10 +24,10 @@ from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
 from gqr.report.summary import Summary, summarise
 from gqr.results import derivation
+from gqr.results.second_stage_methods import SecondStageMethods
 from gqr.sample import ledger
 from gqr.stage1.summaries import MEAN
 from gqr.stage2.rollout_chart import RolloutChart
-from gqr.stage2.solution import Solution
 from gqr.stage2.targets import AGGREGATIONS
 from gqr.threads import ThreadOptions
 
@@ -47,31 +43,14 @@ class StaggeredFits(Protocol):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Results(MaketablesPlugIn):
+class Results(SecondStageMethods, MaketablesPlugIn):
     """One fit. It is immutable and picklable, and holds no micro row.
 
     Frames of estimates have terms down and quantiles across; Chen's have (quantile, group quantile) across.
     Wherever terms are asked for, a variable stands for its dummies, and `*` for any text, as in `"rel::-*"`.
     """
 
-    _fit: Fit
-    _solution: Solution | None = None  # None for estimates that were derived from others
     _staggered: "StaggeredFits | None" = None  # for gqr.did
-
-    @property
-    def _estimates(self) -> Estimates:
-        return self._fit.estimates
-
-    def _level(self, level: float | None) -> float:
-        return self._estimates.level if level is None else options.read_level(level)
-
-    def _second_stage(self, method: str) -> Solution:
-        if self._solution is None:
-            raise NotApplicableError(
-                f"{method}() needs a fit's own second stage, and these estimates are derived from others. "
-                "Call it on a fit in which this effect is a term of the formula."
-            )
-        return self._solution
 
     # The estimates
 
@@ -123,6 +102,21 @@ class Results(MaketablesPlugIn):
         chosen = Draws.read(draws=draws, seed=seed)
         fit = derivation.bootstrapped(self._fit, solution, chosen, thread_options)
         return Results(fit, solution, self._staggered and self._staggered.bootstrapped(chosen, thread_options))
+
+    def instrument_regression(self) -> "Results | dict[str, Results]":
+        """The regression of the endogenous term on the instruments and the other regressors, as a fit of the mean.
+
+        It is what IV studies call the first stage. Several endogenous terms give a dict of fits by their names.
+        `gqr.table` takes either.
+        """
+        solution = self._second_stage("instrument_regression")
+        if solution.system is None or not solution.system.model.endogenous:
+            raise NotApplicableError("The model has no endogenous term to regress on instruments.")
+        fits = {}
+        for term in solution.system.model.endogenous:
+            regression = instrument_regression(solution, term)
+            fits[term.name] = Results(derivation.on_instruments(self._fit, regression, term), regression)
+        return fits if len(fits) > 1 else next(iter(fits.values()))
 
     # Staggered adoption
 
@@ -224,118 +218,6 @@ class Results(MaketablesPlugIn):
         return uniform_test(
             self._estimates.over_quantiles(), terms, hypothesis, along, Draws.read(draws=draws, seed=seed)
         )
-
-    # Instruments and few clusters
-
-    def j_test(self) -> pd.DataFrame:
-        """Hansen's test of the overidentifying restrictions. For `model="random"` it is the Hausman test."""
-        test = j_test(self._second_stage("j_test"))
-        quantiles = self._estimates.cells.quantiles
-        return pd.DataFrame(
-            {"quantile": quantiles, "statistic": test.statistics, "df": test.df, "p_value": test.p_values}
-        )
-
-    def instrument_strength(self) -> pd.DataFrame:
-        """Each endogenous term's cluster-robust F, partial R² and conditional F on the excluded instruments."""
-        if self._fit.strength:
-            return pd.DataFrame(self._fit.strength)
-        if self._fit.specification.endogenous:
-            raise NotApplicableError("These estimates have no instruments of their own. Ask the fits behind them.")
-        raise NotApplicableError("The model has no endogenous term, and so no instrument whose strength to measure.")
-
-    def instrument_regression(self) -> "Results | dict[str, Results]":
-        """The regression of the endogenous term on the instruments and the other regressors, as a fit of the mean.
-
-        It is what IV studies call the first stage. Several endogenous terms give a dict of fits by their names.
-        `gqr.table` takes either.
-        """
-        solution = self._second_stage("instrument_regression")
-        if solution.system is None or not solution.system.model.endogenous:
-            raise NotApplicableError("The model has no endogenous term to regress on instruments.")
-        fits = {}
-        for term in solution.system.model.endogenous:
-            regression = instrument_regression(solution, term)
-            fits[term.name] = Results(derivation.on_instruments(self._fit, regression, term), regression)
-        return fits if len(fits) > 1 else next(iter(fits.values()))
-
-    def anderson_rubin(self, term: str, *, value: float = 0.0, level: float | None = None) -> pd.DataFrame:
-        """Confidence sets that stay valid with weak instruments, and the test that the effect is `value`.
-
-        A set has a row for each of its pieces. Its `shape` is "bounded", "unbounded", "whole line",
-        "disjoint" or "empty"; an empty one has NaN limits, and means that the instruments disagree. Where the
-        estimate has no standard error, it is "no variation".
-        """
-        solution, estimates = self._second_stage("anderson_rubin"), self._estimates
-        column = estimates.terms[estimates.find_one(term)]
-        return anderson_rubin(solution, estimates, column, options.read_number(value, "value"), self._level(level))
-
-    def wild_bootstrap(
-        self, term: Terms, *, value: float = 0.0, distribution: str = "auto", draws: int = 9_999, seed: int = 0
-    ) -> pd.DataFrame:
-        """Wild cluster bootstrap p-values, with the null imposed, for an effect of `value` at each quantile.
-
-        `distribution` is "rademacher" or "webb"; "auto" takes Webb's below 12 clusters. With several terms,
-        `p_value_joint` tests them all at that quantile, and `p_value_uniform` at all quantiles at once.
-        """
-        solution = self._second_stage("wild_bootstrap")
-        terms = self._estimates.find(term)
-        value = options.read_number(value, "value")
-        return wild_bootstrap(solution, self._estimates, terms, value, distribution, Draws.read(draws=draws, seed=seed))
-
-    def permutation_test(
-        self,
-        term: Terms,
-        unit: str | Sequence[str] | None = None,
-        strata: str | Sequence[str] | None = None,
-        draws: int = 9_999,
-        seed: int = 0,
-        *,
-        reassign: str | None = None,
-        threads: int | None = None,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """P-values for no effect, from reassigning a group-level treatment among units and refitting the second stage.
-
-        It assumes that the units of a stratum are exchangeable: that any could as well have had another's
-        treatment. If there are no more assignments than `draws`, each is taken once. `p_value_uniform` tests all
-        quantiles at once.
-
-        Parameters
-        ----------
-        term : str or list of str
-            Exogenous terms of one treatment. Every term that uses its column is computed again in each draw.
-        unit : str or list of str
-            What the treatment was assigned to; by default, the cluster. In a panel, units trade whole paths.
-        strata : str or list of str
-            Units trade only within these. Like `unit`, they are group keys, clusters, fe() or group-level columns.
-        reassign : str
-            The treatment's column, if the term has several that differ between units.
-        """
-        solution = self._second_stage("permutation_test")
-        randomisation = Randomisation(
-            unit=options.read_columns(unit, "unit"),
-            strata=options.read_columns(strata, "strata"),
-            variable=options.read_column(reassign, "reassign"),
-        )
-        return permutation_test(
-            solution,
-            self._estimates,
-            self._estimates.find(term),
-            randomisation,
-            Draws.read(draws=draws, seed=seed),
-            ThreadOptions.read(threads=threads, progress=progress),
-        )
-
-    def to_linearmodels(self, quantile: float | str) -> Any:
-        """One quantile's linearmodels fit on the absorbed summaries. Its errors are those of `small_sample=False`."""
-        solution = self._second_stage("to_linearmodels")
-        stage = solution.require_linear("linearmodels")
-        if solution.carried is not None:
-            raise NotApplicableError(
-                "linearmodels would take the common slopes as known, and so give other errors than this fit's. "
-                "For a fit that does, pass FirstStage.to_frame() to gqr.second_stage."
-            )
-        return full_fit.to_linearmodels(stage, self._estimates.cells.find(quantile), self._fit.specification.outcome)
 
     # Output
 
