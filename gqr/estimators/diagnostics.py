@@ -19,6 +19,7 @@ from gqr.estimators import small_groups
 from gqr.estimators.estimator import WEIGHTING_RULES
 from gqr.estimators.mass_points import mass_points
 from gqr.formula.spec import BOTH_FORMS
+from gqr.formula.tokens import as_typed
 from gqr.inference import reliability
 from gqr.io.source import Source
 from gqr.report.record import Fit
@@ -177,10 +178,7 @@ def _lost_clusters(summaries: Summaries) -> Iterator[GqrWarning]:
     groups, request = summaries.groups, summaries.request
     losses = [loss for loss in groups.dropped if loss.groups and loss.reason.startswith(MISSING)]
     reasons = [loss.reason for loss in losses]
-    if any(MISSING + variable in reasons for variable in summaries.design.references):
-        advice = "If these are never-treated units with no event time, give them the reference value instead."
-    else:
-        advice = "To keep them, fill in those values or leave the column out of the model."
+    advice = _how_to_keep_clusters(summaries, [reason.removeprefix(MISSING) for reason in reasons])
     cause = f" ({listing(reasons)})" if reasons else ""
     for name, incomplete in summaries.incomplete_clusters.items():
         lost = incomplete.difference(groups.labels[name].unique())
@@ -192,3 +190,19 @@ def _lost_clusters(summaries: Summaries) -> Iterator[GqrWarning]:
     if losses and request.spec.group and not request.cluster:
         count = sum(loss.groups for loss in losses)
         yield SampleWarning(f"Missing values remove {counted(count, 'whole cluster')}{cause}. {advice}")
+
+
+def _how_to_keep_clusters(summaries: Summaries, missing_columns: Sequence[str]) -> str:
+    if any(column in summaries.design.references for column in missing_columns):
+        return "If these are never-treated units with no event time, give them the reference value instead."
+    spec = summaries.request.spec
+    for factor in (factor for term in (*spec.group_level, *spec.endogenous, *spec.micro) for factor in term):
+        for column in factor.compared_columns.intersection(missing_columns):
+            remedy = f"ifelse(is.na({as_typed(column)}), 0, {factor.name})"
+            if len(factor.compared_columns) == 1:
+                return f"If {factor.name} should be 0 there, write {remedy}."
+            return (
+                f"If these are never-treated units, give them a {column} after the last period, or Inf. "
+                f"Or write {remedy}."
+            )
+    return "To keep them, fill in those values or leave the column out of the model."

@@ -31,7 +31,7 @@ def open_data(
     source = dask_source(data) if is_dask(data) else open_source(data, sample.context)
     require_option_columns(source, sample, group_weights)
     inherited_group = saved.summaries.groups.names if saved else ()
-    spec = parse(formula, Names(source.names, sample.context), sample.group, sample.cluster, inherited_group)
+    spec = parse(formula, Names(source.names, sample.context), sample.group, inherited_group)
     if sample.rollout:
         spec = spec.with_effects([sample.rollout.unit, sample.rollout.time])
     request = Request(

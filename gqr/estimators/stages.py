@@ -164,7 +164,7 @@ def second_stage(
 
     source = open_source(frame, sample.context)
     require_option_columns(source, sample, estimator.group_weights)
-    spec = parse_second_stage(formula, Names(source.names, sample.context), sample.cluster)
+    spec = parse_second_stage(formula, Names(source.names, sample.context))
     outcome_columns = _read_outcomes(_named_like_quantiles(source) if outcomes is None else outcomes, source)
     quantiles = tuple(outcome_columns)
     estimator.check(spec, quantiles)

@@ -47,6 +47,7 @@ class Analysis:
         self.tree = tree
         self.context = context
         self.nodes = list(ast.walk(tree))
+        self.names = {node.id for node in self.nodes if isinstance(node, ast.Name)}
         self.calls = [node for node in self.nodes if isinstance(node, ast.Call)]
 
     def reaches(self) -> set[Reach]:
@@ -66,6 +67,11 @@ class Analysis:
         given += [node for node in self.nodes if isinstance(node, ast.Name) and node.id in functions.CONTRASTS]
         return any(not ast.unparse(contrast).startswith("Treatment") for contrast in given)
 
+    def may_make_categories(self) -> bool:
+        """Whether it asks for dummies, or has text or code of the user's, which may give text."""
+        makers = {*functions.DUMMY_MAKERS, "cut", "str", *self.context}
+        return has_text([self.tree]) or not self.names.isdisjoint(makers)
+
     def categorical_symbols(self) -> set[str]:
         first_arguments = [call.args[0] for call in self._calls_of(functions.DUMMY_MAKERS) if call.args]
         return _bare_symbols(first_arguments)
@@ -81,6 +87,11 @@ class Analysis:
             elif isinstance(node, ast.Attribute) and node.attr == "str":
                 operands.append(node.value)
         return _bare_symbols(operands)
+
+    def compared_symbols(self) -> set[str]:
+        """The columns that it compares by size."""
+        comparisons = [node for node in self.nodes if isinstance(node, ast.Compare)]
+        return symbols_in(node for node in comparisons if isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE))
 
     def optional_symbols(self) -> set[str]:
         """The columns whose missing values it handles: it tests for them, or needs them in one branch only."""

@@ -42,9 +42,12 @@ class Factor:
     is_opaque: bool = False  # and in ways that the code does not show, as with a function of the user's
     uses_group: bool = False  # it calls mean()
     has_contrast: bool = False  # it codes its levels otherwise than as dummies
+    may_make_categories: bool = False  # even of columns of numbers
     categorical_columns: frozenset[str] = frozenset()  # those that it makes dummies of
     text_columns: frozenset[str] = frozenset()  # those that it compares with text
+    compared_columns: frozenset[str] = frozenset()  # those of a comparison such as year >= first
     optional_columns: frozenset[str] = frozenset()  # those whose missing values it handles itself
+    context_names: frozenset[str] = frozenset()  # the entries of context= that it uses
     learning_inputs: tuple[str, ...] = ()  # code whose values enter other rows' values, and so must be finite
     demeaned_columns: tuple[frozenset[str], ...] = ()  # of each mean() that is set against its own columns
     multiplier: "Factor | None" = None  # the second variable of i(year, d)
@@ -190,9 +193,12 @@ def _analyse(name: str, source: str, columns: tuple[str, ...], context: frozense
         is_opaque=Reach.UNKNOWN in reaches,
         uses_group=Reach.GROUP in reaches,
         has_contrast=analysis.has_contrast(),
+        may_make_categories=analysis.may_make_categories(),
         categorical_columns=named(analysis.categorical_symbols()),
         text_columns=named(analysis.text_symbols()),
+        compared_columns=named(analysis.compared_symbols()),
         optional_columns=optional_columns,
+        context_names=context & analysis.names,
         learning_inputs=tuple(code for code in learning_inputs if not named(SYMBOL.findall(code)) & optional_columns),
         demeaned_columns=tuple(named(symbols) for symbols in analysis.demeaned_symbols()),
         multiplier=None if multiplier is None else _own_factor(multiplier, columns, context),

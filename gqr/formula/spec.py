@@ -56,13 +56,7 @@ class _SplitFormula:
     instruments: list[Token]
 
 
-def parse(
-    formula: str,
-    names: Names,
-    group: tuple[str, ...] = (),
-    cluster: tuple[str, ...] = (),
-    inherited: tuple[str, ...] = (),
-) -> Spec:
+def parse(formula: str, names: Names, group: tuple[str, ...] = (), inherited: tuple[str, ...] = ()) -> Spec:
     """Read a model's formula. `inherited` is the group of a reused first stage."""
     tokens = _split_formula(formula)
     outcome = _read_outcome(tokens.outcome, names)
@@ -77,13 +71,12 @@ def parse(
             )
         group_level = FormulaPart()
     group = inherited or group or keys
-    _refuse_bare_keys(group_level.terms, group, cluster)
     spec = _combine(formula, outcome, micro, group_level, *_read_third_part(tokens, names))
     warnings = () if spec.endogenous else _ivreg_warnings(outcome, micro.terms, group_level.terms)
     return replace(spec, group=group, identifier_form=identifier_form, warnings=warnings)
 
 
-def parse_second_stage(formula: str, names: Names, cluster: tuple[str, ...]) -> Spec:
+def parse_second_stage(formula: str, names: Names) -> Spec:
     """Read `~ regressors | endog ~ instruments`."""
     tokens = _split_formula(formula)
     if tokens.outcome:
@@ -91,7 +84,6 @@ def parse_second_stage(formula: str, names: Names, cluster: tuple[str, ...]) -> 
     if tokens.second:
         raise tokens.second[0].error("A second stage has no micro part: write ~ regressors | endog ~ instruments.")
     group_level = read_part(tokens.first, names)
-    _refuse_bare_keys(group_level.terms, (), cluster)
     return _combine(formula, None, FormulaPart(), group_level, *_read_third_part(tokens, names))
 
 
@@ -165,18 +157,6 @@ def _bare_columns(term: Term) -> tuple[str, ...]:
     if not all(factor.is_column for factor in term):
         return ()
     return tuple(factor.columns[0] for factor in term)
-
-
-def _refuse_bare_keys(terms: Iterable[Term], group: tuple[str, ...], cluster: tuple[str, ...]) -> None:
-    for term in terms:
-        columns = _bare_columns(term)
-        if columns and set(columns) <= {*group, *cluster}:
-            name = term_name(term)
-            role = "group" if columns[0] in group else "cluster"
-            raise FormulaError(
-                f"{name!r} is a {role} key, and stands bare among the group-level regressors. "
-                f"Write fe({name}) for its fixed effects, or I({'*'.join(columns)}) for a linear term."
-            )
 
 
 def _ivreg_warnings(outcome: Factor, first: tuple[Term, ...], second: tuple[Term, ...]) -> tuple[GqrWarning, ...]:

@@ -111,3 +111,8 @@ def split(tokens: list[Token], operator: str) -> list[list[Token]]:
         else:
             runs[-1].append(token)
     return runs
+
+
+def as_typed(column: str) -> str:
+    """A column's name as a formula has to spell it."""
+    return column if re.fullmatch(NAME, column) else f"`{column}`"

@@ -23,13 +23,16 @@ def from_pandas(frame: pd.DataFrame) -> Source:
     """The frame's columns, and the named levels of its index."""
     if isinstance(frame.columns, pd.MultiIndex):
         raise DataError("The data have several levels of column names. Flatten them to one.")
-    columns = [str(name) for name in frame.columns]
+    labels = frame.columns.tolist()
+    columns = [str(label) for label in labels]
     levels = {str(name): k for k, name in enumerate(frame.index.names) if name is not None and str(name) not in columns}
 
     def column(name: str) -> pd.Series:
         if name in levels:
             return pd.Series(frame.index.get_level_values(levels[name]), index=frame.index)
-        return frame.iloc[:, columns.index(name)]
+        position = columns.index(name)
+        column = frame[labels[position]]  # Much quicker than by position, but a repeated label gives a frame.
+        return column if isinstance(column, pd.Series) else frame.iloc[:, position]
 
     def load(names: Sequence[str]) -> LoadedColumns:
         return {name: column(name) for name in names}

@@ -81,10 +81,7 @@ def _needs_survey(factor: Factor, not_numeric: set[str], recipe: Recipe) -> bool
     """Whether it is worth a pass over the data."""
     if any(column not in recipe.varies for columns in factor.demeaned_columns for column in columns):
         return True
-    signs_of_categories = ("C(", "i(", "factor(", "relevel(", "cut(", "'", "str")
-    may_be_categorical = not not_numeric.isdisjoint(factor.columns) or any(
-        sign in factor.code for sign in signs_of_categories
-    )
+    may_be_categorical = factor.may_make_categories or not not_numeric.isdisjoint(factor.columns)
     return may_be_categorical and factor.name not in recipe.levels
 
 
@@ -151,8 +148,8 @@ def _pool_recipes(by_partition: list[Recipe], recipe: Recipe) -> None:
     for partial in by_partition:
         for name, varies in partial.varies.items():
             recipe.varies[name] = recipe.varies.get(name, False) or varies
-        for name, cells in partial.cells.items():
-            pooled = {tuple(cell) for cell in [*recipe.cells.get(name, []), *cells]}
-            recipe.cells[name] = [list(cell) for cell in sorted(pooled)]
+        for name, pairs in partial.level_pairs.items():
+            pooled = {tuple(pair) for pair in [*recipe.level_pairs.get(name, []), *pairs]}
+            recipe.level_pairs[name] = [list(pair) for pair in sorted(pooled)]
         recipe.orders = partial.orders | recipe.orders
         recipe.value_labels = partial.value_labels | recipe.value_labels

@@ -11,6 +11,7 @@ from gqr.arrays import Bools, Ints
 from gqr.errors import DataError, FormulaError, listing
 from gqr.formula.factors import Factor
 from gqr.formula.spec import BOTH_FORMS, Spec
+from gqr.sample.bare_keys import refuse_bare_keys
 from gqr.sample.dates import RolloutColumns
 from gqr.sample.grouping import Layout, arrange, joint_codes
 from gqr.sample.ledger import MISSING, EmptySampleError, Loss, add_up
@@ -69,6 +70,7 @@ class CompleteRows:
         variables = {name: read_variable(name, table[name]) for name in request.columns}
         self.labels = {name: variables[name] for name in request.label_columns}
         self.adopted = variables[request.rollout.adopted] if request.rollout else None
+        refuse_bare_keys(request.spec, {name: variables[name] for name in (*request.spec.group, *request.cluster)})
         self.numbers = {name: interpret(variables[name], "number") for name in request.number_columns}
         self.inputs = {
             factor: [_term_input(variables[name], request.text_use(factor, name), recipe) for name in factor.columns]

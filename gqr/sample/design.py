@@ -113,14 +113,14 @@ def code_factor(factor: Factor, value: Numbers | Categories, reduced: bool) -> l
     if value.multiplier is None or factor.multiplier is None:
         return dummies
     multipliers = _multipliers(factor.multiplier.name, value.multiplier)
-    cells = None if value.cells is None else {(level, other) for level, other in value.cells}
-    if cells is not None:
-        _check_column_count((factor,), len(cells) - len(dummies) - len(multipliers))
+    pairs = None if value.level_pairs is None else {(level, other) for level, other in value.level_pairs}
+    if pairs is not None:
+        _check_column_count((factor,), len(pairs) - len(dummies) - len(multipliers))
     return [
         replace(dummy, column=replace(dummy.column, multiplier=multiplier.column), multiplier=multiplier)
         for multiplier in multipliers
         for dummy in dummies
-        if cells is None or (dummy.column.level, multiplier.column.level) in cells
+        if pairs is None or (dummy.column.level, multiplier.column.level) in pairs
     ]
 
 

@@ -51,7 +51,7 @@ class GroupLevelFormula:
         used = {
             name: value
             for name, value in request.context.items()
-            if name not in request.columns and any(name in factor.code for factor in request.spec.factors)
+            if name not in request.columns and any(name in factor.context_names for factor in request.spec.factors)
         }
         return cls(groups, request.spec, recipe, _Context(used))
 

@@ -21,7 +21,7 @@ class Recipe:
     levels: dict[str, list[str]] = field(default_factory=dict)  # by factor
     states: dict[str, list[LearntParameters]] = field(default_factory=dict)  # by factor, one for each transform
     statistics: dict[str, list[float]] = field(default_factory=dict)  # by factor: x.mean() and its like
-    cells: dict[str, list[list[str]]] = field(default_factory=dict)  # by i(a, b): the pairs of levels that occur
+    level_pairs: dict[str, list[list[str]]] = field(default_factory=dict)  # by i(a, b): those that occur
     value_labels: dict[str, dict[str, float]] = field(default_factory=dict)  # by column: the number of each label
     orders: dict[str, list[str]] = field(default_factory=dict)  # by column of ordered categories
     varies: dict[str, bool] = field(default_factory=dict)  # by the x of x - mean(x): whether it does within groups
@@ -37,7 +37,7 @@ class Recipe:
         """
         with_contrast = {factor.name for factor in factors if factor.has_contrast}
         levels = {name: levels for name, levels in self.levels.items() if name in with_contrast}
-        return replace(self, levels=levels, level_order=self.levels, cells={})
+        return replace(self, levels=levels, level_order=self.levels, level_pairs={})
 
     def in_known_order(self, key: str, levels: list[str]) -> list[str]:
         position = {level: k for k, level in enumerate(self.level_order.get(key, []))}

@@ -47,7 +47,7 @@ class Categories:
     options: DummyOptions
     is_explicit: bool  # the formula has C() or i()
     multiplier: "Numbers | Categories | None" = None  # i()'s second variable
-    cells: list[list[str]] | None = None  # the pairs of its levels and a categorical multiplier's that occur
+    level_pairs: list[list[str]] | None = None  # of its levels and a categorical multiplier's, those that occur
 
     def coding(self, reduced: bool) -> Coding:
         """One column for each level, but none for the reference levels if `reduced`."""
@@ -118,8 +118,8 @@ def to_value(factor: Factor, computed: Computed, recipe: Recipe) -> Numbers | Ca
     if not computed.multiplier.is_categorical:
         return replace(categories, multiplier=_to_numbers(computed.multiplier))
     multiplier = _categorise(factor.multiplier.name, _multiplier_key(factor), computed.multiplier, recipe)
-    cells = recipe.cells.setdefault(factor.name, _observed_cells(categories, multiplier))
-    return replace(categories, multiplier=multiplier, cells=cells)
+    pairs = recipe.level_pairs.setdefault(factor.name, _observed_pairs(categories, multiplier))
+    return replace(categories, multiplier=multiplier, level_pairs=pairs)
 
 
 def unknown_levels(factor: Factor, computed: Computed, recipe: Recipe) -> Bools | None:
@@ -130,10 +130,10 @@ def unknown_levels(factor: Factor, computed: Computed, recipe: Recipe) -> Bools 
     assert isinstance(value, Categories)
     is_unknown = value.codes < 0
     if isinstance(value.multiplier, Categories):
-        cell_occurs = np.zeros((len(value.levels), len(value.multiplier.levels)), bool)
-        for level, other in value.cells or []:
-            cell_occurs[value.levels.index(level), value.multiplier.levels.index(other)] = True
-        is_unknown |= (value.multiplier.codes < 0) | ~cell_occurs[value.codes, value.multiplier.codes]
+        pair_occurs = np.zeros((len(value.levels), len(value.multiplier.levels)), bool)
+        for level, other in value.level_pairs or []:
+            pair_occurs[value.levels.index(level), value.multiplier.levels.index(other)] = True
+        is_unknown |= (value.multiplier.codes < 0) | ~pair_occurs[value.codes, value.multiplier.codes]
     return is_unknown
 
 
@@ -141,7 +141,7 @@ def _multiplier_key(factor: Factor) -> str:
     return f"The second variable of {factor.name}"
 
 
-def _observed_cells(first: Categories, second: Categories) -> list[list[str]]:
+def _observed_pairs(first: Categories, second: Categories) -> list[list[str]]:
     pairs = np.unique(first.codes * len(second.levels) + second.codes)
     positions = zip(*np.divmod(pairs, len(second.levels)), strict=True)
     return [[first.levels[level], second.levels[other]] for level, other in positions]

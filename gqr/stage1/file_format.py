@@ -35,6 +35,7 @@ _NAME_IN_FILE = {
     "fingerprints": "marks",
     "weight_sums": "totals",
 }
+_RECIPE_NAMES_IN_FILE = {"level_pairs": "cells"}
 
 
 def _fitters_by_name(chosen: FirstStageFitter) -> dict[str, Fitter]:
@@ -63,8 +64,7 @@ def save(stored: Stored, path: PathLike) -> None:
         "dropped": [asdict(loss) for loss in groups.dropped],
         "columns": [_pack_column(column) for column in summaries.columns],
         "varying": summaries.varying,
-        # Without its empty fields, an ordinary recipe has none that release 0.1.0 does not know.
-        "recipe": {name: _pack(value) for name, value in vars(summaries.design.recipe).items() if value},
+        "recipe": _pack_recipe(summaries.design.recipe),
         "references": summaries.design.references,
         "arrays": list(arrays),
     }
@@ -132,7 +132,7 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
     )
     design = Design(
         columns=tuple(_unpack_column(column) for column in contents["columns"]),
-        recipe=Recipe(**{name: _unpack(value) for name, value in contents["recipe"].items()}),
+        recipe=_unpack_recipe(contents["recipe"]),
         references=contents["references"],
     )
     fits = {fitter: arrays.pop(name) for name, fitter in _fitters_by_name(chosen).items() if name in arrays}
@@ -155,6 +155,16 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
         summaries=summaries,
         context=context,
     )
+
+
+def _pack_recipe(recipe: Recipe) -> dict[str, Any]:
+    """Without its empty fields, an ordinary recipe has none that release 0.1.0 does not know."""
+    return {_RECIPE_NAMES_IN_FILE.get(name, name): _pack(value) for name, value in vars(recipe).items() if value}
+
+
+def _unpack_recipe(packed: dict[str, Any]) -> Recipe:
+    field_names = {in_file: name for name, in_file in _RECIPE_NAMES_IN_FILE.items()}
+    return Recipe(**{field_names.get(name, name): _unpack(value) for name, value in packed.items()})
 
 
 def _pack_column(column: Column) -> dict[str, Any]:
