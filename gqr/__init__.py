@@ -30,10 +30,10 @@ from gqr.report.names import Latex
 from gqr.report.summary import Summary
 from gqr.report.tables.rendered import Table
 from gqr.results.comparison import Comparison
-from gqr.results.derived import difference
 from gqr.results.group_fits import FirstStage
 from gqr.results.plotting import plot
 from gqr.results.single import Results
+from gqr.results.subtraction import difference
 from gqr.results.tabulation import table
 
 __version__ = "0.1.0"

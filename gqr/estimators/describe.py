@@ -24,6 +24,7 @@ def describe(
         specification=_specification(summaries),
         samples=(SampleUsed(groups=groups.index, row_count=int(groups.sizes.sum()), dropped=groups.dropped),),
         references={**_references(summaries), **solution.references},
+        recipe=summaries.design.recipe,
         labels={column: str(labels[column]) for column in summaries.request.columns if labels.get(column)},
         group_weights=solution.group_weights,
         first_stage=summaries.fitter.description,
@@ -57,6 +58,7 @@ def _specification(summaries: Summaries) -> Specification:
         endogenous=terms("endogenous"),
         instruments=terms("instrument"),
         absorbed=spec.absorbed,
+        contrasts=tuple(factor.name for factor in spec.factors if factor.has_contrast),
         cluster=request.cluster,
         weights=request.weights,
     )

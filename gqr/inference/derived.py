@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gqr import options
 from gqr.arrays import Floats
@@ -22,7 +23,7 @@ def read_combinations(estimates: Estimates, combinations: Any) -> Floats:
         raise OptionError(f"combine() takes a dict from each new term to its weights, such as {_EXAMPLE}.")
     weights = np.zeros((len(combinations), len(estimates.terms)))
     for row, (name, weight_by_term) in zip(weights, combinations.items(), strict=True):
-        if not isinstance(name, str) or not name or not isinstance(weight_by_term, Mapping):
+        if not isinstance(name, str) or not name or not isinstance(weight_by_term, Mapping | pd.Series):
             raise OptionError(f"Each new term needs a name and a dict of weights, as in {_EXAMPLE}; {name!r} has not.")
         for term, weight in weight_by_term.items():
             row[estimates.find_one(term)] += options.read_number(weight, f"The weight of {term!r}")
@@ -103,6 +104,10 @@ def _require_same_errors(first: Estimates, second: Estimates) -> None:
         raise NotApplicableError(
             f"The first fit has small_sample={first.small_sample!r}, and the second {second.small_sample!r}. "
             "Fit both with the same."
+        )
+    if first.level != second.level:
+        raise NotApplicableError(
+            f"The first fit has level={first.level:g}, and the second {second.level:g}. Fit both with the same."
         )
 
 

@@ -39,7 +39,10 @@ class Influences:
 
 
 def stack_influences(parts: Sequence[Influences]) -> Influences:
-    """All parts' influences side by side, over the union of their clusters. A cluster that a part lacks has none."""
+    """All parts' influences side by side, over the union of their clusters. A cluster that a part lacks has none.
+
+    The parts' small-sample factors differ, so here alone they are multiplied in.
+    """
     labels, positions = union_of_labels([part.labels for part in parts])
     cluster_count = len(next(iter(labels.values())))
     blocks = []
@@ -77,4 +80,6 @@ def _kind(labels: pd.Index) -> str:
         return "numbers"
     if isinstance(labels, pd.DatetimeIndex):
         return "dates" if labels.tz is None else "dates with a time zone"
+    if isinstance(labels, pd.PeriodIndex):
+        return f"periods of the frequency {labels.freqstr}"
     return "text" if labels.inferred_type == "string" else f"values of the type {labels.inferred_type}"

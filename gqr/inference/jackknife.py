@@ -8,8 +8,9 @@ from gqr import limits
 from gqr.arrays import Floats, Ints
 from gqr.errors import IdentificationError, NotApplicableError
 from gqr.inference.influences import Influences
+from gqr.stage2.absorb import AbsorbedEffect, absorb, orthonormal_dummies
 from gqr.stage2.clusters import Clustering, cross_sums, is_nested
-from gqr.stage2.linear import LinearStage, TwoStageLeastSquares
+from gqr.stage2.linear import TwoStageLeastSquares
 from gqr.stage2.solution import Solution
 from gqr.stage2.system import System
 from gqr.threads import ThreadOptions
@@ -18,6 +19,8 @@ from gqr.threads import ThreadOptions
 SINGULAR = 1e-10
 # The clusters' cross-products are held for this many numbers at a time.
 NUMBERS_AT_ONCE = 1_000_000
+# With more parameters than this in effects that cross clusters, refitting is quicker than holding their dummies.
+CROSSING_PARAMETERS = 200
 _REMEDY = (
     "A term that rests on one cluster has no standard error that can be trusted. If it is a control, absorb it with "
     "fe() or leave it out. If it is the treatment, fit without the jackknife and use permutation_test()."
@@ -28,27 +31,53 @@ def jackknife(solution: Solution, threads: ThreadOptions) -> tuple[Influences, .
     """Their covariance is (C − 1)/C · Σ (β̂ − β̂₋c)(β̂ − β̂₋c)'."""
     influences = []
     for way in solution.clusters.ways:
-        stage = solution.linear
-        if stage is not None and _has_closed_form(stage, way):
-            changes = np.concatenate([_downdate(system, way) for system in stage.systems], axis=2)
-            if solution.carried is not None:
-                changes = solution.carried.changes(changes, solution.carried.slopes.moves_without_each(way))
-        else:
+        changes = _in_closed_form(solution, way)
+        if changes is None:
             changes = _refit_each(solution, way, threads) - solution.values
         influences.append(Influences(way.labels, -changes, factor=1 - 1 / way.count))
     return tuple(influences)
 
 
-def _has_closed_form(stage: LinearStage, way: Clustering) -> bool:
-    """Plain 2SLS has one, if leaving a cluster out does not change what the fixed effects take from the others."""
-    system = stage.system
-    is_2sls = stage.method == TwoStageLeastSquares() or len(system.z) == len(system.x)
-    return is_2sls and all(is_nested(effect.codes, way.codes) for effect in system.rows.effects)
+def _in_closed_form(solution: Solution, way: Clustering) -> Floats | None:
+    """The changes without each cluster `(clusters, terms, cells)`; None unless the fit is plain 2SLS."""
+    stage = solution.linear
+    if stage is None or (stage.method != TwoStageLeastSquares() and len(stage.system.z) > len(stage.system.x)):
+        return None
+    crossing = [effect for effect in stage.system.rows.effects if not is_nested(effect.codes, way.codes)]
+    if sum(effect.level_count * (1 + len(effect.slopes)) for effect in crossing) > CROSSING_PARAMETERS:
+        return None
+    try:
+        by_system = [_downdate(system, way, _crossing_dummies(system, crossing)) for system in stage.systems]
+    except IdentificationError:
+        if crossing:  # A level may merely have left with its only cluster, which a refit allows for.
+            return None
+        raise
+    changes = np.concatenate(by_system, axis=2)
+    if solution.carried is None:
+        return changes
+    return solution.carried.changes(changes, solution.carried.slopes.moves_without_each(way))
 
 
-def _downdate(system: System, way: Clustering) -> Floats:
+def _crossing_dummies(system: System, crossing: list[AbsorbedEffect]) -> Floats:
+    """`(rows, rank)`, orthonormal: what the effects that cross clusters add to the nested ones.
+
+    Leaving a cluster out changes what they take from the others, so they are regressors again here.
+    """
+    from scipy.linalg import svd
+
+    rows = system.rows
+    if not crossing:
+        return np.zeros((len(system.y), 0))
+    dummies = orthonormal_dummies(rows.sqrt_weights, tuple(crossing))
+    if nested := tuple(effect for effect in rows.effects if not any(effect is other for other in crossing)):
+        directions, lengths, _ = svd(absorb(dummies, rows.sqrt_weights, nested), full_matrices=False)
+        dummies = directions[:, lengths**2 > SINGULAR]
+    return np.pad(dummies, [(0, len(system.y) - rows.group_count), (0, 0)])
+
+
+def _downdate(system: System, way: Clustering, dummies: Floats) -> Floats:
     """2SLS without each cluster, less 2SLS `(clusters, terms, quantiles)`, from the clusters' cross-products."""
-    x, z = system.x.q, system.z.q
+    x, z = np.hstack([system.x.q, dummies]), np.hstack([system.z.q, dummies])
     residuals = system.y - x @ np.linalg.lstsq(z.T @ x, z.T @ system.y)[0]
     all_zx, all_ze, all_zz = z.T @ x, z.T @ residuals, z.T @ z
     weakest = np.linalg.svd(all_zx, compute_uv=False)[-1] ** 2
@@ -64,7 +93,7 @@ def _downdate(system: System, way: Clustering) -> Floats:
             np.linalg.cholesky(zx - SINGULAR * weakest * np.eye(x.shape[1]))
         except np.linalg.LinAlgError:
             raise IdentificationError(f"Without one of the clusters the model is not identified. {_REMEDY}") from None
-        changes.append(system.x.to_terms @ np.linalg.solve(zx, ze))
+        changes.append(system.x.to_terms @ np.linalg.solve(zx, ze)[:, : len(system.x)])
     return np.concatenate(changes)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from gqr.formula.columns import Column
 from gqr.inference.assignments import Assignments, is_calendar, known_codes
 from gqr.inference.draws import Draws
 from gqr.inference.estimates import Estimates
+from gqr.sample.groups import Groups
 from gqr.stage2.reassignment import Reassignment
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
@@ -52,6 +54,7 @@ def permutation_test(
     variable = _reassigned_variable(reassignment, tested, unit, randomisation.variable)
     assignments = Assignments.of(groups, variable, unit, randomisation.strata)
     t_values = reassignment.t_values(variable, tested)
+    _warn_of_ready_made_product(groups, variable)
 
     count = assignments.count(limit=draws.count + 1)
     are_all = count <= draws.count
@@ -104,6 +107,25 @@ def _reassigned_variable(
         f"The permutation test reassigns a group-level treatment among units, and {listing(tested)} has no column "
         f"that is constant within groups and differs between the units of {listing(unit)}. Use wild_bootstrap()."
     )
+
+
+def _warn_of_ready_made_product(groups: Groups, variable: str) -> None:
+    """Reassigned without its factors, such a column makes designs that the randomisation could not have given."""
+    numbers = {
+        name: np.asarray(values, float)
+        for name, values in groups.variables.items()
+        if values.dtype.kind in "biuf" and not pd.isna(values).any()
+    }
+    product = numbers.pop(variable, None)
+    for (first, one), (second, other) in combinations(numbers.items(), 2):
+        if product is not None and np.array_equal(one * other, product):
+            warn(
+                InferenceWarning(
+                    f"{variable} is {first} times {second}, but is reassigned without them. Write {first}*{second} in "
+                    "the formula, and test that interaction."
+                )
+            )
+            return
 
 
 def _warn_of_undefined(drawn: Floats, variable: str) -> None:

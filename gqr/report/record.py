@@ -12,6 +12,7 @@ from gqr.inference.estimates import Estimates
 from gqr.inference.overidentification import JTest
 from gqr.inference.strength import Strength
 from gqr.sample.ledger import Ledger
+from gqr.sample.recipe import Recipe
 
 # What the reader came for stands first, and the constant last.
 _ROLE_ORDER = ("derived", "endogenous", "instrument", "group-level", "micro", "constant")
@@ -34,6 +35,8 @@ class Specification:
     endogenous: tuple[str, ...] = ()
     instruments: tuple[str, ...] = ()
     absorbed: tuple[FixedEffect, ...] = ()
+    absorbed_by_fit: tuple[tuple[FixedEffect, ...], ...] = ()  # for a difference, those of each fit behind it
+    contrasts: tuple[str, ...] = ()  # the factors whose levels are coded otherwise than as dummies
     cluster: tuple[str, ...] = ()  # empty if the clusters are the groups
     weights: str | None = None
 
@@ -65,6 +68,7 @@ class Fit:
     specification: Specification = field(default_factory=Specification)
     samples: tuple[SampleUsed, ...] = ()  # one; or, for a difference, those of both fits
     references: Mapping[str, list[str]] = field(default_factory=dict)  # by variable: the levels that have no dummy
+    recipe: Recipe = field(default_factory=Recipe)  # what the terms learnt from the sample
     labels: Mapping[str, str] = field(default_factory=dict)  # the data's own descriptions of columns
     group_weights: str | None = None
     first_stage: str | None = None  # how it differs from the papers' own

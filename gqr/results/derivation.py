@@ -1,19 +1,19 @@
 """The records of fits that are made from other fits: combinations, differences and bootstraps."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from gqr.errors import GqrWarning, InferenceWarning, SpecificationWarning, listing, warn
+from gqr.errors import GqrWarning, InferenceWarning, warn
 from gqr.formula.columns import Column
 from gqr.inference import derived, pretrends, reliability
 from gqr.inference.bootstrap import bootstrap
 from gqr.inference.draws import Draws
 from gqr.inference.effective_clusters import effective_clusters
-from gqr.inference.estimates import Estimates
 from gqr.inference.infer import InferenceOptions, infer
 from gqr.report.record import Fit, Specification
+from gqr.results.comparability import comparability_notes, shared_references
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
 
@@ -85,21 +85,21 @@ def subtracted(one: Fit, other: Fit) -> Fit:
     fit = Fit(
         estimates=estimates,
         name="Difference",
-        title=f"Difference of two fits: {_both(one.title, other.title, ' less ')}",
+        title=_title_of_difference(one, other),
         specification=_joint_specification(one.specification, other.specification),
         samples=one.samples + other.samples,
-        references={**other.references, **one.references},
+        references=shared_references(one, other),
         labels={**other.labels, **one.labels},
         group_weights=_both(one.group_weights, other.group_weights),
         first_stage=_both_first_stages(one.first_stage, other.first_stage),
-        point=_both(one.point, other.point),
+        point=_both_points(one, other),
         variance_formula=one.variance_formula if one.variance_formula == other.variance_formula else None,
         effective_clusters=counts,
         is_staggered=one.is_staggered and other.is_staggered,
         notes=one.notes + other.notes,
     )
     notes = [
-        *_reference_notes(estimates, one, other),
+        *comparability_notes(one, other),
         *reliability.missing_errors(estimates, _WHY_NO_VARIATION),
         *reliability.repaired_covariance(estimates),
     ]
@@ -120,6 +120,18 @@ def _both(one: str | None, other: str | None, joint: str = " / ") -> str | None:
     return one if one == other else f"{one or 'none'}{joint}{other or 'none'}"
 
 
+def _title_of_difference(one: Fit, other: Fit) -> str:
+    if len(one.samples) > 1 or len(other.samples) > 1:
+        return f"Difference of differences, of {len(one.samples) + len(other.samples)} fits"
+    return f"Difference of two fits: {_both(one.title, other.title, ' less ')}"
+
+
+def _both_points(one: Fit, other: Fit) -> str | None:
+    pairs = zip(one.samples, other.samples, strict=False)
+    samples_differ = any(a.row_count != b.row_count or not a.groups.equals(b.groups) for a, b in pairs)
+    return "each fit's mean" if one.point == other.point == "mean" and samples_differ else _both(one.point, other.point)
+
+
 def _both_first_stages(one: str | None, other: str | None) -> str | None:
     return one if one == other else _both(one or "plain", other or "plain")
 
@@ -138,20 +150,8 @@ def _joint_specification(one: Specification, other: Specification) -> Specificat
         group_level=in_either("group_level"),
         endogenous=in_either("endogenous"),
         instruments=in_either("instruments"),
-        absorbed=tuple(effect for effect in one.absorbed if effect in other.absorbed),
+        absorbed=tuple(dict.fromkeys(one.absorbed + other.absorbed)),
+        absorbed_by_fit=(one.absorbed_by_fit or (one.absorbed,)) + (other.absorbed_by_fit or (other.absorbed,)),
         cluster=one.cluster if same_groups else one.cluster or other.cluster,
         weights=_both(one.weights, other.weights),
     )
-
-
-def _reference_notes(estimates: Estimates, one: Fit, other: Fit) -> Iterator[GqrWarning]:
-    """Dummies of one name mean different things if they are measured from different levels."""
-    variables = [factor.variable for term in estimates.terms for factor in term.multiplicands if factor.variable]
-    for variable in dict.fromkeys(variables):
-        in_one, in_other = one.references.get(variable, []), other.references.get(variable, [])
-        if in_one and in_other and set(in_one).isdisjoint(in_other):
-            yield SpecificationWarning(
-                f"The dummies of {variable} are measured from {listing(in_one)} in the first fit and from "
-                f"{listing(in_other)} in the second, so their differences do not compare like with like. "
-                "Give both the same ref=, a level that both samples have."
-            )

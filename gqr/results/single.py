@@ -152,9 +152,9 @@ class Results(SecondStageMethods, MaketablesPlugIn):
 
     @property
     def groups(self) -> pd.Index:
-        """The keys of the groups in the sample; for a difference, in either sample."""
+        """The keys of the groups in the sample. For a difference, those in either sample; none if its keys differ."""
         keys = [sample.groups for sample in self._fit.samples]
-        if not keys:
+        if not keys or any(set(index.names) != set(keys[0].names) for index in keys):
             return pd.Index([])
         if len(keys) == 1:
             return keys[0].copy(deep=True)
@@ -163,8 +163,9 @@ class Results(SecondStageMethods, MaketablesPlugIn):
         return union.set_index(list(union.columns)).index
 
     @property
-    def n_groups(self) -> int:
-        return self._fit.group_counts[0] if len(self._fit.samples) == 1 else len(self.groups)
+    def n_groups(self) -> int | None:
+        """None for a difference of fits with other group keys, whose groups cannot be matched."""
+        return self._fit.group_counts[0] if len(self._fit.samples) == 1 else len(self.groups) or None
 
     @property
     def n_clusters(self) -> int:

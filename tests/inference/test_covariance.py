@@ -85,6 +85,7 @@ def test_a_method_that_does_not_apply_says_why(fit, call, message):
     [
         (gqr.md, "y ~ x | c + fe(state) | d ~ z + z2", {}),
         (gqr.md, "y ~ x | c + fe(year)", {"model": "within"}),
+        (gqr.md, "y ~ x | fe(state) + fe(year) + fe(region[c]) | d ~ z + z2", {"weights": "w"}),
         (gqr.md, "y ~ x | c", {"model": "random"}),
         (gqr.md, "y ~ x | c | d ~ z + z2", {"model": "mean_group"}),
         (gqr.clp, "y ~ x | c + d", {"group_weights": "gw"}),

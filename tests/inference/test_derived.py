@@ -168,3 +168,60 @@ def test_a_difference_without_meaning_is_refused(people, other, message):
 def test_bad_combinations_are_refused(people, terms, message):
     with pytest.raises(gqr.OptionError, match=message):
         gqr.clp("y ~ 1 | d + C(year)", people, **PLAIN).combine(terms)
+
+
+@pytest.mark.parametrize(
+    ("terms", "other_terms", "message"),
+    [
+        ("scale(d)", "scale(d)", r"define scale\(d\) differently"),
+        ("bs(c, df=5)", "bs(c, df=5)", "differently"),
+        ("C(region, Sum)", "C(region, Sum)", "differently"),
+        ("i(year, ref=2000)", "i(year, ref=2000, bin=(2000, 2002))", "define year::2002 differently"),
+        ("i(year, ref=2000)", "i(year, ref=[2000, 2001])", "measured from 2000 in the first"),
+    ],
+)
+@leveraged
+def test_one_name_for_two_things_is_pointed_out(people, terms, other_terms, message):
+    whole = gqr.clp(f"y ~ 1 | {terms}", people, **PLAIN)
+    part = gqr.clp(f"y2 ~ 1 | {other_terms}", people[people.region > 0], **PLAIN)
+    with pytest.warns(gqr.SpecificationWarning, match=message):
+        gqr.difference(whole, part)
+
+
+def test_two_outcomes_on_one_sample_define_their_terms_alike(people):
+    fits = [gqr.clp(f"{y} ~ x | scale(d) + C(region, Sum)", people, at="mean", **PLAIN) for y in ("y", "y2")]
+    assert "each fit's mean" not in str(gqr.difference(*fits))
+
+
+def test_cluster_codes_that_differ_only_in_spelling_are_pointed_out(people):
+    codes = people.state.astype(str)
+    plain = gqr.clp("y ~ 1 | d", people.assign(state=codes), **PLAIN)
+    padded = gqr.clp("y2 ~ 1 | d", people.assign(state=codes.str.zfill(2)), **PLAIN)
+    with pytest.warns(gqr.SpecificationWarning, match="'0' in the first fit and '00' in the second"):
+        gqr.difference(plain, padded)
+
+
+def test_a_difference_says_where_its_fits_differ(people):
+    one = gqr.clp("y ~ x | d + fe(region)", people, at="mean", **PLAIN)
+    other = gqr.clp("y2 ~ x | d", people[people.female == 1], at="mean", **PLAIN | {"group": ["state", "year"]})
+    gap = gqr.difference(one, other)
+    assert gap.n_groups is None
+    assert {"Yes / No", "each fit's mean"} <= set(gqr.table(gap).to_frame().to_numpy().ravel())
+    with pytest.raises(gqr.NotApplicableError, match="level"):
+        gqr.difference(one, gqr.clp("y ~ 1 | d", people, level=0.9, **PLAIN))
+
+
+def test_weights_may_be_a_series(people):
+    fit = gqr.clp("y ~ 1 | d + c", people, **PLAIN)
+    total = fit.combine({"sum": pd.Series({"d": 1, "c": 1})})
+    np.testing.assert_allclose(total.params.loc["sum"], fit.params.loc[["d", "c"]].sum())
+
+
+@leveraged
+def test_a_repair_that_a_difference_loses_is_pointed_out(people):
+    with pytest.warns(gqr.InferenceWarning):
+        fits = [gqr.clp(f"{y} ~ 1 | d + c + z + z2", people, group="g", cluster=["state", "year"]) for y in ("y", "y2")]
+    parts = [fit.combine({"d": {"d": 1}}) for fit in fits]
+    with pytest.warns(gqr.InferenceWarning) as caught:
+        gqr.difference(*parts)
+    assert any("loses that repair" in str(warning.message) for warning in caught)

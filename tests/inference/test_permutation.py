@@ -205,3 +205,10 @@ def test_derived_estimates_are_refused(panel):
     for method in (totals.bootstrap, lambda: totals.permutation_test("all")):
         with pytest.raises(gqr.NotApplicableError, match="derived"):
             method()
+
+
+def test_a_ready_made_product_is_pointed_out(people):
+    rows = people.assign(treat=people.state % 2, post=people.year > 2001)
+    fit = gqr.clp("y ~ 1 | both + treat + post", rows.assign(both=rows.treat * rows.post), group="g", cluster="state")
+    with pytest.warns(gqr.InferenceWarning, match="both is treat times post"):
+        fit.permutation_test("both", draws=99)

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from gqr.formula.terms import FixedEffect
 from gqr.inference import pretrends
 from gqr.report.names import join, name_effect
-from gqr.report.record import Fit
+from gqr.report.record import Fit, Specification
 from gqr.report.tables.contents import Contents
 from gqr.report.tables.grid import Entry, Row, RowKey
 from gqr.report.tables.numbers import write, write_p_value
@@ -90,14 +91,15 @@ def _pretrend_p_value(fit: Fit) -> Entry:
     return Entry() if test is None else Entry(write_p_value(test.p_value), is_number=True)
 
 
-def _yes_or_no(answer: object) -> Entry:
-    return Entry("Yes" if answer else "No")
-
-
 def _fixed_effects(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iterator[ByFit]:
     for effect in dict.fromkeys(effect for fit in fits for effect in fit.specification.absorbed):
         name = join([name_effect(effect, labels), " FE"])
-        yield ByFit(name, [_yes_or_no(effect in fit.specification.absorbed) for fit in fits])
+        yield ByFit(name, [_absorbs(fit.specification, effect) for fit in fits])
+
+
+def _absorbs(specification: Specification, effect: FixedEffect) -> Entry:
+    answers = ["Yes" if effect in own else "No" for own in specification.absorbed_by_fit or [specification.absorbed]]
+    return Entry(answers[0] if len(set(answers)) == 1 else " / ".join(answers))
 
 
 def _instrument_strength(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iterator[ByFit]:
