@@ -24,7 +24,7 @@ from gqr.estimators.estimator import GroupEffectEstimator
 from gqr.estimators.shared_options import read_one_column
 from gqr.formula.spec import Spec
 from gqr.stage1.bandwidths import KERNELS, Smoothing
-from gqr.stage1.coefficients import combination
+from gqr.stage1.coefficients import effects_at
 from gqr.stage1.fitters import EXACT, Fitter, Smoothed
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
 from gqr.stage2.absorb import AbsorbedEffect, absorbed_effects
@@ -102,7 +102,7 @@ class Chen(GroupEffectEstimator):
         groups = summaries.groups
         point = self.effect.point(summaries)
         exact, smoothed = (
-            combination(summaries.bases, summaries.fits[step_1], point.vector)
+            effects_at(summaries.bases, summaries.fits[step_1], point.vector)
             for step_1 in self.fitters(summaries.quantiles)
         )
 

@@ -47,7 +47,7 @@ class MinimumDistance(Estimator):
 
     @property
     def name(self) -> str:
-        return "MD" if self.model is MODELS["pooled"] else f"MD {self.model.title}"
+        return "MD" if self.model.is_default else f"MD {self.model.title}"
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         model = self.model
@@ -61,11 +61,11 @@ class MinimumDistance(Estimator):
                 f'model="{model.option}" weights groups by the variance of their plain fits, so it does not take '
                 'bias_correction=True. Use model="pooled".'
             )
-        if model is not MODELS["hausman_taylor"]:
+        if not model.instruments_endogenous:
             super().check(spec, quantiles)
         elif not spec.endogenous:
             raise OptionError(
-                'model="hausman_taylor" needs the terms that are correlated with the group effect in the third '
+                f'model="{model.option}" needs the terms that are correlated with the group effect in the third '
                 'part, as in "y ~ x1 | female | x2 + educ ~ 0". With none, use model="random".'
             )
         if model.needs_variances and ("mean" in quantiles or self.group_weights):
@@ -73,8 +73,8 @@ class MinimumDistance(Estimator):
                 f'model="{model.option}" weights groups by the variance of their quantile fits, so it takes neither '
                 'group_weights nor "mean" in quantiles.'
             )
-        if model is MODELS["random_oi"] and spec.endogenous:
-            raise OptionError('model="random_oi" has optimal instruments for exogenous terms only. Use model="random".')
+        if spec.endogenous and not model.takes_endogenous:
+            raise OptionError(f'model="{model.option}" has instruments for exogenous terms only. Use model="random".')
 
     def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
         return (EXACT, VARIANCES) if self.model.needs_variances else (self.first_stage,)
@@ -106,11 +106,11 @@ class MinimumDistance(Estimator):
             title=title,
             observations=int(groups.sizes.sum()),
             group_weights="estimated" if stage.has_estimated_weights else self.weighting,
-            notes=_remark_4(summaries),
+            notes=_within_exogeneity_note(summaries),
         )
 
 
-def _remark_4(summaries: Summaries) -> tuple[str, ...]:
+def _within_exogeneity_note(summaries: Summaries) -> tuple[str, ...]:
     varying = [column for column in summaries.varying_columns if column.role == "endogenous"]
     if not varying:
         return ()

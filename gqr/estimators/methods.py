@@ -1,6 +1,7 @@
 """The methods that `compare`, `second_stage` and the command line choose among, and whose option is whose."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from inspect import signature
 from typing import Any
 
@@ -13,14 +14,18 @@ from gqr.estimators.melly_pons import MinimumDistance
 
 # Each takes by keyword exactly the options that its method has.
 METHODS: dict[str, Callable[..., Estimator]] = {"clp": Clp.read, "md": MinimumDistance.read, "chen": Chen.read}
-_KEYWORDS = {method: tuple(signature(read).parameters) for method, read in METHODS.items()}
+
+
+@cache
+def _keywords(read: Callable[..., Estimator]) -> tuple[str, ...]:
+    return tuple(signature(read).parameters)
 
 
 def methods_with(option: str) -> list[str]:
     """The methods that have an option of their own by this name; none if it is a shared one."""
     if option in ("group_weights", "threads"):
         return []
-    return [method for method, keywords in _KEYWORDS.items() if option in keywords]
+    return [method for method, read in METHODS.items() if option in _keywords(read)]
 
 
 def read_methods(methods: Sequence[str], given: Mapping[str, Any], function: Callable[..., Any]) -> list[Estimator]:
@@ -29,7 +34,7 @@ def read_methods(methods: Sequence[str], given: Mapping[str, Any], function: Cal
         owners = methods_with(option)
         if owners and set(owners).isdisjoint(methods) and not _is_default(given[option], parameter.default):
             raise OptionError(f"{option}= is an option of {' and '.join(owners)}, not of {' or '.join(methods)}.")
-    return [METHODS[method](**{option: given[option] for option in _KEYWORDS[method]}) for method in methods]
+    return [METHODS[method](**{option: given[option] for option in _keywords(METHODS[method])}) for method in methods]
 
 
 def _is_default(value: Any, default: Any) -> bool:

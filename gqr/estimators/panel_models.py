@@ -18,7 +18,7 @@ from gqr.stage2.clusters import Clusters
 from gqr.stage2.keys import Deviation, GroupMean, Key
 from gqr.stage2.linear import LinearStage, TwoStageLeastSquares, gmm_or_2sls
 from gqr.stage2.stacking import Stack
-from gqr.stage2.system import Model, System, assemble
+from gqr.stage2.system import ColumnRoles, System, assemble
 
 
 @dataclass(frozen=True)
@@ -43,19 +43,21 @@ class Panel:
     def quantile_positions(self) -> range:
         return range(self.fitted_values.shape[1])
 
-    def model(self, instrument: Callable[[Column], Key], further: Sequence[Key] = ()) -> Model:
+    def model(self, instrument: Callable[[Column], Key], further: Sequence[Key] = ()) -> ColumnRoles:
         """With `instrument(x)` for each exogenous micro column x, and `further` internal instruments."""
         summaries = self.stack.summaries
         exogenous = summaries.columns_listed_as("micro", "group-level")
         own = [instrument(column) if summaries.is_micro(column) else column for column in exogenous]
-        return Model(
+        return ColumnRoles(
             exogenous=exogenous,
             endogenous=summaries.columns_listed_as("endogenous"),
             internal_instruments=[*own, *further],
             external_instruments=summaries.columns_listed_as("instrument"),
         )
 
-    def system(self, model: Model, replaced: Mapping[Key, Floats] | None = None, quantile: int | None = None) -> System:
+    def system(
+        self, model: ColumnRoles, replaced: Mapping[Key, Floats] | None = None, quantile: int | None = None
+    ) -> System:
         """At every quantile, or at one position. `replaced` gives other values to some instruments."""
         columns = self.stack.columns()
         for key in model.internal_instruments:
@@ -66,7 +68,7 @@ class Panel:
         outcomes = self.fitted_values if quantile is None else self.fitted_values[:, [quantile]]
         return assemble(outcomes, {**columns, **(replaced or {})}, model, self.stack.rows)
 
-    def iv_or_gmm(self, model: Model) -> LinearStage:
+    def iv_or_gmm(self, model: ColumnRoles) -> LinearStage:
         system = self.system(model)
         return LinearStage((system,), gmm_or_2sls(self.gmm, system, self.clusters), self.clusters)
 
@@ -139,7 +141,7 @@ def mean_group(panel: Panel) -> LinearStage:
     return LinearStage((panel.system(model, instruments),), TwoStageLeastSquares(within_first=True), panel.clusters)
 
 
-def _independent_slopes(panel: Panel, model: Model) -> list[Column]:
+def _independent_slopes(panel: Panel, model: ColumnRoles) -> list[Column]:
     """The micro columns that are not collinear with others."""
     instruments = panel.system(model).z
     return [column for column in panel.micro if Deviation(column) in instruments]
@@ -154,17 +156,29 @@ class PanelModel:
     allows_gmm: bool = True
     needs_variances: bool = False  # of each group's fit
     allows_common_slopes: bool = False
+    takes_endogenous: bool = True
+    instruments_endogenous: bool = False  # by itself, from the micro terms. It then needs an endogenous term.
+    is_default: bool = False
 
 
 MODELS = {
     model.option: model
     for model in (
-        PanelModel("pooled", "pooled", pooled, allows_common_slopes=True),
+        PanelModel("pooled", "pooled", pooled, allows_common_slopes=True, is_default=True),
         PanelModel("within", "within", within, allows_common_slopes=True),
         PanelModel("between", "between", between),
         PanelModel("random", "random", random_effects, gmm_by_default=True),
-        PanelModel("hausman_taylor", "Hausman-Taylor", hausman_taylor, gmm_by_default=True),
-        PanelModel("random_oi", "random OI", optimal_instruments, allows_gmm=False, needs_variances=True),
+        PanelModel(
+            "hausman_taylor", "Hausman-Taylor", hausman_taylor, gmm_by_default=True, instruments_endogenous=True
+        ),
+        PanelModel(
+            "random_oi",
+            "random OI",
+            optimal_instruments,
+            allows_gmm=False,
+            needs_variances=True,
+            takes_endogenous=False,
+        ),
         PanelModel("within_efficient", "within efficient", within_efficient, allows_gmm=False, needs_variances=True),
         PanelModel("mean_group", "mean group", mean_group, allows_gmm=False),
     )

@@ -49,7 +49,7 @@ def too_few_rows_for_own_slopes(summaries: Summaries) -> Iterator[GqrWarning]:
     if summaries.fitter.shares_slopes or summaries.quantiles == MEAN:
         return
     is_regressor = [True, *(column.role != "instrument" for column in summaries.varying_columns)]
-    coefficient_counts = summaries.ranked[:, is_regressor].sum(axis=1)
+    coefficient_counts = summaries.has_rank[:, is_regressor].sum(axis=1)
     has_slopes = coefficient_counts > 1
     if not has_slopes.any():
         return

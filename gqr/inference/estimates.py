@@ -98,13 +98,9 @@ class Estimates:
             return np.abs(result) <= tolerance * (np.abs(weights) @ np.nan_to_num(np.abs(parts)))
 
         influences = [replace(way, values=mapped(way.values)) for way in self.influences]
-        cancels = np.all(
-            [
-                is_rounding(np.sqrt(new.variances), np.sqrt(old.variances), CANCELLED)
-                for new, old in zip(influences, self.influences, strict=True)
-            ],
-            axis=0,
-        )
+        cancels = np.ones((len(terms), len(self.cells)), bool)
+        for new, old in zip(influences, self.influences, strict=True):
+            cancels &= is_rounding(np.sqrt(new.variances), np.sqrt(old.variances), CANCELLED)
         values = mapped(self.values)
         for way in influences:
             way.values[:, cancels] = np.nan

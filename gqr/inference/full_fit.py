@@ -9,7 +9,7 @@ from gqr.errors import NotApplicableError
 from gqr.formula.columns import Column
 from gqr.stage2.basis import Basis
 from gqr.stage2.keys import Key
-from gqr.stage2.linear import LinearStage, TwoStepGmm, first_step_combinations
+from gqr.stage2.linear import LinearStage, TwoStepGmm, preliminary_instruments
 
 
 def to_linearmodels(stage: LinearStage, cell: int, outcome_name: str) -> Any:
@@ -23,7 +23,7 @@ def to_linearmodels(stage: LinearStage, cell: int, outcome_name: str) -> Any:
         instruments = _frame(system.z, excluded)
     else:
         included = excluded = []
-        instruments = pd.DataFrame(system.z.q @ first_step_combinations(system)).add_prefix("instrument ")
+        instruments = pd.DataFrame(system.z.q @ preliminary_instruments(system)).add_prefix("instrument ")
     instrumented = [key for key in system.x.keys if key not in included]
     data = (
         pd.Series(outcome, name=outcome_name),
@@ -39,7 +39,7 @@ def to_linearmodels(stage: LinearStage, cell: int, outcome_name: str) -> Any:
         if not isinstance(method, TwoStepGmm):
             return IV2SLS(*data).fit(**errors)
         order = [system.z.positions[key] for key in (*included, *excluded)]
-        combinations = (system.z.to_terms @ first_step_combinations(system))[order]
+        combinations = (system.z.to_terms @ preliminary_instruments(system))[order]
         model = IVGMM(*data, weight_type="clustered", clusters=clusters)
         return model.fit(iter_limit=2, tol=0.0, initial_weight=combinations @ combinations.T, **errors)
     except ValueError as error:

@@ -14,7 +14,7 @@ from gqr.stage2.absorb import AbsorbedEffect
 from gqr.stage2.clusters import CANCELLED, Clusters
 from gqr.stage2.keys import Key
 from gqr.stage2.linear import TwoStageLeastSquares
-from gqr.stage2.system import Model, NoTermsError, Rows, System, assemble
+from gqr.stage2.system import ColumnRoles, NoTermsError, Rows, System, assemble
 
 # A column's within rows count as zero, or as a multiple of another's, up to this share of its norm.
 PARALLEL = 1e-8
@@ -24,7 +24,7 @@ def terms_blind_to_shocks(system: System, clusters: Clusters) -> set[str]:
     """Their names. A group-level term is tried with shocks to groups' levels, and `x:d` with shocks to slopes of x."""
     columns = dict(zip(system.x.keys, system.x.columns().T, strict=True))
     levels = _group_level(columns, system.rows)
-    blind = _cancelling(levels, system.rows.effects, clusters)
+    blind = _cancelling(levels, system.rows.fixed_effects, clusters)
     for main_effect in columns.keys() - levels.keys():
         if multipliers := dict(_multipliers(main_effect, columns, system.rows)):
             names = _cancelling(multipliers, (), clusters)
@@ -64,7 +64,7 @@ def _cancelling(columns: dict[Key, Floats], effects: tuple[AbsorbedEffect, ...],
     group_count = len(clusters.ways[0].codes)
     shocks = np.random.default_rng(0).normal(size=(group_count, 2))
     regressors = [key for key in columns if key is not CONSTANT]
-    model = Model(exogenous=regressors, endogenous=(), internal_instruments=regressors, external_instruments=())
+    model = ColumnRoles(exogenous=regressors, endogenous=(), internal_instruments=regressors, external_instruments=())
     try:
         system = assemble(shocks, columns, model, Rows(np.ones(group_count), np.arange(group_count), effects))
     except NoTermsError:

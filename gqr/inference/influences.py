@@ -13,11 +13,11 @@ from gqr.stage2.clusters import ClusterLabels
 
 @dataclass(frozen=True)
 class Influences:
-    """For one way of clustering. The covariance is `factor` times the cross-product of `values`."""
+    """For one way of clustering. The covariance is the factor times the cross-product of `values`."""
 
     labels: ClusterLabels
     values: Floats  # (clusters, terms, cells)
-    factor: float = 1.0  # the small-sample factor
+    small_sample_factor: float = 1.0
 
     def __len__(self) -> int:
         return len(self.values)
@@ -30,12 +30,12 @@ class Influences:
     @property
     def variances(self) -> Floats:
         """`(terms, cells)`"""
-        return self.factor * np.einsum("ckt,ckt->kt", self.values, self.values)
+        return self.small_sample_factor * np.einsum("ckt,ckt->kt", self.values, self.values)
 
     def scaled(self, terms: Sequence[int], cells: Sequence[int]) -> Floats:
         """`(clusters, estimates)` with the factor's square root in them, the cells running fastest."""
         chosen = self.values[:, np.asarray(terms)[:, None], np.asarray(cells)]
-        return np.sqrt(self.factor) * chosen.reshape(len(self), -1)
+        return np.sqrt(self.small_sample_factor) * chosen.reshape(len(self), -1)
 
 
 def stack_influences(parts: Sequence[Influences]) -> Influences:
@@ -48,7 +48,7 @@ def stack_influences(parts: Sequence[Influences]) -> Influences:
     blocks = []
     for part, own_clusters in zip(parts, positions, strict=True):
         block = np.zeros((cluster_count, *part.values.shape[1:]))
-        block[own_clusters] = np.sqrt(part.factor) * part.values
+        block[own_clusters] = np.sqrt(part.small_sample_factor) * part.values
         blocks.append(block)
     return Influences(labels, np.concatenate(blocks, axis=1))
 

@@ -10,7 +10,7 @@ from gqr.stage2.cells import Cells
 from gqr.stage2.keys import EffectDummy, Key
 from gqr.stage2.linear import LinearStage, TwoStageLeastSquares
 from gqr.stage2.solution import Solution
-from gqr.stage2.system import Model, System, assemble
+from gqr.stage2.system import ColumnRoles, System, assemble
 
 
 def instrument_regression(solution: Solution, term: Column) -> Solution:
@@ -53,7 +53,7 @@ def _on_instruments(system: System, term: Column, effects: tuple[AbsorbedEffect,
     own_instruments = [
         key for key in system.z.keys[: system.exogenous_count] if key in system.model.internal_instruments
     ]
-    model = Model(
+    model = ColumnRoles(
         exogenous=[*exogenous, *excluded],
         endogenous=[],
         internal_instruments=[*own_instruments, *excluded],
@@ -61,7 +61,9 @@ def _on_instruments(system: System, term: Column, effects: tuple[AbsorbedEffect,
     )
     # Chen has dummies for the effects, which least squares can absorb.
     dummies: set[Key] = {key for key in exogenous if isinstance(key, EffectDummy)}
-    return assemble(columns[term][:, None], columns, model.without(dummies), replace(system.rows, effects=effects))
+    return assemble(
+        columns[term][:, None], columns, model.without(dummies), replace(system.rows, fixed_effects=effects)
+    )
 
 
 def _as_term(key: Key) -> Column:

@@ -34,7 +34,7 @@ def jackknife(solution: Solution, threads: ThreadOptions) -> tuple[Influences, .
         changes = _in_closed_form(solution, way)
         if changes is None:
             changes = _refit_each(solution, way, threads) - solution.values
-        influences.append(Influences(way.labels, -changes, factor=1 - 1 / way.count))
+        influences.append(Influences(way.labels, -changes, small_sample_factor=1 - 1 / way.count))
     return tuple(influences)
 
 
@@ -43,7 +43,7 @@ def _in_closed_form(solution: Solution, way: Clustering) -> Floats | None:
     stage = solution.linear
     if stage is None or (stage.method != TwoStageLeastSquares() and len(stage.system.z) > len(stage.system.x)):
         return None
-    crossing = [effect for effect in stage.system.rows.effects if not is_nested(effect.codes, way.codes)]
+    crossing = [effect for effect in stage.system.rows.fixed_effects if not is_nested(effect.codes, way.codes)]
     if sum(effect.level_count * (1 + len(effect.slopes)) for effect in crossing) > CROSSING_PARAMETERS:
         return None
     try:
@@ -69,7 +69,7 @@ def _crossing_dummies(system: System, crossing: list[AbsorbedEffect]) -> Floats:
     if not crossing:
         return np.zeros((len(system.y), 0))
     dummies = orthonormal_dummies(rows.sqrt_weights, tuple(crossing))
-    if nested := tuple(effect for effect in rows.effects if not any(effect is other for other in crossing)):
+    if nested := tuple(effect for effect in rows.fixed_effects if not any(effect is other for other in crossing)):
         directions, lengths, _ = svd(absorb(dummies, rows.sqrt_weights, nested), full_matrices=False)
         dummies = directions[:, lengths**2 > SINGULAR]
     return np.pad(dummies, [(0, len(system.y) - rows.group_count), (0, 0)])

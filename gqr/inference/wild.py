@@ -178,7 +178,7 @@ def _spill(system: System, z: Floats, cluster_of_group: Ints) -> Floats | None:
 
     None if every effect is nested in the clusters, since it then adds nothing.
     """
-    if all(is_nested(effect.codes, cluster_of_group) for effect in system.rows.effects):
+    if all(is_nested(effect.codes, cluster_of_group) for effect in system.rows.fixed_effects):
         return None
     group_count = len(cluster_of_group)
     cluster_count = int(cluster_of_group.max()) + 1

@@ -44,7 +44,7 @@ def loadings(r_factors: Floats, points: Floats) -> Loadings:
     return Loadings(values, identified)
 
 
-def combination(r_factors: Floats, fits: Floats, point: Floats) -> Floats:
+def effects_at(r_factors: Floats, fits: Floats, point: Floats) -> Floats:
     """point'β `(groups, quantiles)`, NaN where a group does not identify it."""
     values, identified = loadings(r_factors, point)
     combined = np.einsum("gtp,gp->gt", fits, values)

@@ -164,7 +164,7 @@ def _require_same_rank(
     """The new formula may lack saved columns only if they add nothing in its groups, as absent levels do."""
     lacking = [column for coordinate, column in enumerate(saved.varying_columns, start=1) if coordinate not in matches]
     is_regressor = [True, *(column.role != "instrument" for column in new.varying_columns)]
-    other_rank = saved.ranked[saved_group].sum(axis=1) != new.ranked[:, is_regressor].sum(axis=1)
+    other_rank = saved.has_rank[saved_group].sum(axis=1) != new.has_rank[:, is_regressor].sum(axis=1)
     if lacking and (is_used & other_rank).any():
         raise OptionError(f"The first stage has the micro terms {listing(lacking)}, but the formula does not.")
 

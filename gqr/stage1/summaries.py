@@ -14,7 +14,7 @@ from gqr.sample.build import Design
 from gqr.sample.complete import Request
 from gqr.sample.groups import Groups
 from gqr.sample.ledger import EmptySampleError
-from gqr.stage1.coefficients import combination, has_rank
+from gqr.stage1.coefficients import effects_at, has_rank
 from gqr.stage1.fitters import EXACT, SLOPE_INFLUENCES, FirstStageFitter, Fitter
 
 Quantile = float | Literal["mean"]
@@ -84,7 +84,7 @@ class Summaries:
         return [column for column in self.columns if column.role in roles]
 
     @cached_property
-    def ranked(self) -> Bools:
+    def has_rank(self) -> Bools:
         """`(groups, p)`: which columns have rank of their own in each group."""
         return has_rank(self.r_factors)
 
@@ -105,7 +105,7 @@ class Summaries:
 
     def effects(self, point: Floats) -> Floats:
         """point'β̂ `(groups, quantiles)` in the chosen first stage; NaN where a group does not identify it."""
-        return combination(self.bases, self.chosen_fits, point)
+        return effects_at(self.bases, self.chosen_fits, point)
 
     def take(self, positions: Ints, groups: Groups | None = None) -> Self:
         """Some groups. `groups` describes them, if the caller has that already."""
@@ -146,9 +146,8 @@ class Summaries:
             """Every axis from `first_axis` on runs over the p coordinates. A new coordinate is zero."""
             for axis in range(first_axis, values.ndim):
                 wider = np.zeros((*values.shape[:axis], 1 + len(varying), *values.shape[axis + 1 :]))
-                np.moveaxis(wider, axis, 0)[np.append(True, is_kept)] = np.moveaxis(values, axis, 0)[
-                    np.append(0, sources + 1)
-                ]
+                kept_coordinates = values.take(np.append(0, sources + 1), axis)
+                wider[(slice(None),) * axis + (np.append(True, is_kept),)] = kept_coordinates
                 values = wider
             return values
 

@@ -13,7 +13,7 @@ from gqr.stage2.clusters import Clusters
 from gqr.stage2.keys import Deviation, Key
 from gqr.stage2.linear import TwoStageLeastSquares
 from gqr.stage2.stacking import Stack
-from gqr.stage2.system import Model, System, assemble
+from gqr.stage2.system import ColumnRoles, System, assemble
 
 
 def averaging_instruments(stack: Stack, micro: list[Column], shares: Floats) -> dict[Key, Floats]:
@@ -58,7 +58,7 @@ def nerlove_variances(within: System, clusters: Clusters) -> Floats:
     return np.var(group_effects, axis=0, ddof=1)
 
 
-def optimal_system(stack: Stack, model: Model, quantile: int, effect_variance: float) -> System:
+def optimal_system(stack: Stack, model: ColumnRoles, quantile: int, effect_variance: float) -> System:
     """Equation (34) as least squares on whitened rows, at one quantile's position.
 
     In a group's orthonormal coordinates X̃VX̃' + σ²11' is V with σ² added to its first entry. The within

@@ -29,8 +29,8 @@ class LinearFit(NamedTuple):
     j_statistics: Floats | None = None  # (quantiles,) Hansen's, after GMM
 
 
-def first_step_combinations(system: System) -> Floats:
-    """The combinations of instruments `(instruments, regressors)` that give GMM's first step.
+def preliminary_instruments(system: System) -> Floats:
+    """The combinations of instruments `(instruments, regressors)` that give GMM's preliminary estimate.
 
     Where ẋ is an instrument, that is the within estimator, then 2SLS for the other coefficients
     (Melly and Pons, Proposition 1). Elsewhere it is 2SLS.
@@ -56,7 +56,7 @@ class TwoStageLeastSquares:
     def instruments(self, system: System) -> Floats:
         """`(rows, instruments)`, orthonormal: those of which this is plain 2SLS."""
         if self.within_first and len(system.z) > len(system.x):
-            return system.z.q @ first_step_combinations(system)
+            return system.z.q @ preliminary_instruments(system)
         return system.z.q
 
     def coefficients(self, system: System, clusters: Clusters) -> Floats:
@@ -82,14 +82,14 @@ class TwoStageLeastSquares:
 
 @dataclass(frozen=True)
 class TwoStepGmm:
-    """Weights the moments by the inverse of their uncentred clustered covariance at the first step."""
+    """Weights the moments by the inverse of their uncentred clustered covariance at a preliminary estimate."""
 
     def _second_step(self, system: System, clusters: Clusters, further: Floats | None = None) -> tuple[Floats, Floats]:
         """The coefficients on the orthonormal regressors, and each quantile's weight matrix."""
         from linearmodels.iv import IVGMM
 
-        first_step = TwoStageLeastSquares(within_first=True).coefficients(system, clusters)
-        moments = _cluster_moments(system, first_step, clusters)
+        preliminary = TwoStageLeastSquares(within_first=True).coefficients(system, clusters)
+        moments = _cluster_moments(system, preliminary, clusters)
         if further is not None:
             moments = moments + further.transpose(2, 0, 1)
         # A perfect fit is the same under any weights, and its moments are only rounding.

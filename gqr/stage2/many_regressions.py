@@ -91,11 +91,11 @@ def _basis_without(basis: Basis, unwanted: Sequence[Column]) -> Floats:
 
 def _absorber(rows: Rows) -> Callable[[Floats], Floats]:
     """Takes the fixed effects out of `(columns, groups)`."""
-    if not rows.effects:
+    if not rows.fixed_effects:
         return lambda columns: columns
-    if len(rows.effects) == 1 or rows.group_count * rows.absorbed_count > DENSE_EFFECTS:
-        return lambda columns: absorb(columns.T, rows.sqrt_weights, rows.effects).T
-    basis = orthonormal_dummies(rows.sqrt_weights, rows.effects)
+    if len(rows.fixed_effects) == 1 or rows.group_count * rows.absorbed_count > DENSE_EFFECTS:
+        return lambda columns: absorb(columns.T, rows.sqrt_weights, rows.fixed_effects).T
+    basis = orthonormal_dummies(rows.sqrt_weights, rows.fixed_effects)
     return lambda columns: columns - columns @ basis @ basis.T
 
 

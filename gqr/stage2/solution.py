@@ -77,7 +77,7 @@ class Solution:
             values=fit.values,
             clusters=stage.clusters,
             influences=fit.influences,
-            absorbed=system.rows.effects,
+            absorbed=system.rows.fixed_effects,
             refit=stage.refit,
             reassignment=FormulaReassignment.of(stage, summaries),
             linear=stage,

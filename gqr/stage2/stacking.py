@@ -10,38 +10,38 @@ from gqr.arrays import Floats, Ints
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.absorb import AbsorbedEffect
 from gqr.stage2.keys import EffectDummy, Key
-from gqr.stage2.system import Model, Rows, System, assemble
+from gqr.stage2.system import ColumnRoles, Rows, System, assemble
 
 
 def between_system(
     summaries: Summaries,
     outcomes: Floats,
     weights: Floats,
-    effects: tuple[AbsorbedEffect, ...],
+    fixed_effects: tuple[AbsorbedEffect, ...],
     *,
     as_dummies: bool = False,
 ) -> System:
     """One row a group: `outcomes` `(groups, quantiles)` on the group-level columns.
 
-    The `effects` are absorbed, or `as_dummies` become regressors, for an estimator that cannot absorb.
+    The `fixed_effects` are absorbed, or `as_dummies` become regressors, for an estimator that cannot absorb.
     """
     sqrt_weights = np.sqrt(weights)
     columns: dict[Key, Floats] = {}
     if as_dummies:  # They go first, so that a regressor that they span is the one dropped.
-        columns = _effect_dummies(effects, sqrt_weights)
-        effects = ()
+        columns = _effect_dummies(fixed_effects, sqrt_weights)
+        fixed_effects = ()
     exogenous = list(columns)
     for column, means in zip(summaries.columns, summaries.means.T, strict=True):
         if column.role == "instrument" or summaries.coordinate(column) is None:  # Others are in the first stage.
             columns[column] = sqrt_weights * means
     exogenous += [column for column in summaries.columns_listed_as("micro", "group-level") if column in columns]
-    model = Model(
+    model = ColumnRoles(
         exogenous=exogenous,
         endogenous=summaries.columns_listed_as("endogenous"),
         internal_instruments=exogenous,
         external_instruments=summaries.columns_listed_as("instrument"),
     )
-    rows = Rows(sqrt_weights, np.arange(len(weights)), effects)
+    rows = Rows(sqrt_weights, np.arange(len(weights)), fixed_effects)
     return assemble(sqrt_weights[:, None] * outcomes, columns, model, rows)
 
 
@@ -64,12 +64,12 @@ class Stack:
 
     summaries: Summaries
     weights: Floats  # (groups,)
-    effects: tuple[AbsorbedEffect, ...]
+    fixed_effects: tuple[AbsorbedEffect, ...]
 
     @cached_property
     def _within_rows(self) -> tuple[Ints, Ints]:
         """The group of each within row, and its row in that group's R."""
-        groups, rows_after_first = np.nonzero(self.summaries.ranked[:, 1:])
+        groups, rows_after_first = np.nonzero(self.summaries.has_rank[:, 1:])
         needed = 3.0 * (len(groups) + len(self.weights)) * len(self.summaries.columns)
         limits.check_memory(needed, "The second stage", "Absorb group-level dummies with fe().")
         return groups, rows_after_first + 1
@@ -77,7 +77,7 @@ class Stack:
     @cached_property
     def rows(self) -> Rows:
         group_of_row = np.concatenate([np.arange(len(self.weights)), self._within_rows[0]])
-        return Rows(np.sqrt(self.weights), group_of_row, self.effects)
+        return Rows(np.sqrt(self.weights), group_of_row, self.fixed_effects)
 
     @cached_property
     def _sqrt_weight_of_row(self) -> Floats:

@@ -36,7 +36,7 @@ class NoTermsError(IdentificationError):
 class Rows:
     sqrt_weights: Floats  # (groups,)
     group_of_row: Ints  # (rows,)
-    effects: tuple[AbsorbedEffect, ...] = ()
+    fixed_effects: tuple[AbsorbedEffect, ...] = ()
 
     @property
     def group_count(self) -> int:
@@ -46,19 +46,19 @@ class Rows:
     @property
     def absorbed_count(self) -> int:
         """The parameters of the fixed effects, if they overlap in no more than the constant."""
-        counts = [effect.level_count * (1 + len(effect.slopes)) - 1 for effect in self.effects]
+        counts = [effect.level_count * (1 + len(effect.slopes)) - 1 for effect in self.fixed_effects]
         return 1 + sum(counts) if counts else 0
 
     def absorb(self, columns: Floats) -> Floats:
         """`(rows, columns)` less the fixed effects, which touch the between rows alone."""
-        if not self.effects:
+        if not self.fixed_effects:
             return columns
-        between = absorb(columns[: self.group_count], self.sqrt_weights, self.effects)
+        between = absorb(columns[: self.group_count], self.sqrt_weights, self.fixed_effects)
         return np.vstack([between, columns[self.group_count :]])
 
 
 @dataclass(frozen=True)
-class Model:
+class ColumnRoles:
     """Which columns are regressors and which are instruments. The constant is implied."""
 
     exogenous: Sequence[Key]
@@ -66,8 +66,8 @@ class Model:
     internal_instruments: Sequence[Key]  # one for each exogenous regressor, then any others that the model makes
     external_instruments: Sequence[Column]
 
-    def without(self, unwanted: set[Key]) -> "Model":
-        return Model(
+    def without(self, unwanted: set[Key]) -> "ColumnRoles":
+        return ColumnRoles(
             exogenous=[key for key in self.exogenous if key not in unwanted],
             endogenous=[key for key in self.endogenous if key not in unwanted],
             internal_instruments=[key for key in self.internal_instruments if _source(key) not in unwanted],
@@ -78,7 +78,7 @@ class Model:
 @dataclass(frozen=True)
 class System:
     rows: Rows
-    model: Model
+    model: ColumnRoles
     y: Floats  # (rows, quantiles)
     outcome_rounding: Floats  # (quantiles,) residuals up to this root mean square are rounding
     x: Basis  # the exogenous regressors come first
@@ -123,7 +123,7 @@ class System:
         new_rows = Rows(
             sqrt_weights=(rows.sqrt_weights * np.sqrt(multipliers))[kept_groups],
             group_of_row=(np.cumsum(kept_groups) - 1)[rows.group_of_row[kept_rows]],
-            effects=tuple(effect.take(kept_groups) for effect in rows.effects),
+            fixed_effects=tuple(effect.take(kept_groups) for effect in rows.fixed_effects),
         )
         scales = np.sqrt(multipliers)[rows.group_of_row[kept_rows], None]
         columns = {key: scales[:, 0] * column[kept_rows] for key, column in self.columns().items()}
@@ -153,9 +153,9 @@ class System:
             columns |= zip(basis.keys, basis.columns().T, strict=True)
         return columns
 
-    def _kept_model(self) -> Model:
+    def _kept_model(self) -> ColumnRoles:
         """Without the columns that were dropped as collinear."""
-        return Model(
+        return ColumnRoles(
             exogenous=[key for key in self.model.exogenous if key in self.x],
             endogenous=self.model.endogenous,
             internal_instruments=[key for key in self.model.internal_instruments if key in self.z],
@@ -163,21 +163,21 @@ class System:
         )
 
 
-def assemble(y: Floats, columns: Mapping[Key, Floats], model: Model, rows: Rows) -> System:
+def assemble(y: Floats, columns: Mapping[Key, Floats], model: ColumnRoles, rows: Rows) -> System:
     """Centre, absorb and orthonormalise the `columns` `(rows,)` that the model names."""
-    constant = [] if rows.effects else [CONSTANT]
+    constant = [] if rows.fixed_effects else [CONSTANT]
     regressors = [*constant, *model.exogenous, *model.endogenous]
     if not regressors:
         raise NoTermsError("With the constant absorbed by fe(), the model has no term to estimate.")
     instruments = list(dict.fromkeys([*constant, *model.internal_instruments, *model.external_instruments]))
     prepared = _PreparedColumns(list(dict.fromkeys([*regressors, *instruments])), columns, rows)
     raw_y = y
-    if rows.effects:
+    if rows.fixed_effects:
         y = prepared.absorb_with(y)
 
     x = prepared.basis(regressors)
     collinear = [key for key in regressors if key not in x]
-    if collinear and (spare := _spare_references(prepared, [*constant, *model.exogenous], model.endogenous)):
+    if collinear and (spare := _redundant_reference_dummies(prepared, [*constant, *model.exogenous], model.endogenous)):
         return assemble(raw_y, columns, model.without(spare), rows)
     _check_regressors(x, collinear, model, rows)
     if collinear:
@@ -186,7 +186,7 @@ def assemble(y: Floats, columns: Mapping[Key, Floats], model: Model, rows: Rows)
     z = x if tuple(instruments) == x.keys else prepared.basis(instruments)
     if len(z) < len(instruments):
         internal = [key for key in instruments if key not in model.external_instruments]
-        spare = _spare_references(prepared, internal, model.external_instruments)
+        spare = _redundant_reference_dummies(prepared, internal, model.external_instruments)
         # A regressor goes with its own instrument only if the model would otherwise lack one.
         spare = {_source(key) for key in spare if key in model.external_instruments or len(z) < len(x)}
         if spare:
@@ -203,7 +203,7 @@ def _source(key: Key) -> Key:
     return key.column if isinstance(key, Deviation | GroupMean) else key
 
 
-def _spare_references(prepared: "_PreparedColumns", first: Sequence[Key], second: Sequence[Key]) -> set[Key]:
+def _redundant_reference_dummies(prepared: "_PreparedColumns", first: Sequence[Key], second: Sequence[Key]) -> set[Key]:
     """The columns of reference levels that the other columns span. Leaving them out is the usual coding."""
 
     def reference_levels(key: Key) -> int:
@@ -279,9 +279,9 @@ def _spread_where_nonzero(between: Floats, within: Floats, sqrt_weights: Floats)
     return float(np.sqrt(centred @ centred + within @ within))
 
 
-def _check_regressors(x: Basis, collinear: list[Key], model: Model, rows: Rows) -> None:
+def _check_regressors(x: Basis, collinear: list[Key], model: ColumnRoles, rows: Rows) -> None:
     if lost := [key for key in collinear if key in model.endogenous]:
-        cause = "collinear with the other regressors" + (" or absorbed by fe()" if rows.effects else "")
+        cause = "collinear with the other regressors" + (" or absorbed by fe()" if rows.fixed_effects else "")
         raise IdentificationError(
             f"The endogenous {listing(lost)} is {cause}, in {counted(rows.group_count, 'group')}, so it has no effect "
             "of its own to estimate."

@@ -60,7 +60,7 @@ def _with_constant_regressors(summaries: Summaries, total: int) -> Summaries:
 
 def _refuse_unidentified_terms(summaries: Summaries) -> None:
     """One level of a category may be too rare to identify anywhere, but a whole term should not be."""
-    if summaries.fitter.shares_slopes or summaries.ranked.all(axis=1).any():
+    if summaries.fitter.shares_slopes or summaries.has_rank.all(axis=1).any():
         return
     columns = summaries.varying_columns
     slopes = np.eye(1 + len(columns))[1:]

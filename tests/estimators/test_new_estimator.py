@@ -11,6 +11,7 @@ from matplotlib import pyplot
 from scipy import optimize
 
 import gqr
+from gqr.estimators import methods
 from gqr.estimators.estimator import GroupEffectEstimator
 from gqr.estimators.pipeline import fit_all
 from gqr.estimators.shared_options import FirstStageOptions, SampleOptions
@@ -34,6 +35,10 @@ class Robust(GroupEffectEstimator):
 
     scale: float
 
+    @classmethod
+    def read(cls, *, bandwidth_scale, group_weights):
+        return cls(scale=bandwidth_scale, group_weights=group_weights)
+
     @property
     def name(self):
         return "Robust"
@@ -42,7 +47,7 @@ class Robust(GroupEffectEstimator):
     def fit(self, summaries, clusters):
         point = self.effect.point(summaries)
         alpha = summaries.effects(point.vector)
-        system = between_system(summaries, alpha, np.ones(len(alpha)), effects=())
+        system = between_system(summaries, alpha, np.ones(len(alpha)), fixed_effects=())
         x, to_terms = system.x.q, system.x.to_terms
         values, influences = [], []
         for outcome in system.y.T:
@@ -111,6 +116,13 @@ def test_it_gets_tables_bands_tests_and_figures(people):
     assert (gqr.difference(fit, clp).std_errors < clp.std_errors).all(axis=None)
     assert any(np.array_equal(line.get_ydata(), fit.params.loc["d"]) for line in fit.plot("d").lines)
     pyplot.close("all")
+
+
+def test_it_joins_compare(people, monkeypatch):
+    monkeypatch.setitem(methods.METHODS, "robust", Robust.read)
+    options = {"group": "g", "cluster": "state", "quantiles": QUANTILES}
+    fits = gqr.compare("y ~ x | d", people, methods=["clp", "robust"], bandwidth_scale=2.0, **options)
+    oracles.assert_same_fit(fits["robust"], robust("y ~ x | d", people))
 
 
 def test_it_runs_on_dask(people):

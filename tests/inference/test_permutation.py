@@ -209,6 +209,7 @@ def test_derived_estimates_are_refused(panel):
 
 def test_a_ready_made_product_is_pointed_out(people):
     rows = people.assign(treat=people.state % 2, post=people.year > 2001)
-    fit = gqr.clp("y ~ 1 | both + treat + post", rows.assign(both=rows.treat * rows.post), group="g", cluster="state")
+    rows["both"] = rows.treat * rows.post
+    fit = gqr.clp("y ~ 1 | both + treat + post", rows, group=["state", "year"], cluster="state")
     with pytest.warns(gqr.InferenceWarning, match="both is treat times post"):
         fit.permutation_test("both", draws=99)
