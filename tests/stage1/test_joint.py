@@ -125,6 +125,16 @@ def test_a_weight_of_two_is_a_repeated_row_and_the_slopes_follow_the_units(seed)
     np.testing.assert_allclose(repeated / 8192, weighted, rtol=1e-7, atol=1e-8)
 
 
+@pytest.mark.parametrize("heavy", [1e4, 1e6])
+def test_a_few_very_heavy_rows_do_not_stall_the_solver(heavy):
+    random = np.random.default_rng(0)
+    group = np.repeat(np.arange(400), 15)
+    z = 1.0 * random.integers(0, 5, (len(group), 1))
+    y = z[:, 0] + random.normal(size=len(group))
+    weights = np.where(random.random(len(group)) < 0.02, heavy, 1.0)
+    assert_optimal(y, z, group, weights, 0.5, fit(y, z, group, weights, [0.5])[0][0])
+
+
 def test_a_wild_outcome_changes_nothing(small_groups):
     z, group, ones = small_groups[["x", "x2"]].to_numpy(), small_groups.g.to_numpy(), np.ones(len(small_groups))
     high, wild = (np.where(small_groups.index % 97 == 0, value, small_groups.y) for value in (100.0, 1e13))

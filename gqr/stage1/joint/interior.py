@@ -12,13 +12,15 @@ import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
 
-# The duality gap at which to stop, for each unit of weight. It parts residuals of about its square root from zero.
+# The mean row's duality gap at which to stop. It parts residuals of about its square root from zero.
 GAP = 1e-14
 MOST_STEPS = 200
 # A step goes this share of the way to the nearest bound.
 TO_BOUND = 0.9995
 # Keeps the normal matrix invertible along directions in which the loss is flat.
 RIDGE = 1e-14
+# On the path a row counts as at least this share of the mean weight, or the others' gaps would sink into rounding.
+LIGHTEST = 1e-8
 
 
 @dataclass(frozen=True)
@@ -81,30 +83,32 @@ class _WithinFit:
 
 def minimise(problem: Problem) -> Optimum | None:
     """None if the steps do not converge."""
-    weights = problem.weights / problem.weights.sum()
+    weights = problem.weights / problem.weights.mean()
+    # On the central path all rows have one weighted gap. With one plain gap, light rows would block every step.
+    path_weights = np.maximum(weights, LIGHTEST)
     quantiles = problem.to_rows(problem.quantiles)
     point = _Point(
         shares=np.array([quantiles, 1 - quantiles]),
-        parts=np.maximum([problem.outcome, -problem.outcome], 0.0) + 1.0,
+        parts=np.maximum([problem.outcome, -problem.outcome], 0.0) + 1 / path_weights,
         slopes=np.zeros(len(problem.columns)),
     )
     for _ in range(MOST_STEPS):
-        gap = _gap(point, weights)
-        if gap < GAP:
+        if _gap(point, 1.0) < GAP:
             residuals = point.parts[0] - point.parts[1]
             return Optimum(point.slopes, residuals, on_fit=point.shares.min(axis=0) > np.abs(residuals))
         ratios = point.parts / point.shares
         softness = ratios[0] + ratios[1]
         fit = _WithinFit(problem, weights / softness)
         predictor = _newton_step(point, -point.parts, ratios, softness, fit)
-        target = (_gap(_advance(point, predictor), weights) / gap) ** 3 * gap / 2
+        gap = _gap(point, path_weights)
+        target = (_gap(_advance(point, predictor), path_weights) / gap) ** 3 * gap / 2 / path_weights
         pull = (target - predictor.shares * predictor.parts) / point.shares - point.parts
         point = _advance(point, _newton_step(point, pull, ratios, softness, fit))
     return None
 
 
-def _gap(point: _Point, weights: Floats) -> float:
-    return float(((point.shares * point.parts) @ weights).sum())
+def _gap(point: _Point, weights: Floats | float) -> float:
+    return 2 * float((point.shares * point.parts * weights).mean())
 
 
 def _newton_step(point: _Point, pull: Floats, ratios: Floats, softness: Floats, fit: _WithinFit) -> _Point:
