@@ -85,6 +85,7 @@ def data_warnings(summaries: Summaries, source: Source, group_weights: str | Non
 def first_stage_warnings(summaries: Summaries) -> Iterator[GqrWarning]:
     yield from _lookalike_levels(summaries)
     yield from small_groups.collinear_slopes(summaries)
+    yield from small_groups.slopes_held_by_ties(summaries)
     yield from small_groups.too_few_rows_for_own_slopes(summaries)
     if summaries.request.spec.group and summaries.quantiles != MEAN:
         size = float(np.median(summaries.groups.sizes))

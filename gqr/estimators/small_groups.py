@@ -45,6 +45,20 @@ def collinear_slopes(summaries: Summaries) -> Iterator[GqrWarning]:
         yield SampleWarning(f"Dropped as collinear within groups with earlier micro terms: {listing(lost, 20)}.")
 
 
+def slopes_held_by_ties(summaries: Summaries) -> Iterator[GqrWarning]:
+    """Rows that tie with their group's quantile make a kink in the loss, at which all slopes stay exactly zero."""
+    if not (summaries.fitter.shares_slopes and summaries.has_slope.any()):
+        return
+    by_quantile = zip(summaries.quantiles, summaries.chosen_fits[0, :, 1:], strict=True)
+    if held := [quantile for quantile, slopes in by_quantile if quantile != "mean" and not slopes.any()]:
+        yield InferenceWarning(
+            f"The common slopes are exactly zero at the {'quantiles' if len(held) > 1 else 'quantile'} "
+            f"{listing(held)}, because the outcome ties within groups, as a binary, rounded or top-coded one does. "
+            "That is no evidence that the micro terms have no effect, and their errors there mean little. Choose "
+            'other quantiles, or fit the share beyond a value with quantiles="mean".'
+        )
+
+
 def too_few_rows_for_own_slopes(summaries: Summaries) -> Iterator[GqrWarning]:
     if summaries.fitter.shares_slopes or summaries.quantiles == MEAN:
         return

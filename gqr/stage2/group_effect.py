@@ -64,7 +64,27 @@ class GroupEffect:
         else:
             values = pooled_means[list(summaries.varying)]
             text = "mean"
+        if summaries.fitter.shares_slopes:
+            _refuse_one_value_of_interactions(values, summaries)
         return Point(np.append(1.0, values), text if columns else None, _extrapolation_notes(values, summaries))
+
+
+def _refuse_one_value_of_interactions(values: Floats, summaries: Summaries) -> None:
+    """A point is the same in all groups, but x:d with a group-level d is so only where x is zero.
+
+    Own slopes cannot identify such a column, so the question arises only with common ones.
+    """
+    variables = {factor.name: factor.columns for factor in summaries.request.spec.factors}
+    constant_in_groups = {*summaries.groups.variables, *summaries.groups.labels}
+    for column, value in zip(summaries.varying_columns, values, strict=True):
+        used = [variable for part in column.factors for variable in variables.get(part.factor, ())]
+        group_level = [variable for variable in used if variable in constant_in_groups]
+        if group_level and value != 0 and column.role == "micro":
+            raise OptionError(
+                f"at= would give {column} one value in all groups, whatever their {group_level[0]}, so the effects "
+                "would not be those at that point. Centre the micro variable at the value that you want, as in "
+                f"I(age - 40):{group_level[0]}, and pass at=None."
+            )
 
 
 def _find_slope(name: str, summaries: Summaries) -> Column:

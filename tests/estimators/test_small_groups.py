@@ -325,3 +325,25 @@ def test_a_term_that_moves_with_the_size_of_small_groups_warns_and_the_remedy_re
     assert plain.test("d", "constant").p_value < 0.001
     assert gqr.clp("y ~ 1 | d + c", data, group="g", bias_correction=True).test("d", "constant").p_value > 0.05
     gqr.clp("y ~ 1 | c", data, group="g")
+
+
+@pytest.mark.parametrize(
+    "interaction", ["x:c", "I(x * c)", "x:C(region)", "i(region, x, ref=0)", "i(female, c, ref=0)"]
+)
+@pytest.mark.parametrize("at", ["mean", {"x2": 1}], ids=str)
+def test_a_point_cannot_fix_an_interaction_with_a_group_level_variable(small_groups, interaction, at):
+    with pytest.raises(gqr.OptionError, match="one value in all groups, whatever their (c|region),"):
+        gqr.clp(f"y ~ x + x2 + {interaction} | c + fe(region)", small_groups, at=at, **COMMON)
+
+
+def test_centring_an_interaction_gives_the_effect_at_that_value(small_groups):
+    centred = gqr.clp("y ~ x + I(x - 0.5):c | c", small_groups, **COMMON)
+    whole = gqr.md("y ~ x + x:c | c", small_groups, group_weights="equal", **COMMON)
+    assert_allclose(centred.params.loc["c"], whole.params.loc["c"] + 0.5 * whole.params.loc["x:c"])
+
+
+def test_slopes_that_ties_hold_at_zero_warn(small_groups):
+    floored = small_groups.assign(y=(small_groups.x + small_groups.x2 - 0.5).clip(0) + small_groups.g)
+    with warnings_matching(r"exactly zero at the quantile 0\.25, because the outcome ties"):
+        fit = gqr.md("y ~ x", floored, group="g", slopes="common", quantiles=[0.25, 0.8, "mean"])
+    assert list(fit.params.loc["x"] > 0) == [False, True, True]
