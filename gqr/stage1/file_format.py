@@ -21,11 +21,11 @@ from gqr.sample.recipe import Recipe
 from gqr.sample.variables import label
 from gqr.stage1.fitters import EXACT, SLOPE_INFLUENCES, VARIANCES, FirstStageFitter, Fitter, first_stage_fitter
 from gqr.stage1.stored import Stored
-from gqr.stage1.summaries import Summaries, has_mean_too
+from gqr.stage1.summaries import Summaries
 
 FORMAT = "gqr first stage"
-# Version 2 adds common slopes, the bias correction, and the mean beside quantiles.
-# A file with none of those is written as 1, which 0.1.0 reads too.
+# Version 2 adds common slopes, the bias correction, the mean beside quantiles, and fields of the recipe. A file without
+# those has it too, since it holds a formula and keys, and release 0.1.0 reads some of either in another way.
 VERSION = 2
 _CONTENTS = "contents.json"
 # The format fixes these names, whatever the code calls the same things.
@@ -53,13 +53,15 @@ def save(stored: Stored, path: PathLike) -> None:
     arrays |= {f"key{position}": values for position, (values, _) in enumerate(keys)}
     contents = {
         "format": FORMAT,
-        "version": 1,
+        "version": VERSION,
         "formula": stored.formula,
         "data_columns": stored.data_columns,
         "weights": stored.weights,
         "min_df": stored.min_df,
         "quantiles": summaries.quantiles,
         "group": groups.names,
+        "common_slopes": summaries.fitter.shares_slopes,
+        "bias_correction": summaries.fitter.corrects_bias,
         "keys": [kind for _, kind in keys],
         "dropped": [asdict(loss) for loss in groups.dropped],
         "columns": [_pack_column(column) for column in summaries.columns],
@@ -68,10 +70,6 @@ def save(stored: Stored, path: PathLike) -> None:
         "references": summaries.design.references,
         "arrays": list(arrays),
     }
-    if summaries.fitter != EXACT or has_mean_too(summaries.quantiles):
-        contents["version"] = 2
-        contents["common_slopes"] = summaries.fitter.shares_slopes
-        contents["bias_correction"] = summaries.fitter.corrects_bias
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(_CONTENTS, json.dumps(contents))
         for name, values in arrays.items():
@@ -158,8 +156,7 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
 
 
 def _pack_recipe(recipe: Recipe) -> dict[str, Any]:
-    """Without its empty fields, an ordinary recipe has none that release 0.1.0 does not know."""
-    return {_RECIPE_NAMES_IN_FILE.get(name, name): _pack(value) for name, value in vars(recipe).items() if value}
+    return {_RECIPE_NAMES_IN_FILE.get(name, name): _pack(value) for name, value in vars(recipe).items()}
 
 
 def _unpack_recipe(packed: dict[str, Any]) -> Recipe:

@@ -15,13 +15,25 @@ import gqr
 
 BOTH = {"group": "g", "slopes": "common", "bias_correction": True, "weights": "w"}
 VERSION_2 = Path(__file__).parents[1] / "data/first_stage_v2.gqr"
+# Its terms fill every field of the recipe.
+FIXTURE_FORMULA = (
+    'y ~ center(x) + I((x - x.mean())^2) + I(v - mean(v)) + I(female == 1) + I(grade > "low") + age'
+    ' + i(shift, grade, ref="day")'
+)
 
 
 def rows_of_the_fixture():
     """Simulated without a random generator, whose stream a later numpy may change."""
-    row = np.arange(400)
-    data = pd.DataFrame({"g": row // 10, "x": np.sin(row**1.5), "female": row % 3 == 0, "w": 1.0 + row % 4})
-    return data.assign(d=np.cos(data.g), y=data.x + data.female + np.cos(data.g) + np.sin(row**2.0))
+    row = np.arange(600)
+    data = pd.DataFrame({"g": row // 15, "x": np.sin(row**1.5), "v": np.cos(row**1.7), "w": 1.0 + row % 4})
+    data["d"] = np.cos(data.g)
+    data["y"] = data.x + (row % 3 == 0) + data.d + np.sin(row**2.0)
+    data["female"] = pd.Categorical(np.where(row % 3 == 0, "yes", "no"))
+    data["grade"] = pd.Categorical(np.where(row % 7 < 3, "low", "high"), ["low", "high"], ordered=True)
+    data["shift"] = np.where(row % 11 < 5, "day", "night")
+    data["age"] = (20 + row % 13).astype(str)
+    data.attrs["value_labels"] = {"female": {0: "no", 1: "yes"}}
+    return data
 
 
 def test_every_group_has_every_coefficient_and_fitted_value(small_groups):
@@ -88,17 +100,30 @@ def test_conflicts_subsets_and_other_micro_terms_are_refused(small_groups):
             gqr.clp("y ~ x + x2 | c", data, first_stage=stage)
 
 
-def test_only_a_file_that_needs_it_has_version_2(small_groups, tmp_path):
-    for options, version in (({"group": "g"}, 1), ({"group": "g", "bias_correction": True}, 2), (BOTH, 2)):
-        gqr.first_stage("y ~ 1", small_groups, **options).save(tmp_path / "stage.gqr")
-        with zipfile.ZipFile(tmp_path / "stage.gqr") as archive:
-            assert json.loads(archive.read("contents.json"))["version"] == version
+def contents_of(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("contents.json"))
+
+
+def test_every_new_file_has_version_2_and_the_fields_of_its_fixture(small_groups, tmp_path):
+    """A new field, in the recipe too, makes a new version once this one is released."""
+    gqr.first_stage("y ~ 1", small_groups, group="g").save(tmp_path / "stage.gqr")
+    new, fixture = contents_of(tmp_path / "stage.gqr"), contents_of(VERSION_2)
+    assert new["version"] == fixture["version"] == 2
+    assert new.keys() == fixture.keys()
+    assert new["recipe"].keys() == fixture["recipe"].keys()
+    # The order of levels is noted only for a refit, which is never saved.
+    assert [name for name, learnt in fixture["recipe"].items() if not learnt["pairs"]] == ["level_order"]
 
 
 def test_the_fixture_of_version_2_opens_whole():
     data = rows_of_the_fixture()
     stage = gqr.FirstStage.load(VERSION_2)
-    fresh = gqr.first_stage("y ~ x + female", data, **BOTH)
+    fresh = gqr.first_stage(FIXTURE_FORMULA, data, quantiles=[0.25, 0.6, "mean"], **BOTH)
+    assert repr(stage) == repr(fresh)
     pd.testing.assert_frame_equal(stage.coefficients, fresh.coefficients, rtol=1e-8)
-    reused, refitted = (gqr.md("y ~ x + female | d", data, first_stage=each) for each in (stage, fresh))
+    pd.testing.assert_frame_equal(stage.fitted(data), fresh.fitted(data), rtol=1e-8)
+    at = {"x": 0.5, "female": 1, "grade": "low", "shift": "day", "age": 25}
+    pd.testing.assert_frame_equal(stage.to_frame(at=at), fresh.to_frame(at=at), rtol=1e-8)
+    reused, refitted = (gqr.md(f"{FIXTURE_FORMULA} | d", data, first_stage=each) for each in (stage, fresh))
     pd.testing.assert_frame_equal(reused.tidy(), refitted.tidy(), rtol=1e-6)
