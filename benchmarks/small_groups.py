@@ -29,7 +29,7 @@ OWN: dict[str, Any] = {}
 COMMON: dict[str, Any] = {"slopes": "common"}
 BOTH: dict[str, Any] = {"slopes": "common", "bias_correction": True}
 # Groups, rows a group, and the draws for the common and for the own slopes.
-SIZES = ((200, 10, 2000, 300), (200, 25, 2000, 300), (200, 200, 2000, 300), (2000, 10, 300, 100), (2000, 25, 300, 100))
+SIZES = ((200, 10, 2000, 200), (200, 25, 2000, 200), (200, 200, 2000, 200), (2000, 10, 200, 50), (2000, 25, 200, 50))
 
 SFN = """
 suppressMessages(library(quantreg))
@@ -96,7 +96,7 @@ def coverage(share: float) -> None:
     show("The largest bias and the lowest coverage over the default quantiles", rows, headers)
 
     rows = []
-    count = max(round(share * 300), 2)
+    count = max(round(share * 200), 2)
     for size in (25, 200):
         found: dict[str, list[np.ndarray]] = {"own": [], "both": []}
         for seed in range(count):
