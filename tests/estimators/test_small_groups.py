@@ -332,7 +332,7 @@ def test_a_term_that_moves_with_the_size_of_small_groups_warns_and_the_remedy_re
 )
 @pytest.mark.parametrize("at", ["mean", {"x2": 1}], ids=str)
 def test_a_point_cannot_fix_an_interaction_with_a_group_level_variable(small_groups, interaction, at):
-    with pytest.raises(gqr.OptionError, match="one value in all groups, whatever their (c|region),"):
+    with pytest.raises(gqr.OptionError, match=r"one value in all groups, whatever their (c|region),"):
         gqr.clp(f"y ~ x + x2 + {interaction} | c + fe(region)", small_groups, at=at, **COMMON)
 
 
