@@ -26,7 +26,7 @@ from gqr.formula.spec import Spec
 from gqr.stage1.bandwidths import KERNELS, Smoothing
 from gqr.stage1.coefficients import effects_at
 from gqr.stage1.fitters import EXACT, Fitter, Smoothed
-from gqr.stage1.summaries import MEAN, Quantile, Summaries
+from gqr.stage1.summaries import MEAN, Quantile, Summaries, has_mean_too
 from gqr.stage2.absorb import AbsorbedEffect, absorbed_effects
 from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.cells import Cells
@@ -114,7 +114,15 @@ class Chen(GroupEffectEstimator):
         system = _smoothed_unless_perfect(system)
         # Theorem 3's covariance, τ(1−τ)Σww', is for independent groups of equal weight.
         theorem_holds = clusters.are_groups and self.weighting == "equal" and not self.first_stage.shares_slopes
-        step_2 = SmoothedStage(system, self.group_quantiles, self.between, clusters, theorem_holds, self.threads)
+        step_2 = SmoothedStage(
+            system=system,
+            group_quantiles=self.group_quantiles,
+            smoothing=self.between,
+            clusters=clusters,
+            use_theorem=theorem_holds,
+            threads=self.threads,
+            has_mean_too=has_mean_too(summaries.quantiles),
+        )
         values, influences = step_2.values_and_influences()
 
         cells = Cells.of(summaries.quantiles, self.group_quantiles)

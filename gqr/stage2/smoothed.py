@@ -46,6 +46,7 @@ class SmoothedStage:
     clusters: Clusters
     use_theorem: bool  # give each cell the covariance of Chen's Theorem 3, not that of the empirical scores
     threads: ThreadOptions
+    has_mean_too: bool = False  # the last outcome is a mean that stands beside quantiles
 
     @cached_property
     def _data(self) -> _Unweighted:
@@ -121,6 +122,7 @@ class SmoothedStage:
             gaps=data.x @ fit.coefficients[has_error].T - data.outcomes[:, outcomes],
             group_quantiles=np.array(self.group_quantiles)[taus],
             bandwidths=fit.bandwidths[has_error],
+            is_mean=self.has_mean_too & (outcomes == len(has_error) - 1),
             smoothing=self.smoothing,
         )
 

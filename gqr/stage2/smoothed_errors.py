@@ -5,12 +5,12 @@ lie within h of the fit that errors then vary by a third from one sample to the 
 finds the cell whose error came out smallest. Under `bandwidth="auto"` both come from a wider window, Powell's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from gqr.arrays import Floats, Ints
+from gqr.arrays import Bools, Floats, Ints
 from gqr.stage1.bandwidths import Smoothing, hall_sheather
 from gqr.stage2.basis import correlation_root
 from gqr.stage2.clusters import Clusters
@@ -24,6 +24,8 @@ NORMAL_IQR = 1.34
 DIFFERENCE_WINDOW = 0.45
 # The scores' correlation is averaged over the fit moved by these multiples of that bandwidth, under normal weights.
 SHIFTS = np.linspace(-1.6, 1.6, 9)
+# A combination of the cells' scores that is this much smaller than the largest is rounding.
+COLLINEAR = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +39,7 @@ class SmoothedErrors:
     gaps: Floats  # (groups, cells) x'b − α̂
     group_quantiles: Floats  # (cells,)
     bandwidths: Floats  # (cells,) those of the estimates
+    is_mean: Bools  # (cells,) the outcome is a mean that stands beside quantiles
     smoothing: Smoothing
 
     def influences(self, clusters: Clusters, use_theorem: bool) -> tuple[Floats, ...]:
@@ -58,7 +61,7 @@ class SmoothedErrors:
         else:
             covariances = [_cross_products(way) for way in empirical]
         # These give the correlations across cells. A cell's own covariance does not depend on the other cells.
-        across_cells = clusters.sums(weights * self._steadier_scores()[:, None]) if is_auto else empirical
+        across_cells = clusters.sums(weights * self._scores_across_cells()[:, None]) if is_auto else empirical
         return tuple(
             np.stack([_with_covariance(way[:, :, cell], covariance) for cell, covariance in enumerate(by_cell)], axis=2)
             for way, by_cell in zip(across_cells, covariances, strict=True)
@@ -114,6 +117,28 @@ class SmoothedErrors:
         # A group with high leverage pulls the fit towards itself, so its nearness is no sign of a high density.
         leverages = self.weights * (self.w**2).sum(axis=1)
         return densities - leverages[:, None] * np.maximum(densities - self.weights @ densities, 0.0)
+
+    def _scores_across_cells(self) -> Floats:
+        """`(groups, cells)`: steadier scores, of which the quantiles' are the same with a mean beside them or none."""
+        scores = self._steadier_scores()
+        is_quantile = ~self.is_mean
+        if is_quantile.all() or self.is_mean.all():
+            return scores
+        alone = self._of_cells(is_quantile)._steadier_scores()
+        # The mean's scores move with the quantiles', and so keep their covariance with them.
+        slopes = np.linalg.lstsq(scores[:, is_quantile], scores[:, self.is_mean], rcond=COLLINEAR)[0]
+        scores[:, self.is_mean] += (alone - scores[:, is_quantile]) @ slopes
+        scores[:, is_quantile] = alone
+        return scores
+
+    def _of_cells(self, kept: Bools) -> "SmoothedErrors":
+        return replace(
+            self,
+            gaps=self.gaps[:, kept],
+            group_quantiles=self.group_quantiles[kept],
+            bandwidths=self.bandwidths[kept],
+            is_mean=self.is_mean[kept],
+        )
 
     def _steadier_scores(self) -> Floats:
         """Scores `(groups, cells)` near the empirical ones, whose differences rest on all groups in Powell's window.

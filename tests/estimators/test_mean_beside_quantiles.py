@@ -102,3 +102,11 @@ def test_dask_and_the_command_line_take_it(people, tmp_path, capsys):
 def test_a_model_that_weights_by_the_quantiles_variances_refuses_it(people):
     with pytest.raises(gqr.OptionError, match='"mean" in quantiles'):
         gqr.md("y ~ x", people, group="g", quantiles=MIXED, model="random_oi")
+
+
+@pytest.mark.parametrize("cluster", [None, "state"])
+def test_chens_tests_and_bands_over_quantiles_do_not_feel_the_mean(people, cluster):
+    mixed = gqr.chen("y ~ x | d", people, group="g", cluster=cluster, quantiles=[*QUANTILES, "mean"])
+    alone = gqr.chen("y ~ x | d", people, group="g", cluster=cluster, quantiles=QUANTILES)
+    assert mixed.test("d", "constant").p_value == pytest.approx(alone.test("d", "constant").p_value, rel=1e-7)
+    pd.testing.assert_frame_equal(mixed.uniform_band("d"), alone.uniform_band("d"), rtol=1e-7)
