@@ -15,6 +15,8 @@ from gqr.formula.named import named_column
 from gqr.inference.estimates import Estimates
 
 _EXAMPLE = '{"Boys": {"d": 1}, "Girls": {"d": 1, "d:girl": 1}}'
+# Beyond this or its inverse, the squares that make a variance may overflow or vanish.
+EXTREME_WEIGHT = 1e100
 
 
 def read_combinations(estimates: Estimates, combinations: Any) -> Floats:
@@ -29,6 +31,11 @@ def read_combinations(estimates: Estimates, combinations: Any) -> Floats:
             row[estimates.find_one(term)] += options.read_number(weight, f"The weight of {term!r}")
         if not row.any():
             raise OptionError(f"The weights of {name!r} are all zero.")
+        if not 1 / EXTREME_WEIGHT <= np.abs(row).max() <= EXTREME_WEIGHT:
+            raise OptionError(
+                f"The weights of {name!r} reach {np.abs(row).max():g}, at which its variance cannot be computed. "
+                f"Rescale them, so that the largest lies between {1 / EXTREME_WEIGHT:g} and {EXTREME_WEIGHT:g}."
+            )
     return weights
 
 

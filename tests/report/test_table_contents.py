@@ -11,6 +11,7 @@ import pytest
 from expected import warnings_matching
 
 import gqr
+from gqr.report.tables.numbers import suitable_decimals
 
 
 def words(table):
@@ -232,3 +233,13 @@ def test_without_its_library_an_office_file_names_the_extra(with_text, library, 
     with pytest.raises(gqr.MissingExtraError, match="`io` extra"):
         with_text.save(tmp_path / name)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_extreme_combinations_keep_their_stars_or_are_refused(ols):
+    for weight in (1e-100, 1e100):
+        frame = gqr.table(ols.combine({"a": {"d": weight}})).to_frame()
+        assert frame.loc[("a", "estimate")].tolist() == [f"{value * weight:.2e}***" for value in ols.params.loc["d"]]
+    for weight in (1e-200, 1e200):
+        with pytest.raises(gqr.OptionError, match="Rescale"):
+            ols.combine({"a": {"d": weight}})
+    assert suitable_decimals(np.array([1e200]), np.array([np.inf])) is None

@@ -19,7 +19,7 @@ _NOISE = 1e-10
 def suitable_decimals(values: Floats, errors: Floats) -> int | None:
     """Three as a rule, and always enough for two digits of the standard errors. None asks for exponents."""
     sizes = np.abs(values[np.isfinite(values)])
-    informative = errors[errors > _NOISE * sizes.max(initial=0)]
+    informative = errors[np.isfinite(errors) & (errors > _NOISE * sizes.max(initial=0))]
     if not sizes.any() and not len(informative):
         return 3
     power = math.floor(math.log10(informative.min() if len(informative) else sizes.max() / 10))
