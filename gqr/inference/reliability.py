@@ -29,11 +29,9 @@ def few_clusters(
     sentences = []
     if solution is not None and estimates.cluster_count < FEW_CLUSTERS and np.isfinite(estimates.std_errors).any():
         sentences.append(f"With only {estimates.cluster_count} clusters, intervals may be too narrow.")
-    few = {} if effective_clusters is None else _terms_on_few_clusters(estimates, effective_clusters)
+    few = {} if effective_clusters is None else terms_on_few_clusters(estimates, effective_clusters)
     if few:
-        named = listing(
-            (f"{term} ({np.floor(10 * count + ROUNDING) / 10:.1f})" for term, count in few.items()), TERMS_NAMED
-        )
+        named = listing((f"{term} ({write_count(count)})" for term, count in few.items()), TERMS_NAMED)
         sentences.append(f"Few effective clusters, of {estimates.cluster_count:,}, stand behind {named}.")
         sentences.append(f"Under {FEW_EFFECTIVE_CLUSTERS}, standard errors are too small and tests reject too often.")
         sentences += dict.fromkeys(_remedy(term, solution) for term in list(few)[:TERMS_NAMED])
@@ -49,7 +47,7 @@ def few_clusters(
         yield InferenceWarning(" ".join(sentences))
 
 
-def _terms_on_few_clusters(estimates: Estimates, effective_clusters: Floats) -> dict[Column, float]:
+def terms_on_few_clusters(estimates: Estimates, effective_clusters: Floats) -> dict[Column, float]:
     """With their effective clusters, the likeliest treatments first."""
     has_treatment = any(term.role in ("endogenous", "group-level") for term in estimates.terms)
     few = {}
@@ -61,6 +59,11 @@ def _terms_on_few_clusters(estimates: Estimates, effective_clusters: Floats) -> 
     # Dummies of C() are more often controls than the treatment.
     order = sorted(few, key=lambda term: (term.role != "endogenous", _has_plain_dummy(term), term.role == "micro"))
     return {term: few[term] for term in order}
+
+
+def write_count(effective_clusters: float) -> str:
+    """Rounded down, so that a count under the limit never shows as the limit."""
+    return f"{np.floor(10 * effective_clusters + ROUNDING) / 10:.1f}"
 
 
 def _has_plain_dummy(term: Column) -> bool:

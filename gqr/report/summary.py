@@ -51,7 +51,8 @@ def summarise(fits: Mapping[str, Fit], keep: tuple[str, ...] | None = None) -> S
     facts = [(name, _wrapped(texts)) for name, texts in _facts_of_all(fits).items()]
     head = f"{printable(title)}\n{tabulate(facts, tablefmt='plain', disable_numparse=True)}"
     options = TableOptions(keep=keep, statistics=("group_weights", "point", "instrument_f", "j"), numbered=False)
-    unlabelled = [NamedFit((name,), replace(fit, labels={})) for name, fit in fits.items()]
+    # The head and the remarks speak of effective clusters, so the table's note need not.
+    unlabelled = [NamedFit((name,), replace(fit, labels={}, effective_clusters=None)) for name, fit in fits.items()]
     losses = {name: [str(loss) for sample in fit.samples for loss in sample.dropped] for name, fit in fits.items()}
     notes = {name: list(fit.notes) for name, fit in fits.items()}
     remarks = [*_remarks("Dropped", losses), *_remarks("Note", notes)]

@@ -243,3 +243,15 @@ def test_extreme_combinations_keep_their_stars_or_are_refused(ols):
         with pytest.raises(gqr.OptionError, match="Rescale"):
             ols.combine({"a": {"d": weight}})
     assert suitable_decimals(np.array([1e200]), np.array([np.inf])) is None
+
+
+def test_the_note_names_terms_with_few_effective_clusters(people, ols):
+    people["policy"] = 1 * ((people.state == 0) & (people.year >= 2002))
+    with pytest.warns(gqr.InferenceWarning, match=r"policy \((1\.\d)\)") as caught:
+        lone = gqr.md("y ~ x | d + policy", people, group="g", cluster="state")
+    [count] = re.findall(r"policy \((1\.\d)\)", str(caught[0].message))
+    assert f"effective clusters stand behind Reform ({count})" in words(gqr.table(lone, labels={"policy": "Reform"}))
+    wide = gqr.md("y ~ x | policy", people.assign(policy=people.state % 2), group="g", cluster="state")
+    assert f"policy ({count} in Lone)" in words(gqr.table({"Wide": wide, "Lone": lone}))
+    assert "effective" not in words(gqr.table(lone, keep="x")) + words(gqr.table(wide))
+    assert str(lone).count("Few effective") == 1

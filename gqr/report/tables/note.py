@@ -1,10 +1,11 @@
 """The note under a table: the outcome, the first stage, the kind of error and how it is shown, and the stars."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from gqr.report.names import join
+from gqr.inference.reliability import TERMS_NAMED, terms_on_few_clusters, write_count
+from gqr.report.names import join, name_term
 from gqr.report.record import Fit
 from gqr.report.tables.contents import Contents
 from gqr.report.tables.shown_tests import brackets_for
@@ -19,6 +20,7 @@ def write_note(contents: Contents) -> str:
         _first_stages(contents),
         _weights(contents),
         _errors(contents),
+        _few_clusters(contents),
         *_tests(contents),
         _baseline(contents),
         _missing_errors(contents),
@@ -54,6 +56,38 @@ def _errors(contents: Contents) -> str:
     }
     kinds = _by_fit(contents, lambda fit: _kind_of_error(fit, contents.labels))
     return join([openings[contents.options.show], kinds, "."])
+
+
+def _few_clusters(contents: Contents) -> str:
+    """For the terms shown that their fits warned of. The count of clusters at the foot would flatter them."""
+    if not (contents.options.show or contents.options.stars):
+        return ""
+    few_by_fit = [_few_clusters_by_row(fit) for fit in contents.fits]
+    named = []
+    for term in contents.terms:
+        rows = {fit: own[term.name] for fit, own in enumerate(contents.term_positions) if term.name in own}
+        counts = {fit: few_by_fit[fit][row] for fit, row in rows.items() if row in few_by_fit[fit]}
+        if not counts:
+            continue
+        extremes = " to ".join(dict.fromkeys(write_count(pick(counts.values())) for pick in (min, max)))
+        fits = _first_few([contents.named_fits[fit].full_name for fit in counts])
+        where = join([" in ", fits]) if len(counts) < len(rows) else ""
+        named.append(join([name_term(term, contents.labels), f" ({extremes}", where, ")"]))
+    if not named:
+        return ""
+    return join(["Few effective clusters stand behind ", _first_few(named), ", where standard errors are too small."])
+
+
+def _few_clusters_by_row(fit: Fit) -> dict[int, float]:
+    if fit.effective_clusters is None:
+        return {}
+    few = terms_on_few_clusters(fit.estimates, fit.effective_clusters)
+    return {row: few[term] for row, term in enumerate(fit.estimates.terms) if term in few}
+
+
+def _first_few(names: Sequence[str]) -> str:
+    more = f" and {len(names) - TERMS_NAMED} more" if len(names) > TERMS_NAMED else ""
+    return join([join(names[:TERMS_NAMED], ", "), more])
 
 
 def _by_fit(contents: Contents, describe: Callable[[Fit], str]) -> str:
