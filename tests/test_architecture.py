@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import re
+import subprocess
+import sys
 import typing
 from pathlib import Path
 
@@ -67,3 +69,10 @@ def test_the_types_that_public_methods_return_are_exported():
     own = {kind for kind in returned if getattr(kind, "__module__", "").startswith("gqr")}
     assert len(own) > 4
     assert [kind for kind in own if kind not in owners] == []
+
+
+def test_importing_gqr_leaves_slow_libraries_and_rare_writers_for_later():
+    code = "import sys, gqr; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    libraries = {"tabulate", "scipy", "numba", "formulaic", "linearmodels", "matplotlib", "docx", "openpyxl"}
+    assert {*libraries, "gqr.report.tables.latex", "gqr.report.figures.effects"}.isdisjoint(loaded)

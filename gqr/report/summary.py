@@ -6,8 +6,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Self
 
-from tabulate import tabulate
-
 from gqr.errors import counted, listing
 from gqr.inference import pretrends
 from gqr.inference.reliability import is_nuisance
@@ -46,6 +44,8 @@ class Summary(str):
 
 
 def summarise(fits: Mapping[str, Fit], keep: tuple[str, ...] | None = None) -> Summary:
+    from tabulate import tabulate
+
     first = next(iter(fits.values()))
     title = first.title if len(fits) == 1 else f"Grouped quantile regression: {listing(fits)}"
     facts = [(name, _wrapped(texts)) for name, texts in _facts_of_all(fits).items()]

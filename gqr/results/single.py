@@ -16,7 +16,6 @@ from gqr.inference.instrument_regression import instrument_regression
 from gqr.inference.uniform import uniform_critical_value, uniform_test
 from gqr.inference.wald import Contrast, Test, Weights
 from gqr.report.arguments import read_labels, read_text
-from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.figure_options import KINDS, FigureOptions
 from gqr.report.figures.rollout import plot_rollout
 from gqr.report.maketables import MaketablesPlugIn
@@ -263,6 +262,8 @@ class Results(SecondStageMethods, MaketablesPlugIn):
         ax : matplotlib axes
             Where to draw. Axes that already show a fit then show both, each in its own style, under one legend.
         """
+        from gqr.report.figures.effects import plot_effects
+
         chosen = FigureOptions(
             kind=options.read_choice(kind, "kind", KINDS),
             quantiles=quantiles,
