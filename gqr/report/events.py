@@ -27,6 +27,8 @@ class Study(NamedTuple):
 def study_of(term: Column) -> Study | None:
     if term.event is None or term.event.variable is None:
         return None
+    if len(term.multiplicands) == 1:
+        return Study(term.event.variable, ())
     event = replace(term.event, multiplier=None)
     return Study(term.event.variable, tuple(factor for factor in term.multiplicands if factor != event))
 

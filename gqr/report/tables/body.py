@@ -45,6 +45,9 @@ class Body:
         self._options = contents.options
         self._own_rows = [row for row in own_rows if isinstance(row, ByQuantile)]
         self._brackets = brackets_for(self._options.tests, self._options.show)
+        every = [fit.estimates for fit in contents.fits]
+        self._largest = [np.fmax.reduce(np.abs(estimates.values), axis=1) for estimates in every]  # of each term
+        self._critical_values = [estimates.null_distribution.critical_value(estimates.level) for estimates in every]
 
     def rows(self, places: Places) -> Iterator[Row]:
         under = [_STATISTIC_NAMES[self._options.show]] if self._options.show else []
@@ -78,23 +81,25 @@ class Body:
         if place.fit is None:
             return {}
         estimates = self._contents.fits[place.fit].estimates
-        if place.cell not in estimates.cells.keys:
+        cell = self._contents.cell_positions[place.fit].get(place.cell)
+        if cell is None:
             return {}
         row = self._contents.term_positions[place.fit].get(term.name)
         if row is None:
             return {"estimate": REFERENCE} if self._is_reference(term, place) else {}
-        at = row, estimates.cells.find(*place.cell)
+        at = row, cell
         value = estimates.values[at]
         stack = dict.fromkeys(_STATISTIC_NAMES.values(), NOT_AVAILABLE)
         if np.isnan(value):
             return stack | {"estimate": Entry("unsolved")}
         decimals = self._contents.decimals.of(term.name, place.fit)
-        aligned = decimals is not None and np.nanmax(np.abs(estimates.values[row])) < LARGEST_ALIGNED
+        aligned = decimals is not None and self._largest[place.fit][row] < LARGEST_ALIGNED
         stars = self._stars(place.fit, at)
         stack["estimate"] = Entry(write(value, decimals), is_number=True, aligned=aligned, stars=stars)
         if not np.isnan(error := estimates.std_errors[at]):
-            half_width = estimates.null_distribution.critical_value(estimates.level) * error
-            stack["interval"] = Entry(write_set([(value - half_width, value + half_width)], decimals), is_number=True)
+            if self._options.show == "ci":
+                half_width = self._critical_values[place.fit] * error
+                stack["interval"] = _confidence_set([(value - half_width, value + half_width)], decimals)
             stack["std_error"] = Entry(f"({write(error, decimals)})", is_number=True, aligned=aligned)
         stack["p_value"] = _p_value(estimates.p_values[at], "[]", aligned)
         return stack | dict(self._tests(place.fit, at, decimals, aligned))
@@ -118,9 +123,9 @@ class Body:
         if place.fit is None:
             return {}
         fit = self._contents.fits[place.fit]
-        if fit.j_test is None or place.quantile not in fit.estimates.cells.quantiles:
+        cell = self._contents.cell_positions[place.fit].get((place.quantile,))
+        if fit.j_test is None or cell is None:
             return {}
-        cell = fit.estimates.cells.find(place.quantile)
         statistic = fit.j_test.statistics[cell]
         if np.isnan(statistic):
             return {"estimate": NOT_AVAILABLE}

@@ -33,6 +33,7 @@ class Contents:
             {first_spellings[term.key].name: row for row, term in enumerate(fit.estimates.terms)} for fit in self.fits
         ]
         self.terms = options.choose_terms(in_time_order(distinct_terms(first_spellings.values())))
+        self.cell_positions = [{key: cell for cell, key in enumerate(fit.estimates.cells.keys)} for fit in self.fits]
         within = [quantile for fit in self.fits for quantile in fit.estimates.cells.quantiles]
         between = [quantile for fit in self.fits for quantile in fit.estimates.cells.group_quantiles]
         self.quantiles = name_quantiles(choose_quantiles(options.quantiles, within, "quantile"))

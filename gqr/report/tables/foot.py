@@ -1,5 +1,6 @@
 """The rows under the estimates, which describe each fit."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -40,10 +41,11 @@ def foot_names(contents: Contents) -> list[str]:
 
 def _spread(fact: ByFit, fit_of_column: Sequence[int | None]) -> list[Entry]:
     """An entry for several columns is centred over them."""
+    column_counts = Counter(fit_of_column)
     entries = []
     for fit in fit_of_column:
         entry = Entry() if fit is None else fact.entries[fit]._replace(fit=fit)
-        entries.append(entry._replace(aligned=False) if fit_of_column.count(fit) > 1 else entry)
+        entries.append(entry._replace(aligned=False) if column_counts[fit] > 1 else entry)
     return entries
 
 

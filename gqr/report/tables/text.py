@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
-from gqr.report.tables.grid import Grid, Row, Span, widen
+from gqr.report.tables.grid import MOST_COLUMNS, Grid, Row, Span, widen
 
 WIDTH = 100
 GAP = 3
@@ -30,6 +30,8 @@ def printable(text: str) -> str:
 
 def _length(text: str) -> int:
     """In a terminal, where an East Asian character takes two places and an accent none."""
+    if text.isascii():
+        return len(text)
     wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
     accents = sum(unicodedata.combining(character) > 0 for character in text)
     return len(text) + wide - accents
@@ -37,6 +39,8 @@ def _length(text: str) -> int:
 
 def _wrap(text: str, width: int) -> list[str]:
     text = printable(text)
+    if len(text) <= width and text.isascii():
+        return [text.rstrip()]
     # A word breaks only if it is too long even for a roomy entry.
     width = max(width, min(max(map(len, text.split()), default=0), ENTRY_WIDTH))
     return textwrap.wrap(text, width if _length(text) == len(text) else width // 2 + 1) or [""]
@@ -134,8 +138,10 @@ def _prose(text: str, width: int) -> list[str]:
 
 
 def to_text(grid: Grid, columns: int | None) -> str:
-    grids = grid.blocks(columns, lambda grids: all(_Block(one, is_tight=False).width <= WIDTH for one in grids))
-    blocks = [_Block(one, is_tight=False) for one in grids]
+    blocks = [_Block(grid, is_tight=False)]
+    if columns or blocks[0].width > WIDTH or grid.column_count > MOST_COLUMNS:
+        grids = grid.blocks(columns, lambda grids: all(_Block(one, is_tight=False).width <= WIDTH for one in grids))
+        blocks = [_Block(one, is_tight=False) for one in grids]
     if len(blocks) > 1 and columns is None and (tight := _Block(grid, is_tight=True)).width <= WIDTH:
         blocks = [tight]
     width = max(block.width for block in blocks)
