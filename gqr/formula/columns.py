@@ -45,9 +45,10 @@ class Column:
         """Its factors, with the two variables of `i(year, treat)` apart."""
         apart = []
         for factor in self.factors:
-            apart.append(replace(factor, multiplier=None))
-            if factor.multiplier is not None:
-                apart.append(factor.multiplier)
+            if factor.multiplier is None:
+                apart.append(factor)
+            else:
+                apart += [replace(factor, multiplier=None), factor.multiplier]
         return tuple(apart)
 
     @property

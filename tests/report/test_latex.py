@@ -8,6 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 import gqr
+from gqr.report.tables.latex_tabular import Tabular
 
 AWKWARD = '[a]_b % & # $ {c} ~ ^ \\ <d> | "e" -- é τ'
 LONG = "an_unreasonably_long_variable_name_with_no_space_in_it_from_a_register"
@@ -84,11 +85,10 @@ def test_a_bare_tabular_fits_a_page_with_inch_margins(tables, tmp_path):
 
 @needs_tex
 def test_a_whole_document_compiles_in_any_script(fine, fits, tmp_path):
-    for table in (
-        gqr.table(fine["md"], labels={"d": "工资 зарплата Łódź"}),
-        gqr.table(fine),
-        gqr.table(fits, keep="d"),
-    ):
+    with pytest.warns(gqr.GqrWarning, match="pdfLaTeX has no 工, 资"):
+        source = gqr.table(fine["md"], labels={"d": "工资 зарплата Łódź"}).to_latex("document", caption=AWKWARD)
+    assert compile_cleanly(source, tmp_path) == []
+    for table in (gqr.table(fine), gqr.table(fits, keep="d")):
         assert compile_cleanly(table.to_latex("document", caption=AWKWARD), tmp_path) == []
 
 
@@ -129,8 +129,8 @@ def pages_of(folder):
 def test_nine_specifications_are_one_block_on_one_page(fits, landscape, tmp_path):
     named = {f"Controls of kind {kind}": fits["md"] for kind in "ABCDEFGHI"}
     source = gqr.table(named, keep="d", statistics=["observations"], caption="Robust").to_latex(landscape=landscape)
-    assert source.count("{(1)}") == source.count(r"\toprule") == 1
-    assert re.search(r"\{\(1\)\}.*\{\(9\)\}", source)
+    assert source.count("(1)") == source.count(r"\toprule") == 1
+    assert re.search(r"\(1\).*\(9\)", source)
     assert ("sidewaystable" in source) == landscape
     assert compile_cleanly(with_what_it_needs(source), tmp_path) == []
     assert len(pages_of(tmp_path)) == 1
@@ -157,7 +157,8 @@ def test_all_latin_script_compiles_with_the_packages_that_the_table_names(fits, 
     notes = [" ".join(latin[start : start + 150]) for start in range(0, len(latin), 150)]
     text = "Śląskie «x» Nguyễn Phường Ħamrun e\u0328\u0301"
     tables = [gqr.table(fits["md"], keep="d", labels={"d": text}, caption=text, notes=note) for note in notes]
-    sources = [table.to_latex() for table in tables]
+    with pytest.warns(gqr.GqrWarning, match="pdfLaTeX has no"):
+        sources = [table.to_latex() for table in tables]
     assert "U+" not in gqr.table(fits["md"], caption=text).to_latex()
     first = gqr.table(fits["md"], labels={"d": "Śląskie «x»"}).to_latex()
     assert compile_cleanly(with_what_it_needs(first), tmp_path) == []
@@ -178,3 +179,41 @@ def test_the_manuals_recipes_compile_with_what_they_say_they_need(tmp_path, monk
         assert compile_cleanly(with_what_it_needs(source), tmp_path) == []
         assert len(pages_of(tmp_path)) == 1
     assert compile_cleanly(article([r"\includegraphics[width=.9\linewidth]{subgroups.pdf}"]), tmp_path) == []
+
+
+def test_a_letter_that_would_print_as_its_code_gives_a_warning(fits):
+    with pytest.warns(gqr.GqrWarning, match=r"no ƙ and prints a code such as \[U\+0199\]"):
+        gqr.table(fits["md"], labels={"d": "ƙasa"}).to_latex()
+
+
+def test_a_long_stub_does_not_part_an_estimate_from_its_error(fits):
+    source = gqr.table(fits["md"], keep="d", quantiles=0.5, labels={"d": "Change in Chinese imports per worker"})
+    estimate, error = fits["md"].params.loc["d", 0.5], fits["md"].std_errors.loc["d", 0.5]
+    assert re.search(rf"Chinese imports & {estimate:.3f}.*\nper worker & \({error:.3f}\)", source.to_latex())
+
+
+@needs_tex
+@pytest.mark.parametrize("show", ["se", "ci"])
+def test_nine_specifications_stay_legible_in_a_plain_article(fits, show, tmp_path):
+    named = {f"Model {kind}": fits["md"] for kind in "ABCDEFGHI"}
+    source = gqr.table(named, keep="d", show=show, statistics=["observations"]).to_latex()
+    assert source.count(r"\toprule") == 1
+    tabular = re.search(r"\\footnotesize\n.*\\end\{tabular\}\}", source, re.DOTALL).group()
+    measured = r"\renewcommand\resizebox[3]{\sbox0{#3}\typeout{Width \the\wd0}}" + tabular
+    assert compile_cleanly(article([measured]), tmp_path) == []
+    [width] = re.findall(r"Width ([\d.]+)pt", (tmp_path / "t.log").read_text(errors="replace"))
+    assert 8 * 345 / float(width) > 7  # 8-point type, scaled to a line of 345 points
+
+
+def test_setting_a_table_takes_work_in_proportion_to_its_quantiles(_people, monkeypatch):
+    entries = []
+    set_entry = Tabular._entry
+    monkeypatch.setattr(Tabular, "_entry", lambda self, span: entries.append(span) or set_entry(self, span))
+    counts = []
+    for size in (19, 190):
+        fit = gqr.clp("y ~ 1 | d", _people, group="g", quantiles=[k / (size + 1) for k in range(1, size + 1)])
+        entries.clear()
+        for shown in (fit, [fit] * 9):
+            gqr.table(shown).to_latex()
+        counts.append(len(entries))
+    assert counts[1] < 15 * counts[0]

@@ -255,3 +255,9 @@ def test_the_note_names_terms_with_few_effective_clusters(people, ols):
     assert f"policy ({count} in Lone)" in words(gqr.table({"Wide": wide, "Lone": lone}))
     assert "effective" not in words(gqr.table(lone, keep="x")) + words(gqr.table(wide))
     assert str(lone).count("Few effective") == 1
+
+
+def test_specifications_say_which_rows_weight_their_groups_otherwise(people, ols):
+    equal = gqr.md("y ~ x | c + d", people, group="g", cluster="state", group_weights="equal")
+    assert "Group weights: size (A); equal (B)." in words(gqr.table({"A": ols, "B": equal}, layout="specifications"))
+    assert "Group weights" not in words(gqr.table([ols, ols], layout="specifications"))

@@ -1,7 +1,7 @@
 """A table before it takes any format."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
@@ -157,6 +157,16 @@ class Grid:
             if most or is_narrow_enough(blocks):
                 break
         return blocks
+
+
+def stacks_of(rows: Iterable[Row]) -> list[list[Row]]:
+    """Each row that has entries, with the rows under it that have no stub of their own."""
+    stacks: list[list[Row]] = []
+    for row in (row for row in rows if row.entries):
+        if row.stub or not row.attached or not stacks:
+            stacks.append([])
+        stacks[-1].append(row)
+    return stacks
 
 
 def _is_of_one_fit(row: Row) -> bool:

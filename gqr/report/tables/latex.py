@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gqr.errors import OptionError
-from gqr.report.tables.grid import Grid
-from gqr.report.tables.latex_letters import UNICODE_ENGINE, is_other_script
-from gqr.report.tables.latex_tabular import ROOMY, TIGHT, Spacing, Tabular
+from gqr.errors import GqrWarning, OptionError, listing, warn
+from gqr.report.tables.grid import MOST_COLUMNS, Grid
+from gqr.report.tables.latex_letters import UNICODE_ENGINE, is_other_script, letters_shown_as_codes
+from gqr.report.tables.latex_tabular import COMPACT, ROOMY, TIGHT, Spacing, Tabular
 from gqr.report.tables.latex_text import escape, measure
 from gqr.report.tables.pages import paginate
 
@@ -33,7 +33,7 @@ NARROWEST_NOTE = 18.0
 # A scaled table is lower too, but a document with narrow margins scales it less.
 _SURE_SHRINKING = 1.25
 # Up to this, scaling a table harms it less than wrapping its text.
-_SLIGHT_SHRINKING = 1.2
+_SLIGHT_SHRINKING = 1.15
 _LONG_WORD = re.compile(r"(?:(?:\\[_%&#$]|[A-Za-z0-9]){14})(?=\\[_%&#$]|[A-Za-z0-9]{4})")
 # It leaves alone a table that the document's line can hold.
 _SHRINK = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
@@ -61,8 +61,8 @@ class LatexOptions:
 
 def to_latex(grid: Grid, options: LatexOptions) -> str:
     _check(grid, options)
-    blocks, spacing = _arrange(grid, options)
-    tabular = Tabular(blocks, spacing)
+    blocks, tabular = _arrange(grid, options)
+    spacing = tabular.spacing
     is_shrunk = tabular.width > options.page.footnote_width
     is_long = options.environment != "tabular" and not _fits_a_page(tabular, grid, options.page)
     packages = ["booktabs", "dcolumn"]
@@ -79,11 +79,12 @@ def to_latex(grid: Grid, options: LatexOptions) -> str:
     else:
         pages = [blocks]
         if is_long and options.longtable is None:
-            pages = paginate(blocks, lambda parts: _fits_a_page(Tabular(parts, spacing), grid, options.page))
+            pages = paginate(blocks, lambda parts: _parts_fit(parts, spacing, options.page))
         lines = list(_floats(grid, [Tabular(parts, spacing) for parts in pages], options))
         if options.is_turned:
             packages.append("rotating")
     source = "\n".join(lines)
+    _warn_of_code_points(source, options)
     if r"\resizebox" in source or r"\rotatebox" in source:
         packages.append("graphicx")
     usepackage = rf"\usepackage{{{','.join(packages)}}}"
@@ -101,18 +102,32 @@ def _check(grid: Grid, options: LatexOptions) -> None:
         )
 
 
-def _arrange(grid: Grid, options: LatexOptions) -> tuple[list[Grid], Spacing]:
+def _arrange(grid: Grid, options: LatexOptions) -> tuple[list[Grid], Tabular]:
     """One block if at all possible: by scaling, and if need be by tighter spacing too."""
     page = options.page
     if options.columns:
         blocks = grid.blocks(options.columns, lambda _: True)
-        return blocks, ROOMY if Tabular(blocks, ROOMY).width <= page.footnote_width else TIGHT
+        roomy = Tabular(blocks, ROOMY)
+        return blocks, roomy if roomy.width <= page.footnote_width else Tabular(blocks, TIGHT)
     widest = page.footnote_width if options.longtable else page.shrunk_width
-    if Tabular([grid], ROOMY).width <= min(_SLIGHT_SHRINKING * page.footnote_width, widest):
-        return [grid], ROOMY
-    if Tabular([grid], TIGHT).width <= widest:
-        return [grid], TIGHT
-    return grid.blocks(None, lambda blocks: Tabular(blocks, ROOMY).width <= page.footnote_width), ROOMY
+    slightly_wide = min(_SLIGHT_SHRINKING * page.footnote_width, widest)
+    if grid.column_count <= MOST_COLUMNS:
+        for spacing, limit in (ROOMY, slightly_wide), (TIGHT, slightly_wide), (COMPACT, widest):
+            if (tabular := Tabular([grid], spacing)).width <= limit:
+                return [grid], tabular
+
+    def is_narrow_enough(blocks: list[Grid]) -> bool:
+        # The first block alone rules out most widths, and is quick to try.
+        return all(Tabular(some, ROOMY).width <= page.footnote_width for some in (blocks[:1], blocks))
+
+    blocks = grid.blocks(None, is_narrow_enough)
+    return blocks, Tabular(blocks, ROOMY)
+
+
+def _parts_fit(parts: Sequence[Grid], spacing: Spacing, page: Page) -> bool:
+    if sum(len(panel.rows) for part in parts for panel in part.panels) > page.line_count * _SURE_SHRINKING:
+        return False
+    return _fits_a_page(Tabular(parts, spacing), parts[0], page)
 
 
 def _fits_a_page(tabular: Tabular, grid: Grid, page: Page) -> bool:
@@ -195,6 +210,21 @@ def _note_rows(notes: Sequence[str], tabular: Tabular) -> list[str]:
 def _breakable(found: re.Match[str]) -> str:
     inside_command = re.search(r"\\[A-Za-z]*$", found.string[: found.start()])
     return found.group() + ("" if inside_command else r"\allowbreak{}")
+
+
+def _warn_of_code_points(source: str, options: LatexOptions) -> None:
+    """They compile, so nothing else would tell. Another script stops pdfLaTeX, except in gqr's own document."""
+    letters = letters_shown_as_codes(source)
+    if options.environment == "document":
+        letters += filter(is_other_script, source)
+    if letters:
+        warn(
+            GqrWarning(
+                f"pdfLaTeX has no {listing(dict.fromkeys(letters))} and prints a code such as "
+                f"[U+{ord(letters[0][0]):04X}] instead. Use XeLaTeX or LuaLaTeX with a font that suits, or spell the "
+                "text with gqr.Latex."
+            )
+        )
 
 
 def _needs(source: str, usepackage: str) -> Iterator[str]:

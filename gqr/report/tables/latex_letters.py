@@ -73,6 +73,11 @@ def respell_foreign(letter: str) -> str:
     return rf"{UNICODE_ENGINE} {letter}\else{{{codes}}}\fi{{}}"
 
 
+def letters_shown_as_codes(source: str) -> list[str]:
+    """Those for which `respell_foreign` found no spelling."""
+    return re.findall(re.escape(UNICODE_ENGINE) + r" (.+?)\\else\{\[U\+", source)
+
+
 def _accented(base: str, marks: list[str]) -> str:
     source = base
     # An accent above needs a single glyph under it, so those go on first.

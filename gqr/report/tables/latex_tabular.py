@@ -3,9 +3,10 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
-from gqr.report.tables.grid import Entry, Grid, HeadRow, Panel, Row, Span, widen
+from gqr.report.tables.grid import Entry, Grid, HeadRow, Panel, Row, Span, stacks_of, widen
 from gqr.report.tables.latex_text import break_lines, escape, measure
 
 
@@ -15,10 +16,14 @@ class Spacing(NamedTuple):
     gap: float  # between columns
     stub_width: float
     entry_width: float
+    breaks_sets: bool = False  # an interval takes two lines
+    text_margin: float = 0.0  # further room around centred text, which unlike a number can fill its column
+    overhang: float = 0.0  # how far stars may reach out of their column
 
 
 ROOMY = Spacing(gap=0.7, stub_width=12.0, entry_width=6.5)
-TIGHT = Spacing(gap=0.6, stub_width=8.5, entry_width=4.4)
+TIGHT = Spacing(gap=0.6, stub_width=8.5, entry_width=4.4, breaks_sets=True)
+COMPACT = Spacing(gap=0.35, stub_width=6.7, entry_width=3.6, breaks_sets=True, text_margin=0.2, overhang=0.3)
 NARROWEST_HEADING = 15.0
 _ADDED_SPACE = 0.25  # in lines
 _RULE_SPACE = 0.5
@@ -56,8 +61,10 @@ class Tabular:
         self._centred_widths: list[tuple[Span, float]] = []
         self.height = 0.0
         heads = [list(self._head(grid)) for grid in grids]
-        rows = [row for grid in grids for panel in grid.panels for row in panel.rows if row.entries]
-        self._sources = {id(row): self._row(row) for row in rows}
+        self._sources: dict[int, str] = {}
+        for panel in (panel for grid in grids for panel in grid.panels):
+            for stack in stacks_of(panel.rows):
+                self._add_stack(stack)
         self.width = self._total_width()
         # Headings wrap to the width that the rows have set.
         self.blocks = [Block(head, list(self._body(grid))) for head, grid in zip(heads, grids, strict=True)]
@@ -92,15 +99,23 @@ class Tabular:
         trim = "l" if span.stop == self._column_count else "lr"
         return rf"\cmidrule({trim}){{{span.start + 2}-{span.stop + 1}}}"
 
-    def _row(self, row: Row) -> str:
-        stub = _stacked(row.stub, self.spacing.stub_width, "l", "t")
-        if row.indented:
+    def _add_stack(self, rows: Sequence[Row]) -> None:
+        """A long stub runs on beside the rows under it, so that it does not part an estimate from its error."""
+        lines = break_lines(rows[0].stub, self.spacing.stub_width)
+        for position, row in enumerate(rows):
+            own = lines[position:] if row is rows[-1] else lines[position : position + 1]
+            self._sources[id(row)] = self._row(row, _box_of(own or [""], "l", "t"), rows[0].indented and bool(own))
+
+    def _row(self, row: Row, stub: _Box, is_indented: bool) -> str:
+        if is_indented:
             stub = stub._replace(source=rf"\quad {stub.source}", width=stub.width + _INDENT)
         self._stub_width = max(self._stub_width, stub.width)
-        texts = [span for span in row.spans() if not span.entry.is_number]
+        spans = row.spans()
+        texts = [span for span in spans if not span.entry.is_number]
         depths = [len(break_lines(span.entry.text, self.spacing.entry_width * span.size)) for span in texts]
+        depths += [len(self._number_lines(span.entry.text)) for span in spans if span.entry.is_number]
         self.height += max([stub.line_count, *depths])
-        return " & ".join([stub.source, *map(self._entry, row.spans())])
+        return " & ".join([stub.source, *map(self._entry, spans)])
 
     def _entry(self, span: Span) -> str:
         entry = span.entry
@@ -108,27 +123,36 @@ class Tabular:
             return self._aligned(entry, span.start)
         if entry.is_number and entry.text:
             stars = f"{{}}^{{{entry.stars}}}" if entry.stars else ""
-            width = _number_width(entry.text) + _STAR * len(entry.stars)
-            return self._centred(_Box(f"${_mathematics(entry.text)}{stars}$", width), span)
+            lines = self._number_lines(entry.text)
+            width = max(map(_number_width, lines)) + _STAR * len(entry.stars)
+            source = _one_above_another([f"${_mathematics(line)}{stars}$" for line in lines], "c", "t")
+            return self._centred(_Box(source, width), span)
         return self._centred(_stacked(entry.text, self.spacing.entry_width * span.size, "c", "t"), span)
+
+    def _number_lines(self, text: str) -> list[str]:
+        return re.split(r"(?<=[,∪]) ", text) if self.spacing.breaks_sets and " " in text else [text]
 
     def _aligned(self, entry: Entry, column: int) -> str:
         left, right = entry.around_point()
         left_digits = _digits_in(_number_width(left))
-        right_digits = _digits_in(_number_width(right.removeprefix(".")) + _STAR * len(entry.stars))
+        overhang = self.spacing.overhang if column + 1 < self._column_count else 0.0
+        star_width = max(_STAR * len(entry.stars) - overhang, 0.0)
+        right_digits = _digits_in(_number_width(right.removeprefix(".")) + star_width)
         most_left, most_right = self._digits[column]
         self._digits[column] = max(most_left, left_digits), max(most_right, right_digits)
         stars = f"^{{{entry.stars}}}" if entry.stars else ""
         if not right.startswith(".") and (right or stars):  # With no point, dcolumn would align on the last sign.
             return rf"{_mathematics(left)}\rlap{{${right}{stars}$}}"
-        return _mathematics(entry.text) + stars
+        return _mathematics(entry.text) + (rf"\rlap{{${stars}$}}" if stars and overhang else stars)
 
     def _centred(self, box: _Box, span: Span) -> str:
-        self._centred_widths.append((span, box.width))
         if not box.source and span.size == 1:
             return ""
+        margin = self.spacing.text_margin
+        self._centred_widths.append((span, box.width + margin))
+        source = rf"\kern{margin / 2}em {box.source}\kern{margin / 2}em" if margin else box.source
         column_type = "c@{}" if span.stop == self._column_count else "c"
-        return rf"\multicolumn{{{span.size}}}{{{column_type}}}{{{box.source}}}"
+        return rf"\multicolumn{{{span.size}}}{{{column_type}}}{{{source}}}"
 
     def _body(self, grid: Grid) -> Iterator[str]:
         for position, panel in enumerate(grid.panels):
@@ -167,22 +191,32 @@ class Tabular:
 
 def _stacked(text: str, width: float, column_type: str, anchor: str) -> _Box:
     """A text broken into lines."""
-    lines = break_lines(text, width)
-    source = r"\\".join(map(escape, lines))
-    if len(lines) > 1:
-        source = rf"\begin{{tabular}}[{anchor}]{{@{{}}{column_type}@{{}}}}{source}\end{{tabular}}"
+    return _box_of(break_lines(text, width), column_type, anchor)
+
+
+def _box_of(lines: Sequence[str], column_type: str, anchor: str) -> _Box:
+    source = _one_above_another([escape(line) for line in lines], column_type, anchor)
     return _Box(source, max(map(measure, lines)), len(lines))
 
 
+def _one_above_another(sources: Sequence[str], column_type: str, anchor: str) -> str:
+    source = r"\\".join(sources)
+    if len(sources) == 1:
+        return source
+    return rf"\begin{{tabular}}[{anchor}]{{@{{}}{column_type}@{{}}}}{source}\end{{tabular}}"
+
+
+@lru_cache(maxsize=4096)
 def _mathematics(number: str) -> str:
     def power_of_ten(found: re.Match[str]) -> str:
         return rf"{{\times}}10^{{{int(found.group(1))}}}"
 
     number = number.translate({ord("{"): r"\{", ord("}"): r"\}", ord("∞"): r"\infty", ord("∪"): r"\cup"})
     number = re.sub(r"e([-+]\d+)", power_of_ten, number)
-    return re.sub(r",(?=\d)", "{,}", number).replace("<", "{<}").replace(", ", r",\ ")
+    return re.sub(r",(?=\d)", "{,}", number).replace("<", "{<}").replace(", ", r",\,")
 
 
+@lru_cache(maxsize=4096)
 def _number_width(number: str) -> float:
     plain, exponent_count = re.subn(r"e[-+]\d+", "", number)
     wide_signs = plain.count("∞") + plain.count("∪")

@@ -3,6 +3,7 @@
 import re
 import textwrap
 import unicodedata
+from functools import lru_cache
 
 from gqr.report.names import Joined, Latex
 from gqr.report.tables.latex_letters import is_built_in, respell_foreign
@@ -47,6 +48,8 @@ _WIDTHS = {
     **dict.fromkeys("mM%#", 0.87),
     "W": 1.03,
 }
+# A table is set several times over, to find its spacing, blocks and pages.
+_REMEMBERED = 4096
 _LONGEST_WORD = 7.5
 _OTHER_WIDTH = 0.76
 _FOREIGN_WIDTH = 4.2  # of a character that pdfLaTeX shows by its code
@@ -57,7 +60,11 @@ def escape(text: str) -> str:
         return text.source
     if isinstance(text, Joined):
         return "".join(map(escape, text.pieces))
+    return _escape_plain(text)
 
+
+@lru_cache(maxsize=_REMEMBERED)
+def _escape_plain(text: str) -> str:
     def respell(found: re.Match[str]) -> str:
         sign = found.group()
         if found.group("minus"):
@@ -79,6 +86,11 @@ def _is_foreign(character: str) -> bool:
 def measure(text: str) -> float:
     if isinstance(text, Latex):
         text = re.sub(r"\\[a-zA-Z]+", "o", re.sub(r"\\(text|math)\w+|[{}$^_]", "", text.source))
+    return _measure_plain(text)
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _measure_plain(text: str) -> float:
     bare = (c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
     return sum(_WIDTHS.get(c, _FOREIGN_WIDTH if _is_foreign(c) else _OTHER_WIDTH) for c in bare)
 

@@ -1,6 +1,6 @@
 """The note under a table: the outcome, the first stage, the kind of error and how it is shown, and the stars."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -19,6 +19,7 @@ def write_note(contents: Contents) -> str:
         _outcome(contents),
         _first_stages(contents),
         _weights(contents),
+        _group_weights(contents),
         _errors(contents),
         _few_clusters(contents),
         *_tests(contents),
@@ -70,12 +71,16 @@ def _few_clusters(contents: Contents) -> str:
         if not counts:
             continue
         extremes = " to ".join(dict.fromkeys(write_count(pick(counts.values())) for pick in (min, max)))
-        fits = _first_few([contents.named_fits[fit].full_name for fit in counts])
+        fits = join([contents.named_fits[fit].full_name for fit in counts], ", ")
+        if len(counts) > MOST_NAMED:
+            fits = f"{len(counts)} of {len(rows)} fits"
         where = join([" in ", fits]) if len(counts) < len(rows) else ""
         named.append(join([name_term(term, contents.labels), f" ({extremes}", where, ")"]))
     if not named:
         return ""
-    return join(["Few effective clusters stand behind ", _first_few(named), ", where standard errors are too small."])
+    more = f" and {len(named) - TERMS_NAMED} more" if len(named) > TERMS_NAMED else ""
+    terms = join(named[:TERMS_NAMED], ", ")
+    return join(["Few effective clusters stand behind ", terms, more, ", so those errors may be too small."])
 
 
 def _few_clusters_by_row(fit: Fit) -> dict[int, float]:
@@ -83,11 +88,6 @@ def _few_clusters_by_row(fit: Fit) -> dict[int, float]:
         return {}
     few = terms_on_few_clusters(fit.estimates, fit.effective_clusters)
     return {row: few[term] for row, term in enumerate(fit.estimates.terms) if term in few}
-
-
-def _first_few(names: Sequence[str]) -> str:
-    more = f" and {len(names) - TERMS_NAMED} more" if len(names) > TERMS_NAMED else ""
-    return join([join(names[:TERMS_NAMED], ", "), more])
 
 
 def _by_fit(contents: Contents, describe: Callable[[Fit], str]) -> str:
@@ -114,7 +114,16 @@ def _weights(contents: Contents) -> str:
         name = fit.specification.weights or "none"
         return contents.labels.get(name, name)
 
-    return join(["Sampling weights: ", _by_fit(contents, weights), "."])
+    return join([contents.word("Sampling weights"), ": ", _by_fit(contents, weights), "."])
+
+
+def _group_weights(contents: Contents) -> str:
+    """Likewise, where the rows differ in them."""
+    has_no_place = contents.layout == "specifications" and "group_weights" not in contents.statistics
+    if not has_no_place or len({fit.group_weights for fit in contents.fits}) == 1:
+        return ""
+    weights = _by_fit(contents, lambda fit: contents.word(fit.group_weights or "none"))
+    return join([contents.word("Group weights"), ": ", weights, "."])
 
 
 def _tests(contents: Contents) -> Iterator[str]:
@@ -135,7 +144,8 @@ def _baseline(contents: Contents) -> str:
     if name is None:
         return ""
     row = contents.word("Untreated groups")
-    return join([row, ": the average of each group's own estimate where ", contents.labels.get(name, name), " is 0."])
+    end = " is 0, whatever the group quantile." if contents.group_quantiles else " is 0."
+    return join([row, ": the average of each group's own estimate where ", contents.labels.get(name, name), end])
 
 
 def _missing_errors(contents: Contents) -> str:

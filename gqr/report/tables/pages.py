@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 from gqr.report.names import join
 from gqr.report.tables.grid import Grid, Panel, Row
@@ -38,19 +39,30 @@ def _cut_panel(panel: Panel, fits: Callable[[Panel], bool]) -> Iterator[Panel]:
     for term in _runs(panel.body, lambda row: row.attached or row.indented):
         is_short = fits(replace(panel, body=tuple(term)))
         runs += [term] if is_short else _runs(term, lambda row: row.attached)
-    part = replace(panel, body=(), foot=())
-    heading: Row | None = None
-    for run in runs:
-        foot = panel.foot if run is runs[-1] else ()
-        longer = replace(part, body=(*part.body, *run), foot=foot)
-        if part.body and not fits(longer):
-            yield part
-            repeated: list[Row] = [Row(_continued(heading.stub))] if heading and run[0].indented else []
-            longer = Panel(title=_continued(panel.title), body=(*repeated, *run), foot=foot)
-        part = longer
-        if not run[0].entries:
-            heading = run[0]
-    yield part if runs else panel
+    if not runs:
+        yield panel
+    start, count = 0, 1
+    while start < len(runs):
+        part_to = partial(_part, panel, runs, start)
+        # The count on the page before is nearly always right, and each try sets a whole page.
+        stop = min(start + count, len(runs))
+        while stop < len(runs) and fits(part_to(stop + 1)):
+            stop += 1
+        while stop > start + 1 and not fits(part_to(stop)):
+            stop -= 1
+        yield part_to(stop)
+        start, count = stop, stop - start
+
+
+def _part(panel: Panel, runs: Sequence[Sequence[Row]], start: int, stop: int) -> Panel:
+    """A later part repeats the title, and the heading that its first rows stand under."""
+    body = [row for run in runs[start:stop] for row in run]
+    if body[0].indented:
+        headings = (run[0] for run in reversed(runs[:start]) if not run[0].entries)
+        if heading := next(headings, None):
+            body.insert(0, Row(_continued(heading.stub)))
+    title = _continued(panel.title) if start else panel.title
+    return Panel(title=title, body=tuple(body), foot=panel.foot if stop == len(runs) else ())
 
 
 def _runs(rows: Sequence[Row], follows: Callable[[Row], bool]) -> list[list[Row]]:
