@@ -170,3 +170,10 @@ def test_without_matplotlib_the_error_names_the_extra(fits, monkeypatch):
 def test_a_bad_choice_says_why(fits, options, message):
     with pytest.raises(gqr.OptionError, match=message):
         fits["md"].plot(**options)
+
+
+def test_a_fit_that_lacks_the_term_is_not_dropped_silently(fits, people):
+    named = {"IV": fits["md"], "Reduced form": gqr.md("y ~ x | z", people, group="g")}
+    with pytest.warns(gqr.GqrWarning, match="leaves out 'Reduced form', with no estimate of d"):
+        gqr.plot(named)
+    assert len(gqr.plot(named, ["d", "z"])) == 2

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gqr.errors import NotApplicableError, OptionError
+from gqr.errors import GqrWarning, NotApplicableError, OptionError, listing, warn
 from gqr.inference.estimates import Terms
 from gqr.report.arguments import choose_quantiles, read_texts
 from gqr.report.figures.canvas import check_colour, finish, literal, open_axes
@@ -37,6 +37,7 @@ def plot_effects(named_fits: Sequence[NamedFit], terms: Terms, options: FigureOp
     subjects = choose_subjects(known, None if terms is None else read_texts(terms, "term"))
     _check(named_fits, subjects, options)
     panels = _panels(named_fits, subjects, options)
+    _warn_of_absent(named_fits, subjects)
     warn_of_unmatched(options.labels, fits)
     labels = merge_labels(fits, options.labels)
     axes = open_axes(len(panels), ax)
@@ -69,6 +70,21 @@ def _check(named_fits: Sequence[NamedFit], subjects: Sequence[Subject], options:
             raise NotApplicableError("A fit of the mean has no curve. Pass it as mean= to the plot of a quantile fit.")
         if options.mean:
             options.mean.estimates.find(subject.name)
+
+
+def _warn_of_absent(named_fits: Sequence[NamedFit], subjects: Sequence[Subject]) -> None:
+    """Only MD reports micro terms, so nobody misses the other methods from a figure of those."""
+    terms = [term for subject in subjects for term in subject.terms]
+    drawn = {term.name for term in terms}
+    absent = [named.full_name for named in named_fits if drawn.isdisjoint(named.fit.estimates.names)]
+    if absent and any(term.role != "micro" for term in terms):
+        names = listing(dict.fromkeys(subject.name for subject in subjects))
+        warn(
+            GqrWarning(
+                f"The figure leaves out {listing(map(repr, absent))}, with no estimate of {names}. "
+                "Name a term of each fit, in a list."
+            )
+        )
 
 
 def _panels(named_fits: Sequence[NamedFit], subjects: Sequence[Subject], options: FigureOptions) -> list[Panel]:
