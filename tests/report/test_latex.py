@@ -205,13 +205,13 @@ def test_nine_specifications_stay_legible_in_a_plain_article(fits, show, tmp_pat
     assert 8 * 345 / float(width) > 7  # 8-point type, scaled to a line of 345 points
 
 
-def test_setting_a_table_takes_work_in_proportion_to_its_quantiles(_people, monkeypatch):
+def test_setting_a_table_takes_work_in_proportion_to_its_quantiles(people, monkeypatch):
     entries = []
     set_entry = Tabular._entry
     monkeypatch.setattr(Tabular, "_entry", lambda self, span: entries.append(span) or set_entry(self, span))
     counts = []
     for size in (19, 190):
-        fit = gqr.clp("y ~ 1 | d", _people, group="g", quantiles=[k / (size + 1) for k in range(1, size + 1)])
+        fit = gqr.clp("y ~ 1 | d", people, group="g", quantiles=[0.1 + 0.8 * k / size for k in range(size)])
         entries.clear()
         for shown in (fit, [fit] * 9):
             gqr.table(shown).to_latex()

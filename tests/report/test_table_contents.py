@@ -157,7 +157,8 @@ def test_the_baseline_is_the_untreated_groups_average_quantile(people, method, t
     expected = np.average(medians["median"], weights=medians["size"] if method == "md" else None)
     table = gqr.table(fit, baseline=treatment, digits=8)
     assert float(table.to_frame().loc["Untreated groups"].iloc[0, 0]) == pytest.approx(expected, abs=1e-8)
-    assert f"where {treatment} is 0." in words(table)
+    ending = ", whatever the group quantile." if method == "chen" else "."
+    assert f"where {treatment} is 0{ending}" in words(table)
 
 
 def test_the_baseline_is_taken_where_the_effect_is_and_a_difference_has_none(people):
@@ -261,3 +262,15 @@ def test_specifications_say_which_rows_weight_their_groups_otherwise(people, ols
     equal = gqr.md("y ~ x | c + d", people, group="g", cluster="state", group_weights="equal")
     assert "Group weights: size (A); equal (B)." in words(gqr.table({"A": ols, "B": equal}, layout="specifications"))
     assert "Group weights" not in words(gqr.table([ols, ols], layout="specifications"))
+
+
+def test_office_files_make_room_for_long_text(ols, tmp_path):
+    table = gqr.table(ols, keep="d", labels={"d": "Long " * 12}, rows={"Controls": "Many " * 70})
+    table.save(tmp_path / "t.xlsx")
+    sheet = openpyxl.load_workbook(tmp_path / "t.xlsx").active
+    heights = {str(cell.value)[:4]: sheet.row_dimensions[cell.row].height for cell in sheet["A"]}
+    assert (heights["Long"], heights["Obse"]) == (30, None)
+    assert heights["Cont"] > 15
+    table.save(tmp_path / "t.docx")
+    estimate = docx.Document(tmp_path / "t.docx").tables[0].cell(2, 1)
+    assert estimate.vertical_alignment == docx.enum.table.WD_CELL_VERTICAL_ALIGNMENT.BOTTOM

@@ -1,7 +1,7 @@
 """A table as an Excel workbook. Estimates are numbers whose formats add the brackets and stars; the rest is text."""
 
-import math
 import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any, BinaryIO
 
@@ -115,6 +115,17 @@ class _Sheet:
             cell.alignment = Alignment(horizontal="center", wrap_text=True)
             if span.size > 1:
                 self._merge(span.start + 2, span.stop + 1)
+        if spans:
+            self._fit_height([(stub, self._widths[0]), *((span.entry.text, self._width_of(span)) for span in spans)])
+
+    def _width_of(self, span: Span) -> int:
+        return sum(self._widths[span.start + 1 : span.stop + 1])
+
+    def _fit_height(self, texts_and_widths: Sequence[tuple[str, int]]) -> None:
+        """Spreadsheets do not fit a row's height to merged cells, and would hide the further lines."""
+        line_count = max(len(textwrap.wrap(text, width)) for text, width in texts_and_widths)
+        if line_count > 1:
+            self._sheet.row_dimensions[self._row].height = _LINE_HEIGHT * line_count
 
     def _across(self, text: str) -> Any:
         from openpyxl.styles import Alignment
@@ -124,8 +135,7 @@ class _Sheet:
         _put_text(cell, text)
         cell.alignment = Alignment(wrap_text=True, vertical="top")
         self._merge(1, len(self._widths))
-        # Excel does not fit a row's height to merged cells.
-        self._sheet.row_dimensions[self._row].height = _LINE_HEIGHT * math.ceil(len(text) / sum(self._widths))
+        self._fit_height([(text, sum(self._widths))])
         return cell
 
     def _merge(self, first: int, last: int) -> None:

@@ -156,12 +156,8 @@ class _Table:
         _rule(cells, eighths=8)
 
     def _add_heads(self) -> list[Any]:
-        from docx.enum.table import WD_CELL_VERTICAL_ALIGNMENT
-
         for position, head in enumerate(self._grid.head_rows()):
             cells = self._add(head.corner, head.spans, holds_next=True, is_head=True)
-            for cell in cells:
-                cell.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
             if position == 0:
                 _rule(cells, eighths=8, edge="top")
             if head.is_ruled:
@@ -178,6 +174,8 @@ class _Table:
 
     def _add(self, stub: str, spans: Sequence[Span], holds_next: bool, is_head: bool = False) -> list[Any]:
         """Returns the stub's cell, and one for each span. With no spans, the stub takes the whole row."""
+        from docx.enum.table import WD_CELL_VERTICAL_ALIGNMENT
+
         row = self._table.add_row()
         properties = row._tr.get_or_add_trPr()
         properties.append(_element("cantSplit"))
@@ -192,6 +190,8 @@ class _Table:
             cells.append(cell)
         for cell in cells:
             cell.paragraphs[0].paragraph_format.keep_with_next = holds_next
+            # Beside a stub of several lines, an estimate then stays next to its error.
+            cell.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
         return cells
 
     def _write(self, paragraph: Any, span: Span) -> None:
@@ -207,6 +207,9 @@ class _Table:
             paragraph.paragraph_format.left_indent = Pt(max(spare / 2 + self._size * (most_left - left), 0))
         else:
             paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER
+            if not entry.is_number:  # Neighbouring heads must not run together.
+                margin = Pt(self._size * _GAP / 2)
+                paragraph.paragraph_format.left_indent = paragraph.paragraph_format.right_indent = margin
         paragraph.add_run(_shown(entry))
         if entry.stars:
             paragraph.add_run(entry.stars).font.superscript = True
