@@ -2,20 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
-from gqr.errors import GqrWarning, IdentificationError
+from gqr.errors import DataError, GqrWarning, IdentificationError
 from gqr.estimators import diagnostics
 from gqr.estimators.difference_in_differences import Did, rollout_of
 from gqr.estimators.pipeline import estimate, fit_sample, run_first_stage, warn_once_each
 from gqr.estimators.shared_options import FirstStageOptions, SampleOptions
 from gqr.inference import pretrends
+from gqr.inference.bootstrap import bootstrap
 from gqr.inference.draws import Draws
-from gqr.inference.estimates import Estimates
+from gqr.inference.effective_clusters import FEW_EFFECTIVE_CLUSTERS, effective_clusters
 from gqr.inference.infer import InferenceOptions, infer
+from gqr.report.record import Fit
+from gqr.results import derivation
 from gqr.results.single import Results
+from gqr.sample.ledger import TOO_FEW_ROWS, TOO_SMALL, EmptySampleError, describe
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.rollout_chart import RolloutChart
+from gqr.stage2.solution import Solution
 from gqr.stage2.targets import LEADS, is_lead
 from gqr.threads import ThreadOptions
 
@@ -30,7 +35,15 @@ def fit_staggered(
     threads: ThreadOptions,
 ) -> Results:
     estimator = replace(estimator, first_stage=first_stage.fitter)
-    source, summaries = run_first_stage([estimator], formula, data, sample, first_stage, threads)
+    try:
+        source, summaries = run_first_stage([estimator], formula, data, sample, first_stage, threads)
+    except EmptySampleError as empty:
+        if any(loss.reason in (TOO_SMALL, TOO_FEW_ROWS) and loss.rows == loss.groups for loss in empty.dropped):
+            raise DataError(
+                f"No rows are left. {describe(empty.dropped)} gqr.did takes quantiles within each unit and period, so "
+                "it needs several rows in each, such as the people or the counties of a state."
+            ) from None
+        raise
     used = estimator.usable_groups(summaries)
     fits = Aggregations(
         estimator=replace(estimator, point=estimator.effect.point(used)),
@@ -61,26 +74,45 @@ class Aggregations:
             estimator, self.sample, self.labels, self.data_warnings, self.inference, self.threads
         )
         warn_once_each(warning for warning in warnings if str(warning) not in self.warned_of)
-        fit = replace(plain._fit, is_staggered=True, leads=self._leads(plain._estimates))
-        results = Results(fit, plain._solution, replace(self, warned_of=self.warned_of.union(map(str, warnings))))
+        fit = self._with_leads(replace(plain._fit, is_staggered=True))
+        fits = replace(self, warned_of=self.warned_of.union(map(str, warnings)))
+        assert plain._solution is not None
         if self.draws is None:
-            return results
-        return results.bootstrap(
-            self.draws.count, self.draws.seed, threads=self.threads.count, progress=self.threads.shows_progress
-        )
+            return Results(fit, plain._solution, fits)
+        return fits.bootstrapped(fit, plain._solution, self.draws, self.threads)
 
-    def bootstrapped(self, draws: Draws, threads: ThreadOptions) -> Self:
-        return replace(self, draws=draws, threads=threads)
+    def bootstrapped(self, fit: Fit, solution: Solution, draws: Draws, threads: ThreadOptions) -> Results:
+        """The pre-trend test, and the aggregations to come, rest on the same draws."""
+        resampled = derivation.bootstrapped(fit, solution, draws, threads)
+        leads = None
+        if fit.leads is not None:
+            leads = pretrends.among(resampled.estimates, fit.leads.names)
+            if leads is None:
+                leads, _ = bootstrap(self._placebos(), fit.leads, draws, threads)
+        return Results(replace(resampled, leads=leads), solution, replace(self, draws=draws, threads=threads))
 
     def chart(self) -> RolloutChart:
         return RolloutChart.of(self.sample.groups, rollout_of(self.sample).columns)
 
-    def _leads(self, estimates: Estimates) -> Estimates | None:
+    def _placebos(self) -> Solution:
+        return estimate(replace(self.estimator, by=LEADS), self.sample)
+
+    def _with_leads(self, fit: Fit) -> Fit:
         """Callaway and Sant'Anna's are there to be tested even where they are no terms."""
-        names = [term.name for term in estimates.terms if is_lead(term)]
+        names = [term.name for term in fit.estimates.terms if is_lead(term)]
         if names or self.estimator.imputes:
-            return pretrends.among(estimates, names)
+            return replace(fit, leads=pretrends.among(fit.estimates, names))
         try:
-            return infer(estimate(replace(self.estimator, by=LEADS), self.sample), self.inference, self.threads)
-        except IdentificationError:  # There is no placebo, or the jackknife loses one with its only cluster.
-            return None
+            solution = self._placebos()
+            leads = infer(solution, self.inference, self.threads)
+        except IdentificationError as error:  # There is no placebo, or the jackknife loses one with its only cluster.
+            return replace(fit, notes=(*fit.notes, f"Pre-trends are not tested. {error}"))
+        counts = effective_clusters(solution)
+        assert counts is not None
+        if counts.min() >= FEW_EFFECTIVE_CLUSTERS:
+            return replace(fit, leads=leads)
+        note = (
+            f"The pre-trend test takes in leads with as few as {counts.min():.1f} effective clusters, and may reject "
+            'too often. To choose the leads, call test() or permutation_test() on aggregate("event").'
+        )
+        return replace(fit, leads=leads, notes=(*fit.notes, note))

@@ -76,6 +76,7 @@ def _group_values(estimator: Estimator, summaries: Summaries) -> GroupValues | N
         weights=estimator.weights(summaries.groups),
         columns=tuple(summaries.columns[position] for position in positions),
         are_zero=are_zero[:, positions],
+        are_untreated=estimator.untreated_groups(summaries),
     )
 
 

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gqr import options
+from gqr.arrays import Bools
 from gqr.errors import (
     FormulaError,
     GqrWarning,
@@ -120,7 +121,9 @@ class Did(GroupEffectEstimator):
             targets = [Targets.of(self.by, rollout, comparisons.has_effect(rollout))]
             references = {EVENT: [event_level(time) for time in comparisons.base_event_times(rollout)]}
         else:
-            targets = [*self._leads(rollout), Targets.of(self.by, rollout, rollout.is_treated)]
+            effects, leads = [Targets.of(self.by, rollout, rollout.is_treated)], self._leads(rollout)
+            # An event study runs in the order of time. Otherwise the effects, which the reader came for, stand first.
+            targets = leads + effects if self.by == EVENT else effects + leads
             references = {}
         stage = StaggeredStage(
             comparisons=comparisons,
@@ -140,17 +143,22 @@ class Did(GroupEffectEstimator):
         )
         return carry_slopes(solution, summaries, point.vector)
 
-    def group_outcomes(self, summaries: Summaries) -> None:
-        """Untreated groups are of other units and earlier periods, so their average is no baseline for the effect."""
+    def untreated_groups(self, summaries: Summaries) -> Bools:
+        return ~rollout_of(summaries).is_treated
 
     def _comparisons(self, summaries: Summaries) -> Comparisons:
         by_column = zip(summaries.columns, summaries.means.T, strict=True)
         controls = {column: means for column, means in by_column if not summaries.is_micro(column)}
+        effects = absorbed_effects(summaries.groups, summaries.request.spec.absorbed)
         if self.imputes:
-            effects = absorbed_effects(summaries.groups, summaries.request.spec.absorbed)
             return Imputation(UntreatedModel.of(effects, controls))
         if controls:
             raise self._takes_no(f"{listing(controls)}, which is constant within groups")
+        rollout = rollout_of(summaries)
+        for effect in effects:
+            cancels = is_nested(rollout.unit, effect.codes) or is_nested(rollout.period, effect.codes)
+            if effect.slopes or not cancels:
+                raise self._takes_no(f"fe({effect.name})")
         return CallawaySantAnna(never_treated_only=self.method == "never")
 
     def _leads(self, rollout: Rollout) -> list[Targets]:
@@ -169,13 +177,8 @@ class Did(GroupEffectEstimator):
         if spec.endogenous:
             raise FormulaError("gqr.did takes no instruments. Leave out the formula's third part.")
         super().check(spec, quantiles)
-        further = [
-            f"fe({effect.name})"
-            for effect in spec.absorbed
-            if effect.slopes or len(effect.keys) > 1 or effect.keys[0] not in spec.group
-        ]
-        if not self.imputes and (spec.group_level or further):
-            raise self._takes_no(listing(further) or "group-level terms")
+        if spec.group_level and not self.imputes:
+            raise self._takes_no("group-level terms")
 
     def _takes_no(self, what: str) -> OptionError:
         return OptionError(
@@ -223,6 +226,11 @@ def _notes(rollout: Rollout, comparisons: Comparisons) -> Iterator[GqrWarning]:
         collinear = [column for column in comparisons.model.collinear if not column.reference_levels]
         if collinear:
             yield SampleWarning(f"Dropped as collinear with earlier columns or absorbed by fe(): {listing(collinear)}.")
+    for code in rollout.cohorts[(rollout.cohorts <= 0) & (rollout.calendar.periods[0] >= 0)]:
+        yield SpecificationWarning(
+            f"Units whose {rollout.columns.adopted} is {code:g} count as treated from the first period. If {code:g} "
+            "stands for never, make it missing."
+        )
     if rollout.calendar.looks_like_months:
         time = rollout.columns.time
         yield SpecificationWarning(

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from gqr.arrays import Floats
+from gqr.arrays import Bools, Floats
 from gqr.errors import IdentificationError, OptionError, counted
 from gqr.formula.spec import Spec
 from gqr.formula.terms import term_name
@@ -62,6 +62,10 @@ class Estimator(ABC):
         """`(groups, quantiles)`: the one value of each group that it explains, for a table's `baseline`."""
         return None
 
+    def untreated_groups(self, summaries: Summaries) -> Bools | None:
+        """For that `baseline` too, if the treatment is no column of the formula."""
+        return None
+
     @property
     def weighting(self) -> str:
         """The rule or the column that weights the groups."""
@@ -92,7 +96,7 @@ class GroupEffectEstimator(Estimator):
                 f'explain. Use slopes="own", or fit its interaction with the treatment as a micro term in gqr.md.'
             )
 
-    def group_outcomes(self, summaries: Summaries) -> Floats | None:
+    def group_outcomes(self, summaries: Summaries) -> Floats:
         return summaries.effects(self.effect.point(summaries).vector)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:

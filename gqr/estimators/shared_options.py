@@ -114,6 +114,11 @@ class SampleOptions:
     def inheriting(self, saved: Stored) -> Self:
         """With the weights and the context of a first stage that is reused."""
         saved_group = saved.summaries.groups.names
+        if self.rollout and set(self.group) != set(saved_group):
+            raise OptionError(
+                f"The groups are unit-periods, but those of first_stage= are by {listing(saved_group)}. Fit it with "
+                f"group={list(self.group)!r}."
+            )
         if self.group and set(self.group) != set(saved_group):
             raise _conflict("group", listing(saved_group))
         if self.weights not in (None, saved.weights):

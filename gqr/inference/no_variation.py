@@ -27,7 +27,10 @@ def lacks_variation(solution: Solution, rounding: Floats) -> Bools:
 def _are_blind_to_shocks(solution: Solution) -> Bools:
     """`(terms,)`. Only a term that rests on few clusters can be, so ordinary fits are spared the work."""
     counts = effective_clusters(solution)
-    if solution.system is None or counts is None or (counts >= FEW_EFFECTIVE_CLUSTERS).all():
+    has_few = counts is not None and (counts < FEW_EFFECTIVE_CLUSTERS).any()
+    if has_few and solution.are_blind_to_shocks is not None:
+        return solution.are_blind_to_shocks()
+    if not has_few or solution.system is None:
         return np.zeros(len(solution.terms), bool)
     blind = terms_blind_to_shocks(solution.system, solution.clusters)
     return np.array([term.name in blind for term in solution.terms])

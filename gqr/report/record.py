@@ -56,6 +56,7 @@ class GroupValues:
     weights: Floats  # (groups,)
     columns: tuple[Column, ...]  # the group-level ones, with the instruments
     are_zero: Bools  # (groups, columns) in all of the group's rows
+    are_untreated: Bools | None = None  # (groups,) of a roll-out, whose treatment is none of the columns
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gqr.errors import GqrWarning, InferenceWarning, warn
 from gqr.formula.columns import Column
-from gqr.inference import derived, pretrends, reliability
+from gqr.inference import derived, reliability
 from gqr.inference.bootstrap import bootstrap
 from gqr.inference.draws import Draws
 from gqr.inference.effective_clusters import effective_clusters
@@ -48,8 +48,7 @@ def bootstrapped(fit: Fit, solution: Solution, draws: Draws, threads: ThreadOpti
             )
         )
     formula = f"a weighted bootstrap with {draws.count:,} draws"
-    leads = None if fit.leads is None else pretrends.among(estimates, fit.leads.names)
-    return _with_notes(replace(fit, estimates=estimates, variance_formula=formula, leads=leads), notes)
+    return _with_notes(replace(fit, estimates=estimates, variance_formula=formula), notes)
 
 
 def on_instruments(fit: Fit, regression: Solution, term: Column) -> Fit:

@@ -27,6 +27,7 @@ from gqr.results.second_stage_methods import SecondStageMethods
 from gqr.sample import ledger
 from gqr.stage1.summaries import MEAN
 from gqr.stage2.rollout_chart import RolloutChart
+from gqr.stage2.solution import Solution
 from gqr.stage2.targets import AGGREGATIONS
 from gqr.threads import ThreadOptions
 
@@ -36,7 +37,7 @@ class StaggeredFits(Protocol):
 
     def aggregate(self, by: str) -> "Results": ...
 
-    def bootstrapped(self, draws: Draws, threads: ThreadOptions) -> "StaggeredFits": ...
+    def bootstrapped(self, fit: Fit, solution: Solution, draws: Draws, threads: ThreadOptions) -> "Results": ...
 
     def chart(self) -> RolloutChart: ...
 
@@ -99,8 +100,9 @@ class Results(SecondStageMethods, MaketablesPlugIn):
         solution = self._second_stage("bootstrap")
         thread_options = ThreadOptions.read(threads=threads, progress=progress)
         chosen = Draws.read(draws=draws, seed=seed)
-        fit = derivation.bootstrapped(self._fit, solution, chosen, thread_options)
-        return Results(fit, solution, self._staggered and self._staggered.bootstrapped(chosen, thread_options))
+        if self._staggered is not None:
+            return self._staggered.bootstrapped(self._fit, solution, chosen, thread_options)
+        return Results(derivation.bootstrapped(self._fit, solution, chosen, thread_options), solution)
 
     def instrument_regression(self) -> "Results | dict[str, Results]":
         """The regression of the endogenous term on the instruments and the other regressors, as a fit of the mean.
@@ -133,7 +135,7 @@ class Results(SecondStageMethods, MaketablesPlugIn):
         if self._fit.leads is None:
             raise NotApplicableError(
                 "These estimates have no leads to test. With gqr.did's imputation, pass leads=; with its other "
-                'methods, call this on aggregate("event"). For any terms before adoption, there is test("event::-*").'
+                'methods, the summary says why. For any terms before adoption, there is test("event::-*").'
             )
         return pretrends.pretrend_test(self._fit.leads, Draws.read(draws=draws, seed=seed))
 

@@ -17,12 +17,13 @@ class RolloutColumns:
     time: str
     adopted: str
 
-    @property
-    def how_to_date(self) -> str:
-        """From a 0/1 treatment in the column that should hold the date."""
-        return (
-            f'data["first"] = data["{self.time}"].where(data["{self.adopted}"] == 1)'
-            f'.groupby(data["{self.unit}"]).transform("min")'
+    def treatment_for_date(self, untreated: object, treated: object) -> DataError:
+        """The column that should hold the date holds the treatment itself."""
+        return DataError(
+            f"adopted= takes the date on which a unit's treatment starts, but {self.adopted!r} holds only "
+            f"{untreated!r} and {treated!r}. If it is {treated!r} in the treated periods, make the date with "
+            f'data["first"] = data["{self.time}"].where(data["{self.adopted}"] == {treated!r})'
+            f'.groupby(data["{self.unit}"]).transform("min"), and pass adopted="first".'
         )
 
     def varying_date(self, where: str) -> DataError:

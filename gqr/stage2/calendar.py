@@ -62,6 +62,7 @@ class Dated(NamedTuple):
 def read_dates(columns: RolloutColumns, time: pd.Series, adopted: pd.Series) -> Dated:
     """Numbers stay as they are. Dates count periods, and adoption falls in the first period on or after its date."""
     times = _numbers_or_dates(columns.time, time)
+    _refuse_yes_or_no(columns, adopted)
     adoptions = _numbers_or_dates(columns.adopted, adopted)
     _refuse_dummy(columns, times, adoptions)
     if adoptions.isna().all():
@@ -110,10 +111,13 @@ def _refuse_dummy(columns: RolloutColumns, times: pd.Index, adoptions: pd.Index)
         return
     if _are_numbers(times) and times.min() < 1 and times[adoptions == 1].min() < 1:
         return
-    raise DataError(
-        f"adopted= takes the date on which a unit's treatment starts, but {columns.adopted!r} holds only 0 and 1. "
-        f'If it is 1 in the treated periods, make the date with {columns.how_to_date}, and pass adopted="first".'
-    )
+    raise columns.treatment_for_date(0, 1)
+
+
+def _refuse_yes_or_no(columns: RolloutColumns, adopted: pd.Series) -> None:
+    words = sorted(adopted.dropna().unique(), key=str)
+    if [str(word).lower() for word in words] in (["no", "yes"], ["false", "true"]) and isinstance(words[0], str):
+        raise columns.treatment_for_date(*map(str, words))
 
 
 def _from_numbers(columns: RolloutColumns, times: pd.Index, adoptions: pd.Index) -> Dated:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from gqr.arrays import Floats
+from gqr.arrays import Bools, Floats
 from gqr.errors import GqrWarning, NotApplicableError
 from gqr.formula.columns import Column
 from gqr.stage1.summaries import Summaries
@@ -43,6 +43,8 @@ class Solution:
     system: System | None = None  # its regressors and instruments: instrument strength
     # Together they cover the cells, in order. For a fit that is not linear, they are those of its linear twin.
     linear_forms: tuple[LinearForm, ...] = ()  # effective clusters, and telling rounding from variation
+    # Without a `system`: gives the terms `(terms,)` whose errors the design alone keeps from showing a group's shock.
+    are_blind_to_shocks: Callable[[], Bools] | None = None
     # Set by `carry_slopes`. `linear` and `system` then hold the slopes fixed, and have no term for them.
     carried: CarriedSlopes | None = None
 
@@ -90,7 +92,8 @@ class Solution:
     def require_linear(self, method: str) -> LinearStage:
         if self.linear is None:
             raise NotApplicableError(
-                f"{method} needs a linear second stage, so it applies to CLP and MD, not to {self.title}."
+                f"{method} needs a linear second stage that is one regression, so it applies to CLP and MD, not to "
+                f"{self.title}."
             )
         return self.linear
 

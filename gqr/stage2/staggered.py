@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from gqr import limits
-from gqr.arrays import Floats, Ints
+from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import IdentificationError, NotApplicableError, listing
 from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
-from gqr.stage2.clusters import Clusters, is_nested
+from gqr.stage2.clusters import CANCELLED, Clusters, is_nested
 from gqr.stage2.comparisons import Comparisons, Effects, Panel
 from gqr.stage2.linear_form import LinearForm
 from gqr.stage2.reassignment import Reassignment, TValues
@@ -50,6 +50,7 @@ class StaggeredStage:
             refit=stage.refit,
             reassignment=_TradedDates(stage, groups),
             linear_forms=(_linear_form(parts, outcomes),),
+            are_blind_to_shocks=stage.are_blind_to_shocks,
             **fields,
         )
 
@@ -62,6 +63,15 @@ class StaggeredStage:
         if lost := [term for term, row in zip(self.terms, values, strict=True) if np.isnan(row).any()]:
             raise IdentificationError(f"No treated group with a comparison is left for {listing(lost, 3)}.")
         return values
+
+    def are_blind_to_shocks(self) -> Bools:
+        """With one unit on each side the influences cancel, but for a trace of uneven weights. So try it without."""
+        group_count = len(self.panel.weights)
+        shocks = np.random.default_rng(0).normal(size=(group_count, 2))
+        parts = self.effects(self.panel._replace(outcomes=shocks, weights=np.ones(group_count)))
+        seen = [np.linalg.norm(_influences(parts, way.codes), axis=(0, 2)) for way in self.clusters.ways]
+        sizes = np.linalg.norm(np.vstack([part.values for part in parts]), axis=1)
+        return np.max(seen, axis=0) <= CANCELLED * sizes
 
     def _check_memory(self) -> None:
         """Effective clusters take the groups' weights and their squares, and inference copies the influences."""

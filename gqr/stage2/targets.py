@@ -15,6 +15,7 @@ AGGREGATIONS = ("overall", "event", "cohort", "cell")
 # The event times before adoption. No user asks for them by this name.
 LEADS = "leads"
 EVENT = "event"
+OVERALL = "ATT"
 NO_TARGET = -1
 
 
@@ -77,7 +78,7 @@ def is_lead(term: Column) -> bool:
 def _term(by: str, rollout: Rollout, group: int) -> Column:
     """Of the target that a group is in."""
     if by == "overall":
-        return Column.plain("ATT", "group-level")
+        return Column.plain(OVERALL, "group-level")
     if by in (EVENT, LEADS):
         event = _dummy(EVENT, event_level(rollout.event_time[group]))
         return Column(event.name, EVENT, "group-level", (event,))

@@ -1,7 +1,7 @@
 """Draw estimates as curves with bands, as points over event time, or as a heat map. Every band and bar is named."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from gqr.report.figures.series import Series
 MOST_BANDS = 3
 MOST_BARS = 9
 MOST_TICKS = 15
+# Of digits, in the ticks' type.
+CHARACTERS_PER_INCH = 11
 # The mean stands to the right of the quantiles.
 MEAN_PLACE = 1.1
 _KEY_COLOUR = "0.35"  # of a legend's entry that speaks for all series
@@ -127,8 +129,25 @@ def draw_events(ax: Any, curves: Sequence[Curve]) -> None:
         ax.axvline(place, color="0.55", linestyle=(0, (1, 2)), linewidth=1, zorder=1, label=label)
     if any(curve.series.from_adoption for curve in curves):
         _mark_adoption(ax, curves, times, step)
-    shown = sorted(places, key=places.__getitem__)[:: math.ceil(len(places) / MOST_TICKS)]
+    shown = _levels_that_fit(ax, places)
     ax.set_xticks([places[level] for level in shown], [literal(_true_minus(level)) for level in shown])
+
+
+def _levels_that_fit(ax: Any, places: Mapping[str, float]) -> list[str]:
+    """Those whose names have room on the axis, counted both ways from zero if it is among them."""
+    levels = sorted(places, key=places.__getitem__)
+    inches = ax.get_position().width * ax.figure.get_figwidth()
+    room = min(MOST_TICKS, inches * CHARACTERS_PER_INCH / (max(map(len, levels)) + 1))
+    least_gap = (places[levels[-1]] - places[levels[0]]) / room
+    start = levels.index("0") if "0" in levels else 0
+    shown = [levels[start]]
+    for level in levels[start + 1 :]:
+        if places[level] - places[shown[-1]] >= least_gap:
+            shown.append(level)
+    for level in reversed(levels[:start]):
+        if places[shown[0]] - places[level] >= least_gap:
+            shown.insert(0, level)
+    return shown
 
 
 def _mark_adoption(ax: Any, curves: Sequence[Curve], times: Sequence[float], step: float) -> None:

@@ -144,6 +144,8 @@ def _baseline(contents: Contents) -> str:
     if name is None:
         return ""
     row = contents.word("Untreated groups")
+    if any(fit.is_staggered for fit in contents.fits):
+        return join([row, ": the average of each group's own estimate before adoption, or without it."])
     end = " is 0, whatever the group quantile." if contents.group_quantiles else " is 0."
     return join([row, ": the average of each group's own estimate where ", contents.labels.get(name, name), end])
 
