@@ -75,4 +75,5 @@ def test_importing_gqr_leaves_slow_libraries_and_rare_writers_for_later():
     code = "import sys, gqr; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     libraries = {"tabulate", "scipy", "numba", "formulaic", "linearmodels", "matplotlib", "docx", "openpyxl"}
-    assert {*libraries, "gqr.report.tables.latex", "gqr.report.figures.effects"}.isdisjoint(loaded)
+    own = {"gqr.report.tables.latex", "gqr.report.figures.effects", "gqr.io.formats", "gqr.stage2.staggered"}
+    assert (libraries | own).isdisjoint(loaded)

@@ -5,10 +5,8 @@ from typing import Any
 
 from gqr import options
 from gqr.errors import OptionError
-from gqr.estimators.aggregations import fit_staggered
 from gqr.estimators.chen_ivqr import GROUP_QUANTILES, Chen
 from gqr.estimators.chetverikov_larsen_palmer import Clp
-from gqr.estimators.difference_in_differences import Did
 from gqr.estimators.melly_pons import MinimumDistance
 from gqr.estimators.methods import METHODS, read_methods
 from gqr.estimators.pipeline import fit_all
@@ -260,6 +258,9 @@ def did(
     at : "mean" or dict
         The values of the micro terms at which each group's quantile is taken, as in `gqr.clp`.
     """
+    from gqr.estimators.aggregations import fit_staggered
+    from gqr.estimators.difference_in_differences import Did
+
     sample = SampleOptions.read(
         group=None, cluster=cluster, weights=weights, context=context, whole_groups=whole_groups
     )

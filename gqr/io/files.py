@@ -9,9 +9,6 @@ from pathlib import Path
 import pandas as pd
 
 from gqr.errors import FileError, GqrError, GqrWarning, nearest, warn
-from gqr.io.archives import unpack
-from gqr.io.formats import PARQUET, format_of
-from gqr.io.parquet import open_parquet_folder, parquet_files_in
 from gqr.io.paths import PathLike, as_path
 from gqr.io.read_options import ReadOptions, read_options
 from gqr.io.source import LoadedColumns, Source
@@ -76,6 +73,11 @@ def open_file(given: PathLike, options: ReadOptions | None = None) -> Source:
 
 
 def _open(path: Path, options: ReadOptions) -> Source:
+    # The readers are slow to import, and data in memory need none.
+    from gqr.io.archives import unpack
+    from gqr.io.formats import PARQUET, format_of
+    from gqr.io.parquet import open_parquet_folder, parquet_files_in
+
     if not path.exists():
         neighbours = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
         hint = nearest(path.name, neighbours)
