@@ -64,6 +64,8 @@ def anderson_rubin(solution: Solution, estimates: Estimates, term: Column, value
         warn(InferenceWarning("The two-way covariance was not positive semi-definite, and has been repaired."))
     frame = pd.DataFrame(rows, columns=["term", "quantile", "shape", "conf_low", "conf_high", "statistic", "p_value"])
     frame.attrs["level"] = level
+    # By these a table tells which fit the sets belong to.
+    frame.attrs["estimates"] = estimates.values[estimates.names.index(term.name)].tolist()
     return frame
 
 

@@ -82,7 +82,8 @@ def _read_frame(name: str, frame: Any, named: NamedFit) -> TestOfFit:
     sets: dict[Any, list[tuple[float, float]]] = {}
     for row in frame.to_dict("records"):
         at = estimates.find_one(row["term"]), estimates.cells.find(*(row[axis] for axis in estimates.cells.names))
-        if "estimate" in row and not _agree(row["estimate"], estimates.values[at]):
+        is_foreign = "estimate" in row and not _agree(row["estimate"], estimates.values[at])
+        if is_foreign or ("estimates" in frame.attrs and not _agree(frame.attrs["estimates"], estimates.values[at[0]])):
             raise OptionError(f"The test {name!r} has other estimates than the fit {named.full_name!r}.")
         if not is_set:
             if {"statistic", "std_error", "estimate"} <= columns and _tests_another_value(row):
@@ -102,8 +103,9 @@ def _read_frame(name: str, frame: Any, named: NamedFit) -> TestOfFit:
     )
 
 
-def _agree(one: float, other: float) -> bool:
-    return bool(np.isclose(one, other, rtol=_SAME_NUMBER, atol=0, equal_nan=True))
+def _agree(one: Any, other: Any) -> bool:
+    """Numbers, or arrays of them."""
+    return np.shape(one) == np.shape(other) and np.allclose(one, other, rtol=_SAME_NUMBER, atol=0, equal_nan=True)
 
 
 def _tests_another_value(row: Mapping[Any, Any]) -> bool:

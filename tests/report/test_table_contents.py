@@ -274,3 +274,8 @@ def test_office_files_make_room_for_long_text(ols, tmp_path):
     table.save(tmp_path / "t.docx")
     estimate = docx.Document(tmp_path / "t.docx").tables[0].cell(2, 1)
     assert estimate.vertical_alignment == docx.enum.table.WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
+
+
+def test_another_fits_confidence_sets_are_refused(fits):
+    with pytest.raises(gqr.OptionError, match="other estimates than the fit"):
+        gqr.table(fits["md"], tests={"Anderson-Rubin": fits["clp"].anderson_rubin("d")})
