@@ -279,3 +279,17 @@ def test_office_files_make_room_for_long_text(ols, tmp_path):
 def test_another_fits_confidence_sets_are_refused(fits):
     with pytest.raises(gqr.OptionError, match="other estimates than the fit"):
         gqr.table(fits["md"], tests={"Anderson-Rubin": fits["clp"].anderson_rubin("d")})
+
+
+def test_a_p_value_over_quantiles_says_which_terms_it_tests(ols):
+    joint = {"Wild": ols.wild_bootstrap(["c", "d"], draws=99)}
+    assert "Wild p-value, all quantiles, c and d" in foot(gqr.table(ols, keep="d", tests=joint))
+    table = gqr.table(ols, keep="x", tests=joint)
+    assert "Wild p-value, all quantiles, c and d" in foot(table)
+    assert "in brackets" not in words(table)
+
+
+def test_the_note_keeps_nested_names_apart(people, ols):
+    by_group = gqr.md("y ~ x | c + d", people, group="g")
+    table = gqr.table({"A": {"one": ols, "two": by_group}, "B": {"one": ols}})
+    assert "clustered by state (A, one and B, one)" in words(table)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gqr.formula.terms import FixedEffect
 from gqr.inference import pretrends
-from gqr.report.names import join, name_effect
+from gqr.report.names import join, name_effect, name_term
 from gqr.report.record import Fit, Specification
 from gqr.report.tables.contents import Contents
 from gqr.report.tables.grid import Entry, Row, RowKey
@@ -18,6 +18,8 @@ from gqr.report.tables.table_options import STATISTICS
 
 # A larger F is written with an exponent.
 _LARGEST_F = 1e6
+# A joint test of more terms gives their number.
+_MOST_TESTED_NAMED = 2
 
 
 class Foot:
@@ -61,7 +63,7 @@ def _facts(contents: Contents, statistics: Sequence[str]) -> Iterator[ByFit]:
     for statistic in statistics:
         match statistic:
             case "uniform_p":
-                yield from (_uniform_p_values(test, len(fits)) for test in contents.options.tests)
+                yield from (_uniform_p_values(test, contents) for test in contents.options.tests)
             case "pretrends":
                 yield ByFit("Pre-trend p-value", [_pretrend_p_value(fit) for fit in fits])
             case "observations":
@@ -121,7 +123,23 @@ def _f_statistic(fit: Fit, term: str) -> Entry:
     return Entry()
 
 
-def _uniform_p_values(test: ShownTest, fit_count: int) -> ByFit:
-    p_values = [test.by_fit[fit].uniform_p_value if fit in test.by_fit else None for fit in range(fit_count)]
+def _uniform_p_values(test: ShownTest, contents: Contents) -> ByFit:
+    fits = range(len(contents.fits))
+    p_values = [test.by_fit[fit].uniform_p_value if fit in test.by_fit else None for fit in fits]
     entries = [Entry() if value is None else Entry(write_p_value(value), is_number=True) for value in p_values]
-    return ByFit(join([test.name, " p-value, all quantiles"]), entries)
+    return ByFit(join([test.name, " p-value, all quantiles", _tested_terms(test, contents)]), entries)
+
+
+def _tested_terms(test: ShownTest, contents: Contents) -> str:
+    """Nothing, if the test is of the table's only term. Otherwise a reader could not tell what it is of."""
+    names_by_fit = [
+        [name_term(contents.fits[fit].estimates.terms[row], contents.labels) for row in own.term_positions]
+        for fit, own in test.by_fit.items()
+        if own.uniform_p_value is not None
+    ]
+    tested = dict.fromkeys(join(names, " and ") for names in names_by_fit)
+    shown = [name_term(term, contents.labels) for term in contents.terms if term.role != "constant"]
+    if not tested or list(tested) == shown:
+        return ""
+    most = max(map(len, names_by_fit))
+    return f", {most} terms jointly" if most > _MOST_TESTED_NAMED else join([", ", join(tested, " or ")])

@@ -1,6 +1,6 @@
 """The note under a table: the outcome, the first stage, the kind of error and how it is shown, and the stars."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from gqr.inference.reliability import TERMS_NAMED, terms_on_few_clusters, write_
 from gqr.report.names import join, name_term
 from gqr.report.record import Fit
 from gqr.report.tables.contents import Contents
-from gqr.report.tables.shown_tests import brackets_for
+from gqr.report.tables.shown_tests import ShownTest, brackets_for
 
 # A description that holds for more fits than this does not list them.
 MOST_NAMED = 2
@@ -71,7 +71,7 @@ def _few_clusters(contents: Contents) -> str:
         if not counts:
             continue
         extremes = " to ".join(dict.fromkeys(write_count(pick(counts.values())) for pick in (min, max)))
-        fits = join([contents.named_fits[fit].full_name for fit in counts], ", ")
+        fits = _list_fits([contents.named_fits[fit].full_name for fit in counts])
         if len(counts) > MOST_NAMED:
             fits = f"{len(counts)} of {len(rows)} fits"
         where = join([" in ", fits]) if len(counts) < len(rows) else ""
@@ -101,7 +101,12 @@ def _by_fit(contents: Contents, describe: Callable[[Fit], str]) -> str:
     if len(names_by_text[commonest]) > MOST_NAMED:
         del names_by_text[commonest]
         names_by_text[commonest] = {"all others": None}
-    return join([join([text, " (", join(names, ", "), ")"]) for text, names in names_by_text.items()], "; ")
+    return join([join([text, " (", _list_fits(names), ")"]) for text, names in names_by_text.items()], "; ")
+
+
+def _list_fits(names: Collection[str]) -> str:
+    """The full name of a nested fit has a comma of its own."""
+    return join(names, " and " if any("," in name for name in names) else ", ")
 
 
 def _weights(contents: Contents) -> str:
@@ -130,6 +135,8 @@ def _tests(contents: Contents) -> Iterator[str]:
     tests = contents.options.tests
     used = ["[]"] if contents.options.show in ("ci", "p") else []
     for test, brackets in zip(tests, brackets_for(tests, contents.options.show), strict=True):
+        if not _is_shown(test, contents):
+            continue
         what = "p-values"
         if test.is_set:
             levels = dict.fromkeys(f"{100 * own.level:g}%" for own in test.by_fit.values() if own.level)
@@ -137,6 +144,11 @@ def _tests(contents: Contents) -> Iterator[str]:
         where = "brackets" if brackets == "[]" else "braces"
         yield join([test.name, f" {what} are in {where}", " below those." if brackets in used else "."])
         used.append(brackets)
+
+
+def _is_shown(test: ShownTest, contents: Contents) -> bool:
+    tested = {(fit, at) for fit, own in test.by_fit.items() for at in (*own.p_values, *own.sets)}
+    return not tested.isdisjoint(contents.shown_estimates())
 
 
 def _baseline(contents: Contents) -> str:

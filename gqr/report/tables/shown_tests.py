@@ -15,6 +15,10 @@ class TestOfFit:
     level: float | None  # of the sets, if it is known
     uniform_p_value: float | None  # over all quantiles at once
 
+    @property
+    def term_positions(self) -> list[int]:
+        return list(dict.fromkeys(term for term, _ in (*self.p_values, *self.sets)))
+
 
 @dataclass(frozen=True, kw_only=True)
 class ShownTest:
