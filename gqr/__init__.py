@@ -32,9 +32,11 @@ from gqr.report.tables.rendered import Table
 from gqr.results.comparison import Comparison
 from gqr.results.group_fits import FirstStage
 from gqr.results.plotting import plot
+from gqr.results.population_effects import PopulationEffects
 from gqr.results.single import Results
 from gqr.results.subtraction import difference
 from gqr.results.tabulation import table
+from gqr.unconditional.api import population
 
 __version__ = "0.1.0"
 
@@ -54,6 +56,7 @@ __all__ = [
     "MissingExtraError",
     "NotApplicableError",
     "OptionError",
+    "PopulationEffects",
     "Results",
     "SampleWarning",
     "SpecificationWarning",
@@ -68,6 +71,7 @@ __all__ = [
     "first_stage",
     "md",
     "plot",
+    "population",
     "read",
     "replicate",
     "second_stage",

@@ -78,7 +78,7 @@ class Aggregations:
         fits = replace(self, warned_of=self.warned_of.union(map(str, warnings)))
         assert plain._solution is not None
         if self.draws is None:
-            return Results(fit, plain._solution, fits)
+            return replace(plain, _fit=fit, _staggered=fits)
         return fits.bootstrapped(fit, plain._solution, self.draws, self.threads)
 
     def bootstrapped(self, fit: Fit, solution: Solution, draws: Draws, threads: ThreadOptions) -> Results:

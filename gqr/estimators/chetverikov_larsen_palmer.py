@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from gqr import options
+from gqr.errors import NotApplicableError
 from gqr.estimators.estimator import GroupEffectEstimator
 from gqr.estimators.shared_options import read_one_column
 from gqr.stage1.summaries import Summaries
@@ -39,6 +40,14 @@ class Clp(GroupEffectEstimator):
     @property
     def name(self) -> str:
         return "CLP"
+
+    def for_population(self) -> Self:
+        if self.effect.is_slope:
+            raise NotApplicableError(
+                f"This fit explains the slope of {self.effect.term}, and population() needs effects on the outcome "
+                "itself. Fit that term's interaction with the treatment in gqr.md."
+            )
+        return self
 
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         point = self.effect.point(summaries)

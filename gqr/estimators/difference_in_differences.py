@@ -14,7 +14,7 @@ The effects are then averaged over all treated groups, or by event time, cohort 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -145,6 +145,9 @@ class Did(GroupEffectEstimator):
 
     def untreated_groups(self, summaries: Summaries) -> Bools:
         return ~rollout_of(summaries).is_treated
+
+    def for_population(self) -> Self:
+        return replace(self, by=EVENT, leads=0)
 
     def _comparisons(self, summaries: Summaries) -> Comparisons:
         by_column = zip(summaries.columns, summaries.means.T, strict=True)

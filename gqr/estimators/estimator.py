@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from gqr.arrays import Bools, Floats
-from gqr.errors import IdentificationError, OptionError, counted
+from gqr.errors import IdentificationError, NotApplicableError, OptionError, counted
 from gqr.formula.spec import Spec
 from gqr.formula.terms import term_name
 from gqr.sample.groups import Groups
@@ -65,6 +65,13 @@ class Estimator(ABC):
     def untreated_groups(self, summaries: Summaries) -> Bools | None:
         """For that `baseline` too, if the treatment is no column of the formula."""
         return None
+
+    def for_population(self) -> "Estimator":
+        """Itself, or a version whose terms say how each person's outcome moves. Most estimators have none."""
+        raise NotApplicableError(
+            f"population() needs a treatment's average effect at each quantile within groups, which {self.name} does "
+            "not give. Use gqr.md, gqr.clp or gqr.did."
+        )
 
     @property
     def weighting(self) -> str:

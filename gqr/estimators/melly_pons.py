@@ -85,6 +85,9 @@ class MinimumDistance(Estimator):
         is_perfect = np.isnan(summaries.fits[VARIANCES][:, :, 0, 0].sum(axis=1))
         return summaries.without(is_perfect, "the group's fit is perfect, so it has no variance to weight by")
 
+    def for_population(self) -> Self:
+        return self
+
     def group_outcomes(self, summaries: Summaries) -> Floats:
         """Each group's mean fitted value."""
         return summaries.chosen_fits[:, :, 0].copy()

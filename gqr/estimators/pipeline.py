@@ -12,6 +12,7 @@ from gqr.estimators import diagnostics, small_groups
 from gqr.estimators.describe import describe, role_in_fit
 from gqr.estimators.estimator import Estimator
 from gqr.estimators.loading import load_summaries, open_data
+from gqr.estimators.origin import Origin
 from gqr.estimators.shared_options import FirstStageOptions, SampleOptions
 from gqr.inference.infer import InferenceOptions, infer
 from gqr.io.source import Source
@@ -90,7 +91,8 @@ def fit_sample(
     fit = describe(estimator, sample, solution, estimates, labels)
     notes = [*data_warnings, *diagnostics.fit_notes(sample, solution, fit)]
     warnings = [*diagnostics.dropped_warnings(sample), *(note for note in notes if isinstance(note, GqrWarning))]
-    return Results(replace(fit, notes=tuple(map(str, notes))), solution), warnings
+    origin = Origin.of(estimator, sample, inference)
+    return Results(replace(fit, notes=tuple(map(str, notes))), solution, _origin=origin), warnings
 
 
 def estimate(estimator: Estimator, summaries: Summaries) -> Solution:

@@ -73,5 +73,5 @@ def name_quantiles(quantiles: Iterable[Quantile]) -> dict[Quantile, str]:
 
 def _name_quantile(quantile: Quantile, places: int) -> str:
     if isinstance(quantile, str):
-        return "Mean"
+        return quantile.capitalize()
     return f"{quantile:.{places}f}" if round(quantile, 4) == quantile else f"{quantile:.6g}"

@@ -66,6 +66,7 @@ class Fit:
     estimates: Estimates
     name: str = "Estimates"  # short, for the head of a column
     title: str = "Estimates"
+    estimand: str | None = None  # for a table's note, if it is not an effect on quantiles within groups
     specification: Specification = field(default_factory=Specification)
     samples: tuple[SampleUsed, ...] = ()  # one; or, for a difference, those of both fits
     references: Mapping[str, list[str]] = field(default_factory=dict)  # by variable: the levels that have no dummy

@@ -44,12 +44,9 @@ class Summary(str):
 
 
 def summarise(fits: Mapping[str, Fit], keep: tuple[str, ...] | None = None) -> Summary:
-    from tabulate import tabulate
-
     first = next(iter(fits.values()))
     title = first.title if len(fits) == 1 else f"Grouped quantile regression: {listing(fits)}"
-    facts = [(name, _wrapped(texts)) for name, texts in _facts_of_all(fits).items()]
-    head = f"{printable(title)}\n{tabulate(facts, tablefmt='plain', disable_numparse=True)}"
+    head = head_of(printable(title), fits)
     options = TableOptions(keep=keep, statistics=("group_weights", "point", "instrument_f", "j"), numbered=False)
     # The head and the remarks speak of effective clusters, so the table's note need not.
     unlabelled = [NamedFit((name,), replace(fit, labels={}, effective_clusters=None)) for name, fit in fits.items()]
@@ -57,6 +54,14 @@ def summarise(fits: Mapping[str, Fit], keep: tuple[str, ...] | None = None) -> S
     notes = {name: list(fit.notes) for name, fit in fits.items()}
     remarks = [*_remarks("Dropped", losses), *_remarks("Note", notes)]
     return Summary.of(head, Table(lay_out(unlabelled, options), None), remarks)
+
+
+def head_of(title: str, fits: Mapping[str, Fit]) -> str:
+    """How the formula was read, under a title."""
+    from tabulate import tabulate
+
+    facts = [(name, _wrapped(texts)) for name, texts in _facts_of_all(fits).items()]
+    return f"{title}\n{tabulate(facts, tablefmt='plain', disable_numparse=True)}"
 
 
 def _wrapped(texts: list[str]) -> str:

@@ -85,6 +85,7 @@ def subtracted(one: Fit, other: Fit) -> Fit:
         estimates=estimates,
         name="Difference",
         title=_title_of_difference(one, other),
+        estimand=_both_estimands(one.estimand, other.estimand),
         specification=_joint_specification(one.specification, other.specification),
         samples=one.samples + other.samples,
         references=shared_references(one, other),
@@ -129,6 +130,10 @@ def _both_points(one: Fit, other: Fit) -> str | None:
     pairs = zip(one.samples, other.samples, strict=False)
     samples_differ = any(a.row_count != b.row_count or not a.groups.equals(b.groups) for a, b in pairs)
     return "each fit's mean" if one.point == other.point == "mean" and samples_differ else _both(one.point, other.point)
+
+
+def _both_estimands(one: str | None, other: str | None) -> str | None:
+    return one if one == other else _both(one or "within groups", other or "within groups", ", less those ")
 
 
 def _both_first_stages(one: str | None, other: str | None) -> str | None:

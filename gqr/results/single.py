@@ -51,6 +51,7 @@ class Results(SecondStageMethods, MaketablesPlugIn):
     """
 
     _staggered: "StaggeredFits | None" = None  # for gqr.did
+    _origin: Any = None  # the estimator's `Origin`, for gqr.population
 
     # The estimates
 

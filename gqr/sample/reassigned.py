@@ -29,6 +29,12 @@ class _Context(dict[str, Any]):
         return type(self), ({name: value for name, value in self.items() if _can_pickle(value)},)
 
 
+def kept_context(request: Request) -> _Context:
+    """The part of the context that the formula uses."""
+    used = {name for factor in request.spec.factors for name in factor.context_names} - set(request.columns)
+    return _Context({name: value for name, value in request.context.items() if name in used})
+
+
 def _can_pickle(value: Any) -> bool:
     try:
         pickle.dumps(value)
@@ -48,12 +54,7 @@ class GroupLevelFormula:
 
     @classmethod
     def of(cls, groups: Groups, request: Request, recipe: Recipe) -> Self:
-        used = {
-            name: value
-            for name, value in request.context.items()
-            if name not in request.columns and any(name in factor.context_names for factor in request.spec.factors)
-        }
-        return cls(groups, request.spec, recipe, _Context(used))
+        return cls(groups, request.spec, recipe, kept_context(request))
 
     @cached_property
     def _factors(self) -> dict[str, Factor]:

@@ -44,7 +44,7 @@ class SavedFits:
         _refuse(is_used & other_size, new, "the number of complete rows differs")
         saved_r_factors = saved.r_factors[saved_group][:, :, [0, *new_position]]
         r_factors = _r_factors_of(new, shared)
-        other_rows = _rows_differ(saved, saved_group, saved_r_factors, new, r_factors)
+        other_rows = rows_differ(saved, saved_group, saved_r_factors, new, r_factors)
         _refuse(is_used & other_rows, new, "the outcome, a micro term or the weights differ")
 
         if saved.fitter.shares_slopes:
@@ -225,7 +225,7 @@ def _moments(r_factors: Floats, least_squares: Floats, fingerprints: Floats) -> 
     return _Moments(coordinates[:, 0], covariances)
 
 
-def _rows_differ(
+def rows_differ(
     saved: Summaries, saved_group: Ints, saved_r_factors: Floats, new: Summaries, r_factors: Floats
 ) -> Bools:
     """Compare each group's means, covariances, fingerprints and total weight."""

@@ -89,6 +89,11 @@ class Summaries:
         return has_rank(self.r_factors)
 
     @property
+    def outcome_spreads(self) -> Floats:
+        """`(groups,)`: the outcome's standard deviation, which is the first fingerprint."""
+        return self.fingerprints[:, 0]
+
+    @property
     def chosen_fits(self) -> Floats:
         """`(groups, quantiles, p)`: those of the chosen first stage, as coordinates in `bases`."""
         return self.fits[self.fitter]
@@ -109,14 +114,18 @@ class Summaries:
 
     def take(self, positions: Ints, groups: Groups | None = None) -> Self:
         """Some groups. `groups` describes them, if the caller has that already."""
-        taken = replace(
+        taken = self.take_with_all_columns(positions, groups)
+        still_varying = np.flatnonzero(taken.varies.any(axis=0))
+        return taken.with_varying([self.varying[k] for k in still_varying])
+
+    def take_with_all_columns(self, positions: Ints, groups: Groups | None = None) -> Self:
+        """The same, with the coordinates kept of columns that vary in other groups only."""
+        return replace(
             self,
             groups=self.groups.take(positions) if groups is None else groups,
             fits={fitter: fits[positions] for fitter, fits in self.fits.items()},
             **{name: values[positions] for name, values in self.arrays.items()},
         )
-        still_varying = np.flatnonzero(taken.varies.any(axis=0))
-        return taken.with_varying([self.varying[k] for k in still_varying])
 
     def without(self, unwanted: Bools, reason: str, ordinary: bool = False) -> Self:
         """The other groups, with these counted as dropped. An `ordinary` reason gives no warning."""

@@ -109,3 +109,7 @@ class Cells:
                 for axis, other_axis in zip(self.axes, other.axes, strict=True)
             )
         )
+
+
+# The one cell of a statistic that is at no quantile, such as a Gini coefficient.
+WHOLE = Cells((Axis("quantile", ("all",)),))

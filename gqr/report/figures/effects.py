@@ -20,6 +20,7 @@ from gqr.report.labels import merge_labels, warn_of_unmatched
 from gqr.report.named_fits import NamedFit, distinct_terms
 from gqr.report.names import join, name_factor, name_quantiles, name_term
 from gqr.stage1.summaries import MEAN
+from gqr.stage2.cells import WHOLE
 
 # In characters. A longer label would run off the axis.
 LONGEST_LABEL = 38
@@ -60,6 +61,8 @@ def _check(named_fits: Sequence[NamedFit], subjects: Sequence[Subject], options:
         raise OptionError('kind="heatmap" has no room for mean=, label= or color=.')
     if options.color is not None:
         check_colour(options.color)
+    if any(named.fit.estimates.cells == WHOLE for named in named_fits):
+        raise NotApplicableError("A population's statistics are at no quantile, so they have no curve. Table them.")
     are_all_means = all(named.fit.estimates.cells.quantiles == MEAN for named in named_fits)
     for subject in subjects:
         if subject.study and options.kind != "curve":
@@ -185,6 +188,7 @@ def _title_and_effect(layers: Sequence[Layer], is_alone: bool) -> tuple[str, str
 
 
 def _words(term: str, outcome: str, is_alone: bool) -> tuple[str, str]:
+    term = "" if term == "Effect" else term
     on_outcome = [" on ", outcome] if outcome else []
     full = join(["Effect of ", term, *on_outcome])
     if term and is_alone and len(full) <= LONGEST_LABEL:

@@ -76,7 +76,7 @@ class Contents:
     @property
     def quantile_heads(self) -> tuple[tuple[str, ...], ...]:
         above = self.word("Quantile")
-        return tuple(("" if quantile == "mean" else above, name) for quantile, name in self.quantiles.items())
+        return tuple(("" if isinstance(quantile, str) else above, name) for quantile, name in self.quantiles.items())
 
     @cached_property
     def terms_and_references(self) -> list[Column]:

@@ -134,4 +134,4 @@ def _corner(contents: Contents) -> str:
     if len(contents.quantiles) > 1:
         return contents.word("Quantile")
     [(quantile, name)] = contents.quantiles.items()
-    return name if quantile == "mean" else join([contents.word("Quantile"), " ", name])
+    return name if isinstance(quantile, str) else join([contents.word("Quantile"), " ", name])

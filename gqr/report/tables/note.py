@@ -16,6 +16,7 @@ MOST_NAMED = 2
 
 def write_note(contents: Contents) -> str:
     sentences = [
+        _estimands(contents),
         _outcome(contents),
         _first_stages(contents),
         _weights(contents),
@@ -28,6 +29,12 @@ def write_note(contents: Contents) -> str:
         _stars(contents),
     ]
     return join(filter(None, sentences), " ")
+
+
+def _estimands(contents: Contents) -> str:
+    if not any(fit.estimand for fit in contents.fits):
+        return ""
+    return join(["Effects ", _by_fit(contents, lambda fit: fit.estimand or "within groups"), "."])
 
 
 def _outcome(contents: Contents) -> str:

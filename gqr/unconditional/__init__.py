@@ -1,0 +1,1 @@
+"""Effects on the whole population, from a fit of quantiles within groups."""
