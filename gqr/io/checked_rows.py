@@ -19,7 +19,7 @@ from gqr.io.decoding import utf8_blocks
 from gqr.io.footers import count_footer_rows
 from gqr.io.headers import FIXED_WIDTH_ADVICE, Row
 from gqr.io.layout import Layout, split_rows
-from gqr.io.plain_blocks import count_plain_rows
+from gqr.io.plain_blocks import scan_plain_block
 from gqr.io.read_options import WHITESPACE
 
 # No cell is this long, so its opening quote is a stray one.
@@ -36,6 +36,7 @@ class CheckedRows(io.RawIOBase):
         self.columns_with_leading_zeros: set[int] = set()
         self.n_rows = 0
         self.is_ascii = True
+        self.may_have_padding = False
         self._quoted_lengths: dict[int, Bytes] = {}  # (rows, columns) for each block that has quotes, by its first row
         self._bytes_checked = 0
         self._blocks = self._checked_blocks()
@@ -81,9 +82,13 @@ class CheckedRows(io.RawIOBase):
         """The block's filled rows, and the start of a row that a quoted line break carries into the next block."""
         self._refuse_repeated_header(block)
         self.is_ascii &= block.isascii()
-        n_plain_rows = count_plain_rows(block, self.layout.separator, len(self.layout.names))
-        if n_plain_rows is not None:
-            self.n_rows += n_plain_rows
+        plain = scan_plain_block(block, self.layout.separator, len(self.layout.names))
+        self.may_have_padding |= plain is None or plain.has_padding
+        if plain is not None:
+            self.columns_with_leading_zeros |= plain.columns_with_leading_zeros
+            if plain.quoted_lengths is not None:
+                self._quoted_lengths[self.n_rows] = plain.quoted_lengths[:, self.columns]
+            self.n_rows += plain.n_rows
             return block, b""
         try:
             cells = locate_cells(block, self.layout.separator, self.layout.skips_spaces)

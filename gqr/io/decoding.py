@@ -3,7 +3,10 @@
 import codecs
 import io
 import re
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
+from typing import IO
+
+import numpy as np
 
 from gqr.errors import FileError, GqrWarning, warn
 from gqr.io.archives import DataFile
@@ -24,14 +27,11 @@ _OTHER_ALPHABET = re.compile(r"[À-ÿ]{4}")
 def utf8_blocks(file: DataFile, encoding: str | None) -> Generator[bytes, None, None]:
     """A text file in UTF-8, in blocks of whole lines that each end in a line feed."""
     encoding = encoding or _wide_encoding(file.first_bytes())
-    guess = _Utf8OrWindows(file.title)
-    errors = "strict" if encoding else "surrogateescape"
     try:
-        with file.open() as stream, io.TextIOWrapper(stream, encoding or "utf-8", errors) as reader:
-            while text := reader.read(BLOCK_CHARACTERS) + reader.readline():
-                if "\0" in text:
+        with file.open() as stream:
+            for block in _decoded(stream, encoding) if encoding else _guessed(stream, file.title):
+                if b"\0" in block:
                     raise FileError(f"{file.title} is not text, or is damaged. If it is text, give its encoding=.")
-                block = text.encode() if encoding else guess.to_utf8(text)
                 block = block.removeprefix(codecs.BOM_UTF8)
                 if not block.endswith(b"\n"):
                     block = block.removesuffix(b"\x1a") + b"\n"  # DOS ends a file with Ctrl-Z.
@@ -39,6 +39,41 @@ def utf8_blocks(file: DataFile, encoding: str | None) -> Generator[bytes, None, 
     except UnicodeError:
         tried = encoding or "UTF-8 or Windows-1252"
         raise FileError(f"{file.title} is not text in {tried}. Give the right encoding=.") from None
+
+
+def _decoded(stream: IO[bytes], encoding: str) -> Iterator[bytes]:
+    with io.TextIOWrapper(stream, encoding) as reader:
+        while text := reader.read(BLOCK_CHARACTERS) + reader.readline():
+            yield text.encode()
+
+
+def _guessed(stream: IO[bytes], title: str) -> Iterator[bytes]:
+    """In either encoding a line ends as in ASCII, so most blocks need not be decoded at all."""
+    guess = _Utf8OrWindows(title)
+    for block in _whole_lines(stream):
+        yield guess.to_utf8(_with_line_feeds(block))
+
+
+def _whole_lines(stream: IO[bytes]) -> Iterator[bytes]:
+    unfinished: list[bytes] = []
+    while chunk := stream.read(BLOCK_CHARACTERS):
+        # A carriage return at the very end may have its line feed in the next chunk.
+        end = 1 + max(chunk.rfind(b"\n"), chunk.rfind(b"\r", 0, -1))
+        if end:
+            yield b"".join([*unfinished, memoryview(chunk)[:end]])
+            unfinished = []
+        unfinished.append(chunk[end:])
+    if last_line := b"".join(unfinished):
+        yield last_line
+
+
+def _with_line_feeds(block: bytes) -> bytes:
+    """For Windows's line ends and the old Mac's. Python removes one byte much faster than it replaces two."""
+    if b"\r" not in block:
+        return block
+    text = np.frombuffer(block, np.uint8)
+    has_lone_return = block.endswith(b"\r") or ((text[:-1] == ord("\r")) & (text[1:] != ord("\n"))).any()
+    return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if has_lone_return else block.replace(b"\r", b"")
 
 
 def warn_if_garbled(file: DataFile, encoding: str | None, lines: list[str]) -> None:
@@ -80,16 +115,14 @@ class _Utf8OrWindows:
         self.title = title
         self.is_utf8: bool | None = None
 
-    def to_utf8(self, text: str) -> bytes:
-        """`text` was decoded as UTF-8, with each invalid byte kept as a surrogate."""
-        raw = text.encode("utf-8", "surrogateescape")
-        if text.isascii():
+    def to_utf8(self, raw: bytes) -> bytes:
+        if raw.isascii():
             return raw
-        valid = text.encode("utf-8", "ignore")
-        invalid_bytes = len(raw) - len(valid)
+        valid = raw.decode("utf-8", "ignore")
+        invalid_bytes = len(raw) - len(valid.encode())
         if self.is_utf8 is None:
             # A pair of Windows-1252 letters can be valid UTF-8 by chance, but most cannot.
-            multibyte_characters = len(valid.decode()) - len(valid.decode("ascii", "ignore"))
+            multibyte_characters = len(valid) - len(valid.encode("ascii", "ignore"))
             self.is_utf8 = multibyte_characters > invalid_bytes
         if not self.is_utf8:
             return raw.decode("cp1252").encode()

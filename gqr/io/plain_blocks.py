@@ -1,7 +1,9 @@
-"""A quick test that a block of delimited text needs no closer look. Most blocks of most files pass it.
+"""A quick look at a block of delimited text, which is enough for most blocks of most files.
 
 It has to cost far less than parsing does, so it keeps one bit for each byte of the text and works on 64 at a time.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,36 +13,70 @@ from gqr.io.cell_positions import Bytes
 
 Bits = NDArray[np.uint64]  # A flag for each byte of the text. A word's lowest bit is its first.
 
-_LINE_FEED, _QUOTE, _POINT, _COMMA, _ZERO = b'\n".,0'
+_LINE_FEED, _SPACE, _QUOTE, _POINT, _COMMA, _ZERO, _NINE = b'\n ".,09'
 
 
-def count_plain_rows(block: bytes, separator: str, width: int) -> int | None:
-    """The number of rows, or None unless each has `width` cells, starts with a value, and loses nothing in pandas."""
+@dataclass(frozen=True)
+class PlainBlock:
+    """What pandas will forget of a block."""
+
+    n_rows: int
+    has_padding: bool  # whether any cell starts or ends with a space
+    columns_with_leading_zeros: set[int]
+    quoted_lengths: Bytes | None  # (rows, width) as `CellPositions` gives them; None if no value hangs on its quotes
+
+
+def scan_plain_block(block: bytes, separator: str, width: int) -> PlainBlock | None:
+    """None unless each row has `width` cells and starts with a value, and quotes only enclose cells on one line."""
     if len(separator) > 1:
         return None
     text = np.frombuffer(block, np.uint8)
     is_line_feed = text == _LINE_FEED
     line_feeds = _bits(is_line_feed)
-    separators = _bits(text == ord(separator))
-    digits = _bits(text - _ZERO <= 9)  # Other bytes wrap round to above 9.
+    cell_ends = _bits(text == ord(separator)) | line_feeds
     row_starts = _after(line_feeds, first=True)
+    edges = cell_ends  # what stands on either side of a cell's content
+    quotes_matter = False
     if b'"' in block:
         quotes = _bits(text == _QUOTE)
         inside = _odd_so_far(quotes)  # from each opening quote until just before its closing one
-        if (line_feeds & inside).any() or not _enclose_cells(quotes, inside, separators | line_feeds):
+        if (line_feeds & inside).any() or not _enclose_cells(quotes, inside, cell_ends):
             return None
-        if _quotes_matter(text, quotes, inside, digits):
-            return None
-        separators = separators & ~inside
+        quotes_matter = _quotes_matter(text, quotes, inside)
+        cell_ends = cell_ends & ~inside
+        edges = cell_ends | quotes
         row_starts = (row_starts & ~quotes) | _after(row_starts & quotes)
 
-    blanks = separators | _bits(text <= _QUOTE)  # Tabs, line feeds and spaces are below the quote.
-    leading_zeros = _after(blanks, first=True) & _bits(text == _ZERO)
-    if (row_starts & blanks).any() or (_after(leading_zeros) & digits).any():
+    spaces = _bits(text <= _SPACE) & ~edges  # Tabs and the like are below the space.
+    has_padding = bool(((_after(edges, first=True) & spaces) | (_after(spaces) & edges)).any())
+    if (row_starts & (edges | spaces)).any() or (has_padding and quotes_matter):
         return None
     row_ends = np.flatnonzero(is_line_feed)
-    expected = (width - 1) * np.arange(1, len(row_ends) + 1)
-    return len(row_ends) if np.array_equal(_count_before(row_ends, separators), expected) else None
+    if not np.array_equal(_count_before(row_ends, cell_ends), np.arange(width - 1, width * len(row_ends), width)):
+        return None
+    first_zeros = _after(edges | spaces, first=True) & _bits(text == _ZERO)
+    # Letters pass for digits here, which is quicker. A column such as 0e0 is then only read as text first.
+    digits_after_zero = _after(first_zeros) & _bits(text >= _ZERO) & ~edges
+    return PlainBlock(
+        n_rows=len(row_ends),
+        has_padding=has_padding,
+        columns_with_leading_zeros=_columns_with(digits_after_zero, cell_ends, width),
+        quoted_lengths=_quoted_lengths(text, cell_ends).reshape(-1, width) if quotes_matter else None,
+    )
+
+
+def _columns_with(flags: Bits, cell_ends: Bits, width: int) -> set[int]:
+    if not flags.any():
+        return set()
+    columns = _count_before(_positions(flags), cell_ends) % width
+    return set(np.flatnonzero(np.bincount(columns)).tolist())
+
+
+def _quoted_lengths(text: Bytes, cell_ends: Bits) -> Bytes:
+    ends = _positions(cell_ends)
+    lengths = np.diff(ends, prepend=-1) - 2  # from the first byte of content, with the closing quote
+    has_quoted_content = (text.take(ends - 1) == _QUOTE) & (lengths > 1)
+    return np.minimum(lengths, 255).astype(np.uint8) * has_quoted_content
 
 
 def _enclose_cells(quotes: Bits, inside: Bits, boundaries: Bits) -> bool:
@@ -49,17 +85,23 @@ def _enclose_cells(quotes: Bits, inside: Bits, boundaries: Bits) -> bool:
     return not (opens_late | closes_early).any()
 
 
-def _quotes_matter(text: Bytes, quotes: Bits, inside: Bits, digits: Bits) -> bool:
+def _quotes_matter(text: Bytes, quotes: Bits, inside: Bits) -> bool:
     """Whether they hold NA, or what may be a code that looks like a fraction."""
-    marks = _bits(text == _POINT) | _bits(text == _COMMA)
+    after_marks = _after(_bits(text == _POINT) | _bits(text == _COMMA)) & inside
+    if after_marks.any() and (after_marks & _bits(text >= _ZERO) & _bits(text <= _NINE)).any():
+        return True
     starts_with_n = _after(quotes) & _bits(text == ord("N"))
     starts_with_na = _after(starts_with_n) & _bits(text == ord("A"))
-    return bool((_after(marks) & digits & inside).any() or (_after(starts_with_na) & quotes).any())
+    return bool((_after(starts_with_na) & quotes).any())
 
 
 def _bits(flags: Bools) -> Bits:
     packed = np.packbits(flags, bitorder="little").tobytes()
     return np.frombuffer(packed + bytes(-len(packed) % 8), "<u8")
+
+
+def _positions(flags: Bits) -> Ints:
+    return np.flatnonzero(np.unpackbits(flags.astype("<u8", copy=False).view(np.uint8), bitorder="little").view(bool))
 
 
 def _after(flags: Bits, first: bool = False) -> Bits:

@@ -26,9 +26,13 @@ from gqr.io.source import LoadedColumns, Source
 _PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
 _EXACT_FLOATS: dict[str, Any] = {} if _PANDAS_VERSION >= (3, 1) else {"float_precision": "round_trip"}
 _ROWS_TO_JUDGE_REPEATS = 1000
+_QUOTED_NA_LENGTH = len('NA"')
+# A longer number is a measurement, not a code such as "1.10".
+_LONGEST_CODE = 15
 
 # What a column holds, to judge by its first rows.
 _Content = Literal["plain numbers", "words", "anything"]
+_MISSING_CELLS = {"plain numbers": MISSING, "words": ALWAYS_MISSING, "anything": frozenset[str]()}
 
 
 def open_text(file: DataFile, options: ReadOptions) -> Source:
@@ -60,11 +64,20 @@ def _read(layout: Layout, expected: Mapping[int, _Content], mark: str) -> dict[i
             if _stayed_plain(column, k, rows, mark):
                 loaded[k] = column
         elif pd.api.types.infer_dtype(column) == "string":  # pandas takes a long run of digits for numbers.
-            if content == "words" and rows.is_ascii and _is_tidy(column):
-                loaded[k] = column
-            else:
-                loaded[k] = typed(layout.names[k], column, layout.conventions, rows.quoted_lengths(k) > 0)
+            loaded[k] = _from_text(column, k, content, rows)
     return loaded
+
+
+def _from_text(cells: pd.Series, column: int, content: _Content, rows: CheckedRows) -> pd.Series:
+    quoted_lengths = rows.quoted_lengths(column)
+    if content == "words":
+        # pandas has made every NA missing, but one in quotes may be a value.
+        may_be_na = quoted_lengths == _QUOTED_NA_LENGTH
+        if may_be_na.any() and cells[may_be_na].hasnans:
+            cells = cells.mask(may_be_na & cells.isna(), "NA")
+        elif rows.is_ascii and (not rows.may_have_padding or _is_trimmed(cells)):
+            return cells.infer_objects()
+    return typed(rows.layout.names[column], cells, rows.layout.conventions, quoted_lengths > 0)
 
 
 def _parse(rows: CheckedRows, expected: Mapping[int, _Content], mark: str) -> pd.DataFrame:
@@ -85,19 +98,15 @@ def _parse(rows: CheckedRows, expected: Mapping[int, _Content], mark: str) -> pd
             dtype={str(k): str for k, content in expected.items() if content == "anything"},
             decimal=mark,
             keep_default_na=False,
-            na_values={str(k): list(MISSING) for k, content in expected.items() if content == "plain numbers"},
+            na_values={str(k): list(_MISSING_CELLS[content]) for k, content in expected.items()},
             **_EXACT_FLOATS,
         )
 
 
-def _is_tidy(words: pd.Series) -> bool:
-    """Whether no cell is padded or missing."""
-    if getattr(words.dtype, "storage", None) != "pyarrow":  # On Python's own strings, a set is the quickest.
-        distinct = set(np.asarray(words))
-        return ALWAYS_MISSING.isdisjoint(distinct) and all(word == word.strip() for word in distinct)
+def _is_trimmed(words: pd.Series) -> bool:
     if words.iloc[:_ROWS_TO_JUDGE_REPEATS].duplicated().any():  # Otherwise the distinct ones are no fewer.
         words = pd.Series(words.unique())
-    return words.str.strip().equals(words) and not words.isin(ALWAYS_MISSING).any()
+    return words.str.strip().equals(words)
 
 
 def _commonest_mark(layout: Layout) -> str:
@@ -144,7 +153,9 @@ def _has_two_spellings(numbers: Floats, quoted_lengths: Bytes) -> bool:
     """Whether equal numbers came from quoted cells of different lengths, as from the codes "1.1" and "1.10"."""
     if not quoted_lengths.any():
         return False
-    rows = np.flatnonzero((quoted_lengths > 0) & ~np.isnan(numbers) & (numbers != 0))
+    rows = np.flatnonzero(
+        (quoted_lengths > 0) & (quoted_lengths <= _LONGEST_CODE) & ~np.isnan(numbers) & (numbers != 0)
+    )
     positions, distinct = pd.factorize(numbers[rows])
     one_length_each = np.empty(len(distinct), np.uint8)
     one_length_each[positions] = quoted_lengths[rows]

@@ -206,7 +206,6 @@ def test_a_point_may_be_a_code_or_a_label(labelled, value, tmp_path):
 
 
 @pytest.mark.parametrize("method", [gqr.clp, gqr.chen])
-@pytest.mark.filterwarnings(f"ignore:.*{FEW_ROWS}")
 def test_a_micro_i_of_two_categories_leaves_out_its_first_pair(method):
     data = PANEL.assign(a=np.arange(len(PANEL)) % 2, b=np.arange(len(PANEL)) // 2 % 2)
     with pytest.warns(gqr.InferenceWarning, match="rows for each coefficient"):
