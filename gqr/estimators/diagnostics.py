@@ -150,7 +150,8 @@ def _within_share(summaries: Summaries, positions: list[int]) -> float:
 def _unclustered_panel(summaries: Summaries) -> Iterator[GqrWarning]:
     spec = summaries.request.spec
     units = [effect.keys[0] for effect in spec.absorbed if len(effect.keys) == 1 and effect.keys[0] in spec.group]
-    if units and len(spec.group) > 1 and not summaries.request.cluster:
+    is_two_by_two = len(spec.group) == 2 and len(summaries.groups) <= 4  # Its two clusters would give no errors either.
+    if units and len(spec.group) > 1 and not is_two_by_two and not summaries.request.cluster:
         yield SpecificationWarning(
             f"Errors are clustered by group ({', '.join(spec.group)}), so groups that share a {units[0]} count as "
             f'independent. You probably want cluster="{units[0]}".'
@@ -198,12 +199,14 @@ def _how_to_keep_clusters(summaries: Summaries, missing_columns: Sequence[str]) 
         return "If these are never-treated units with no event time, give them the reference value instead."
     spec = summaries.request.spec
     for factor in (factor for term in (*spec.group_level, *spec.endogenous, *spec.micro) for factor in term):
+        if factor.name in summaries.design.references and not set(missing_columns).isdisjoint(factor.columns):
+            return "If these are never-treated units, make event time a column, and give them the reference value."
         for column in factor.compared_columns.intersection(missing_columns):
             remedy = f"ifelse(is.na({as_typed(column)}), 0, {factor.name})"
             if len(factor.compared_columns) == 1:
                 return f"If {factor.name} should be 0 there, write {remedy}."
             return (
-                f"If these are never-treated units, give them a {column} after the last period, or Inf. "
+                f"If these are never-treated units, set their {column} to Inf or to a time after the last period. "
                 f"Or write {remedy}."
             )
     return "To keep them, fill in those values or leave the column out of the model."

@@ -28,6 +28,13 @@ _INSTEAD_OF_FUNCTION = {
     "quantile": "Write x.quantile([0, 0.5, 1]).",
     "ns": "Write cr(x, df=4) for a natural spline.",
     "ln": "Write log(x).",
+    "atan": "Write np.arctan(x).",
+    **dict.fromkeys(("as.character", "ordered"), "Write C(x) for dummies."),
+    "as.logical": "Write I(x != 0).",
+    **dict.fromkeys(("interaction", "paste", "paste0"), "Write C(a):C(b) for dummies, or fe(a:b) to absorb them."),
+    "sunab": "Write i(rel, C(cohort), ref=-1), with the event time as a column.",
+    "offset": "Subtract it from the outcome, as in I(y - x) ~ z.",
+    "cbind": "Write a + b for several regressors, and fit each outcome by itself.",
 }
 
 
@@ -96,7 +103,9 @@ def read_factor(token: Token, names: Names) -> Factor:
         return _analyse(name, to_python(words), tuple(reader.symbols), names.context)
     except FormulaError:
         raise
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        if "follows keyword" in str(error):
+            raise token.error("Put the arguments that have no name first, as in log(x, base=2).") from None
         raise token.error("This call cannot be read. Names with spaces or signs go in `backticks`.") from None
 
 

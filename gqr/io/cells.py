@@ -97,7 +97,9 @@ def _settle_mark(name: str, cells: Sequence[str], conventions: Conventions) -> s
         return "," if has_semicolons and "." not in in_use else None
     if has_semicolons and looks_like_thousands and "." not in in_use:
         return ","
-    if "," in in_use or (has_semicolons and bare):
+    # A European spreadsheet also saves with tabs, and then only such a column shows where it comes from.
+    may_be_european = conventions.separator not in (",", None) and "." not in in_use
+    if "," in in_use or (has_semicolons and bare) or (may_be_european and looks_like_thousands):
         raise FileError(  # Left as text, a model would take them for fractions.
             f"Column {name!r} has numbers such as {marked[0]}, where the point may mark decimals or thousands. "
             'Give decimal="." for decimals, or decimal="," for thousands.'

@@ -34,11 +34,12 @@ _SAMPLE_LINES = 500
 _SAMPLE_CHARACTERS = 40_000
 _LEAST_SAMPLE_LINES = 100
 
+_ANY_SEPARATOR = re.compile(r"[\s,;]+")
 _EXCEL_HINT = re.compile(r'"?sep=([ -~\t])"?\s*')
 # R's write.table puts a backslash before a quote within a cell. Elsewhere, "C:\" ends in a backslash.
 _ESCAPED_QUOTE = re.compile(r'\\"[^\s,;|"]')
 # The name of a file's only column has no separators, long numbers or aligned fields in it.
-_UNSPLIT_RECORD = re.compile(r'^[^"]*[,;|]|\d{6}|\d +\d|\S {2,}\S')
+_UNSPLIT_RECORD = re.compile(r'^[^"]*[,;|]|" +"|\d{6}|\d +\d|\S {2,}\S')
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ def find_layout(file: DataFile, options: ReadOptions) -> Layout:
     escapes_quotes = _ESCAPED_QUOTE.search("".join(lines)) is not None
     if escapes_quotes:
         lines = [line.replace('\\"', '""') for line in lines]
+    _clear_comments(lines)
     hint = _EXCEL_HINT.fullmatch(lines[0])
     if hint:
         lines[0] = "\n"
@@ -121,6 +123,20 @@ def _first_lines(file: DataFile, encoding: str | None) -> list[str]:
             if len(lines) >= (_LEAST_SAMPLE_LINES if characters > _SAMPLE_CHARACTERS else _SAMPLE_LINES):
                 break
     return lines
+
+
+def _clear_comments(lines: list[str]) -> None:
+    """Blank the comments above the header. numpy.savetxt writes that as a comment too, right above the numbers."""
+    top = next((k for k, line in enumerate(lines) if not line.startswith("# ")), 0)
+    if not top:
+        return
+    last_comment = lines[top - 1].removeprefix("# ")
+    cells = _ANY_SEPARATOR.split(lines[top].strip())
+    if all(is_number(cell) or cell == "nan" for cell in cells):
+        if len(_ANY_SEPARATOR.split(last_comment.strip())) == len(cells):
+            lines[:top] = [*["\n"] * (top - 1), last_comment]
+    elif not any(map(is_number, cells)):
+        lines[:top] = ["\n"] * top
 
 
 def _filled_rows(lines: Sequence[str], separator: str) -> tuple[list[Row], list[int]]:

@@ -9,6 +9,8 @@ ALWAYS_MISSING = frozenset({"", ".", "NA", "#N/A"})
 MISSING = ALWAYS_MISSING | {
     *("N/A", "n/a", "na", "NaN", "nan", "NULL", "null", "None", "<NA>"),
     "..",  # the World Bank's and the OECD's
+    "#NULL!",  # SPSS's, in a workbook
+    "\\N",  # PostgreSQL's and MySQL's
     *(f".{letter}" for letter in ascii_letters),  # Stata's and SAS's extended missing values
 }
 

@@ -131,7 +131,8 @@ def _mark_is_certain(layout: Layout, column: int, mark: str) -> bool:
     """Whether a cell such as 1.234 in this column can only be a fraction."""
     if layout.conventions.decimal:
         return True
-    if mark == "." and layout.separator != ";" and "," not in layout.conventions.marks_in_use:
+    in_use = layout.conventions.marks_in_use
+    if mark == "." and layout.separator != ";" and "," not in in_use and (layout.separator == "," or "." in in_use):
         return True
     return possible_marks(layout.sample[column]) == [mark]
 

@@ -75,6 +75,8 @@ class Learner:
         values = _numeric_column(x, name)
         args = tuple(_as_setting(argument, name) for argument in args)
         kwargs = {key: _as_setting(argument, name) for key, argument in kwargs.items()}
+        if isinstance(kwargs.get("knots"), Real):  # In R, one number is a vector too.
+            kwargs["knots"] = [kwargs["knots"]]
         self._check_size(name, len(values), args, kwargs)
         state = self._next_state()
 

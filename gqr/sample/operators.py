@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from gqr.errors import listing
+from gqr.sample.text_dates import refuse_unsortable_dates
 from gqr.sample.variables import WHOLE_IN_SINGLE_PRECISION, Variable, label, read_variable
 
 _ORDERINGS = {"Lt": operator.lt, "LtE": operator.le, "Gt": operator.gt, "GtE": operator.ge}
@@ -79,20 +80,43 @@ def compare(sign: str, left: Any, right: Any) -> Any:
     if sign in _ORDERINGS:
         function = _ORDERINGS[sign]
         left, right = _ranks(left, right)
+        if is_text(left) and is_text(right):
+            refuse_unsortable_dates([*_distinct_texts(left), *_distinct_texts(right)])
     elif sign in _EQUALITIES:
         function = _EQUALITIES[sign]
     else:
         raise TypeError("compare with == or !=, not `is`")
-    if is_text(left) or is_text(right):
+    if _is_date(left) or _is_date(right):
+        left_values = _as_dates(left)
+        right_values = _as_dates(right)
+    elif is_text(left) or is_text(right):
         left_values = as_labels(left)
         right_values = as_labels(right)
-        is_date = any(getattr(getattr(side, "dtype", None), "kind", "") == "M" for side in (left_values, right_values))
-        if is_text(left_values) != is_text(right_values) and not is_date:
+        if is_text(left_values) != is_text(right_values):
             raise TypeError("it compares text with a number")
     else:
         left_values = rounded_like(right, plain(left))
         right_values = rounded_like(left, plain(right))
     return _truth(function(left_values, right_values), unknown=pd.isna(left_values) | pd.isna(right_values))
+
+
+def _is_date(operand: Any) -> bool:
+    values = operand.levels if isinstance(operand, Variable) else operand
+    if not isinstance(values, pd.Index | pd.Series):
+        return False
+    return pd.api.types.infer_dtype(values) in ("datetime64", "datetime", "date", "period")
+
+
+def _as_dates(operand: Any) -> Any:
+    """pandas compares text with its own dates, but not with Python's."""
+    values = as_labels(operand)
+    if np.asarray(values).dtype.kind in "biuf":
+        raise TypeError('it compares a date with a number. Write a date as "2003-01-31", or take .dt.year')
+    return pd.to_datetime(values) if _is_date(values) and values.dtype == object else values
+
+
+def _distinct_texts(operand: Any) -> list[str]:
+    return [operand] if isinstance(operand, str) else [str(text) for text in plain(operand).dropna().unique()]
 
 
 def _ranks(left: Any, right: Any) -> tuple[Any, Any]:

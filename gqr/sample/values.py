@@ -165,9 +165,10 @@ def _categorise(name: str, recipe_key: str, computed: Computed, recipe: Recipe) 
     is_explicit = computed.options is not None
     codes, n_levels = rank_codes(variable.values)
     if not is_explicit and not variable.is_categorical and not variable.is_text:
+        part = "days" if variable.precision.kind == "m" else "year"
         raise DataError(
             f"{name} holds dates or other values that are not numbers. "
-            f"Write C({name}) for dummies, or compute a number such as I({name}.dt.year)."
+            f"Write C({name}) for dummies, or compute a number such as I({name}.dt.{part})."
         )
     if recipe_key not in recipe.levels:
         check_levels(name, n_levels, is_deliberate=is_explicit or variable.is_categorical)

@@ -265,3 +265,33 @@ def test_random_tables_come_back_from_the_csv_module(read, seed, monkeypatch):
     rows.insert(draw.randint(1, 60), [1] * draw.choice([4, 6]))
     with pytest.raises(gqr.FileError, match="cells where the header has 5"):
         read(written())
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+def test_a_header_that_numpy_wrote_as_a_comment(read, delimiter):
+    text = io.StringIO()
+    np.savetxt(text, [[1.5, np.nan], [3, 4]], delimiter=delimiter, header=f"Simulated\na{delimiter}b")
+    assert read(text.getvalue()) == {"a": [1.5, 3], "b": [None, 4]}
+
+
+@pytest.mark.parametrize("missing", ["#NULL!", "\\N"])
+def test_missing_numbers_of_spss_and_databases(read, missing):
+    assert read(f"a\tb\n1\t{missing}\n2\t3\n")["b"] == [None, 3]
+
+
+def test_points_that_may_set_off_thousands_in_a_file_with_tabs(read):
+    content = "a\tb\n1\t12.500\n2\t950\n"
+    with pytest.raises(gqr.FileError, match="decimal="):
+        read(content)
+    assert read(content, decimal=",")["b"] == [12500, 950]
+    assert read("a\tb\n1\t12.500\n2\t9.250\n")["b"] == [12.5, 9.25]
+    assert read("a\tb\n0.5\t12.500\n2\t950\n")["b"] == [12.5, 950]
+
+
+def test_quoted_names_that_do_not_fit_the_rows_are_not_one_column(read):
+    with pytest.raises(gqr.FileError, match="does not split"):  # R's write.table leaves a time without quotes.
+        read('"a" "time"\n"1" 5 2020-01-01 10:00:00\n"2" 6 2020-01-01 11:00:00\n')
+
+
+def test_a_comment_is_no_header_where_spaces_separate(read):
+    assert read("# simulated data\na b c\n1 2 3\n4 5 6\n") == {"a": [1, 4], "b": [2, 5], "c": [3, 6]}
