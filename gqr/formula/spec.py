@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from gqr.errors import FormulaError, GqrWarning, SpecificationWarning
 from gqr.formula.factors import Factor, Names, read_factor
@@ -58,6 +58,15 @@ class _SplitFormula:
 
 def parse(formula: str, names: Names, group: tuple[str, ...] = (), inherited: tuple[str, ...] = ()) -> Spec:
     """Read a model's formula. `inherited` is the group of a reused first stage."""
+    _require_text(formula)
+    return _parse(formula, tuple(names.columns.values()), names.context, group, inherited)
+
+
+@lru_cache(maxsize=32)  # A simulation fits one formula to thousands of small samples.
+def _parse(
+    formula: str, columns: tuple[str, ...], context: frozenset[str], group: tuple[str, ...], inherited: tuple[str, ...]
+) -> Spec:
+    names = Names(columns, context)
     tokens = _split_formula(formula)
     outcome = _read_outcome(tokens.outcome, names)
     micro = read_part(tokens.first, names)
@@ -78,6 +87,7 @@ def parse(formula: str, names: Names, group: tuple[str, ...] = (), inherited: tu
 
 def parse_second_stage(formula: str, names: Names) -> Spec:
     """Read `~ regressors | endog ~ instruments`."""
+    _require_text(formula)
     tokens = _split_formula(formula)
     if tokens.outcome:
         raise tokens.outcome[0].error('A second stage takes its outcomes from outcomes=. Start the formula with "~".')
@@ -87,9 +97,12 @@ def parse_second_stage(formula: str, names: Names) -> Spec:
     return _combine(formula, None, FormulaPart(), group_level, *_read_third_part(tokens, names))
 
 
-def _split_formula(formula: str) -> _SplitFormula:
+def _require_text(formula: object) -> None:
     if not isinstance(formula, str):
         raise FormulaError(f'The formula is text, such as "y ~ x | d", not a {type(formula).__name__}.')
+
+
+def _split_formula(formula: str) -> _SplitFormula:
     head, *later_parts = split(tokenise(unicodedata.normalize("NFC", formula)), "|")
     sides = split(head, "~")
     if len(sides) != 2:

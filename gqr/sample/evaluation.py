@@ -68,7 +68,7 @@ def depends_on_other_rows(factor: Factor, request: Request, table: Mapping[str, 
 class _Evaluator:
     def __init__(self, request: Request, table: Mapping[str, pd.Series], recipe: Recipe | None) -> None:
         self.request = request
-        self.recipe = copy.deepcopy(recipe or Recipe())
+        self.recipe = Recipe() if recipe is None else copy.deepcopy(recipe)
         self.rows = CompleteRows(request, table, self.recipe)
         self.computed: dict[Factor, Computed] = {}
         self._is_constant: dict[str, bool] = {}  # by column
