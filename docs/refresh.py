@@ -1,8 +1,9 @@
-"""Remake the printed output and the figure in the README and the manual: python docs/refresh.py"""
+"""Remake the printed output and the figures in the README and the manual: python docs/refresh.py"""
 
 import contextlib
 import io
 import re
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -33,3 +34,5 @@ if __name__ == "__main__":
         for page in sorted((ROOT / "docs").glob("*.md")):
             if "```text" in page.read_text(encoding="utf-8"):
                 refresh(page)
+        for name in ("rollout.png", "events.png"):  # staggered.md saves them.
+            shutil.copy(name, ROOT / "docs" / "images")

@@ -9,11 +9,11 @@ from gqr.estimators import diagnostics
 from gqr.estimators.difference_in_differences import Did, rollout_of
 from gqr.estimators.pipeline import estimate, fit_sample, run_first_stage, warn_once_each
 from gqr.estimators.shared_options import FirstStageOptions, SampleOptions
-from gqr.inference import pretrends
 from gqr.inference.bootstrap import bootstrap
 from gqr.inference.draws import Draws
-from gqr.inference.effective_clusters import FEW_EFFECTIVE_CLUSTERS, effective_clusters
+from gqr.inference.effective_clusters import effective_clusters
 from gqr.inference.infer import InferenceOptions, infer
+from gqr.inference.pretrends import Leads
 from gqr.report.record import Fit
 from gqr.results import derivation
 from gqr.results.single import Results
@@ -84,11 +84,11 @@ class Aggregations:
     def bootstrapped(self, fit: Fit, solution: Solution, draws: Draws, threads: ThreadOptions) -> Results:
         """The pre-trend test, and the aggregations to come, rest on the same draws."""
         resampled = derivation.bootstrapped(fit, solution, draws, threads)
-        leads = None
-        if fit.leads is not None:
-            leads = pretrends.among(resampled.estimates, fit.leads.names)
-            if leads is None:
-                leads, _ = bootstrap(self._placebos(), fit.leads, draws, threads)
+        leads = fit.leads
+        if leads is not None and _lead_names(fit):
+            leads = _own_leads(resampled)
+        elif leads is not None:
+            leads = replace(leads, estimates=bootstrap(self._placebos(), leads.estimates, draws, threads)[0])
         return Results(replace(resampled, leads=leads), solution, replace(self, draws=draws, threads=threads))
 
     def chart(self) -> RolloutChart:
@@ -99,20 +99,24 @@ class Aggregations:
 
     def _with_leads(self, fit: Fit) -> Fit:
         """Callaway and Sant'Anna's are there to be tested even where they are no terms."""
-        names = [term.name for term in fit.estimates.terms if is_lead(term)]
-        if names or self.estimator.imputes:
-            return replace(fit, leads=pretrends.among(fit.estimates, names))
+        if _lead_names(fit):
+            return replace(fit, leads=_own_leads(fit))
+        if self.estimator.imputes:
+            return fit
         try:
             solution = self._placebos()
-            leads = infer(solution, self.inference, self.threads)
+            estimates = infer(solution, self.inference, self.threads)
         except IdentificationError as error:  # There is no placebo, or the jackknife loses one with its only cluster.
             return replace(fit, notes=(*fit.notes, f"Pre-trends are not tested. {error}"))
         counts = effective_clusters(solution)
         assert counts is not None
-        if counts.min() >= FEW_EFFECTIVE_CLUSTERS:
-            return replace(fit, leads=leads)
-        note = (
-            f"The pre-trend test takes in leads with as few as {counts.min():.1f} effective clusters, and may reject "
-            'too often. To choose the leads, call test() or permutation_test() on aggregate("event").'
-        )
-        return replace(fit, leads=leads, notes=(*fit.notes, note))
+        return replace(fit, leads=Leads(estimates, counts))
+
+
+def _lead_names(fit: Fit) -> list[str]:
+    return [term.name for term in fit.estimates.terms if is_lead(term)]
+
+
+def _own_leads(fit: Fit) -> Leads:
+    assert fit.effective_clusters is not None
+    return Leads.among(fit.estimates, fit.effective_clusters, _lead_names(fit))

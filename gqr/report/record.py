@@ -10,6 +10,7 @@ from gqr.formula.columns import Column
 from gqr.formula.terms import FixedEffect
 from gqr.inference.estimates import Estimates
 from gqr.inference.overidentification import JTest
+from gqr.inference.pretrends import Leads
 from gqr.inference.strength import Strength
 from gqr.sample.ledger import Ledger
 from gqr.sample.recipe import Recipe
@@ -81,7 +82,7 @@ class Fit:
     strength: tuple[Strength, ...] = ()
     j_test: JTest | None = None
     is_staggered: bool = False  # its event times count from adoption
-    leads: Estimates | None = None  # a staggered fit's estimates before adoption, whether or not they are terms
+    leads: Leads | None = None  # a staggered fit's estimates before adoption, whether or not they are terms
     notes: tuple[str, ...] = ()
 
     @property

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Self
 
 from gqr.errors import counted, listing
-from gqr.inference import pretrends
 from gqr.inference.reliability import is_nuisance
 from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit, prominence
@@ -104,7 +103,7 @@ def _facts(fit: Fit) -> Iterator[tuple[str, str]]:
     if counts := _effective_clusters(fit):
         yield "", f"effective clusters: {counts}"
     if fit.leads is not None:
-        yield "Pre-trends", pretrends.in_words(fit.leads)
+        yield "Pre-trends", fit.leads.in_words()
 
 
 def _effective_clusters(fit: Fit) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gqr import options
 from gqr.errors import NotApplicableError, OptionError
-from gqr.inference import pretrends, wald
+from gqr.inference import wald
 from gqr.inference.draws import Draws
 from gqr.inference.estimates import Terms
 from gqr.inference.instrument_regression import instrument_regression
@@ -132,13 +132,16 @@ class Results(SecondStageMethods, MaketablesPlugIn):
         return self._staggered_fits("aggregate").aggregate(options.read_choice(by, "by", AGGREGATIONS))
 
     def pretrend_test(self, *, draws: int = 10_000, seed: int = 0) -> Test:
-        """For `gqr.did`: test that all leads are zero at all quantiles, by the largest t-value among them."""
+        """For `gqr.did`: test that all leads are zero at all quantiles, by the largest t-value among them.
+
+        Each t is adjusted for its lead's effective clusters, unless the fit has `small_sample=False`.
+        """
         if self._fit.leads is None:
             raise NotApplicableError(
                 "These estimates have no leads to test. With gqr.did's imputation, pass leads=; with its other "
                 'methods, the summary says why. For any terms before adoption, there is test("event::-*").'
             )
-        return pretrends.pretrend_test(self._fit.leads, Draws.read(draws=draws, seed=seed))
+        return self._fit.leads.test(Draws.read(draws=draws, seed=seed))
 
     def plot_rollout(self, *, labels: Mapping[str, str] | None = None, ax: Any = None) -> Any:
         """For `gqr.did`: units by periods, with the groups that are treated and those dropped. Returns the axes."""

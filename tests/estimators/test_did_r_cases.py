@@ -56,7 +56,7 @@ def test_they_do_so_in_variants_with_never_coded_as_zero(variant, method):
         adopted="adopted",
         method=method,
         quantiles=0.25,
-        group_weights="pop" if variant == "weights" else "equal",
+        group_weights={"weights": "pop", "sizes": "size"}.get(variant, "equal"),
         cluster="region" if variant == "clusters" else None,
         small_sample=False,
     )

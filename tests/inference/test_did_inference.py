@@ -91,7 +91,8 @@ def test_the_pretrend_test_takes_the_largest_t_over_leads_and_quantiles_without_
     fit, _ = event_study(method, quantiles=[0.3, 0.7, "mean"])
     leads = fit.tidy().query("term.str.startswith('event::-') and quantile != 'mean'")
     test = fit.aggregate("overall").pretrend_test()
-    assert test.statistic == pytest.approx(leads.statistic.abs().max())
+    own_df = fit.effective_clusters[leads.term] - 1
+    assert test.statistic == pytest.approx(stats.t.isf(stats.t.sf(leads.statistic.abs(), own_df), 23).max())
 
     keys = list(zip(leads.term, leads["quantile"], strict=True))
     covariance = fit.vcov().loc[keys, keys].to_numpy()
@@ -111,9 +112,16 @@ def test_it_finds_a_trend_in_one_tail_alone(method):
     assert did(quantiles=0.3, **options).pretrend_test().p_value > 0.05
 
 
-def test_the_summary_says_when_unseen_leads_rest_on_few_clusters():
-    assert "pre-trend test takes in leads" in str(did(data=PEOPLE.query("unit < 12"), method="never"))
-    assert "pre-trend test takes in leads" not in str(did(method="never"))
+def test_a_lead_that_rests_on_one_unit_does_not_decide_the_test():
+    """Its standard error shows only the comparison units' shocks."""
+    data = PEOPLE.assign(adopted=PEOPLE.adopted.mask((PEOPLE.adopted == 2005) & (PEOPLE.unit != 2)))
+    before = did(data=data, method="never").pretrend_test()
+    data["y"] += 1.5 * ((data.unit == 2) & (data.year == 2000))
+    fit = did(data=data, method="never", by="event")
+    assert fit.test("event::-*").p_value < 0.001
+    assert fit.pretrend_test().statistic == pytest.approx(before.statistic)
+    assert "little power" not in " ".join(str(fit).split())
+    assert "little power" in " ".join(str(did(data=data.query("unit < 8"), method="never")).split())
 
 
 def test_a_band_over_event_times_and_quantiles_lies_between_pointwise_and_bonferroni():

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from gqr.formula.terms import FixedEffect
-from gqr.inference import pretrends
 from gqr.report.names import join, name_effect, name_term
 from gqr.report.record import Fit, Specification
 from gqr.report.tables.contents import Contents
@@ -91,7 +90,7 @@ def _counts(counts: Sequence[int]) -> Entry:
 
 
 def _pretrend_p_value(fit: Fit) -> Entry:
-    test = pretrends.unasked_test(fit.leads)
+    test = None if fit.leads is None else fit.leads.unasked_test()
     return Entry() if test is None else Entry(write_p_value(test.p_value), is_number=True)
 
 
