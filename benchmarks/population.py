@@ -1,7 +1,7 @@
 """The figures of docs/population.md: python -m benchmarks.population [coverage] [small] [speed] [--draws 1000]
 
-All data are simulated. Each person has an untreated outcome, and the truth is the difference that the policy makes among
-the people of 60,000 groups.
+All data are simulated. Each person has an untreated outcome, and the truth is the difference that the policy makes
+among the people of 60,000 groups.
 """
 
 import json
