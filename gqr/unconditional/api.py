@@ -10,10 +10,6 @@ from gqr.io.opening import open_source
 from gqr.results.population_effects import PopulationEffects
 from gqr.results.single import Results
 from gqr.threads import ThreadOptions
-from gqr.unconditional.comparison import compare_populations
-from gqr.unconditional.process import refit_on_grid
-from gqr.unconditional.quantities import Quantities
-from gqr.unconditional.scenarios import Scenario, Scenarios, in_words, read_scenario
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 
@@ -56,10 +52,15 @@ def population(
     rounded_to : float
         The unit in which a rounded outcome was recorded. Quantiles and shares then spread each row over its interval.
     """
+    from gqr.unconditional.comparison import compare_populations
+    from gqr.unconditional.process import refit_on_grid
+    from gqr.unconditional.quantities import Quantities
+    from gqr.unconditional.scenarios import Scenarios, describe_scenario, read_scenarios
+
     origin = _origin_of(fit)
     estimator = origin.estimator.for_population()
     wanted = Quantities.read(quantiles=quantiles, below=below, statistics=statistics, rounded_to=rounded_to)
-    scenarios = _read_scenarios(before, after, origin)
+    scenarios = read_scenarios(before, after, origin.sample.request)
     if is_dask(data):
         raise NotApplicableError(
             "population() sorts all rows together, so it needs them in memory and not on Dask. Pass "
@@ -71,7 +72,7 @@ def population(
     changes = [Scenarios(process, data, source).change(scenario, option) for option, scenario in scenarios.items()]
     if changes[0].equals(changes[1]):
         raise OptionError("before= and after= give every term the same values, so there is no effect to estimate.")
-    words = [_in_words(scenario, origin) for scenario in scenarios.values()]
+    words = [describe_scenario(scenario, origin.sample.request) for scenario in scenarios.values()]
     return compare_populations(fit._fit, process, changes, words, wanted)
 
 
@@ -92,18 +93,3 @@ def _origin_of(fit: Any) -> Origin:
             "to the micro data."
         )
     return fit._origin
-
-
-def _read_scenarios(before: Any, after: Any, origin: Origin) -> dict[str, Scenario]:
-    rollout = origin.sample.request.rollout
-    if before is None and rollout:
-        before = {rollout.adopted: None}
-    if before is None and after is None:
-        raise OptionError('population() compares two scenarios. Give one at least, as in before={"policy": 0}.')
-    return {"before": read_scenario(before, "before"), "after": read_scenario(after, "after")}
-
-
-def _in_words(scenario: Scenario, origin: Origin) -> str:
-    rollout = origin.sample.request.rollout
-    is_never = rollout is not None and list(scenario) == [rollout.adopted] and scenario[rollout.adopted] is None
-    return "no adoption" if is_never else in_words(scenario)

@@ -49,7 +49,15 @@ class Change:
         return own.keys() == others.keys() and all(np.array_equal(own[term], others[term]) for term in own)
 
 
-def read_scenario(scenario: Any, name: str) -> Scenario:
+def read_scenarios(before: Any, after: Any, request: Request) -> dict[str, Scenario]:
+    if before is None and request.rollout:
+        before = {request.rollout.adopted: None}
+    if before is None and after is None:
+        raise OptionError('population() compares two scenarios. Give one at least, as in before={"policy": 0}.')
+    return {"before": _read_scenario(before, "before"), "after": _read_scenario(after, "after")}
+
+
+def _read_scenario(scenario: Any, name: str) -> Scenario:
     if scenario is None:
         return {}
     if not isinstance(scenario, Mapping) or not all(isinstance(key, str) for key in scenario):
@@ -57,7 +65,10 @@ def read_scenario(scenario: Any, name: str) -> Scenario:
     return scenario
 
 
-def in_words(scenario: Scenario) -> str:
+def describe_scenario(scenario: Scenario, request: Request) -> str:
+    if request.rollout and list(scenario) == [request.rollout.adopted] and scenario[request.rollout.adopted] is None:
+        return "no adoption"
+
     def setting(name: str, value: Any) -> str:
         return f"{name} changed" if callable(value) or np.ndim(value) else f"{name} = {label(value)}"
 
