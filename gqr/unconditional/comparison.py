@@ -36,6 +36,7 @@ def compare_populations(
     curve = effects.curve(process, before, after, wanted)
     within = effects.within_groups(process, after.mean_change - before.mean_change, wanted)
     counts = effective_clusters(process.solution, effects.sizes_of_change(process, changes)[None])
+    remarks += notes.small_groups(process.summaries)
     remarks += [*notes.rounding(process, wanted, curve), *notes.errors(curve, counts)]
     warn_once_each(remark for remark in remarks if isinstance(remark, GqrWarning))
 

@@ -9,6 +9,7 @@ from gqr.errors import GqrWarning, InferenceWarning, SpecificationWarning
 from gqr.inference import reliability
 from gqr.inference.effective_clusters import FEW_EFFECTIVE_CLUSTERS
 from gqr.inference.estimates import Estimates
+from gqr.stage1.summaries import Summaries
 from gqr.unconditional.functionals import Distribution
 from gqr.unconditional.process import Process
 from gqr.unconditional.quantities import Quantities
@@ -22,6 +23,8 @@ NO_GINI = "The Gini coefficient is left out, since the outcome has negative valu
 HEAP = 5
 # Rounding moves a quantile by up to half a step, which shows once the step is this share of a standard error.
 COARSE = 0.5
+# In a smaller median group, the bias of the grid's outer quantiles shows in the effects on spread.
+SMALL_GROUP = 50
 
 
 def negative_gini() -> GqrWarning:
@@ -40,6 +43,22 @@ def errors(curve: Estimates, effective_clusters: Floats | None) -> Iterator[GqrW
             f"Few effective clusters, {effective_clusters[0]:.1f} of {curve.cluster_count:,}, stand behind these "
             "effects, so their standard errors are too small. To test for any effect, use the fit's permutation_test()."
         )
+
+
+def small_groups(summaries: Summaries) -> Iterator[GqrWarning | str]:
+    rows = float(np.median(summaries.groups.sizes))
+    if rows >= SMALL_GROUP:
+        return
+    cause = (
+        f"The median group has {rows:g} rows, which is few for its outer quantiles. So effects on the tails are "
+        "biased towards that at the centre, and effects on inequality towards zero"
+    )
+    if summaries.fitter.corrects_bias:
+        yield f"{cause}. The correction removes much of that, but their intervals may still cover too seldom."
+    else:
+        needs_common = summaries.varying and not summaries.fitter.shares_slopes
+        remedy = 'slopes="common" and bias_correction=True' if needs_common else "bias_correction=True"
+        yield InferenceWarning(f"{cause}. Make the fit with {remedy}, which removes much of that.")
 
 
 def rounding(process: Process, wanted: Quantities, curve: Estimates) -> Iterator[GqrWarning]:

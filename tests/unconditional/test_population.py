@@ -244,6 +244,16 @@ def test_it_warns_of_a_far_scenario_and_of_a_gini_of_negative_values(people):
     assert "gini" not in gqr.population(fit, people, before={"d": 0}).levels.index
 
 
+def test_small_groups_get_a_warning_whose_remedy_leaves_a_note():
+    data = gqr.simulate.clp_design(200, 40).data
+    fit = gqr.md("y ~ z | x ~ w", data, group="group")
+    scenario = {"after": {"x": lambda frame: frame.x + 0.1}}
+    with pytest.warns(gqr.InferenceWarning, match='has 40 rows.*slopes="common" and bias_correction=True'):
+        gqr.population(fit, data, **scenario)
+    fit = gqr.md("y ~ z | x ~ w", data, group="group", slopes="common", bias_correction=True)
+    assert "The median group has 40 rows" in gqr.population(fit, data, **scenario).summary()
+
+
 def test_a_rounded_outcome_is_spread_over_its_interval(people):
     people["y"] = people.y.round()
     fit = gqr.md("y ~ x | policy", people, **OPTIONS)
