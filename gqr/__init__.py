@@ -22,7 +22,8 @@ from gqr.errors import (
     SampleWarning,
     SpecificationWarning,
 )
-from gqr.estimators.api import chen, clp, compare, did, md
+from gqr.estimators.api import chen, clp, did, md, qq
+from gqr.estimators.side_by_side import compare
 from gqr.estimators.stages import first_stage, second_stage
 from gqr.inference.wald import Contrast, Test
 from gqr.io.files import read
@@ -72,6 +73,7 @@ __all__ = [
     "md",
     "plot",
     "population",
+    "qq",
     "read",
     "replicate",
     "second_stage",

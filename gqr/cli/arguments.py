@@ -6,7 +6,9 @@ from typing import Any, NoReturn
 from gqr import __version__
 from gqr.cli import demo, fit, replicate
 from gqr.estimators.difference_in_differences import METHODS as DID_METHODS
+from gqr.estimators.methods import METHODS
 from gqr.estimators.panel_models import MODELS
+from gqr.inference.infer import DRAWS
 from gqr.io.formats import READABLE
 from gqr.simulate.births import DEFAULT_SCALE
 from gqr.stage2.targets import AGGREGATIONS
@@ -56,12 +58,18 @@ def _add_fit(command: ArgumentParser) -> None:
     command.add_argument("file", metavar="FILE", help=READABLE)
     _several(command, "--group", "COLUMN", "the columns that identify a group")
     command.add_argument(
-        "--method", default="all", type=str.lower, choices=["clp", "md", "chen", "all"], help="default: all"
+        "--method",
+        default="all",
+        type=str.lower,
+        choices=[*METHODS, "all"],
+        help="default: all, which is clp, md and chen",
     )
     command.add_argument("--model", choices=list(MODELS), metavar="MODEL", help=f"for md: {', '.join(MODELS)}")
     _several(command, "--at", "POINT", "where clp and chen take the group effect: mean, or age=40")
     command.add_argument("--effect", metavar="TERM", help="for clp and chen: a micro term, to explain its slope")
-    _several(command, "--group-quantiles", "Q", "for chen; default: 0.25,0.5,0.75")
+    _several(command, "--group-quantiles", "Q", "for chen and qq; default: 0.25,0.5,0.75")
+    command.add_argument("--draws", type=int, metavar="N", help=f"of the bootstrap, for qq; default: {DRAWS}")
+    command.add_argument("--seed", type=int, help="of that bootstrap; default: 0")
     command.add_argument("--by", metavar="COLUMN", help="fit each of its values apart, and show them side by side")
     _add_shared(command, default_cluster="the group")
 

@@ -60,9 +60,11 @@ def _fit(arguments: Namespace) -> None:
         group_quantiles=_quantiles(arguments.group_quantiles),
         model=arguments.model,
         effect=arguments.effect,
+        draws=arguments.draws,
+        seed=arguments.seed,
     )
     for name in given:
-        owners = methods_with(name)
+        owners = ["qq"] if name in ("draws", "seed") else methods_with(name)
         if owners and arguments.method not in ("all", *owners):
             raise OptionError(
                 f"--{name.replace('_', '-')} is for --method {' or '.join(owners)}, not {arguments.method}."

@@ -88,7 +88,7 @@ class Aggregations:
         if leads is not None and _lead_names(fit):
             leads = _own_leads(resampled)
         elif leads is not None:
-            leads = replace(leads, estimates=bootstrap(self._placebos(), leads.estimates, draws, threads)[0])
+            leads = replace(leads, estimates=bootstrap(self._placebos(), leads.estimates, draws, threads))
         return Results(replace(resampled, leads=leads), solution, replace(self, draws=draws, threads=threads))
 
     def chart(self) -> RolloutChart:

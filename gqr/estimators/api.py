@@ -1,15 +1,13 @@
 """The public functions that fit a model to micro data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-from gqr import options
-from gqr.errors import OptionError
 from gqr.estimators.chen_ivqr import GROUP_QUANTILES, Chen
 from gqr.estimators.chetverikov_larsen_palmer import Clp
 from gqr.estimators.melly_pons import MinimumDistance
-from gqr.estimators.methods import METHODS, read_methods
 from gqr.estimators.pipeline import fit_all
+from gqr.estimators.quantile_on_quantiles import QuantileOnQuantiles
 from gqr.estimators.shared_options import (
     QUANTILES,
     Columns,
@@ -18,9 +16,8 @@ from gqr.estimators.shared_options import (
     SampleOptions,
     takes_shared_options,
 )
-from gqr.inference.infer import InferenceOptions
+from gqr.inference.infer import DRAWS, InferenceOptions
 from gqr.inference.small_sample import SmallSample
-from gqr.results.comparison import Comparison
 from gqr.results.group_fits import FirstStage
 from gqr.results.single import Results
 from gqr.stage2.group_effect import At
@@ -206,6 +203,59 @@ def chen(
 
 
 @takes_shared_options
+def qq(
+    formula: str,
+    data: Any,
+    *,
+    group_quantiles: Quantiles = GROUP_QUANTILES,
+    draws: int = DRAWS,
+    seed: int = 0,
+    group: Columns = None,
+    quantiles: Quantiles = QUANTILES,
+    cluster: Columns = None,
+    weights: str | None = None,
+    group_weights: str | None = None,
+    slopes: str = "own",
+    bias_correction: bool = False,
+    min_df: int = 1,
+    small_sample: SmallSample = True,
+    context: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    threads: int | None = None,
+    progress: bool | None = None,
+    first_stage: FirstStage | None = None,
+    whole_groups: bool = False,
+) -> Results:
+    """Quantile on quantiles: quantile regression of the groups' fitted quantiles on all regressors, over all rows.
+
+    Unlike `gqr.chen` it gives micro slopes, and weights groups by size. It assumes that all regressors are exogenous.
+
+    Parameters
+    ----------
+    formula : str
+        ``y ~ micro | group``.
+    data : DataFrame or path
+        One row for each person: a pandas or polars frame, a pyarrow table, or a file.
+    group_quantiles : float or sequence of float
+        Quantiles across groups.
+    draws, seed : int
+        Of the cluster bootstrap of the second step, which gives the errors.
+    """
+    (results,) = fit_all(
+        [QuantileOnQuantiles.read(group_quantiles=group_quantiles, group_weights=group_weights)],
+        formula,
+        data,
+        SampleOptions.read(group=group, cluster=cluster, weights=weights, context=context, whole_groups=whole_groups),
+        FirstStageOptions.read(
+            quantiles=quantiles, slopes=slopes, bias_correction=bias_correction, min_df=min_df, first_stage=first_stage
+        ),
+        InferenceOptions.read(small_sample=small_sample, level=level, draws=draws, seed=seed),
+        ThreadOptions.read(threads=threads, progress=progress),
+    )
+    return results
+
+
+@takes_shared_options
 def did(
     formula: str,
     data: Any,
@@ -275,75 +325,3 @@ def did(
         InferenceOptions.read(small_sample=small_sample, level=level),
         ThreadOptions.read(threads=threads, progress=progress),
     )
-
-
-@takes_shared_options
-def compare(
-    formula: str,
-    data: Any,
-    *,
-    methods: str | Sequence[str] = ("clp", "md", "chen"),
-    effect: str = "Intercept",
-    at: At = None,
-    model: str = "pooled",
-    gmm: bool | None = None,
-    group_quantiles: Quantiles = GROUP_QUANTILES,
-    bandwidth: Bandwidth = "auto",
-    kernel: str = "gaussian",
-    bandwidth_scale: float = 1.0,
-    group: Columns = None,
-    quantiles: Quantiles = QUANTILES,
-    cluster: Columns = None,
-    weights: str | None = None,
-    group_weights: str | None = None,
-    slopes: str = "own",
-    bias_correction: bool = False,
-    min_df: int = 1,
-    small_sample: SmallSample = True,
-    context: Mapping[str, Any] | None = None,
-    level: float = 0.95,
-    threads: int | None = None,
-    progress: bool | None = None,
-    first_stage: FirstStage | None = None,
-    whole_groups: bool = False,
-) -> Comparison:
-    """Several estimators side by side, from one exact first stage and on one common sample.
-
-    Parameters
-    ----------
-    formula : str
-        ``y ~ micro | group | endog ~ instruments``.
-    data : DataFrame or path
-        One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
-    methods : sequence of "clp", "md" and "chen"
-    effect, at, model, gmm, group_quantiles, bandwidth, kernel, bandwidth_scale
-        As in `gqr.clp`, `gqr.md` and `gqr.chen`. Each goes to the methods that have it.
-    """
-    names = list(dict.fromkeys(options.read_choice(name, "A method", METHODS) for name in options.as_list(methods)))
-    if not names:
-        raise OptionError("methods needs at least one of clp, md and chen.")
-    thread_options = ThreadOptions.read(threads=threads, progress=progress)
-    method_options = {
-        "effect": effect,
-        "at": at,
-        "model": model,
-        "gmm": gmm,
-        "group_quantiles": group_quantiles,
-        "bandwidth": bandwidth,
-        "kernel": kernel,
-        "bandwidth_scale": bandwidth_scale,
-        "group_weights": group_weights,
-        "threads": thread_options,
-    }
-    results = fit_all(
-        read_methods(names, method_options, compare),
-        formula,
-        data,
-        SampleOptions.read(group=group, cluster=cluster, weights=weights, context=context, whole_groups=whole_groups),
-        FirstStageOptions.read(
-            quantiles=quantiles, slopes=slopes, bias_correction=bias_correction, min_df=min_df, first_stage=first_stage
-        ),
-        InferenceOptions.read(small_sample=small_sample, level=level),
-        thread_options,
-    )
-    return Comparison(dict(zip(names, results, strict=True)))

@@ -16,10 +16,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from gqr import limits, options
+from gqr import options
 from gqr.arrays import Floats
-from gqr.errors import ConvergenceError, DataError, GqrWarning, InferenceWarning, OptionError, listing
-from gqr.estimators.diagnostics import too_extreme
+from gqr.errors import ConvergenceError, GqrWarning, InferenceWarning, OptionError, listing
+from gqr.estimators import group_quantiles as across
 from gqr.estimators.estimator import GroupEffectEstimator
 from gqr.estimators.shared_options import read_one_column
 from gqr.formula.spec import Spec
@@ -27,7 +27,7 @@ from gqr.stage1.bandwidths import KERNELS, Smoothing
 from gqr.stage1.coefficients import effects_at
 from gqr.stage1.fitters import EXACT, Fitter, Smoothed
 from gqr.stage1.summaries import MEAN, Quantile, Summaries, has_mean_too
-from gqr.stage2.absorb import AbsorbedEffect, absorbed_effects
+from gqr.stage2.absorb import absorbed_effects
 from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
@@ -40,8 +40,6 @@ from gqr.stage2.system import System
 from gqr.threads import ThreadOptions
 
 GROUP_QUANTILES = (0.25, 0.5, 0.75)
-# With fewer groups for each dummy, the incidental parameters shrink estimates visibly.
-GROUPS_PER_LEVEL = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,12 +78,7 @@ class Chen(GroupEffectEstimator):
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         super().check(spec, quantiles)
-        pairs = len(quantiles) * len(self.group_quantiles)
-        if pairs > limits.QUANTILE_PAIRS:
-            raise OptionError(
-                f"Chen fits each pair of a quantile and a group quantile. These make {pairs:,}, and the limit is "
-                f"{limits.QUANTILE_PAIRS:,}. Give fewer quantiles or group_quantiles."
-            )
+        across.check_pairs(self.name, quantiles, self.group_quantiles)
         if not self._smooths_step_1(quantiles) and self.within.rule not in ("auto", self.between.rule):
             raise OptionError(
                 'With quantiles="mean", slopes="common" or bias_correction=True the first stage is not smoothed. '
@@ -107,7 +100,7 @@ class Chen(GroupEffectEstimator):
         )
 
         fixed_effects = absorbed_effects(groups, summaries.request.spec.absorbed)
-        _refuse_too_many_dummies(fixed_effects)
+        across.check_dummies(self.name, fixed_effects)
         system = between_system(
             summaries, np.hstack([exact, smoothed]), self.weights(groups), fixed_effects, as_dummies=True
         )
@@ -126,6 +119,7 @@ class Chen(GroupEffectEstimator):
         values, influences = step_2.values_and_influences()
 
         cells = Cells.of(summaries.quantiles, self.group_quantiles)
+        size_notes = across.size_notes(self.name, self.group_quantiles, len(groups), fixed_effects)
         solution = Solution(
             title="Chen's smoothed quantile regression within and across groups",
             terms=system.terms,
@@ -142,23 +136,9 @@ class Chen(GroupEffectEstimator):
             group_weights=self.weighting,
             point=point.text,
             variance_formula="Chen's Theorem 3" if theorem_holds else None,
-            notes=(*point.notes, *self._size_notes(len(groups), fixed_effects), *_unsolved_notes(cells, values)),
+            notes=(*point.notes, *size_notes, *_unsolved_notes(cells, values)),
         )
         return carry_slopes(solution, summaries, point.vector, respond=step_2.respond)
-
-    def _size_notes(self, group_count: int, fixed_effects: tuple[AbsorbedEffect, ...]) -> Iterator[GqrWarning]:
-        for effect in fixed_effects:
-            if group_count < GROUPS_PER_LEVEL * effect.level_count:
-                yield InferenceWarning(
-                    f"Chen fits a dummy for each level of fe({effect.name}), with "
-                    f"{group_count / effect.level_count:.1f} groups a level. Under {GROUPS_PER_LEVEL}, that biases the "
-                    "estimates. Use coarser effects, or CLP or MD."
-                )
-        if extreme := too_extreme(self.group_quantiles, group_count):
-            yield InferenceWarning(
-                f"{group_count} groups are too few for the group quantile {listing(extreme)}. "
-                "Choose group_quantiles nearer the median."
-            )
 
 
 def _read_smoothing(bandwidth: Any, kernel: Any, scale: Any) -> tuple[Smoothing, Smoothing]:
@@ -189,15 +169,6 @@ def _smoothed_unless_perfect(system: System) -> System:
     count = system.y.shape[1] // 2
     chosen = np.arange(count) + np.where(system.fits_perfectly()[:count], 0, count)
     return replace(system, y=system.y[:, chosen], outcome_rounding=system.outcome_rounding[chosen])
-
-
-def _refuse_too_many_dummies(fixed_effects: tuple[AbsorbedEffect, ...]) -> None:
-    count = sum(effect.level_count * (1 + len(effect.slopes)) - 1 for effect in fixed_effects)
-    if count > limits.EFFECT_DUMMIES:
-        raise DataError(
-            f"A quantile regression cannot absorb effects, so Chen needs {count:,} dummies for fe(), and the limit "
-            f"is {limits.EFFECT_DUMMIES}. Use coarser effects, or CLP or MD."
-        )
 
 
 def _unsolved_notes(cells: Cells, values: Floats) -> Iterator[GqrWarning]:

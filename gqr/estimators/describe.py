@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from gqr.estimators.estimator import Estimator
 from gqr.formula.columns import Column, Role
+from gqr.inference.bootstrap import bootstrap_in_words
 from gqr.inference.effective_clusters import effective_clusters
 from gqr.inference.estimates import Estimates
 from gqr.inference.overidentification import j_test
@@ -29,7 +30,7 @@ def describe(
         group_weights=solution.group_weights,
         first_stage=summaries.fitter.description,
         point=solution.point,
-        variance_formula=solution.variance_formula,
+        variance_formula=solution.variance_formula or bootstrap_in_words(estimates),
         effective_clusters=effective_clusters(solution),
         group_values=_group_values(estimator, summaries),
         strength=instrument_strength(solution, estimates.small_sample),

@@ -16,7 +16,7 @@ from gqr.errors import (
     listing,
 )
 from gqr.estimators import small_groups
-from gqr.estimators.estimator import WEIGHTING_RULES
+from gqr.estimators.estimator import WEIGHTING_RULES, Estimator
 from gqr.estimators.mass_points import mass_points
 from gqr.formula.spec import BOTH_FORMS
 from gqr.formula.tokens import as_typed
@@ -82,11 +82,11 @@ def data_warnings(summaries: Summaries, source: Source, group_weights: str | Non
     yield from _lost_clusters(summaries)
 
 
-def first_stage_warnings(summaries: Summaries) -> Iterator[GqrWarning]:
+def first_stage_warnings(summaries: Summaries, takes_common_slopes: bool = True) -> Iterator[GqrWarning]:
     yield from _lookalike_levels(summaries)
     yield from small_groups.collinear_slopes(summaries)
     yield from small_groups.slopes_held_by_ties(summaries)
-    yield from small_groups.too_few_rows_for_own_slopes(summaries)
+    yield from small_groups.too_few_rows_for_own_slopes(summaries, takes_common_slopes)
     if summaries.request.spec.group and summaries.quantiles != MEAN:
         size = float(np.median(summaries.groups.sizes))
         if extreme := too_extreme(without_mean(summaries.quantiles), size):
@@ -100,9 +100,10 @@ def first_stage_warnings(summaries: Summaries) -> Iterator[GqrWarning]:
             )
 
 
-def fit_notes(summaries: Summaries, solution: Solution, fit: Fit) -> Iterator[GqrWarning | str]:
+def fit_notes(estimator: Estimator, summaries: Summaries, solution: Solution, fit: Fit) -> Iterator[GqrWarning | str]:
     """For one fit's summary. Those that are warnings are issued too."""
-    yield from first_stage_warnings(summaries)
+    takes_common_slopes = estimator.takes_common_slopes
+    yield from first_stage_warnings(summaries, takes_common_slopes)
     yield from _nearly_group_level(summaries, solution)
     yield from _unclustered_panel(summaries)
     if solution.system is not None and solution.system.collinear:
@@ -113,9 +114,10 @@ def fit_notes(summaries: Summaries, solution: Solution, fit: Fit) -> Iterator[Gq
     if np.isnan(estimates.std_errors).any():
         yield from reliability.missing_errors(estimates, reliability.why_no_variation(solution, estimates))
     yield from mass_points(summaries, estimates)
-    yield from small_groups.size_moves_with_terms(summaries, solution, estimates)
+    yield from small_groups.size_moves_with_terms(summaries, solution, estimates, takes_common_slopes)
     yield from reliability.few_clusters(solution, estimates, fit.effective_clusters)
     yield from reliability.weak_instruments(solution, fit.strength)
+    yield from reliability.failed_draws(solution, estimates)
     yield from reliability.repaired_covariance(estimates)
 
 

@@ -31,6 +31,10 @@ class Estimator(ABC):
     default_group_weights: ClassVar[str] = "equal"
     # Whether it uses the groups in which a group-level column varies.
     uses_every_group: ClassVar[bool] = True
+    # Whether its solution has no influences, so that its errors are drawn from `refit`.
+    has_bootstrap_errors: ClassVar[bool] = False
+    needs_rows: ClassVar[bool] = False  # `summaries.rows`
+    takes_common_slopes: ClassVar[bool] = True  # if not, no warning offers them
 
     @property
     @abstractmethod

@@ -73,6 +73,11 @@ def load_summaries(micro: MicroData, plan: Plan, threads: ThreadOptions) -> Summ
             'slopes="common" fits all groups at once, in many passes over all rows, so it needs them in memory and not '
             "on Dask. Pass data[columns].compute() with the columns that the model uses."
         )
+    if plan.keeps_rows and is_dask(micro.data):
+        raise OptionError(
+            "This second stage is a regression over all rows, so it needs them in memory and not on Dask. Pass "
+            "data[columns].compute() with the columns that the model uses, or use gqr.chen."
+        )
     recipe = plan.saved.summaries.design.recipe.for_refit(micro.request.spec.factors) if plan.saved else None
     mapped = map_groups(micro, partial(_summarise, micro.request, plan), recipe, threads)
     if len(mapped.results) == 1 and not mapped.dropped_in_empty_sets:

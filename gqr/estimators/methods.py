@@ -11,9 +11,15 @@ from gqr.estimators.chen_ivqr import Chen
 from gqr.estimators.chetverikov_larsen_palmer import Clp
 from gqr.estimators.estimator import Estimator
 from gqr.estimators.melly_pons import MinimumDistance
+from gqr.estimators.quantile_on_quantiles import QuantileOnQuantiles
 
 # Each takes by keyword exactly the options that its method has.
-METHODS: dict[str, Callable[..., Estimator]] = {"clp": Clp.read, "md": MinimumDistance.read, "chen": Chen.read}
+METHODS: dict[str, Callable[..., Estimator]] = {
+    "clp": Clp.read,
+    "md": MinimumDistance.read,
+    "chen": Chen.read,
+    "qq": QuantileOnQuantiles.read,
+}
 
 
 @cache

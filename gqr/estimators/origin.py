@@ -12,10 +12,10 @@ from gqr.stage1.summaries import Summaries
 @dataclass(frozen=True)
 class Origin:
     estimator: Estimator
-    sample: Summaries  # without its fits
+    sample: Summaries  # without its fits and rows
     inference: InferenceOptions
 
     @classmethod
     def of(cls, estimator: Estimator, sample: Summaries, inference: InferenceOptions) -> Self:
         request = replace(sample.request, context=kept_context(sample.request))
-        return cls(estimator, replace(sample, request=request, fits={}), inference)
+        return cls(estimator, replace(sample, request=request, fits={}, rows=None), inference)

@@ -14,7 +14,7 @@ from gqr.estimators.estimator import Estimator
 from gqr.estimators.loading import load_summaries, open_data
 from gqr.estimators.origin import Origin
 from gqr.estimators.shared_options import FirstStageOptions, SampleOptions
-from gqr.inference.infer import InferenceOptions, infer
+from gqr.inference.infer import DEFAULT_DRAWS, InferenceOptions, infer
 from gqr.io.source import Source
 from gqr.results.single import Results
 from gqr.sample import ledger
@@ -39,8 +39,29 @@ def fit_all(
 ) -> list[Results]:
     """One result for each estimator. They must have been given the same `group_weights`."""
     estimators = [replace(estimator, first_stage=first_stage.fitter) for estimator in estimators]
+    check_errors(estimators, sample, inference)
     source, summaries = run_first_stage(estimators, formula, data, sample, first_stage, threads)
     return fit_summaries(estimators, summaries, source, inference, threads)
+
+
+def check_errors(estimators: Sequence[Estimator], sample: SampleOptions, inference: InferenceOptions) -> None:
+    """Refuse what errors from the bootstrap cannot do, and its options where nothing would use them."""
+    name = next((estimator.name for estimator in estimators if estimator.has_bootstrap_errors), None)
+    if name is None and inference.draws != DEFAULT_DRAWS:
+        raise OptionError(
+            "draws= and seed= are for gqr.qq and random_coefficients=True, whose errors come from the bootstrap. "
+            "For another fit, call its bootstrap()."
+        )
+    if name and inference.small_sample == "jackknife":
+        raise OptionError(
+            f"The errors of {name} come from the bootstrap, since the jackknife fails for a second stage that rests "
+            "on exact quantiles. Use small_sample=True or False."
+        )
+    if name and len(sample.cluster) > 1:
+        raise OptionError(
+            f"The errors of {name} come from the bootstrap, which draws one weight for each cluster. Cluster on one "
+            "column."
+        )
 
 
 def run_first_stage(
@@ -89,14 +110,16 @@ def fit_sample(
     solution = estimate(estimator, sample)
     estimates = infer(solution, inference, threads)
     fit = describe(estimator, sample, solution, estimates, labels)
-    notes = [*data_warnings, *diagnostics.fit_notes(sample, solution, fit)]
+    notes = [*data_warnings, *diagnostics.fit_notes(estimator, sample, solution, fit)]
     warnings = [*diagnostics.dropped_warnings(sample), *(note for note in notes if isinstance(note, GqrWarning))]
+    if solution.refit_holds_rows:
+        solution = replace(solution, refit=None)
     origin = Origin.of(estimator, sample, inference)
     return Results(replace(fit, notes=tuple(map(str, notes))), solution, _origin=origin), warnings
 
 
 def estimate(estimator: Estimator, summaries: Summaries) -> Solution:
-    small_groups.check_correction(summaries)
+    small_groups.check_correction(summaries, estimator.takes_common_slopes)
     groups, request = summaries.groups, summaries.request
     clusters = Clusters.of(groups, request.cluster, request.spec.group)
     try:
@@ -141,6 +164,7 @@ def _plan(estimators: Sequence[Estimator], first_stage: FirstStageOptions) -> Pl
         chosen=first_stage.fitter,
         saved=saved,
         usable_groups=partial(_usable_by_all, estimators),
+        keeps_rows=any(estimator.needs_rows for estimator in estimators),
     )
 
 

@@ -36,7 +36,7 @@ weights : str
     A column of sampling weights of rows.
 group_weights : str
     A group's weight in the second stage: a column, "equal" (the default of CLP and Chen), or
-    "size", the sum of its row weights (the default of MD).
+    "size", the sum of its row weights (the default of MD and QQ).
 slopes : "own" or "common"
     Each group has its own slopes for the micro terms, as in the papers; or all share them, in one joint quantile
     regression. Common slopes suit small groups, and allow period effects in a classical panel.

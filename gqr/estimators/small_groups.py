@@ -22,13 +22,14 @@ NOTABLE_BIAS = 0.5
 BEYOND_CHANCE = 2.0
 
 
-def check_correction(summaries: Summaries) -> None:
+def check_correction(summaries: Summaries, takes_common_slopes: bool = True) -> None:
     """The correction is for a group's plain quantile, which a regression with its own slopes is not."""
     fitter = summaries.fitter
     if fitter.corrects_bias and not fitter.shares_slopes and (varying := _varying_regressors(summaries)):
+        opening = 'Pass slopes="common" too, or leave' if takes_common_slopes else "Leave"
         raise OptionError(
             f"bias_correction=True corrects each group's plain quantile, but {listing(varying)} varies within groups "
-            'and has a slope in each. Pass slopes="common" too, or leave out the micro terms.'
+            f"and has a slope in each. {opening} out the micro terms."
         )
 
 
@@ -59,7 +60,7 @@ def slopes_held_by_ties(summaries: Summaries) -> Iterator[GqrWarning]:
         )
 
 
-def too_few_rows_for_own_slopes(summaries: Summaries) -> Iterator[GqrWarning]:
+def too_few_rows_for_own_slopes(summaries: Summaries, takes_common_slopes: bool) -> Iterator[GqrWarning]:
     if summaries.fitter.shares_slopes or summaries.quantiles == MEAN:
         return
     is_regressor = [True, *(column.role != "instrument" for column in summaries.varying_columns)]
@@ -69,15 +70,17 @@ def too_few_rows_for_own_slopes(summaries: Summaries) -> Iterator[GqrWarning]:
         return
     rows = float(np.median(summaries.groups.sizes[has_slopes] / coefficient_counts[has_slopes]))
     if rows < ROWS_PER_COEFFICIENT:
+        opening = 'If the micro terms act alike in all groups, pass slopes="common"; if not, use'
         yield InferenceWarning(
             f"The median group has {rows:.3g} rows for each coefficient of its own regression. Under "
             f"{ROWS_PER_COEFFICIENT}, its fits are biased towards the centre, which looks like an effect that changes "
-            'over quantiles. If the micro terms act alike in all groups, pass slopes="common"; if not, use fewer '
-            "micro terms or larger groups."
+            f"over quantiles. {opening if takes_common_slopes else 'Use'} fewer micro terms or larger groups."
         )
 
 
-def size_moves_with_terms(summaries: Summaries, solution: Solution, estimates: Estimates) -> Iterator[GqrWarning]:
+def size_moves_with_terms(
+    summaries: Summaries, solution: Solution, estimates: Estimates, takes_common_slopes: bool
+) -> Iterator[GqrWarning]:
     """A quantile's bias is of order 1/n. It cancels between groups unless n differs with a regressor."""
     sizes = summaries.groups.sizes
     has_bias = summaries.request.spec.group and summaries.quantiles != MEAN and not summaries.fitter.corrects_bias
@@ -93,11 +96,13 @@ def size_moves_with_terms(summaries: Summaries, solution: Solution, estimates: E
     terms = [term for term, notable in zip(estimates.terms, is_notable, strict=True) if notable]
     if terms := [term for term in terms if not is_nuisance(term, estimates)]:
         needs_common = _varying_regressors(summaries) and not summaries.fitter.shares_slopes
-        remedy = 'slopes="common" and bias_correction=True' if needs_common else "bias_correction=True"
+        remedy = 'Pass slopes="common" and bias_correction=True' if needs_common else "Pass bias_correction=True"
+        if needs_common and not takes_common_slopes:
+            remedy = "Raise min_df, to see whether the smallest groups drive the result"
         yield InferenceWarning(
             f"Groups are small, and their size moves with {listing(terms, TERMS_NAMED)}. A smaller group's quantiles "
             "are biased more towards the centre, which looks like an effect that changes over quantiles. "
-            f"Pass {remedy}."
+            f"{remedy}."
         )
 
 

@@ -18,10 +18,8 @@ from gqr.threads import ThreadOptions
 LEAST_SOLVED = 0.5
 
 
-def bootstrap(
-    solution: Solution, estimates: Estimates, draws: Draws, threads: ThreadOptions
-) -> tuple[Estimates, float]:
-    """The same estimates with the centred draws as their influences, and the share of draws that failed.
+def bootstrap(solution: Solution, estimates: Estimates, draws: Draws, threads: ThreadOptions) -> Estimates:
+    """The same estimates with the centred draws as their influences.
 
     Each cluster's weight is multiplied by an exponential variable, so that no group or level ever drops out.
     """
@@ -42,16 +40,23 @@ def bootstrap(
     is_solved = np.isfinite(values)
     solved_counts = is_solved.sum(axis=0)
     # An estimate that had no variation has none under other weights either.
-    has_error = np.isfinite(estimates.std_errors)
+    has_error = np.isfinite(estimates.std_errors if estimates.influences else estimates.values)
     divisors = np.where(has_error & (solved_counts >= LEAST_SOLVED * draws.count), solved_counts, np.nan)
     means = np.where(is_solved, values, 0.0).sum(axis=0) / divisors
     centred = np.where(is_solved, values - means, 0.0) / np.sqrt(divisors - 1)
     influences = Influences({}, centred, small_sample_factor(solution, estimates.small_sample))
     failed_share = 1 - solved_counts[has_error].min(initial=draws.count) / draws.count
-    resampled = replace(
+    return replace(
         estimates,
         influences=(influences,),
         small_sample=bool(estimates.small_sample),
         bootstrapped_clusters=clusters.count,
+        failed_share=float(failed_share),
     )
-    return resampled, float(failed_share)
+
+
+def bootstrap_in_words(estimates: Estimates) -> str | None:
+    """The source of the errors, if it is a bootstrap."""
+    if estimates.bootstrapped_clusters is None:
+        return None
+    return f"a weighted bootstrap with {len(estimates.influences[0]):,} draws"

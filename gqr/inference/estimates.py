@@ -37,6 +37,7 @@ class Estimates:
     inherited_repairs: Floats | None = None
     # If the influences are a bootstrap's centred draws: the number of clusters that it reweighted
     bootstrapped_clusters: int | None = None
+    failed_share: float = 0.0  # of those draws, in the cell with the most failures
 
     @property
     def names(self) -> list[str]:

@@ -1,9 +1,11 @@
 """From an estimator's solution to estimates with errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from gqr import options
+from gqr.inference.bootstrap import bootstrap
+from gqr.inference.draws import Draws
 from gqr.inference.estimates import Estimates
 from gqr.inference.influences import Influences
 from gqr.inference.jackknife import jackknife
@@ -12,34 +14,42 @@ from gqr.inference.small_sample import SmallSample, small_sample_factor
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
 
+# For an estimator whose errors are the bootstrap's. A standard error is then within about 5% of its limit.
+DRAWS = 200
+DEFAULT_DRAWS = Draws(DRAWS, seed=0)
+
 
 @dataclass(frozen=True)
 class InferenceOptions:
     small_sample: SmallSample
     level: float
+    draws: Draws = DEFAULT_DRAWS
 
     @classmethod
-    def read(cls, *, small_sample: Any, level: Any) -> Self:
+    def read(cls, *, small_sample: Any, level: Any, draws: Any = DRAWS, seed: Any = 0) -> Self:
         if isinstance(small_sample, str):
             options.read_choice(small_sample, "small_sample, if not True or False,", ["jackknife"])
-            return cls("jackknife", options.read_level(level))
-        return cls(options.read_flag(small_sample, "small_sample"), options.read_level(level))
+        else:
+            small_sample = options.read_flag(small_sample, "small_sample")
+        return cls(small_sample, options.read_level(level), Draws.read(draws=draws, seed=seed))
 
 
 def infer(solution: Solution, chosen: InferenceOptions, threads: ThreadOptions) -> Estimates:
-    if chosen.small_sample == "jackknife":
-        influences = jackknife(solution, threads)
-    else:
-        factor = small_sample_factor(solution, chosen.small_sample)
-        by_way = zip(solution.clusters.ways, solution.influences, strict=True)
-        influences = tuple(Influences(way.labels, values, factor) for way, values in by_way)
     estimates = Estimates(
         terms=solution.terms,
         cells=solution.cells,
         values=solution.values,
-        influences=influences,
+        influences=(),
         small_sample=chosen.small_sample,
         level=chosen.level,
     )
+    if not solution.influences:
+        estimates = bootstrap(solution, estimates, chosen.draws, threads)
+    elif chosen.small_sample == "jackknife":
+        estimates = replace(estimates, influences=jackknife(solution, threads))
+    else:
+        factor = small_sample_factor(solution, chosen.small_sample)
+        by_way = zip(solution.clusters.ways, solution.influences, strict=True)
+        estimates = replace(estimates, influences=tuple(Influences(way.labels, own, factor) for way, own in by_way))
     rounding = rounding_errors(solution)
-    return without_errors(estimates, lacks_variation(solution, rounding), rounding)
+    return without_errors(estimates, lacks_variation(solution, estimates, rounding), rounding)

@@ -18,9 +18,10 @@ def rounding_errors(solution: Solution) -> Floats:
     return np.hstack([form.rounding_errors() for form in solution.linear_forms])
 
 
-def lacks_variation(solution: Solution, rounding: Floats) -> Bools:
+def lacks_variation(solution: Solution, estimates: Estimates, rounding: Floats) -> Bools:
     """`(terms, cells)`: where the residuals are rounding, or the clusters' influences cancel."""
-    squares = [np.einsum("ckt,ckt->kt", influences, influences) for influences in solution.influences]
+    by_way = solution.influences or [draws.values for draws in estimates.influences]
+    squares = [np.einsum("ckt,ckt->kt", influences, influences) for influences in by_way]
     return (np.max(squares, axis=0) <= rounding**2) | _are_blind_to_shocks(solution)[:, None]
 
 

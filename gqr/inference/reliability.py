@@ -17,6 +17,8 @@ from gqr.stage2.solution import Solution
 FEW_CLUSTERS = 20
 # Staiger and Stock's rule of thumb.
 WEAK_F = 10.0
+# If no more of a bootstrap's draws fail than this share, the rest stand for them well enough.
+FEW_FAILURES = 0.01
 TERMS_NAMED = 3
 # Ten equal clusters count as ten, whatever the rounding.
 ROUNDING = 1e-6
@@ -37,7 +39,7 @@ def few_clusters(
         sentences += dict.fromkeys(_remedy(term, solution) for term in list(few)[:TERMS_NAMED])
     elif sentences and solution is not None:
         remedies = []
-        if estimates.small_sample != "jackknife" and solution.refit is not None:
+        if estimates.small_sample != "jackknife" and solution.refit is not None and solution.influences:
             remedies.append('small_sample="jackknife"')
         if can_wild_bootstrap(solution):
             remedies.append("wild_bootstrap()")
@@ -149,6 +151,15 @@ def weak_instruments(solution: Solution, strength: tuple[Strength, ...]) -> Iter
                 f"The instruments for {term.term} are weak: the {statistic} is {term.conditional_f:.1f}, "
                 f"under {WEAK_F:g}.{advice}"
             )
+
+
+def failed_draws(solution: Solution, estimates: Estimates) -> Iterator[GqrWarning]:
+    if estimates.failed_share > FEW_FAILURES:
+        remedy = "compare with the fit's own errors" if solution.influences else "try fewer terms"
+        yield InferenceWarning(
+            f"Up to {estimates.failed_share:.0%} of the bootstrap's draws had no solution and are left out, which can "
+            f"leave errors too small. Weak instruments or few clusters cause this; {remedy}."
+        )
 
 
 def repaired_covariance(estimates: Estimates) -> Iterator[GqrWarning]:

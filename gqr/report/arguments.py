@@ -42,7 +42,7 @@ def choose_quantiles(wanted: Any, known: Iterable[Quantile], what: str) -> list[
     if wanted is None:
         return ordered
     if not ordered:
-        raise OptionError(f"There is no {what} to choose. Only Chen has them.")
+        raise OptionError(f"There is no {what} to choose. Only Chen and QQ have them.")
     positions = {find_quantile(item, ordered, what) for item in options.as_list(wanted)}
     if not positions:
         raise OptionError(f"There is no {what} to choose.")

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gqr.errors import GqrWarning, InferenceWarning, warn
+from gqr.errors import GqrWarning, warn
 from gqr.formula.columns import Column
 from gqr.inference import derived, reliability
-from gqr.inference.bootstrap import bootstrap
+from gqr.inference.bootstrap import bootstrap, bootstrap_in_words
 from gqr.inference.draws import Draws
 from gqr.inference.effective_clusters import effective_clusters
 from gqr.inference.infer import InferenceOptions, infer
@@ -17,8 +17,6 @@ from gqr.results.comparability import comparability_notes, shared_references
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
 
-# If no more of a bootstrap's draws fail than this share, the rest stand for them well enough.
-FEW_FAILURES = 0.01
 _WHY_NO_VARIATION = "A part of it has none, or its parts cancel exactly."
 
 
@@ -38,17 +36,9 @@ def combined(fit: Fit, solution: Solution | None, combinations: Mapping[str, Map
 
 
 def bootstrapped(fit: Fit, solution: Solution, draws: Draws, threads: ThreadOptions) -> Fit:
-    estimates, failed_share = bootstrap(solution, fit.estimates, draws, threads)
-    notes = []
-    if failed_share > FEW_FAILURES:
-        notes.append(
-            InferenceWarning(
-                f"Up to {failed_share:.0%} of the bootstrap's draws had no solution and are left out, which can leave "
-                "errors too small. Weak instruments or few clusters cause this; compare with the fit's own errors."
-            )
-        )
-    formula = f"a weighted bootstrap with {draws.count:,} draws"
-    return _with_notes(replace(fit, estimates=estimates, variance_formula=formula), notes)
+    estimates = bootstrap(solution, fit.estimates, draws, threads)
+    resampled = replace(fit, estimates=estimates, variance_formula=bootstrap_in_words(estimates))
+    return _with_notes(resampled, reliability.failed_draws(solution, estimates))
 
 
 def on_instruments(fit: Fit, regression: Solution, term: Column) -> Fit:

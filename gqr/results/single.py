@@ -46,7 +46,7 @@ class StaggeredFits(Protocol):
 class Results(SecondStageMethods, MaketablesPlugIn):
     """One fit. It is immutable and picklable, and holds no micro row.
 
-    Frames of estimates have terms down and quantiles across; Chen's have (quantile, group quantile) across.
+    Frames of estimates have terms down and quantiles across; Chen's and QQ's have (quantile, group quantile) across.
     Wherever terms are asked for, a variable stands for its dummies, and `*` for any text, as in `"rel::-*"`.
     """
 
@@ -218,7 +218,7 @@ class Results(SecondStageMethods, MaketablesPlugIn):
     ) -> Test:
         """Test that an effect is "zero", "constant", "nonnegative" or "nonpositive" over all quantiles.
 
-        For Chen, `along="quantile"` or `"group_quantile"` tests that it is constant along that index alone.
+        For Chen and QQ, `along="quantile"` or `"group_quantile"` tests that it is constant along that index alone.
         """
         terms = self._estimates.find(term)
         return uniform_test(
@@ -254,7 +254,7 @@ class Results(SecondStageMethods, MaketablesPlugIn):
             By default, the endogenous terms, or else the group-level ones. The variable of an `i()`
             is drawn over event time.
         kind : "curve", "across" or "heatmap"
-            For Chen: slices over quantiles, slices over group quantiles, or the whole surface.
+            For Chen and QQ: slices over quantiles, slices over group quantiles, or the whole surface.
         quantiles, group_quantiles : sequence of float
             Which to draw.
         uniform : bool

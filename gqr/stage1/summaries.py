@@ -16,6 +16,7 @@ from gqr.sample.groups import Groups
 from gqr.sample.ledger import EmptySampleError
 from gqr.stage1.coefficients import effects_at, has_rank
 from gqr.stage1.fitters import EXACT, SLOPE_INFLUENCES, FirstStageFitter, Fitter
+from gqr.stage1.rows import RegressorRows
 
 Quantile = float | Literal["mean"]
 MEAN: tuple[Quantile, ...] = ("mean",)
@@ -54,6 +55,7 @@ class Summaries:
     fitter: FirstStageFitter = EXACT  # the first stage that the user chose
     fits: Mapping[Fitter, Floats] = field(default_factory=dict)  # each (groups, quantiles, p), or (..., p, p)
     incomplete_clusters: dict[str, pd.Index] = field(default_factory=dict)  # those that had missing values
+    rows: RegressorRows | None = None  # only if an estimator needs them
 
     @property
     def arrays(self) -> dict[str, Any]:
@@ -124,6 +126,7 @@ class Summaries:
             self,
             groups=self.groups.take(positions) if groups is None else groups,
             fits={fitter: fits[positions] for fitter, fits in self.fits.items()},
+            rows=None if self.rows is None else self.rows.take(positions),
             **{name: values[positions] for name, values in self.arrays.items()},
         )
 

@@ -12,6 +12,7 @@ from gqr.sample.ledger import TOO_FEW_ROWS, TOO_SMALL, EmptySampleError
 from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage1.reuse import SavedFits
+from gqr.stage1.rows import RegressorRows
 from gqr.stage1.summaries import Quantile, Summaries, has_mean_too, without_mean
 from gqr.threads import ThreadOptions
 
@@ -27,6 +28,7 @@ class Plan:
     saved: SavedFits | None = None
     # Takes out the groups that the second stage will drop, so that they have no say in common slopes.
     usable_groups: Callable[[Summaries], Summaries] | None = None
+    keeps_rows: bool = False  # the regressors' rows, in the summaries
 
 
 def summarise(sample: Sample, request: Request, plan: Plan, threads: ThreadOptions) -> tuple[Summaries, Regressions]:
@@ -87,6 +89,7 @@ def _factorise(sample: Sample, request: Request, plan: Plan, threads: ThreadOpti
         fingerprints=of_regressors.fingerprints[kept],
         fitter=plan.chosen,
         incomplete_clusters=sample.incomplete_clusters,
+        rows=RegressorRows.of(sample).take(np.flatnonzero(~too_small)) if plan.keeps_rows else None,
     )
     regressions = Regressions(
         batch=batch,

@@ -35,7 +35,7 @@ def carry_slopes(
     terms = (*solution.terms, *slopes.terms)
     order = _in_design_order(terms, summaries) if report else range(len(solution.terms))
     carried = CarriedSlopes(slopes=slopes, responses=respond(slopes.shifts), order=np.array(order))
-    by_way = zip(solution.clusters.ways, solution.influences, strict=True)
+    by_way = zip(solution.clusters.ways, solution.influences, strict=bool(solution.influences))
     reassignment = solution.reassignment
     return replace(
         solution,

@@ -1,6 +1,6 @@
 """Estimates as weighted sums of the outcomes, which shows what they rest on and how much of them is rounding."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,10 @@ class LinearForm:
         weights = self.basis @ (self.mixing if combinations is None else self.mixing @ combinations.T)
         weights[: len(self.sqrt_weights)] *= self.sqrt_weights[:, None]
         return weights
+
+    def repeated(self, count: int) -> "LinearForm":
+        """For a fit with this many cells at each of its quantiles."""
+        return replace(self, outcome_rounding=np.repeat(self.outcome_rounding, count))
 
     def rounding_errors(self) -> Floats:
         """`(terms, cells)`: what the outcomes' rounding adds to the estimates."""

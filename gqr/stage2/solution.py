@@ -29,7 +29,9 @@ class Solution:
     cells: Cells
     values: Floats  # (terms, cells)
     clusters: Clusters
-    influences: tuple[Floats, ...]  # (clusters, terms, cells) for each way of clustering, with no small-sample factor
+    # (clusters, terms, cells) for each way of clustering, with no small-sample factor. If there is no formula for
+    # them there are none, and the errors are the bootstrap's.
+    influences: tuple[Floats, ...]
 
     # For the small-sample factor C/(C−1) · (N−1)/(N−K).
     observations: int  # N
@@ -38,6 +40,7 @@ class Solution:
 
     # Without one of these, the methods that need it refuse the fit.
     refit: Refit | None = None  # the jackknife and the bootstrap
+    refit_holds_rows: bool = False  # if so, a Results does not keep it
     reassignment: Reassignment | None = None  # the permutation test
     linear: LinearStage | None = None  # Anderson-Rubin, J, the wild bootstrap, to_linearmodels
     system: System | None = None  # its regressors and instruments: instrument strength
@@ -58,7 +61,7 @@ class Solution:
 
     def __post_init__(self) -> None:
         shape = (len(self.terms), len(self.cells))
-        expected = [shape, *((way.count, *shape) for way in self.clusters.ways)]
+        expected = [shape, *((way.count, *shape) for way in self.clusters.ways if self.influences)]
         found = [self.values.shape, *(influences.shape for influences in self.influences)]
         if found != expected:
             raise ValueError(f"The values and influences of {self.title} have the shapes {found}, not {expected}.")
@@ -98,11 +101,21 @@ class Solution:
         return self.linear
 
     def require_reassignment(self) -> Reassignment:
+        if self.reassignment is None and not self.influences:
+            raise NotApplicableError(
+                "The permutation test needs a standard error for each reassignment, and this fit's come from a whole "
+                "bootstrap. Use it on a plain fit of gqr.clp, gqr.md or gqr.chen."
+            )
         if self.reassignment is None:
             raise NotApplicableError(f"The permutation test reassigns the treatment, which {self.title} cannot do.")
         return self.reassignment
 
     def require_refit(self, method: str) -> Refit:
+        if self.refit is None and self.refit_holds_rows:
+            raise NotApplicableError(
+                f"{method} would need the micro rows, which a fit does not keep. This fit's errors are the "
+                "bootstrap's already: for other draws, fit it again with draws= and seed=."
+            )
         if self.refit is None:
             raise NotApplicableError(f"{method} refits the second stage, and that of {self.title} cannot be refitted.")
         return self.refit

@@ -1,4 +1,4 @@
-"""Numbers computed row by row in R, with quantreg, fixest 0.14.2 and conquer 1.3.2."""
+"""Numbers computed row by row in R, with quantreg, fixest 0.14.2, conquer 1.3.2 and qqreg."""
 
 import json
 from operator import itemgetter
@@ -29,6 +29,7 @@ def schools():
             "math": pupils.mAch,
             "ses": pupils.ses,
             "female": (pupils.sx == "Female").astype(int),
+            "meanses": pupils.meanses,
             "catholic": (pupils.sector == "Catholic").astype(int),
         }
     )
@@ -49,7 +50,10 @@ def test_they_do_so_on_files_that_are_not_shipped(case, data_file):
 
 
 def test_the_schools_are_those_that_r_was_given(schools, data_file):
-    pd.testing.assert_frame_equal(schools, pd.read_csv(data_file(SCHOOLS_FILE))[schools.columns], check_exact=True)
+    given = pd.read_csv(data_file(SCHOOLS_FILE))
+    recorded = schools.columns.drop("meanses")
+    pd.testing.assert_frame_equal(schools[recorded], given[recorded], check_exact=True)
+    np.testing.assert_allclose(schools.meanses, given.meanses, rtol=0, atol=1e-14)  # The file has 15 digits of a mean.
 
 
 def assert_equal_to_r(case, data):

@@ -56,7 +56,7 @@ def plot_effects(named_fits: Sequence[NamedFit], terms: Terms, options: FigureOp
 
 def _check(named_fits: Sequence[NamedFit], subjects: Sequence[Subject], options: FigureOptions) -> None:
     if options.kind != "curve" and not named_fits[0].fit.estimates.cells.group_quantiles:
-        raise OptionError(f'kind="{options.kind}" is for Chen\'s fits.')
+        raise OptionError(f'kind="{options.kind}" is for Chen\'s fits and those of gqr.qq.')
     if options.kind == "heatmap" and (options.mean or options.label is not None or options.color is not None):
         raise OptionError('kind="heatmap" has no room for mean=, label= or color=.')
     if options.color is not None:

@@ -51,7 +51,7 @@ class Contents:
         layout = self.options.layout
         all_chen = all(fit.estimates.cells.group_quantiles for fit in self.fits)
         if layout == "grid" and not all_chen:
-            raise OptionError('layout="grid" shows Chen\'s group quantiles, so it takes only fits of gqr.chen.')
+            raise OptionError('layout="grid" shows group quantiles, so it takes only fits of gqr.chen and gqr.qq.')
         if layout != "auto":
             return layout
         if len(self.fits) > 1:

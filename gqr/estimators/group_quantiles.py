@@ -1,0 +1,47 @@
+"""The limits and warnings of any estimator whose second stage is a quantile regression."""
+
+from collections.abc import Iterator, Sequence
+
+from gqr import limits
+from gqr.errors import DataError, GqrWarning, InferenceWarning, OptionError, listing
+from gqr.estimators.diagnostics import too_extreme
+from gqr.stage1.summaries import Quantile
+from gqr.stage2.absorb import AbsorbedEffect
+
+# With fewer groups for each dummy, the incidental parameters shrink estimates visibly.
+GROUPS_PER_LEVEL = 10
+
+
+def check_pairs(name: str, quantiles: Sequence[Quantile], group_quantiles: Sequence[float]) -> None:
+    pairs = len(quantiles) * len(group_quantiles)
+    if pairs > limits.QUANTILE_PAIRS:
+        raise OptionError(
+            f"{name} fits each pair of a quantile and a group quantile. These make {pairs:,}, and the limit is "
+            f"{limits.QUANTILE_PAIRS:,}. Give fewer quantiles or group_quantiles."
+        )
+
+
+def check_dummies(name: str, fixed_effects: Sequence[AbsorbedEffect]) -> None:
+    count = sum(effect.level_count * (1 + len(effect.slopes)) - 1 for effect in fixed_effects)
+    if count > limits.EFFECT_DUMMIES:
+        raise DataError(
+            f"A quantile regression cannot absorb effects, so {name} needs {count:,} dummies for fe(), and the limit "
+            f"is {limits.EFFECT_DUMMIES}. Use coarser effects, or CLP or MD."
+        )
+
+
+def size_notes(
+    name: str, group_quantiles: Sequence[float], group_count: int, fixed_effects: Sequence[AbsorbedEffect]
+) -> Iterator[GqrWarning]:
+    for effect in fixed_effects:
+        if group_count < GROUPS_PER_LEVEL * effect.level_count:
+            yield InferenceWarning(
+                f"{name} fits a dummy for each level of fe({effect.name}), with "
+                f"{group_count / effect.level_count:.1f} groups a level. Under {GROUPS_PER_LEVEL}, that biases the "
+                "estimates. Use coarser effects, or CLP or MD."
+            )
+    if extreme := too_extreme(group_quantiles, group_count):
+        yield InferenceWarning(
+            f"{group_count} groups are too few for the group quantile {listing(extreme)}. "
+            "Choose group_quantiles nearer the median."
+        )
