@@ -68,7 +68,13 @@ def _add_fit(command: ArgumentParser) -> None:
     _several(command, "--at", "POINT", "where clp and chen take the group effect: mean, or age=40")
     command.add_argument("--effect", metavar="TERM", help="for clp and chen: a micro term, to explain its slope")
     _several(command, "--group-quantiles", "Q", "for chen and qq; default: 0.25,0.5,0.75")
-    command.add_argument("--draws", type=int, metavar="N", help=f"of the bootstrap, for qq; default: {DRAWS}")
+    command.add_argument(
+        "--random-coefficients", action="store_true", default=None, help="for clp: average the groups' own effects"
+    )
+    command.add_argument("--rank-bandwidth", type=float, metavar="H", help="for those: the half-width in ranks")
+    command.add_argument(
+        "--draws", type=int, metavar="N", help=f"of the bootstrap, for qq and random coefficients; default: {DRAWS}"
+    )
     command.add_argument("--seed", type=int, help="of that bootstrap; default: 0")
     command.add_argument("--by", metavar="COLUMN", help="fit each of its values apart, and show them side by side")
     _add_shared(command, default_cluster="the group")

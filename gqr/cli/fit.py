@@ -60,11 +60,13 @@ def _fit(arguments: Namespace) -> None:
         group_quantiles=_quantiles(arguments.group_quantiles),
         model=arguments.model,
         effect=arguments.effect,
+        random_coefficients=arguments.random_coefficients,
+        rank_bandwidth=arguments.rank_bandwidth,
         draws=arguments.draws,
         seed=arguments.seed,
     )
     for name in given:
-        owners = ["qq"] if name in ("draws", "seed") else methods_with(name)
+        owners = ["clp", "qq"] if name in ("draws", "seed") else methods_with(name)
         if owners and arguments.method not in ("all", *owners):
             raise OptionError(
                 f"--{name.replace('_', '-')} is for --method {' or '.join(owners)}, not {arguments.method}."

@@ -34,6 +34,10 @@ def clp(
     effect: str = "Intercept",
     at: At = None,
     gmm: bool | None = None,
+    random_coefficients: bool = False,
+    rank_bandwidth: float | None = None,
+    draws: int = DRAWS,
+    seed: int = 0,
     group: Columns = None,
     quantiles: Quantiles = QUANTILES,
     cluster: Columns = None,
@@ -65,16 +69,31 @@ def clp(
         that a dict leaves out take their pooled means.
     gmm : bool
         Two-step GMM in place of 2SLS.
+    random_coefficients : bool
+        The average effect where each group has its own, in step with one continuous endogenous treatment. It assumes
+        that the instruments are independent of those effects, and leave each group's rank in the treatment unchanged.
+    rank_bandwidth : float
+        For random coefficients: the kernel's half-width in ranks. By default 0.25 G^(-1/4), or more with many terms.
+    draws, seed : int
+        For random coefficients: of the cluster bootstrap, which gives the errors.
     """
+    estimator = Clp.read(
+        effect=effect,
+        at=at,
+        gmm=gmm,
+        random_coefficients=random_coefficients,
+        rank_bandwidth=rank_bandwidth,
+        group_weights=group_weights,
+    )
     (results,) = fit_all(
-        [Clp.read(effect=effect, at=at, gmm=gmm, group_weights=group_weights)],
+        [estimator],
         formula,
         data,
         SampleOptions.read(group=group, cluster=cluster, weights=weights, context=context, whole_groups=whole_groups),
         FirstStageOptions.read(
             quantiles=quantiles, slopes=slopes, bias_correction=bias_correction, min_df=min_df, first_stage=first_stage
         ),
-        InferenceOptions.read(small_sample=small_sample, level=level),
+        InferenceOptions.read(small_sample=small_sample, level=level, draws=draws, seed=seed),
         ThreadOptions.read(threads=threads, progress=progress),
     )
     return results

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from gqr import options
-from gqr.errors import NotApplicableError
+from gqr.errors import NotApplicableError, OptionError
 from gqr.estimators.estimator import GroupEffectEstimator
+from gqr.estimators.random_coefficients import RandomCoefficients
 from gqr.estimators.shared_options import read_one_column
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.absorb import absorbed_effects
@@ -30,12 +31,21 @@ class Clp(GroupEffectEstimator):
     gmm: bool
 
     @classmethod
-    def read(cls, *, effect: Any, at: Any, gmm: Any, group_weights: Any) -> Self:
-        return cls(
-            effect=GroupEffect(effect, at),
-            gmm=gmm is not None and options.read_flag(gmm, "gmm"),
-            group_weights=read_one_column(group_weights, "group_weights"),
-        )
+    def read(
+        cls, *, effect: Any, at: Any, gmm: Any, random_coefficients: Any, rank_bandwidth: Any, group_weights: Any
+    ) -> GroupEffectEstimator:
+        effect = GroupEffect(effect, at)
+        gmm = gmm is not None and options.read_flag(gmm, "gmm")
+        group_weights = read_one_column(group_weights, "group_weights")
+        if not options.read_flag(random_coefficients, "random_coefficients"):
+            if rank_bandwidth is not None:
+                raise OptionError("rank_bandwidth= is for random_coefficients=True.")
+            return cls(effect=effect, gmm=gmm, group_weights=group_weights)
+        if gmm:
+            raise OptionError("random_coefficients=True has no moments to weight, so gmm=True does not apply.")
+        if rank_bandwidth is not None:
+            rank_bandwidth = options.read_number(rank_bandwidth, "rank_bandwidth", positive=True)
+        return RandomCoefficients(effect=effect, bandwidth=rank_bandwidth, group_weights=group_weights)
 
     @property
     def name(self) -> str:

@@ -35,6 +35,8 @@ def compare(
     at: At = None,
     model: str = "pooled",
     gmm: bool | None = None,
+    random_coefficients: bool = False,
+    rank_bandwidth: float | None = None,
     group_quantiles: Quantiles = GROUP_QUANTILES,
     bandwidth: Bandwidth = "auto",
     kernel: str = "gaussian",
@@ -66,8 +68,10 @@ def compare(
     data : DataFrame or path
         One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
     methods : sequence of "clp", "md", "chen" and "qq"
-    effect, at, model, gmm, group_quantiles, bandwidth, kernel, bandwidth_scale, draws, seed
-        As in `gqr.clp`, `gqr.md`, `gqr.chen` and `gqr.qq`. Each goes to the methods that have it.
+    effect, at, model, gmm, random_coefficients, rank_bandwidth, draws, seed
+        As in `gqr.clp` and `gqr.md`. Each goes to the methods that have it.
+    group_quantiles, bandwidth, kernel, bandwidth_scale
+        As in `gqr.chen` and `gqr.qq`, likewise.
     """
     names = list(dict.fromkeys(options.read_choice(name, "A method", METHODS) for name in options.as_list(methods)))
     if not names:
@@ -78,6 +82,8 @@ def compare(
         "at": at,
         "model": model,
         "gmm": gmm,
+        "random_coefficients": random_coefficients,
+        "rank_bandwidth": rank_bandwidth,
         "group_quantiles": group_quantiles,
         "bandwidth": bandwidth,
         "kernel": kernel,

@@ -12,7 +12,7 @@ from gqr.estimators.api import Bandwidth
 from gqr.estimators.chen_ivqr import GROUP_QUANTILES
 from gqr.estimators.loading import load_summaries, open_data, require_option_columns, weights_column
 from gqr.estimators.methods import read_methods
-from gqr.estimators.pipeline import fit_summaries, warn_once_each
+from gqr.estimators.pipeline import check_errors, fit_summaries, warn_once_each
 from gqr.estimators.shared_options import (
     QUANTILES,
     Columns,
@@ -24,7 +24,7 @@ from gqr.estimators.shared_options import (
 from gqr.formula.columns import INTERCEPT
 from gqr.formula.factors import Names
 from gqr.formula.spec import parse_second_stage
-from gqr.inference.infer import InferenceOptions
+from gqr.inference.infer import DRAWS, InferenceOptions
 from gqr.inference.small_sample import SmallSample
 from gqr.io.frames import is_dask
 from gqr.io.opening import open_source
@@ -117,6 +117,10 @@ def second_stage(
     cluster: Columns = None,
     small_sample: SmallSample = True,
     gmm: bool | None = None,
+    random_coefficients: bool = False,
+    rank_bandwidth: float | None = None,
+    draws: int = DRAWS,
+    seed: int = 0,
     group_quantiles: Quantiles = GROUP_QUANTILES,
     bandwidth: Bandwidth = "auto",
     kernel: str = "gaussian",
@@ -147,6 +151,8 @@ def second_stage(
         "effect": INTERCEPT,
         "at": None,
         "gmm": gmm,
+        "random_coefficients": random_coefficients,
+        "rank_bandwidth": rank_bandwidth,
         "group_quantiles": group_quantiles,
         "bandwidth": bandwidth,
         "kernel": kernel,
@@ -160,7 +166,8 @@ def second_stage(
             "A second stage does not know the groups' sizes. Give a column of them, with another name than size."
         )
     sample = SampleOptions.read(group=None, cluster=cluster, weights=None, context=context, whole_groups=False)
-    inference = InferenceOptions.read(small_sample=small_sample, level=level)
+    inference = InferenceOptions.read(small_sample=small_sample, level=level, draws=draws, seed=seed)
+    check_errors([estimator], sample, inference)
 
     source = open_source(frame, sample.context)
     require_option_columns(source, sample, estimator.group_weights)

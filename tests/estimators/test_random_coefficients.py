@@ -1,0 +1,205 @@
+"""CLP with random coefficients, against equation (22) written out with HiGHS's ranks."""
+
+import pickle
+
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+from expected import leveraged, warnings_matching
+
+import gqr
+from gqr.cli import main
+
+GROUPS, DRAWS = 300, 99
+FORMULA = "y ~ x | c | d ~ z"
+OPTIONS = {"group": "g", "quantiles": [0.3, 0.7], "random_coefficients": True, "draws": DRAWS}
+RULE = 0.25 * GROUPS**-0.25
+
+
+def simulate(groups, size=31):
+    """Simulated groups whose slope of d is 2v, where v also raises d and its response to z. The average is one."""
+    random = np.random.default_rng(0)
+    level = pd.DataFrame(random.uniform(size=(groups, 5)), columns=["v", "z", "z2", "c", "gw"]).rename_axis("g")
+    level = level.assign(d=2 * level.z * (0.2 + 2 * level.v) + level.v, gw=1 + level.gw, state=level.index % 40)
+    data = level.loc[level.index.repeat(size)].reset_index()
+    data["x"], noise = random.normal(size=(2, len(data)))
+    return data.assign(y=2 * data.v * data.d + data.c + data.x + noise, w=random.uniform(1, 2, len(data)))
+
+
+@pytest.fixture(scope="module")
+def data():
+    return simulate(GROUPS)
+
+
+@pytest.fixture(scope="module")
+def level(data):
+    return data.groupby("g").first()
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return gqr.clp(FORMULA, data, **OPTIONS)
+
+
+def effects(data, at=None, effect="Intercept", quantiles=(0.3, 0.7), **options):
+    first = gqr.first_stage("y ~ x", data, group="g", quantiles=quantiles, **options)
+    return first.to_frame(effect, at).drop(columns="g").to_numpy()
+
+
+def equation_22(level, weights=None, bandwidth=RULE, instruments=("z",)):
+    """The matrix `(terms, groups)` that turns the groups' effects into the estimates."""
+    weights = np.ones(len(level)) if weights is None else np.asarray(weights)
+    x, w, d = oracles.design(level, ["c", "d"]), oracles.design(level, ["c", *instruments]), level.d.to_numpy()
+    residuals = np.array([d - w @ oracles.highs(d, w, weights, percent / 100) for percent in range(1, 100)])
+    ranks = ((np.sign(residuals.round(8)) + 1).sum(axis=0) / 2 + 0.5) / 100
+    local = []
+    for centre in np.arange(0.005, 1, 0.01):
+        kernel = weights * 0.75 * np.clip(1 - ((ranks - centre) / bandwidth) ** 2, 0, None) / bandwidth
+        local.append(np.linalg.solve(x.T * kernel @ x, x.T * kernel))
+    return np.mean(local, axis=0)
+
+
+@pytest.fixture(scope="module")
+def plain(level):
+    return equation_22(level)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"weights": "w", "at": {"x": 1}},
+        {"effect": "x"},
+        {"quantiles": [0.5, "mean"]},
+        {"slopes": "common", "bias_correction": True},
+    ],
+    ids=str,
+)
+def test_it_is_equation_22_on_any_first_stage(data, plain, options):
+    fit = gqr.clp(FORMULA, data, **OPTIONS | options)
+    np.testing.assert_allclose(fit.params, plain @ effects(data, **options), rtol=1e-7)
+
+
+def test_group_weights_instruments_and_the_bandwidth_count(data, level):
+    fit = gqr.clp("y ~ x | c | d ~ z + z2", data, group_weights="gw", rank_bandwidth=0.13, **OPTIONS)
+    np.testing.assert_allclose(fit.params, equation_22(level, level.gw, 0.13, ("z", "z2")) @ effects(data), rtol=1e-7)
+    assert "within 0.13 of a rank in d" in fit.summary()
+
+
+def test_a_draw_estimates_the_ranks_again(data, level, fit):
+    multipliers = np.random.default_rng(1).exponential(size=GROUPS)
+    expected = equation_22(level, multipliers) @ effects(data)
+    np.testing.assert_allclose(fit._solution.refit(multipliers), expected, rtol=1e-7)
+
+
+@leveraged
+@pytest.mark.parametrize("small_sample", [False, True])
+def test_errors_are_those_of_fitting_again_under_exponential_cluster_weights(data, small_sample):
+    fit = gqr.clp(FORMULA, data, cluster="state", seed=2, small_sample=small_sample, **OPTIONS)
+    states = np.arange(GROUPS) % 40
+    multipliers = (np.random.default_rng([2, number]).exponential(size=40) for number in range(DRAWS))
+    draws = [fit._solution.refit(by_state[states]).ravel() for by_state in multipliers]
+    factor = 40 / 39 * 299 / 297 if small_sample else 1
+    np.testing.assert_allclose(fit.vcov(), factor * np.cov(np.transpose(draws)), rtol=1e-8)
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).bootstrap(DRAWS, seed=2).tidy(), fit.tidy())
+
+
+def test_the_error_of_common_slopes_is_carried(data):
+    far = data.assign(x=data.x + 100)
+    with warnings_matching("a point outside the data"):
+        at_zero, centred = (gqr.clp(FORMULA, rows, slopes="common", **OPTIONS) for rows in (far, data))
+    slope_errors = gqr.md(FORMULA, data, group="g", quantiles=[0.3, 0.7], slopes="common").std_errors.loc["x"]
+    np.testing.assert_allclose(at_zero.std_errors.loc["Intercept"], 100 * slope_errors, rtol=0.25)
+    np.testing.assert_allclose(at_zero.std_errors.loc["d"], centred.std_errors.loc["d"], rtol=1e-6)
+
+
+def test_it_finds_the_average_that_2sls_misses():
+    data = simulate(3000, size=15)
+    options = {"group": "g", "quantiles": "mean"}
+    assert gqr.clp(FORMULA, data, **options).params.loc["d", "mean"] > 1.2
+    assert gqr.clp(FORMULA, data, **OPTIONS | options).params.loc["d", "mean"] == pytest.approx(1, abs=0.06)
+
+
+def test_effective_clusters_and_strength_are_its_own(data, plain, fit):
+    shares = plain**2 / (plain**2).sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(fit.effective_clusters, 1 / (shares**2).sum(axis=1))
+    two_stage = gqr.clp(FORMULA, data, group="g")
+    pd.testing.assert_frame_equal(fit.instrument_strength(), two_stage.instrument_strength())
+    oracles.assert_same_fit(fit.instrument_regression(), two_stage.instrument_regression())
+
+
+def test_a_quantile_on_a_top_code_has_no_error(data):
+    capped = data.assign(y=np.minimum(data.y - data.groupby("g").y.transform("median"), 0.1))
+    with warnings_matching("no standard error or p-value for .* at the quantile 0.9"):
+        fit = gqr.clp("y ~ 1 | c | d ~ z", capped, **OPTIONS | {"quantiles": [0.2, 0.9]})
+    assert fit.std_errors.loc["d"].isna().tolist() == [False, True]
+
+
+def test_every_way_in_gives_the_same_fit(data, level, fit, tmp_path, capsys):
+    first = gqr.first_stage("y ~ x", data, group="g", quantiles=[0.3, 0.7])
+    oracles.assert_same_fit(gqr.clp(FORMULA, data, first_stage=first, progress=True, **OPTIONS), fit)
+    assert "bootstrap" in capsys.readouterr().err
+    fits = gqr.compare(FORMULA, data, methods=["clp", "md"], **OPTIONS)
+    oracles.assert_same_fit(fits["clp"], fit)
+    assert "CLP random coefficients" in " ".join(gqr.table(fits).to_text().split())
+    assert fits.plot("d") is not None
+
+    frame = first.to_frame().join(level, on="g")
+    alone = gqr.second_stage("~ c | d ~ z", frame, random_coefficients=True, draws=DRAWS)
+    np.testing.assert_allclose(alone.vcov(), fit.vcov(), rtol=1e-7)
+
+    data.to_parquet(tmp_path / "people.parquet")
+    flags = "--method clp --group g --quantiles 0.3,0.7 --random-coefficients --draws 99"
+    assert main(["fit", FORMULA, str(tmp_path / "people.parquet"), *flags.split()]) == 0
+    assert capsys.readouterr().out.strip() == fit.summary()
+
+
+def test_dask_gives_the_same_fit(data, fit):
+    frame = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=3)
+    oracles.assert_same_fit(gqr.clp(FORMULA, frame, **OPTIONS), fit)
+
+
+@leveraged
+def test_ties_and_few_groups_are_warned_of(data):
+    with warnings_matching(r"d is 1 in \d+ of 300 groups"):
+        gqr.clp("y ~ x | 1 | d ~ z", data.assign(d=np.maximum(data.d, 1)), rank_bandwidth=0.5, **OPTIONS)
+    with warnings_matching("50 groups are too few for random coefficients"):
+        gqr.clp(FORMULA, data[data.g < 50], **OPTIONS)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x | d", {}, "for an endogenous treatment"),
+        ("y ~ x | c + fe(state) | d ~ z", {}, r"too few to absorb fe\(\)"),
+        ("y ~ x | 1 | d + c ~ z + z2", {}, "one endogenous column"),
+        ("y ~ x | c | I(d > 2) ~ z", {}, "has only 2 values"),
+        ("y ~ x | I(state == 3) | d ~ z", {}, "too few or too alike.*larger rank_bandwidth"),
+        (FORMULA, {"gmm": True}, "no moments to weight"),
+        (FORMULA, {"rank_bandwidth": 0}, "rank_bandwidth"),
+        (FORMULA, {"small_sample": "jackknife"}, "jackknife fails"),
+        (FORMULA, {"cluster": ["state", "g"]}, "Cluster on one column"),
+        (FORMULA, {"random_coefficients": False}, "draws= and seed= are for"),
+        (FORMULA, {"random_coefficients": False, "rank_bandwidth": 0.1}, "rank_bandwidth= is for"),
+    ],
+)
+def test_what_it_cannot_fit_is_refused(data, formula, options, message):
+    with pytest.raises(gqr.GqrError, match=message):
+        gqr.clp(formula, data, **OPTIONS | options)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: fit.wild_bootstrap("d"), "one regression"),
+        (lambda fit: fit.anderson_rubin("d"), "one regression"),
+        (lambda fit: fit.j_test(), "one regression"),
+        (lambda fit: fit.permutation_test("c"), "a standard error for each reassignment"),
+        (lambda fit: gqr.difference(fit, fit), "keeps draws"),
+        (lambda fit: gqr.population(fit, None, before={"d": 0}), "each has its own"),
+    ],
+)
+def test_methods_that_need_more_are_refused(fit, call, message):
+    with pytest.raises(gqr.NotApplicableError, match=message):
+        call(fit)
