@@ -21,8 +21,10 @@ BASIS_COLUMNS = 1_000
 DEGREE = 100
 # Numbers in a sequence such as 1:5.
 SEQUENCE_LENGTH = 1_000_000
-# Dummies that stand in for fe() in Chen's quantile regression across groups.
+# Dummies that stand in for fe() in a quantile regression across groups: dense ones, and Chen's sparse ones
+# besides those of its largest effect.
 EFFECT_DUMMIES = 500
+SPARSE_DUMMIES = 20_000
 # Clusters in a jackknife that has to refit the second stage for each.
 REFITS = 5_000
 DRAWS = 10_000_000

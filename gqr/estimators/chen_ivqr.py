@@ -16,9 +16,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from gqr import options
+from gqr import limits, options
 from gqr.arrays import Floats
-from gqr.errors import ConvergenceError, GqrWarning, InferenceWarning, OptionError, listing
+from gqr.errors import ConvergenceError, DataError, GqrWarning, InferenceWarning, OptionError, listing
 from gqr.estimators import group_quantiles as across
 from gqr.estimators.estimator import GroupEffectEstimator
 from gqr.estimators.shared_options import read_one_column
@@ -27,7 +27,7 @@ from gqr.stage1.bandwidths import KERNELS, Smoothing
 from gqr.stage1.coefficients import effects_at
 from gqr.stage1.fitters import EXACT, Fitter, Smoothed
 from gqr.stage1.summaries import MEAN, Quantile, Summaries, has_mean_too
-from gqr.stage2.absorb import absorbed_effects
+from gqr.stage2.absorb import AbsorbedEffect, absorbed_effects
 from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
@@ -40,6 +40,8 @@ from gqr.stage2.system import System
 from gqr.threads import ThreadOptions
 
 GROUP_QUANTILES = (0.25, 0.5, 0.75)
+# Up to about this many, dummies are quicker as dense columns than as sparse ones.
+DENSE_DUMMIES = 60
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,10 +102,11 @@ class Chen(GroupEffectEstimator):
         )
 
         fixed_effects = absorbed_effects(groups, summaries.request.spec.absorbed)
-        across.check_dummies(self.name, fixed_effects)
-        system = between_system(
-            summaries, np.hstack([exact, smoothed]), self.weights(groups), fixed_effects, as_dummies=True
-        )
+        _refuse_too_many_dummies(fixed_effects)
+        # Step 2 makes sparse dummies of any effects that the system absorbs.
+        are_few = sum(effect.column_count for effect in fixed_effects) <= DENSE_DUMMIES
+        outcomes = np.hstack([exact, smoothed])
+        system = between_system(summaries, outcomes, self.weights(groups), fixed_effects, as_dummies=are_few)
         system = _smoothed_unless_perfect(system)
         # Theorem 3's covariance, τ(1−τ)Σww', is for independent groups of equal weight.
         theorem_holds = clusters.are_groups and self.weighting == "equal" and not self.first_stage.shares_slopes
@@ -169,6 +172,16 @@ def _smoothed_unless_perfect(system: System) -> System:
     count = system.y.shape[1] // 2
     chosen = np.arange(count) + np.where(system.fits_perfectly()[:count], 0, count)
     return replace(system, y=system.y[:, chosen], outcome_rounding=system.outcome_rounding[chosen])
+
+
+def _refuse_too_many_dummies(fixed_effects: tuple[AbsorbedEffect, ...]) -> None:
+    """One effect's cross-product is diagonal. The others' can fill in when it is eliminated."""
+    count = sum(sorted(effect.column_count for effect in fixed_effects)[:-1])
+    if count > limits.SPARSE_DUMMIES:
+        raise DataError(
+            f"A quantile regression cannot absorb effects, so Chen needs {count:,} dummies for fe() besides those of "
+            f"its largest effect, and the limit is {limits.SPARSE_DUMMIES:,}. Use coarser effects, or CLP or MD."
+        )
 
 
 def _unsolved_notes(cells: Cells, values: Floats) -> Iterator[GqrWarning]:

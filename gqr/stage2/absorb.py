@@ -31,6 +31,11 @@ class AbsorbedEffect:
     def level_count(self) -> int:
         return int(self.codes.max()) + 1
 
+    @property
+    def column_count(self) -> int:
+        """A dummy and any slopes for each level."""
+        return self.level_count * (1 + len(self.slopes))
+
     def take(self, kept: Bools) -> Self:
         return replace(self, codes=rank_codes(self.codes[kept])[0], slopes=tuple(slope[kept] for slope in self.slopes))
 
@@ -68,7 +73,7 @@ def absorb(values: Floats, sqrt_weights: Floats, effects: tuple[AbsorbedEffect, 
     This is conjugate gradients on the normal equations, for all columns at once. With weights, pyhdfe
     offers only plain alternating projections, which crawl when levels are thinly connected.
     """
-    dummies = _sparse_dummies(sqrt_weights, effects)
+    dummies = sparse_dummies(sqrt_weights, effects)
     residuals = np.array(values, order="C")
     direction = dummies.T @ residuals
     if len(effects) == 1:  # Its columns are orthonormal.
@@ -95,10 +100,10 @@ def orthonormal_dummies(sqrt_weights: Floats, effects: tuple[AbsorbedEffect, ...
     """A dense basis `(groups, rank)` of all that the effects absorb."""
     from scipy.linalg import orth
 
-    return orth(_sparse_dummies(sqrt_weights, effects).toarray(), rcond=NO_SLOPE)
+    return orth(sparse_dummies(sqrt_weights, effects).toarray(), rcond=NO_SLOPE)
 
 
-def _sparse_dummies(sqrt_weights: Floats, effects: tuple[AbsorbedEffect, ...]) -> Any:
+def sparse_dummies(sqrt_weights: Floats, effects: tuple[AbsorbedEffect, ...]) -> Any:
     """`(groups, parameters)`: a column for each level of each effect, and for each of its slopes."""
     from scipy.sparse import csr_array
 

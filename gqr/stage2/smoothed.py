@@ -1,8 +1,8 @@
 """Smoothed quantile regression across groups, with or without instruments."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,29 +11,19 @@ from gqr.arrays import Bools, Floats
 from gqr.formula.columns import Column
 from gqr.stage1.bandwidths import Smoothing
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
-from gqr.stage2 import smoothed_iv
+from gqr.stage2 import smoothed_iv, sparse_smoothed
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.linear import TwoStageLeastSquares
 from gqr.stage2.linear_form import LinearForm
+from gqr.stage2.smoothed_design import Design, SparseDesign, design_of
 from gqr.stage2.smoothed_errors import SmoothedErrors
 from gqr.stage2.system import System
 from gqr.threads import ThreadOptions
 
 
 class SmoothedFit(NamedTuple):
-    coefficients: Floats  # (quantiles, group quantiles, regressors) on the orthonormal x; NaN if not solved
+    coefficients: Floats  # (quantiles, group quantiles, coefficients) on the design; NaN if not solved
     bandwidths: Floats  # (quantiles, group quantiles); zero for a perfect fit
-
-
-@dataclass(frozen=True)
-class _Unweighted:
-    """A system's rows without the square roots of their weights, which a quantile regression takes apart."""
-
-    outcomes: Floats  # (groups, quantiles)
-    x: Floats  # (groups, regressors), orthonormal under the weights
-    w: Floats  # the 2SLS projection of x on the instruments, also orthonormal
-    weights: Floats  # summing to one
-    to_terms: Floats  # (reported terms, regressors)
 
 
 @dataclass(frozen=True)
@@ -49,31 +39,30 @@ class SmoothedStage:
     has_mean_too: bool = False  # the last outcome is a mean that stands beside quantiles
 
     @cached_property
-    def _data(self) -> _Unweighted:
-        system = self.system
-        sqrt_weights = system.rows.sqrt_weights[:, None]
-        norm = np.linalg.norm(sqrt_weights)
-        q, r = np.linalg.qr(system.z.q.T @ system.x.q)
-        projection = system.z.q @ (q * np.sign(np.diagonal(r)))
-        return _Unweighted(
-            outcomes=system.y / sqrt_weights,
-            x=system.x.q * norm / sqrt_weights,
-            w=projection * norm / sqrt_weights,
-            weights=(sqrt_weights[:, 0] / norm) ** 2,
-            to_terms=system.x.to_terms[system.unreported_count :] * norm,
-        )
+    def _design(self) -> Design:
+        return design_of(self.system)
 
-    def fit(self) -> SmoothedFit:
-        return self._fit
+    @cached_property
+    def _outcomes(self) -> Floats:
+        """`(groups, quantiles)`, without the square roots of the weights."""
+        return self.system.y / self.system.rows.sqrt_weights[:, None]
 
     @cached_property
     def _fit(self) -> SmoothedFit:
-        return self._fit_instrumented() if self.system.model.endogenous else self._fit_plain()
+        return self.fit()
+
+    def fit(self) -> SmoothedFit:
+        if self.system.model.endogenous:
+            return self._fit_each_cell(self._solve_instrumented)
+        if isinstance(self._design, SparseDesign):
+            return self._fit_each_cell(partial(sparse_smoothed.solve, self._design, smoothing=self.smoothing))
+        return self._fit_by_kernels()
 
     def values(self, fit: SmoothedFit) -> Floats:
         """`(terms, cells)`"""
-        to_terms = self._data.to_terms
-        return np.einsum("kj,utj->kut", to_terms, fit.coefficients).reshape(len(to_terms), -1)
+        to_terms = self._design.to_terms
+        on_x = fit.coefficients[:, :, -to_terms.shape[1] :]
+        return np.einsum("kj,utj->kut", to_terms, on_x).reshape(len(to_terms), -1)
 
     def refit(self, multipliers: Floats) -> Floats:
         """The estimates with each group's weight multiplied."""
@@ -112,14 +101,11 @@ class SmoothedStage:
         return np.isfinite(fit.coefficients[:, :, 0]) & (fit.bandwidths > 0) & ~self._is_perfect[:, None]
 
     def _errors(self) -> SmoothedErrors:
-        data, fit, has_error = self._data, self._fit, self._has_error
+        fit, has_error = self._fit, self._has_error
         outcomes, taus = np.nonzero(has_error)
         return SmoothedErrors(
-            x=data.x,
-            w=data.w,
-            weights=data.weights,
-            to_terms=data.to_terms,
-            gaps=data.x @ fit.coefficients[has_error].T - data.outcomes[:, outcomes],
+            design=self._design,
+            gaps=self._design.fitted(fit.coefficients[has_error].T) - self._outcomes[:, outcomes],
             group_quantiles=np.array(self.group_quantiles)[taus],
             bandwidths=fit.bandwidths[has_error],
             is_mean=self.has_mean_too & (outcomes == len(has_error) - 1),
@@ -130,17 +116,17 @@ class SmoothedStage:
     def _is_perfect(self) -> Bools:
         return self.system.fits_perfectly()
 
-    def _fit_plain(self) -> SmoothedFit:
+    def _fit_by_kernels(self) -> SmoothedFit:
         """By the first stage's own kernels, with each outcome as one of their groups."""
-        data = self._data
-        group_count, outcome_count = data.outcomes.shape
-        row_values = np.tile(data.x.T, outcome_count)
-        row_values[0] = data.outcomes.T.ravel()
+        design, outcomes = self._design, self._outcomes
+        group_count, outcome_count = outcomes.shape
+        row_values = np.tile(design.x.T, outcome_count)
+        row_values[0] = outcomes.T.ravel()
         batch = make_batch(
             row_values=np.ascontiguousarray(row_values),
-            weights=np.tile(data.weights, outcome_count),
+            weights=np.tile(design.weights, outcome_count),
             starts=np.arange(outcome_count + 1) * group_count,
-            varies=np.ones((outcome_count, data.x.shape[1] - 1), bool),
+            varies=np.ones((outcome_count, design.x.shape[1] - 1), bool),
         )
         factorisation = factorise_groups(batch, self.threads)
         regressions = Regressions(
@@ -153,38 +139,34 @@ class SmoothedStage:
             describe_group=lambda _: "the group effects",
         )
         coefficients, bandwidths = regressions.smoothed(regressions.exact(), self.smoothing)
-        coefficients[:, :, 0] /= data.x[0, 0]  # The columns are orthonormal already, but the constant may be -1.
+        coefficients[:, :, 0] /= design.x[0, 0]  # The columns are orthonormal already, but the constant may be -1.
         # Smoothing would move a perfect fit off the groups, by an amount that only the bandwidth decides.
-        least_squares = data.outcomes[:, self._is_perfect].T * data.weights @ data.x
+        least_squares = outcomes[:, self._is_perfect].T * design.weights @ design.x
         coefficients[self._is_perfect] = least_squares[:, None]
         return SmoothedFit(coefficients, bandwidths)
 
-    def _fit_instrumented(self) -> SmoothedFit:
-        data, smoothing = self._data, self.smoothing
-        bandwidth = float(smoothing.rule) if smoothing.is_fixed else smoothing.scale * len(data.x) ** (-1 / 3)
-        weighted = data.w.T * data.weights
-        two_stage = np.linalg.solve(weighted @ data.x, weighted @ data.outcomes).T
+    def _fit_each_cell(self, solve: Callable[[Floats, float], smoothed_iv.Root | None]) -> SmoothedFit:
+        """`solve` takes the residuals of 2SLS and a group quantile. That keeps the outcome's level out of the sums."""
+        two_stage = self._design.two_stage(self._outcomes)
+        residuals = self._outcomes.T - self._design.fitted(two_stage.T).T
         coefficients = np.repeat(two_stage[:, None], len(self.group_quantiles), axis=1)
         bandwidths = np.zeros(coefficients.shape[:2])
-        for u, outcome in enumerate(data.outcomes.T):
-            # Solving for the move from 2SLS keeps the outcome's level out of the arithmetic.
-            residuals = outcome - data.x @ two_stage[u]
-            if self._is_perfect[u]:
-                continue
-            for t, tau in enumerate(self.group_quantiles):
-                equations = smoothed_iv.Equations(
-                    outcome=residuals,
-                    x=data.x,
-                    w=data.w,
-                    weights=data.weights,
-                    quantile=tau,
-                    kernel=smoothing.kernel,
-                    bandwidth=bandwidth,
-                    is_fixed=smoothing.is_fixed,
-                )
-                start = np.zeros(data.x.shape[1])
-                start[0] = np.quantile(residuals, tau) / data.x[0, 0]
-                root = smoothed_iv.solve(equations, start, self.system.exogenous_count)
-                coefficients[u, t] += np.nan if root is None else root.b
-                bandwidths[u, t] = np.nan if root is None else root.bandwidth
+        cells = [(u, t) for u, t in np.ndindex(bandwidths.shape) if not self._is_perfect[u]]
+        roots = self.threads.map(lambda cell: solve(residuals[cell[0]], self.group_quantiles[cell[1]]), cells, "step 2")
+        for cell, root in zip(cells, roots, strict=True):
+            coefficients[cell] += np.nan if root is None else root.b
+            bandwidths[cell] = np.nan if root is None else root.bandwidth
         return SmoothedFit(coefficients, bandwidths)
+
+    def _solve_instrumented(self, residuals: Floats, tau: float) -> smoothed_iv.Root | None:
+        design, smoothing = self._design, self.smoothing
+        equations = smoothed_iv.Equations(
+            outcome=residuals,
+            design=design,
+            quantile=tau,
+            kernel=smoothing.kernel,
+            bandwidth=float(smoothing.rule) if smoothing.is_fixed else smoothing.scale * len(residuals) ** (-1 / 3),
+            is_fixed=smoothing.is_fixed,
+        )
+        start = np.quantile(residuals, tau) * design.constant()
+        return smoothed_iv.solve(equations, start, design.width - len(self.system.model.endogenous))

@@ -15,6 +15,7 @@ from gqr.stage1.bandwidths import Smoothing, hall_sheather
 from gqr.stage2.basis import correlation_root
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.rounding import DOUBLE_ROUNDING
+from gqr.stage2.smoothed_design import Design
 from gqr.stage2.smoothed_iv import smooth
 
 # The interquartile range of a standard normal variable, as Powell's rule rounds it.
@@ -32,10 +33,7 @@ COLLINEAR = 1e-6
 class SmoothedErrors:
     """For the cells that were solved, and are not perfect fits."""
 
-    x: Floats  # (groups, regressors)
-    w: Floats  # (groups, regressors) the instruments
-    weights: Floats  # (groups,) summing to one
-    to_terms: Floats  # (terms, regressors)
+    design: Design
     gaps: Floats  # (groups, cells) x'b − α̂
     group_quantiles: Floats  # (cells,)
     bandwidths: Floats  # (cells,) those of the estimates
@@ -48,7 +46,7 @@ class SmoothedErrors:
         `use_theorem` takes each cell's covariance from Theorem 3, in which the scores' variance does not depend on w.
         """
         is_auto = self.smoothing.rule == "auto"
-        weights = np.stack([self._influence_weights(cell) for cell in self._densities().T], axis=2)
+        weights = np.stack([self.design.influence_weights(cell) for cell in self._densities().T], axis=2)
         empirical = clusters.sums(weights * self._scores[:, None])
         if not (is_auto or use_theorem):
             return empirical
@@ -56,7 +54,7 @@ class SmoothedErrors:
         if use_theorem:
             taus = self.group_quantiles
             # The theorem's τ(1−τ) ignores the smoothing, and is larger than the scores' variance by about a fifth.
-            score_variances = self.weights @ self._scores**2 if is_auto else taus * (1 - taus)
+            score_variances = self.design.weights @ self._scores**2 if is_auto else taus * (1 - taus)
             covariances = [_cross_products(weights) * score_variances[:, None, None]]
         else:
             covariances = [_cross_products(way) for way in empirical]
@@ -69,17 +67,13 @@ class SmoothedErrors:
 
     def respond(self, changes: Floats) -> Floats:
         """The first-order change in the estimates `(terms, cells, any)` when the effects change by `(groups, any)`."""
-        return np.stack([(self._influence_weights(cell).T * cell) @ changes for cell in self._densities().T], axis=1)
+        return np.stack(
+            [(self.design.influence_weights(cell).T * cell) @ changes for cell in self._densities().T], axis=1
+        )
 
     def _densities(self) -> Floats:
         """`(groups, cells)`: each group's weight in the Jacobian."""
         return self._wide_densities() if self.smoothing.rule == "auto" else self._kernel_densities()
-
-    def _influence_weights(self, densities: Floats) -> Floats:
-        """`(groups, terms)`"""
-        weighted = self.weights[:, None] * self.w
-        jacobian = (weighted.T * densities) @ self.x
-        return weighted @ (self.to_terms @ np.linalg.pinv(jacobian)).T
 
     @cached_property
     def _scores(self) -> Floats:
@@ -94,7 +88,7 @@ class SmoothedErrors:
     @cached_property
     def _powell_widths(self) -> Floats:
         """`(cells,)`: Powell's bandwidth from Hall and Sheather's h, in units of the residuals' spread."""
-        effective_size = 1 / (self.weights**2).sum()
+        effective_size = 1 / (self.design.weights**2).sum()
         return hall_sheather(np.array([effective_size]), self.group_quantiles)[0]
 
     @cached_property
@@ -115,8 +109,8 @@ class SmoothedErrors:
         flattening = np.exp(ndtri(self.group_quantiles) ** 2 / 2 * (1 - 1 / variance_ratio)) / np.sqrt(variance_ratio)
         densities = smooth(self.gaps / bandwidths, "gaussian")[1] / (bandwidths * flattening)
         # A group with high leverage pulls the fit towards itself, so its nearness is no sign of a high density.
-        leverages = self.weights * (self.w**2).sum(axis=1)
-        return densities - leverages[:, None] * np.maximum(densities - self.weights @ densities, 0.0)
+        leverages = self.design.leverages()
+        return densities - leverages[:, None] * np.maximum(densities - self.design.weights @ densities, 0.0)
 
     def _scores_across_cells(self) -> Floats:
         """`(groups, cells)`: steadier scores, of which the quantiles' are the same with a mean beside them or none."""

@@ -1,12 +1,13 @@
 """Solve Chen's smoothed IV equations, Σ ω (K((x'b − α̂)/h) − τ) w = 0: his (4.1) with its sign corrected."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gqr.arrays import Floats
+from gqr.stage2.smoothed_design import Design
 
 # The equations are means of scores in [-1, 1] times orthonormal columns, so they have no units.
 SOLVED = 1e-11
@@ -33,58 +34,71 @@ def smooth(u: Floats, kernel: str) -> tuple[Floats, Floats]:
     return 0.5 + 0.75 * u - 0.25 * u**3, 0.75 * (1 - u * u)
 
 
+class Root(NamedTuple):
+    b: Floats
+    bandwidth: float
+
+
 class Iterate(NamedTuple):
     """The equations at one value of the coefficients."""
 
     b: Floats
     bandwidth: float
     moments: Floats  # zero at a root
-    distances: Floats  # (x'b − α̂)/h
-    densities: Floats  # K' there
-
-    @property
-    def norm(self) -> float:
-        return float(np.sqrt(self.moments @ self.moments))
+    norm: float  # theirs
+    gaps: Floats  # x'b − α̂
+    densities: Floats  # K' at gaps/h
 
 
 @dataclass(frozen=True)
 class Equations:
     outcome: Floats  # (groups,)
-    x: Floats  # (groups, terms), orthonormal under the weights; the constant first, the endogenous last
-    w: Floats  # the same for the instruments, which start with the exogenous columns of x
-    weights: Floats  # (groups,) summing to one
+    design: Design
     quantile: float
     kernel: str
     bandwidth: float  # in standard deviations of the residuals, unless it `is_fixed`
     is_fixed: bool
 
-    def _centred_gaps(self, b: Floats) -> tuple[Floats, float]:
-        """x'b − α̂ less its mean, and its variance."""
-        gaps = self.x @ b - self.outcome
-        centred = gaps - self.weights @ gaps
-        return centred, float(self.weights @ centred**2)
+    def _centred(self, gaps: Floats) -> tuple[Floats, float]:
+        """The gaps less their mean, and their variance."""
+        centred = gaps - self.design.weights @ gaps
+        return centred, float(self.design.weights @ centred**2)
+
+    def _deviation(self, gaps: Floats) -> float:
+        _, variance = self._centred(gaps)
+        return float(np.sqrt(variance * len(gaps) / (len(gaps) - 1)))
 
     def residual_deviation(self, b: Floats) -> float:
-        _, variance = self._centred_gaps(b)
-        return float(np.sqrt(variance * len(self.x) / (len(self.x) - 1)))
+        return self._deviation(self.design.fitted(b) - self.outcome)
 
-    def at(self, b: Floats) -> Iterate:
-        bandwidth = self.bandwidth if self.is_fixed else self.bandwidth * self.residual_deviation(b)
-        distances = (self.x @ b - self.outcome) / bandwidth
-        shares_below, densities = smooth(distances, self.kernel)
-        moments = (self.weights * (shares_below - self.quantile)) @ self.w
-        return Iterate(b, bandwidth, moments, distances, densities)
+    def at(self, b: Floats, free: int | None = None) -> Iterate:
+        """With `free`, only that many leading equations."""
+        gaps = self.design.fitted(b) - self.outcome
+        bandwidth = self.bandwidth if self.is_fixed else self.bandwidth * self._deviation(gaps)
+        shares_below, densities = smooth(gaps / bandwidth, self.kernel)
+        moments = self.design.w_means(shares_below - self.quantile)[:free]
+        return Iterate(b, bandwidth, moments, self.design.moment_norm(moments), gaps, densities)
 
-    def jacobian(self, iterate: Iterate) -> Floats:
-        weighted = self.w.T * (self.weights * iterate.densities)
-        jacobian = weighted @ self.x / iterate.bandwidth
-        if not self.is_fixed:  # The bandwidth moves with b.
-            centred, variance = self._centred_gaps(iterate.b)
-            jacobian -= np.outer(weighted @ iterate.distances, (self.weights * centred) @ self.x / variance)
-        return jacobian
+    def steps(self, iterate: Iterate, free: int | None) -> Callable[[float], Floats]:
+        """From a ridge on the Jacobian to Newton's step."""
+        densities = iterate.densities / iterate.bandwidth
+        jacobian = self.design.jacobian(densities, free)
+        if self.is_fixed:
+            return lambda ridge: jacobian(ridge)(-iterate.moments)
+
+        # The bandwidth moves with b, which takes the outer product of these two from the Jacobian.
+        centred, variance = self._centred(iterate.gaps)
+        by_bandwidth = self.design.w_means(densities * iterate.gaps)[:free]
+        bandwidth_by_b = self.design.x_means(centred)[:free] / variance
+
+        def by_sherman_morrison(ridge: float) -> Floats:
+            step, response = jacobian(ridge)(np.array([-iterate.moments, by_bandwidth]).T).T
+            return step + response * (bandwidth_by_b @ step) / (1 - bandwidth_by_b @ response)
+
+        return by_sherman_morrison
 
 
-def solve(equations: Equations, start: Floats, exogenous_count: int) -> Iterate | None:
+def solve(equations: Equations, start: Floats, exogenous_count: int) -> Root | None:
     """The root that continues 2SLS, `start`, as the bandwidth narrows; else the nearest on the profile; else None."""
     with np.errstate(all="ignore"):
         root = _walk_down(equations, start)
@@ -97,35 +111,28 @@ def solve(equations: Equations, start: Floats, exogenous_count: int) -> Iterate 
     return None
 
 
-def newton(equations: Equations, start: Floats, tolerance: float = SOLVED, free: int | None = None) -> Iterate | None:
+def newton(equations: Equations, start: Floats, tolerance: float = SOLVED, free: int | None = None) -> Root | None:
     """A root near `start`, or None. With `free`, only that many leading equations and coefficients count.
 
     Steps are damped as Levenberg's are. Unlike a shorter step, his ridge holds back only the directions in
     which no group is near the fit, such as a dummy's, and it vanishes at the root.
     """
-    leading = slice(free)
-
-    def evaluate(b: Floats) -> Iterate:
-        iterate = equations.at(b)
-        return iterate._replace(moments=iterate.moments[leading])
-
-    current = evaluate(start)
+    current = equations.at(start, free)
     radius = FIRST_RADIUS
     for _ in range(ITERATIONS):
         if current.norm <= tolerance:
-            return current
-        jacobian = equations.jacobian(current)[leading, leading]
+            return Root(current.b, current.bandwidth)
+        step_with_ridge = equations.steps(current, free)
         step = np.zeros(len(start))
         while True:
-            ridge = current.norm / (radius * current.bandwidth) * np.eye(len(jacobian))
             try:
-                step[leading] = np.linalg.solve(jacobian + ridge, -current.moments)
+                step[:free] = step_with_ridge(current.norm / (radius * current.bandwidth))
             except np.linalg.LinAlgError:
                 return None
-            trial = evaluate(current.b + step)
+            trial = equations.at(current.b + step, free)
             if trial.norm <= current.norm * (1 + NO_WORSE):
                 break
-            radius = min(radius, 4 * float(np.linalg.norm(step)) / current.bandwidth) / 8
+            radius = min(radius, 4 * equations.design.step_norm(step) / current.bandwidth) / 8
             if radius < SMALLEST_RADIUS:
                 return None
         current = trial
@@ -133,7 +140,7 @@ def newton(equations: Equations, start: Floats, tolerance: float = SOLVED, free:
     return None
 
 
-def _walk_down(equations: Equations, start: Floats, free: int | None = None) -> Iterate | None:
+def _walk_down(equations: Equations, start: Floats, free: int | None = None) -> Root | None:
     """Follow the root from a bandwidth of one standard deviation down to the one wanted."""
     one_deviation = equations.residual_deviation(start) if equations.is_fixed else 1.0
     bandwidth = max(one_deviation, equations.bandwidth)

@@ -181,8 +181,9 @@ def test_absorbed_effects_are_dummies(groups):
     )
     with pytest.raises(gqr.IdentificationError, match="No term"):
         second("~ fe(region)", groups)
-    with pytest.raises(gqr.DataError, match="limit is 500"):
-        second("~ c + fe(k)", pd.concat([groups] * 10).assign(k=np.arange(1200) // 2))
+    places = np.arange(48_000)
+    with pytest.raises(gqr.DataError, match=r"24,000 dummies .* limit is 20,000"):
+        second("~ c + fe(a) + fe(b)", pd.concat([groups] * 400).assign(a=places // 2, b=(places + 1) // 2))
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])

@@ -4,9 +4,10 @@ The intercepts' block of the normal matrix is diagonal, so a step is a weighted 
 the set of minimisers, which tells the rows that every minimiser passes through from all others.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -59,6 +60,11 @@ class _Point(NamedTuple):
     slopes: Floats
 
 
+class LeastSquares(Protocol):
+    def solve(self, outcome: Floats) -> tuple[Floats, Floats]:
+        """The slopes and the residuals."""
+
+
 class _WithinFit:
     """Weighted least squares with an intercept for each group."""
 
@@ -83,22 +89,34 @@ class _WithinFit:
 
 def minimise(problem: Problem) -> Optimum | None:
     """None if the steps do not converge."""
-    weights = problem.weights / problem.weights.mean()
+    quantiles = problem.to_rows(problem.quantiles)
+    return follow_path(problem.outcome, problem.weights, quantiles, partial(_WithinFit, problem), len(problem.columns))
+
+
+def follow_path(
+    outcome: Floats,
+    weights: Floats,
+    quantiles: Floats,
+    least_squares: Callable[[Floats], LeastSquares],
+    slope_count: int,
+    last_gap: float = GAP,
+) -> Optimum | None:
+    """For any design, which `least_squares` fits under given weights `(rows,)`."""
+    weights = weights / weights.mean()
     # On the central path all rows have one weighted gap. With one plain gap, light rows would block every step.
     path_weights = np.maximum(weights, LIGHTEST)
-    quantiles = problem.to_rows(problem.quantiles)
     point = _Point(
         shares=np.array([quantiles, 1 - quantiles]),
-        parts=np.maximum([problem.outcome, -problem.outcome], 0.0) + 1 / path_weights,
-        slopes=np.zeros(len(problem.columns)),
+        parts=np.maximum([outcome, -outcome], 0.0) + 1 / path_weights,
+        slopes=np.zeros(slope_count),
     )
     for _ in range(MOST_STEPS):
-        if _gap(point, 1.0) < GAP:
+        if _gap(point, 1.0) < last_gap:
             residuals = point.parts[0] - point.parts[1]
             return Optimum(point.slopes, residuals, on_fit=point.shares.min(axis=0) > np.abs(residuals))
         ratios = point.parts / point.shares
         softness = ratios[0] + ratios[1]
-        fit = _WithinFit(problem, weights / softness)
+        fit = least_squares(weights / softness)
         predictor = _newton_step(point, -point.parts, ratios, softness, fit)
         gap = _gap(point, path_weights)
         target = (_gap(_advance(point, predictor), path_weights) / gap) ** 3 * gap / 2 / path_weights
@@ -111,7 +129,7 @@ def _gap(point: _Point, weights: Floats | float) -> float:
     return 2 * float((point.shares * point.parts * weights).mean())
 
 
-def _newton_step(point: _Point, pull: Floats, ratios: Floats, softness: Floats, fit: _WithinFit) -> _Point:
+def _newton_step(point: _Point, pull: Floats, ratios: Floats, softness: Floats, fit: LeastSquares) -> _Point:
     """The step that keeps both problems feasible, and would change the parts by `pull` if the shares stood still."""
     slopes, residuals = fit.solve(pull[1] - pull[0])
     upwards = residuals / softness
