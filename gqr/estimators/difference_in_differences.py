@@ -229,15 +229,26 @@ def _notes(rollout: Rollout, comparisons: Comparisons) -> Iterator[GqrWarning]:
         collinear = [column for column in comparisons.model.collinear if not column.reference_levels]
         if collinear:
             yield SampleWarning(f"Dropped as collinear with earlier columns or absorbed by fe(): {listing(collinear)}.")
-    for code in rollout.cohorts[(rollout.cohorts <= 0) & (rollout.calendar.periods[0] >= 0)]:
+    yield from _date_warnings(rollout)
+
+
+def _date_warnings(rollout: Rollout) -> Iterator[GqrWarning]:
+    calendar, time, adopted = rollout.calendar, rollout.columns.time, rollout.columns.adopted
+    if not calendar.names and calendar.periods[0] >= 0:
+        for code in rollout.cohorts[rollout.cohorts <= 0]:
+            yield SpecificationWarning(
+                f"Units whose {adopted} is {code:g} count as treated from the first period. If {code:g} stands for "
+                "never, make it missing."
+            )
+    if calendar.looks_like_packed_dates:
         yield SpecificationWarning(
-            f"Units whose {rollout.columns.adopted} is {code:g} count as treated from the first period. If {code:g} "
-            "stands for never, make it missing."
+            f"{time} looks like dates written as one number, such as {calendar.name(calendar.periods[0])}. Event time "
+            f"is their plain difference, so it skips ahead at each new year. Make {time} and {adopted} dates, or "
+            "counts of periods."
         )
-    if rollout.calendar.looks_like_months:
-        time = rollout.columns.time
+    if calendar.has_partly_treated_periods:
         yield SpecificationWarning(
-            f"{time} looks like years and months written as one number, such as 200512. Event time is their plain "
-            f"difference, so December to January counts as 89. Make {time} and {rollout.columns.adopted} dates, or "
-            "counts of months."
+            f"Some units adopt in the course of a period, and count as treated only from the next. That partly treated "
+            f"period then serves as an untreated one, which hides some of the effect. Set {adopted} to the start of "
+            "the first period that should count as treated."
         )

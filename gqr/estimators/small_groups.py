@@ -5,6 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from gqr.arrays import Bools
 from gqr.errors import GqrWarning, InferenceWarning, OptionError, SampleWarning, listing
 from gqr.formula.columns import Column
 from gqr.inference.estimates import Estimates
@@ -79,9 +80,16 @@ def too_few_rows_for_own_slopes(summaries: Summaries, takes_common_slopes: bool)
 
 
 def size_moves_with_terms(
-    summaries: Summaries, solution: Solution, estimates: Estimates, takes_common_slopes: bool
+    summaries: Summaries,
+    solution: Solution,
+    estimates: Estimates,
+    takes_common_slopes: bool,
+    among: Bools | bool = True,
 ) -> Iterator[GqrWarning]:
-    """A quantile's bias is of order 1/n. It cancels between groups unless n differs with a regressor."""
+    """A quantile's bias is of order 1/n. It cancels between groups unless n differs with a regressor.
+
+    `among` `(terms, cells)` marks the estimates that matter.
+    """
     sizes = summaries.groups.sizes
     has_bias = summaries.request.spec.group and summaries.quantiles != MEAN and not summaries.fitter.corrects_bias
     if not has_bias or not solution.linear_forms or np.median(sizes) >= LARGE_GROUP:
@@ -92,7 +100,7 @@ def size_moves_with_terms(
     effects_on_size = np.abs((1 / sizes) @ weights)
     is_real = effects_on_size > BEYOND_CHANCE * np.linalg.norm(weights, axis=0) * np.std(1 / sizes)
     biases = np.outer(effects_on_size, by_cell) * spread
-    is_notable = is_real & (biases > NOTABLE_BIAS * estimates.std_errors).any(axis=1)
+    is_notable = is_real & (among & (biases > NOTABLE_BIAS * estimates.std_errors)).any(axis=1)
     terms = [term for term, notable in zip(estimates.terms, is_notable, strict=True) if notable]
     if terms := [term for term in terms if not is_nuisance(term, estimates)]:
         needs_common = _varying_regressors(summaries) and not summaries.fitter.shares_slopes

@@ -24,7 +24,8 @@ def summarise_population(curve: Fit, statistics: Fit, levels: pd.DataFrame) -> S
     heads = ("Before", "After", "Effect", "Std. error", f"{100 * curve.estimates.level:g}% from", "to", "p-value")
     grid = Grid(heads=tuple((head,) for head in heads), panels=(Panel(title="", body=tuple(rows)),))
     head = head_of(textwrap.fill(printable(curve.title), WIDTH), {curve.name: curve})
-    return Summary.of(head, Table(grid, None), [f"Note: {note}" for note in curve.notes])
+    dropped = [f"Dropped: {loss}" for sample in curve.samples for loss in sample.dropped]
+    return Summary.of(head, Table(grid, None), [*dropped, *(f"Note: {note}" for note in curve.notes)])
 
 
 def _rows(fit: Fit, names: Sequence[str], levels: pd.DataFrame, share_decimals: bool) -> Iterator[Row]:

@@ -18,6 +18,8 @@ ON_GRID = 0.01
 DAYS_IN_MONTH = 30.44
 # Dates that fill less than this share of a regular calendar are waves of their own, not that calendar with gaps.
 LEAST_FILLED = 0.5
+# What follows the year in 20054, 200512 and 20051231: a quarter; a month or a week; a month and a day.
+_PACKED_DATES = {10: range(1, 5), 100: range(1, 54), 10_000: range(101, 1232)}
 _QUARTER = r"\d{4}-?[Qq][1-4]"
 
 
@@ -25,6 +27,7 @@ _QUARTER = r"\d{4}-?[Qq][1-4]"
 class Calendar:
     periods: Floats  # those in the data, rising
     names: Mapping[float, str]  # of the places on the scale, if they stand for dates
+    has_partly_treated_periods: bool = False  # a unit adopts after the start of one, which then counts as untreated
 
     def name(self, place: float) -> str:
         if place in self.names:
@@ -32,10 +35,13 @@ class Calendar:
         return label(float(place)) if float(place).is_integer() else f"{place:.7g}"
 
     @property
-    def looks_like_months(self) -> bool:
-        """Whether the periods are numbers such as 200512 and 200601."""
-        years, months = np.divmod(self.periods, 100)
-        return bool(1800 <= years[0] < years[-1] <= 2200 and np.isin(months, range(1, 13)).all())
+    def looks_like_packed_dates(self) -> bool:
+        """Whether the periods are numbers such as 200512 and 200601, which skip ahead at each new year."""
+        for year_unit, parts_of_year in _PACKED_DATES.items():
+            years, parts = np.divmod(self.periods, year_unit)
+            if 1800 <= years[0] < years[-1] <= 2200 and np.isin(parts, parts_of_year).all():
+                return True
+        return False
 
     @cached_property
     def _fractional_step(self) -> float | None:
@@ -139,7 +145,15 @@ def _from_dates(times: pd.Index, adoptions: pd.Index) -> Dated:
     adopted = np.searchsorted(grid.to_numpy(), adoption_starts.to_numpy()).astype(np.float64)
     adopted[adoption_starts.isna()] = np.inf
     names = {float(place): label(date) for place, date in enumerate(shown)}
-    return Dated(Calendar(np.unique(time), names), time, adopted)
+    # Other dates may be the days of a survey, or the ends of periods.
+    are_starts = isinstance(times, pd.PeriodIndex) or bool((grid.day == 1).all())
+    return Dated(Calendar(np.unique(time), names, are_starts and _any_inside(adoption_starts, grid)), time, adopted)
+
+
+def _any_inside(dates: pd.DatetimeIndex, starts: pd.DatetimeIndex) -> bool:
+    """Whether some date falls in the course of a period."""
+    end = starts[-1] + (starts[1:] - starts[:-1]).min()
+    return bool(((dates > starts[0]) & (dates < end) & ~dates.isin(starts)).any())
 
 
 def _starts(dates: pd.Index, zone: object) -> pd.DatetimeIndex:

@@ -108,9 +108,11 @@ def _interaction_error(column: Column, summaries: Summaries) -> IdentificationEr
     ]
     in_column = [part.name for part in column.factors if part.name in main_effects]
     slope = next(iter(in_column + main_effects), "x")
+    remedy = f'pass effect="{slope}", which regresses that slope on the treatment; or use gqr.md.'
+    if summaries.request.rollout:
+        remedy = f"compare fits at= two values of {slope}: gqr.did supplies the treatment itself."
     return IdentificationError(
         f"No group identifies a coefficient of its own for {column}. If it repeats other micro terms, remove it. "
-        f'For the interaction of a micro variable with a treatment, leave it out and pass effect="{slope}", '
-        "which regresses that slope on the treatment; or use gqr.md. If only all groups together identify it, as with "
-        'period effects, pass slopes="common".'
+        f"For the interaction of a micro variable with a treatment, leave it out and {remedy} If only all groups "
+        'together identify it, as with period effects, pass slopes="common".'
     )

@@ -14,6 +14,7 @@ from gqr.report.record import Fit
 from gqr.results.population_effects import PopulationEffects
 from gqr.results.single import Results
 from gqr.unconditional import effects, notes
+from gqr.unconditional.heaps import Heaps
 from gqr.unconditional.moves import Ranks
 from gqr.unconditional.populations import Population
 from gqr.unconditional.process import Process
@@ -25,19 +26,26 @@ def compare_populations(
     fit: Fit, process: Process, changes: Sequence[Change], words: Sequence[str], wanted: Quantities
 ) -> PopulationEffects:
     """`changes`, and the `words` for them, are those before and after."""
-    ranks = Ranks(process)
-    before, after = (Population.under(change, ranks, wanted) for change in changes)
+    heaps = Heaps.of(process, wanted)
+    before, after = _populations(process, changes, wanted, heaps)
     remarks: list[GqrWarning | str] = [notes.ASSUMPTION, *changes[0].notes, *changes[1].notes]
-    if GINI in wanted.statistics and (before.has_negative_outcomes or after.has_negative_outcomes):
+    if GINI in wanted.statistics and min(before.lowest, after.lowest) < 0:
         remarks.append(notes.NO_GINI if wanted.are_default else notes.negative_gini())
         if wanted.are_default:
             wanted = replace(wanted, statistics=tuple(name for name in wanted.statistics if name != GINI))
 
     curve = effects.curve(process, before, after, wanted)
     within = effects.within_groups(process, after.mean_change - before.mean_change, wanted)
-    counts = effective_clusters(process.solution, effects.sizes_of_change(process, changes)[None])
-    remarks += notes.small_groups(process.summaries)
-    remarks += [*notes.rounding(process, wanted, curve), *notes.errors(curve, counts)]
+    sizes_of_change = effects.sizes_of_change(process, changes)
+    counts = effective_clusters(process.solution, sizes_of_change[None])
+    small_groups = [*notes.small_groups(process.summaries)] or notes.tail_bias(process, sizes_of_change > 0, wanted)
+    remarks += [
+        *(note for note in small_groups if str(note) not in fit.notes),
+        *notes.thresholds_outside(fit.specification.outcome, before, after, wanted),
+        *notes.mass_points(heaps, before, after),
+        *notes.rounding(heaps, wanted, curve),
+        *notes.errors(curve, counts),
+    ]
     warn_once_each(remark for remark in remarks if isinstance(remark, GqrWarning))
 
     def as_results(estimates: Estimates, name: str) -> Results:
@@ -66,5 +74,13 @@ def compare_populations(
         _levels=pd.DataFrame(levels, pd.Index(names, name="quantity")),
         _within=as_results(within, "Within groups"),
         _densities={f"Before: {words[0]}": before.density, f"After: {words[1]}": after.density},
-        _thresholds=wanted.thresholds,
+        _thresholds=tuple(value for value in wanted.thresholds if notes.is_inside(value, before, after)),
     )
+
+
+def _populations(process: Process, changes: Sequence[Change], wanted: Quantities, heaps: Heaps) -> list[Population]:
+    ranks = Ranks(process)
+    before, after = (Population.under(change, ranks, wanted, heaps.mass_points) for change in changes)
+    unmoved = [name for name in wanted.quantile_names if before.value(name) == after.value(name)]
+    held = [name for name in unmoved if before.value(name) in heaps.mass_points]
+    return [before.with_gap(wanted, held), after.with_gap(wanted, held)]

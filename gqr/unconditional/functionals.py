@@ -86,20 +86,25 @@ class Distribution:
         counts = np.searchsorted(self._sorted, values, side="right")
         return np.where(counts > 0, self._cumulative[counts - 1], 0.0)
 
-    def heap_at(self, value: float) -> tuple[int, float]:
-        """How many rows have the first outcome from `value` up, and how far the nearer of the other outcomes is."""
-        outcomes = self._sorted
-        first = min(int(np.searchsorted(outcomes, value)), len(outcomes) - 1)
-        end = int(np.searchsorted(outcomes, outcomes[first], side="right"))
-        neighbours = outcomes[[position for position in (first - 1, end) if 0 <= position < len(outcomes)]]
-        return end - first, float(np.abs(neighbours - outcomes[first]).min(initial=np.inf))
+    def shares_between(self, lows: Floats, highs: Floats) -> Floats:
+        """With both ends."""
+        return self.shares_up_to(highs) - self.shares_up_to(np.nextafter(lows, -np.inf))
+
+    def repeated_values(self, count: int) -> Floats:
+        """Those that at least this many rows have, rising."""
+        earlier, later = self._sorted[: 1 - count], self._sorted[count - 1 :]
+        repeated = later[later == earlier]
+        return repeated[np.diff(repeated, prepend=-np.inf) > 0]
+
+    @cached_property
+    def standard_deviation(self) -> float:
+        return float(np.sqrt(self.weights @ (self.outcomes - self._mean) ** 2))
 
     @cached_property
     def bandwidth(self) -> float:
         """Silverman's, as the kernel's standard deviation."""
-        deviation = float(np.sqrt(self.weights @ (self.outcomes - self._mean) ** 2))
         from_range = (self.plain_quantile(0.75) - self.plain_quantile(0.25)) / NORMAL_IQR
-        spread = min(deviation, from_range) or deviation or 1.0
+        spread = min(self.standard_deviation, from_range) or self.standard_deviation or 1.0
         return max(0.9 * spread * float(self.weights @ self.weights) ** 0.2, self.rounded_to)
 
     def _spread_quantile(self, probability: float) -> float:

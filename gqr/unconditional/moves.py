@@ -36,6 +36,9 @@ class Linearised(NamedTuple):
     def less(self, other: Self) -> "Linearised":
         return Linearised(*(own - others for own, others in zip(self, other, strict=True)))
 
+    def without_error(self) -> "Linearised":
+        return Linearised(self.values, np.zeros_like(self.by_group), np.zeros_like(self.gradients))
+
     def influences(self, process: Estimates, clusters: Clusters) -> tuple[Floats, ...]:
         """`(clusters, statistics)` for each way. `process` holds δ̂ over the grid."""
         # A point without an error is exact, as on a top code. A term without any rests on too few clusters.

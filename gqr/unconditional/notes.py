@@ -4,23 +4,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gqr.arrays import Floats
-from gqr.errors import GqrWarning, InferenceWarning, SpecificationWarning
+from gqr.arrays import Bools, Floats
+from gqr.errors import GqrWarning, InferenceWarning, SpecificationWarning, listing
+from gqr.estimators.small_groups import size_moves_with_terms, too_few_rows_for_own_slopes
 from gqr.inference import reliability
 from gqr.inference.effective_clusters import FEW_EFFECTIVE_CLUSTERS
 from gqr.inference.estimates import Estimates
 from gqr.stage1.summaries import Summaries
-from gqr.unconditional.functionals import Distribution
-from gqr.unconditional.process import Process
+from gqr.unconditional.heaps import Heaps
+from gqr.unconditional.populations import Population
+from gqr.unconditional.process import GRID, Process
 from gqr.unconditional.quantities import Quantities
 
 ASSUMPTION = (
     "Each outcome is moved by the fit's effect at its own rank within its group. That assumes that the effect differs "
     "between groups only as the formula says. If some kinds of group gain more, add that interaction."
 )
-NO_GINI = "The Gini coefficient is left out, since the outcome has negative values."
-# Fewer rows with one value are a coincidence.
-HEAP = 5
+NO_GINI = "The Gini coefficient is left out, since the outcome has negative values before or after."
+# Every statistic rests on the effects between these quantiles within groups, whichever are asked for.
+BULK = (0.1, 0.9)
+# Moving a smaller share of the population off a mass point shows in no statistic.
+NOTABLE_SHARE = 0.01
 # Rounding moves a quantile by up to half a step, which shows once the step is this share of a standard error.
 COARSE = 0.5
 # In a smaller median group, the bias of the grid's outer quantiles shows in the effects on spread.
@@ -61,22 +65,51 @@ def small_groups(summaries: Summaries) -> Iterator[GqrWarning | str]:
         yield InferenceWarning(f"{cause}. Make the fit with {remedy}, which removes much of that.")
 
 
-def rounding(process: Process, wanted: Quantities, curve: Estimates) -> Iterator[GqrWarning]:
+def tail_bias(process: Process, is_changed: Bools, wanted: Quantities) -> Iterator[GqrWarning]:
+    """A fit at the median or the mean is spared these warnings, but the population rests on the tails too."""
+    yield from too_few_rows_for_own_slopes(process.summaries, takes_common_slopes=True)
+    quantiles = (*BULK, *wanted.quantiles)
+    is_used = np.clip(GRID, min(quantiles), max(quantiles)) == GRID
+    among = np.outer(is_changed, is_used)
+    yield from size_moves_with_terms(
+        process.summaries, process.solution, process.estimates, takes_common_slopes=True, among=among
+    )
+
+
+def is_inside(threshold: float, before: Population, after: Population) -> bool:
+    return min(before.lowest, after.lowest) <= threshold <= max(before.highest, after.highest)
+
+
+def thresholds_outside(outcome: str, before: Population, after: Population, wanted: Quantities) -> Iterator[GqrWarning]:
+    if outside := [f"{value:g}" for value in wanted.thresholds if not is_inside(value, before, after)]:
+        yield SpecificationWarning(
+            f"below= has {listing(outside)}, but {outcome} runs from {min(before.lowest, after.lowest):.4g} to "
+            f"{max(before.highest, after.highest):.4g}, so that share cannot move. Give thresholds on the scale of "
+            "the formula's outcome."
+        )
+
+
+def mass_points(heaps: Heaps, before: Population, after: Population) -> Iterator[GqrWarning]:
+    for value, share in heaps.mass_points.items():
+        moved = max(before.moved_off[value], after.moved_off[value])
+        if moved >= NOTABLE_SHARE:
+            yield SpecificationWarning(
+                f"The outcome is exactly {value:g} for {share:.0%} of the population, as with a floor or a top code. "
+                f"The fit's average effect moves {moved:.0%} of the population off that value, perhaps to values that "
+                "cannot occur, so quantiles and shares near it are not to be trusted. Choose those far from it; for "
+                'the share at it, fit an indicator of that value with quantiles="mean".'
+            )
+
+
+def rounding(heaps: Heaps, wanted: Quantities, curve: Estimates) -> Iterator[GqrWarning]:
     """If the outcome is heaped at a quantile or a threshold, and coarsely beside the standard errors."""
     errors = curve.std_errors[0]
     if wanted.rounded_to or np.isnan(errors).all():
         return
-    observed = Distribution(
-        outcomes=process.row_values[0], weights=process.weights, sizes=process.summaries.groups.sizes
-    )
-    points = [*map(observed.plain_quantile, wanted.quantiles), *wanted.thresholds]
-    errors = np.append(errors, np.full(len(wanted.thresholds), np.nanmin(errors)))
-    heaps = [observed.heap_at(point) for point in points]
-    steps = [
-        step for (count, step), error in zip(heaps, errors, strict=True) if count >= HEAP and step > COARSE * error
-    ]
-    if steps:
-        step = float(np.median(steps))
+    errors = np.append(errors, np.full(len(wanted.thresholds), np.nan))
+    is_coarse = heaps.jumps > COARSE * np.nan_to_num(errors, nan=np.nanmin(errors))
+    if is_coarse.any():
+        step = np.median(heaps.steps[is_coarse])
         yield InferenceWarning(
             f"The outcome looks rounded, in steps of about {step:.3g}. Its quantiles and shares then move in jumps, "
             f"and their intervals cover too seldom. Pass rounded_to={step:.3g}, or the unit that it was recorded in."

@@ -1,12 +1,14 @@
 """The population under one scenario: its quantities, and what a figure and the warnings need of its distribution."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from gqr.arrays import Floats
 from gqr.report.figures.distributions import Density
+from gqr.stage2.rounding import DOUBLE_ROUNDING
 from gqr.unconditional.functionals import Distribution
 from gqr.unconditional.moves import Linearised, Ranks
 from gqr.unconditional.quantities import GAP, Quantities
@@ -22,10 +24,12 @@ class Population:
     quantities: dict[str, Linearised]
     mean_change: Floats  # (terms,) the average of Δx over all rows
     density: Density
-    has_negative_outcomes: bool
+    lowest: float
+    highest: float
+    moved_off: dict[float, float]  # by mass point, the share of the population that the scenario moves away from it
 
     @classmethod
-    def under(cls, change: Change, ranks: Ranks, wanted: Quantities) -> Self:
+    def under(cls, change: Change, ranks: Ranks, wanted: Quantities, mass_points: Collection[float]) -> Self:
         process = ranks.process
         distribution = Distribution(
             outcomes=ranks.moved(change, process.estimates.values),
@@ -33,17 +37,35 @@ class Population:
             sizes=process.summaries.groups.sizes,
             rounded_to=wanted.rounded_to,
         )
-        quantities = {name: ranks.linearise(statistic, change) for name, statistic in wanted.of(distribution)}
-        quantities[GAP] = quantities[wanted.quantile_names[-1]].less(quantities[wanted.quantile_names[0]])
         return cls(
-            quantities=quantities,
+            quantities={name: ranks.linearise(statistic, change) for name, statistic in wanted.of(distribution)},
             mean_change=ranks.linearise(distribution.mean(), change).gradients[0].sum(axis=1),
             density=_density(distribution),
-            has_negative_outcomes=bool(distribution.outcomes.min() < 0),
+            lowest=float(distribution.outcomes.min()),
+            highest=float(distribution.outcomes.max()),
+            moved_off={value: _share_moved_off(value, process.row_values[0], distribution) for value in mass_points},
         )
+
+    def with_gap(self, wanted: Quantities, held: Collection[str]) -> Self:
+        """The quantiles named in `held` lie on a mass point in every sample, so they add no error to the gap."""
+
+        def end(name: str) -> Linearised:
+            return self.quantities[name].without_error() if name in held else self.quantities[name]
+
+        gap = end(wanted.quantile_names[-1]).less(end(wanted.quantile_names[0]))
+        return replace(self, quantities=self.quantities | {GAP: gap})
+
+    def value(self, name: str) -> float:
+        return float(self.quantities[name].values[0])
 
     def take(self, names: list[str]) -> Linearised:
         return Linearised.stack([self.quantities[name] for name in names])
+
+
+def _share_moved_off(value: float, observed: Floats, distribution: Distribution) -> float:
+    rows = observed == value
+    rounding = DOUBLE_ROUNDING * (abs(value) + distribution.standard_deviation)
+    return float(distribution.weights[rows] @ (np.abs(distribution.outcomes[rows] - value) > rounding))
 
 
 def _density(distribution: Distribution) -> Density:

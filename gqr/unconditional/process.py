@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gqr.arrays import Floats, Ints
-from gqr.errors import DataError, counted
+from gqr.errors import DataError, IdentificationError, counted
 from gqr.estimators.estimator import Estimator
 from gqr.estimators.origin import Origin
 from gqr.estimators.pipeline import estimate
@@ -69,7 +69,19 @@ def refit_on_grid(origin: Origin, estimator: Estimator, source: Source, threads:
     solution = estimate(estimator, summaries)
     if len(summaries.groups) < len(groups):  # A model that weights by variances may lose some at the new quantiles.
         regressions = regressions.take(locate(groups, summaries.groups))
-    return _with_rows(summaries, solution, infer(solution, origin.inference, threads), sample, regressions)
+    return _with_rows(summaries, solution, _infer(solution, origin, threads), sample, regressions)
+
+
+def _infer(solution: Solution, origin: Origin, threads: ThreadOptions) -> Estimates:
+    try:
+        return infer(solution, origin.inference, threads)
+    except IdentificationError as error:
+        if origin.sample.request.rollout is None:
+            raise
+        raise IdentificationError(
+            "population() needs a roll-out's effect at every event time, and one of them rests on a single cluster, "
+            'which the jackknife cannot leave out. Fit without small_sample="jackknife".'
+        ) from error
 
 
 def _find_groups(fitted: Summaries, new: Summaries) -> Ints:

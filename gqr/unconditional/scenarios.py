@@ -19,7 +19,7 @@ from gqr.io.source import Source
 from gqr.sample.complete import Request
 from gqr.sample.design import CodedColumn, code_factor
 from gqr.sample.evaluation import depends_on_other_rows, evaluate_factors
-from gqr.sample.variables import label
+from gqr.sample.variables import label, read_variable
 from gqr.stage1.reuse import SAME
 from gqr.unconditional import adoption
 from gqr.unconditional.process import Process
@@ -83,24 +83,30 @@ class Scenarios:
 
     def change(self, scenario: Scenario, option: str) -> Change:
         """`option` is "before" or "after"."""
-        summaries = self.process.summaries
-        rollout = summaries.request.rollout
-        adopted = rollout.adopted if rollout else None
+        if rollout := self.process.summaries.request.rollout:
+            return self._other_adoption(scenario, rollout.adopted, option)
         variables = {variable for factor in self._factors.values() for variable in factor.columns}
         values: dict[Column, Floats] = {}
         columns = {}
         for key, value in scenario.items():
             self._refuse_structural(key, option)
-            if key == adopted or key in variables:
+            if key in variables:
                 columns[key] = self._new_column(key, value, option)
+                self._refuse_unknown_words(key, columns[key], option)
             else:
                 values |= self._set_terms(key, value, option, variables)
-        dates = columns.pop(adopted, None) if adopted else None
-        values = self._computed_again(columns, option) | values
-        change = self._as_change(values, option)
-        if dates is not None:
-            change.by_group.update(adoption.event_changes(self.process, dates, option))
-        return change
+        return self._as_change(self._computed_again(columns, option) | values, option)
+
+    def _other_adoption(self, scenario: Scenario, adopted: str, option: str) -> Change:
+        if others := [key for key in scenario if key != adopted]:
+            raise OptionError(
+                f"{option}= names {others[0]!r}, but gqr.did estimates the effects of adoption alone. Give other dates "
+                f'in {{"{adopted}": ...}}, with None for never.'
+            )
+        if not scenario:
+            return Change()
+        dates = self._new_column(adopted, scenario[adopted], option)
+        return Change(by_group=adoption.event_changes(self.process, dates, option))
 
     @property
     def _regressors(self) -> list[Column]:
@@ -123,8 +129,6 @@ class Scenarios:
         chosen = select(self._regressors, key)
         if not chosen:
             known = [*sorted(variables), *(column.name for column in self._regressors)]
-            if rollout := self.process.summaries.request.rollout:
-                known.insert(0, rollout.adopted)
             raise OptionError(
                 f"{option}= names {key!r}, which is in none of the model's regressors, so the fit knows no effect of "
                 f"it. {nearest(key, list(dict.fromkeys(known)))}"
@@ -137,8 +141,13 @@ class Scenarios:
         rows = self.process.data_rows
         if callable(value):
             value = value(self._frame())
-        if np.ndim(value) == 0:
+        if pd.api.types.is_scalar(value):
             return pd.Series([value]).repeat(len(rows)).reset_index(drop=True)
+        if np.ndim(value) == 0 and not isinstance(value, np.ndarray):
+            raise OptionError(
+                f"{option}= gives {name!r} a {type(value).__name__}. It takes one value, one for each row, or a "
+                "function of the pandas frame."
+            )
         index = self.source.take([name])[name].index
         if np.shape(value) != (len(index),):
             raise OptionError(
@@ -149,6 +158,21 @@ class Scenarios:
         if has_index and not value.index.equals(self.data.index):
             raise OptionError(f"{option}= gives {name!r} a Series whose index is not the data's.")
         return pd.Series(value).take(rows)
+
+    def _refuse_unknown_words(self, name: str, new: pd.Series, option: str) -> None:
+        """A misspelt word would pass for one more untreated value in a term such as I(arm == 'small')."""
+        given = read_variable(name, new)
+        if not given.is_text:
+            return
+        observed = read_variable(name, self.source.take([name])[name])
+        if observed.levels is None:
+            raise OptionError(f"{option}= gives {name!r} text, such as {given.level_names[0]!r}, but it holds numbers.")
+        unknown = set(given.distinct()) - set(observed.level_names)
+        if observed.is_text and unknown:
+            raise OptionError(
+                f"{option}= gives {name!r} the value {min(unknown)!r}, which it never has in the data. "
+                f"{nearest(min(unknown), observed.level_names)}"
+            )
 
     def _frame(self) -> pd.DataFrame:
         """A function always gets a pandas frame, and one that it may change."""

@@ -56,6 +56,7 @@ def test_dates_that_cannot_be_used(adopted, message):
         ("y ~ 1", {"method": "never", "data": PEOPLE.dropna()}, "every unit adopts"),
         ("y ~ 1", {"leads": 5}, "leads=5 is too many"),
         ("y ~ 1 | d", {}, "no control may stand for the treatment"),
+        ("y ~ x * d", {}, "gqr.did supplies the treatment itself"),
         ("y ~ 1 | I(year - adopted)", {}, "is the adoption date"),
         ("y ~ 1 | 1 | income ~ gw", {}, "takes no instruments"),
         ("y ~ x", {"bias_correction": True}, 'slopes="common"'),
@@ -93,7 +94,34 @@ def test_a_code_for_never_that_reads_as_always_treated_is_named(code):
     assert any(f"If {code} stands for never" in str(warning.message) for warning in caught)
 
 
-def test_months_written_as_one_number_are_warned_of():
-    months = dict(zip(range(2000, 2006), [200510, 200511, 200512, 200601, 200602, 200603], strict=True))
-    with pytest.warns(gqr.SpecificationWarning, match="December to January counts as 89"):
-        did(data=PEOPLE.assign(year=PEOPLE.year.map(months), adopted=PEOPLE.adopted.map(months)))
+def as_dates(years, day="01-01"):
+    return pd.to_datetime(years.astype("Int64").astype("string") + f"-{day}")
+
+
+def test_a_date_before_the_first_period_is_not_taken_for_a_code():
+    data = PEOPLE.assign(adopted=PEOPLE.adopted.mask(PEOPLE.unit == 0, 1990))
+    with pytest.warns(gqr.GqrWarning) as caught:
+        did(data=data.assign(year=as_dates(data.year), adopted=as_dates(data.adopted)))
+    assert [warning.category for warning in caught] == [gqr.SampleWarning]
+
+
+@pytest.mark.parametrize("convert", [lambda dates: dates, lambda dates: dates.dt.to_period("Y")])
+def test_adoption_in_the_course_of_a_period_counts_from_the_next_with_a_warning(convert):
+    data = PEOPLE.assign(year=convert(as_dates(PEOPLE.year)))
+    with pytest.warns(gqr.SpecificationWarning, match="only from the next"):
+        fit = did(data=data.assign(adopted=as_dates(PEOPLE.adopted - 1, "07-01")))
+    assert_same_fit(fit, did(data=data.assign(adopted=as_dates(PEOPLE.adopted))))
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        [200510, 200511, 200512, 200601, 200602, 200603],
+        [20052, 20053, 20054, 20061, 20062, 20063],
+        [20051001, 20051101, 20051201, 20060101, 20060201, 20060301],
+    ],
+)
+def test_dates_written_as_one_number_are_warned_of(numbers):
+    packed = dict(zip(range(2000, 2006), numbers, strict=True))
+    with pytest.warns(gqr.SpecificationWarning, match="skips ahead at each new year"):
+        did(data=PEOPLE.assign(year=PEOPLE.year.map(packed), adopted=PEOPLE.adopted.map(packed)))

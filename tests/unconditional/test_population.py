@@ -221,6 +221,8 @@ def test_a_fit_that_it_cannot_use_is_refused(people, make, message):
         ({"before": {"policy": [0, 1]}}, "one for each"),
         ({"before": {"policy": lambda frame: frame.policy.sort_index()}}, "index"),
         ({"before": {"region": 9}}, "cannot be computed"),
+        ({"before": {"policy": "no"}}, "holds numbers"),
+        ({"before": {"policy": polars.col("policy")}}, "a function of the pandas frame"),
         ({"before": 0}, "is a dict"),
         ({"before": {"policy": 0}, "statistics": "gap", "quantiles": 0.5}, "two quantiles"),
         ({"before": {"policy": 0}, "rounded_to": 0}, "positive"),
@@ -277,6 +279,76 @@ def test_two_states_and_a_top_code_give_no_stars(people):
     with pytest.warns(gqr.InferenceWarning, match="mass point"):
         curve = gqr.population(fit, people, before={"policy": 0}, quantiles=[0.25, 0.9]).curve
     assert curve.pvalues.loc["Effect"].isna().tolist() == [False, True]
+
+
+def test_words_must_be_those_of_the_data(people):
+    people["arm"] = np.where(people.policy, "small", "large")
+    fit = gqr.md("y ~ 1 | I(arm == 'small')", people, **OPTIONS)
+    expected = gqr.population(gqr.md("y ~ 1 | policy", people, **OPTIONS), people, after={"policy": 1})
+    assert_allclose(gqr.population(fit, people, after={"arm": "small"}).levels, expected.levels)
+    with pytest.raises(gqr.OptionError, match="Did you mean 'small'"):
+        gqr.population(fit, people, after={"arm": "Small"})
+
+
+@pytest.mark.filterwarnings("ignore:Few effective clusters")
+def test_what_a_roll_out_cannot_give(people):
+    options = {"unit": "state", "time": "year", "adopted": "first"}
+    with pytest.raises(gqr.OptionError, match="effects of adoption alone"):
+        gqr.population(gqr.did("y ~ 1 | c", people, **options), people, before={"c": 0})
+    people["first"] = people["first"].mask(people.state == 0, 2001)
+    with pytest.raises(gqr.IdentificationError, match='Fit without small_sample="jackknife"'):
+        gqr.population(gqr.did("y ~ 1", people, small_sample="jackknife", **options), people)
+
+
+def trial(sizes):
+    """Groups of noise, of which every other one is treated."""
+    rows = pd.DataFrame({"g": np.arange(len(sizes)).repeat(sizes)})
+    return rows.assign(policy=rows.g % 2, y=10 + np.random.default_rng(0).normal(size=len(rows)))
+
+
+@pytest.mark.parametrize("quantiles", [0.5, "mean"])
+def test_small_treated_groups_are_warned_of_although_the_fit_was_at_the_centre(quantiles):
+    rows = trial([110, 6] * 400)
+    scenarios = {"before": {"policy": 0}, "after": {"policy": 1}}
+    with pytest.warns(gqr.InferenceWarning, match="size moves with policy.*bias_correction=True"):
+        plain = gqr.population(gqr.md("y ~ 1 | policy", rows, group="g", quantiles=quantiles), rows, **scenarios)
+    corrected = gqr.population(gqr.md("y ~ 1 | policy", rows, group="g", bias_correction=True), rows, **scenarios)
+    assert plain.statistics.pvalues.loc["gap"].item() < 0.05 < corrected.statistics.pvalues.loc["gap"].item()
+
+
+def test_a_floor_is_not_taken_for_rounding_and_adds_no_error_to_the_gap():
+    rows = trial([100] * 60)
+    rows["y"] = (rows.y - 10 + 0.3 * rows.policy + 0.4 * np.sin(rows.g)).clip(lower=0)
+    fit = gqr.md("y ~ 1 | policy", rows, group="g", quantiles=0.9)
+    with pytest.warns(gqr.GqrWarning) as caught:
+        effects = gqr.population(fit, rows, before={"policy": 0}, quantiles=[0.2, 0.9])
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert f"exactly 0 for {(rows.y == 0).mean():.0%} of the population" in messages
+    assert "rounded" not in messages
+    assert_allclose(effects.statistics.std_errors.loc["gap"], effects.curve.std_errors.loc["Effect", 0.9])
+
+
+def test_two_small_heaps_at_the_ends_give_no_warning():
+    rows = trial([100] * 600)
+    rows["y"] = rows.y.clip(7.8, 12.2)
+    effects = gqr.population(gqr.md("y ~ 1 | policy", rows, group="g"), rows, before={"policy": 0})
+    assert "rounded" not in str(effects)
+
+
+def test_rounding_is_seen_where_some_rows_escaped_it():
+    rows = trial([100] * 200)
+    rows["y"] += 0.6 * rows.policy
+    rows["y"] = rows.y.where(rows.index % 5 == 0, (4 * rows.y).round() / 4)
+    with pytest.warns(gqr.InferenceWarning, match="Pass rounded_to=0.25,"):
+        gqr.population(gqr.md("y ~ 1 | policy", rows, group="g", quantiles="mean"), rows, before={"policy": 0})
+
+
+def test_a_threshold_on_another_scale_is_warned_of_and_dropped_rows_are_shown(people):
+    people.loc[people.index[:50], "y"] = np.nan
+    fit = gqr.md("log(y) ~ 1 | policy", people, **OPTIONS)
+    with pytest.warns(gqr.SpecificationWarning, match=r"below= has 19, but log\(y\) runs from"):
+        effects = gqr.population(fit, people, before={"policy": 0}, below=19)
+    assert "Dropped: 50 rows" in str(effects)
 
 
 def test_it_goes_into_tables_tests_and_figures(people):
