@@ -10,6 +10,7 @@ from gqr.estimators.methods import METHODS
 from gqr.estimators.panel_models import MODELS
 from gqr.inference.infer import DRAWS
 from gqr.io.formats import READABLE
+from gqr.replicate.birth_weight_data import UNDATED
 from gqr.simulate.births import DEFAULT_SCALE
 from gqr.stage2.targets import AGGREGATIONS
 
@@ -152,13 +153,20 @@ def _add_replicate(command: ArgumentParser) -> None:
     adh = study("adh", "the China trade shock, as in CLP's section 6", replicate.adh)
     adh.add_argument("--workfile", metavar="FILE", help="workfile_china.dta; without any file, all data are simulated")
     adh.add_argument("--quantile-file", metavar="FILE", help="CLP_regression_data.dta")
-    adh.add_argument("--micro", metavar="FILE", help="wages: czone, year, log_wage, sex and weight")
+    _several(adh, "--micro", "FILE", "workers: czone (or statefip and puma), year, log_wage, sex and weight")
+    _several(adh, "--crosswalks", "FILE", "for workers by puma: cw_puma1990_czone.dta and cw_puma2000_czone.dta")
     adh.add_argument("--simulated", action="store_true", help="label the given files as simulated")
     stamps = study(
         "food-stamps", "food stamps and birth weight, as in Melly and Pons's section 6", replicate.food_stamps
     )
-    for name in ("births", "rollout", "controls"):
-        stamps.add_argument(f"--{name}", metavar="FILE", help="give all three tables, or none for a simulated stand-in")
+    _several(stamps, "--births", "FILE", "one file, or one a year; without any file, all data are simulated")
+    stamps.add_argument("--rollout", metavar="FILE", help="each county's start date, as in foodstamps.dta")
+    stamps.add_argument("--controls", metavar="FILE", help="by county and year")
+    stamps.add_argument("--crosswalk", metavar="FILE", help="nat_cwalk.dta: from NBER's county codes to FIPS codes")
+    stamps.add_argument(
+        "--undated", choices=UNDATED, help="counties with no start date are never treated (the default), or dropped"
+    )
+    stamps.add_argument("--no-beyond", dest="beyond", action="store_false", help="leave out what the paper lacks")
     stamps.add_argument(
         "--scale", type=float, metavar="SHARE", help=f"the stand-in's share of the real size; default: {DEFAULT_SCALE}"
     )

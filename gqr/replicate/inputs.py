@@ -1,32 +1,131 @@
-"""Load a study's input table, and check that it has what the study needs."""
+"""Open a study's input tables, and read the columns that it needs."""
 
-from collections.abc import Sequence
+import glob
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gqr.errors import DataError, listing
+from gqr.errors import DataError, FileError, OptionError, listing
 from gqr.io.opening import open_source
-from gqr.sample.variables import interpret, read_variable
+from gqr.sample.variables import interpret, label, read_variable
+from gqr.simulate.files import MARK
 
 
-def load(data: Any, what: str, numbers: Sequence[str], labels: Sequence[str] = ()) -> pd.DataFrame:
-    """From a path or a frame. `numbers` must be numeric."""
-    source = open_source(data)
-    if missing := [name for name in (*labels, *numbers) if name not in source.names]:
-        raise DataError(f"The {what} lacks the columns {listing(missing, 60)}.")
-    table = {name: column.reset_index(drop=True) for name, column in source.take([*labels, *numbers]).items()}
-    for name in numbers:
-        if not isinstance(table[name].dtype, np.dtype) or table[name].dtype.kind not in "iuf":
-            variable = interpret(read_variable(name, table[name]), "number")
-            table[name] = pd.Series(variable.values, dtype=np.float64)
-            if variable.missing is not None:
-                table[name] = table[name].mask(variable.missing)
-    return pd.DataFrame(table, copy=False)
+class InputTable:
+    """A path or a frame. Its columns are found whatever their case, and only those asked for are loaded."""
+
+    def __init__(self, data: Any, what: str) -> None:
+        self._source = open_source(data)
+        self.file_name = os.path.basename(data) if isinstance(data, str | os.PathLike) else ""
+        self.title = f"the {what} {self.file_name}".rstrip()
+
+    def has(self, *names: str) -> bool:
+        return all(self._spelling(name) for name in names)
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.has(MARK)
+
+    def choose(self, *choices: str | Sequence[str]) -> list[str]:
+        """For each column that is needed, the first of its names that the table has."""
+        alternatives = [[choice] if isinstance(choice, str) else choice for choice in choices]
+        if lacking := [" or ".join(names) for names in alternatives if not any(map(self.has, names))]:
+            raise self.error(f"these columns are missing: {listing(lacking, 60)}.")
+        return [next(filter(self.has, names)) for names in alternatives]
+
+    def take(self, names: Sequence[str]) -> dict[str, pd.Series]:
+        spellings = {name: self._spelling(name) for name in self.choose(*names)}
+        loaded = self._source.take(list(spellings.values()))
+        columns = {name: loaded[spelling].reset_index(drop=True) for name, spelling in spellings.items()}
+        if columns[names[0]].empty:
+            raise self.error("there are no rows.")
+        return columns
+
+    def read(self, numbers: Sequence[str], labels: Sequence[str] = ()) -> pd.DataFrame:
+        """`numbers` must be numeric, and `labels` come as they are."""
+        columns = self.take([*labels, *numbers])
+        columns |= {name: self.as_numbers(name, columns[name]) for name in numbers}
+        return pd.DataFrame(columns, copy=False)
+
+    def as_numbers(self, name: str, column: pd.Series) -> pd.Series:
+        """A column with value labels gives its codes."""
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+            return column
+        try:
+            variable = interpret(read_variable(name, column), "number")
+        except DataError as error:
+            raise self.error(str(error).replace("Column", "column", 1)) from None
+        numbers = pd.Series(variable.values, dtype=np.float64)
+        return numbers if variable.missing is None else numbers.mask(variable.missing)
+
+    def require_unique(self, frame: pd.DataFrame, keys: list[str]) -> None:
+        if (repeated := frame.duplicated(keys)).any():
+            example = ", ".join(f"{key}={label(frame[key][repeated].tolist()[0])}" for key in keys)
+            raise self.error(f"there must be one row for each {' and '.join(keys)}, but it repeats {example}.")
+
+    def refuse(self, name: str, column: pd.Series, is_impossible: Any, expected: str) -> None:
+        """`expected` finishes the sentence "It must be"."""
+        rows = np.flatnonzero(is_impossible)
+        if len(rows):
+            found = ["missing" if pd.isna(value) else label(value) for value in column.iloc[rows].unique().tolist()]
+            raise self.error(
+                f"{name} is {listing(found, 4)} in {len(rows):,} of its rows, first in row {rows[0] + 1:,} of the "
+                f"data. It must be {expected}."
+            )
+
+    def error(self, problem: str) -> DataError:
+        return DataError(f"In {self.title}, {problem}")
+
+    def _spelling(self, name: str) -> str:
+        """Empty if there is no such column."""
+        if name in self._source.names:
+            return name
+        spellings = {spelling for spelling in self._source.names if spelling.strip().lower() == name}
+        if len(spellings) > 1:
+            raise self.error(f"both {' and '.join(sorted(spellings))} could be {name}. Rename one.")
+        return next(iter(spellings), "")
 
 
-def require_unique(frame: pd.DataFrame, keys: list[str], what: str) -> None:
-    if (repeated := frame.duplicated(keys)).any():
-        example = ", ".join(f"{key}={frame[key][repeated].iloc[0]}" for key in keys)
-        raise DataError(f"The {what} must have one row for each {' and '.join(keys)}, but repeats {example}.")
+def open_tables(data: Any, what: str) -> list[InputTable]:
+    """One table, a list of them, or a pattern such as "natl19*.csv", which not every shell expands."""
+    given = list(data) if isinstance(data, list | tuple) else [data]
+    if not given:
+        raise OptionError(f"The list that should hold the {what} is empty.")
+    return [InputTable(part, what) for item in given for part in _expand(item)]
+
+
+def _expand(item: Any) -> list[Any]:
+    if not isinstance(item, str | os.PathLike) or "*" not in os.fspath(item):
+        return [item]
+    if not (paths := sorted(glob.glob(os.path.expanduser(item)))):
+        raise FileError(f"No file matches {item}.")
+    return paths
+
+
+def as_words(column: pd.Series) -> pd.Series:
+    """Categories in lower case, with 1.0 as "1". An empty cell is missing."""
+    positions, distinct = pd.factorize(column)
+    words = pd.Categorical([label(value).strip().lower() or None for value in distinct.tolist()])
+    codes = np.append(words.codes, words.codes.dtype.type(-1))[positions]  # A missing value has the position -1.
+    return pd.Series(pd.Categorical.from_codes(codes, words.categories))
+
+
+def decode(words: pd.Series, meanings: Mapping[str, float]) -> pd.Series:
+    """Missing where a word has no meaning."""
+    numbers = np.array([*(meanings.get(word, np.nan) for word in words.cat.categories), np.nan], np.float32)
+    return pd.Series(numbers[words.cat.codes])
+
+
+def require_separate_years(years_by_table: Iterable[tuple[InputTable, Iterable[int]]]) -> None:
+    """A pattern that matches a file and its copy would otherwise count everyone twice."""
+    seen: dict[int, InputTable] = {}
+    for table, years in years_by_table:
+        for year in years:
+            if year in seen:
+                raise DataError(
+                    f"The year {year} is in {seen[year].title} and again in {table.title}. Give each year once."
+                )
+            seen[year] = table

@@ -1,13 +1,13 @@
 """The folder that a replication writes to."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gqr.errors import FileError
-from gqr.io.paths import PathLike, as_path, write_text
+from gqr.io.paths import PathLike, make_folder, write_text
 from gqr.report.figures import canvas
+from gqr.report.figures.legend import add_legend
 from gqr.report.tables.rendered import Table
 
 
@@ -26,12 +26,8 @@ class Replication:
 class Folder:
     def __init__(self, path: PathLike) -> None:
         self.pyplot = canvas.pyplot()  # A missing extra should show before the work, not after it.
-        self.path = as_path(path)
+        self.path = make_folder(path)
         self.files: list[Path] = []
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise FileError(f"Cannot make the folder {path}: {error.strerror}.") from error
 
     def _add(self, name: str) -> Path:
         self.files.append(self.path / name)
@@ -51,3 +47,11 @@ class Folder:
     def finish(self, results: Mapping[str, Any], summary: str) -> Replication:
         self.text("summary.txt", summary + "\n")
         return Replication(results, tuple(self.files), summary)
+
+
+def one_legend(axes: Sequence[Any]) -> None:
+    """Below the panels, for all that they now show."""
+    for ax in axes:
+        if ax.get_legend():
+            ax.get_legend().remove()
+    add_legend(axes, outside=True)

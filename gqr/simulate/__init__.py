@@ -2,6 +2,7 @@
 
 from gqr.simulate.births import BirthTables, food_stamps
 from gqr.simulate.designs import Simulation, chen_design, clp_design, panel_design
+from gqr.simulate.files import food_stamp_files, trade_files
 from gqr.simulate.trade import trade_wages, trade_zones
 
 __all__ = [
@@ -9,8 +10,10 @@ __all__ = [
     "Simulation",
     "chen_design",
     "clp_design",
+    "food_stamp_files",
     "food_stamps",
     "panel_design",
+    "trade_files",
     "trade_wages",
     "trade_zones",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gqr import options
-from gqr.arrays import Floats
+from gqr.arrays import Bools, Floats
 from gqr.errors import OptionError
 from gqr.simulate.designs import Seed, generator, truth_of
 
@@ -25,16 +25,21 @@ BIRTHS = {"black": 2_822_091, "white": 16_038_235}
 PLANTED = {"black": 40.0, "white": 10.0}
 DEFAULT_SCALE = 0.25
 OUNCE = 28.3495
+LOW_WEIGHT = 2500
 
 
 @dataclass(frozen=True)
 class BirthTables:
-    """The three simulated tables of `gqr.replicate.food_stamps`. `truth(race, quantile)` is the planted effect."""
+    """The three simulated tables of `gqr.replicate.food_stamps`. `truth(race, quantile)` is the planted effect.
+
+    `lifted` marks the births that would have weighed under 2,500 grams without the programme, and do not with it.
+    """
 
     births: pd.DataFrame
     rollout: pd.DataFrame
     controls: pd.DataFrame
     truth: Callable[..., Any]
+    lifted: Bools | None = None
 
 
 class _Counties(NamedTuple):
@@ -78,11 +83,13 @@ def food_stamps(scale: float = DEFAULT_SCALE, *, effect: float = 1.0, seed: Seed
         race: (lambda quantile, size=size: effect * size * (1 - quantile) ** 6) for race, size in PLANTED.items()
     }
     counties = _Counties(starts=starts, levels=levels, lacks_legitimacy=state % 5 == 1)
-    births = [
-        _births(random, race, round(BIRTHS[race] * scale), shares[race], counties, effects[race]) for race in BIRTHS
-    ]
+    births = pd.concat(
+        [_births(random, race, round(BIRTHS[race] * scale), shares[race], counties, effects[race]) for race in BIRTHS],
+        ignore_index=True,
+    )
+    lifted = births.pop("lifted").to_numpy()
     return BirthTables(
-        births=pd.concat(births, ignore_index=True),
+        births=births,
         rollout=pd.DataFrame(
             {"county": 1001 + np.arange(count), "year": FIRST_YEAR + starts // 12, "month": 1 + starts % 12}
         ),
@@ -90,6 +97,7 @@ def food_stamps(scale: float = DEFAULT_SCALE, *, effect: float = 1.0, seed: Seed
             {"county": 1001 + county, "year": FIRST_YEAR + year, "state": 1 + state[county], **controls}
         ),
         truth=truth_of(effects),
+        lifted=lifted,
     )
 
 
@@ -110,7 +118,8 @@ def _births(
     level = BASE_GRAMS[race] + counties.levels[county * YEARS + month // 12]
     grams = level + 115 * male + 70 * married - 0.9 * (age - 30.0) ** 2
     is_treated = month - 3 >= counties.starts[county]
-    grams += 330 * np.log(rank) - 240 * np.log1p(-rank) + np.where(is_treated, effect(rank), 0)
+    gain = np.where(is_treated, effect(rank), 0)
+    grams += 330 * np.log(rank) - 240 * np.log1p(-rank) + gain
     return pd.DataFrame(
         {
             "county": 1001 + county,
@@ -121,5 +130,6 @@ def _births(
             "male": male.astype(np.int8),
             "mother_age": age,
             "legitimate": np.where(counties.lacks_legitimacy[county], np.nan, married).astype(np.float32),
+            "lifted": (grams - gain < LOW_WEIGHT) & (grams >= LOW_WEIGHT),
         }
     )

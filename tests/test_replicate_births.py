@@ -1,0 +1,366 @@
+"""The food-stamp replication, on simulated births under gqr's names and in the published layouts."""
+
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+from planted import assert_recovers
+
+import gqr
+from gqr.cli import main
+from gqr.replicate import published_curves
+from gqr.replicate.birth_weight_data import read_birth_data
+from gqr.replicate.birth_weight_report import planted_low_weight
+
+SCALE = 0.02
+few_clusters = pytest.mark.filterwarnings("ignore:.*(Few effective clusters|With only):gqr.InferenceWarning")
+
+
+@pytest.fixture(scope="module")
+def stand_in():
+    return gqr.simulate.food_stamps(SCALE)
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    return gqr.simulate.food_stamp_files(tmp_path_factory.mktemp("published"), SCALE)
+
+
+def clean_tables(stand_in):
+    return {"births": stand_in.births, "rollout": stand_in.rollout, "controls": stand_in.controls}
+
+
+def counts(frame):
+    return dict(zip(frame.reason, frame.rows, strict=True))
+
+
+@few_clusters
+def test_every_part_recovers_the_planted_effect(tmp_path):
+    strong = gqr.simulate.food_stamps(0.05, effect=8)
+    found = gqr.replicate.food_stamps(tmp_path, **clean_tables(strong), simulated=True)
+    beyond = found.results["beyond"]
+    for race in ("black", "white"):
+        assert_recovers(found.results[race], "fsp", lambda u: strong.truth(race, u))  # noqa: B023
+        share = beyond["low_weight"][race].statistics.tidy().set_index("term").loc["below::2500"]
+        planted = planted_low_weight(strong, race, found.results[race])
+        assert abs(share.estimate - planted) < 3 * share.std_error < -planted
+    # Black mothers have only three effective clusters at this size.
+    assert_recovers(beyond["did"]["white"]["imputation"], "ATT", lambda u: strong.truth("white", u))
+    assert_recovers(beyond["chen"]["white"]["chen"], "fsp", lambda u: strong.truth("white", u))
+
+    comparison = found.results["comparison"]
+    assert (comparison["clp"].std_errors.loc["fsp"] > 5 * comparison["md"].std_errors.loc["fsp"]).all()
+    assert "published" not in found.results
+    for path in found.files:
+        if path.suffix in (".tex", ".txt"):
+            assert "Simulated data" in path.read_text()
+            assert ("Beyond the paper" in path.read_text()) == path.name.startswith(("beyond", "summary"))
+
+
+def test_the_lifted_births_are_those_that_the_programme_takes_over_the_threshold():
+    treated, untreated = (gqr.simulate.food_stamps(0.01, effect=effect) for effect in (8, 0))
+    before, after = untreated.births.birth_weight, treated.births.birth_weight
+    rounded = 2495  # 88 ounces, which holds weights on both sides of 2,500 grams
+    assert not untreated.lifted.any()
+    assert treated.lifted[(before < rounded) & (after > rounded)].all()
+    assert not treated.lifted[(before > rounded) | (after < rounded)].any()
+
+
+def test_the_stand_in_has_the_real_studys_troubles():
+    stand_in = gqr.simulate.food_stamps(0.05)
+    births = stand_in.births.merge(stand_in.rollout, on="county", suffixes=("", "_start"))
+    births["fsp"] = 12 * (births.year - births.year_start) + births.month - births.month_start >= 3
+    groups = births.groupby(["county", "year", (births.month - 1) // 3])
+    assert len(births) == pytest.approx(0.05 * 18_860_326, abs=2)
+    assert groups.size().quantile(0.95) > 20 * groups.size().quantile(0.05)
+    assert births.birth_weight.nunique() < 250
+    assert 0.005 < (groups.fsp.nunique() > 1).mean() < 0.015
+    assert 0 < (groups.legitimate.count() == 0).mean() < 0.5
+
+
+@few_clusters
+def test_the_published_layouts_give_the_estimates_of_the_clean_tables(stand_in, files, tmp_path, capsys):
+    clean = gqr.replicate.food_stamps(tmp_path / "clean", **clean_tables(stand_in), beyond=False, simulated=True)
+    published = gqr.replicate.food_stamps(tmp_path / "published", **files, beyond=False)
+    for name in ("black", "white", "comparison"):
+        pd.testing.assert_frame_equal(published.results[name].tidy(), clean.results[name].tidy(), rtol=1e-5, atol=1e-6)
+
+    births = published.results["births"]
+    dropped = counts(births[births.action == "dropped"])
+    assert set(dropped) == {
+        "dbirwt is 9999, not stated",
+        "mrace is 9, not stated",
+        "mrace is 3, neither black nor white",
+        "dmage is 99, not stated",
+        "dlegit is 9, not stated",
+        "stateres is above 51, a foreign resident",
+    }
+    assert births.rows[0] - sum(dropped.values()) == len(stand_in.births)
+    assert all(reason in published.summary for reason in dropped)
+    assert published.summary.startswith("Simulated data")
+
+    flags = [text for name in ("rollout", "controls", "crosswalk") for text in (f"--{name}", str(files[name]))]
+    pattern = str(files["rollout"].with_name("natl19*.csv"))
+    assert main(["replicate", "food-stamps", "--births", pattern, *flags, "--no-beyond", "--out", str(tmp_path)]) == 0
+    assert capsys.readouterr().out.startswith(published.summary)
+
+
+@few_clusters
+def test_data_that_are_not_marked_as_simulated_stand_beside_the_published_curves(stand_in, tmp_path):
+    found = gqr.replicate.food_stamps(tmp_path, **clean_tables(stand_in), beyond=False)
+    compared = pd.read_csv(tmp_path / "against_published.csv").set_index(["curve", "quantile"])
+    assert len(compared) == 4 * 19
+    assert compared.note.str.startswith("Real data. Published: read from").all()
+    for curve, fit in [
+        ("figure_2_white", found.results["white"]),
+        ("figure_3_clp", found.results["comparison"]["clp"]),
+    ]:
+        np.testing.assert_allclose(compared.loc[curve].estimate, fit.params.loc["fsp"], rtol=1e-5)
+    assert compared.loc[("figure_2_black", 0.05)].published_estimate == 29.19
+    assert "2,822,091" in found.summary
+    assert (tmp_path / "against_published.pdf").exists()
+    if shutil.which("pdflatex"):
+        preamble = r"\documentclass{article}\usepackage{booktabs,dcolumn,graphicx,longtable}\begin{document}"
+        (tmp_path / "all.tex").write_text(preamble + r"\input{against_published}\end{document}")
+        subprocess.run(["pdflatex", "-halt-on-error", "all.tex"], cwd=tmp_path, capture_output=True, check=True)
+
+
+def test_the_published_curves_have_the_papers_ratio_of_widths():
+    curves = published_curves.published().set_index(["curve", "quantile"])
+    widths = curves.conf_high - curves.conf_low
+    assert round((widths["figure_3_clp"] / widths["figure_3_md"]).mean()) == 14
+
+
+@few_clusters
+@pytest.mark.filterwarnings("ignore:Chen fits a dummy:gqr.InferenceWarning")
+def test_an_analysis_beyond_the_paper_that_fails_costs_nothing_else(stand_in, tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise gqr.IdentificationError("No group is untreated.")
+
+    monkeypatch.setattr(gqr, "did", refuse)
+    with pytest.warns(gqr.SpecificationWarning, match=r"No group is untreated. \[imputation and MD, black mothers; "):
+        found = gqr.replicate.food_stamps(tmp_path, **clean_tables(stand_in), simulated=True)
+    assert "Not estimated: imputation and MD, white mothers" in found.summary
+    assert {"effects.tex", "beyond_low_weight.tex"} <= {path.name for path in found.files}
+
+
+# Reading, on a few births in the counties 1 and 2 of the state 1.
+
+BIRTHS = pd.DataFrame(
+    {
+        "county": [1001, 1001, 1002, 1002],
+        "year": 1970,
+        "month": [5, 6, 5, 6],
+        "race": ["white", "white", "black", "black"],
+        "birth_weight": [3000, 3100, 3200, 3300],
+        "male": [1, 0, 1, 0],
+        "mother_age": [20, 25, 30, 35],
+        "legitimate": [1, 0, 1, np.nan],
+    }
+)
+NATALITY = pd.DataFrame(
+    {
+        "datayear": 0,
+        "stateres": "01",
+        "cntyres": ["01001", "01001", "01002", "01002"],
+        "cityres": "999",
+        "birmon": [5, 6, 5, 6],
+        "mrace": [1, 1, 2, 2],
+        "dbirwt": [3000, 3100, 3200, 3300],
+        "csex": [1, 2, 1, 2],
+        "dmage": [20, 25, 30, 35],
+        "dlegit": [1, 2, 1, 8],
+    }
+)
+ROLLOUT = pd.DataFrame({"county": [1001, 1002], "year": [1970, 1969], "month": [3, 1]})
+CONTROLS = pd.DataFrame({"county": [1001, 1002], "year": 1970, "state": 1}).assign(
+    **{name: [1.0, 2.0] for name in (*gqr.simulate.births.ANNUAL, *gqr.simulate.births.IN_1960)}
+)
+
+
+def read(births=BIRTHS, rollout=ROLLOUT, controls=CONTROLS, crosswalk=None, undated=None):
+    return read_birth_data(births, rollout, controls, crosswalk, undated)
+
+
+def with_row(births, **values):
+    return pd.concat([births, births.iloc[:1].assign(**values)], ignore_index=True)
+
+
+def assert_same_births(data):
+    for race in ("black", "white"):
+        pd.testing.assert_frame_equal(data.sample(race), read().sample(race), check_dtype=False)
+
+
+def test_a_birth_is_treated_from_three_months_after_the_start():
+    white = read().sample("white")
+    assert white.fsp.tolist() == [0, 1]
+    assert (white.adopted - white.quarter).tolist() == [1, 1]
+    assert read().sample("black")[["legitimate", "unrecorded", "income"]].to_numpy().tolist() == [[1, 0, 2], [0, 1, 2]]
+
+
+@pytest.mark.parametrize(
+    "births",
+    [
+        NATALITY,
+        NATALITY.rename(columns=str.upper),
+        NATALITY.assign(datayear=70),
+        NATALITY.assign(datayear=1970),
+        NATALITY.assign(stateres=1, cntyres=[1, 1, 2, 2]),
+        NATALITY.assign(county=BIRTHS.county, cntyres="01005"),
+        NATALITY.astype(str),
+        BIRTHS.assign(male=BIRTHS.male == 1, race=BIRTHS.race.str.title()),
+        BIRTHS.assign(legitimate=[1, 0, 1, 8]),
+        BIRTHS.convert_dtypes(),
+    ],
+)
+def test_each_spelling_gives_the_same_births(births):
+    assert_same_births(read(births))
+
+
+@pytest.mark.parametrize("name", ["natl1970.csv", "natl1970.csv.zip", "natl1970.dta", "natl1970.parquet"])
+def test_a_file_gives_its_year_by_its_name_and_may_hold_other_columns(name, tmp_path):
+    births = with_row(NATALITY, stateres="59", cntyres="ZZZ").drop(columns="datayear").assign(other="1,5x")
+    if name.endswith(".dta"):
+        labels = {"csex": {1: "Male", 2: "Female"}, "mrace": {1: "White", 2: "Black"}}
+        births.to_stata(tmp_path / name, write_index=False, value_labels=labels)
+    else:
+        (births.to_parquet if name.endswith(".parquet") else births.to_csv)(tmp_path / name, index=False)
+    assert_same_births(read(tmp_path / name))
+
+
+@pytest.mark.parametrize(
+    ("births", "name", "code", "reason"),
+    [
+        (BIRTHS, "birth_weight", 9999, "birth_weight is 9999, not stated"),
+        (BIRTHS, "birth_weight", np.nan, "birth_weight is missing"),
+        (BIRTHS, "mother_age", 99, "mother_age is 99, not stated"),
+        (BIRTHS, "legitimate", 9, "legitimate is 9, not stated"),
+        (BIRTHS, "race", 9, "race is 9, not stated"),
+        (BIRTHS, "race", "Asian", 'race is "asian", neither black nor white'),
+        (BIRTHS, "race", None, "race is missing"),
+        (NATALITY, "dbirwt", 9999, "dbirwt is 9999, not stated"),
+        (NATALITY, "mrace", 0, "mrace is 0, neither black nor white"),
+        (NATALITY, "cntyres", "01ZZZ", "cntyres has Z's, a foreign resident"),
+        (NATALITY, "cntyres", "99999", "cntyres is 99999, not stated"),
+        (NATALITY, "cntyres", "", "cntyres is missing"),
+    ],
+)
+def test_a_code_is_dropped_counted_and_named(births, name, code, reason):
+    data = read(with_row(births, **{name: code}))
+    assert +data.tally.dropped == {reason: 1}
+    assert_same_births(data)
+
+
+@pytest.mark.parametrize(
+    ("births", "name", "value"),
+    [
+        (BIRTHS, "birth_weight", 0),
+        (BIRTHS, "birth_weight", 7.5),
+        (BIRTHS, "birth_weight", 99999),
+        (BIRTHS, "mother_age", 2),
+        (BIRTHS, "legitimate", 2),
+        (BIRTHS, "male", 2),
+        (BIRTHS, "race", 1),
+        (BIRTHS, "month", 13),
+        (BIRTHS, "year", 70),
+        (NATALITY, "dlegit", 0),
+        (NATALITY, "csex", 0),
+        (NATALITY, "mrace", 10),
+        (NATALITY, "datayear", 85),
+        (NATALITY, "stateres", 0),
+        (NATALITY, "cntyres", 2001),
+    ],
+)
+def test_an_impossible_value_is_refused_with_its_row(births, name, value):
+    with pytest.raises(gqr.DataError, match=f"births table, {name} is {value} in 1 of its rows, first in row 5 "):
+        read(with_row(births, **{name: value}))
+
+
+def test_missing_columns_are_listed_under_both_names():
+    with pytest.raises(gqr.DataError, match="missing: race or mrace, month or birmon"):
+        read(BIRTHS.drop(columns=["month", "race"]))
+    with pytest.raises(gqr.DataError, match="nothing gives the year"):
+        read(NATALITY.drop(columns="datayear"))
+
+
+def test_a_year_is_neither_taken_twice_nor_for_another(tmp_path):
+    with pytest.raises(gqr.DataError, match=r"The year 1970 is in .* and again"):
+        read([NATALITY, NATALITY])
+    for year, message in [(1971, "datayear is 0 .* must be 1971"), (1980, "cover the same years")]:
+        NATALITY.to_csv(tmp_path / f"natl{year}.csv", index=False)
+        with pytest.raises(gqr.DataError, match=message):
+            read(tmp_path / f"natl{year}.csv")
+
+
+def test_the_user_chooses_what_becomes_of_counties_with_no_start_date():
+    tables = {
+        "births": with_row(BIRTHS, county=1004),
+        "rollout": with_row(ROLLOUT, county=1004, year=np.nan, month=np.nan),
+        "controls": with_row(CONTROLS, county=1004),
+    }
+    with pytest.warns(gqr.SampleWarning, match="with 1 birth, are taken as never treated"):
+        default = read(**tables)
+    never, dropped = read(**tables, undated="never"), read(**tables, undated="drop")
+    assert default.sample("white").equals(never.sample("white"))
+    assert never.sample("white").iloc[-1][["fsp", "adopted"]].tolist() == [0, np.inf]
+    assert "no start date (1004), and is taken as never treated" in never.tally.to_text()
+    assert +dropped.tally.dropped == {"its county has no start date (1004)": 1}
+    assert_same_births(dropped)
+
+
+def test_births_whose_county_another_table_lacks_are_counted():
+    births = with_row(with_row(BIRTHS, county=1004), year=1971)
+    with pytest.warns(gqr.SampleWarning, match="Dropped 33% of the births"):
+        data = read(births)
+    assert +data.tally.dropped == {
+        "the roll-out table lacks its county": 1,
+        "the controls table lacks its county in that year": 1,
+    }
+    assert_same_births(data)
+
+
+@pytest.mark.parametrize("fips", [{"county": [1001, 1003]}, {"county": [1002, 56002]}])
+def test_nchs_codes_are_not_joined_to_fips_codes(fips):
+    with pytest.raises(gqr.DataError, match="seem to have FIPS codes"):
+        read(NATALITY, ROLLOUT.assign(**fips), CONTROLS.assign(**fips))
+
+
+def test_the_crosswalk_is_read_by_year_and_city():
+    crosswalk = pd.DataFrame(
+        {"nstate": 1, "stfips": 1, "countyfips": [1, 2, 3], "ncnty70": [7, 7, -99], "ncity70": [999, 5, -99]}
+    ).assign(ncnty69=[8, 7, 9], ncity69=999)
+    births = NATALITY.assign(cntyres="01007", cityres=["999", "999", "005", "005"])
+    assert_same_births(read(births, crosswalk=crosswalk))
+    with pytest.raises(gqr.OptionError, match="has county instead"):
+        read(crosswalk=crosswalk)
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"rollout": ROLLOUT.assign(month=[3, np.nan])}, "month is missing .* leave both"),
+        ({"rollout": ROLLOUT.assign(year=[70, 9999])}, "year is 70, 9999"),
+        ({"rollout": with_row(ROLLOUT)}, "repeats county=1001"),
+        ({"controls": with_row(CONTROLS)}, "repeats county=1001, year=1970"),
+        ({"controls": CONTROLS.assign(income=["5", "(D)"])}, "controls table, column 'income' should hold numbers"),
+        ({"births": BIRTHS.iloc[:0]}, "no rows"),
+        ({"births": BIRTHS.iloc[:2]}, "births to black mothers"),
+    ],
+)
+def test_a_table_that_cannot_be_used_is_refused(tables, message):
+    with pytest.raises(gqr.DataError, match=message):
+        read(**tables)
+
+
+def test_options_for_your_own_tables_are_refused_without_them(tmp_path):
+    with pytest.raises(gqr.OptionError, match="for your own tables"):
+        gqr.replicate.food_stamps(tmp_path, undated="drop")
+
+
+def test_simulated_files_never_replace_real_ones(tmp_path):
+    NATALITY.to_csv(tmp_path / "natl1968.csv", index=False)
+    with pytest.raises(gqr.FileError, match="not one of gqr's simulated files"):
+        gqr.simulate.food_stamp_files(tmp_path, 0.005)
+    assert len(pd.read_csv(tmp_path / "natl1968.csv")) == len(NATALITY)
