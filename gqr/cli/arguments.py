@@ -8,6 +8,7 @@ from gqr.cli import demo, fit, replicate
 from gqr.estimators.difference_in_differences import METHODS as DID_METHODS
 from gqr.estimators.methods import METHODS
 from gqr.estimators.panel_models import MODELS
+from gqr.estimators.shared_options import SLOPES
 from gqr.inference.infer import DRAWS
 from gqr.io.formats import READABLE
 from gqr.replicate.birth_weight_data import UNDATED
@@ -104,7 +105,9 @@ def _add_shared(command: ArgumentParser, default_cluster: str) -> None:
     command.add_argument("--weights", metavar="COLUMN", help="sampling weights of rows")
     command.add_argument("--group-weights", metavar="COLUMN", help="a column, equal or size")
     command.add_argument(
-        "--slopes", choices=["own", "common"], help="of the micro terms; common suits small groups; default: own"
+        "--slopes",
+        choices=SLOPES,
+        help="within groups; common suits small groups, and instrumented is for md; default: own",
     )
     command.add_argument(
         "--bias-correction", action="store_true", default=None, help="take out the bias of small groups' quantiles"

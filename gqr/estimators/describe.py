@@ -7,6 +7,7 @@ from gqr.formula.columns import Column, Role
 from gqr.inference.bootstrap import bootstrap_in_words
 from gqr.inference.effective_clusters import effective_clusters
 from gqr.inference.estimates import Estimates
+from gqr.inference.group_strength import group_strength
 from gqr.inference.overidentification import j_test
 from gqr.inference.strength import instrument_strength
 from gqr.report.record import Fit, GroupValues, SampleUsed, Specification
@@ -34,6 +35,7 @@ def describe(
         effective_clusters=effective_clusters(solution),
         group_values=_group_values(estimator, summaries),
         strength=instrument_strength(solution, estimates.small_sample),
+        group_strength=group_strength(summaries),
         j_test=None if solution.j_statistics is None else j_test(solution),
     )
 

@@ -21,6 +21,7 @@ from gqr.estimators.mass_points import mass_points
 from gqr.formula.spec import BOTH_FORMS
 from gqr.formula.tokens import as_typed
 from gqr.inference import reliability
+from gqr.inference.group_strength import weak_within_groups
 from gqr.io.source import Source
 from gqr.report.record import Fit
 from gqr.sample.ledger import MISSING
@@ -45,7 +46,8 @@ def check_identifier(summaries: Summaries) -> None:
     opening = f"Without group=, {':'.join(spec.group)!r} is read as the group identifier"
     if count < FEWEST_IDENTIFIERS:
         raise FormulaError(f"{opening}, but it has only {counted(count, 'value')}. {BOTH_FORMS}")
-    if varying := [column for column in summaries.varying_columns if column.role == "instrument"]:
+    varying = [column for column in summaries.varying_columns if column.role == "instrument"]
+    if varying and not summaries.fitter.instruments_slopes:
         raise FormulaError(f"{opening}, but the instrument {listing(varying)} varies within those groups. {BOTH_FORMS}")
 
 
@@ -117,6 +119,7 @@ def fit_notes(estimator: Estimator, summaries: Summaries, solution: Solution, fi
     yield from small_groups.size_moves_with_terms(summaries, solution, estimates, takes_common_slopes)
     yield from reliability.few_clusters(solution, estimates, fit.effective_clusters)
     yield from reliability.weak_instruments(solution, fit.strength)
+    yield from weak_within_groups(fit.group_strength)
     yield from reliability.failed_draws(solution, estimates)
     yield from reliability.repaired_covariance(estimates)
 

@@ -34,12 +34,17 @@ class Estimator(ABC):
     # Whether its solution has no influences, so that its errors are drawn from `refit`.
     has_bootstrap_errors: ClassVar[bool] = False
     needs_rows: ClassVar[bool] = False  # `summaries.rows`
-    takes_common_slopes: ClassVar[bool] = True  # if not, no warning offers them
+    takes_instrumented_slopes: ClassVar[bool] = False
 
     @property
     @abstractmethod
     def name(self) -> str:
         """For the head of a column."""
+
+    @property
+    def takes_common_slopes(self) -> bool:
+        """If not, no warning offers them."""
+        return not self.first_stage.instruments_slopes
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         """Refuse what is wrong whatever the data hold."""

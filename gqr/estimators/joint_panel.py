@@ -25,7 +25,7 @@ def fit_joint_panel(
     if varying := [column for column in summaries.varying_columns if column.role == "endogenous"]:
         raise IdentificationError(
             f'The endogenous {listing(varying)} varies within groups, so slopes="common" would take its effect from '
-            'that variation and ignore the instruments. List it as a micro term, or use slopes="own".'
+            'that variation and ignore the instruments. List it as a micro term, or use slopes="own" or "instrumented".'
         )
     at_zero = np.eye(1 + len(summaries.varying))[0]
     intercepts = summaries.effects(at_zero)

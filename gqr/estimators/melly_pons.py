@@ -16,7 +16,7 @@ import numpy as np
 
 from gqr import options
 from gqr.arrays import Floats
-from gqr.errors import OptionError, listing
+from gqr.errors import GqrWarning, IdentificationError, NotApplicableError, OptionError, SpecificationWarning, listing
 from gqr.estimators.estimator import Estimator
 from gqr.estimators.joint_panel import fit_joint_panel
 from gqr.estimators.panel_models import MODELS, Panel, PanelModel
@@ -28,6 +28,7 @@ from gqr.stage2.absorb import absorbed_effects
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.solution import Solution
 from gqr.stage2.stacking import Stack
+from gqr.stage2.within_group import endogenous_within, instruments_within
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +37,7 @@ class MinimumDistance(Estimator):
     gmm: bool
 
     default_group_weights = "size"
+    takes_instrumented_slopes = True
 
     @classmethod
     def read(cls, *, model: Any, gmm: Any, group_weights: Any) -> Self:
@@ -61,6 +63,8 @@ class MinimumDistance(Estimator):
                 f'model="{model.option}" weights groups by the variance of their plain fits, so it does not take '
                 'bias_correction=True. Use model="pooled".'
             )
+        if self.first_stage.instruments_slopes:
+            _check_instrumented(model, spec)
         if not model.instruments_endogenous:
             super().check(spec, quantiles)
         elif not spec.endogenous:
@@ -80,12 +84,19 @@ class MinimumDistance(Estimator):
         return (EXACT, VARIANCES) if self.model.needs_variances else (self.first_stage,)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
+        if self.first_stage.instruments_slopes:
+            return _with_instrumented_fits(summaries)
         if not self.model.needs_variances:
             return summaries
         is_perfect = np.isnan(summaries.fits[VARIANCES][:, :, 0, 0].sum(axis=1))
         return summaries.without(is_perfect, "the group's fit is perfect, so it has no variance to weight by")
 
     def for_population(self) -> Self:
+        if self.first_stage.instruments_slopes:
+            raise NotApplicableError(
+                'population() ranks each person by a plain regression in the group, but slopes="instrumented" says '
+                "that a regressor there is endogenous, and so those ranks would be wrong."
+            )
         return self
 
     def group_outcomes(self, summaries: Summaries) -> Floats:
@@ -109,14 +120,50 @@ class MinimumDistance(Estimator):
             title=title,
             observations=int(groups.sizes.sum()),
             group_weights="estimated" if stage.has_estimated_weights else self.weighting,
-            notes=_within_exogeneity_note(summaries),
+            notes=_within_exogeneity_note(summaries, self.model),
         )
 
 
-def _within_exogeneity_note(summaries: Summaries) -> tuple[str, ...]:
+def _check_instrumented(model: PanelModel, spec: Spec) -> None:
+    if not spec.instruments:
+        raise OptionError(
+            'slopes="instrumented" needs an endogenous term and its instruments in the third part, as in '
+            '"y ~ age | policy | schooling ~ quarter".'
+        )
+    if model.needs_variances or not model.uses_group_slopes:
+        cause = (
+            "weights groups by the variance of their plain fits" if model.needs_variances else "uses no group's slopes"
+        )
+        raise OptionError(
+            f'model="{model.option}" {cause}, so it does not take slopes="instrumented". Use model="pooled".'
+        )
+
+
+def _with_instrumented_fits(summaries: Summaries) -> Summaries:
+    """Without the groups whose equations have no solution at some quantile."""
+    if not endogenous_within(summaries):
+        raise IdentificationError(
+            'slopes="instrumented" has nothing to instrument: no endogenous term has a slope of its own within groups. '
+            'For a group-level treatment, use slopes="own".'
+        )
+    if not instruments_within(summaries):
+        raise IdentificationError(
+            'slopes="instrumented" needs an instrument that varies within groups, beyond the regressors, and there is '
+            'none. Use coarser groups; or slopes="own", which takes the variation within groups as exogenous.'
+        )
+    is_unsolved = np.isnan(summaries.chosen_fits.sum(axis=(1, 2)))
+    return summaries.without(is_unsolved, "the group's instrumented regression has no solution")
+
+
+def _within_exogeneity_note(summaries: Summaries, model: PanelModel) -> tuple[GqrWarning | str, ...]:
     varying = [column for column in summaries.varying_columns if column.role == "endogenous"]
-    if not varying:
+    if not varying or summaries.fitter.instruments_slopes:
         return ()
-    return (
-        f"{listing(varying)} varies within groups, and that part of its variation is assumed exogenous (Remark 4).",
-    )
+    note = f"{listing(varying)} varies within groups, and that part of its variation is assumed exogenous (Remark 4)."
+    instruments = instruments_within(summaries)
+    if not (instruments and endogenous_within(summaries)):
+        return (note,)
+    terms = listing(dict.fromkeys(column.term for column in instruments))
+    other_model = ' with model="pooled"' if model.needs_variances or not model.uses_group_slopes else ""
+    remedy = f'To instrument it there by {terms}, pass slopes="instrumented"{other_model}.'
+    return (SpecificationWarning(f"{note} {remedy}"),)

@@ -1,7 +1,8 @@
 """Melly and Pons's panel models (their section 5). Each is equation (6) with its own instruments.
 
 ẋ is a micro column's deviation from its group mean x̄. Exogenous group-level columns always instrument
-themselves, and external instruments are always added.
+themselves, and external instruments are added. A column that the first stage has instrumented (Remark 4) is
+exogenous within groups from then on: ẋ stands for it, in place of the instruments that were used there.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -19,6 +20,7 @@ from gqr.stage2.keys import Deviation, GroupMean, Key
 from gqr.stage2.linear import LinearStage, TwoStageLeastSquares, gmm_or_2sls
 from gqr.stage2.stacking import Stack
 from gqr.stage2.system import ColumnRoles, System, assemble
+from gqr.stage2.within_group import endogenous_within, instruments_within
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,18 @@ class Panel:
         return [column for column in self.stack.summaries.varying_columns if column.role == "micro"]
 
     @cached_property
+    def instrumented(self) -> list[Column]:
+        """The endogenous columns whose slopes the first stage has instrumented."""
+        summaries = self.stack.summaries
+        return endogenous_within(summaries) if summaries.fitter.instruments_slopes else []
+
+    @cached_property
+    def external_instruments(self) -> list[Column]:
+        summaries = self.stack.summaries
+        used = instruments_within(summaries) if self.instrumented else []
+        return [column for column in summaries.columns_listed_as("instrument") if column not in used]
+
+    @cached_property
     def fitted_values(self) -> Floats:
         return self.stack.outcomes(self.stack.summaries.chosen_fits)
 
@@ -49,10 +63,10 @@ class Panel:
         exogenous = summaries.columns_listed_as("micro", "group-level")
         own = [instrument(column) if summaries.is_micro(column) else column for column in exogenous]
         return ColumnRoles(
-            exogenous=exogenous,
-            endogenous=summaries.columns_listed_as("endogenous"),
-            internal_instruments=[*own, *further],
-            external_instruments=summaries.columns_listed_as("instrument"),
+            exogenous=[*exogenous, *self.instrumented],
+            endogenous=[x for x in summaries.columns_listed_as("endogenous") if x not in self.instrumented],
+            internal_instruments=[*own, *map(Deviation, self.instrumented), *further],
+            external_instruments=self.external_instruments,
         )
 
     def system(
@@ -96,10 +110,10 @@ def random_effects(panel: Panel) -> LinearStage:
 def hausman_taylor(panel: Panel) -> LinearStage:
     """Section 5.2: the moments (33) with ẋ of every micro column, and x̄ of the exogenous ones alone."""
     summaries = panel.stack.summaries
-    endogenous = summaries.columns_listed_as("endogenous")
+    endogenous = [column for column in summaries.columns_listed_as("endogenous") if column not in panel.instrumented]
     endogenous_micro = [column for column in endogenous if column in summaries.varying_columns]
     endogenous_group_level = [column for column in endogenous if column not in endogenous_micro]
-    external = summaries.columns_listed_as("instrument")
+    external = panel.external_instruments
     if len(panel.micro) + len(external) < len(endogenous_group_level):
         raise IdentificationError(
             "Hausman-Taylor is not identified: it has "
@@ -142,9 +156,9 @@ def mean_group(panel: Panel) -> LinearStage:
 
 
 def _independent_slopes(panel: Panel, model: ColumnRoles) -> list[Column]:
-    """The micro columns that are not collinear with others."""
+    """The columns with slopes within groups that are not collinear with others."""
     instruments = panel.system(model).z
-    return [column for column in panel.micro if Deviation(column) in instruments]
+    return [column for column in (*panel.micro, *panel.instrumented) if Deviation(column) in instruments]
 
 
 @dataclass(frozen=True)
@@ -156,6 +170,7 @@ class PanelModel:
     allows_gmm: bool = True
     needs_variances: bool = False  # of each group's fit
     allows_common_slopes: bool = False
+    uses_group_slopes: bool = True  # if not, a first stage that instruments them has no part in it
     takes_endogenous: bool = True
     instruments_endogenous: bool = False  # by itself, from the micro terms. It then needs an endogenous term.
     is_default: bool = False
@@ -166,7 +181,7 @@ MODELS = {
     for model in (
         PanelModel("pooled", "pooled", pooled, allows_common_slopes=True, is_default=True),
         PanelModel("within", "within", within, allows_common_slopes=True),
-        PanelModel("between", "between", between),
+        PanelModel("between", "between", between, uses_group_slopes=False),
         PanelModel("random", "random", random_effects, gmm_by_default=True),
         PanelModel(
             "hausman_taylor", "Hausman-Taylor", hausman_taylor, gmm_by_default=True, instruments_endogenous=True

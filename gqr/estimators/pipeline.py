@@ -74,6 +74,11 @@ def run_first_stage(
 ) -> tuple[Source, Summaries]:
     micro = open_data(formula, data, sample, estimators[0].group_weights, first_stage.saved)
     for estimator in estimators:
+        if first_stage.fitter.instruments_slopes and not estimator.takes_instrumented_slopes:
+            raise OptionError(
+                f'slopes="instrumented" is for endogenous terms that vary within groups, which {estimator.name} does '
+                'not take. Use gqr.md, or in compare methods="md".'
+            )
         estimator.check(micro.request.spec, first_stage.quantiles)
     summaries = load_summaries(micro, _plan(estimators, first_stage), threads)
     diagnostics.check_identifier(summaries)

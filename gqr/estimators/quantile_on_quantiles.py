@@ -39,7 +39,6 @@ class QuantileOnQuantiles(Estimator):
     default_group_weights = "size"
     has_bootstrap_errors = True
     needs_rows = True
-    takes_common_slopes = False
 
     @classmethod
     def read(cls, *, group_quantiles: Any, group_weights: Any) -> Self:
@@ -51,6 +50,10 @@ class QuantileOnQuantiles(Estimator):
     @property
     def name(self) -> str:
         return "QQ"
+
+    @property
+    def takes_common_slopes(self) -> bool:
+        return False
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         if spec.endogenous:

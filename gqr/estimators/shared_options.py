@@ -22,6 +22,7 @@ Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+SLOPES = ("own", "common", "instrumented")
 
 _DOCUMENTATION = """
 Other Parameters
@@ -37,9 +38,10 @@ weights : str
 group_weights : str
     A group's weight in the second stage: a column, "equal" (the default of CLP and Chen), or
     "size", the sum of its row weights (the default of MD and QQ).
-slopes : "own" or "common"
+slopes : "own", "common" or "instrumented"
     Each group has its own slopes for the micro terms, as in the papers; or all share them, in one joint quantile
-    regression. Common slopes suit small groups, and allow period effects in a classical panel.
+    regression. Common slopes suit small groups, and allow period effects in a classical panel. "instrumented" is for
+    `gqr.md`: each group fits the endogenous terms that vary in it by IV, with the instruments that do.
 bias_correction : bool
     Take the small-sample bias out of each group's quantile. It needs common slopes, or no micro terms.
 min_df : int
@@ -137,10 +139,8 @@ class FirstStageOptions:
     def read(cls, *, quantiles: Any, slopes: Any, bias_correction: Any, min_df: Any, first_stage: Any) -> Self:
         quantiles = read_quantiles_or_mean(quantiles)
         is_mean = quantiles == MEAN
-        fitter = first_stage_fitter(
-            shares_slopes=options.read_choice(slopes, "slopes", ("own", "common")) == "common",
-            corrects_bias=options.read_flag(bias_correction, "bias_correction") and not is_mean,  # A mean has no bias.
-        )
+        corrects_bias = options.read_flag(bias_correction, "bias_correction") and not is_mean  # A mean has no bias.
+        fitter = _read_fitter(options.read_choice(slopes, "slopes", SLOPES), corrects_bias)
         min_df = options.read_count(min_df, "min_df")
         if first_stage is None:
             return cls(quantiles=quantiles, fitter=fitter, min_df=min_df, saved=None)
@@ -161,6 +161,19 @@ class FirstStageOptions:
         if min_df != saved.min_df:
             raise _conflict("min_df", saved.min_df)
         return cls(quantiles=quantiles, fitter=fitter, min_df=min_df, saved=saved)
+
+
+def _read_fitter(slopes: str, corrects_bias: bool) -> FirstStageFitter:
+    if slopes != "instrumented":
+        return first_stage_fitter(shares_slopes=slopes == "common", corrects_bias=corrects_bias)
+    if corrects_bias:
+        raise OptionError(
+            'bias_correction=True corrects each group\'s plain quantile, and with slopes="instrumented" a group fits '
+            "a regression. Leave it out: IV within groups needs groups so large that this bias is small."
+        )
+    from gqr.estimators.instrumented_slopes import INSTRUMENTED
+
+    return INSTRUMENTED
 
 
 def read_quantiles_or_mean(value: Any, name: str = "quantiles") -> tuple[Quantile, ...]:

@@ -69,6 +69,8 @@ def first_stage(
     chosen = FirstStageOptions.read(
         quantiles=quantiles, slopes=slopes, bias_correction=bias_correction, min_df=min_df, first_stage=None
     )
+    if chosen.fitter.instruments_slopes:
+        raise OptionError('A first stage on its own has no instruments. Pass slopes="instrumented" to gqr.md.')
     thread_options = ThreadOptions.read(threads=threads, progress=progress)
     micro = open_data(formula, data, sample)
     spec = micro.request.spec

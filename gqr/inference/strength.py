@@ -35,7 +35,7 @@ def instrument_strength(solution: Solution, small_sample: SmallSample) -> tuple[
     terms = system.model.endogenous
     columns = system.endogenous_columns()
     if len(terms) > 1:
-        columns = np.hstack([columns, _conditional(system, columns)])
+        columns = np.hstack([columns, conditional_columns(system, columns)])
     regression = reduced_form(solution, system, columns, small_sample)
     null_distribution = NullDistribution.of(small_sample, solution.clusters.count)
     partial_r_squared = _partial_r_squared(system)
@@ -60,7 +60,7 @@ def instrument_strength(solution: Solution, small_sample: SmallSample) -> tuple[
     return tuple(strengths)
 
 
-def _conditional(system: System, endogenous: Floats) -> Floats:
+def conditional_columns(system: System, endogenous: Floats) -> Floats:
     """Each endogenous column less its 2SLS fit on the others: what the instruments must still explain."""
     first = system.exogenous_count
     projected = system.z.q.T @ np.hstack([system.x.q[:, :first], endogenous])

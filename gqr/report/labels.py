@@ -16,6 +16,7 @@ WORDS = (
     "Group weights",
     "Evaluated at",
     "Instrument F",
+    "Median F within groups",
     "Conditional F",
     "J test [p-value]",
     "Untreated groups",

@@ -80,6 +80,7 @@ class Fit:
     effective_clusters: Floats | None = None  # (terms,)
     group_values: GroupValues | None = None
     strength: tuple[Strength, ...] = ()
+    group_strength: pd.DataFrame | None = None  # by group, of the terms that the first stage instruments
     j_test: JTest | None = None
     is_staggered: bool = False  # its event times count from adoption
     leads: Leads | None = None  # a staggered fit's estimates before adoption, whether or not they are terms

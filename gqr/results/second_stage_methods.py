@@ -12,6 +12,7 @@ from gqr.inference import full_fit
 from gqr.inference.anderson_rubin import anderson_rubin
 from gqr.inference.draws import Draws
 from gqr.inference.estimates import Estimates, Terms
+from gqr.inference.group_strength import medians
 from gqr.inference.overidentification import j_test
 from gqr.inference.permutation import Randomisation, permutation_test
 from gqr.inference.wild import wild_bootstrap
@@ -48,8 +49,19 @@ class SecondStageMethods:
             {"quantile": quantiles, "statistic": test.statistics, "df": test.df, "p_value": test.p_values}
         )
 
-    def instrument_strength(self) -> pd.DataFrame:
-        """Each endogenous term's cluster-robust F, partial R² and conditional F on the excluded instruments."""
+    def instrument_strength(self, *, by_group: bool = False) -> pd.DataFrame:
+        """Each endogenous term's cluster-robust F, partial R² and conditional F on the excluded instruments.
+
+        A term that `slopes="instrumented"` fits within groups has classical statistics in each group. Its row holds
+        their medians, and `by_group` gives them all.
+        """
+        within = self._fit.group_strength
+        if options.read_flag(by_group, "by_group"):
+            if within is None:
+                raise NotApplicableError('by_group=True is for a fit with slopes="instrumented".')
+            return within.copy()
+        if within is not None:
+            return pd.DataFrame([*medians(within).itertuples(index=False), *self._fit.strength])
         if self._fit.strength:
             return pd.DataFrame(self._fit.strength)
         if self._fit.specification.endogenous:
@@ -65,6 +77,11 @@ class SecondStageMethods:
         """
         solution, estimates = self._second_stage("anderson_rubin"), self._estimates
         column = estimates.terms[estimates.find_one(term)]
+        if self._fit.group_strength is not None and column.name in set(self._fit.group_strength.term):
+            raise NotApplicableError(
+                f"{column} is instrumented within each group, and the second stage keeps only the groups' estimates, "
+                "so no set from it would be robust to weak instruments. See instrument_strength(by_group=True)."
+            )
         return anderson_rubin(solution, estimates, column, options.read_number(value, "value"), self._level(level))
 
     def wild_bootstrap(

@@ -113,6 +113,10 @@ class Results(SecondStageMethods, MaketablesPlugIn):
         """
         solution = self._second_stage("instrument_regression")
         if solution.system is None or not solution.system.model.endogenous:
+            if self._fit.group_strength is not None:
+                raise NotApplicableError(
+                    "Each group has its own regression on the instruments. See instrument_strength(by_group=True)."
+                )
             raise NotApplicableError("The model has no endogenous term to regress on instruments.")
         fits = {}
         for term in solution.system.model.endogenous:

@@ -45,6 +45,7 @@ class FirstStageFitter(Fitter):
     """A first stage that the user can choose. A group's fit is held as Bβ̂, and starts with its mean fitted value."""
 
     corrects_bias: ClassVar[bool] = False
+    instruments_slopes: ClassVar[bool] = False  # those of the endogenous columns that vary within groups
 
     @property
     def shares_slopes(self) -> bool:

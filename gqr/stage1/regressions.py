@@ -14,6 +14,7 @@ import numpy as np
 from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import ConvergenceError
+from gqr.formula.columns import Column
 from gqr.stage1 import engine, fallback
 from gqr.stage1.bandwidths import Smoothing, hall_sheather
 from gqr.stage1.coefficients import has_rank
@@ -62,6 +63,7 @@ class Regressions:
     threads: ThreadOptions
     describe_group: Callable[[int], str]
     reference_levels: tuple[int, ...] = ()  # by column; of collinear ones, that with more goes without a common slope
+    columns: tuple[Column, ...] = ()  # those of the batch, where it holds micro rows
     has_mean_too: bool = False  # the mean is wanted after the quantiles
 
     @property
@@ -85,6 +87,12 @@ class Regressions:
         is_taken = np.repeat(np.isin(np.arange(len(batch.starts) - 1), self.groups), np.diff(batch.starts))
         weights = None if self._weights is None else self._weights[is_taken]
         return batch.values.compress(is_taken, axis=1), weights, np.append(0, np.cumsum(self._sizes))
+
+    def rows_of(self, group: int) -> tuple[Floats, Floats]:
+        """One group's outcome and columns `(p, rows)`, and its weights."""
+        rows = slice(self.batch.starts[self.groups[group]], self.batch.starts[self.groups[group] + 1])
+        values = self.batch.values[:, rows]
+        return values, np.ones(values.shape[1]) if self._weights is None else self._weights[rows]
 
     @property
     def weight_sums(self) -> Floats:
@@ -133,14 +141,12 @@ class Regressions:
         return fits
 
     def _fall_back(self, group: int, ranked: Bools, quantile: float) -> Floats:
-        batch = self.batch
-        rows = slice(batch.starts[self.groups[group]], batch.starts[self.groups[group] + 1])
+        values, weights = self.rows_of(group)
         columns = np.flatnonzero(ranked)
-        outcome = batch.values[0, rows]
+        outcome = values[0]
         r_factor = self.r_factors[group][np.ix_(columns, columns)]
-        centred = batch.values[columns[1:], rows] - r_factor[0, 1:, None]
+        centred = values[columns[1:]] - r_factor[0, 1:, None]
         design = np.vstack([np.ones(len(outcome)), np.linalg.solve(r_factor[1:, 1:].T, centred)]).T
-        weights = np.ones(len(outcome)) if self._weights is None else self._weights[rows]
         fit = fallback.solve(outcome, design, weights, r_factor, quantile)
         if fit is None:
             raise ConvergenceError(

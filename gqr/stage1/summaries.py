@@ -95,6 +95,11 @@ class Summaries:
         """`(groups,)`: the outcome's standard deviation, which is the first fingerprint."""
         return self.fingerprints[:, 0]
 
+    @cached_property
+    def effective_sizes(self) -> Floats:
+        """`(groups,)`: Kish's (Σw)²/Σw², from the last fingerprint. Without weights it is the number of rows."""
+        return 1 / self.fingerprints[:, -1]
+
     @property
     def chosen_fits(self) -> Floats:
         """`(groups, quantiles, p)`: those of the chosen first stage, as coordinates in `bases`."""

@@ -100,6 +100,7 @@ def _factorise(sample: Sample, request: Request, plan: Plan, threads: ThreadOpti
         has_mean_too=has_mean_too(plan.quantiles),
         threads=threads,
         describe_group=lambda group: f"the group {groups.describe(group)}",
+        columns=summaries.varying_columns,
         reference_levels=tuple(column.reference_levels for column in summaries.varying_columns),
     )
     return summaries, regressions

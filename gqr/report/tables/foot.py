@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from gqr.formula.terms import FixedEffect
+from gqr.inference.group_strength import medians
 from gqr.report.names import join, name_effect, name_term
 from gqr.report.record import Fit, Specification
 from gqr.report.tables.contents import Contents
@@ -83,6 +84,7 @@ def _facts(contents: Contents, statistics: Sequence[str]) -> Iterator[ByFit]:
                 yield ByFit("Evaluated at", [Entry(fit.point or "") for fit in fits])
             case "instrument_f":
                 yield from _instrument_strength(fits, labels)
+                yield from _strength_within_groups(fits, labels)
 
 
 def _counts(counts: Sequence[int]) -> Entry:
@@ -114,11 +116,26 @@ def _instrument_strength(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iter
         yield ByFit(name, [_f_statistic(fit, term) for fit in fits])
 
 
+def _strength_within_groups(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iterator[ByFit]:
+    statistic = "Median F within groups"
+    by_fit = [
+        {} if fit.group_strength is None else dict(medians(fit.group_strength).set_index("term").conditional_f)
+        for fit in fits
+    ]
+    terms = dict.fromkeys(term for by_term in by_fit for term in by_term)
+    for term in terms:
+        name = statistic if len(terms) == 1 else join([labels.get(statistic, statistic), ", ", labels.get(term, term)])
+        yield ByFit(name, [_write_f(by_term[term]) if term in by_term else Entry() for by_term in by_fit])
+
+
+def _write_f(value: float) -> Entry:
+    return Entry(write(value, 1 if value < _LARGEST_F else None), is_number=bool(np.isfinite(value)))
+
+
 def _f_statistic(fit: Fit, term: str) -> Entry:
     for strength in fit.strength:
         if strength.term == term:
-            value = strength.conditional_f
-            return Entry(write(value, 1 if value < _LARGEST_F else None), is_number=bool(np.isfinite(value)))
+            return _write_f(strength.conditional_f)
     return Entry()
 
 
