@@ -1,12 +1,18 @@
 """The dummies of an event study, as sets that each run over event time, and their reference periods."""
 
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+import pandas as pd
+
 from gqr.formula.columns import Column, FactorColumn
 from gqr.report.record import Fit
+
+# A day, a month or a quarter, as pandas writes them.
+_DATE = re.compile(r"\d{4}(-\d\d(-\d\d)?|Q[1-4])")
 
 
 class Study(NamedTuple):
@@ -48,12 +54,14 @@ def at_level(dummy: Column, level: str) -> Column:
 
 
 def places_in_time(levels: Iterable[str]) -> dict[str, float]:
-    """Numbers stand on their own scale, and other levels evenly, in order."""
+    """Numbers and dates stand on their own scale, and other levels evenly, in order."""
     distinct = sorted(set(levels))
-    try:
+    with suppress(ValueError):
         return {level: float(level) for level in distinct}
-    except ValueError:
-        return {level: float(position) for position, level in enumerate(distinct)}
+    with suppress(ValueError):
+        if all(map(_DATE.fullmatch, distinct)):
+            return {level: float(pd.Period(level).asfreq("D", "start").ordinal) for level in distinct}
+    return {level: float(position) for position, level in enumerate(distinct)}
 
 
 def in_time_order(terms: list[Column]) -> list[Column]:

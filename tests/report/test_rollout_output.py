@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 from did_oracles import DATING, groups_of, roll_out
 from expected import leveraged, warnings_matching
@@ -36,6 +37,16 @@ def test_an_event_study_marks_adoption_and_its_reference():
     ax = did(by="event", leads=2).plot()
     assert marks(ax)["Adoption"] == -0.5
     assert "Reference: all earlier periods" in ax.get_legend_handles_labels()[1]
+
+
+@pytest.mark.parametrize("frequency", ["D", "M", "Q"])
+def test_dated_cohorts_stand_as_far_apart_as_their_dates(frequency):
+    data = roll_out(years=8, seen=1, dates=(2002, 2003, 2007, np.nan))
+    periods = dict(zip(range(2000, 2008), pd.period_range("2010-07-01", periods=8, freq=frequency), strict=True))
+    ax = did(data.assign(year=data.year.map(periods), adopted=data.adopted.map(periods)), by="cohort").plot()
+    near, far = np.diff(ax.containers[0].lines[0].get_xdata())
+    first, second, third = (periods[year].start_time for year in (2002, 2003, 2007))
+    assert far / near == pytest.approx((third - second) / (second - first))
 
 
 def test_ticks_take_in_zero_and_do_not_overlap():
