@@ -14,9 +14,7 @@ from gqr.report.record import Fit
 from gqr.results.population_effects import PopulationEffects
 from gqr.results.single import Results
 from gqr.unconditional import effects, notes
-from gqr.unconditional.heaps import Heaps
-from gqr.unconditional.moves import Ranks
-from gqr.unconditional.populations import Population
+from gqr.unconditional.populations import populations_under
 from gqr.unconditional.process import Process
 from gqr.unconditional.quantities import GINI, Quantities
 from gqr.unconditional.scenarios import Change
@@ -26,8 +24,7 @@ def compare_populations(
     fit: Fit, process: Process, changes: Sequence[Change], words: Sequence[str], wanted: Quantities
 ) -> PopulationEffects:
     """`changes`, and the `words` for them, are those before and after."""
-    heaps = Heaps.of(process, wanted)
-    before, after = _populations(process, changes, wanted, heaps)
+    before, after, heaps = populations_under(changes, process, wanted)
     remarks: list[GqrWarning | str] = [notes.ASSUMPTION, *changes[0].notes, *changes[1].notes]
     if GINI in wanted.statistics and min(before.lowest, after.lowest) < 0:
         remarks.append(notes.NO_GINI if wanted.are_default else notes.negative_gini())
@@ -76,11 +73,3 @@ def compare_populations(
         _densities={f"Before: {words[0]}": before.density, f"After: {words[1]}": after.density},
         _thresholds=tuple(value for value in wanted.thresholds if notes.is_inside(value, before, after)),
     )
-
-
-def _populations(process: Process, changes: Sequence[Change], wanted: Quantities, heaps: Heaps) -> list[Population]:
-    ranks = Ranks(process)
-    before, after = (Population.under(change, ranks, wanted, heaps.mass_points) for change in changes)
-    unmoved = [name for name in wanted.quantile_names if before.value(name) == after.value(name)]
-    held = [name for name in unmoved if before.value(name) in heaps.mass_points]
-    return [before.with_gap(wanted, held), after.with_gap(wanted, held)]

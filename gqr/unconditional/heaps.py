@@ -8,7 +8,6 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.unconditional.functionals import Distribution
-from gqr.unconditional.process import Process
 from gqr.unconditional.quantities import Quantities
 
 # Fewer rows with one value are a coincidence.
@@ -28,10 +27,9 @@ class Heaps:
     jumps: Floats  # by which that rounding moves a quantile: less than the step where only some rows were rounded
 
     @classmethod
-    def of(cls, process: Process, wanted: Quantities) -> Self:
-        sizes = process.summaries.groups.sizes
-        heaps = _AllHeaps.of(Distribution(outcomes=process.row_values[0], weights=process.weights, sizes=sizes))
-        points = [*map(heaps.distribution.plain_quantile, wanted.quantiles), *wanted.thresholds]
+    def of(cls, observed: Distribution, wanted: Quantities) -> Self:
+        heaps = _AllHeaps.of(observed)
+        points = [*map(observed.plain_quantile, wanted.quantiles), *wanted.thresholds]
         steps, jumps = np.transpose([heaps.rounding_at(point) for point in points])
         return cls(mass_points=heaps.mass_points, steps=steps, jumps=jumps)
 

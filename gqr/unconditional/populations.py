@@ -1,6 +1,6 @@
 """The population under one scenario: its quantities, and what a figure and the warnings need of its distribution."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,7 +10,9 @@ from gqr.arrays import Floats
 from gqr.report.figures.distributions import Density
 from gqr.stage2.rounding import DOUBLE_ROUNDING
 from gqr.unconditional.functionals import Distribution
+from gqr.unconditional.heaps import Heaps
 from gqr.unconditional.moves import Linearised, Ranks
+from gqr.unconditional.process import Process
 from gqr.unconditional.quantities import GAP, Quantities
 from gqr.unconditional.scenarios import Change
 
@@ -29,21 +31,16 @@ class Population:
     moved_off: dict[float, float]  # by mass point, the share of the population that the scenario moves away from it
 
     @classmethod
-    def under(cls, change: Change, ranks: Ranks, wanted: Quantities, mass_points: Collection[float]) -> Self:
-        process = ranks.process
-        distribution = Distribution(
-            outcomes=ranks.moved(change, process.estimates.values),
-            weights=process.weights,
-            sizes=process.summaries.groups.sizes,
-            rounded_to=wanted.rounded_to,
-        )
+    def of(cls, distribution: Distribution, change: Change, ranks: Ranks, wanted: Quantities, heaps: Heaps) -> Self:
+        """`distribution` is that under the `change`."""
+        observed = ranks.process.row_values[0]
         return cls(
             quantities={name: ranks.linearise(statistic, change) for name, statistic in wanted.of(distribution)},
             mean_change=ranks.linearise(distribution.mean(), change).gradients[0].sum(axis=1),
             density=_density(distribution),
             lowest=float(distribution.outcomes.min()),
             highest=float(distribution.outcomes.max()),
-            moved_off={value: _share_moved_off(value, process.row_values[0], distribution) for value in mass_points},
+            moved_off={value: _share_moved_off(value, observed, distribution) for value in heaps.mass_points},
         )
 
     def with_gap(self, wanted: Quantities, held: Collection[str]) -> Self:
@@ -60,6 +57,35 @@ class Population:
 
     def take(self, names: list[str]) -> Linearised:
         return Linearised.stack([self.quantities[name] for name in names])
+
+
+def populations_under(
+    changes: Sequence[Change], process: Process, wanted: Quantities
+) -> tuple[Population, Population, Heaps]:
+    """Before and after, and the heaps of the observed outcomes."""
+    ranks = Ranks(process)
+    observed = _distribution(Change(), ranks, wanted)
+    heaps = Heaps.of(observed, wanted)
+    # The observed rows are sorted once, and let go before the moved ones take as much memory.
+    unchanged = [None if change.terms else Population.of(observed, change, ranks, wanted, heaps) for change in changes]
+    del observed
+    before, after = (
+        known or Population.of(_distribution(change, ranks, wanted), change, ranks, wanted, heaps)
+        for known, change in zip(unchanged, changes, strict=True)
+    )
+    unmoved = [name for name in wanted.quantile_names if before.value(name) == after.value(name)]
+    held = [name for name in unmoved if before.value(name) in heaps.mass_points]
+    return before.with_gap(wanted, held), after.with_gap(wanted, held), heaps
+
+
+def _distribution(change: Change, ranks: Ranks, wanted: Quantities) -> Distribution:
+    process = ranks.process
+    return Distribution(
+        outcomes=ranks.moved(change, process.estimates.values),
+        weights=process.weights,
+        sizes=process.summaries.groups.sizes,
+        rounded_to=wanted.rounded_to,
+    )
 
 
 def _share_moved_off(value: float, observed: Floats, distribution: Distribution) -> float:
