@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gqr import limits
 from gqr.arrays import Floats, Ints
 from gqr.errors import InferenceWarning, NotApplicableError, OptionError, listing, warn
 from gqr.inference.draws import Draws
 from gqr.inference.estimates import Estimates
-from gqr.stage2.clusters import cross_sums, is_nested
+from gqr.inference.spill import OfDraws, Spill, spill_of
+from gqr.stage2.clusters import cross_sums
 from gqr.stage2.linear import LinearStage, TwoStageLeastSquares
 from gqr.stage2.solution import Solution
 from gqr.stage2.system import System
@@ -66,7 +66,7 @@ class _CrossProducts(NamedTuple):
 
     fixed: Floats  # (clusters, instruments, 1 + regressors): the part that no draw changes
     drawn: Floats  # (clusters, instruments, redrawn): the part that the cluster's own draw multiplies
-    spilled: Floats | None  # (clusters, instruments, redrawn, clusters): what fe() carries over from other clusters
+    spilled: OfDraws | None  # what fe() carries over from other clusters
     redrawn: list[int]  # the columns of [u, X] that are redrawn: the errors and the endogenous regressors
 
 
@@ -124,7 +124,7 @@ class _WildTest:
         self.z = z
         self.multipliers = multipliers
         self.cluster_of_row = stage.clusters.codes[self.system.rows.group_of_row]
-        self.spill = _spill(self.system, z, stage.clusters.codes)
+        self.spill = spill_of(self.system.rows, z[: self.system.rows.group_count], stage.clusters.codes)
 
     def largest_t(self, terms: list[int], cell: int, value: float) -> Floats:
         """The largest |t| of some terms, in the sample and then in each draw, under the null that all equal `value`."""
@@ -173,26 +173,6 @@ def _read_multipliers(distribution: str, cluster_count: int, draws: Draws) -> _M
     return _Multipliers(cluster_count, is_webb, draws)
 
 
-def _spill(system: System, z: Floats, cluster_of_group: Ints) -> Floats | None:
-    """What absorbing the effects again adds to each cluster's instruments `(groups, clusters · instruments)`.
-
-    None if every effect is nested in the clusters, since it then adds nothing.
-    """
-    if all(is_nested(effect.codes, cluster_of_group) for effect in system.rows.fixed_effects):
-        return None
-    group_count = len(cluster_of_group)
-    cluster_count = int(cluster_of_group.max()) + 1
-    limits.check_memory(
-        6.0 * group_count * cluster_count * z.shape[1],
-        f"A wild bootstrap of {cluster_count:,} clusters with effects that cut across them",
-        "With so many clusters the usual p-values are accurate.",
-    )
-    by_cluster = np.zeros((group_count, cluster_count, z.shape[1]))
-    by_cluster[np.arange(group_count), cluster_of_group] = z[:group_count]
-    columns = by_cluster.reshape(group_count, -1)
-    return system.rows.absorb(columns) - columns
-
-
 def _restricted_errors(system: System, z: Floats, outcome: Floats, directions: Floats, value: float) -> Floats:
     """The residuals of 2SLS subject to directions @ b = value."""
     projected = z.T @ system.x.q
@@ -203,7 +183,7 @@ def _restricted_errors(system: System, z: Floats, outcome: Floats, directions: F
 
 
 def _cross_products(
-    system: System, z: Floats, errors: Floats, cluster_of_row: Ints, spill: Floats | None
+    system: System, z: Floats, errors: Floats, cluster_of_row: Ints, spill: Spill | None
 ) -> _CrossProducts:
     x = system.x.q
     exogenous, endogenous = np.split(x, [system.exogenous_count], axis=1)
@@ -218,11 +198,7 @@ def _cross_products(
     drawn = cross_sums(z, residuals, cluster_of_row)
     fixed = cross_sums(z, np.column_stack([errors, x]), cluster_of_row)
     fixed[:, :, redrawn] -= drawn
-    if spill is None:
-        return _CrossProducts(fixed, drawn, None, redrawn)
-    between = slice(len(spill))
-    by_source = cross_sums(residuals[between], spill, cluster_of_row[between])
-    spilled = by_source.reshape(len(drawn), len(redrawn), *drawn.shape[:2]).transpose(2, 3, 1, 0)
+    spilled = None if spill is None else spill(residuals[: system.rows.group_count])
     return _CrossProducts(fixed, drawn, spilled, redrawn)
 
 
@@ -231,7 +207,7 @@ def _absolute_t(products: _CrossProducts, directions: Floats, multipliers: Float
     draw_count = len(multipliers)
     drawn = multipliers[:, :, None, None] * products.drawn
     if products.spilled is not None:
-        drawn += np.tensordot(multipliers, products.spilled, axes=(1, 3))
+        drawn += products.spilled(multipliers)
     totals = np.repeat(products.fixed.sum(axis=0)[None], draw_count, axis=0)
     totals[:, :, products.redrawn] += drawn.sum(axis=1)
 

@@ -1,6 +1,6 @@
 """Take fixed effects, and their own slopes, out of the between rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,12 +13,19 @@ from gqr.formula.terms import FixedEffect
 from gqr.sample.grouping import rank_codes
 from gqr.sample.groups import Groups
 from gqr.stage2.clusters import level_codes
+from gqr.stage2.elimination import Elimination
 from gqr.stage2.rounding import sums_of_squares
 
 # What the effects still explain of a column, as a share of its norm, when the iteration stops.
 ABSORBED = 1e-13
 # Within a level, a slope's column adds nothing if this small a share of its norm is left after the earlier ones.
 NO_SLOPE = 1e-12
+# Well-linked effects are absorbed in fewer steps than this, which together cost about as much as a preconditioner.
+PLAIN_STEPS = 40
+# For each entry of the dummies and each column, a step takes as long as about this many multiplications in factorising.
+STEP_WORK = 200
+# Each solve by elimination leaves only its own rounding, so two or three are usual.
+REFINEMENTS = 30
 
 
 @dataclass(frozen=True)
@@ -70,30 +77,59 @@ def absorbed_effects(groups: Groups, effects: Sequence[FixedEffect]) -> tuple[Ab
 def absorb(values: Floats, sqrt_weights: Floats, effects: tuple[AbsorbedEffect, ...]) -> Floats:
     """Residuals of `values` `(groups, columns)`, which carry `sqrt_weights`, on the effects' dummies and slopes.
 
-    This is conjugate gradients on the normal equations, for all columns at once. With weights, pyhdfe
-    offers only plain alternating projections, which crawl when levels are thinly connected.
+    This is conjugate gradients on the normal equations, for all columns at once. Thinly linked levels make it crawl,
+    and are then eliminated. With weights, pyhdfe offers only plain alternating projections.
     """
     dummies = sparse_dummies(sqrt_weights, effects)
     residuals = np.array(values, order="C")
-    direction = dummies.T @ residuals
     if len(effects) == 1:  # Its columns are orthonormal.
-        return residuals - dummies @ direction
+        residuals -= dummies @ (dummies.T @ residuals)
+        return residuals
 
     goal = ABSORBED**2 * sums_of_squares(residuals)
-    explained = sums_of_squares(direction)
-    for _ in range(1000 + 10 * dummies.shape[1]):
-        unfinished = explained > goal
-        if not unfinished.any():
-            return residuals
-        move = dummies @ direction
-        move *= _ratios(explained, sums_of_squares(move), unfinished)
-        residuals -= move
-        gradient = dummies.T @ residuals
-        explained_before = explained
-        explained = np.where(unfinished, sums_of_squares(gradient), 0.0)
-        direction = gradient + direction * _ratios(explained, explained_before, unfinished)
+    if _conjugate_gradients(residuals, dummies, goal, PLAIN_STEPS) or _absorb_thin_links(residuals, dummies, goal):
+        return residuals
     names = ", ".join(effect.name for effect in effects)
     raise ConvergenceError(f"The effects of {names} could not be absorbed. Look for extreme group weights.")
+
+
+def _absorb_thin_links(residuals: Floats, dummies: Any, goal: Floats) -> bool:
+    """Change the `residuals` in place, and say whether the effects explain no more of them than the `goal`."""
+    elimination = Elimination.of(dummies.T @ dummies)
+    most_steps = 1000 + 10 * dummies.shape[1]
+    if not elimination.is_cheap:  # A costly factorisation waits until the steps have cost as much.
+        steps = int(elimination.core_work / (STEP_WORK * dummies.nnz * residuals.shape[1]))
+        if _conjugate_gradients(residuals, dummies, goal, min(steps, most_steps), elimination.solve_roughly):
+            return True
+        if steps > most_steps:
+            return False
+    for _ in range(REFINEMENTS):
+        gradient = dummies.T @ residuals
+        if (sums_of_squares(gradient) <= goal).all():
+            return True
+        residuals -= dummies @ elimination.solve(gradient)
+    return _conjugate_gradients(residuals, dummies, goal, most_steps, elimination.solve_roughly)
+
+
+def _conjugate_gradients(
+    residuals: Floats, dummies: Any, goal: Floats, steps: int, precondition: Callable[[Floats], Floats] = np.asarray
+) -> bool:
+    """The same, in at most so many steps."""
+    direction = np.zeros((dummies.shape[1], residuals.shape[1]))
+    gain = np.ones(residuals.shape[1])
+    for _ in range(steps):
+        gradient = dummies.T @ residuals
+        unfinished = sums_of_squares(gradient) > goal
+        if not unfinished.any():
+            return True
+        proposal = precondition(gradient)
+        gain_before = gain
+        gain = np.einsum("ij,ij->j", proposal, gradient)
+        direction = proposal + direction * _ratios(gain, gain_before, unfinished)
+        move = dummies @ direction
+        move *= _ratios(gain, sums_of_squares(move), unfinished)
+        residuals -= move
+    return False
 
 
 def orthonormal_dummies(sqrt_weights: Floats, effects: tuple[AbsorbedEffect, ...]) -> Floats:

@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from gqr.arrays import Bools, Floats, Ints
+from gqr.arrays import Floats, Ints
 from gqr.stage2.absorb import AbsorbedEffect, sparse_dummies
+from gqr.stage2.elimination import factorise
 
 # The pivot of a column that the earlier ones span is proportional to the ridge, and any other barely feels it.
 RANK_RIDGES = (1e-13, 1e-11)
@@ -22,7 +23,7 @@ class SparseDummies:
 
     matrix: Any  # (groups, rank) without the weights
     weights: Floats  # (groups,) summing to one
-    in_largest: Bools  # (rank,) the columns of the effect that has most
+    effect_of_column: Ints  # (rank,)
 
     @classmethod
     def of(cls, effects: tuple[AbsorbedEffect, ...], weights: Floats) -> Self:
@@ -34,11 +35,11 @@ class SparseDummies:
         widths = [effect.column_count for effect in effects]
         effect_of_column = np.repeat(np.arange(len(effects)), widths)
         matrix = diags_array(1 / np.sqrt(weights)) @ weighted[:, kept]
-        return cls(matrix.tocsr(), weights, effect_of_column[kept] == np.argmax(widths))
+        return cls(matrix.tocsr(), weights, effect_of_column[kept])
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Without what is cached, since SciPy's factors cannot be pickled."""
-        return type(self), (self.matrix, self.weights, self.in_largest)
+        return type(self), (self.matrix, self.weights, self.effect_of_column)
 
     @property
     def rank(self) -> int:
@@ -61,14 +62,15 @@ class SparseDummies:
         """D' diag(row_weights) D, as an object that can `solve`."""
         product = self._cross_product(row_weights)
         product.data[self._pairs.rows == self._pairs.columns] *= 1 + JITTER
-        return _factorise(product, "NATURAL")
+        return factorise(product, "NATURAL")
 
     def leverages(self) -> Floats:
         """`(groups,)`. They need the inverse of D'WD only where D'WD has entries."""
         rows, columns = self._pairs.rows, self._pairs.columns
-        in_largest = self.in_largest[rows] & self.in_largest[columns]
+        is_largest = self.effect_of_column == np.bincount(self.effect_of_column).argmax()
+        in_largest = is_largest[rows] & is_largest[columns]
         inverse = np.where(in_largest & (rows == columns), 1.0, 0.0)
-        others = np.flatnonzero(~self.in_largest)
+        others = np.flatnonzero(~is_largest)
         size = max(NUMBERS_AT_ONCE // self.rank, 1)
         for first in range(0, len(others), size):
             block = others[first : first + size]
@@ -133,20 +135,8 @@ def _independent_columns(dummies: Any) -> Ints:
 
     gram = dummies.T @ dummies
     identity = eye_array(gram.shape[0])
-    small = _factorise(gram + RANK_RIDGES[0] * identity, "MMD_AT_PLUS_A")
+    small = factorise(gram + RANK_RIDGES[0] * identity, "MMD_AT_PLUS_A")
     order = np.argsort(small.perm_c)
-    large = _factorise(gram[order][:, order] + RANK_RIDGES[1] * identity, "NATURAL")
+    large = factorise(gram[order][:, order] + RANK_RIDGES[1] * identity, "NATURAL")
     growth = large.U.diagonal()[large.perm_c] / np.abs(small.U.diagonal())
     return order[growth < np.sqrt(RANK_RIDGES[1] / RANK_RIDGES[0])]
-
-
-def _factorise(symmetric: Any, ordering: str) -> Any:
-    """Cholesky's elimination, which SciPy offers for sparse matrices as LU that pivots on the diagonal."""
-    from scipy.sparse.linalg import splu
-
-    matrix = symmetric.tocsc()
-    matrix.indices, matrix.indptr = np.asarray(matrix.indices, np.intc), np.asarray(matrix.indptr, np.intc)
-    try:
-        return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from None

@@ -1,7 +1,9 @@
 import numpy as np
 import oracles
 import pyhdfe
+import pytest
 
+from gqr.stage2 import elimination
 from gqr.stage2.absorb import AbsorbedEffect, absorb
 
 
@@ -30,3 +32,39 @@ def test_thinly_connected_levels_with_extreme_weights_equal_dummies():
         oracles.residualise(values, dummies),
         atol=1e-7,
     )
+
+
+def linked(kind, count=3000):
+    random, places = np.random.default_rng(0), np.arange(count)
+    if kind == "chain":
+        return [places // 8, (places + 4) // 8, places % 7]
+    if kind == "grid":
+        across, down = np.divmod(places, 60)
+        return [across // 3 * 20 + down // 3, (across + 1) // 3 * 21 + (down + 1) // 3]
+    workers = places // 6
+    first, second = random.integers(0, count // 30, (2, count // 6))
+    has_moved = (random.random(count // 6) < 0.25)[workers] & (places % 6 > 2)
+    return [workers, np.unique(np.where(has_moved, second[workers], first[workers]), return_inverse=True)[1]]
+
+
+@pytest.mark.parametrize("kind", ["chain", "grid", "workers"])
+@pytest.mark.parametrize("factorises_core", [True, False])
+def test_the_preconditioner_gives_the_residuals_on_dummies(kind, factorises_core, monkeypatch):
+    if not factorises_core:
+        monkeypatch.setattr(elimination, "_factorising_work", lambda *_: 1e20)
+    random, codes = np.random.default_rng(1), linked(kind)
+    roots, slope, values = random.uniform(0.3, 3, 3000), random.normal(size=3000), random.normal(size=(3000, 3))
+    dummies = [np.eye(line.max() + 1)[line] * roots[:, None] for line in codes]
+    values[:, 1], values[:, 2] = 0.0, dummies[0][:, 5] - dummies[1][:, 9]
+    effects = [AbsorbedEffect("", line) for line in codes[:-1]] + [AbsorbedEffect("", codes[-1], (slope,))]
+    expected = oracles.residualise(values, np.hstack([*dummies, dummies[-1] * slope[:, None]]))
+    np.testing.assert_allclose(absorb(values, roots, tuple(effects)), expected, atol=1e-9)
+
+
+def test_a_long_chain_takes_few_steps(monkeypatch):
+    steps, solve = [], elimination.Elimination.solve
+    monkeypatch.setattr(elimination.Elimination, "solve", lambda *arguments: steps.append(1) or solve(*arguments))
+    codes, values = linked("chain", 40_000), np.random.default_rng(0).normal(size=(40_000, 1))
+    residuals = absorb(values, np.ones(40_000), tuple(AbsorbedEffect("", line) for line in codes))[:, 0]
+    assert 0 < len(steps) < 6
+    assert max(np.abs(np.bincount(line, residuals)).max() for line in codes) < 1e-9
