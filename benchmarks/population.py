@@ -11,6 +11,7 @@ import warnings
 from argparse import ArgumentParser
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -24,7 +25,7 @@ from benchmarks.speed import designs
 
 GROUPS, GROUPS_FOR_TRUTH, PERIODS = 200, 60_000, 4
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
-THRESHOLD, STEP = 9.0, 0.5
+THRESHOLD = 9.0
 SMALL_GROUP_OPTIONS = {"slopes": "common", "bias_correction": True}
 
 
@@ -51,9 +52,9 @@ def panel(random: np.random.Generator, count: int, size: int) -> pd.DataFrame:
     return people(random, groups.assign(d=1.0 * (groups.period >= groups.adopted)), size)
 
 
-def rounded(random: np.random.Generator, count: int, size: int) -> pd.DataFrame:
+def rounded(random: np.random.Generator, count: int, size: int, step: float) -> pd.DataFrame:
     data = panel(random, count, size)
-    return data.assign(y=STEP * np.round(data.y / STEP))
+    return data.assign(y=step * np.round(data.y / step))
 
 
 def roll_out(random: np.random.Generator, count: int, size: int) -> pd.DataFrame:
@@ -92,7 +93,11 @@ DESIGNS = {
     "Panel": Design(panel, by_two_way_effects, {"before": {"d": 0}}),
     "IV": Design(instrumented, by_instrument, {"before": {"d": 0}}),
     "Roll-out": Design(roll_out, by_imputation, {}),
-    "Panel, rounded": Design(rounded, by_two_way_effects, {"before": {"d": 0}, "rounded_to": STEP}),
+} | {
+    f"Rounded to {step}": Design(
+        partial(rounded, step=step), by_two_way_effects, {"before": {"d": 0}, "rounded_to": step}
+    )
+    for step in (0.25, 0.5)
 }
 
 
