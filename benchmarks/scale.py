@@ -1,13 +1,19 @@
-"""Fit simulated Parquet files on two Dask workers capped at 3 GB each: python -m benchmarks.scale [folder]
+"""Fit simulated data on two Dask workers capped at 3 GB each, and print Markdown tables.
 
-It writes about 5 GB to a temporary folder, and prints a Markdown table.
+Name parts to run only those: python -m benchmarks.scale kill billion
+
+`parquet` writes about 5 GB to a temporary folder. `billion` writes nothing, and takes about 15 minutes of CPU time.
 """
 
+import resource
 import sys
 import tempfile
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import dask.dataframe as dd
 import numpy as np
@@ -20,96 +26,124 @@ import gqr
 
 FORMULA = "y ~ male + age + tenure | d + fe(state)"
 OPTIONS = {"group": "group", "cluster": "state", "quantiles": np.arange(1, 20) / 20}
-ROWS_A_FILE, ROWS_A_GROUP = 2_000_000, 500
+ROWS_A_PARTITION, ROWS_A_GROUP = 2_000_000, 500
+GROUPS_A_PARTITION = ROWS_A_PARTITION // ROWS_A_GROUP
 
 
-def write(folder: Path, files: int, whole: bool) -> list[Path]:
-    """With `whole`, each file holds its own groups; otherwise every group is spread over all files."""
-    folder.mkdir()
-    for number in range(files):
-        random, count = np.random.default_rng(number), ROWS_A_FILE // ROWS_A_GROUP
-        group = random.integers(*((number * count, (number + 1) * count) if whole else (0, files * count)), ROWS_A_FILE)
-        rows = {
-            "group": group,
-            "state": group % 50,
-            "d": np.sin(group),
-            "male": random.integers(0, 2, ROWS_A_FILE, np.int8),
+def partition(number: int, spread_over: int | None = None) -> pd.DataFrame:
+    """It holds its own groups, unless every group is `spread_over` that many partitions."""
+    random = np.random.default_rng(number)
+    first, last = (number, number + 1) if spread_over is None else (0, spread_over)
+    group = random.integers(first * GROUPS_A_PARTITION, last * GROUPS_A_PARTITION, ROWS_A_PARTITION)
+    rows = {
+        "group": group,
+        "state": group % 50,
+        "d": np.sin(group),
+        "male": random.integers(0, 2, ROWS_A_PARTITION, np.int8),
+        "age": random.integers(18, 65, ROWS_A_PARTITION, np.int8),
+        "tenure": random.exponential(5, ROWS_A_PARTITION).astype(np.float32),
+    }
+    noise = np.cos(7 * group) + random.normal(size=ROWS_A_PARTITION)
+    return pd.DataFrame(rows | {"y": rows["d"] + 0.2 * rows["male"] + 0.02 * rows["age"] + noise})
+
+
+def generated(count: int) -> dd.DataFrame:
+    """Each partition is made on the worker that fits it."""
+    return dd.from_map(partition, range(count), meta=partition(0)[:0].copy())
+
+
+class Run(NamedTuple):
+    fit: gqr.Results
+    rows: int
+    seconds: float
+    cpu_seconds: float  # of the workers, the scheduler and the client
+    worker_peak: float  # resident gigabytes
+    client_peak: float
+
+    def cells(self) -> dict[str, str]:
+        return {
+            "Rows": f"{self.rows // 10**6:,} million",
+            "Seconds": f"{self.seconds:.0f}",
+            "µs a row": f"{1e6 * self.seconds / self.rows:.2f}",
+            "CPU µs a row": f"{1e6 * self.cpu_seconds / self.rows:.2f}",
+            "Worker peak, GB": f"{self.worker_peak:.2f}",
+            "Client peak, GB": f"{self.client_peak:.2f}",
         }
-        rows |= {
-            "age": random.integers(18, 65, ROWS_A_FILE, np.int8),
-            "tenure": random.exponential(5, ROWS_A_FILE).astype(np.float32),
-        }
-        rows["y"] = (
-            rows["d"] + 0.2 * rows["male"] + 0.02 * rows["age"] + np.cos(7 * group) + random.normal(size=ROWS_A_FILE)
-        )
-        pd.DataFrame(rows).to_parquet(folder / f"{number:03d}.parquet", index=False)
-    return sorted(folder.iterdir())
 
 
-def timed(data: object, workers: list[psutil.Process], **options: bool) -> tuple[float, float, float]:
-    """Seconds, and the peak resident gigabytes of any worker and of this process."""
-    done, peaks = threading.Event(), [0.0, 0.0]
+def measured(data: dd.DataFrame, workers: list[psutil.Process], whole_groups: bool = True) -> Run:
+    client, done, peaks = psutil.Process(), threading.Event(), [0.0, 0.0]
 
     def watch() -> None:
         while not done.wait(0.1):
-            now = (max((worker.memory_info().rss for worker in workers), default=0), psutil.Process().memory_info().rss)
-            peaks[:] = np.maximum(peaks, np.array(now) / 1e9)
+            peaks[:] = np.maximum(peaks, [max(each.memory_info().rss for each in workers), client.memory_info().rss])
+
+    def cpu_seconds() -> float:
+        return sum(sum(process.cpu_times()[:2]) for process in (client, *workers))
 
     threading.Thread(target=watch, daemon=True).start()
-    start = time.perf_counter()
-    fit = gqr.md(FORMULA, data, **OPTIONS, **options)
-    seconds = time.perf_counter() - start
+    start, cpu_start = time.perf_counter(), cpu_seconds()
+    fit = gqr.md(FORMULA, data, whole_groups=whole_groups, **OPTIONS)
+    seconds, cpu = time.perf_counter() - start, cpu_seconds() - cpu_start
     done.set()
     assert np.abs(fit.params.loc["d"] - 1).max() < 0.05
-    return seconds, *peaks
+    return Run(fit, data.npartitions * ROWS_A_PARTITION, seconds, cpu, peaks[0] / 1e9, peaks[1] / 1e9)
 
 
-def main(root: Path) -> None:
-    whole, lines = write(root / "whole", 50, True), []
-
-    def record(name: str, files: int, seconds: float, worker: float, own: float) -> None:
-        rows = files * ROWS_A_FILE
-        lines.append(
-            [
-                name,
-                f"{rows // 10**6} million",
-                f"{seconds:.1f}",
-                f"{1e6 * seconds / rows:.2f}",
-                f"{worker:.2f}" * bool(worker),
-                f"{own:.2f}",
-            ]
-        )
-
-    gqr.md(FORMULA, pd.read_parquet(whole[0]), **OPTIONS)  # Imports and compiled code load here, and below.
-    settings = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "memory_limit": "3GB",
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with LocalCluster(**settings, local_directory=root, silence_logs=40) as cluster, Client(cluster):
+@contextmanager
+def two_workers() -> Iterator[list[psutil.Process]]:
+    settings = {"threads_per_worker": 1, "memory_limit": "3GB", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, silence_logs=50, **settings) as cluster, Client(cluster):
         workers = [psutil.Process(nanny.pid) for nanny in cluster.workers.values()]
-        timed(dd.read_parquet(whole[:4]), workers, whole_groups=True)
-        for files in (5, 15, 50):
-            record("Dask, whole groups", files, *timed(dd.read_parquet(whole[:files]), workers, whole_groups=True))
-        for files in (5, 15, 50):
-            record(
-                "Dask, with a shuffle",
-                files,
-                *timed(dd.read_parquet(write(root / f"split{files}", files, False)), workers),
-            )
-    record("In memory, two threads", 5, *min(timed(pd.concat(map(pd.read_parquet, whole[:5])), []) for _ in range(2)))
-    print(
-        tabulate(
-            lines,
-            ["Path", "Rows", "Seconds", "µs a row", "Worker peak, GB", "Client peak, GB"],
-            "github",
-            disable_numparse=True,
-        )
-    )
+        measured(generated(4), workers)  # Imports and compiled code load here.
+        yield workers
+
+
+def show(rows: list[dict[str, str]]) -> None:
+    print(tabulate(rows, "keys", "github", disable_numparse=True), end="\n\n", flush=True)
+
+
+def billion() -> None:
+    with two_workers() as workers:
+        runs = [measured(generated(count), workers) for count in (5, 50)]
+        show([run.cells() for run in runs])
+        smaller, full = runs[-1], measured(generated(500), workers)
+    show([full.cells()])
+    # Sampling can miss a brief peak, and the system's own record cannot.
+    client_peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    ratios = {
+        "Time a row, against 100 million": (f"{full.seconds / smaller.seconds / 10:.2f}x", "1.3x at most"),
+        "CPU time a row, against 100 million": (f"{full.cpu_seconds / smaller.cpu_seconds / 10:.2f}x", "1.3x at most"),
+        "The client's peak": (f"{client_peak:.2f} GB", "4 GB at most"),
+    }
+    show([{"A billion rows": name, "Measured": found, "Target": target} for name, (found, target) in ratios.items()])
+
+
+def kill() -> None:
+    with two_workers() as workers:
+        unharmed = measured(generated(10), workers)
+        killer = threading.Timer(unharmed.seconds / 2, workers[0].kill)
+        killer.start()
+        fit = gqr.md(FORMULA, generated(10), whole_groups=True, **OPTIONS)
+        assert killer.finished.is_set(), "The fit ended before the worker was killed."
+    columns = ["estimate", "std_error"]
+    change = (fit.tidy()[columns] - unharmed.fit.tidy()[columns]).abs().to_numpy().max()
+    show([{"20 million rows": "Largest change when a worker is killed", "Measured": f"{change:g}", "Target": "0"}])
+
+
+def parquet() -> None:
+    rows = []
+    with two_workers() as workers:
+        for name, count, whole in [("Whole groups", 50, True), ("Shuffled", 5, False), ("Shuffled", 50, False)]:
+            with tempfile.TemporaryDirectory() as folder:
+                for number in range(count):
+                    part = partition(number, None if whole else count)
+                    part.to_parquet(Path(folder, f"{number:03d}.parquet"), index=False)
+                rows.append({"Parquet files": name} | measured(dd.read_parquet(folder), workers, whole).cells())
+    show(rows)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory(dir=sys.argv[1] if len(sys.argv) > 1 else None) as temporary:
-        main(Path(temporary))
+    parts = {part.__name__: part for part in (kill, parquet, billion)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

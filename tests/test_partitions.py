@@ -1,4 +1,5 @@
 import os
+import signal
 
 import dask.dataframe as dd
 import numpy as np
@@ -9,6 +10,7 @@ from expected import warnings_matching
 from oracles import assert_same_fit
 
 import gqr
+from gqr.partitions import merge
 
 FORMULA = "y ~ x + kind + I(age^2) | t + C(region) + fe(year) | d ~ z + mean(x2)"
 OPTIONS = {"group": ["state", "year"], "cluster": "state", "weights": "w", "quantiles": [0.25, 0.5]}
@@ -95,6 +97,21 @@ class TestOnACluster:
         with pytest.warns(gqr.SampleWarning, match=LOST_STATE):
             expected = gqr.md("y ~ I(x / 2) | d", frame, **OPTIONS)
         assert_same_fit(found, expected, rtol=1e-9)
+
+    def test_nor_does_one_that_dies_with_summaries_still_to_be_fetched(self, client, frame, monkeypatch):
+        join_groups, killed = merge._join_groups, []
+
+        def kill_then_join(*arguments):
+            if not killed:
+                holdings = client.has_what()
+                killed.append(max(holdings, key=lambda worker: len(holdings[worker])))
+                assert holdings[killed[0]]
+                os.kill(client.run(os.getpid, workers=killed)[killed[0]], signal.SIGKILL)
+            return join_groups(*arguments)
+
+        monkeypatch.setattr(merge, "_join_groups", kill_then_join)
+        assert_same_comparison(scattered(frame), frame)
+        assert killed[0] not in client.nthreads()
 
 
 def test_the_local_scheduler_reads_a_folder_of_parquet(frame, tmp_path):

@@ -32,6 +32,7 @@ from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.group_effect import GroupEffect
+from gqr.stage2.outcomes import Outcomes
 from gqr.stage2.reassignment import FormulaReassignment
 from gqr.stage2.smoothed import SmoothedStage
 from gqr.stage2.solution import Solution
@@ -171,7 +172,7 @@ def _smoothed_unless_perfect(system: System) -> System:
     """
     count = system.y.shape[1] // 2
     chosen = np.arange(count) + np.where(system.fits_perfectly()[:count], 0, count)
-    return replace(system, y=system.y[:, chosen], outcome_rounding=system.outcome_rounding[chosen])
+    return replace(system, outcomes=Outcomes(system.y[:, chosen]), outcome_rounding=system.outcome_rounding[chosen])
 
 
 def _refuse_too_many_dummies(fixed_effects: tuple[AbsorbedEffect, ...]) -> None:

@@ -81,7 +81,8 @@ def load_summaries(micro: MicroData, plan: Plan, threads: ThreadOptions) -> Summ
     recipe = plan.saved.summaries.design.recipe.for_refit(micro.request.spec.factors) if plan.saved else None
     mapped = map_groups(micro, partial(_summarise, micro.request, plan), recipe, threads)
     if len(mapped.results) == 1 and not mapped.dropped_in_empty_sets:
-        return replace(mapped.results[0], incomplete_clusters=mapped.incomplete_clusters)
+        (summaries,) = mapped.results
+        return replace(summaries, incomplete_clusters=mapped.incomplete_clusters)
     return merge(mapped.results, mapped.dropped_in_empty_sets, mapped.incomplete_clusters)
 
 

@@ -15,8 +15,9 @@ def mass_points(summaries: Summaries, estimates: Estimates) -> Iterator[GqrWarni
     """Quantiles that still have errors, but are one value in most groups, or in most groups of each year or state."""
     mean_fits = summaries.chosen_fits[:, :, 0]
     has_errors = np.isfinite(estimates.std_errors).any(axis=0).reshape(mean_fits.shape[1], -1).any(axis=1)
-    in_order = np.sort(mean_fits, axis=0)
-    has_many_ties = 4 * _are_equal(in_order[1:], in_order[:-1]).sum(axis=0) >= len(mean_fits)
+    in_order = (np.sort(values) for values in mean_fits.T)
+    tie_counts = np.array([_are_equal(values[1:], values[:-1]).sum() for values in in_order])
+    has_many_ties = 4 * tie_counts >= len(mean_fits)
     found = [
         f"the quantile {summaries.quantiles[position]} is {where}"
         for position in np.flatnonzero(has_errors & has_many_ties)

@@ -49,13 +49,9 @@ class Panel:
         used = instruments_within(summaries) if self.instrumented else []
         return [column for column in summaries.columns_listed_as("instrument") if column not in used]
 
-    @cached_property
-    def fitted_values(self) -> Floats:
-        return self.stack.outcomes(self.stack.summaries.chosen_fits)
-
     @property
     def quantile_positions(self) -> range:
-        return range(self.fitted_values.shape[1])
+        return range(len(self.stack.summaries.quantiles))
 
     def model(self, instrument: Callable[[Column], Key], further: Sequence[Key] = ()) -> ColumnRoles:
         """With `instrument(x)` for each exogenous micro column x, and `further` internal instruments."""
@@ -79,7 +75,8 @@ class Panel:
                 columns[key] = self.stack.deviation(columns[key.column])
             elif isinstance(key, GroupMean):
                 columns[key] = self.stack.group_mean(columns[key.column])
-        outcomes = self.fitted_values if quantile is None else self.fitted_values[:, [quantile]]
+        fits = self.stack.summaries.chosen_fits
+        outcomes = self.stack.outcomes(fits if quantile is None else fits[:, [quantile]])
         return assemble(outcomes, {**columns, **(replaced or {})}, model, self.stack.rows)
 
     def iv_or_gmm(self, model: ColumnRoles) -> LinearStage:

@@ -106,7 +106,8 @@ def _fit_groups(
     if is_dask(micro.data):
         return load_summaries(micro, replace(plan, fitters=(EXACT, VARIANCES)), threads), None
     mapped = map_groups(micro, lambda sample, threads: summarise(sample, micro.request, plan, threads), None, threads)
-    return mapped.results[0]
+    (fitted,) = mapped.results
+    return fitted
 
 
 def second_stage(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gqr.errors import GqrError, OptionError
 from gqr.io.frames import from_pandas
+from gqr.partitions.results import PartitionResults
 from gqr.threads import ThreadOptions
 
 
@@ -46,14 +47,19 @@ class Partitions:
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """`function(columns, *arguments)` of each partition."""
+        return list(self.run(function, *arguments))
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> PartitionResults[Any]:
+        """The same, without bringing the results here."""
         import dask
 
         job = dask.delayed(_Job(self.columns, function, arguments), traverse=False)
         tasks = [dask.delayed(_call)(job, partition) for partition in self.frame.to_delayed()]
-        results = self._compute_locally(tasks) if self.client is None else self._compute_on_cluster(tasks)
-        for result in results:
-            if isinstance(result, GqrError):
-                raise result
+        items = self._compute_locally(tasks) if self.client is None else self._compute_on_cluster(tasks)
+        results: PartitionResults[Any] = PartitionResults(items, self.client)
+        for error in results.map(_error_in):
+            if error is not None:
+                raise error
         return results
 
     def _compute_locally(self, tasks: list[Any]) -> list[Any]:
@@ -73,7 +79,7 @@ class Partitions:
             with bar:
                 for _ in as_completed(futures):
                     bar.update(1)
-        return self.client.gather(futures)
+        return futures
 
 
 class _Job:
@@ -93,6 +99,10 @@ class _Job:
 
 def _call(job: _Job, partition: pd.DataFrame) -> Any:
     return job(partition)
+
+
+def _error_in(result: Any) -> GqrError | None:
+    return result if isinstance(result, GqrError) else None
 
 
 def _with_plain_categories(partition: pd.DataFrame, known: dict[Any, pd.CategoricalDtype]) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
 import pandas as pd
@@ -10,6 +11,7 @@ from gqr.io.frames import is_dask
 from gqr.io.source import LoadedColumns, Source
 from gqr.partitions.dask_frames import Partitions
 from gqr.partitions.merge import joined, refuse_split_groups
+from gqr.partitions.results import PartitionResults
 from gqr.partitions.survey import refuse_learning, survey
 from gqr.sample.build import Sample, build_sample
 from gqr.sample.complete import Request
@@ -35,7 +37,7 @@ class MicroData:
 
 @dataclass(frozen=True)
 class Mapped(Generic[Result]):
-    results: list[Result]  # one for each set of groups; in memory, a single one
+    results: PartitionResults[Result]  # one for each set of groups; in memory, a single one
     dropped_in_empty_sets: Ledger  # from the sets in which no group was left
     incomplete_clusters: dict[str, pd.Index]  # over all sets
 
@@ -47,12 +49,12 @@ def map_groups(
     if is_dask(micro.data):
         return _map_partitions(micro, function, recipe, threads)
     sample = build_sample(micro.request, micro.source.take(micro.request.columns), recipe)
-    return Mapped([function(sample, threads)], (), sample.incomplete_clusters)
+    return Mapped(PartitionResults([function(sample, threads)]), (), sample.incomplete_clusters)
 
 
 @dataclass(frozen=True)
 class _PartitionReport:
-    results: list[Any]  # the function's one result, or none if no group is left
+    has_result: bool  # if not, no group is left
     dropped: Ledger  # only if no group is left
     incomplete_clusters: dict[str, pd.Index]
     keys: pd.Index | None  # of every group with a complete row
@@ -70,30 +72,31 @@ def _map_partitions(
     surveyed = by_group if uses_group_means else as_given
     recipe = survey(request, surveyed.map, column_types, saved_recipe)
 
-    reports: list[_PartitionReport] = by_group.map(_run_on_partition, request, recipe, function)
+    outputs = by_group.run(_run_on_partition, request, recipe, function)
+    reports: list[_PartitionReport] = list(outputs.map(itemgetter(0)))
     if keys := [report.keys for report in reports if report.keys is not None]:
         refuse_split_groups(keys)
-    results = [result for report in reports for result in report.results]
+    with_result = [position for position, report in enumerate(reports) if report.has_result]
     dropped = add_up(*(report.dropped for report in reports))
-    if not results:
+    if not with_result:
         raise EmptySampleError(dropped)
     incomplete_clusters = {
         name: joined([report.incomplete_clusters[name] for report in reports]).unique() for name in request.cluster
     }
-    return Mapped(results, dropped, incomplete_clusters)
+    return Mapped(outputs.take(with_result).map(itemgetter(1)), dropped, incomplete_clusters)
 
 
 def _run_on_partition(
     loaded: LoadedColumns, request: Request, recipe: Recipe, function: GroupFunction[Any]
-) -> _PartitionReport:
+) -> tuple[_PartitionReport, Any]:
     try:
         sample = build_sample(request, loaded, recipe)
     except EmptySampleError as empty:
         all_clusters = {name: read_variable(name, loaded[name]).distinct() for name in request.cluster}
-        return _PartitionReport([], empty.dropped, all_clusters, None)
+        return _PartitionReport(False, empty.dropped, all_clusters, None), None
     try:
         # Dask runs one task on each of a worker's threads, so a task takes no more.
         result = function(sample, ThreadOptions(count=1))
     except EmptySampleError as empty:
-        return _PartitionReport([], empty.dropped, sample.incomplete_clusters, sample.groups.index)
-    return _PartitionReport([result], (), sample.incomplete_clusters, sample.groups.index)
+        return _PartitionReport(False, empty.dropped, sample.incomplete_clusters, sample.groups.index), None
+    return _PartitionReport(True, (), sample.incomplete_clusters, sample.groups.index), result

@@ -1,17 +1,20 @@
 """Join the partitions' summaries into those that one frame would have given."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from gqr.arrays import Ints
 from gqr.errors import DataError, counted
+from gqr.formula.columns import Column
+from gqr.partitions.results import PartitionResults
 from gqr.sample.groups import GROUP_ARRAYS, Groups
 from gqr.sample.ledger import Ledger, add_up
 from gqr.sample.variables import label
-from gqr.stage1.summaries import Summaries, concatenate
+from gqr.stage1.summaries import Summaries
 
 
 def joined(indexes: Sequence[pd.Index]) -> pd.Index:
@@ -32,14 +35,50 @@ def refuse_split_groups(keys_by_partition: Sequence[pd.Index]) -> None:
         )
 
 
-def merge(parts: Sequence[Summaries], also_dropped: Ledger, incomplete_clusters: dict[str, pd.Index]) -> Summaries:
-    """With the groups in the order of their keys. `also_dropped` counts the partitions that left no summaries."""
-    if any(part.columns != parts[0].columns for part in parts):
+class _Outline(NamedTuple):
+    """What says where a partition's summaries go."""
+
+    groups: Groups
+    columns: tuple[Column, ...]
+    varying: list[int]
+
+
+def _outline(part: Summaries) -> _Outline:
+    varying = [part.varying[k] for k in np.flatnonzero(part.varies.any(axis=0))]
+    return _Outline(part.groups, part.columns, varying)
+
+
+def merge(
+    parts: PartitionResults[Summaries], also_dropped: Ledger, incomplete_clusters: dict[str, pd.Index]
+) -> Summaries:
+    """With the groups in the order of their keys. `also_dropped` counts the partitions that left no summaries.
+
+    Each part goes straight to its place as it is read, so that the client holds the summaries only once.
+    """
+    outlines = list(parts.map(_outline))
+    if any(outline.columns != outlines[0].columns for outline in outlines):
         raise DataError("The formula gives different columns in different partitions. Check that their types agree.")
-    groups = _join_groups([part.groups for part in parts], also_dropped)
-    merged = replace(concatenate(parts, groups), incomplete_clusters=incomplete_clusters)
+    varying = sorted({position for outline in outlines for position in outline.varying})
+    groups = _join_groups([outline.groups for outline in outlines], also_dropped)
     key_codes = [groups.labels[name].factorize(sort=True)[0] for name in groups.names]
-    return merged.take(np.lexsort(key_codes[::-1]))
+    order = np.lexsort(key_codes[::-1])
+    places = np.split(np.argsort(order), np.cumsum([len(outline.groups) for outline in outlines])[:-1])
+    groups = groups.take(order)
+
+    arrays: dict[str, Any] = {}
+    fits: dict[Any, Any] = {}
+    for part, own_places in zip(parts, places, strict=True):
+        aligned = part.with_varying(varying)
+        _put(arrays, aligned.arrays, own_places, len(groups))
+        _put(fits, aligned.fits, own_places, len(groups))
+    return replace(aligned, groups=groups, fits=fits, incomplete_clusters=incomplete_clusters, **arrays)
+
+
+def _put(merged: dict[Any, Any], part: Mapping[Any, Any], places: Ints, group_count: int) -> None:
+    for name, values in part.items():
+        if name not in merged:
+            merged[name] = np.empty((group_count, *values.shape[1:]), values.dtype)
+        merged[name][places] = values
 
 
 def _join_groups(parts: Sequence[Groups], also_dropped: Ledger) -> Groups:

@@ -184,12 +184,3 @@ class Summaries:
             least_squares=realigned(self.least_squares, 1),
             fits={fitter: realigned(fits, 2) for fitter, fits in self.fits.items()},
         )
-
-
-def concatenate(parts: Sequence[Summaries], groups: Groups) -> Summaries:
-    """The summaries of several sets of groups with one design. `groups` describes them all, in the same order."""
-    varying = sorted({position for part in parts for position in part.varying})
-    parts = [part.with_varying(varying) for part in parts]
-    arrays: dict[str, Any] = {name: np.concatenate([part.arrays[name] for part in parts]) for name in _ARRAYS}
-    fits = {fitter: np.concatenate([part.fits[fitter] for part in parts]) for fitter in parts[0].fits}
-    return replace(parts[0], groups=groups, fits=fits, **arrays)

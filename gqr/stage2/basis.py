@@ -54,7 +54,7 @@ def independent_columns(columns: Floats, tolerances: Floats) -> IndependentColum
 
     q, r = qr(columns, mode="economic", check_finite=False)
     if len(r) == len(tolerances) and (np.abs(np.diagonal(r)) > tolerances).all():
-        return IndependentColumns(np.ones(len(tolerances), bool), np.ascontiguousarray(q), r)
+        return IndependentColumns(np.ones(len(tolerances), bool), q, r)
     kept = np.zeros(len(tolerances), bool)
     directions = np.zeros((len(r), 0))
     for position, remainder in enumerate(r.T):

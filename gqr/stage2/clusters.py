@@ -1,8 +1,8 @@
 """Which cluster each group is in, and sums by cluster."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -97,10 +97,35 @@ class Clusters:
         return tuple(sums.reshape(-1, *by_group.shape[1:]) for sums in by_way)
 
 
+class Scores(NamedTuple):
+    """Of some rows."""
+
+    weights: Floats  # (rows, terms)
+    residuals: Floats  # (rows, quantiles)
+    cluster_of_row: Ints
+
+
 def score_sums(weights: Floats, residuals: Floats, cluster_of_row: Ints) -> Floats:
     """Each cluster's weights'residuals; exactly zero where they cancel within every cluster, as with two states."""
-    sums = cross_sums(weights, residuals, cluster_of_row)
-    unclustered_variances = (weights**2).T @ residuals**2
+    return _without_cancelled(cross_sums(weights, residuals, cluster_of_row), (weights**2).T @ residuals**2)
+
+
+def sums_of_blocks(blocks: Iterable[Scores], cluster_count: int) -> Floats:
+    """The same, for rows that come a block at a time."""
+    sums = None
+    for weights, residuals, cluster_of_row in blocks:
+        if sums is None:
+            _check_memory(cluster_count, weights.shape[1], residuals.shape[1])
+            sums = np.zeros((cluster_count, weights.shape[1], residuals.shape[1]))
+            unclustered_variances = np.zeros(sums.shape[1:])
+        is_present = np.bincount(cluster_of_row, minlength=cluster_count) > 0
+        sums[is_present] += cross_sums(weights, residuals, (np.cumsum(is_present) - 1)[cluster_of_row])
+        unclustered_variances += (weights**2).T @ residuals**2
+    assert sums is not None
+    return _without_cancelled(sums, unclustered_variances)
+
+
+def _without_cancelled(sums: Floats, unclustered_variances: Floats) -> Floats:
     sums[:, np.einsum("ckt,ckt->kt", sums, sums) <= CANCELLED**2 * unclustered_variances] = 0.0
     return sums
 
@@ -111,11 +136,7 @@ def cross_sums(left: Floats, right: Floats, cluster_of_row: Ints) -> Floats:
 
     row_count, width = left.shape
     cluster_count = int(cluster_of_row.max()) + 1
-    limits.check_memory(
-        float(cluster_count) * width * right.shape[1],
-        f"The contributions of {cluster_count:,} clusters to {width:,} terms",
-        "Absorb dummies with fe(), or ask for fewer quantiles.",
-    )
+    _check_memory(cluster_count, width, right.shape[1])
     if row_count * width * right.shape[1] < FEW_PRODUCTS:
         products = (left[:, :, None] * right[:, None, :]).reshape(row_count, -1)
         positions = (cluster_of_row * products.shape[1])[:, None] + np.arange(products.shape[1])
@@ -125,3 +146,11 @@ def cross_sums(left: Floats, right: Floats, cluster_of_row: Ints) -> Floats:
     contents = (left.ravel(), positions.ravel(), np.arange(row_count + 1) * width)
     blocks = csc_array(contents, shape=(cluster_count * width, row_count))
     return (blocks @ right).reshape(cluster_count, width, -1)
+
+
+def _check_memory(cluster_count: int, term_count: int, quantile_count: int) -> None:
+    limits.check_memory(
+        float(cluster_count) * term_count * quantile_count,
+        f"The contributions of {cluster_count:,} clusters to {term_count:,} terms",
+        "Absorb dummies with fe(), or ask for fewer quantiles.",
+    )

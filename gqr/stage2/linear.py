@@ -13,7 +13,7 @@ from gqr.arrays import Floats
 from gqr.errors import IdentificationError, OptionError, counted
 from gqr.formula.columns import Column
 from gqr.stage2.basis import left_inverse
-from gqr.stage2.clusters import Clusters, cross_sums, score_sums
+from gqr.stage2.clusters import Clustering, Clusters, Scores, cross_sums, sums_of_blocks
 from gqr.stage2.keys import Deviation
 from gqr.stage2.linear_form import LinearForm
 from gqr.stage2.system import System
@@ -63,7 +63,9 @@ class TwoStageLeastSquares:
         """On the orthonormal regressors `(regressors, quantiles)`."""
         from linearmodels.iv import IV2SLS
 
-        return IV2SLS.estimate_parameters(system.x.q, system.y, self.instruments(system), 1.0)
+        # Projected on orthonormal instruments, the rows shrink to one for each of those, with the same 2SLS.
+        z = self.instruments(system)
+        return IV2SLS.estimate_parameters(z.T @ system.x.q, system.outcomes.projected_on(z), np.eye(z.shape[1]), 1.0)
 
     def form(self, system: System) -> LinearForm:
         """Of the reported terms."""
@@ -73,10 +75,13 @@ class TwoStageLeastSquares:
 
     def fit(self, system: System, clusters: Clusters) -> LinearFit:
         coefficients = self.coefficients(system, clusters)
-        residuals = system.y - system.x.q @ coefficients
         form = self.form(system)
-        weights = form.influence_weights
-        influences = tuple(score_sums(weights, residuals, way.codes[system.rows.group_of_row]) for way in clusters.ways)
+
+        def scores(way: Clustering) -> Iterator[Scores]:
+            for rows, residuals in system.outcomes.residuals(system.x.q, coefficients):
+                yield Scores(form.basis[rows] @ form.mixing, residuals, way.codes[system.rows.group_of_row[rows]])
+
+        influences = tuple(sums_of_blocks(scores(way), way.count) for way in clusters.ways)
         return LinearFit(system.x.to_terms @ coefficients, influences, (form,))
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gqr.arrays import Floats, Ints
+from gqr.stage2.rounding import sums_of_squares
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,4 +38,4 @@ class LinearForm:
 
     def rounding_errors(self) -> Floats:
         """`(terms, cells)`: what the outcomes' rounding adds to the estimates."""
-        return np.outer(np.linalg.norm(self.influence_weights, axis=0), self.outcome_rounding)
+        return np.outer(np.sqrt(sums_of_squares(self.influence_weights)), self.outcome_rounding)

@@ -10,6 +10,7 @@ from gqr.arrays import Floats, Ints
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.absorb import AbsorbedEffect
 from gqr.stage2.keys import EffectDummy, Key
+from gqr.stage2.outcomes import Outcomes, StackedFits
 from gqr.stage2.system import ColumnRoles, Rows, System, assemble
 
 
@@ -67,31 +68,32 @@ class Stack:
     fixed_effects: tuple[AbsorbedEffect, ...]
 
     @cached_property
-    def _within_rows(self) -> tuple[Ints, Ints]:
-        """The group of each within row, and its row in that group's R."""
+    def _places(self) -> tuple[Ints, Ints]:
+        """Each row's group, and its row in that group's R. The between rows come first."""
+        group_count = len(self.weights)
         groups, rows_after_first = np.nonzero(self.summaries.has_rank[:, 1:])
-        needed = 3.0 * (len(groups) + len(self.weights)) * len(self.summaries.columns)
+        needed = 3.0 * (len(groups) + group_count) * len(self.summaries.columns)
         limits.check_memory(needed, "The second stage", "Absorb group-level dummies with fe().")
-        return groups, rows_after_first + 1
+        return np.append(np.arange(group_count), groups), np.append(np.zeros(group_count, int), rows_after_first + 1)
 
     @cached_property
     def rows(self) -> Rows:
-        group_of_row = np.concatenate([np.arange(len(self.weights)), self._within_rows[0]])
-        return Rows(np.sqrt(self.weights), group_of_row, self.fixed_effects)
-
-    @cached_property
-    def _sqrt_weight_of_row(self) -> Floats:
-        return self.rows.sqrt_weights[self.rows.group_of_row]
+        return Rows(np.sqrt(self.weights), self._places[0], self.fixed_effects)
 
     def flatten(self, coordinates: Floats) -> Floats:
         """`(groups, p, ...)` as weighted `(rows, ...)`."""
-        flat = np.concatenate([coordinates[:, 0], coordinates[self._within_rows]])
-        flat *= self._sqrt_weight_of_row.reshape(-1, *[1] * (flat.ndim - 1))
+        flat = coordinates[self._places]
+        flat *= self.rows.sqrt_weights[self.rows.group_of_row].reshape(-1, *[1] * (flat.ndim - 1))
         return flat
 
-    def outcomes(self, fits: Floats) -> Floats:
-        """The fitted values `(rows, quantiles)`."""
-        return self.flatten(fits.transpose(0, 2, 1))
+    def outcomes(self, fits: Floats) -> Outcomes:
+        """The fitted values."""
+        groups, coordinates = self._places
+        return Outcomes.of_fits(
+            StackedFits(
+                fits=fits, sqrt_weights=self.rows.sqrt_weights, group_of_row=groups, coordinate_of_row=coordinates
+            )
+        )
 
     def columns(self) -> dict[Key, Floats]:
         """Every column of the design `(rows,)`."""
@@ -100,7 +102,7 @@ class Stack:
         for column, means in zip(summaries.columns, summaries.means.T, strict=True):
             coordinate = summaries.coordinate(column)
             if coordinate is None:
-                columns[column] = self._padded(means) * self._sqrt_weight_of_row
+                columns[column] = self._padded(means * self.rows.sqrt_weights)
             else:
                 columns[column] = self.flatten(summaries.r_factors[:, :, coordinate])
         return columns
@@ -114,4 +116,6 @@ class Stack:
         return column - self.group_mean(column)
 
     def _padded(self, between: Floats) -> Floats:
-        return np.concatenate([between, np.zeros(len(self._within_rows[0]))])
+        column = np.zeros(len(self.rows.group_of_row))
+        column[: len(between)] = between
+        return column

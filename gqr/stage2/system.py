@@ -6,6 +6,7 @@ group's weight.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from gqr.formula.columns import CONSTANT, Column
 from gqr.stage2.absorb import AbsorbedEffect, absorb
 from gqr.stage2.basis import Basis, independent_columns
 from gqr.stage2.keys import Deviation, EffectDummy, GroupMean, Key
+from gqr.stage2.outcomes import Outcomes
 from gqr.stage2.rounding import rounding_in, sums_of_squares
 
 # A column is collinear when this small a share of its spread is left after the earlier ones. Shares
@@ -26,6 +28,8 @@ ROUNDING = 1e-13
 ABSORBED = 1e-11
 # A regressor whose correlation with the instruments, beyond the earlier regressors, is below this has none.
 UNRELATED = 1e-8
+# Absorbing takes several copies of its columns, so it gets this many numbers at a time.
+ABSORBED_AT_ONCE = 5_000_000
 
 
 class NoTermsError(IdentificationError):
@@ -79,11 +83,16 @@ class ColumnRoles:
 class System:
     rows: Rows
     model: ColumnRoles
-    y: Floats  # (rows, quantiles)
+    outcomes: Outcomes
     outcome_rounding: Floats  # (quantiles,) residuals up to this root mean square are rounding
     x: Basis  # the exogenous regressors come first
     z: Basis  # and so do their own instruments
     collinear: tuple[Key, ...]  # regressors and external instruments that were dropped
+
+    @cached_property
+    def y(self) -> Floats:
+        """`(rows, quantiles)`. A plain 2SLS fit reads the `outcomes` in blocks, and does without this."""
+        return self.outcomes.whole()
 
     @property
     def exogenous_count(self) -> int:
@@ -112,8 +121,9 @@ class System:
 
     def fits_perfectly(self) -> Bools:
         """`(quantiles,)`: where the regressors leave nothing of the outcome but rounding."""
-        residuals = self.y - self.x.q @ (self.x.q.T @ self.y)
-        return np.sqrt(sums_of_squares(residuals) / len(residuals)) <= self.outcome_rounding
+        residuals = self.outcomes.residuals(self.x.q, self.outcomes.projected_on(self.x.q))
+        squares = sum(sums_of_squares(block) for _, block in residuals)
+        return np.sqrt(squares / len(self.x.q)) <= self.outcome_rounding
 
     def reweighted(self, multipliers: Floats) -> "System":
         """The same model with each group's weight multiplied. A multiplier of zero leaves the group out."""
@@ -163,7 +173,7 @@ class System:
         )
 
 
-def assemble(y: Floats, columns: Mapping[Key, Floats], model: ColumnRoles, rows: Rows) -> System:
+def assemble(y: Floats | Outcomes, columns: Mapping[Key, Floats], model: ColumnRoles, rows: Rows) -> System:
     """Centre, absorb and orthonormalise the `columns` `(rows,)` that the model names."""
     constant = [] if rows.fixed_effects else [CONSTANT]
     regressors = [*constant, *model.exogenous, *model.endogenous]
@@ -171,9 +181,8 @@ def assemble(y: Floats, columns: Mapping[Key, Floats], model: ColumnRoles, rows:
         raise NoTermsError("With the constant absorbed by fe(), the model has no term to estimate.")
     instruments = list(dict.fromkeys([*constant, *model.internal_instruments, *model.external_instruments]))
     prepared = _PreparedColumns(list(dict.fromkeys([*regressors, *instruments])), columns, rows)
-    raw_y = y
-    if rows.fixed_effects:
-        y = prepared.absorb_with(y)
+    raw_y = Outcomes.of(y)
+    outcomes = prepared.absorb_with(raw_y) if rows.fixed_effects else raw_y
 
     x = prepared.basis(regressors)
     collinear = [key for key in regressors if key not in x]
@@ -193,7 +202,7 @@ def assemble(y: Floats, columns: Mapping[Key, Floats], model: ColumnRoles, rows:
             return assemble(raw_y, columns, model.without(spare), rows)
     collinear += [key for key in model.external_instruments if key not in z]
     reported = tuple(key for key in collinear if not isinstance(key, EffectDummy))
-    system = System(rows, model, np.ascontiguousarray(y), rounding_in(raw_y, rows.sqrt_weights), x, z, reported)
+    system = System(rows, model, outcomes, rounding_in(raw_y, rows.sqrt_weights), x, z, reported)
     _check_identified(system)
     return system
 
@@ -253,22 +262,30 @@ class _PreparedColumns:
         self.centres[position] = centre
         self.tolerances[position] = tolerance + ROUNDING * abs(centre) * np.sqrt(total_weight)
 
-    def absorb_with(self, y: Floats) -> Floats:
+    def absorb_with(self, y: Outcomes) -> Outcomes:
         """Take the fixed effects out of the columns, and return `y` without them."""
         sqrt_weights = self.rows.sqrt_weights
-        both = np.hstack([y, self.values])
-        between_y = both[: len(sqrt_weights), : y.shape[1]]
-        between_y -= np.outer(sqrt_weights, sqrt_weights @ between_y / (sqrt_weights @ sqrt_weights))
-        y, self.values = np.split(self.rows.absorb(both), [y.shape[1]], axis=1)
+        group_count, quantile_count = len(sqrt_weights), y.shape[1]
+        between = np.empty((group_count, quantile_count + self.values.shape[1]))
+        between_y, between_values = between[:, :quantile_count], between[:, quantile_count:]
+        between_values[:] = self.values[:group_count]
+        means = sum(sqrt_weights[rows] @ block for rows, block in y.blocks(stop=group_count))
+        for rows, block in y.blocks(stop=group_count):
+            between_y[rows] = block - np.outer(sqrt_weights[rows], means / (sqrt_weights @ sqrt_weights))
+        for columns in np.array_split(between, min(1 + between.size // ABSORBED_AT_ONCE, between.shape[1]), axis=1):
+            columns[:] = absorb(columns, sqrt_weights, self.rows.fixed_effects)
+        self.values[:group_count] = between_values
         self.centres[:] = 0.0
-        return y
+        return y.with_first_rows(between_y)
 
     def basis(self, keys: Sequence[Key]) -> Basis:
         """Of those of the keys that are not collinear with earlier ones."""
         if not keys:
             return Basis((), self.values[:, :0], np.zeros((0, 0)), np.zeros(0))
         positions = np.array([self.positions[key] for key in keys])
-        kept, q, r = independent_columns(self.values[:, positions], self.tolerances[positions])
+        are_all = np.array_equal(positions, np.arange(self.values.shape[1]))  # Then nothing need be copied.
+        values = self.values if are_all else self.values[:, positions]
+        kept, q, r = independent_columns(values, self.tolerances[positions])
         kept_keys = tuple(key for key, is_kept in zip(keys, kept, strict=True) if is_kept)
         return Basis(kept_keys, q, r, self.centres[positions[kept]])
 
