@@ -1,4 +1,4 @@
-"""How kernels are compiled: the three decorators, and `bare`, which every entry applies to its records of arrays.
+"""How kernels are compiled: the decorators, and `bare`, which every entry applies to its records of arrays.
 
 Kernels are written so that they can run in three ways: on numba's internals (`internals.py`), which is fastest; on its
 public interface alone, if those have changed; and as plain Python, under NUMBA_DISABLE_JIT=1.
@@ -41,6 +41,7 @@ def _choose_compiler() -> Compiler:
 
 _COMPILER = _choose_compiler()
 bare = _COMPILER.bare
+LANES = _COMPILER.lanes
 
 
 def step(function: Function) -> Function:
@@ -48,16 +49,25 @@ def step(function: Function) -> Function:
     return cast(Function, _COMPILER.step(function))
 
 
-def inlined(function: Function) -> Function:
-    """Paste a function into its one caller. Compiled apart, it would optimise all that it calls once more."""
-    return cast(Function, numba.njit(inline="always", **_COMPILER.options)(function))
+def lanewise(function: Function) -> Function:
+    """Widen a function of `lanes.py` to `LANES` values."""
+    return cast(Function, _COMPILER.lanewise(function))
 
 
 def entry(function: Function) -> Function:
     """Compile a kernel that Python calls, and cache it on disk wherever that is possible."""
+    return _entry(function, _COMPILER)
+
+
+def entry_in_lanes(function: Function) -> Function:
+    """The same for a kernel with no loop that LLVM need vectorise, which then compiles sooner and runs faster."""
+    return _entry(function, _COMPILER._replace(options=_COMPILER.options_in_lanes))
+
+
+def _entry(function: Function, compiler: Compiler) -> Function:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return cast(Function, _interpreted(function))
-    return cast(Function, CachedKernel(function, _COMPILER))
+    return cast(Function, CachedKernel(function, compiler))
 
 
 def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,9 +1,11 @@
-"""All that gqr takes from numba's internals. Importing this file, or `checked_compiler`, fails if they have changed.
+"""The compiler that uses numba's internals: here, in `pipeline.py` and in `simd.py`.
+
+Importing this file, or `checked_compiler`, fails if they have changed.
 
 numba passes an array as seven words and checks every index for a sign. A workspace holds a dozen
 arrays and a small fit makes dozens of calls, so that bookkeeping would cost more than the
 arithmetic, and double the time to compile. `bare` turns a named tuple of C-contiguous arrays into
-the same tuple of pointers, indexed as before: `vector[i]`, `matrix[j, i]` and `matrix[j]`.
+a record of pointers, indexed as before: `vector[i]`, `matrix[j, i]` and `matrix[j]`.
 They have no length, shape, slices or negative indices.
 """
 
@@ -15,17 +17,27 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
-from numba.core import event
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.core import cgutils, event
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global, signature
+from numba.extending import intrinsic, lower_builtin, lower_getattr_generic, models, register_model
 
 from gqr.arrays import Floats, Ints
+from gqr.jit import simd
 from gqr.jit.cache import CachedKernel
 from gqr.jit.compiler import PUBLIC_OPTIONS, Compiler
+from gqr.jit.pipeline import EntryPipeline, LanesPipeline, StepPipeline
 
-# Kernels never allocate, so numba's reference counting (`_nrt`) is pure cost. Nothing calls them from C.
-_OPTIONS: dict[str, Any] = {**PUBLIC_OPTIONS, "no_cfunc_wrapper": True, "_nrt": False}
+# Kernels never allocate, so numba's reference counting (`_nrt`) is pure cost. Nothing calls them from C,
+# and they have no expressions on whole arrays to rewrite.
+_OPTIONS: dict[str, Any] = {
+    **PUBLIC_OPTIONS,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+    "no_rewrites": True,
+    "pipeline_class": EntryPipeline,
+}
 
 
 class _Matrix(types.Type):
@@ -88,24 +100,60 @@ def _set_cell(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     return context.get_dummy_value()
 
 
+class _Record(types.Type):
+    """A pointer to named fields that never change. Passed by value, they would all be copied at each use of one."""
+
+    def __init__(self, name: str, fields: dict[str, Any]) -> None:
+        self.fields = fields
+        super().__init__(f"gqr.{name}")
+
+    @property
+    def key(self) -> Any:
+        return self.name, tuple(self.fields.items())
+
+
+@register_model(_Record)
+class _RecordModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Record) -> None:
+        fields = [manager.lookup(field).get_value_type() for field in kind.fields.values()]
+        super().__init__(manager, kind, ir.LiteralStructType(fields).as_pointer())
+
+    def from_argument(self, builder: Any, value: Any) -> Any:
+        # These let LLVM read a field once, before a loop.
+        value.add_attribute("noalias")
+        words = sum(2 if field == _MATRIX else 1 for field in self.fe_type.fields.values())
+        value.attributes.dereferenceable = words * np.intp().itemsize
+        return value
+
+
+@infer_getattr
+class _Field(AttributeTemplate):
+    key = _Record
+
+    def generic_resolve(self, record: _Record, name: str) -> Any:  # type: ignore[override]
+        return record.fields.get(name)
+
+
+@lower_getattr_generic(_Record)
+def _get_field(context: Any, builder: Any, kind: _Record, record: Any, name: str) -> Any:
+    return builder.load(cgutils.gep_inbounds(builder, record, 0, list(kind.fields).index(name)))
+
+
 def _type_bare(typing_context: Any, arrays: Any) -> Any:
     if any(kind.layout != "C" for kind in arrays):
         return None
     kinds = [types.CPointer(kind.dtype) if kind.ndim == 1 else _MATRIX for kind in arrays]
-    result = types.NamedTuple(kinds, arrays.instance_class)
+    result = _Record(arrays.instance_class.__name__, dict(zip(arrays.fields, kinds, strict=True)))
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        fields = []
+        record = cgutils.alloca_once(builder, context.get_value_type(result).pointee)
         for position, kind in enumerate(arrays):
             array = context.make_array(kind)(context, builder, builder.extract_value(args[0], position))
-            if kind.ndim == 1:
-                fields.append(array.data)
-            else:
-                matrix = context.make_helper(builder, _MATRIX)
-                matrix.data = array.data
-                matrix.width = builder.extract_value(array.shape, 1)
-                fields.append(matrix._getvalue())
-        return context.make_tuple(builder, result, fields)
+            field = array.data
+            if kind.ndim > 1:
+                field = cgutils.make_anonymous_struct(builder, [array.data, builder.extract_value(array.shape, 1)])
+            builder.store(field, cgutils.gep_inbounds(builder, record, 0, position))
+        return record
 
     return result(arrays), generate
 
@@ -114,11 +162,12 @@ _bare: Any = intrinsic(_type_bare)
 
 
 def _step(function: Callable[..., Any]) -> Any:
-    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": StepPipeline}
     dispatcher = numba.njit(**options)(function)
     # Left alone, numba compiles a second copy for each integer constant that a caller passes.
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: template([types.unliteral(kind) for kind in args], kws)
+    dispatcher._insert = lambda *_: None  # A step has no machine code for Python to call.
     return dispatcher
 
 
@@ -148,6 +197,7 @@ class _Trial(NamedTuple):
 def _trial_step(trial: _Trial, row: int) -> None:
     matrix = trial.matrix
     matrix[row, trial.columns[1]] = matrix[row, 0] + matrix[row][1]
+    matrix[0, 0] = simd.total(2.0 * simd.load_before(matrix[0], 0, 3, 0.0))
 
 
 def _trial_kernel(trial: _Trial) -> None:
@@ -156,10 +206,18 @@ def _trial_kernel(trial: _Trial) -> None:
 
 def checked_compiler() -> Compiler:
     """The compiler, once a tiny kernel that uses all of the above has given the right answer."""
-    compiler = Compiler(name="internals", options=_OPTIONS, step=_step, bare=_bare)
+    compiler = Compiler(
+        name="internals",
+        options=_OPTIONS,
+        options_in_lanes={**_OPTIONS, "pipeline_class": LanesPipeline},
+        step=_step,
+        bare=_bare,
+        lanes=simd.LANES,
+        lanewise=lambda function: getattr(simd, function.__name__),
+    )
     trial = _Trial(matrix=np.array([[1.0, 2, 4], [8, 16, 32]]), columns=np.array([0, 2], np.int64))
     CachedKernel(_trial_kernel, compiler)(trial)
-    if trial.matrix.tolist() != [[1, 2, 4], [8, 16, 24]]:
-        raise RuntimeError("Bare pointers reach the wrong elements.")
+    if trial.matrix.tolist() != [[14, 2, 4], [8, 16, 24]]:
+        raise RuntimeError("Bare pointers or lanes reach the wrong elements.")
     event.register("numba:compile", _CompileNotice())
     return compiler

@@ -128,11 +128,12 @@ class Regressions:
     def exact(self) -> Floats:
         """`(groups, quantiles, p)`"""
         from gqr.stage1.kernels.exact import fit_exact
+        from gqr.stage1.kernels.plain import fit_plain
 
         shape = self._fits_shape
         limits.check_memory(np.prod(shape, dtype=float), "The first stage's fits", "Ask for fewer quantiles.")
         fits = np.zeros(shape)
-        self._run(fit_exact, "first stage", self.quantiles, fits)
+        self._run(fit_exact if self.batch.varies.any() else fit_plain, "first stage", self.quantiles, fits)
         fits = self._from_batch(fits)
         if np.isnan(fits.sum()):
             ranked = has_rank(self.r_factors)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import gqr
 from gqr.stage1 import fallback
-from gqr.stage1.kernels import exact
+from gqr.stage1.kernels import exact, workspace
 
 QUANTILES = [0.1, 0.25, 0.5, 0.6, 0.9]
 KINDS = ["smooth", "dummies", "heaped", "constant", "duplicates", "collinear", "scaled", "weights", "outliers"]
@@ -123,6 +123,59 @@ def test_without_regressors_it_is_the_type_2_quantile(rows):
     places, rests = np.divmod(percents * rows, 100)
     expected = np.where(rests == 0, (values[places - 1] + values[places]) / 2, values[places])
     np.testing.assert_allclose(found.coefficients["Intercept"], expected, rtol=1e-15)
+
+
+@pytest.mark.parametrize("kind", ["smooth", "heaped", "weights"])
+@warnings_matching(FEW_ROWS)
+def test_plain_quantiles_need_no_simplex_and_equal_its_answer(kind, monkeypatch):
+    groups = [awkward(kind, rows, rows).assign(g=rows, a=0.0) for rows in (20, 21, 40, 300)]
+    data = pd.concat([*groups, awkward("smooth", 0, 20)])
+    by_simplex = fit(data, formula="y ~ a").coefficients["Intercept"].drop(0)
+    monkeypatch.setattr(exact, "fit_exact", None)
+    plain = fit(pd.concat(groups), formula="y ~ 1").coefficients["Intercept"]
+    assert plain.tolist() == by_simplex.tolist()
+
+
+@warnings_matching("3 rows")
+def test_a_huge_outlier_does_not_hide_the_order_of_a_few_other_rows():
+    data = pd.DataFrame({"y": [0.02, -2.5, 1e90], "g": 0, "w": 1.0})
+    assert fit(data, [0.2, 0.5, 0.8], "y ~ 1").coefficients["Intercept"].tolist() == [-2.5, 0.02, 1e90]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_step_can_reach_far_into_a_heavy_tail(seed):
+    data = awkward("smooth", seed, 4000)
+    data["y"] = np.random.default_rng(seed).standard_cauchy(4000) ** 3
+    far = [0.001, 0.5, 0.999]
+    one_by_one = pd.concat([fit(data, quantile).fitted(data) for quantile in far], axis=1)
+    np.testing.assert_allclose(fit(data, far).fitted(data), one_by_one, rtol=1e-6)
+
+
+@pytest.mark.parametrize("columns", [15, 16, 33])
+def test_more_columns_than_one_set_of_lanes_holds(columns):
+    random = np.random.default_rng(columns)
+    x = random.normal(size=(600, columns))
+    y = x.sum(axis=1) + random.normal(size=600)
+    data = pd.DataFrame(x).add_prefix("x")
+    found = fit(data.assign(y=y, g=0, w=1.0), [0.3, 0.35], f"y ~ {' + '.join(data)}").coefficients
+    design = np.column_stack([np.ones(600), x])
+    expected = [oracles.highs(y, design, np.ones(600), quantile) for quantile in (0.3, 0.35)]
+    np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+def test_what_the_workspace_held_before_changes_nothing(monkeypatch):
+    sizes = [705, 704, 703, 97, 96, 65]
+    data = pd.concat([awkward("heaped", group, rows).assign(g=group) for group, rows in enumerate(sizes)])
+    expected = fit(data).conf_int()
+    aligned = workspace._aligned
+
+    def filled_with_nan(columns, length):
+        memory = aligned(columns, length)
+        memory.fill(np.nan)
+        return memory
+
+    monkeypatch.setattr(workspace, "_aligned", filled_with_nan)
+    pd.testing.assert_frame_equal(fit(data).conf_int(), expected, check_exact=True)
 
 
 @pytest.mark.parametrize("size", [1e9, 1e15, 1e100])

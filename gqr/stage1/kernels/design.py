@@ -3,11 +3,11 @@
 import math
 
 from gqr.arrays import Floats, Ints
-from gqr.jit import bare, entry, step
+from gqr.jit import LANES, bare, entry_in_lanes, step
+from gqr.jit.lanes import Lanes, least, lesser, load, load_before, positions, repeat, store, total, where
 from gqr.stage1.kernels.workspace import (
     DESIGN,
     FIT,
-    LEVERAGE,
     OUTCOME,
     RESIDUAL,
     ROUNDING_ERROR,
@@ -26,36 +26,56 @@ FINGERPRINT_LENGTH = 4
 @step
 def inner(table: Floats, n: int, a: Floats, b: Floats) -> float:
     """The weighted inner product of two columns."""
-    total = 0.0
-    for i in range(n):
-        total += table[WEIGHT, i] * a[i] * b[i]
-    return total
+    products = repeat(0.0)
+    for i in range(0, n, LANES):
+        products += load(table[WEIGHT], i) * load(a, i) * load(b, i)
+    return total(products)
+
+
+@step
+def fitted(table: Floats, p: int, fit: Floats, i: int) -> Lanes:
+    """The fitted values of the rows from i on."""
+    values = fit[0] * load(table[DESIGN], i)
+    for j in range(1, p):
+        values += fit[j] * load(table[DESIGN + j], i)
+    return values
+
+
+@step
+def residuals(table: Floats, n: int, p: int, fit: Floats, outcomes: Floats, target: Floats) -> None:
+    """Put in `target` the outcomes less their fitted values."""
+    for i in range(0, n, LANES):
+        store(target, i, load(outcomes, i) - fitted(table, p, fit, i))
+
+
+@step
+def _divide(column: Floats, n: int, divisor: float) -> None:
+    for i in range(0, n, LANES):
+        store(column, i, load(column, i) / divisor)
 
 
 @step
 def _load_weights_and_constant(batch: Batch, start: int, n: int, table: Floats) -> None:
-    for i in range(n):
-        table[WEIGHT, i] = 1.0
-        table[DESIGN, i] = 1.0
-    if batch.weights[0] > 0:
-        for i in range(n):
-            table[WEIGHT, i] = batch.weights[start + i]
-    total = 0.0
-    for i in range(n):
-        total += table[WEIGHT, i]
-    for i in range(n):
-        table[WEIGHT, i] /= total
+    is_weighted = batch.weights[0] > 0
+    for i in range(0, n, LANES):
+        constant = where(positions(i) < float(n), repeat(1.0), repeat(0.0))
+        store(table[DESIGN], i, constant)
+        store(table[WEIGHT], i, load_before(batch.weights, start + i, start + n, 0.0) if is_weighted else constant)
+    _divide(table[WEIGHT], n, inner(table, n, table[DESIGN], table[DESIGN]))
 
 
 @step
 def _load_column(values: Floats, start: int, n: int, target: Floats) -> float:
     """Copy values less an origin, and return it: the value nearest zero, which is no outlier and costs no digits."""
-    origin = values[start]
-    for i in range(n):
-        if abs(values[start + i]) < abs(origin):
-            origin = values[start + i]
-    for i in range(n):
-        target[i] = values[start + i] - origin
+    nearest = nearest_above = repeat(math.inf)
+    for i in range(0, n, LANES):
+        value = load_before(values, start + i, start + n, math.inf)
+        nearest = lesser(abs(value), nearest)
+        nearest_above = where(value >= 0.0, lesser(value, nearest_above), nearest_above)
+    size = least(nearest)
+    origin = size if size == least(nearest_above) else -size
+    for i in range(0, n, LANES):
+        store(target, i, load_before(values, start + i, start + n, origin) - origin)
     return origin
 
 
@@ -64,12 +84,12 @@ def _orthogonalise(work: Workspace, n: int, p: int, column: int) -> float:
     """Take the first p orthonormal columns out of the next one; return the norm that is left."""
     table = work.table
     new = DESIGN + p
+    projections = work.vectors[FIT]
     for _ in range(2):  # The second sweep removes the rounding of the first.
         for k in range(p):
-            projection = inner(table, n, table[DESIGN + k], table[new])
-            work.r_factor[work.kept[k], column] += projection
-            for i in range(n):
-                table[new, i] -= projection * table[DESIGN + k, i]
+            projections[k] = inner(table, n, table[DESIGN + k], table[new])
+            work.r_factor[work.kept[k], column] += projections[k]
+        residuals(table, n, p, projections, table[new], table[new])
     return math.sqrt(inner(table, n, table[new], table[new]))
 
 
@@ -101,12 +121,11 @@ def load_group(batch: Batch, group: int, columns: int, work: Workspace) -> tuple
         variance = norm * norm
         rounding = ROUNDING * abs(r_factor[0, column])
         for k in range(1, p):
-            variance += r_factor[work.kept[k], column] ** 2
+            variance += r_factor[work.kept[k], column] * r_factor[work.kept[k], column]
             rounding += abs(r_factor[work.kept[k], column]) * rounding_errors[k]
         rounding += ROUNDING * math.sqrt(variance)
         if norm > COLLINEAR * math.sqrt(variance) + rounding:
-            for i in range(n):
-                table[DESIGN + p, i] /= norm
+            _divide(table[DESIGN + p], n, norm)
             r_factor[column, column] = norm
             work.kept[p] = column
             rounding_errors[p] = rounding / norm
@@ -116,45 +135,27 @@ def load_group(batch: Batch, group: int, columns: int, work: Workspace) -> tuple
 
 
 @step
-def residuals(table: Floats, n: int, p: int, fit: Floats, outcomes: Floats, target: Floats) -> None:
-    """Put in `target` the outcomes less their fitted values."""
-    intercept = fit[0]
-    for i in range(n):
-        target[i] = outcomes[i] - intercept
-    for j in range(1, p):
-        slope = fit[j]
-        for i in range(n):
-            target[i] -= slope * table[DESIGN + j, i]
-
-
-@step
-def _fingerprint(n: int, p: int, work: Workspace, fingerprint: Floats) -> None:
+def _fingerprint(n: int, p: int, work: Workspace) -> tuple[float, float, float, float]:
     """The outcome's sd, two sums that depend on how the columns pair up but not on the rows' order, and Σw²."""
     table = work.table
     fit = work.vectors[FIT]
-    variance = 0.0
-    for i in range(n):
-        variance += table[WEIGHT, i] * (table[OUTCOME, i] - fit[0]) ** 2
-        table[LEVERAGE, i] = 1.0
-    for k in range(1, p):
-        for i in range(n):
-            table[LEVERAGE, i] += table[DESIGN + k, i] ** 2
-    residuals(table, n, p, fit, table[OUTCOME], table[RESIDUAL])
-    inverse_sd = 1 / math.sqrt(variance) if variance > 0 else 0.0
-    odd_sum = even_sum = squared_weights = 0.0
-    for i in range(n):
-        standardised = table[RESIDUAL, i] * inverse_sd
-        damped = table[WEIGHT, i] * table[LEVERAGE, i] / (1 + standardised * standardised)
+    residuals(table, n, 1, fit, table[OUTCOME], table[RESIDUAL])
+    sd = math.sqrt(inner(table, n, table[RESIDUAL], table[RESIDUAL]))
+    inverse_sd = 1 / sd if sd > 0 else 0.0
+    odd_sum = even_sum = repeat(0.0)
+    for i in range(0, n, LANES):
+        leverage = repeat(1.0)
+        for k in range(1, p):
+            column = load(table[DESIGN + k], i)
+            leverage += column * column
+        standardised = (load(table[OUTCOME], i) - fitted(table, p, fit, i)) * inverse_sd
+        damped = load(table[WEIGHT], i) * leverage / (1.0 + standardised * standardised)
         odd_sum += standardised * damped
         even_sum += damped
-        squared_weights += table[WEIGHT, i] ** 2
-    fingerprint[0] = math.sqrt(variance)
-    fingerprint[1] = odd_sum
-    fingerprint[2] = even_sum
-    fingerprint[3] = squared_weights
+    return sd, total(odd_sum), total(even_sum), inner(table, n, table[WEIGHT], table[DESIGN])
 
 
-@entry
+@entry_in_lanes
 def factorise(
     batch: Batch,
     groups: Ints,
@@ -179,6 +180,6 @@ def factorise(
             projections[group, work.kept[k]] = projection
             work.vectors[FIT, k] = projection
         projections[group, 0] += origin
-        _fingerprint(n, p, work, work.keys)
+        fingerprint = _fingerprint(n, p, work)
         for k in range(FINGERPRINT_LENGTH):
-            fingerprints[group, k] = work.keys[k]
+            fingerprints[group, k] = fingerprint[k]

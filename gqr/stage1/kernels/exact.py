@@ -3,7 +3,7 @@
 import math
 
 from gqr.arrays import Floats, Ints
-from gqr.jit import bare, entry, inlined
+from gqr.jit import bare, entry_in_lanes, step
 from gqr.stage1.kernels.design import load_group
 from gqr.stage1.kernels.simplex import OPTIMAL, UNFINISHED, descend
 from gqr.stage1.kernels.vertex import certify, nudge, prepare, rebuild, start_cold
@@ -14,52 +14,59 @@ from gqr.stage1.kernels.workspace import BELOW, FIT, SOLUTION, Batch, Workspace
 FIRST_NUDGE = 1e-8
 NUDGE_SHRINKAGE = 1e-3
 # With fewer rows in the group, or a larger share of them in the window, a window saves less than it costs.
-WINDOW_FROM = 600
-LARGEST_WINDOW = 0.5
+WINDOW_FROM = 250
+LARGEST_WINDOW = 0.8
+# A window ends this many times √(np) rows past the fit's goal, and at least this share of that behind the fit.
+MARGIN = 0.6
+LEAST_MARGIN = 0.6
 # A window that did not hold the optimum is tried again with this much more margin.
 MARGIN_GROWTH = 1.5
 # Each round is one bounded descent, so no group can cycle; one that uses them up goes to the fallback.
 ROUNDS = 40
 PIVOTS_A_ROUND = 100
 PIVOTS_A_COLUMN = 30
-# The tie rule's corners: every combination of FROM_ABOVE and LARGEST_SLOPES in simplex.py.
+# The tie rule's corners: every combination of FROM_ABOVE and LARGEST_SLOPES in edges.py.
 CORNERS = 4
 
 
-@inlined
+@step
 def _rows_to_cross(n: int, work: Workspace, quantile: float) -> float:
     """About how many rows the fit must rise past, or if negative fall past, to reach the quantile."""
     return (quantile - work.vectors[BELOW, 0]) * n
 
 
-@inlined
-def _solve_corner(n: int, p: int, work: Workspace, quantile: float, corner: int) -> int:
-    """Move to the optimal vertex that one corner of the tie rule prefers, leave it in FIT, and return the state."""
+@step
+def _solve_corner(n: int, p: int, work: Workspace, quantile: float, corner: int, is_certified: bool) -> int:
+    """Move to the optimal vertex that one corner of the tie rule prefers, leave it in FIT, and return the state.
+
+    `is_certified` says that the vertex at the start has passed `certify`, and is in FIT.
+    """
     most_pivots = PIVOTS_A_ROUND + PIVOTS_A_COLUMN * p
-    margin = math.sqrt(n * p)
+    margin = MARGIN * math.sqrt(n * p)
     nudge_size = FIRST_NUDGE
     for _ in range(ROUNDS):
         window_size = 2 * (margin + abs(_rows_to_cross(n, work, quantile)))
         use_window = n >= WINDOW_FROM and window_size < LARGEST_WINDOW * n
-        # Before a window, one pivot on all rows shows whether the vertex is optimal already.
-        state, pivots = descend(work.table, n, p, work, quantile, corner, n, 1 if use_window else most_pivots)
-        if pivots == 0:
-            if certify(n, p, work):
+        # Before a window, this only looks whether the vertex is optimal already.
+        state, pivots = descend(work.table, n, p, work, quantile, corner, n, 0 if use_window else most_pivots)
+        if pivots == 0 and state != UNFINISHED:
+            if is_certified or certify(n, p, work):
                 return state
             nudge_size *= NUDGE_SHRINKAGE
             nudge(work.table, n, nudge_size)
         elif use_window:
             to_cross = _rows_to_cross(n, work, quantile)
-            rows_below = margin + max(-to_cross, 0)
-            rows_above = margin + max(to_cross, 0)
+            rows_below = max(margin - to_cross, LEAST_MARGIN * margin)
+            rows_above = max(margin + to_cross, LEAST_MARGIN * margin)
             descend_nearby(n, p, work, quantile, corner, rows_below, rows_above, most_pivots)
             margin *= MARGIN_GROWTH
+        is_certified = False
         if work.halt[0] or not rebuild(n, p, work):
             break
     return UNFINISHED
 
 
-@inlined
+@step
 def _find_first_vertex(n: int, p: int, work: Workspace, quantile: float) -> bool:
     nudge(work.table, n, FIRST_NUDGE)
     start_cold(n, p, work)
@@ -67,13 +74,13 @@ def _find_first_vertex(n: int, p: int, work: Workspace, quantile: float) -> bool
     return rebuild(n, p, work)
 
 
-@inlined
-def _solve(n: int, p: int, work: Workspace, quantile: float, outcomes: Floats, start: int) -> bool:
+@step
+def _solve(n: int, p: int, work: Workspace, quantile: float, outcomes: Floats, start: int, is_certified: bool) -> bool:
     """Leave in SOLUTION the optimum, or the mean of the tie rule's four corners if it is a set."""
     solution = work.vectors[SOLUTION]
     for visited in range(CORNERS):
         corner = visited ^ (visited >> 1)  # In Gray's order, each corner is next to the last.
-        state = _solve_corner(n, p, work, quantile, corner)
+        state = _solve_corner(n, p, work, quantile, corner, is_certified or visited > 0)
         if state == UNFINISHED:
             return False
         if p == 1:  # A plain quantile is one of the outcomes, to the last digit.
@@ -87,7 +94,7 @@ def _solve(n: int, p: int, work: Workspace, quantile: float, outcomes: Floats, s
     return True
 
 
-@entry
+@entry_in_lanes
 def fit_exact(
     batch: Batch, groups: Ints, space: Workspace, first: int, last: int, quantiles: Floats, fits: Floats
 ) -> None:
@@ -104,7 +111,7 @@ def fit_exact(
             if work.halt[0]:
                 return
             at_vertex = solved or _find_first_vertex(n, p, work, quantiles[t])
-            solved = at_vertex and _solve(n, p, work, quantiles[t], outcomes, start)
+            solved = at_vertex and _solve(n, p, work, quantiles[t], outcomes, start, solved)
             for k in range(p):
                 fits[group, t, work.kept[k]] = work.vectors[SOLUTION, k] if solved else math.nan
             if p > 1:  # A plain quantile was read from the outcomes as they were given.

@@ -35,7 +35,8 @@ def _quantile(
             candidates[count] = i
             count += (values[i] >= guess - width) & (values[i] <= guess + width)
         width = WIDER * width if attempt == 0 else math.inf
-        position = select(values, weights, candidates, count, target - slack - below) if below < target - slack else -1
+        lacking = target - slack - below
+        position = select(values, weights, candidates, 0, count, lacking) if lacking > 0 else -1
         if position < 0:
             continue
         low = high = values[candidates[position]]
@@ -44,7 +45,7 @@ def _quantile(
             reached += weights[candidates[k]]
         if reached > target + slack:
             break
-        position = select(values, weights, candidates, count, target + slack - below)
+        position = select(values, weights, candidates, 0, count, target + slack - below)
         if position >= 0:
             high = values[candidates[position]]
             break

@@ -24,7 +24,7 @@ def _quartile(n: int, work: Workspace, share: float) -> float:
     candidates = work.candidates
     # The quantile lies between the order statistics `place` and `place` + 1, each found at the middle of its mass.
     place = math.floor(share * (n - 1))
-    stop = select(values, weights, candidates, n, (place + 0.5) / n - SLACK)
+    stop = select(values, weights, candidates, 0, n, (place + 0.5) / n - SLACK)
     low = values[candidates[stop]]
     mass = 0.0
     for k in range(stop + 1):
@@ -37,7 +37,7 @@ def _quartile(n: int, work: Workspace, share: float) -> float:
         for k in range(stop + 2, n):
             following = candidates[k] if values[candidates[k]] < values[following] else following
         if weights[following] < lacking:
-            following = candidates[select(values, weights, candidates, n, (place + 1.5) / n - SLACK)]
+            following = candidates[select(values, weights, candidates, 0, n, (place + 1.5) / n - SLACK)]
         high = values[following]
     return low + (share * (n - 1) - place) * (high - low)
 

@@ -10,21 +10,25 @@ import math
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.jit import step
-from gqr.stage1.kernels.design import inner, residuals
-from gqr.stage1.kernels.simplex import exchange, move_of_row
+from gqr.jit import LANES, step
+from gqr.jit.lanes import Lanes, least, lesser, load, padded, positions, repeat, store, total, where
+from gqr.stage1.kernels.design import fitted, inner
+from gqr.stage1.kernels.edges import FREE
+from gqr.stage1.kernels.selection import TIE
+from gqr.stage1.kernels.simplex import exchange, move_by_slot
 from gqr.stage1.kernels.workspace import (
     BELOW,
     DESIGN,
     FIT,
     MAGNITUDE,
-    MOVE,
     NUDGED,
     OUTCOME,
     RESIDUAL,
     ROUNDING_ERROR,
     ROW_NORM,
     SIDE,
+    SLOT_MOVE,
+    SLOT_WEIGHT,
     TOTAL,
     WEIGHT,
     Workspace,
@@ -32,8 +36,6 @@ from gqr.stage1.kernels.workspace import (
 
 # A residual within this share of its row's magnitude is zero, and may count on either side.
 ZERO = 1e-12
-# A plain quantile is tied when the cumulative weight is within this share of the total from its target.
-TIE = 1e-9
 # With regressors, only rounding counts as a tie. Ranks stored in single precision give edges with slopes
 # near 1e-10, and those have one exact minimiser, which other solvers find.
 ROUNDING = 2e-12
@@ -62,13 +64,14 @@ def prepare(n: int, p: int, work: Workspace) -> None:
     table = work.table
     size = _typical_size(table, n)
     work.window_depths[0] = work.window_depths[1] = size
-    for i in range(n):
-        table[MAGNITUDE, i] = size + abs(table[OUTCOME, i])
-        table[ROW_NORM, i] = 0.0
+    for i in range(0, n, LANES):
+        store(table[MAGNITUDE], i, size + abs(load(table[OUTCOME], i)))
+        row_norm = repeat(0.0)
+        for j in range(p):
+            row_norm += abs(load(table[DESIGN + j], i))
+        store(table[ROW_NORM], i, row_norm)
     for j in range(p):
         work.vectors[TOTAL, j] = inner(table, n, table[DESIGN], table[DESIGN + j])
-        for i in range(n):
-            table[ROW_NORM, i] += abs(table[DESIGN + j, i])
     tie = ROUNDING + ROUNDING_A_ROW * n
     for j in range(1, p):
         tie += work.vectors[ROUNDING_ERROR, j]
@@ -83,7 +86,7 @@ def prepare(n: int, p: int, work: Workspace) -> None:
             for k in range(j, m):
                 total += tie_directions[j, k] * work.r_factor[work.kept[k], work.kept[m]]
             tie_directions[j, m] = -total / work.r_factor[work.kept[m], work.kept[m]] if j else 0.0
-            squared_norm += tie_directions[j, m] ** 2
+            squared_norm += tie_directions[j, m] * tie_directions[j, m]
         for m in range(j, p):
             tie_directions[j, m] /= math.sqrt(squared_norm)
 
@@ -91,7 +94,7 @@ def prepare(n: int, p: int, work: Workspace) -> None:
 @step
 def nudge(table: Floats, n: int, amount: float) -> None:
     """Fill NUDGED with the outcomes, each moved by up to `amount` times its magnitude."""
-    for i in range(n):
+    for i in range(padded(n)):
         # SplitMix64's mixing: any pattern that is linear in i could be collinear with a trend.
         bits = np.uint64(i + 1) * np.uint64(0x9E3779B97F4A7C15)
         bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -105,29 +108,34 @@ def _empty_basis(p: int, work: Workspace) -> None:
     for k in range(p):
         work.previous_basis[k] = work.basis[k]
         work.basis[k] = -1
-        for j in range(p):
-            work.inverse[k, j] = 1.0 if j == k else 0.0
+        work.vectors[SLOT_WEIGHT, k] = FREE * (p - k)  # The constant is the first to be fitted.
+        for slot in range(0, p, LANES):
+            store(work.inverse[k], slot, where(positions(slot) == float(k), repeat(1.0), repeat(0.0)))
 
 
 @step
 def _sum_below(n: int, p: int, work: Workspace) -> None:
     table = work.table
     for j in range(p):
-        total = 0.0
-        for i in range(n):
-            is_below = table[SIDE, i] < 0  # As a factor and not a branch, it lets the loop vectorise.
-            total += table[WEIGHT, i] * table[DESIGN + j, i] * is_below
-        work.vectors[BELOW, j] = total
+        sums = repeat(0.0)
+        for i in range(0, n, LANES):
+            weight = where(load(table[SIDE], i) < 0.0, load(table[WEIGHT], i), repeat(0.0))
+            sums += weight * load(table[DESIGN + j], i)
+        work.vectors[BELOW, j] = total(sums)
 
 
 @step
 def start_cold(n: int, p: int, work: Workspace) -> None:
-    """The fit zero, with every slot free; the next p pivots fill them."""
+    """The least-squares fit, with every slot free; the next p pivots fill them."""
     table = work.table
     _empty_basis(p, work)
-    for i in range(n):
-        table[RESIDUAL, i] = table[NUDGED, i]
-        table[SIDE, i] = math.copysign(1.0, table[NUDGED, i])
+    for j in range(p):
+        work.vectors[FIT, j] = inner(table, n, table[DESIGN + j], table[NUDGED])
+    for i in range(0, n, LANES):
+        residual = load(table[NUDGED], i) - fitted(table, p, work.vectors[FIT], i)
+        store(table[RESIDUAL], i, residual)
+        # The constant is zero in the padding, which so is on neither side.
+        store(table[SIDE], i, where(residual < 0.0, repeat(-1.0), repeat(1.0)) * load(table[DESIGN], i))
     _sum_below(n, p, work)
 
 
@@ -141,12 +149,12 @@ def _invert_basis(p: int, work: Workspace) -> bool:
             return False
         slot = -1
         largest = 0.0
+        move_by_slot(work.table, p, work, row)
         for m in range(p):
-            if work.basis[m] < 0:
-                move = abs(move_of_row(work.table, p, work.inverse[m], row))
-                if move > largest:
-                    slot = m
-                    largest = move
+            move = abs(work.vectors[SLOT_MOVE, m]) * (work.basis[m] < 0)
+            if move > largest:
+                slot = m
+                largest = move
         if slot < 0:
             return False
         exchange(work.table, p, work, slot, row)
@@ -154,18 +162,22 @@ def _invert_basis(p: int, work: Workspace) -> bool:
 
 
 @step
-def _interpolate(n: int, p: int, work: Workspace, outcomes: Floats, target: Floats) -> float:
-    """Put in FIT the fit through the basis's outcomes, and in `target` its residuals; return its largest element."""
-    fit = work.vectors[FIT]
+def _interpolate(p: int, work: Workspace, outcomes: Floats) -> float:
+    """Put in FIT the fit through the basis's outcomes, and return its largest element."""
     largest = 0.0
     for j in range(p):
-        total = 0.0
+        coefficient = 0.0
         for k in range(p):
-            total += work.inverse[k, j] * outcomes[work.basis[k]]
-        fit[j] = total
-        largest = max(largest, abs(total))
-    residuals(work.table, n, p, fit, outcomes, target)
+            coefficient += work.inverse[j, k] * outcomes[work.basis[k]]
+        work.vectors[FIT, j] = coefficient
+        largest = max(largest, abs(coefficient))
     return largest
+
+
+@step
+def _zero(table: Floats, largest: float, i: int) -> Lanes:
+    """The size up to which the residuals of the rows from i on are zero, for a fit with this largest element."""
+    return ZERO * (load(table[MAGNITUDE], i) + largest * load(table[ROW_NORM], i))
 
 
 @step
@@ -174,13 +186,14 @@ def rebuild(n: int, p: int, work: Workspace) -> bool:
     if not _invert_basis(p, work):
         return False
     table = work.table
-    largest = _interpolate(n, p, work, table[NUDGED], table[RESIDUAL])
-    for i in range(n):
-        side = table[SIDE, i]
-        magnitude = table[MAGNITUDE, i] + largest * table[ROW_NORM, i]
+    largest = _interpolate(p, work, table[NUDGED])
+    for i in range(0, n, LANES):
+        residual = load(table[NUDGED], i) - fitted(table, p, work.vectors[FIT], i)
+        side = load(table[SIDE], i)
         # Half of what `certify` allows, so that a side kept here passes there once the nudge is small.
-        wrong = side * table[RESIDUAL, i] < -0.5 * ZERO * magnitude
-        table[SIDE, i] = -side if wrong else side
+        is_wrong = side * residual < -0.5 * _zero(table, largest, i)
+        store(table[RESIDUAL], i, residual)
+        store(table[SIDE], i, where(is_wrong, -1.0 * side, side))
     _sum_below(n, p, work)
     return True
 
@@ -189,9 +202,9 @@ def rebuild(n: int, p: int, work: Workspace) -> bool:
 def certify(n: int, p: int, work: Workspace) -> bool:
     """Leave the fit through the true outcomes in FIT, and say whether the sides hold for it."""
     table = work.table
-    largest = _interpolate(n, p, work, table[OUTCOME], table[MOVE])
-    wrong = 0
-    for i in range(n):
-        magnitude = table[MAGNITUDE, i] + largest * table[ROW_NORM, i]
-        wrong += table[SIDE, i] * table[MOVE, i] < -ZERO * magnitude
-    return wrong == 0 and math.isfinite(largest)
+    largest = _interpolate(p, work, table[OUTCOME])
+    slack = repeat(0.0)
+    for i in range(0, n, LANES):
+        residual = load(table[OUTCOME], i) - fitted(table, p, work.vectors[FIT], i)
+        slack = lesser(load(table[SIDE], i) * residual + _zero(table, largest, i), slack)
+    return least(slack) >= 0 and math.isfinite(largest)

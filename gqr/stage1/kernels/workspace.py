@@ -16,10 +16,9 @@ RESIDUAL = 5
 SIDE = 6  # +1 above the fit, -1 below it, 0 in the basis
 MOVE = 7  # the change in the fitted value along the current edge or Newton step; also scratch
 DESIGN = 8  # the first of the p orthonormal columns, which is the constant
-# Kernels other than the simplex put three of its columns to their own use.
+# Kernels other than the simplex put two of its columns to their own use.
 SCORE = NUDGED
 CURVATURE = MAGNITUDE
-LEVERAGE = ROW_NORM
 
 # A group's vectors of length p are `vectors[name]`, with these names.
 TOTAL = 0  # the weighted sum of all rows
@@ -29,7 +28,16 @@ ROUNDING_ERROR = 3  # how much of it each orthonormal column may carry
 SOLUTION = 4
 NEWTON_STEP = 5
 GRADIENT = 6
+EDGE = 7  # the change in the fit along the current edge
+# These have an element for each slot of the basis.
+SLOT_WEIGHT = 8  # the weight of its row
+SLOT_MOVE = 9  # how far a row that is about to enter moves along its edge
+DUAL = 10  # at the optimum, it lies between zero and the weight
+SQUARED_LENGTH = 11  # of its edge
+VECTORS = 12
 
+# Passes in lanes run on past the last row, into padding whose weights, sides and orthonormal columns are zero.
+MOST_LANES = 16
 FLOAT_BYTES = 8
 CACHE_BLOCK_BYTES = 64
 FLOATS_A_BLOCK = CACHE_BLOCK_BYTES // FLOAT_BYTES
@@ -49,7 +57,7 @@ class Workspace(NamedTuple):
     window: Floats  # the table of the rows near the fit
     vectors: Floats
     r_factor: Floats  # R of the group's QR, indexed by the columns of the design
-    inverse: Floats  # the inverse of the basis; `inverse[k]` is the edge that frees slot k
+    inverse: Floats  # the inverse of the basis; `inverse[:, k]` is the edge that frees slot k
     cross_products: Floats  # weighted, of the orthonormal columns; or their Cholesky factor
     tie_directions: Floats  # `tie_directions[j]` is the direction in which the tie rule's j-th criterion grows
     kept: Ints  # the columns of the design that have rank
@@ -67,14 +75,14 @@ class Workspace(NamedTuple):
 def workspace(rows: int, columns: int, halt: Ints) -> Workspace:
     """Room for one group of up to `rows` rows and `columns` columns, the constant included."""
     # An odd number of cache blocks, since columns that lie a multiple of 4 KiB apart would collide in the cache.
-    blocks = 2 * (rows // (2 * FLOATS_A_BLOCK)) + 3
-    length = blocks * FLOATS_A_BLOCK
+    length = _with_padding(rows) + FLOATS_A_BLOCK
+    width = _with_padding(columns)
     return Workspace(
         table=_aligned(DESIGN + columns, length),
         window=_aligned(DESIGN + columns, length),
-        vectors=np.zeros((GRADIENT + 1, columns)),
+        vectors=_aligned(VECTORS, width),
         r_factor=np.zeros((columns, columns)),
-        inverse=np.zeros((columns, columns)),
+        inverse=_aligned(columns, width),
         cross_products=np.zeros((columns, columns)),
         tie_directions=np.zeros((columns, columns)),
         kept=np.zeros(columns, np.int64),
@@ -84,10 +92,14 @@ def workspace(rows: int, columns: int, halt: Ints) -> Workspace:
         window_depths=np.ones(2),
         tie=np.zeros(1),
         keys=_aligned(1, length)[0],
-        masses=np.empty(length),
+        masses=_aligned(1, length)[0],
         candidates=_aligned(1, length)[0].view(np.int64),
         halt=halt,
     )
+
+
+def _with_padding(count: int) -> int:
+    return (count // MOST_LANES + 1) * MOST_LANES
 
 
 def _aligned(columns: int, length: int) -> Floats:
