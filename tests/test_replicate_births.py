@@ -109,10 +109,11 @@ def test_the_published_layouts_give_the_estimates_of_the_clean_tables(stand_in, 
 
 @few_clusters
 def test_data_that_are_not_marked_as_simulated_stand_beside_the_published_curves(stand_in, tmp_path):
-    found = gqr.replicate.food_stamps(tmp_path, **clean_tables(stand_in), beyond=False)
+    tables = clean_tables(stand_in) | {"births": stand_in.births.query("year < 1977")}
+    found = gqr.replicate.food_stamps(tmp_path, **tables, beyond=False)
     compared = pd.read_csv(tmp_path / "against_published.csv").set_index(["curve", "quantile"])
     assert len(compared) == 4 * 19
-    assert compared.note.str.startswith("Real data. Published: read from").all()
+    assert compared.note.str.match("Real data. The paper has 1968-77, but .* 1976. Published: read from").all()
     for curve, fit in [
         ("figure_2_white", found.results["white"]),
         ("figure_3_clp", found.results["comparison"]["clp"]),
@@ -345,6 +346,7 @@ def test_the_crosswalk_is_read_by_year_and_city():
         ({"rollout": with_row(ROLLOUT)}, "repeats county=1001"),
         ({"controls": with_row(CONTROLS)}, "repeats county=1001, year=1970"),
         ({"controls": CONTROLS.assign(income=["5", "(D)"])}, "controls table, column 'income' should hold numbers"),
+        ({"births": BIRTHS.assign(birth_weight="3,100")}, r"with gqr.read\(path, decimal=\)"),
         ({"births": BIRTHS.iloc[:0]}, "no rows"),
         ({"births": BIRTHS.iloc[:2]}, "births to black mothers"),
     ],

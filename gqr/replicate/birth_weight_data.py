@@ -30,6 +30,10 @@ class BirthData:
     tally: Tally
     is_simulated: bool
 
+    @property
+    def years(self) -> list[int]:
+        return sorted({int(year) for births in self.births.values() for year in births.year.unique()})
+
     def sample(self, race: str) -> pd.DataFrame:
         """One row for each birth, with every column of the model."""
         births = self.births[race]

@@ -9,11 +9,12 @@ from typing import Any
 import pandas as pd
 
 import gqr
+from gqr.errors import listing
 from gqr.replicate import published_curves
 from gqr.replicate.birth_weight_data import BirthData
 from gqr.replicate.output import Folder, Replication, one_legend
 from gqr.replicate.planted import draw_planted, inside_band
-from gqr.simulate.births import LOW_WEIGHT, BirthTables
+from gqr.simulate.births import FIRST_YEAR, LOW_WEIGHT, YEARS, BirthTables
 
 TABLED_QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.95)
 FIGURE_LABELS = {"fsp": "Food stamps", "birth_weight": "birth weight (grams)"}
@@ -40,7 +41,10 @@ class BirthReport:
         if stand_in:
             self.note = "Simulated data with a planted effect."
         self.results: dict[str, Any] = {"births": data.tally.to_frame()}
-        self.paragraphs = [self.note, f"Births\n{data.tally.to_text()}"]
+        self.other_years = ""
+        if data.years != list(range(FIRST_YEAR, FIRST_YEAR + YEARS)):
+            self.other_years = f"The paper has 1968-77, but these births are from {listing(data.years, 12)}."
+        self.paragraphs = [f"{self.note} {self.other_years}".strip(), f"Births\n{data.tally.to_text()}"]
         self._say(*CHOICES)
 
     def add_paper(self, fits: dict[str, gqr.Results], comparison: gqr.Comparison) -> None:
@@ -68,7 +72,8 @@ class BirthReport:
                 "figure_3_md": comparison["md"],
                 "figure_3_clp": comparison["clp"],
             }
-            self.results["published"], text = published_curves.report(self.folder, curves, self.note)
+            note = f"{self.note} {self.other_years}".strip()
+            self.results["published"], text = published_curves.report(self.folder, curves, note)
             self.paragraphs.append(text)
 
     def add_beyond(self, beyond: dict[str, dict[str, Any]], failures: list[str]) -> None:

@@ -66,7 +66,7 @@ def _report_beyond(folder: Folder, data: TradeData, results: dict[str, Any]) -> 
         data.wage_note,
         "Chen's group quantiles rank the zones by the change in each wage quantile. Constant effect: the p-value of "
         "the test that it is the same at all 19 quantiles; for Chen, within each group quantile. With few effective "
-        "clusters it rejects too often.",
+        "clusters, CLP's rejects too often.",
     ]
     table = _table(
         folder,

@@ -57,7 +57,8 @@ class InputTable:
         try:
             variable = interpret(read_variable(name, column), "number")
         except DataError as error:
-            raise self.error(str(error).replace("Column", "column", 1)) from None
+            problem = str(error).replace("Column", "column", 1)
+            raise self.error(problem.replace("decimal=.", "gqr.read(path, decimal=), and pass that frame.")) from None
         numbers = pd.Series(variable.values, dtype=np.float64)
         return numbers if variable.missing is None else numbers.mask(variable.missing)
 
