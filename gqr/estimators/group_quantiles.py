@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from gqr import limits
-from gqr.errors import DataError, GqrWarning, InferenceWarning, OptionError, listing
+from gqr.errors import GqrWarning, InferenceWarning, OptionError, listing
 from gqr.estimators.diagnostics import too_extreme
 from gqr.stage1.summaries import Quantile
 from gqr.stage2.absorb import AbsorbedEffect
@@ -18,15 +18,6 @@ def check_pairs(name: str, quantiles: Sequence[Quantile], group_quantiles: Seque
         raise OptionError(
             f"{name} fits each pair of a quantile and a group quantile. These make {pairs:,}, and the limit is "
             f"{limits.QUANTILE_PAIRS:,}. Give fewer quantiles or group_quantiles."
-        )
-
-
-def check_dummies(name: str, fixed_effects: Sequence[AbsorbedEffect]) -> None:
-    count = sum(effect.level_count * (1 + len(effect.slopes)) - 1 for effect in fixed_effects)
-    if count > limits.EFFECT_DUMMIES:
-        raise DataError(
-            f"A quantile regression cannot absorb effects, so {name} needs {count:,} dummies for fe(), and the limit "
-            f"is {limits.EFFECT_DUMMIES}. Use coarser effects, or CLP or MD."
         )
 
 

@@ -13,9 +13,9 @@ Errors come from the cluster bootstrap of step 2.
 from dataclasses import dataclass
 from typing import Any, Self
 
-from gqr import options
+from gqr import limits, options
 from gqr.arrays import Floats
-from gqr.errors import OptionError, listing
+from gqr.errors import DataError, OptionError, listing
 from gqr.estimators import group_quantiles as across
 from gqr.estimators.estimator import Estimator
 from gqr.estimators.panel_models import Panel, pooled
@@ -23,7 +23,7 @@ from gqr.estimators.shared_options import read_one_column
 from gqr.formula.spec import Spec
 from gqr.formula.terms import term_name
 from gqr.stage1.summaries import Quantile, Summaries, without_mean
-from gqr.stage2.absorb import absorbed_effects
+from gqr.stage2.absorb import AbsorbedEffect, absorbed_effects
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.linear import TwoStageLeastSquares
@@ -77,7 +77,7 @@ class QuantileOnQuantiles(Estimator):
         groups = summaries.groups
         weights = self.weights(groups)
         fixed_effects = absorbed_effects(groups, summaries.request.spec.absorbed)
-        across.check_dummies(self.name, fixed_effects)
+        _refuse_too_many_dummies(fixed_effects)
         # Least squares in place of step 2 is pooled MD. It tells which terms are identified, and what they rest on.
         twin = pooled(Panel(Stack(summaries, weights, fixed_effects), clusters, gmm=False, has_group_weights=False))
 
@@ -100,4 +100,13 @@ class QuantileOnQuantiles(Estimator):
             linear_forms=(TwoStageLeastSquares().form(twin.system).repeated(len(self.group_quantiles)),),
             group_weights=self.weighting,
             notes=tuple(across.size_notes(self.name, self.group_quantiles, len(groups), fixed_effects)),
+        )
+
+
+def _refuse_too_many_dummies(fixed_effects: tuple[AbsorbedEffect, ...]) -> None:
+    count = sum(effect.level_count * (1 + len(effect.slopes)) - 1 for effect in fixed_effects)
+    if count > limits.EFFECT_DUMMIES:
+        raise DataError(
+            f"A quantile regression cannot absorb effects, so QQ needs {count:,} dummies for fe(), and the limit "
+            f"is {limits.EFFECT_DUMMIES}. Use coarser effects, or gqr.chen."
         )

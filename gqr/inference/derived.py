@@ -94,8 +94,8 @@ def _require_same_errors(first: Estimates, second: Estimates) -> None:
     if first.bootstrapped_clusters or second.bootstrapped_clusters:
         raise NotApplicableError(
             "A bootstrapped fit keeps draws, not each cluster's influence, so its errors cannot be matched with "
-            "another's. Take the difference of the fits from before bootstrap(). If they have no other errors, fit "
-            "both samples at once with an interaction, which is then the difference."
+            "another's. Take the difference of the fits from before bootstrap(). With gqr.qq, fit both samples at "
+            "once with an interaction, which is then the difference."
         )
     if not all(way.columns for estimates in (first, second) for way in estimates.influences):
         raise NotApplicableError(

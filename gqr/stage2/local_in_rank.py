@@ -73,6 +73,6 @@ class LocalInRank:
         if is_singular.any():
             raise IdentificationError(
                 f"The groups that rank within {self.bandwidth:.3g} of {CENTRES[is_singular.argmax()]:g} in the "
-                "treatment are too few or too alike for a regression of their own, as when a rare dummy is missing "
-                "among them. Use fewer controls, or a larger rank_bandwidth."
+                "treatment are too few or too alike for a regression of their own, as when they tie in it or all lack "
+                "a rare dummy. Use fewer controls, or a larger rank_bandwidth."
             )

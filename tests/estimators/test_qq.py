@@ -177,6 +177,11 @@ def test_options_that_it_cannot_take_are_refused(data, formula, options, message
         gqr.qq(formula, data, **OPTIONS | options)
 
 
+def test_too_many_dummies_are_refused():
+    with pytest.raises(gqr.DataError, match="QQ needs 599 dummies"):
+        gqr.qq("y ~ 1 | d + fe(pair)", simulate(groups=1200, sizes=(3, 4)).eval("pair = g // 2"), group="g")
+
+
 def test_dask_and_unused_draws_are_refused(data):
     with pytest.raises(gqr.OptionError, match=r"draws= and seed= are for gqr\.qq"):
         gqr.compare("y ~ x | d", data, group="g", seed=1)
