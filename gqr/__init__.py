@@ -39,7 +39,7 @@ from gqr.results.subtraction import difference
 from gqr.results.tabulation import table
 from gqr.unconditional.api import population
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Comparison",
