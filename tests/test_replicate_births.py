@@ -110,6 +110,7 @@ def test_the_published_layouts_give_the_estimates_of_the_clean_tables(stand_in, 
 @few_clusters
 def test_data_that_are_not_marked_as_simulated_stand_beside_the_published_curves(stand_in, tmp_path):
     tables = clean_tables(stand_in) | {"births": stand_in.births.query("year < 1977")}
+    tables = {name: pd.DataFrame(dict(table.items())) for name, table in tables.items()}  # without their mark
     found = gqr.replicate.food_stamps(tmp_path, **tables, beyond=False)
     compared = pd.read_csv(tmp_path / "against_published.csv").set_index(["curve", "quantile"])
     assert len(compared) == 4 * 19
@@ -121,6 +122,10 @@ def test_data_that_are_not_marked_as_simulated_stand_beside_the_published_curves
         np.testing.assert_allclose(compared.loc[curve].estimate, fit.params.loc["fsp"], rtol=1e-5)
     assert compared.loc[("figure_2_black", 0.05)].published_estimate == 29.19
     assert "2,822,091" in found.summary
+    black = tables["births"].query("race == 'black'").merge(stand_in.rollout, on="county", suffixes=("", "_start"))
+    is_treated = 12 * (black.year - black.year_start) + black.month - black.month_start >= 3
+    varies = is_treated.groupby([black.county, black.year, (black.month - 1) // 3]).transform("nunique") > 1
+    assert f"in Figure 3: {varies.sum():,} births: the treatment varies" in found.summary
     assert (tmp_path / "against_published.pdf").exists()
     if shutil.which("pdflatex"):
         preamble = r"\documentclass{article}\usepackage{booktabs,dcolumn,graphicx,longtable}\begin{document}"
@@ -214,6 +219,10 @@ def test_a_birth_is_treated_from_three_months_after_the_start():
         BIRTHS.assign(male=BIRTHS.male == 1, race=BIRTHS.race.str.title()),
         BIRTHS.assign(legitimate=[1, 0, 1, 8]),
         BIRTHS.convert_dtypes(),
+        BIRTHS.assign(male=2 - BIRTHS.male, legitimate=2 - BIRTHS.legitimate),
+        BIRTHS.assign(male=["Boy", "Girl", "Boy", "Girl"]),
+        BIRTHS.assign(year=np.int8(70)),
+        NATALITY.assign(csex=["1. Male", "2. Female", "1. Male", "2. Female"]),
     ],
 )
 def test_each_spelling_gives_the_same_births(births):
@@ -224,7 +233,7 @@ def test_each_spelling_gives_the_same_births(births):
 def test_a_file_gives_its_year_by_its_name_and_may_hold_other_columns(name, tmp_path):
     births = with_row(NATALITY, stateres="59", cntyres="ZZZ").drop(columns="datayear").assign(other="1,5x")
     if name.endswith(".dta"):
-        labels = {"csex": {1: "Male", 2: "Female"}, "mrace": {1: "White", 2: "Black"}}
+        labels = {"csex": {1: "Male infant", 2: "Female infant"}, "mrace": {1: "White", 2: "Black"}}
         births.to_stata(tmp_path / name, write_index=False, value_labels=labels)
     else:
         (births.to_parquet if name.endswith(".parquet") else births.to_csv)(tmp_path / name, index=False)
@@ -265,7 +274,7 @@ def test_a_code_is_dropped_counted_and_named(births, name, code, reason):
         (BIRTHS, "male", 2),
         (BIRTHS, "race", 1),
         (BIRTHS, "month", 13),
-        (BIRTHS, "year", 70),
+        (BIRTHS, "year", 99),
         (NATALITY, "dlegit", 0),
         (NATALITY, "csex", 0),
         (NATALITY, "mrace", 10),
@@ -287,7 +296,7 @@ def test_missing_columns_are_listed_under_both_names():
 
 
 def test_a_year_is_neither_taken_twice_nor_for_another(tmp_path):
-    with pytest.raises(gqr.DataError, match=r"The year 1970 is in .* and again"):
+    with pytest.raises(gqr.DataError, match="The year 1970 is in the births table 1 and again in the births table 2"):
         read([NATALITY, NATALITY])
     for year, message in [(1971, "datayear is 0 .* must be 1971"), (1980, "cover the same years")]:
         NATALITY.to_csv(tmp_path / f"natl{year}.csv", index=False)
@@ -309,6 +318,59 @@ def test_the_user_chooses_what_becomes_of_counties_with_no_start_date():
     assert "no start date (1004), and is taken as never treated" in never.tally.to_text()
     assert +dropped.tally.dropped == {"its county has no start date (1004)": 1}
     assert_same_births(dropped)
+
+
+def test_a_birth_that_is_dropped_is_not_also_counted_as_kept():
+    data = read(
+        [with_row(BIRTHS, county=1004, legitimate=8), BIRTHS.assign(year=1971, legitimate=[8, 8, 1, 2])],
+        with_row(ROLLOUT, county=1004, year=9999),
+        pd.concat([with_row(CONTROLS, county=1004), CONTROLS.assign(year=1971)]),
+        undated="drop",
+    )
+    assert +data.tally.dropped == {"its county has no start date (1004)": 1}
+    assert +data.tally.kept == {
+        "legitimate is missing, and is taken as unrecorded": 1,
+        "legitimate is 8, not on the certificate, and is taken as unrecorded": 2,
+        "legitimate is 2, and is taken as not legitimate": 1,
+    }
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda table: table.assign(year=table.year - 1900),
+        lambda table: table.assign(stfips=1, countyfips=[1, 2], county=["Autauga", "Baldwin"]),
+        lambda table: with_row(table.assign(stfips=1, countyfips=[1, 2], county=[1, 2]), stfips=2),
+        lambda table: table.assign(stfips=1, countyfips=[1, 3]),
+        lambda table: with_row(with_row(table, county=np.nan), county=np.nan, year=np.nan),
+    ],
+)
+def test_each_layout_of_the_county_tables_gives_the_same_births(change):
+    assert_same_births(read(BIRTHS, change(ROLLOUT), change(CONTROLS)))
+
+
+@pytest.mark.parametrize("pattern", ["natl19*.csv", "natl19??.csv", "natl19[67]0.csv"])
+def test_a_pattern_finds_the_yearly_files(pattern, tmp_path):
+    NATALITY.to_csv(tmp_path / "natl1970.csv", index=False)
+    assert_same_births(read(tmp_path / pattern))
+
+
+def test_the_stand_in_is_known_as_simulated_without_being_told():
+    stand_in = gqr.simulate.food_stamps(0.005)
+    assert read(stand_in.births.query("year < 1970"), stand_in.rollout, stand_in.controls).is_simulated
+    assert not read().is_simulated
+
+
+def test_a_birth_with_no_city_has_a_county_if_the_crosswalk_gives_only_one():
+    crosswalk = pd.DataFrame(
+        {"nstate": 1, "stfips": 1, "countyfips": [1, 1, 2, 1, 2], "ncnty70": [1, 1, 2, 7, 7]}
+    ).assign(ncity70=[999, 4, 999, 999, 5])
+    assert_same_births(read(NATALITY.drop(columns="cityres"), crosswalk=crosswalk))
+    with pytest.warns(gqr.SampleWarning, match="Dropped 20% of the births"):
+        data = read(with_row(NATALITY, cntyres="01007").assign(cityres=""), crosswalk=crosswalk.assign(simulated=1))
+    assert "1 dropped: cityres is missing, and the crosswalk has no single county" in data.tally.to_text()
+    assert data.is_simulated
+    assert_same_births(data)
 
 
 def test_births_whose_county_another_table_lacks_are_counted():
@@ -342,7 +404,7 @@ def test_the_crosswalk_is_read_by_year_and_city():
     ("tables", "message"),
     [
         ({"rollout": ROLLOUT.assign(month=[3, np.nan])}, "month is missing .* leave both"),
-        ({"rollout": ROLLOUT.assign(year=[70, 9999])}, "year is 70, 9999"),
+        ({"rollout": ROLLOUT.assign(year=[99, 0])}, "year is 99, 0"),
         ({"rollout": with_row(ROLLOUT)}, "repeats county=1001"),
         ({"controls": with_row(CONTROLS)}, "repeats county=1001, year=1970"),
         ({"controls": CONTROLS.assign(income=["5", "(D)"])}, "controls table, column 'income' should hold numbers"),

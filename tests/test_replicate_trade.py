@@ -9,6 +9,7 @@ from planted import assert_recovers
 import gqr
 from gqr.cli import main
 from gqr.replicate.china_trade import FORMULA, OPTIONS
+from gqr.replicate.china_trade_data import read_trade_data
 from gqr.replicate.workers import read_workers
 
 TREATMENT = "d_tradeusch_pw"
@@ -177,6 +178,21 @@ def test_a_weight_is_split_over_the_zones_of_that_years_crosswalk():
         [2007, 3300, 10],
     ]
     assert read([WORKERS.iloc[:1], WORKERS.iloc[1:]]).rows.equals(read().rows)
+
+
+def test_workers_already_joined_to_the_crosswalks_are_weighted_by_afactor():
+    joined = WORKERS.iloc[[0, 0, 1, 2]].assign(czone=[3300, 3400, 3300, 3400], afactor=[0.25, 0.75, 1, 1])
+    assert read(joined, None).rows.weight.tolist() == [2.5, 7.5, 10, 10]
+    assert read(joined.assign(weight=3), None).rows.weight.tolist() == [3] * 4
+    with pytest.raises(gqr.DataError, match="would count fully in each"):
+        read(joined.drop(columns="afactor"), None)
+
+
+def test_frames_from_the_simulators_are_known_as_simulated_without_being_told():
+    zones = gqr.simulate.trade_zones()
+    workers = gqr.simulate.trade_wages(zones, rows=1000).data
+    data = read_trade_data(zones, None, workers, None, simulated=False, seed=0)
+    assert data.zone_note == data.wage_note == "Simulated data."
 
 
 def test_the_pumas_merged_after_katrina_lie_in_one_zone(data_file):

@@ -126,7 +126,7 @@ def food_stamps(
     scale : float
         The stand-in's share of the real study's size; 0.25 by default.
     simulated : bool
-        Label the given tables as simulated. A column named simulated does so too.
+        Label the given tables as simulated. Those from `gqr.simulate`, or with a column simulated, are so already.
     """
     undated = None if undated is None else options.read_choice(undated, "undated", UNDATED)
     beyond = options.read_flag(beyond, "beyond")

@@ -8,8 +8,8 @@ import pandas as pd
 
 from gqr.errors import DataError, SampleWarning, counted, listing, warn
 from gqr.replicate.inputs import InputTable, open_tables
-from gqr.replicate.natality import YEARS, read_births
-from gqr.replicate.residence import LAST_STATE, NOT_IN_CROSSWALK, CountyCrosswalk, has_nchs_counties
+from gqr.replicate.natality import COLUMNS, YEARS, read_births, with_century
+from gqr.replicate.residence import LAST_STATE, NO_CITY, NOT_IN_CROSSWALK, CountyCrosswalk, has_nchs_counties
 from gqr.replicate.screening import Tally
 from gqr.simulate.births import ANNUAL, FIRST_YEAR, IN_1960
 
@@ -19,6 +19,7 @@ MONTHS_BEFORE_BIRTH = 3
 _MOST_UNMATCHED = 0.05
 # FIPS numbers a state's counties 1, 3, 5, with few exceptions, and NCHS 1, 2, 3.
 _ODD_SHARE_OF_FIPS = 0.9
+_NO_START = 9999  # as a year
 _NOT_IN_ROLLOUT = "the roll-out table lacks its county"
 _NOT_IN_CONTROLS = "the controls table lacks its county in that year"
 
@@ -69,11 +70,17 @@ def read_birth_data(births: Any, rollout: Any, controls: Any, crosswalk: Any, un
     by_race = {race: _match(rows, starts, county_years, tally) for race, rows in by_race.items()}
     _check_matches(by_race, tally)
     by_race = _settle_undated(by_race, starts, undated, tally)
+    for births_of_race in by_race.values():
+        tally.kept.update(births_of_race.drop(columns=[*COLUMNS, "row"]).sum().to_dict())
+
+    tables = [*birth_tables, rollout_table, controls_table]
+    if county_crosswalk is not None:
+        tables.append(county_crosswalk.table)
     return BirthData(
-        births=by_race,
+        births={race: rows[[*COLUMNS, "row"]] for race, rows in by_race.items()},
         county_years=county_years,
         tally=tally,
-        is_simulated=any(table.is_simulated for table in (*birth_tables, rollout_table, controls_table)),
+        is_simulated=any(table.is_simulated for table in tables),
     )
 
 
@@ -84,30 +91,39 @@ def _months(year: pd.Series, month: pd.Series) -> pd.Series:
 
 def _read_by_county(table: InputTable, numbers: list[str], labels: list[str]) -> pd.DataFrame:
     """Almond, Hoynes and Schanzenbach's files give the county as stfips and countyfips."""
-    keys = ["stfips", "countyfips"] if _has_fips_columns(table) else ["county"]
-    rows = table.read([*keys, *numbers], labels)
-    for key in keys:
-        table.refuse(key, rows[key], rows[key].isna(), "the county's code. Remove the rows that have none")
-    if _has_fips_columns(table):
-        table.refuse("countyfips", rows.countyfips, rows.countyfips > 999, "three digits, without the state's")
-        rows["county"] = 1000 * rows.stfips.astype(np.float64) + rows.countyfips
-    return rows
+    if not _has_fips_columns(table):
+        return table.read(["county", *numbers], labels)
+    rows = table.read(["stfips", "countyfips", *numbers], labels)
+    table.refuse("countyfips", rows.countyfips, rows.countyfips > 999, "three digits, without the state's")
+    return rows.assign(county=1000 * rows.stfips.astype(np.float64) + rows.countyfips)
 
 
 def _has_fips_columns(table: InputTable) -> bool:
-    return table.has("stfips", "countyfips") and not table.has("county")
+    """Beside them, a column county comes first, unless it holds names, or the codes within each of several states."""
+    if not table.has("stfips", "countyfips"):
+        return False
+    if not table.has("county"):
+        return True
+    try:
+        codes = table.read(["county", "stfips", "countyfips"]).dropna()
+    except DataError:
+        return True
+    return bool((codes.county == codes.countyfips).all() and codes.stfips.nunique() > 1)
 
 
 def _read_starts(table: InputTable) -> pd.Series:
     """In months, by county. A county with no date has an infinite one."""
     year, month = table.choose(("fs_year", "year"), ("fs_month", "month"))
     rows = _read_by_county(table, [year, month], [])
-    table.require_unique(rows, ["county"])
-    has_date = rows[year].notna() | rows[month].notna()
+    rows[year] = with_century(rows[year])
+    has_date = (rows[year].notna() | rows[month].notna()) & (rows[year] != _NO_START) & rows.county.notna()
     otherwise = f"For a county with no start date, leave both {year} and {month} empty"
-    table.refuse(year, rows[year], has_date & ~rows[year].isin(range(*YEARS)), f"a year of four digits. {otherwise}")
+    table.refuse(
+        year, rows[year], has_date & ~rows[year].isin(range(*YEARS)), f"a year, such as 1970 or 70. {otherwise}"
+    )
     table.refuse(month, rows[month], has_date & ~rows[month].isin(range(1, 13)), f"from 1 to 12. {otherwise}")
-    return _months(rows[year], rows[month]).fillna(np.inf).set_axis(rows.county)
+    rows["start"] = _months(rows[year], rows[month]).where(has_date, np.inf)
+    return _identified(table, rows, ["county"]).set_index("county").start
 
 
 def _read_controls(table: InputTable) -> pd.DataFrame:
@@ -115,8 +131,15 @@ def _read_controls(table: InputTable) -> pd.DataFrame:
     rows = _read_by_county(table, ["year", *ANNUAL, *IN_1960], ["state"] if has_state else [])
     if not has_state:
         rows["state"] = rows.stfips
-    table.refuse("year", rows.year, ~rows.year.isin(range(*YEARS)), "a year of four digits")
-    table.require_unique(rows, ["county", "year"])
+    rows["year"] = with_century(rows.year)
+    table.refuse("year", rows.year, rows.year.notna() & ~rows.year.isin(range(*YEARS)), "a year, such as 1970 or 70")
+    return _identified(table, rows, ["county", "year"])
+
+
+def _identified(table: InputTable, rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """A row without its keys, such as a total, belongs to no birth. Births that find no row are counted."""
+    rows = rows.dropna(subset=keys).reset_index(drop=True)
+    table.require_unique(rows, keys)
     return rows
 
 
@@ -143,7 +166,7 @@ def _check_matches(by_race: dict[str, pd.DataFrame], tally: Tally) -> None:
     advice = "Check that all tables give the counties the same codes, and cover the same years."
     if empty := [race for race, births in by_race.items() if births.empty]:
         raise DataError(f"No birth to a {empty[0]} mother finds its county. {advice}\n{tally.to_text()}")
-    unmatched = sum(tally.dropped[reason] for reason in (NOT_IN_CROSSWALK, _NOT_IN_ROLLOUT, _NOT_IN_CONTROLS))
+    unmatched = sum(tally.dropped[reason] for reason in (NO_CITY, NOT_IN_CROSSWALK, _NOT_IN_ROLLOUT, _NOT_IN_CONTROLS))
     share = unmatched / (unmatched + sum(map(len, by_race.values())))
     if share > _MOST_UNMATCHED:
         warn(SampleWarning(f"Dropped {share:.0%} of the births, since another table lacks their county. {advice}"))

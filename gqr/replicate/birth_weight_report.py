@@ -34,6 +34,7 @@ class BirthReport:
         self, folder: Folder, data: BirthData, stand_in: BirthTables | None, *, simulated: bool, seed: int
     ) -> None:
         self.folder = folder
+        self.n_births = {race: len(births) for race, births in data.births.items()}
         self.stand_in = stand_in
         self.seed = seed
         self.is_real = not (stand_in or simulated or data.is_simulated)
@@ -63,6 +64,7 @@ class BirthReport:
         lines = [f"On the reduced sample, CLP's intervals are on average {ratio:.1f} times as wide as MD's."]
         for race, fit in fits.items():
             lines += self._account_of(fit, "fsp", race)
+        lines += self._account_of_reduced(comparison["md"], "black", "Figure 3")
         self._say(*lines)
 
         if self.is_real:
@@ -98,6 +100,9 @@ class BirthReport:
         self._save_panels("beyond_chen", axes, md, f"{BEYOND}. Reduced sample. {self.note}")
         panels = {f"{race.title()} mothers": comparison for race, comparison in chen.items()}
         self.paragraphs.append(self._table("beyond_chen", panels, f"{BEYOND}: Chen beside MD, reduced sample"))
+        self._say(
+            *(line for race, fit in md.items() for line in self._account_of_reduced(fit, race, "the reduced sample"))
+        )
 
     def _add_did(self, did: dict[str, dict[str, gqr.Results]]) -> None:
         imputation = {race: fits["imputation"] for race, fits in did.items()}
@@ -167,6 +172,15 @@ class BirthReport:
             inside = inside_band(fit, term, partial(self.stand_in.truth, race), self.seed)
             lines.append(f"For {race} mothers the planted effect is in the uniform band at {inside}.")
         return lines
+
+    def _account_of_reduced(self, fit: gqr.Results, race: str, where: str) -> list[str]:
+        dropped = fit.dropped["rows"]
+        assert fit.nobs is not None
+        partly_treated = self.n_births[race] - fit.nobs - dropped.sum()
+        reasons = {"the treatment varies within the group": partly_treated, **dropped}
+        return [
+            f"Dropped for {race} mothers in {where}: {rows:,} births: {why}." for why, rows in reasons.items() if rows
+        ]
 
     def _say(self, *lines: str) -> None:
         if lines:

@@ -78,11 +78,11 @@ def adh(
         CLP_regression_data.dta: the workfile's columns, `class`, and d_p5_lnwkwage to d_p95_lnwkwage.
     micro : path, DataFrame, a list with one for each year, or a pattern such as "workers*.csv"
         In its place, workers in 1990, 2000 and 2006-08: czone, year, log_wage, sex and weight. With `crosswalks`,
-        statefip and puma stand for czone, and perwt may stand for weight.
+        statefip and puma stand for czone, and perwt may stand for weight. Beside czone, perwt and afactor may.
     crosswalks : list of two paths or DataFrames
         Autor and Dorn's cw_puma1990_czone.dta and cw_puma2000_czone.dta.
     simulated : bool
-        Label the given inputs as simulated. A column named simulated does so for its own table.
+        Label the given inputs as simulated. Those from `gqr.simulate`, or with a column simulated, are so already.
     """
     seed = options.read_count(seed, "seed", least=0)
     if micro is not None and (quantile_file is not None or workfile is None):

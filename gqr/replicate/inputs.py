@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,23 +12,23 @@ import pandas as pd
 from gqr.errors import DataError, FileError, OptionError, listing
 from gqr.io.opening import open_source
 from gqr.sample.variables import interpret, label, read_variable
-from gqr.simulate.files import MARK
+from gqr.simulate.marking import MARK
+
+# What Stata's numlabel puts before a value label, as in "1. Male".
+_CODE_BEFORE_LABEL = re.compile(r"^\d+\.\s+(?=\S)")
 
 
 class InputTable:
     """A path or a frame. Its columns are found whatever their case, and only those asked for are loaded."""
 
-    def __init__(self, data: Any, what: str) -> None:
+    def __init__(self, data: Any, what: str, place_in_list: int | None = None) -> None:
         self._source = open_source(data)
         self.file_name = os.path.basename(data) if isinstance(data, str | os.PathLike) else ""
-        self.title = f"the {what} {self.file_name}".rstrip()
+        self.title = f"the {what} {self.file_name or place_in_list or ''}".rstrip()
+        self.is_simulated = self.has(MARK) or (isinstance(data, pd.DataFrame) and MARK in data.attrs)
 
     def has(self, *names: str) -> bool:
         return all(self._spelling(name) for name in names)
-
-    @property
-    def is_simulated(self) -> bool:
-        return self.has(MARK)
 
     def choose(self, *choices: str | Sequence[str]) -> list[str]:
         """For each column that is needed, the first of its names that the table has."""
@@ -95,11 +96,12 @@ def open_tables(data: Any, what: str) -> list[InputTable]:
     given = list(data) if isinstance(data, list | tuple) else [data]
     if not given:
         raise OptionError(f"The list that should hold the {what} is empty.")
-    return [InputTable(part, what) for item in given for part in _expand(item)]
+    parts = [part for item in given for part in _expand(item)]
+    return [InputTable(part, what, place if len(parts) > 1 else None) for place, part in enumerate(parts, 1)]
 
 
 def _expand(item: Any) -> list[Any]:
-    if not isinstance(item, str | os.PathLike) or "*" not in os.fspath(item):
+    if not isinstance(item, str | os.PathLike) or not re.search(r"[*?[]", os.fspath(item)) or os.path.exists(item):
         return [item]
     if not (paths := sorted(glob.glob(os.path.expanduser(item)))):
         raise FileError(f"No file matches {item}.")
@@ -109,7 +111,8 @@ def _expand(item: Any) -> list[Any]:
 def as_words(column: pd.Series) -> pd.Series:
     """Categories in lower case, with 1.0 as "1". An empty cell is missing."""
     positions, distinct = pd.factorize(column)
-    words = pd.Categorical([label(value).strip().lower() or None for value in distinct.tolist()])
+    texts = [_CODE_BEFORE_LABEL.sub("", label(value).strip().lower()) for value in distinct.tolist()]
+    words = pd.Categorical([text or None for text in texts])
     codes = np.append(words.codes, words.codes.dtype.type(-1))[positions]  # A missing value has the position -1.
     return pd.Series(pd.Categorical.from_codes(codes, words.categories))
 

@@ -29,9 +29,12 @@ NAMES = (
 GRAMS = (100, 9000)
 AGES = (10, 60)
 YEARS = (1900, 2100)
+COLUMNS = ("year", "month", "county", "birth_weight", "male", "mother_age", "legitimate")
+# Other numbers of two digits, such as 99, are more likely codes than years.
+_SHORT_YEARS = range(60, 80)
 _IS_MALE = {
-    "male": dict.fromkeys(["1", "true", "yes", "m", "male"], 1) | dict.fromkeys(["0", "false", "no", "f", "female"], 0),
-    "csex": dict.fromkeys(["1", "m", "male"], 1) | dict.fromkeys(["2", "f", "female"], 0),
+    **dict.fromkeys(["1", "true", "yes", "m", "male", "boy"], 1),
+    **dict.fromkeys(["0", "2", "false", "no", "f", "female", "girl"], 0),
 }
 _YEAR_IN_NAME = re.compile(r"(?<!\d)19\d\d(?!\d)")
 
@@ -39,10 +42,12 @@ _YEAR_IN_NAME = re.compile(r"(?<!\d)19\d\d(?!\d)")
 def read_births(
     tables: Sequence[InputTable], crosswalk: CountyCrosswalk | None, tally: Tally
 ) -> dict[str, pd.DataFrame]:
-    """By race: county, year, month, birth_weight, male, mother_age, and legitimate, which may be missing."""
+    """By race: the `COLUMNS`, of which legitimate may be missing, and one that marks each kind of birth to mention."""
     columns = [_needed_columns(table, crosswalk) for table in tables]  # A bad last file shows before the first loads.
     parts = [_read_table(table, names, crosswalk, tally) for table, names in zip(tables, columns, strict=True)]
     require_separate_years((table, part.year.unique().tolist()) for table, part in zip(tables, parts, strict=True))
+    all_columns = list(dict.fromkeys(name for part in parts for name in part))
+    parts = [part.reindex(columns=all_columns, fill_value=False) for part in parts]
 
     births = {}
     for race in RACES:
@@ -81,7 +86,11 @@ def _read_table(table: InputTable, names: list[str], crosswalk: CountyCrosswalk 
     }
     kept = {name: column[screen.is_kept] for name, column in births.items()}
     kept |= {name: pd.to_numeric(kept[name], downcast="integer") for name in kept if name != "legitimate"}
-    return pd.DataFrame(kept, copy=False)
+    return pd.DataFrame(kept | screen.mentions(), copy=False)
+
+
+def with_century(year: pd.Series) -> pd.Series:
+    return year.astype(np.float64) + np.where(year.isin(_SHORT_YEARS), 1900, 0)
 
 
 def _year_in_name(table: InputTable) -> int | None:
@@ -92,9 +101,9 @@ def _year_in_name(table: InputTable) -> int | None:
 def _read_year(raw: dict[str, pd.Series], screen: Screen) -> pd.Series:
     table = screen.table
     if "year" in raw:
-        year = table.as_numbers("year", raw["year"])
+        year = with_century(table.as_numbers("year", raw["year"]))
         screen.drop_not_stated("year", year)
-        screen.require("year", year, year.isin(range(*YEARS)), "a year of four digits")
+        screen.require("year", year, year.isin(range(*YEARS)), "a year, such as 1970 or 70")
         return year
 
     named = _year_in_name(table)
@@ -147,10 +156,17 @@ def _read_range(
 
 def _read_sex(name: str, column: pd.Series, screen: Screen) -> pd.Series:
     words = as_words(column)
-    male = decode(words, _IS_MALE[name])
+    if column.attrs.get("codes") and not words.cat.categories.isin(list(_IS_MALE)).all():
+        words = as_words(screen.table.as_numbers(name, column))  # Value labels in other words still have their codes.
+    male = decode(words, _IS_MALE)
     screen.drop_not_stated(name, words)
-    expected = "1 for a boy or 2 for a girl" if name == "csex" else "1 or 0. For the codes 1 and 2, name it csex"
-    screen.require(name, words, male.notna(), expected)
+    # 1 is a boy in either coding, so a column may use either, but not both.
+    if name == "csex":
+        screen.require(name, words, male.notna() & (words != "0"), "1 for a boy or 2 for a girl")
+    else:
+        is_mixed = (words == "2") & (words == "0").any()
+        screen.require(name, words, male.notna() & ~is_mixed, "1 for a boy, and for a girl always 0 or always 2")
+        screen.mention(words == "2", "male is 2, and is taken as a girl")
     return male
 
 
@@ -160,7 +176,9 @@ def _read_legitimacy(name: str, code: pd.Series, screen: Screen) -> pd.Series:
     if name == "dlegit":
         illegitimate, expected = 2, "1 (legitimate), 2 (not), 8, 9 or empty"
     else:
-        illegitimate, expected = 0, "1, 0, 8, 9 or empty. For the codes 1 and 2, name it dlegit"
+        illegitimate = 0 if (code == 0).any() else 2
+        expected = "1 (legitimate), always 0 or always 2 (not), 8, 9 or empty"
+        screen.mention(code == 2, "legitimate is 2, and is taken as not legitimate")
     is_recorded = code.isin([1, illegitimate])
     screen.require(name, code, is_recorded | (code == 8) | code.isna(), expected)
     screen.mention(code == 8, f"{name} is 8, not on the certificate, and is taken as unrecorded")

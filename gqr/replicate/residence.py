@@ -12,6 +12,7 @@ from gqr.replicate.screening import Screen
 
 LAST_STATE = 51  # of NCHS's, with the District of Columbia. Higher codes are abroad.
 NOT_IN_CROSSWALK = "the crosswalk has no county for its stateres, cntyres and cityres in that year"
+NO_CITY = "cityres is missing, and the crosswalk has no single county for its stateres and cntyres in that year"
 _NO_CODE = -99  # in the crosswalk
 _ABROAD = re.compile(r"\d*z+")
 
@@ -24,16 +25,22 @@ class CountyCrosswalk:
         self.table.choose("nstate", "stfips", "countyfips")
 
     def counties(self, year: int, state: pd.Series, county: pd.Series, city: pd.Series) -> np.ndarray:
-        """1,000 × the state's FIPS code + the county's. It is NaN where the crosswalk has none."""
+        """1,000 × the state's FIPS code + the county's. It is NaN where the crosswalk has none.
+
+        A birth with no city has a county if all the cities of its NCHS county lie in one.
+        """
         keys = ["nstate", f"ncnty{year % 100}", f"ncity{year % 100}"]
         rows = self.table.read([*keys, "stfips", "countyfips"]).astype(np.float64).dropna()
         rows = rows[(rows[keys[1]] != _NO_CODE) & (rows.countyfips != _NO_CODE)].drop_duplicates()
         self.table.require_unique(rows, keys)
-        fips = (1000 * rows.stfips + rows.countyfips).set_axis(_place(*(rows[key] for key in keys)))
-        return _place(state, county, city).map(fips).to_numpy()
+        fips = 1000 * rows.stfips + rows.countyfips
+        by_city = fips.set_axis(_place(*(rows[key] for key in keys)))
+        of_county = fips.groupby(_place(rows.nstate, rows[keys[1]], 0))
+        by_county = of_county.first()[of_county.nunique() == 1]
+        return np.where(city.isna(), _place(state, county, 0).map(by_county), _place(state, county, city).map(by_city))
 
 
-def _place(state: pd.Series, county: pd.Series, city: pd.Series) -> pd.Series:
+def _place(state: pd.Series, county: pd.Series, city: pd.Series | int) -> pd.Series:
     return 1_000_000 * state + 1000 * county + city
 
 
@@ -42,7 +49,7 @@ def residence_columns(table: InputTable, crosswalk: CountyCrosswalk | None) -> l
         return ["stateres", "cntyres"] if has_nchs_counties(table) else [("county", "cntyres")]
     if table.has("county") and not table.has("cntyres"):
         raise OptionError(f"The crosswalk is for cntyres, but {table.title} has county instead. Leave it out.")
-    return ["stateres", "cntyres", "cityres"]
+    return ["stateres", "cntyres", "cityres"] if table.has("cityres") else ["stateres", "cntyres"]
 
 
 def has_nchs_counties(table: InputTable) -> bool:
@@ -71,13 +78,13 @@ def read_county(
     if crosswalk is None:
         return 1000 * state + county
 
-    city = _read_code("cityres", raw["cityres"], screen)
-    screen.drop_not_stated("cityres", city)
-    screen.require("cityres", city, city.isin(range(1000)), "a code of up to three digits")
+    city = _read_code("cityres", raw["cityres"], screen) if "cityres" in raw else pd.Series(np.nan, state.index)
+    screen.require("cityres", city, city.isin(range(1000)) | city.isna(), "a code of up to three digits")
     fips = np.full(len(year), np.nan)
     for one_year in year[screen.is_kept].unique():
         rows = (year == one_year).to_numpy()
         fips[rows] = crosswalk.counties(int(one_year), state[rows], county[rows], city[rows])
+    screen.drop(np.isnan(fips) & city.isna(), NO_CITY)
     screen.drop(np.isnan(fips), NOT_IN_CROSSWALK)
     return pd.Series(fips)
 

@@ -35,6 +35,7 @@ class Screen:
         self.table = table
         self.tally = tally
         self.is_kept = np.ones(rows, bool)
+        self._mentions: dict[str, np.ndarray] = {}
         tally.read += rows
 
     def drop(self, rows: Any, reason: str) -> None:
@@ -48,7 +49,13 @@ class Screen:
             self.drop(column == code, f"{name} is {code}, not stated")
 
     def mention(self, rows: Any, reason: str) -> None:
-        self.tally.kept[reason] += int((self.is_kept & np.asarray(rows)).sum())
+        """Rows that the reader should know of. They are counted last, since some may yet be dropped."""
+        if np.any(rows):
+            self._mentions[reason] = np.asarray(rows)
+
+    def mentions(self) -> dict[str, np.ndarray]:
+        """For each reason, which of the kept rows it is about."""
+        return {reason: rows[self.is_kept] for reason, rows in self._mentions.items()}
 
     def require(self, name: str, column: pd.Series, is_possible: Any, expected: str) -> None:
         self.table.refuse(name, column, self.is_kept & ~np.asarray(is_possible), expected)

@@ -18,7 +18,7 @@ CROSSWALK_KEYS = ("puma1990", "puma2000")
 # No currency's weekly wage has a log outside these. Wages in dollars do.
 LOG_WAGES = (-15, 25)
 # The published factors have three decimals, and a PUMA's add up to between 0.998 and 1.003.
-_FACTOR_TOLERANCE = 0.01
+_LARGEST_FACTOR = 1.01
 # After Hurricane Katrina the ACS merged Louisiana's PUMAs 1801, 1802 and 1905. All lie in the zone of New Orleans.
 _LOUISIANA, _MERGED_PUMA, _FORMER_PUMA = 22, 77777, 1801
 _IS_FEMALE = dict.fromkeys(["1", "m", "male"], 0) | dict.fromkeys(["2", "f", "female"], 1)
@@ -66,7 +66,14 @@ def _needed_columns(table: InputTable, by_puma: bool) -> list[str]:
             f"The workers in {table.title} have a puma and no czone. Give Autor and Dorn's cw_puma1990_czone.dta and "
             "cw_puma2000_czone.dta as the crosswalks."
         )
-    return table.choose("weight", "sex", "year", "log_wage", "czone")
+    if table.has("weight") or not table.has("perwt"):
+        return table.choose("weight", "sex", "year", "log_wage", "czone")
+    if not table.has("afactor"):
+        raise table.error(
+            "perwt has no afactor beside it, so a worker in several zones would count fully in each. Add the "
+            "crosswalk's afactor; or name the column weight, if it is already split."
+        )
+    return table.choose("perwt", "sex", "year", "log_wage", "czone", "afactor")
 
 
 def _read_table(
@@ -92,6 +99,11 @@ def _read_table(
     if shares is None:
         screen.drop_not_stated("czone", rows.czone)
         screen.drop(~rows.czone.isin(zones), "the workfile lacks its zone")
+        if "afactor" in rows:
+            screen.drop(rows.afactor == 0, "afactor is 0")
+            screen.require("afactor", rows.afactor, rows.afactor.between(0, _LARGEST_FACTOR), "a share from 0 to 1")
+            screen.mention(rows.afactor < 1, "afactor is under 1, and the weight is perwt times afactor")
+            workers["weight"] = workers.weight * rows.afactor.astype(np.float64)
         workers = workers.assign(czone=rows.czone)[screen.is_kept]
     else:
         area = _read_area(rows, shares, screen)
@@ -104,6 +116,7 @@ def _read_table(
     screen.mention(sex.isna(), "sex is missing, so it counts only among all workers")
     for year in (2006, 2007, 2008):
         screen.mention(rows.year == year, f"year is {year}, part of the pooled 2007")
+    tally.kept.update({reason: int(is_about.sum()) for reason, is_about in screen.mentions().items()})
     return workers.astype({"year": np.int16})
 
 
@@ -154,10 +167,10 @@ def _read_crosswalk(table: InputTable, key: str) -> pd.DataFrame:
     rows = table.read([key, "czone", "afactor"])
     table.refuse(key, rows[key], ~rows[key].between(10_000, 999_999), "10,000 × the state's FIPS code + the PUMA")
     table.refuse("czone", rows.czone, rows.czone.isna(), "a commuting zone")
-    table.refuse("afactor", rows.afactor, ~rows.afactor.between(0, 1 + _FACTOR_TOLERANCE), "a share from 0 to 1")
+    table.refuse("afactor", rows.afactor, ~rows.afactor.between(0, _LARGEST_FACTOR), "a share from 0 to 1")
     table.require_unique(rows, [key, "czone"])
     totals = rows.groupby(key).afactor.transform("sum")
     # A crosswalk cut down to some zones falls short of 1, and rightly so.
-    table.refuse(key, rows[key], totals > 1 + _FACTOR_TOLERANCE, "a PUMA whose values of afactor add up to at most 1")
+    table.refuse(key, rows[key], totals > _LARGEST_FACTOR, "a PUMA whose values of afactor add up to at most 1")
     shares = {"area": _area(int(key.removeprefix("puma")), rows[key]), "czone": rows.czone, "afactor": rows.afactor}
     return pd.DataFrame(shares)[rows.afactor > 0]

@@ -11,6 +11,7 @@ from gqr import options
 from gqr.arrays import Bools, Floats
 from gqr.errors import OptionError
 from gqr.simulate.designs import Seed, generator, truth_of
+from gqr.simulate.marking import marked
 
 ANNUAL = ("income", "transfers", "medical", "retirement")
 IN_1960 = ("population_1960", "urban_1960", "black_1960", "farmland_1960")
@@ -88,14 +89,12 @@ def food_stamps(scale: float = DEFAULT_SCALE, *, effect: float = 1.0, seed: Seed
         ignore_index=True,
     )
     lifted = births.pop("lifted").to_numpy()
+    rollout = {"county": 1001 + np.arange(count), "year": FIRST_YEAR + starts // 12, "month": 1 + starts % 12}
+    county_years = {"county": 1001 + county, "year": FIRST_YEAR + year, "state": 1 + state[county], **controls}
     return BirthTables(
-        births=births,
-        rollout=pd.DataFrame(
-            {"county": 1001 + np.arange(count), "year": FIRST_YEAR + starts // 12, "month": 1 + starts % 12}
-        ),
-        controls=pd.DataFrame(
-            {"county": 1001 + county, "year": FIRST_YEAR + year, "state": 1 + state[county], **controls}
-        ),
+        births=marked(births),
+        rollout=marked(pd.DataFrame(rollout)),
+        controls=marked(pd.DataFrame(county_years)),
         truth=truth_of(effects),
         lifted=lifted,
     )

@@ -12,10 +12,9 @@ from gqr.io.files import open_file
 from gqr.io.paths import PathLike, make_folder, replacing
 from gqr.simulate.births import FIRST_YEAR, YEARS, food_stamps
 from gqr.simulate.designs import Seed, generator
+from gqr.simulate.marking import MARK
 from gqr.simulate.trade import trade_wages, trade_zones
 
-# Every file has a column of this name, by which the replications know to label their output as simulated.
-MARK = "simulated"
 # NCHS numbers the states in this order, without the gaps.
 _STATE_FIPS = np.array([code for code in range(1, 57) if code not in (3, 7, 14, 43, 52)])
 _REST_OF_COUNTY = 999  # as a city's code

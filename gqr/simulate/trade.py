@@ -9,6 +9,7 @@ from gqr import limits, options
 from gqr.arrays import Floats
 from gqr.errors import DataError, listing
 from gqr.simulate.designs import Seed, Simulation, generator, truth_of
+from gqr.simulate.marking import marked
 
 TREATMENT = "d_tradeusch_pw"
 INSTRUMENT = "d_tradeotch_pw_lag"
@@ -51,7 +52,7 @@ def trade_zones(*, seed: Seed = 0) -> pd.DataFrame:
     }
     for suffix in ("", "_m", "_f"):
         frame[f"d_avg_lnwkwage{suffix}"] = 6 + _effect(0.5) * exposure + demand + 2 * random.standard_normal(2 * ZONES)
-    return pd.DataFrame(frame)
+    return marked(pd.DataFrame(frame))
 
 
 def trade_wages(zones: Any, *, rows: int = 3_000_000, seed: Seed = 0) -> Simulation:
@@ -85,7 +86,7 @@ def trade_wages(zones: Any, *, rows: int = 3_000_000, seed: Seed = 0) -> Simulat
         "sex": pd.Categorical.from_codes(random.integers(0, 2, len(zone)), ["f", "m"]),
         "weight": random.integers(10, 40, len(zone)),
     }
-    return Simulation(pd.DataFrame(data), "log_wage ~ 1", truth_of({TREATMENT: _effect}))
+    return Simulation(marked(pd.DataFrame(data)), "log_wage ~ 1", truth_of({TREATMENT: _effect}))
 
 
 def _read_zones(zones: Any) -> pd.DataFrame:
