@@ -221,6 +221,7 @@ def test_a_birth_is_treated_from_three_months_after_the_start():
         BIRTHS.convert_dtypes(),
         BIRTHS.assign(male=2 - BIRTHS.male, legitimate=2 - BIRTHS.legitimate),
         BIRTHS.assign(male=["Boy", "Girl", "Boy", "Girl"]),
+        BIRTHS.assign(male=["garçon", "fille", "garçon", "fille"]),
         BIRTHS.assign(year=np.int8(70)),
         NATALITY.assign(csex=["1. Male", "2. Female", "1. Male", "2. Female"]),
     ],

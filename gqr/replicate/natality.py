@@ -160,6 +160,10 @@ def _read_sex(name: str, column: pd.Series, screen: Screen) -> pd.Series:
         words = as_words(screen.table.as_numbers(name, column))  # Value labels in other words still have their codes.
     male = decode(words, _IS_MALE)
     screen.drop_not_stated(name, words)
+    spellings = sorted(words.dropna().unique())
+    if name == "male" and male.isna().all() and len(spellings) == 2:  # As a control, either way round will do.
+        screen.mention(words == spellings[1], f"male is the unknown word {spellings[1]!r}, and is taken as 1")
+        return decode(words, {spellings[0]: 0, spellings[1]: 1})
     # 1 is a boy in either coding, so a column may use either, but not both.
     if name == "csex":
         screen.require(name, words, male.notna() & (words != "0"), "1 for a boy or 2 for a girl")
