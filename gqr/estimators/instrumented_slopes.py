@@ -26,10 +26,6 @@ from gqr.stage2.smoothed import SmoothedStage
 from gqr.stage2.system import Rows, System
 from gqr.stage2.within_group import group_system
 
-# The bandwidth grows with b, so with weak instruments the equations can fade away far out, where nothing solves them.
-# Fitted values that spread this many times as widely as the outcome are taken to be there.
-FARTHEST = 100.0
-
 
 @dataclass(frozen=True)
 class Instrumented(FirstStageFitter):
@@ -84,7 +80,7 @@ def _fit_group(regressions: Regressions, group: int) -> Floats | float:
     if not regressions.are_of_mean:
         levels, is_flat = _mass_points(system, y, regressions.quantiles)
         fits[is_flat] = np.outer(levels[is_flat], r_factor[:, 0])
-    return fits if np.abs(fits[:, 1:]).max() <= FARTHEST * y.std() else np.nan
+    return fits
 
 
 def _smoothed_iv(system: System, quantiles: Floats) -> Floats:

@@ -20,6 +20,9 @@ FIRST_RADIUS, SMALLEST_RADIUS = 4.0, 1e-9
 NO_WORSE = 1e-9
 # The walk down gives up when a step must keep more than this share of the bandwidth.
 SLOWEST_NARROWING = 0.95
+# Residuals that spread this many times as widely as the outcome have all but lost it. The equations can fade away
+# out there without a root, and at the median they are zero once the bandwidth overflows.
+FARTHEST = 1e6
 # The profile is searched at these distances either side of 2SLS, in standard deviations of the residuals.
 PROFILE_DISTANCES = np.geomspace(0.05, 300.0, 40)
 
@@ -71,6 +74,9 @@ class Equations:
     def residual_deviation(self, b: Floats) -> float:
         return self._deviation(self.design.fitted(b) - self.outcome)
 
+    def has_run_away(self, iterate: Iterate) -> bool:
+        return not self._deviation(iterate.gaps) <= FARTHEST * self._deviation(self.outcome)
+
     def at(self, b: Floats, free: int | None = None) -> Iterate:
         """With `free`, only that many leading equations."""
         gaps = self.design.fitted(b) - self.outcome
@@ -121,7 +127,7 @@ def newton(equations: Equations, start: Floats, tolerance: float = SOLVED, free:
     radius = FIRST_RADIUS
     for _ in range(ITERATIONS):
         if current.norm <= tolerance:
-            return Root(current.b, current.bandwidth)
+            return None if equations.has_run_away(current) else Root(current.b, current.bandwidth)
         step_with_ridge = equations.steps(current, free)
         step = np.zeros(len(start))
         while True:

@@ -217,6 +217,20 @@ def test_the_profile_search_finds_the_same_root(groups, monkeypatch, formula):
     oracles.assert_same_fit(second(formula, groups), expected, rtol=1e-7)
 
 
+@pytest.mark.parametrize("seed", [8, 27])
+def test_a_search_that_runs_away_under_a_weak_instrument_gives_no_root(seed):
+    """In these samples Newton's steps overflow, and at an infinite bandwidth the median's equations are zero."""
+    z, shock, noise = np.random.default_rng(seed).normal(size=(3, 100))
+    d = np.round(0.15 * z + shock)
+    frame = pd.DataFrame({"z": 1.0 * (z > 0), "d": d, "q": d + shock + noise})
+    with pytest.warns(gqr.InferenceWarning, match="weak"):
+        b = second("~ 1 | d ~ z", frame, group_quantiles=0.5).params.iloc[:, 0].to_numpy()
+    assert np.abs(b).max() < 10
+    gaps = design(frame, "d") @ b - frame.q.to_numpy()
+    scores = stats.norm.cdf(gaps / (gaps.std(ddof=1) * 100 ** (-1 / 3))) - 0.5
+    np.testing.assert_allclose(scores @ design(frame, "z"), 0, atol=1e-8)
+
+
 def test_a_cell_that_is_not_solved_is_reported_and_never_estimated(groups, monkeypatch):
     solve = smoothed_iv.solve
     monkeypatch.setattr(
