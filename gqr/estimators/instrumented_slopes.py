@@ -97,11 +97,16 @@ def _smoothed_iv(system: System, quantiles: Floats) -> Floats:
 
 
 def _mass_points(system: System, y: Floats, quantiles: Floats) -> tuple[Floats, Bools]:
-    """Where the quantile is one value whatever the instruments, as on a top code: that value, and whether it is so.
+    """Each quantile's level, and whether it is on a top code, a floor or most rows' value whatever the instruments.
 
-    It solves the unsmoothed equations. Smoothing would give it slopes of its own making, which would earn stars.
+    It then solves the unsmoothed equations. Smoothing would give it slopes of its own making, which would earn stars.
+    The lesser heaps of a rounded outcome do not count: zeros there, beside other groups' smoothed slopes, are a bias.
     """
     sqrt_weights = system.rows.sqrt_weights
     instruments = np.ascontiguousarray(system.z.q[:, 1:].T / sqrt_weights)
     coefficients = ExactRegression(instruments, sqrt_weights**2).fit(y, quantiles)
-    return coefficients[:, 0], np.abs(coefficients[:, 1:]).max(axis=1) <= DOUBLE_ROUNDING * np.linalg.norm(y)
+    levels, slopes = coefficients[:, 0], coefficients[:, 1:]
+    rounding = DOUBLE_ROUNDING * np.linalg.norm(y)
+    is_on_level = np.abs(y - levels[:, None]) <= rounding
+    is_mass_point = is_on_level[:, y.argmin()] | is_on_level[:, y.argmax()] | (is_on_level.mean(axis=1) > 0.5)
+    return levels, is_mass_point & (np.abs(slopes).max(axis=1) <= rounding)

@@ -28,7 +28,7 @@ from gqr.stage2.absorb import absorbed_effects
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.solution import Solution
 from gqr.stage2.stacking import Stack
-from gqr.stage2.within_group import endogenous_within, instruments_within
+from gqr.stage2.within_group import endogenous_within, instruments_within, is_identified_somewhere
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,6 +151,12 @@ def _with_instrumented_fits(summaries: Summaries) -> Summaries:
             'slopes="instrumented" needs an instrument that varies within groups, beyond the regressors, and there is '
             'none. Use coarser groups; or slopes="own", which takes the variation within groups as exogenous.'
         )
+    if not is_identified_somewhere(summaries):
+        raise IdentificationError(
+            f'slopes="instrumented" needs as many instruments as endogenous terms within a group, and no group has '
+            f"them: it must instrument {listing(endogenous_within(summaries))} by "
+            f"{listing(instruments_within(summaries))} alone. Add instruments that vary within groups."
+        )
     is_unsolved = np.isnan(summaries.chosen_fits.sum(axis=(1, 2)))
     return summaries.without(is_unsolved, "the group's instrumented regression has no solution")
 
@@ -160,10 +166,9 @@ def _within_exogeneity_note(summaries: Summaries, model: PanelModel) -> tuple[Gq
     if not varying or summaries.fitter.instruments_slopes:
         return ()
     note = f"{listing(varying)} varies within groups, and that part of its variation is assumed exogenous (Remark 4)."
-    instruments = instruments_within(summaries)
-    if not (instruments and endogenous_within(summaries)):
+    if not is_identified_somewhere(summaries):
         return (note,)
-    terms = listing(dict.fromkeys(column.term for column in instruments))
+    terms = listing(dict.fromkeys(column.term for column in instruments_within(summaries)))
     other_model = ' with model="pooled"' if model.needs_variances or not model.uses_group_slopes else ""
     remedy = f'To instrument it there by {terms}, pass slopes="instrumented"{other_model}.'
     return (SpecificationWarning(f"{note} {remedy}"),)

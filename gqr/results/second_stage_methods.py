@@ -8,6 +8,7 @@ import pandas as pd
 
 from gqr import options
 from gqr.errors import NotApplicableError
+from gqr.formula.columns import Column
 from gqr.inference import full_fit
 from gqr.inference.anderson_rubin import anderson_rubin
 from gqr.inference.draws import Draws
@@ -77,7 +78,7 @@ class SecondStageMethods:
         """
         solution, estimates = self._second_stage("anderson_rubin"), self._estimates
         column = estimates.terms[estimates.find_one(term)]
-        if self._fit.group_strength is not None and column.name in set(self._fit.group_strength.term):
+        if self._fit.group_strength is not None and _is_instrumented_within(column, solution):
             raise NotApplicableError(
                 f"{column} is instrumented within each group, and the second stage keeps only the groups' estimates, "
                 "so no set from it would be robust to weak instruments. See instrument_strength(by_group=True)."
@@ -151,3 +152,9 @@ class SecondStageMethods:
                 "For a fit that does, pass FirstStage.to_frame() to gqr.second_stage."
             )
         return full_fit.to_linearmodels(stage, self._estimates.cells.find(quantile), self._fit.specification.outcome)
+
+
+def _is_instrumented_within(column: Column, solution: Solution) -> bool:
+    """An endogenous term that the second stage takes as exogenous."""
+    instrumented_here = [] if solution.system is None else [term.name for term in solution.system.model.endogenous]
+    return column.role == "endogenous" and column.name not in instrumented_here

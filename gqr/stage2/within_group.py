@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gqr.arrays import Bools, Floats
-from gqr.formula.columns import Column
+from gqr.formula.columns import Column, Role
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.system import ColumnRoles, Rows, System, assemble
 
@@ -17,14 +17,42 @@ def _with_rank(summaries: Summaries) -> list[Column]:
 
 
 def endogenous_within(summaries: Summaries) -> list[Column]:
-    """The endogenous columns with a slope of their own in some group. Beside x, x:d has none if d is group-level."""
-    return [column for column in _with_rank(summaries) if column.role == "endogenous"]
+    """The endogenous columns with a slope of their own in some group, and their products with exogenous variables.
+
+    So e:t counts if e does. Beside an exogenous x, x:d does not if d is group-level.
+    """
+    return _acting_within(summaries, "endogenous")
 
 
 def instruments_within(summaries: Summaries) -> list[Column]:
-    """The columns of those instruments that vary within some group beyond its regressors."""
-    terms = {column.term for column in _with_rank(summaries)}
-    return [column for column in summaries.columns_listed_as("instrument") if column.term in terms]
+    """The instruments that vary within some group beyond its regressors, and their products likewise."""
+    return _acting_within(summaries, "instrument")
+
+
+def _acting_within(summaries: Summaries, role: Role) -> list[Column]:
+    """The varying columns that have the same factors as one with rank, apart from exogenous ones."""
+
+    def factors(*roles: Role) -> set[str]:
+        return {part.factor for column in summaries.columns_listed_as(*roles) for part in column.multiplicands}
+
+    # A factor on both sides of the third part, as t is in "e:t ~ q:t", instruments itself.
+    exogenous = factors("micro", "group-level") | (factors("endogenous") & factors("instrument"))
+
+    def own_factors(column: Column) -> frozenset[str] | str:
+        return frozenset(part.factor for part in column.multiplicands) - exogenous or column.term
+
+    with_rank = {own_factors(column) for column in _with_rank(summaries) if column.role == role}
+    varying = [column for column in summaries.varying_columns if column.role == role]
+    return [column for column in varying if own_factors(column) in with_rank]
+
+
+def is_identified_somewhere(summaries: Summaries) -> bool:
+    """Whether some group has an endogenous column, and as many instruments as it has such columns."""
+    roles = np.array([column.role for column in summaries.varying_columns])
+    has_rank = summaries.has_rank[:, 1:]
+    endogenous = has_rank[:, roles == "endogenous"].sum(axis=1)
+    instruments = has_rank[:, roles == "instrument"].sum(axis=1)
+    return bool(((endogenous > 0) & (instruments >= endogenous)).any())
 
 
 def group_system(y: Floats, columns: Sequence[Column], values: Floats, has_rank: Bools, rows: Rows) -> System:
