@@ -1,10 +1,13 @@
-"""Expect a test's warnings. Any other warning stays an error."""
+"""What tests expect of gqr: its warnings, of which any other stays an error, and its random weights."""
 
 from contextlib import ExitStack, contextmanager
 
+import numpy as np
 import pytest
 
 import gqr
+from gqr.inference.cluster_weights import ClusterWeights
+from gqr.stage2.clusters import Clustering
 
 # Of own slopes in small groups.
 FEW_ROWS = "rows for each coefficient"
@@ -22,3 +25,9 @@ def warnings_matching(*patterns):
 
 # For tests of something else, whose skewed regressors or weights, or few groups, rightly earn this warning.
 leveraged = pytest.mark.filterwarnings("ignore:Few effective clusters:gqr.InferenceWarning")
+
+
+def bootstrap_weights(clusters, seed, draws):
+    """`(draws, clusters)`: those that the bootstrap gives the clusters labelled 0, 1, 2, ..."""
+    weights = ClusterWeights.of(Clustering(np.arange(clusters), {}), seed)
+    return np.array([weights.draw(number) for number in range(draws)])

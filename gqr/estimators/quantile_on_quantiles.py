@@ -10,12 +10,15 @@ regression of those on all regressors, over the rows of all groups:
 Errors come from the cluster bootstrap of step 2.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
 from gqr import limits, options
 from gqr.arrays import Floats
-from gqr.errors import DataError, OptionError, listing
+from gqr.errors import DataError, GqrWarning, InferenceWarning, OptionError, listing
 from gqr.estimators import group_quantiles as across
 from gqr.estimators.estimator import Estimator
 from gqr.estimators.panel_models import Panel, pooled
@@ -85,10 +88,12 @@ class QuantileOnQuantiles(Estimator):
         fitted[: len(without_mean(summaries.quantiles))].sort(axis=0)
         step_2 = RowRegression.of(summaries, fitted, twin.system, self.group_quantiles)
 
+        cells = Cells.of(summaries.quantiles, self.group_quantiles)
+        size_notes = across.size_notes(self.name, self.group_quantiles, len(groups), fixed_effects)
         return Solution(
             title="Quantile on quantiles",
             terms=twin.system.terms,
-            cells=Cells.of(summaries.quantiles, self.group_quantiles),
+            cells=cells,
             values=step_2.values(),
             clusters=clusters,
             influences=(),
@@ -99,12 +104,24 @@ class QuantileOnQuantiles(Estimator):
             system=twin.system,
             linear_forms=(TwoStageLeastSquares().form(twin.system).repeated(len(self.group_quantiles)),),
             group_weights=self.weighting,
-            notes=tuple(across.size_notes(self.name, self.group_quantiles, len(groups), fixed_effects)),
+            notes=(*size_notes, *_tie_notes(step_2, cells, len(groups))),
+        )
+
+
+def _tie_notes(step_2: RowRegression, cells: Cells, group_count: int) -> Iterator[GqrWarning]:
+    """The median's place among G groups has an error of √G / 2. On a heap twice that wide, few draws move the fit."""
+    tie_counts = step_2.tie_counts()
+    tied = [key for key, count in zip(cells.keys, tie_counts, strict=True) if count > np.sqrt(group_count)]
+    if tied:
+        yield InferenceWarning(
+            f"Many groups tie on QQ's fit at (quantile, group quantile) = {listing(tied)}, as with a rounded or "
+            "top-coded outcome. Its estimates there jump between heaps, and their errors and stars cannot be trusted. "
+            "For a rounded outcome use gqr.chen, which smooths both steps; otherwise avoid those quantiles."
         )
 
 
 def _refuse_too_many_dummies(fixed_effects: tuple[AbsorbedEffect, ...]) -> None:
-    count = sum(effect.level_count * (1 + len(effect.slopes)) - 1 for effect in fixed_effects)
+    count = sum(effect.column_count - 1 for effect in fixed_effects)
     if count > limits.EFFECT_DUMMIES:
         raise DataError(
             f"A quantile regression cannot absorb effects, so QQ needs {count:,} dummies for fe(), and the limit "

@@ -21,6 +21,7 @@ from gqr.estimators.estimator import Estimator, GroupEffectEstimator
 from gqr.formula.columns import Column
 from gqr.formula.spec import Spec
 from gqr.stage1.summaries import Quantile, Summaries
+from gqr.stage2.absorb import AbsorbedEffect, absorbed_effects
 from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
@@ -32,11 +33,15 @@ from gqr.stage2.stacking import between_system
 BANDWIDTH_FACTOR = 0.25
 # or more, if the regression at the lowest rank would otherwise have fewer groups than this for each coefficient.
 GROUPS_PER_COEFFICIENT = 5
+# The regressions stand this far apart, so a narrower one would leave some ranks out.
+NARROWEST = 0.01
 # Beyond this half-width a regression covers half of all ranks, and keeps much of the bias of least squares.
 WIDE = 0.25
 # A treatment with fewer values than this, or with over this share of the groups at one of them, is not continuous.
 FEWEST_VALUES = 10
 LARGEST_TIE = 0.1
+# Each draw fits 99 quantile regressions on the dummies of fe().
+MOST_DUMMIES = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,11 +61,8 @@ class RandomCoefficients(GroupEffectEstimator):
                 'random_coefficients=True is for an endogenous treatment, as in "y ~ x | c | d ~ z". If the '
                 "treatment is independent of its effects, plain CLP gives their average already."
             )
-        if spec.absorbed:
-            raise OptionError(
-                "random_coefficients=True fits a regression at each rank of the treatment, among groups too few to "
-                "absorb fe(). Write C() for a few large categories."
-            )
+        if self.bandwidth is not None and self.bandwidth < NARROWEST:
+            raise OptionError(f"The ranks are percentiles, so rank_bandwidth must be at least {NARROWEST:g}.")
 
     def for_population(self) -> Estimator:
         raise NotApplicableError(
@@ -73,7 +75,9 @@ class RandomCoefficients(GroupEffectEstimator):
         treatment, treatment_values = _one_continuous_treatment(summaries)
         point = self.effect.point(summaries)
         alpha = summaries.effects(point.vector)
-        system = between_system(summaries, alpha, self.weights(groups), ())
+        fixed_effects = absorbed_effects(groups, summaries.request.spec.absorbed)
+        _refuse_too_many_dummies(fixed_effects)
+        system = between_system(summaries, alpha, self.weights(groups), fixed_effects, as_dummies=True)
         rule = max(BANDWIDTH_FACTOR * len(groups) ** -0.25, GROUPS_PER_COEFFICIENT * len(system.x) / len(groups))
         step_2 = LocalInRank(system, self.bandwidth or rule)
         form = step_2.linear_form(np.ones(len(groups)))
@@ -86,6 +90,7 @@ class RandomCoefficients(GroupEffectEstimator):
             clusters=clusters,
             influences=(),
             observations=len(groups),
+            absorbed=fixed_effects,
             refit=step_2.refit,
             system=system,
             linear_forms=(form,),
@@ -100,7 +105,8 @@ class RandomCoefficients(GroupEffectEstimator):
         if self.bandwidth is None and bandwidth > WIDE:
             yield InferenceWarning(
                 f"{len(values):,} groups are too few for random coefficients on so many terms: each regression must "
-                "cover most ranks, and keeps much of the bias of least squares. Use fewer controls, or plain CLP."
+                "cover most ranks, and keeps much of the bias of least squares. Use fewer controls or coarser "
+                "effects, or plain CLP."
             )
         distinct, counts = np.unique(values, return_counts=True)
         if counts.max() > LARGEST_TIE * len(values):
@@ -108,6 +114,15 @@ class RandomCoefficients(GroupEffectEstimator):
                 f"{treatment} is {distinct[counts.argmax()]:g} in {counts.max():,} of {len(values):,} groups. Their "
                 "ranks cannot be told apart, which biases random coefficients. Plain CLP needs no ranks."
             )
+
+
+def _refuse_too_many_dummies(fixed_effects: tuple[AbsorbedEffect, ...]) -> None:
+    count = sum(effect.column_count - 1 for effect in fixed_effects)
+    if count > MOST_DUMMIES:
+        raise OptionError(
+            f"random_coefficients=True cannot absorb effects, so it needs {count:,} dummies for fe(), and the limit is "
+            f"{MOST_DUMMIES}. Use coarser effects, or plain CLP."
+        )
 
 
 def _one_continuous_treatment(summaries: Summaries) -> tuple[Column, Floats]:

@@ -7,8 +7,9 @@ import numpy as np
 from gqr import limits
 from gqr.arrays import Floats
 from gqr.errors import IdentificationError, NotApplicableError
+from gqr.inference.cluster_weights import ClusterWeights
 from gqr.inference.draws import Draws
-from gqr.inference.estimates import Estimates
+from gqr.inference.estimates import Estimates, Resampling
 from gqr.inference.influences import Influences
 from gqr.inference.small_sample import small_sample_factor
 from gqr.stage2.solution import Solution
@@ -29,10 +30,12 @@ def bootstrap(solution: Solution, estimates: Estimates, draws: Draws, threads: T
         raise NotApplicableError("The bootstrap draws one weight for each cluster, so it needs one-way clustering.")
     limits.check_memory(3.0 * draws.count * solution.values.size, f"Keeping {draws.count:,} draws", "Ask for fewer.")
 
+    (clustering,) = clusters.ways
+    weights = ClusterWeights.of(clustering, draws.seed)
+
     def one_draw(number: int) -> Floats:
-        multipliers = np.random.default_rng([draws.seed, number]).exponential(size=clusters.count)
         try:
-            return refit(multipliers[clusters.codes])
+            return refit(weights.draw(number)[clustering.codes])
         except IdentificationError:  # A tiny weight on the only cluster that identifies a term.
             return np.full(solution.values.shape, np.nan)
 
@@ -50,13 +53,13 @@ def bootstrap(solution: Solution, estimates: Estimates, draws: Draws, threads: T
         estimates,
         influences=(influences,),
         small_sample=bool(estimates.small_sample),
-        bootstrapped_clusters=clusters.count,
+        resampling=Resampling(draws, clustering.labels, clustering.count),
         failed_share=float(failed_share),
     )
 
 
 def bootstrap_in_words(estimates: Estimates) -> str | None:
     """The source of the errors, if it is a bootstrap."""
-    if estimates.bootstrapped_clusters is None:
+    if estimates.resampling is None:
         return None
-    return f"a weighted bootstrap with {len(estimates.influences[0]):,} draws"
+    return f"a weighted bootstrap with {estimates.resampling.draws.count:,} draws"

@@ -91,18 +91,13 @@ def _axes(estimates: Estimates) -> str:
 
 
 def _require_same_errors(first: Estimates, second: Estimates) -> None:
-    if first.bootstrapped_clusters or second.bootstrapped_clusters:
-        raise NotApplicableError(
-            "A bootstrapped fit keeps draws, not each cluster's influence, so its errors cannot be matched with "
-            "another's. Take the difference of the fits from before bootstrap(). With gqr.qq, fit both samples at "
-            "once with an interaction, which is then the difference."
-        )
-    if not all(way.columns for estimates in (first, second) for way in estimates.influences):
+    _require_same_draws(first, second)
+    if not all(first.cluster_columns + second.cluster_columns):
         raise NotApplicableError(
             "difference() matches the fits' clusters by their labels, and a second stage without cluster= has none. "
             "Pass cluster= a column that identifies each row, or a coarser one."
         )
-    ways = [{frozenset(way.columns) for way in estimates.influences} for estimates in (first, second)]
+    ways = [set(map(frozenset, estimates.cluster_columns)) for estimates in (first, second)]
     if ways[0] != ways[1]:
         raise NotApplicableError(
             f"The first fit is clustered by {_clustering(first)}, and the second by {_clustering(second)}. "
@@ -119,5 +114,18 @@ def _require_same_errors(first: Estimates, second: Estimates) -> None:
         )
 
 
+def _require_same_draws(first: Estimates, second: Estimates) -> None:
+    """Bootstrap errors are matched draw by draw."""
+    draws = [estimates.resampling.draws for estimates in (first, second) if estimates.resampling is not None]
+    if len(draws) == 1:
+        raise NotApplicableError(
+            "One fit's errors are the bootstrap's and the other's are not, so they cannot be matched. Call "
+            f"bootstrap(draws={draws[0].count}, seed={draws[0].seed}) on the other fit."
+        )
+    if draws and draws[0] != draws[1]:
+        one, other = (f"draws={own.count} and seed={own.seed}" for own in draws)
+        raise NotApplicableError(f"The first fit's bootstrap has {one}, and the second's {other}. Give both the same.")
+
+
 def _clustering(estimates: Estimates) -> str:
-    return " and ".join(" × ".join(way.columns) for way in estimates.influences[:2])
+    return " and ".join(" × ".join(columns) for columns in estimates.cluster_columns)

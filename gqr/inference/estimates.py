@@ -14,13 +14,27 @@ from gqr.errors import InferenceWarning, OptionError, listing, nearest, warn
 from gqr.formula.columns import Column
 from gqr.formula.selection import select
 from gqr.inference.covariance import SIGNS, cross_product, two_way_repair, with_valid_correlations
-from gqr.inference.influences import Influences, stack_influences
+from gqr.inference.draws import Draws
+from gqr.inference.influences import Influences, stack_draws, stack_influences, union_of_labels
 from gqr.inference.small_sample import NullDistribution, SmallSample
 from gqr.stage2.cells import Cells
-from gqr.stage2.clusters import CANCELLED
+from gqr.stage2.clusters import CANCELLED, ClusterLabels
 from gqr.stage2.rounding import DOUBLE_ROUNDING
 
 Terms = str | Iterable[str] | None
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """A bootstrap's draws, and the clusters that they reweighted."""
+
+    draws: Draws
+    labels: ClusterLabels
+    cluster_count: int
+
+    def joined_with(self, other: "Resampling") -> "Resampling":
+        labels, positions = union_of_labels([self.labels, other.labels])
+        return Resampling(self.draws, labels, 1 + int(np.concatenate(positions).max()))
 
 
 @dataclass(frozen=True)
@@ -35,8 +49,7 @@ class Estimates:
     level: float = 0.95
     # (cells, terms, terms): a two-way repair taken over from the estimates that these are combinations of
     inherited_repairs: Floats | None = None
-    # If the influences are a bootstrap's centred draws: the number of clusters that it reweighted
-    bootstrapped_clusters: int | None = None
+    resampling: Resampling | None = None  # if the influences are a bootstrap's centred draws
     failed_share: float = 0.0  # of those draws, in the cell with the most failures
 
     @property
@@ -50,9 +63,16 @@ class Estimates:
     @property
     def cluster_counts(self) -> tuple[int, ...]:
         """One for each way of clustering that the user asked for."""
-        if self.bootstrapped_clusters is not None:
-            return (self.bootstrapped_clusters,)
+        if self.resampling is not None:
+            return (self.resampling.cluster_count,)
         return tuple(len(way) for way in self.influences[:2])
+
+    @property
+    def cluster_columns(self) -> tuple[tuple[str, ...], ...]:
+        """Those of the data that define each of those ways."""
+        if self.resampling is not None:
+            return (tuple(self.resampling.labels),)
+        return tuple(way.columns for way in self.influences[:2])
 
     @property
     def cluster_count(self) -> int:
@@ -124,15 +144,19 @@ class Estimates:
         return self if self.cells.in_band.all() else self.at_cells(self.cells.over_quantiles())
 
     def stacked_on(self, other: "Estimates") -> "Estimates":
-        """These terms and then the other's, with their joint influences. Both need the same cells and ways."""
+        """These terms and then the other's, with their joint influences. Both need the same cells, ways and draws."""
+        values = np.vstack([self.values, other.values])
+        both = replace(self, terms=self.terms + other.terms, values=values, inherited_repairs=None)
+        if self.resampling is not None and other.resampling is not None:
+            return replace(
+                both,
+                influences=(stack_draws(self.influences + other.influences),),
+                resampling=self.resampling.joined_with(other.resampling),
+                failed_share=max(self.failed_share, other.failed_share),
+            )
         other_ways = {frozenset(way.columns): way for way in other.influences}
-        return replace(
-            self,
-            terms=self.terms + other.terms,
-            values=np.vstack([self.values, other.values]),
-            influences=tuple(stack_influences([way, other_ways[frozenset(way.columns)]]) for way in self.influences),
-            inherited_repairs=None,
-        )
+        by_way = (stack_influences([way, other_ways[frozenset(way.columns)]]) for way in self.influences)
+        return replace(both, influences=tuple(by_way))
 
     # Their covariance
 

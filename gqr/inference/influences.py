@@ -53,6 +53,11 @@ def stack_influences(parts: Sequence[Influences]) -> Influences:
     return Influences(labels, np.concatenate(blocks, axis=1))
 
 
+def stack_draws(parts: Sequence[Influences]) -> Influences:
+    """The same for centred bootstrap draws, which are paired by their number."""
+    return Influences({}, np.concatenate([np.sqrt(part.small_sample_factor) * part.values for part in parts], axis=1))
+
+
 def union_of_labels(parts: Sequence[ClusterLabels]) -> tuple[dict[str, pd.Index], list[Ints]]:
     """The distinct labels of several sets on the same columns, and each set's positions among them."""
     columns = {name: _comparable(name, [part[name] for part in parts]) for name in parts[0]}

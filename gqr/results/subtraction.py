@@ -10,7 +10,7 @@ def difference(first: Results, second: Results) -> Results:
 
     Influences are matched by cluster label, so the errors are right for disjoint samples, overlapping samples
     and two outcomes alike. Both fits must be clustered on the same columns, with the same `small_sample`.
-    Equal labels are taken to be one cluster.
+    Equal labels are taken to be one cluster. Errors from the bootstrap need the same `draws` and `seed` in both.
     """
     for results in (first, second):
         if not isinstance(results, Results):

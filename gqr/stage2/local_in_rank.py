@@ -20,11 +20,13 @@ CENTRES = RANKS[::2]
 ON_FIT = 1e-9
 # The regressors are orthonormal in all groups, so a cross-product this badly conditioned has lost its rank.
 SINGULAR = 1e-10
+# A lost direction, of unit length, leaves a term identified if it moves that by no more than this.
+UNMOVED = 1e-6
 
 
 @dataclass(frozen=True)
 class LocalInRank:
-    """For a `system` with one row a group, one endogenous column and no absorbed effects."""
+    """For a `system` with one row a group, one endogenous column, and any fixed effects as dummies."""
 
     system: System
     bandwidth: float  # the kernel's half-width, in ranks
@@ -49,11 +51,10 @@ class LocalInRank:
         distances = (RANKS[: len(by_rank)] - CENTRES[:, None]) / self.bandwidth
         kernel = np.maximum(1 - distances**2, 0.0)  # Epanechnikov's, whose constant cancels
         by_centre = np.tensordot(kernel, by_rank, axes=1)
-        self._require_full_rank(by_centre)
-        average_inverses = np.tensordot(kernel.T, np.linalg.inv(by_centre), axes=1) / len(CENTRES)
+        average_inverses = np.tensordot(kernel.T, self._inverses(by_centre), axes=1) / len(CENTRES)
         return LinearForm(
             basis=np.einsum("gk,gkl->gl", weighted_x, average_inverses[ranks]),
-            mixing=system.x.to_terms.T,
+            mixing=system.x.to_terms[system.unreported_count :].T,
             group_of_row=system.rows.group_of_row,
             sqrt_weights=system.rows.sqrt_weights,
             outcome_rounding=system.outcome_rounding,
@@ -67,12 +68,16 @@ class LocalInRank:
         """The ranks and the estimates, with each group's weight multiplied by a positive number."""
         return self.values(self.linear_form(multipliers))
 
-    def _require_full_rank(self, cross_products: Floats) -> None:
-        eigenvalues = np.linalg.eigvalsh(cross_products)
-        is_singular = eigenvalues[:, 0] <= SINGULAR * eigenvalues[:, -1]
+    def _inverses(self, cross_products: Floats) -> Floats:
+        """Pseudo-inverses: a level of fe() may have no group near some rank, but every term must be identified."""
+        eigenvalues, eigenvectors = np.linalg.eigh(cross_products)
+        is_lost = eigenvalues <= SINGULAR * eigenvalues[:, -1:]
+        moves_a_term = np.abs(eigenvectors[:, self.system.unreported_count :]).max(axis=1) > UNMOVED
+        is_singular = (is_lost & moves_a_term).any(axis=1)
         if is_singular.any():
             raise IdentificationError(
                 f"The groups that rank within {self.bandwidth:.3g} of {CENTRES[is_singular.argmax()]:g} in the "
                 "treatment are too few or too alike for a regression of their own, as when they tie in it or all lack "
-                "a rare dummy. Use fewer controls, or a larger rank_bandwidth."
+                "a rare dummy. Write such categories as fe(), or use fewer controls or a larger rank_bandwidth."
             )
+        return eigenvectors / np.where(is_lost, np.inf, eigenvalues)[:, None] @ eigenvectors.transpose(0, 2, 1)

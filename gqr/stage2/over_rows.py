@@ -14,6 +14,7 @@ from gqr.stage1.coefficients import back_substitute
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.absorb import orthonormal_dummies
 from gqr.stage2.exact import ExactRegression
+from gqr.stage2.rounding import DOUBLE_ROUNDING
 from gqr.stage2.system import System
 
 # The columns are held once here, and by each thread once in its batch and twice in the kernel's workspace.
@@ -83,6 +84,16 @@ class RowRegression:
     def values(self) -> Floats:
         """`(terms, cells)`"""
         return self._coefficients.reshape(-1, 1 + len(self.columns)).T[self.reported]
+
+    def tie_counts(self) -> Ints:
+        """`(cells,)`: the groups that lie on the fit, beyond the one for each coefficient that any exact fit meets."""
+        counts = []
+        for outcome, by_group_quantile in zip(self.outcomes, self._coefficients, strict=True):
+            rounding = DOUBLE_ROUNDING * np.abs(outcome).max()
+            for b in by_group_quantile:
+                is_on_fit = np.abs(outcome - b[0] - b[1:] @ self.columns) <= rounding
+                counts.append(len(np.unique(self.group_of_row[is_on_fit])) - len(b))
+        return np.array(counts)
 
     def refit(self, multipliers: Floats) -> Floats:
         """The estimates with each group's weight multiplied by a positive number."""

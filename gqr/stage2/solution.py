@@ -95,8 +95,8 @@ class Solution:
     def require_linear(self, method: str) -> LinearStage:
         if self.linear is None:
             raise NotApplicableError(
-                f"{method} needs a linear second stage that is one regression, so it applies to CLP and MD, not to "
-                f"{self.title}."
+                f"{method} needs a linear second stage that is one regression, so it applies to plain CLP and MD, "
+                f"not to {self.title}."
             )
         return self.linear
 

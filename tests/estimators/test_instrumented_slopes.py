@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from expected import warnings_matching
+from expected import bootstrap_weights, leveraged, warnings_matching
 from linearmodels.iv import IV2SLS
 from scipy import optimize, stats
 
@@ -127,6 +127,28 @@ def test_the_mean_group_model_averages_the_groups_slopes(data, rows):
     assert fit.params.loc["e", QUANTILE] == pytest.approx(rows.groupby("g").slope.first().mean())
 
 
+@pytest.mark.parametrize("instruments", ["q + q2", "q + q2 + q:year"])
+def test_a_product_with_a_group_level_variable_is_instrumented_with_its_term(data, rows, instruments):
+    fit = gqr.md(f"y ~ x | c + year | e + e:year ~ {instruments}", data, model="within", **OPTIONS)
+    products = rows.assign(e_year=rows.e * rows.year, e_dot_year=rows.e_dot * rows.year)
+    terms, deviations = ["x", "c", "year", "e", "e_year"], ["x_dot", "c", "year", "e_dot", "e_dot_year"]
+    assert_equals(fit, second_step(products, terms, deviations))
+    with pytest.raises(gqr.NotApplicableError, match="no set from it would be robust"):
+        fit.anderson_rubin("e:year")
+
+
+@leveraged
+def test_a_product_with_an_endogenous_treatment_keeps_its_own_instrument(data, rows):
+    fit = gqr.md("y ~ x | c | e + d + e:d ~ q + q2 + z + q:z", data, **OPTIONS)
+    products = rows.assign(ed=rows.e * rows.d, qz=rows.q * rows.z)
+    assert_equals(fit, second_step(products, ["x", "c", "e", "d", "ed"], ["x", "c", "e_dot", "z", "qz"]))
+
+
+def test_the_heaps_of_a_rounded_outcome_are_smoothed_like_any_other(data):
+    rounded = data.assign(y=(data.y - 0.9 * data.e - data.x).round())
+    assert_equals(gqr.md(FORMULA, rounded, **OPTIONS), second_step(with_fits(rounded)))
+
+
 def test_every_kind_of_error_is_that_of_the_second_step(data, rows, fit):
     values, _ = second_step(rows)
     variances = {name: oracles.errors(second_step(rows, cluster=name)[1]) ** 2 for name in ("state", "pair", "g")}
@@ -138,7 +160,7 @@ def test_every_kind_of_error_is_that_of_the_second_step(data, rows, fit):
     jackknifed = gqr.md(FORMULA, data, cluster="state", **OPTIONS | {"small_sample": "jackknife"})
     np.testing.assert_allclose(jackknifed.std_errors[QUANTILE], oracles.errors(changes) * (29 / 30) ** 0.5, rtol=1e-6)
 
-    multipliers = (np.random.default_rng([0, number]).exponential(size=GROUPS) for number in range(99))
+    multipliers = bootstrap_weights(GROUPS, seed=0, draws=99)
     draws = [second_step(rows, weights=by_group[rows.g])[0] for by_group in multipliers]
     np.testing.assert_allclose(fit.bootstrap(99).vcov(), np.cov(np.transpose(draws)), rtol=1e-6)
 
@@ -233,6 +255,7 @@ def test_quarter_of_birth_is_weak_within_states_and_years(data_file):
         (gqr.md, "y ~ x + e | c", {}, "needs an endogenous term and its instruments"),
         (gqr.md, "y ~ x | c | d + x:d ~ z + x:z", {}, "nothing to instrument"),
         (gqr.md, "y ~ x | c | e ~ z", {}, "needs an instrument that varies within groups"),
+        (gqr.md, "y ~ 1 | c | e + x ~ q + z", {}, "must instrument e, x by q alone"),
         (gqr.md, "y ~ x | c | e + d ~ q + q2", {}, "not identified"),
         (gqr.md, FORMULA, {"model": "between"}, "uses no group's slopes"),
         (gqr.md, FORMULA, {"model": "within_efficient"}, "variance of their plain fits"),

@@ -7,7 +7,7 @@ import oracles
 import pandas as pd
 import pytest
 from conftest import simulate
-from expected import leveraged, warnings_matching
+from expected import bootstrap_weights, leveraged, warnings_matching
 
 import gqr
 from gqr.cli import main
@@ -68,7 +68,7 @@ def test_errors_are_those_of_refitting_under_exponential_cluster_weights(small_s
     with warnings_matching("rows for each coefficient.*over quantiles. Use fewer"):
         fit = gqr.qq("y ~ x | c", data, group="g", cluster="state", **options)
     fitted, x = oracles.fitted_values(data, ["x"], 0.43).to_numpy(), oracles.design(data, ["x", "c"])
-    multipliers = (np.random.default_rng([4, number]).exponential(size=30) for number in range(DRAWS))
+    multipliers = bootstrap_weights(30, seed=4, draws=DRAWS)
     draws = [oracles.highs(fitted, x, by_state[data.state], 0.4) for by_state in multipliers]
     factor = 30 / 29 * (len(data) - 1) / (len(data) - 3) if small_sample else 1
     np.testing.assert_allclose(fit.vcov(), factor * np.cov(np.transpose(draws)), rtol=1e-6)
@@ -115,11 +115,32 @@ def test_a_saved_first_stage_threads_and_compare_give_the_same_fit(data, fit, tm
 
 def test_a_quantile_on_a_top_code_has_no_error(data):
     capped = data.assign(y=np.minimum(data.y - data.groupby("g").y.transform("median"), 0.3))
-    with warnings_matching("no standard error or p-value for .* at the quantile 0.9"):
+    with warnings_matching("no standard error or p-value for .* at the quantile 0.9", "Many groups tie"):
         fit = gqr.qq("y ~ 1 | d", capped, **OPTIONS | {"quantiles": [0.2, 0.9]})
     assert fit.std_errors[0.9].isna().all(axis=None)
     assert (fit.params.loc["d", 0.9] == 0).all()
     assert fit.std_errors[0.2].notna().all(axis=None)
+
+
+def test_a_rounded_outcome_is_warned_of():
+    scores = np.random.default_rng(0).normal(size=(100, 41)) + np.linspace(-2, 2, 100)[:, None]
+    rows = pd.DataFrame({"g": np.arange(100).repeat(41), "y": scores.ravel()}).eval("d = g % 2")
+    gqr.qq("y ~ 1 | d", rows, **OPTIONS | {"quantiles": 0.5})
+    with warnings_matching(r"tie on QQ's fit at .* \(0.5, 0.31\), \(0.5, 0.62\).*gqr.chen"):
+        gqr.qq("y ~ 1 | d", rows.round(), **OPTIONS | {"quantiles": 0.5})
+
+
+@leveraged
+@pytest.mark.filterwarnings("ignore:With only .* clusters:gqr.InferenceWarning")
+def test_the_difference_of_two_samples_is_their_interaction(data):
+    options = OPTIONS | {"cluster": "state", "weights": "w", "small_sample": False, "quantiles": 0.5}
+    rows = data.assign(late=data.g >= 24)
+    gap = gqr.difference(*(gqr.qq("y ~ x | c", half, **options) for half in (rows[rows.late], rows[~rows.late])))
+    both = gqr.qq("y ~ x + x:late | c * late", rows, **options)
+    interactions = both.combine({"Intercept": {"late": 1}, "x": {"x:late": 1}, "c": {"c:late": 1}})
+    np.testing.assert_allclose(gap.params, interactions.params, rtol=1e-7)
+    np.testing.assert_allclose(gap.vcov(), interactions.vcov(), rtol=1e-6)
+    assert gap.n_clusters == both.n_clusters
 
 
 def test_it_has_the_tests_tables_and_figures_of_a_surface(data, fit):
@@ -199,7 +220,6 @@ def test_dask_and_unused_draws_are_refused(data):
         (lambda fit: fit.j_test(), "needs a linear second stage"),
         (lambda fit: fit.to_linearmodels(0.5), "needs a linear second stage"),
         (lambda fit: fit.permutation_test("d"), "a standard error for each reassignment"),
-        (lambda fit: gqr.difference(fit, fit), "both samples at once with an interaction"),
         (lambda fit: gqr.population(fit, None, before={"d": 0}), "which QQ does not give"),
     ],
 )

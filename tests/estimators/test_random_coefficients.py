@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from expected import leveraged, warnings_matching
+from expected import bootstrap_weights, leveraged, warnings_matching
 
 import gqr
 from gqr.cli import main
@@ -47,16 +47,17 @@ def effects(data, at=None, effect="Intercept", quantiles=(0.3, 0.7), **options):
     return first.to_frame(effect, at).drop(columns="g").to_numpy()
 
 
-def equation_22(level, weights=None, bandwidth=RULE, instruments=("z",)):
+def equation_22(level, weights=None, bandwidth=RULE, instruments=("z",), dummies=()):
     """The matrix `(terms, groups)` that turns the groups' effects into the estimates."""
     weights = np.ones(len(level)) if weights is None else np.asarray(weights)
-    x, w, d = oracles.design(level, ["c", "d"]), oracles.design(level, ["c", *instruments]), level.d.to_numpy()
+    x, w = oracles.design(level, ["c", "d", *dummies]), oracles.design(level, ["c", *instruments, *dummies])
+    d = level.d.to_numpy()
     residuals = np.array([d - w @ oracles.highs(d, w, weights, percent / 100) for percent in range(1, 100)])
     ranks = ((np.sign(residuals.round(8)) + 1).sum(axis=0) / 2 + 0.5) / 100
     local = []
     for centre in np.arange(0.005, 1, 0.01):
         kernel = weights * 0.75 * np.clip(1 - ((ranks - centre) / bandwidth) ** 2, 0, None) / bandwidth
-        local.append(np.linalg.solve(x.T * kernel @ x, x.T * kernel))
+        local.append(np.linalg.pinv(x.T * kernel @ x, 1e-12) @ (x.T * kernel))
     return np.mean(local, axis=0)
 
 
@@ -87,6 +88,26 @@ def test_group_weights_instruments_and_the_bandwidth_count(data, level):
     assert "within 0.13 of a rank in d" in fit.summary()
 
 
+def test_fixed_effects_are_dummies_and_a_level_may_be_missing_at_some_ranks(data, level):
+    regions = np.where(level.state == 3, 2, level.state % 2)  # The last has eight groups.
+    options = OPTIONS | {"group_weights": "gw", "rank_bandwidth": 0.1}
+    fit = gqr.clp("y ~ x | c + fe(region) | d ~ z", data.assign(region=regions[data.g]), **options)
+    coded = level.assign(odd=1.0 * (regions == 1), rare=1.0 * (regions == 2))
+    expected = equation_22(coded, level.gw, 0.1, dummies=("odd", "rare"))[1:3] @ effects(data)
+    np.testing.assert_allclose(fit.params, expected, rtol=1e-7)
+    assert fit.std_errors.notna().all(axis=None)
+    with pytest.raises(gqr.IdentificationError, match="as fe"):
+        gqr.clp("y ~ x | c + C(region) | d ~ z", data.assign(region=regions[data.g]), **options)
+
+
+def test_its_gap_from_2sls_has_an_error_from_the_same_draws(data, fit):
+    two_stage = gqr.clp(FORMULA, data, group="g", quantiles=[0.3, 0.7])
+    weights = bootstrap_weights(GROUPS, seed=0, draws=DRAWS)
+    draws = [fit._solution.refit(by_group) - two_stage._solution.refit(by_group) for by_group in weights]
+    gap = gqr.difference(fit, two_stage.bootstrap(DRAWS))
+    np.testing.assert_allclose(gap.std_errors, np.std(draws, axis=0, ddof=1) * (300 / 297) ** 0.5, rtol=1e-8)
+
+
 def test_a_draw_estimates_the_ranks_again(data, level, fit):
     multipliers = np.random.default_rng(1).exponential(size=GROUPS)
     expected = equation_22(level, multipliers) @ effects(data)
@@ -98,7 +119,7 @@ def test_a_draw_estimates_the_ranks_again(data, level, fit):
 def test_errors_are_those_of_fitting_again_under_exponential_cluster_weights(data, small_sample):
     fit = gqr.clp(FORMULA, data, cluster="state", seed=2, small_sample=small_sample, **OPTIONS)
     states = np.arange(GROUPS) % 40
-    multipliers = (np.random.default_rng([2, number]).exponential(size=40) for number in range(DRAWS))
+    multipliers = bootstrap_weights(40, seed=2, draws=DRAWS)
     draws = [fit._solution.refit(by_state[states]).ravel() for by_state in multipliers]
     factor = 40 / 39 * 299 / 297 if small_sample else 1
     np.testing.assert_allclose(fit.vcov(), factor * np.cov(np.transpose(draws)), rtol=1e-8)
@@ -172,12 +193,13 @@ def test_ties_and_few_groups_are_warned_of(data):
     ("formula", "options", "message"),
     [
         ("y ~ x | d", {}, "for an endogenous treatment"),
-        ("y ~ x | c + fe(state) | d ~ z", {}, r"too few to absorb fe\(\)"),
+        ("y ~ x | c + fe(pair) | d ~ z", {}, "149 dummies for fe"),
         ("y ~ x | 1 | d + c ~ z + z2", {}, "one endogenous column"),
         ("y ~ x | c | I(d > 2) ~ z", {}, "has only 2 values"),
-        ("y ~ x | I(state == 3) | d ~ z", {}, "too few or too alike.*larger rank_bandwidth"),
+        ("y ~ x | I(state == 3) | d ~ z", {}, "too few or too alike.*as fe.*larger rank_bandwidth"),
         (FORMULA, {"gmm": True}, "no moments to weight"),
         (FORMULA, {"rank_bandwidth": 0}, "rank_bandwidth"),
+        (FORMULA, {"rank_bandwidth": 0.005}, "at least 0.01"),
         (FORMULA, {"small_sample": "jackknife"}, "jackknife fails"),
         (FORMULA, {"cluster": ["state", "g"]}, "Cluster on one column"),
         (FORMULA, {"random_coefficients": False}, "draws= and seed= are for"),
@@ -186,7 +208,7 @@ def test_ties_and_few_groups_are_warned_of(data):
 )
 def test_what_it_cannot_fit_is_refused(data, formula, options, message):
     with pytest.raises(gqr.GqrError, match=message):
-        gqr.clp(formula, data, **OPTIONS | options)
+        gqr.clp(formula, data.assign(pair=data.g // 2), **OPTIONS | options)
 
 
 @pytest.mark.parametrize(
@@ -196,7 +218,6 @@ def test_what_it_cannot_fit_is_refused(data, formula, options, message):
         (lambda fit: fit.anderson_rubin("d"), "one regression"),
         (lambda fit: fit.j_test(), "one regression"),
         (lambda fit: fit.permutation_test("c"), "a standard error for each reassignment"),
-        (lambda fit: gqr.difference(fit, fit), "keeps draws"),
         (lambda fit: gqr.population(fit, None, before={"d": 0}), "each has its own"),
     ],
 )

@@ -5,7 +5,8 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from expected import leveraged
+from expected import bootstrap_weights, leveraged
+from scipy import stats
 
 import gqr
 
@@ -31,8 +32,7 @@ def test_it_equals_fitting_again_with_exponential_group_weights(people, method, 
     )
     fit = method(formula, people[people.state < 24], group_weights="gw", **OPTIONS, **options)
     draws = []
-    for number in range(DRAWS):
-        multipliers = np.random.default_rng([3, number]).exponential(size=24)
+    for multipliers in bootstrap_weights(24, seed=3, draws=DRAWS):
         rows = groups.assign(gw=groups.gw * multipliers[groups.state])
         draws.append(method(formula, rows, first_stage=first, group_weights="gw", **options).params.loc["d"])
     resampled = fit.bootstrap(DRAWS, seed=3)
@@ -59,8 +59,42 @@ def test_it_is_a_fit_like_any_other(people, capsys):
     total = resampled.combine({"sum": {"d": 1, "c": 1}}).std_errors.loc["sum", 0.25]
     assert total == pytest.approx(resampled.contrast({("d", 0.25): 1, ("c", 0.25): 1}).std_error)
     assert resampled.test("d").p_value < 0.001
-    with pytest.raises(gqr.NotApplicableError, match="before bootstrap"):
+    with pytest.raises(gqr.NotApplicableError, match=r"bootstrap\(draws=99, seed=0\) on the other"):
         gqr.difference(resampled, fit)
+
+
+def test_the_weights_are_independent_standard_exponentials():
+    weights = bootstrap_weights(300, seed=0, draws=300)
+    assert stats.kstest(weights.ravel(), "expon").pvalue > 0.01
+    other_seed = bootstrap_weights(300, seed=1, draws=300)
+    for one, other in ((weights[1:], weights[:-1]), (weights[:, 1:], weights[:, :-1]), (weights, other_seed)):
+        assert abs(np.corrcoef(one.ravel(), other.ravel())[0, 1]) < 3 / 300
+    for axis in (0, 1):
+        assert weights.mean(axis=axis).var() == pytest.approx(1 / 300, rel=3 * (2 / 300) ** 0.5)
+
+
+@leveraged
+@pytest.mark.parametrize("first_state", [0, 4, 24])
+def test_a_difference_pairs_the_draws_by_the_clusters_labels(first_state):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"state": np.arange(192) // 4, "d": random.normal(size=192), "a": random.normal(size=192)})
+    frame["b"] = frame.a + 0.3 * random.normal(size=192)
+    samples = {"a": frame[frame.state < 24], "b": frame[frame.state.between(first_state, first_state + 23)]}
+    options = {"cluster": "state", "small_sample": False}
+    one = gqr.second_stage("~ d", samples["a"], outcomes={0.5: "a"}, **options)
+    other = gqr.second_stage("~ d", samples["b"].astype({"state": float}), outcomes={0.5: "b"}, **options)
+    gap = gqr.difference(one.bootstrap(DRAWS), other.bootstrap(DRAWS))
+
+    def slopes(outcome):
+        rows = samples[outcome]
+        by_draw = bootstrap_weights(48, seed=0, draws=DRAWS)[:, rows.state]
+        return np.array([np.polyfit(rows.d, rows[outcome], 1, w=weights**0.5)[0] for weights in by_draw])
+
+    assert gap.std_errors.loc["d", 0.5] == pytest.approx((slopes("a") - slopes("b")).std(ddof=1))
+    assert gap.n_clusters == 24 + first_state
+    assert "bootstrap with 99 draws, clustered by state" in " ".join(gqr.table(gap).to_text().split())
+    with pytest.raises(gqr.NotApplicableError, match="the second's draws=99 and seed=1"):
+        gqr.difference(one.bootstrap(DRAWS), other.bootstrap(DRAWS, seed=1))
 
 
 def test_two_way_clusters_are_refused(people):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from did_oracles import DATING, groups_of, roll_out
-from expected import leveraged, warnings_matching
+from expected import bootstrap_weights, leveraged, warnings_matching
 from scipy import stats
 
 import gqr
@@ -41,7 +41,7 @@ def test_the_jackknife_leaves_out_each_unit(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_bootstrap_reweights_units_in_every_aggregation(method):
     fit, estimates = event_study(method, small_sample=False)
-    multipliers = [np.random.default_rng([3, draw]).exponential(size=24)[GROUPS.unit] for draw in range(99)]
+    multipliers = bootstrap_weights(24, seed=3, draws=99)[:, GROUPS.unit]
     expected = pd.DataFrame([estimates(SIZES * each) for each in multipliers]).std()
     overall = fit.aggregate("overall").bootstrap(99, seed=3, threads=1)
     resampled = overall.aggregate("event")
