@@ -10,6 +10,7 @@ import sys
 import tempfile
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -53,7 +54,7 @@ def generated(count: int) -> dd.DataFrame:
 
 
 class Run(NamedTuple):
-    fit: gqr.Results
+    estimates: pd.DataFrame  # not the fit, whose memory would count against later runs
     rows: int
     seconds: float
     cpu_seconds: float  # of the workers, the scheduler and the client
@@ -87,7 +88,7 @@ def measured(data: dd.DataFrame, workers: list[psutil.Process], whole_groups: bo
     seconds, cpu = time.perf_counter() - start, cpu_seconds() - cpu_start
     done.set()
     assert np.abs(fit.params.loc["d"] - 1).max() < 0.05
-    return Run(fit, data.npartitions * ROWS_A_PARTITION, seconds, cpu, peaks[0] / 1e9, peaks[1] / 1e9)
+    return Run(fit.tidy(), data.npartitions * ROWS_A_PARTITION, seconds, cpu, peaks[0] / 1e9, peaks[1] / 1e9)
 
 
 @contextmanager
@@ -103,18 +104,36 @@ def show(rows: list[dict[str, str]]) -> None:
     print(tabulate(rows, "keys", "github", disable_numparse=True), end="\n\n", flush=True)
 
 
+def exact_client_peak() -> float:
+    """Gigabytes, since this process began. Sampling can miss a brief peak, and the system's own record cannot."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def few_rows_a_group(number: int) -> pd.DataFrame:
+    group = np.repeat(number * GROUPS_A_PARTITION + np.arange(GROUPS_A_PARTITION), 6)
+    columns = np.random.default_rng(number).normal(size=(len(group), 4))
+    rows = pd.DataFrame(columns, columns=["y", "male", "age", "tenure"])
+    return rows.assign(group=group, state=group % 50, d=np.sin(group))
+
+
+def client() -> None:
+    """The client's share of `billion`, sooner: the same 500 partitions and 2 million groups, with six rows each."""
+    with two_workers(), warnings.catch_warnings(action="ignore", category=gqr.InferenceWarning):
+        gqr.md(FORMULA, dd.from_map(few_rows_a_group, range(500)), whole_groups=True, **OPTIONS)
+    peak = f"{exact_client_peak():.2f} GB"
+    show([{"2 million small groups": "The client's peak", "Measured": peak, "Target": "4 GB at most"}])
+
+
 def billion() -> None:
     with two_workers() as workers:
         runs = [measured(generated(count), workers) for count in (5, 50)]
         show([run.cells() for run in runs])
         smaller, full = runs[-1], measured(generated(500), workers)
     show([full.cells()])
-    # Sampling can miss a brief peak, and the system's own record cannot.
-    client_peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     ratios = {
         "Time a row, against 100 million": (f"{full.seconds / smaller.seconds / 10:.2f}x", "1.3x at most"),
         "CPU time a row, against 100 million": (f"{full.cpu_seconds / smaller.cpu_seconds / 10:.2f}x", "1.3x at most"),
-        "The client's peak": (f"{client_peak:.2f} GB", "4 GB at most"),
+        "The client's peak": (f"{exact_client_peak():.2f} GB", "4 GB at most"),
     }
     show([{"A billion rows": name, "Measured": found, "Target": target} for name, (found, target) in ratios.items()])
 
@@ -127,7 +146,7 @@ def kill() -> None:
         fit = gqr.md(FORMULA, generated(10), whole_groups=True, **OPTIONS)
         assert killer.finished.is_set(), "The fit ended before the worker was killed."
     columns = ["estimate", "std_error"]
-    change = (fit.tidy()[columns] - unharmed.fit.tidy()[columns]).abs().to_numpy().max()
+    change = (fit.tidy()[columns] - unharmed.estimates[columns]).abs().to_numpy().max()
     show([{"20 million rows": "Largest change when a worker is killed", "Measured": f"{change:g}", "Target": "0"}])
 
 
@@ -144,6 +163,6 @@ def parquet() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (kill, parquet, billion)}
+    parts = {part.__name__: part for part in (kill, parquet, client, billion)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -92,7 +92,7 @@ def size_moves_with_terms(
     """
     sizes = summaries.groups.sizes
     has_bias = summaries.request.spec.group and summaries.quantiles != MEAN and not summaries.fitter.corrects_bias
-    if not has_bias or not solution.linear_forms or np.median(sizes) >= LARGE_GROUP:
+    if not has_bias or not solution.linear_forms or np.median(sizes) >= LARGE_GROUP or not np.ptp(sizes):
         return
     weights = solution.linear_forms[0].weights_on_quantiles()[: len(sizes)]
     spread = np.median(summaries.fingerprints[:, 0])  # The first is the outcome's standard deviation in the group.

@@ -74,7 +74,8 @@ class Stack:
         groups, rows_after_first = np.nonzero(self.summaries.has_rank[:, 1:])
         needed = 3.0 * (len(groups) + group_count) * len(self.summaries.columns)
         limits.check_memory(needed, "The second stage", "Absorb group-level dummies with fe().")
-        return np.append(np.arange(group_count), groups), np.append(np.zeros(group_count, int), rows_after_first + 1)
+        coordinates = np.append(np.zeros(group_count, int), rows_after_first + 1).astype(np.int16)
+        return np.append(np.arange(group_count), groups), coordinates
 
     @cached_property
     def rows(self) -> Rows:

@@ -276,7 +276,8 @@ class _PreparedColumns:
             columns[:] = absorb(columns, sqrt_weights, self.rows.fixed_effects)
         self.values[:group_count] = between_values
         self.centres[:] = 0.0
-        return y.with_first_rows(between_y)
+        # A view keeps the other columns alive, which matters only if they are most of the array.
+        return y.with_first_rows(between_y.copy() if between_values.size > between_y.size else between_y)
 
     def basis(self, keys: Sequence[Key]) -> Basis:
         """Of those of the keys that are not collinear with earlier ones."""
