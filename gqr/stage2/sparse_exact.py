@@ -17,12 +17,14 @@ from gqr.stage2.smoothed_design import SparseDesign
 # The mean group's duality gap at which to stop. It parts residuals of about its square root from zero.
 GAP = 1e-12
 # A random move, held back by the groups on the fit against this ridge, is left with the moves among minimisers.
-TIE_RIDGE = 1e-9
-TIE_SWEEPS = 3
+TIE_RIDGE = 1e-12
+TIE_SWEEPS = 6
 # What is left of that move, which is of order one, in a group or a coefficient that no tie moves.
 STILL = 1e-6
 # Beside the mean fit, this much of a second direction decides among the minimisers that have the same mean.
 SECOND_DIRECTION = 1e-4
+# With more coefficients the tie rule's linear programs can take minutes, so the path's own end, inside the set, stands.
+TIE_RULE_WIDTH = 1_000
 
 
 class _WeightedFit:
@@ -51,7 +53,7 @@ def exact_fit(design: SparseDesign, outcome: Floats, quantile: float) -> Floats 
     )
     if optimum is None:
         return None
-    ties = _Ties.of(design, optimum.residuals, optimum.on_fit)
+    ties = _Ties.of(design, optimum.residuals, optimum.on_fit) if design.width <= TIE_RULE_WIDTH else None
     return unit * (optimum.slopes if ties is None else optimum.slopes + ties.move_to_centre())
 
 
