@@ -53,7 +53,7 @@ def bootstrap(solution: Solution, estimates: Estimates, draws: Draws, threads: T
         estimates,
         influences=(influences,),
         small_sample=bool(estimates.small_sample),
-        resampling=Resampling(draws, clustering.labels, clustering.count),
+        resampling=Resampling(draws, clustering.labels, clustering.count, is_needed=not solution.influences),
         failed_share=float(failed_share),
     )
 

@@ -115,8 +115,14 @@ def _require_same_errors(first: Estimates, second: Estimates) -> None:
 
 
 def _require_same_draws(first: Estimates, second: Estimates) -> None:
-    """Bootstrap errors are matched draw by draw."""
-    draws = [estimates.resampling.draws for estimates in (first, second) if estimates.resampling is not None]
+    """Where an estimator has only bootstrap errors, they are matched draw by draw."""
+    resamplings = [estimates.resampling for estimates in (first, second) if estimates.resampling is not None]
+    if resamplings and not any(resampling.is_needed for resampling in resamplings):
+        raise NotApplicableError(
+            "A bootstrapped fit keeps draws in place of the clusters' influences, which difference() subtracts. "
+            "Take the difference of the fits from before bootstrap()."
+        )
+    draws = [resampling.draws for resampling in resamplings]
     if len(draws) == 1:
         raise NotApplicableError(
             "One fit's errors are the bootstrap's and the other's are not, so they cannot be matched. Call "

@@ -31,10 +31,11 @@ class Resampling:
     draws: Draws
     labels: ClusterLabels
     cluster_count: int
+    is_needed: bool  # whether the estimator has no influences of its own
 
     def joined_with(self, other: "Resampling") -> "Resampling":
         labels, positions = union_of_labels([self.labels, other.labels])
-        return Resampling(self.draws, labels, 1 + int(np.concatenate(positions).max()))
+        return Resampling(self.draws, labels, 1 + int(np.concatenate(positions).max()), is_needed=True)
 
 
 @dataclass(frozen=True)

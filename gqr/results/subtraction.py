@@ -10,7 +10,8 @@ def difference(first: Results, second: Results) -> Results:
 
     Influences are matched by cluster label, so the errors are right for disjoint samples, overlapping samples
     and two outcomes alike. Both fits must be clustered on the same columns, with the same `small_sample`.
-    Equal labels are taken to be one cluster. Errors from the bootstrap need the same `draws` and `seed` in both.
+    Equal labels are taken to be one cluster. It refuses bootstrapped fits, unless one is `qq` or random
+    coefficients, which have no other errors. Then both need the same `draws` and `seed`.
     """
     for results in (first, second):
         if not isinstance(results, Results):

@@ -12,6 +12,7 @@ import gqr
 
 OPTIONS = {"group": "g", "cluster": "state", "quantiles": [0.25, 0.75], "small_sample": False}
 DRAWS = 99
+RANDOM_COEFFICIENTS = {"random_coefficients": True, "draws": DRAWS}
 
 
 @pytest.mark.parametrize(
@@ -59,8 +60,9 @@ def test_it_is_a_fit_like_any_other(people, capsys):
     total = resampled.combine({"sum": {"d": 1, "c": 1}}).std_errors.loc["sum", 0.25]
     assert total == pytest.approx(resampled.contrast({("d", 0.25): 1, ("c", 0.25): 1}).std_error)
     assert resampled.test("d").p_value < 0.001
-    with pytest.raises(gqr.NotApplicableError, match=r"bootstrap\(draws=99, seed=0\) on the other"):
-        gqr.difference(resampled, fit)
+    for other in (fit, resampled):
+        with pytest.raises(gqr.NotApplicableError, match="before bootstrap"):
+            gqr.difference(resampled, other)
 
 
 def test_the_weights_are_independent_standard_exponentials():
@@ -78,23 +80,25 @@ def test_the_weights_are_independent_standard_exponentials():
 def test_a_difference_pairs_the_draws_by_the_clusters_labels(first_state):
     random = np.random.default_rng(0)
     frame = pd.DataFrame({"state": np.arange(192) // 4, "d": random.normal(size=192), "a": random.normal(size=192)})
-    frame["b"] = frame.a + 0.3 * random.normal(size=192)
+    frame["b"], frame["z"] = np.array([frame.a, frame.d]) + 0.3 * random.normal(size=(2, 192))
     samples = {"a": frame[frame.state < 24], "b": frame[frame.state.between(first_state, first_state + 23)]}
     options = {"cluster": "state", "small_sample": False}
-    one = gqr.second_stage("~ d", samples["a"], outcomes={0.5: "a"}, **options)
+    one = gqr.second_stage("~ 1 | d ~ z", samples["a"], outcomes={0.5: "a"}, **RANDOM_COEFFICIENTS, **options)
     other = gqr.second_stage("~ d", samples["b"].astype({"state": float}), outcomes={0.5: "b"}, **options)
-    gap = gqr.difference(one.bootstrap(DRAWS), other.bootstrap(DRAWS))
+    gap = gqr.difference(one, other.bootstrap(DRAWS))
 
-    def slopes(outcome):
-        rows = samples[outcome]
-        by_draw = bootstrap_weights(48, seed=0, draws=DRAWS)[:, rows.state]
-        return np.array([np.polyfit(rows.d, rows[outcome], 1, w=weights**0.5)[0] for weights in by_draw])
-
-    assert gap.std_errors.loc["d", 0.5] == pytest.approx((slopes("a") - slopes("b")).std(ddof=1))
+    gaps = [
+        one._solution.refit(weights[samples["a"].state])[one.params.index.get_loc("d"), 0]
+        - np.polyfit(samples["b"].d, samples["b"].b, 1, w=weights[samples["b"].state] ** 0.5)[0]
+        for weights in bootstrap_weights(48, seed=0, draws=DRAWS)
+    ]
+    assert gap.std_errors.loc["d", 0.5] == pytest.approx(np.std(gaps, ddof=1))
     assert gap.n_clusters == 24 + first_state
     assert "bootstrap with 99 draws, clustered by state" in " ".join(gqr.table(gap).to_text().split())
     with pytest.raises(gqr.NotApplicableError, match="the second's draws=99 and seed=1"):
-        gqr.difference(one.bootstrap(DRAWS), other.bootstrap(DRAWS, seed=1))
+        gqr.difference(one, other.bootstrap(DRAWS, seed=1))
+    with pytest.raises(gqr.NotApplicableError, match=r"bootstrap\(draws=99, seed=0\) on the other"):
+        gqr.difference(one, other)
 
 
 def test_two_way_clusters_are_refused(people):
