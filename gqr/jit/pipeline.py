@@ -36,7 +36,8 @@ class _EntryLibrary(_Library):
         for function in module.functions:
             if function.linkage == llvm.Linkage.linkonce_odr:  # A step, which nothing outside calls.
                 function.linkage = llvm.Linkage.internal
-        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        # LLVM vectorises from level 2. Kernels in lanes run no faster for it.
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2 if self.widens_loops else 1)
         tuning.loop_vectorization = tuning.loop_interleaving = tuning.loop_unrolling = self.widens_loops
         tuning.slp_vectorization = False
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)

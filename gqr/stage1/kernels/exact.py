@@ -17,7 +17,7 @@ NUDGE_SHRINKAGE = 1e-3
 WINDOW_FROM = 250
 LARGEST_WINDOW = 0.8
 # A window ends this many times √(np) rows past the fit's goal, and at least this share of that behind the fit.
-MARGIN = 0.6
+MARGIN = 0.7
 LEAST_MARGIN = 0.6
 # A window that did not hold the optimum is tried again with this much more margin.
 MARGIN_GROWTH = 1.5
