@@ -10,7 +10,8 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -83,19 +84,20 @@ TIMINGS: dict[str, tuple[Callable[[], Action], int]] = {
 }
 
 
-def serve(name: str) -> None:
-    """Time the action once for each line of input."""
+def serve(name: str, clock: str) -> None:
+    """Time the action once for each line of input, by this function of `time`."""
+    now = getattr(time, clock)
     warnings.simplefilter("ignore", gqr.GqrWarning)
     action = TIMINGS[name][0]()
     for _ in sys.stdin:
-        start = time.perf_counter()
+        start = now()
         action()
-        print(time.perf_counter() - start, flush=True)
+        print(now() - start, flush=True)
 
 
-def best_times(name: str, folders: list[Path]) -> np.ndarray:
+def best_times(name: str, folders: list[Path], clock: str = "perf_counter") -> np.ndarray:
     """With the gqr that lies in each folder, and these benchmarks."""
-    command = [sys.executable, "-c", f"from benchmarks.speed.regression import serve; serve({name!r})"]
+    command = [sys.executable, "-c", f"from benchmarks.speed.regression import serve; serve({name!r}, {clock!r})"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     environments = [os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), str(ROOT)])} for folder in folders]
     servers = [
@@ -113,16 +115,23 @@ def best_times(name: str, folders: list[Path]) -> np.ndarray:
     return np.min(times, axis=0)
 
 
-def main(commit: str, names: list[str]) -> None:
-    rows = []
+@contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """A folder with that commit's gqr."""
     with tempfile.TemporaryDirectory() as other:
         archive = subprocess.run(["git", "archive", commit, "gqr"], cwd=ROOT, capture_output=True, check=True).stdout
         subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
         for folder in (other, ROOT):  # As an installed package is.
             compileall.compile_dir(Path(folder, "gqr"), quiet=1)
+        yield Path(other)
+
+
+def main(commit: str, names: list[str]) -> None:
+    rows = []
+    with checked_out(commit) as other:
         for name in TIMINGS:
             if not names or any(part in name for part in names):
-                before, now = best_times(name, [Path(other), ROOT])
+                before, now = best_times(name, [other, ROOT])
                 rows.append((name, f"{before:.4g}", f"{now:.4g}", f"{now / before:.2f}"))
     print(tabulate(rows, ["Seconds", commit, "Now", "Ratio"], "github", disable_numparse=True))
 
