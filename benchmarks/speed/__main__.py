@@ -5,6 +5,7 @@ Name parts to run only those: python -m benchmarks.speed shapes threads
 
 import os
 import sys
+from functools import partial
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Before numpy loads: the peers get one thread.
 
@@ -15,7 +16,7 @@ from tabulate import tabulate
 import gqr
 from benchmarks.speed import designs, peers, processes
 from benchmarks.speed.designs import QUANTILES
-from benchmarks.speed.peers import best_of
+from benchmarks.speed.peers import best_of, processor_seconds
 
 # Rows a group, columns with the constant, heaped, gqr's groups, the peers' groups, and the target.
 SHAPES = [
@@ -28,7 +29,7 @@ SHAPES = [
 Rows = list[tuple[str, str, str]]
 
 
-def first_stage_seconds(data: pd.DataFrame, formula: str, threads: int, repeats: int = 5) -> float:
+def first_stage_seconds(data: pd.DataFrame, formula: str, threads: int, repeats: int) -> float:
     return best_of(repeats, lambda: gqr.first_stage(formula, data, group="g", quantiles=QUANTILES, threads=threads))
 
 
@@ -36,7 +37,9 @@ def shapes() -> Rows:
     lines = []
     for rows, p, heaped, groups, sampled, target in SHAPES:
         data, formula = designs.groups_of(np.full(groups, rows), p, heaped)
-        ours, some = (1e6 * first_stage_seconds(data, formula, 1) / groups / len(QUANTILES), data[data.g < sampled])
+        fit = partial(gqr.first_stage, formula, data, group="g", quantiles=QUANTILES, threads=1)
+        ours = 1e6 * processor_seconds(5, fit) / groups / len(QUANTILES)
+        some = data[data.g < sampled]
         others = peers.in_r(some, ["br", "fnb", "qfnb", *["ppro"] * (rows > 200)]) | {"pyqreg2": peers.pyqreg(some)}
         ratio, others["statsmodels"] = (np.nanmin(list(others.values())) / ours, peers.statsmodels(data[data.g < 3]))
         cells = {
@@ -98,7 +101,7 @@ def food_stamps() -> Rows:
 def smoothed() -> Rows:
     data, formula = designs.groups_of(np.full(2000, 200), 5)
     options = {"group": "g", "quantiles": QUANTILES, "group_quantiles": 0.5, "bandwidth": "conquer", "threads": 1}
-    ours = 1e6 * best_of(3, lambda: gqr.chen(formula, data, **options)) / 2000 / len(QUANTILES)
+    ours = 1e6 * processor_seconds(3, lambda: gqr.chen(formula, data, **options)) / 2000 / len(QUANTILES)
     peer = peers.in_r(data[data.g < 150], ["conquer"])["conquer"]
     return [
         ("Whole `chen` fit, 200 rows, p = 5", f"{ours:.1f} µs a fit, {peer / ours:.1f}x conquer ({peer:.0f} µs)", "5x")
@@ -126,7 +129,7 @@ def start() -> Rows:
     times = processes.start_up()
     return [
         ("`import gqr`", f"{times['import']:.2f} s", "1 s"),
-        ("First exact fit after installing", f"{times['first']:.1f} s", "15 s"),
+        ("First exact fit after installing", f"{times['first']:.1f} s", "6 s"),
         ("First exact fit in a later process", f"{times['cached']:.2f} s", ""),
         ("From Ctrl-C to exit", f"{processes.seconds_to_stop():.2f} s", "1 s"),
     ]

@@ -13,7 +13,7 @@ solvers <- list(
   conquer = each(function(x, y, tau) conquer(x[, -1, drop = FALSE], y, tau))
 )
 for (name in arguments[-1]) {
-  once <- function() system.time(for (group in groups) suppressWarnings(solvers[[name]](group$x, group$y)))[["elapsed"]]
+  once <- function() sum(system.time(for (group in groups) suppressWarnings(solvers[[name]](group$x, group$y)))[1:2])  # user and system
   seconds <- tryCatch({setTimeLimit(elapsed = 30, transient = TRUE); min(replicate(3, once()))}, error = function(e) NaN)
   cat(name, 1e6 * seconds / length(groups) / length(taus), "\n")
 }

@@ -1,4 +1,4 @@
-"""Microseconds a fit for the other solvers, on one thread, with their inputs prepared beforehand."""
+"""Processor microseconds a fit for the other solvers, on one thread, with their inputs prepared beforehand."""
 
 import subprocess
 import tempfile
@@ -13,14 +13,19 @@ import pandas as pd
 from benchmarks.speed.designs import QUANTILES
 
 
-def best_of(repeats: int, action: Callable[[], object]) -> float:
+def best_of(repeats: int, action: Callable[[], object], clock: Callable[[], float] = time.perf_counter) -> float:
     """The shortest of several runs, in seconds."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         action()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
+
+
+def processor_seconds(repeats: int, action: Callable[[], object]) -> float:
+    """For work on one thread. Other programs on the machine disturb this less."""
+    return best_of(repeats, action, time.process_time)
 
 
 def in_r(data: pd.DataFrame, methods: list[str]) -> dict[str, float]:
@@ -40,7 +45,7 @@ def _loop(data: pd.DataFrame, solve: Callable[[np.ndarray, np.ndarray, float], o
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        seconds = best_of(repeats, lambda: [solve(x, y, quantile) for x, y in groups for quantile in QUANTILES])
+        seconds = processor_seconds(repeats, lambda: [solve(x, y, tau) for x, y in groups for tau in QUANTILES])
     return 1e6 * seconds / len(groups) / len(QUANTILES)
 
 
