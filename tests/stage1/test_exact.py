@@ -147,8 +147,8 @@ def test_one_step_can_reach_far_into_a_heavy_tail(seed):
     data = awkward("smooth", seed, 4000)
     data["y"] = np.random.default_rng(seed).standard_cauchy(4000) ** 3
     far = [0.001, 0.5, 0.999]
-    one_by_one = pd.concat([fit(data, quantile).fitted(data) for quantile in far], axis=1)
-    np.testing.assert_allclose(fit(data, far).fitted(data), one_by_one, rtol=1e-6)
+    one_by_one = pd.concat([fit(data, quantile).coefficients for quantile in far])
+    np.testing.assert_allclose(fit(data, far).coefficients, one_by_one, rtol=1e-9)
 
 
 @pytest.mark.parametrize("columns", [15, 16, 33])
