@@ -186,6 +186,21 @@ def test_the_size_of_an_outlier_changes_nothing(size):
     )
 
 
+@pytest.mark.parametrize("code", [1e20, 9.99e37, -9.99e37, 1e90])
+@pytest.mark.parametrize(("rows", "coded"), [(12, 4), (25, 16), (300, 120)])
+@pytest.mark.parametrize("is_heaped", [False, True])
+@pytest.mark.filterwarnings("ignore:The median group has:gqr.InferenceWarning")
+def test_many_missing_value_codes_leave_the_far_quantiles_alone(code, rows, coded, is_heaped):
+    data = awkward("smooth", 0, rows)
+    y = np.floor(data.y / 3).clip(0) if is_heaped else data.y
+    is_coded, quantiles = data.index < coded, 0.5 + np.sign(code) * np.array([-0.43, -0.37])
+    moderate = data.assign(y=np.where(is_coded, np.sign(code) * 1e3, y))
+    x, weights = oracles.design(data, "a"), np.ones(rows)
+    expected = [oracles.highs(moderate.y.to_numpy(), x, weights, quantile) for quantile in np.sort(quantiles)]
+    found = fit(data.assign(y=np.where(is_coded, code, y)), np.sort(quantiles), "y ~ a").coefficients
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
 @warnings_matching(FEW_ROWS)
 def test_threads_change_no_bit():
     sizes = [60_000, 900, *[30] * 800]

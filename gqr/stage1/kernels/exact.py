@@ -50,10 +50,13 @@ def _solve_corner(n: int, p: int, work: Workspace, quantile: float, corner: int,
         # Before a window, this only looks whether the vertex is optimal already.
         state, pivots = descend(work.table, n, p, work, quantile, corner, n, 0 if use_window else most_pivots)
         if pivots == 0 and state != UNFINISHED:
-            if is_certified or certify(n, p, work):
+            if is_certified:
+                return state
+            sides_hold, size = certify(n, p, work)
+            if sides_hold:
                 return state
             nudge_size *= NUDGE_SHRINKAGE
-            nudge(work.table, n, nudge_size)
+            nudge(work.table, n, nudge_size, size)
         elif use_window:
             to_cross = _rows_to_cross(n, work, quantile)
             rows_below = max(margin - to_cross, LEAST_MARGIN * margin)
@@ -67,8 +70,8 @@ def _solve_corner(n: int, p: int, work: Workspace, quantile: float, corner: int,
 
 
 @step
-def _find_first_vertex(n: int, p: int, work: Workspace, quantile: float) -> bool:
-    nudge(work.table, n, FIRST_NUDGE)
+def _find_first_vertex(n: int, p: int, work: Workspace, quantile: float, size: float) -> bool:
+    nudge(work.table, n, FIRST_NUDGE, size)
     start_cold(n, p, work)
     descend(work.table, n, p, work, quantile, 0, n, p)
     return rebuild(n, p, work)
@@ -103,14 +106,14 @@ def fit_exact(
     work = bare(space)
     for group in groups:
         n, p, origin = load_group(data, group, fits.shape[2], work)
-        prepare(n, p, work)
+        size = prepare(n, p, work)
         outcomes = data.values[0]
         start = data.starts[group]
         solved = False
         for t in range(first, last):
             if work.halt[0]:
                 return
-            at_vertex = solved or _find_first_vertex(n, p, work, quantiles[t])
+            at_vertex = solved or _find_first_vertex(n, p, work, quantiles[t], size)
             solved = at_vertex and _solve(n, p, work, quantiles[t], outcomes, start, solved)
             for k in range(p):
                 fits[group, t, work.kept[k]] = work.vectors[SOLUTION, k] if solved else math.nan

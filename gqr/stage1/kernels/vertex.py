@@ -20,7 +20,6 @@ from gqr.stage1.kernels.workspace import (
     BELOW,
     DESIGN,
     FIT,
-    MAGNITUDE,
     NUDGED,
     OUTCOME,
     RESIDUAL,
@@ -34,7 +33,7 @@ from gqr.stage1.kernels.workspace import (
     Workspace,
 )
 
-# A residual within this share of its row's magnitude is zero, and may count on either side.
+# A residual within this share of its row's outcome and fit is zero, and may count on either side.
 ZERO = 1e-12
 # With regressors, only rounding counts as a tie. Ranks stored in single precision give edges with slopes
 # near 1e-10, and those have one exact minimiser, which other solvers find.
@@ -46,7 +45,7 @@ MANTISSA_BITS = 52
 
 @step
 def _typical_size(table: Floats, n: int) -> float:
-    """About the geometric mean of the nonzero outcomes, from their bits; outliers barely move it."""
+    """About the geometric mean of the nonzero outcomes, from their bits. Huge outliers can make it far too large."""
     exponents = np.int64(0)
     count = 0
     for i in range(n):
@@ -59,13 +58,12 @@ def _typical_size(table: Floats, n: int) -> float:
 
 
 @step
-def prepare(n: int, p: int, work: Workspace) -> None:
-    """What stays fixed for a loaded group: the magnitudes, and the tie rule's tolerance and directions."""
+def prepare(n: int, p: int, work: Workspace) -> float:
+    """Fill the rows' norms, and the tie rule's tolerance and directions; return the outcomes' typical size."""
     table = work.table
     size = _typical_size(table, n)
     work.window_depths[0] = work.window_depths[1] = size
     for i in range(0, n, LANES):
-        store(table[MAGNITUDE], i, size + abs(load(table[OUTCOME], i)))
         row_norm = repeat(0.0)
         for j in range(p):
             row_norm += abs(load(table[DESIGN + j], i))
@@ -89,18 +87,19 @@ def prepare(n: int, p: int, work: Workspace) -> None:
             squared_norm += tie_directions[j, m] * tie_directions[j, m]
         for m in range(j, p):
             tie_directions[j, m] /= math.sqrt(squared_norm)
+    return size
 
 
 @step
-def nudge(table: Floats, n: int, amount: float) -> None:
-    """Fill NUDGED with the outcomes, each moved by up to `amount` times its magnitude."""
+def nudge(table: Floats, n: int, amount: float, size: float) -> None:
+    """Fill NUDGED with the outcomes, each moved by up to `amount` times the sum of `size` and its own."""
     for i in range(padded(n)):
         # SplitMix64's mixing: any pattern that is linear in i could be collinear with a trend.
         bits = np.uint64(i + 1) * np.uint64(0x9E3779B97F4A7C15)
         bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         uniform = np.int64(bits) * 2.0**-63  # on [-1, 1)
-        table[NUDGED, i] = table[OUTCOME, i] + amount * table[MAGNITUDE, i] * uniform
+        table[NUDGED, i] = table[OUTCOME, i] + amount * (size + abs(table[OUTCOME, i])) * uniform
 
 
 @step
@@ -177,7 +176,7 @@ def _interpolate(p: int, work: Workspace, outcomes: Floats) -> float:
 @step
 def _zero(table: Floats, largest: float, i: int) -> Lanes:
     """The size up to which the residuals of the rows from i on are zero, for a fit with this largest element."""
-    return ZERO * (load(table[MAGNITUDE], i) + largest * load(table[ROW_NORM], i))
+    return ZERO * (abs(load(table[OUTCOME], i)) + largest * load(table[ROW_NORM], i))
 
 
 @step
@@ -199,12 +198,16 @@ def rebuild(n: int, p: int, work: Workspace) -> bool:
 
 
 @step
-def certify(n: int, p: int, work: Workspace) -> bool:
-    """Leave the fit through the true outcomes in FIT, and say whether the sides hold for it."""
+def certify(n: int, p: int, work: Workspace) -> tuple[bool, float]:
+    """Leave the fit through the true outcomes in FIT, and say whether the sides hold for it.
+
+    Also returns the size of the outcomes near the fit, which no outlier elsewhere can swell.
+    """
     table = work.table
     largest = _interpolate(p, work, table[OUTCOME])
     slack = repeat(0.0)
     for i in range(0, n, LANES):
         residual = load(table[OUTCOME], i) - fitted(table, p, work.vectors[FIT], i)
         slack = lesser(load(table[SIDE], i) * residual + _zero(table, largest, i), slack)
-    return least(slack) >= 0 and math.isfinite(largest)
+    worst = least(slack)
+    return worst >= 0 and math.isfinite(largest), largest - worst

@@ -10,15 +10,14 @@ from gqr.arrays import Floats, Ints
 WEIGHT = 0  # sums to one
 OUTCOME = 1  # less the group's origin
 NUDGED = 2  # the outcome with its ties broken
-MAGNITUDE = 3  # the size against which a residual is judged to be zero
+CURVATURE = 3  # the row's share in the Hessian of a smoothed loss
 ROW_NORM = 4  # the sum of the row's absolute values in the orthonormal columns
 RESIDUAL = 5
 SIDE = 6  # +1 above the fit, -1 below it, 0 in the basis
 MOVE = 7  # the change in the fitted value along the current edge or Newton step; also scratch
 DESIGN = 8  # the first of the p orthonormal columns, which is the constant
-# Kernels other than the simplex put two of its columns to their own use.
+# Kernels other than the simplex put one of its columns to their own use.
 SCORE = NUDGED
-CURVATURE = MAGNITUDE
 
 # A group's vectors of length p are `vectors[name]`, with these names.
 TOTAL = 0  # the weighted sum of all rows
