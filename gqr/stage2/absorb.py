@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -49,14 +49,29 @@ class AbsorbedEffect:
     def orthonormal_columns(self, sqrt_weights: Floats) -> list[Floats]:
         """The weighted constant and slopes, orthonormal within each level; zero where a level has no such slope."""
         columns: list[Floats] = []
-        for unweighted in (1.0, *self.slopes):
+        for unweighted in (np.ones(len(sqrt_weights)), *self.slopes):
             column = sqrt_weights * unweighted
             norm_before = self._norms(column)
+            if columns:  # Centred before it is weighted, or the rounding of a year would pass for a further slope.
+                means = np.bincount(self.codes, columns[0] ** 2 * unweighted)
+                column = sqrt_weights * (unweighted - means[self.codes])
             for earlier in 2 * columns:  # The second sweep removes the rounding of the first.
                 column = column - earlier * np.bincount(self.codes, earlier * column)[self.codes]
             norm = self._norms(column) if columns else norm_before
             columns.append(np.divide(column, norm, out=np.zeros(len(column)), where=norm > NO_SLOPE * norm_before))
         return columns
+
+    def rounding(self, sqrt_weights: Floats) -> float:
+        """The share of a typical level's orthonormal slopes that may be rounding, as with raw powers of a year."""
+        if not self.slopes:
+            return 0.0
+        magnification = 0.0
+        for slope, column in zip(self.slopes, self.orthonormal_columns(sqrt_weights)[1:], strict=True):
+            stored = sqrt_weights * slope
+            left = np.abs(np.bincount(self.codes, column * stored))[self.codes]
+            shares = _ratios(self._norms(stored), left, left > 0)
+            magnification = max(magnification, float(np.median(shares)))
+        return magnification * float(np.finfo(float).eps)
 
     def _norms(self, column: Floats) -> Floats:
         """For each group, the column's norm over the group's level."""
@@ -74,6 +89,17 @@ def absorbed_effects(groups: Groups, effects: Sequence[FixedEffect]) -> tuple[Ab
     )
 
 
+class _Goal(NamedTuple):
+    """When to stop. To go on would fit the slopes' rounding, by which overlapping effects differ, as a regressor."""
+
+    squares: Floats  # (columns,) what the effects may still explain
+    rounding: float  # and this share of the residuals' norm besides
+
+    def is_missed(self, residuals: Floats, gradient: Floats) -> Bools:
+        allowance = self.rounding**2 * sums_of_squares(residuals) if self.rounding else 0.0
+        return sums_of_squares(gradient) > self.squares + allowance
+
+
 def absorb(values: Floats, sqrt_weights: Floats, effects: tuple[AbsorbedEffect, ...]) -> Floats:
     """Residuals of `values` `(groups, columns)`, which carry `sqrt_weights`, on the effects' dummies and slopes.
 
@@ -86,14 +112,14 @@ def absorb(values: Floats, sqrt_weights: Floats, effects: tuple[AbsorbedEffect, 
         residuals -= dummies @ (dummies.T @ residuals)
         return residuals
 
-    goal = ABSORBED**2 * sums_of_squares(residuals)
+    goal = _Goal(ABSORBED**2 * sums_of_squares(residuals), max(effect.rounding(sqrt_weights) for effect in effects))
     if _conjugate_gradients(residuals, dummies, goal, PLAIN_STEPS) or _absorb_thin_links(residuals, dummies, goal):
         return residuals
     names = ", ".join(effect.name for effect in effects)
     raise ConvergenceError(f"The effects of {names} could not be absorbed. Look for extreme group weights.")
 
 
-def _absorb_thin_links(residuals: Floats, dummies: Any, goal: Floats) -> bool:
+def _absorb_thin_links(residuals: Floats, dummies: Any, goal: _Goal) -> bool:
     """Change the `residuals` in place, and say whether the effects explain no more of them than the `goal`."""
     elimination = Elimination.of(dummies.T @ dummies)
     most_steps = 1000 + 10 * dummies.shape[1]
@@ -105,21 +131,22 @@ def _absorb_thin_links(residuals: Floats, dummies: Any, goal: Floats) -> bool:
             return False
     for _ in range(REFINEMENTS):
         gradient = dummies.T @ residuals
-        if (sums_of_squares(gradient) <= goal).all():
+        unfinished = goal.is_missed(residuals, gradient)
+        if not unfinished.any():
             return True
-        residuals -= dummies @ elimination.solve(gradient)
+        residuals -= dummies @ elimination.solve(gradient * unfinished)
     return _conjugate_gradients(residuals, dummies, goal, most_steps, elimination.solve_roughly)
 
 
 def _conjugate_gradients(
-    residuals: Floats, dummies: Any, goal: Floats, steps: int, precondition: Callable[[Floats], Floats] = np.asarray
+    residuals: Floats, dummies: Any, goal: _Goal, steps: int, precondition: Callable[[Floats], Floats] = np.asarray
 ) -> bool:
     """The same, in at most so many steps."""
     direction = np.zeros((dummies.shape[1], residuals.shape[1]))
     gain = np.ones(residuals.shape[1])
     for _ in range(steps):
         gradient = dummies.T @ residuals
-        unfinished = sums_of_squares(gradient) > goal
+        unfinished = goal.is_missed(residuals, gradient)
         if not unfinished.any():
             return True
         proposal = precondition(gradient)

@@ -68,3 +68,19 @@ def test_a_long_chain_takes_few_steps(monkeypatch):
     residuals = absorb(values, np.ones(40_000), tuple(AbsorbedEffect("", line) for line in codes))[:, 0]
     assert 0 < len(steps) < 6
     assert max(np.abs(np.bincount(line, residuals)).max() for line in codes) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("origin", "step", "degree", "other"),
+    [(2000, 1, 1, "chain"), (2e7, 1, 1, "chain"), (2000, 1 / 12, 1, "chain"), (2000, 1, 3, "periods")],
+)
+def test_the_origin_of_overlapping_trends_changes_nothing(origin, step, degree, other):
+    random, places = np.random.default_rng(0), np.arange(480)
+    unit, period = np.divmod(places, 12)
+    roots, values = np.exp(random.normal(size=480)), random.normal(size=(480, 3))
+    trends = tuple((origin + step * period) ** float(power) for power in range(1, degree + 1))
+    codes, slopes = ((places + 6) // 12, (1.0 * period,)) if other == "chain" else (period, ())
+    dummies = [np.eye(40)[unit] * (period[:, None] - 6.0) ** power for power in range(degree + 1)]
+    dummies += [np.eye(codes.max() + 1)[codes] * slope[:, None] for slope in (np.ones(480), *slopes)]
+    found = absorb(values, roots, (AbsorbedEffect("", unit, trends), AbsorbedEffect("", codes, slopes)))
+    np.testing.assert_allclose(found, oracles.residualise(values, np.hstack(dummies) * roots[:, None]), atol=1e-6)
