@@ -9,10 +9,8 @@ import pandas as pd
 
 from gqr.io.frames import is_dask
 from gqr.io.source import LoadedColumns, Source
-from gqr.partitions.dask_frames import Partitions
 from gqr.partitions.merge import joined, refuse_split_groups
 from gqr.partitions.results import PartitionResults
-from gqr.partitions.survey import refuse_learning, survey
 from gqr.sample.build import Sample, build_sample
 from gqr.sample.complete import Request
 from gqr.sample.ledger import EmptySampleError, Ledger, add_up
@@ -64,6 +62,9 @@ def _map_partitions(
     micro: MicroData, function: GroupFunction[Result], saved_recipe: Recipe | None, threads: ThreadOptions
 ) -> Mapped[Result]:
     request = micro.request
+    from gqr.partitions.dask_frames import Partitions
+    from gqr.partitions.survey import refuse_learning, survey
+
     refuse_learning(request, saved_recipe)
     column_types = micro.source.take(request.columns)
     as_given = Partitions.of(micro.data, request.columns, threads)

@@ -4,6 +4,7 @@ Their columns are orthonormal under the weights. Many dummies of fe() are kept s
 and every length and ridge is then measured as if they were orthonormal too. So both designs take the same steps.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -55,7 +56,7 @@ class Design:
         return (self.weights * values) @ self.w
 
     def moment_norm(self, moments: Floats) -> float:
-        return float(np.sqrt(moments @ moments))
+        return math.sqrt(moments @ moments)
 
     def step_norm(self, step: Floats) -> float:
         """The root mean square of its change in the fit."""

@@ -1,5 +1,6 @@
 """Solve Chen's smoothed IV equations, Σ ω (K((x'b − α̂)/h) − τ) w = 0: his (4.1) with its sign corrected."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -25,6 +26,7 @@ SLOWEST_NARROWING = 0.95
 FARTHEST = 1e6
 # The profile is searched at these distances either side of 2SLS, in standard deviations of the residuals.
 PROFILE_DISTANCES = np.geomspace(0.05, 300.0, 40)
+ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 def smooth(u: Floats, kernel: str) -> tuple[Floats, Floats]:
@@ -32,7 +34,7 @@ def smooth(u: Floats, kernel: str) -> tuple[Floats, Floats]:
     if kernel == "gaussian":
         from scipy.special import ndtr
 
-        return ndtr(u), np.exp(-0.5 * u * u) / np.sqrt(2 * np.pi)
+        return ndtr(u), np.exp(-0.5 * u * u) / ROOT_TWO_PI
     u = np.clip(u, -1.0, 1.0)
     return 0.5 + 0.75 * u - 0.25 * u**3, 0.75 * (1 - u * u)
 
@@ -69,7 +71,7 @@ class Equations:
 
     def _deviation(self, gaps: Floats) -> float:
         _, variance = self._centred(gaps)
-        return float(np.sqrt(variance * len(gaps) / (len(gaps) - 1)))
+        return math.sqrt(variance * len(gaps) / (len(gaps) - 1))
 
     def residual_deviation(self, b: Floats) -> float:
         return self._deviation(self.design.fitted(b) - self.outcome)
