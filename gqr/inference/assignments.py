@@ -27,7 +27,7 @@ def known_codes(groups: Groups, names: tuple[str, ...], option: str = "") -> Int
                 f"this fit. {nearest(name, known)} To add a column that is constant within groups, list it in group=, "
                 "or absorb it with fe()."
             )
-    codes = [pd.factorize(known[name], use_na_sentinel=False)[0] for name in names]
+    codes = [pd.factorize(pd.Series(known[name]), use_na_sentinel=False)[0] for name in names]
     return joint_codes(codes)[0] if codes else np.zeros(len(groups), np.int64)
 
 

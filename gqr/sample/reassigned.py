@@ -74,7 +74,7 @@ class GroupLevelFormula:
     def reassigned(self, parts: Sequence[FactorColumn], variable: str, donors: Ints) -> dict[FactorColumn, Floats]:
         """Each group-level part `(draws, groups)`, when every group takes the `variable` of its donor."""
         group_count = donors.shape[1]
-        value_codes, _ = pd.factorize(self.groups.variables[variable], use_na_sentinel=False)
+        value_codes, _ = pd.factorize(pd.Series(self.groups.variables[variable]), use_na_sentinel=False)
         # Most draws repeat a few pairs of a group and a value, so each pair is computed once.
         pair_of_entry, pair_count = rank_codes((value_codes[donors] * group_count + np.arange(group_count)).ravel())
         entry_of_pair = np.zeros(pair_count, np.int64)
