@@ -33,7 +33,10 @@ def highs_slopes(y, z, group, weights, quantile):
     """A minimiser, from the dual programme."""
     weighted = _design(z, group).T @ sparse.diags(weights)
     totals = (1 - quantile) * (weighted @ np.ones(len(y)))
-    found = optimize.linprog(-y * weights, A_eq=weighted, b_eq=totals, bounds=(0, 1), options=TIGHT)
+    problem = {"A_eq": weighted, "b_eq": totals, "bounds": (0, 1)}
+    found = optimize.linprog(-y * weights, **problem, options=TIGHT)
+    if not found.success:  # The HiGHS of SciPy 1.13 can fail in its presolve.
+        found = optimize.linprog(-y * weights, **problem, options=TIGHT | {"presolve": False})
     return -found.eqlin.marginals[: z.shape[1]]
 
 

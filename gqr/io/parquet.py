@@ -76,7 +76,8 @@ def _reading(file: DataFile) -> Iterator[Any]:
 
     try:
         with file.open_seekable() as stream:
-            yield ParquetFile(stream)
+            # Arrow's own threads could still hold the stream's buffers when Python exits.
+            yield ParquetFile(stream, pre_buffer=False)
     except ArrowException as error:
         if isinstance(error, MemoryError):
             raise
@@ -115,7 +116,7 @@ def _stored_column(name: str, parts: Sequence[_Part]) -> Any:
     for part in parts:
         if name in part.schema.names:
             with _reading(part.file) as reader:
-                pieces.append(reader.read(columns=[name]).column(name))
+                pieces.append(reader.read(columns=[name], use_threads=False).column(name))
         else:
             pieces.append(pyarrow.chunked_array([pyarrow.nulls(part.n_rows)]))
     if len(pieces) == 1:
