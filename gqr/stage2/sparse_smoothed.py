@@ -4,21 +4,20 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.stage1.bandwidths import Smoothing
+from gqr.stage1.kernels.smoothed_settings import (
+    BISECTIONS,
+    FLAT,
+    ITERATIONS,
+    LEAST_RADIUS,
+    NORMAL_IQR,
+    OVERSHOOT,
+    SLOPE_LEFT,
+    SOLVED,
+)
 from gqr.stage2.smoothed_design import SparseDesign
-from gqr.stage2.smoothed_iv import SOLVED, Root, smooth
+from gqr.stage2.smoothed_iv import Root, smooth
 from gqr.stage2.sparse_exact import exact_fit
 
-# What the exact fit counts as a tie may be as flat here, and is accepted once the steps run out.
-FLAT = 1e-8
-ITERATIONS = 300
-# A step is bounded by about this many bandwidths, plus the mean absolute residual.
-LEAST_RADIUS = 30.0
-# As shares of the objective's slope at the start of a step: how far a full step may overshoot, and how much
-# may be left after a shorter one.
-OVERSHOOT, SLOPE_LEFT = 0.2, 0.7
-BISECTIONS = 80
-# The standard normal's interquartile range.
-NORMAL_IQR = 1.349
 # An interquartile range below this share of the standard deviation is the exact fit's own error.
 NO_RANGE = 1e-7
 # Keeps a cumulative weight that equals its target from depending on the order of the sum.

@@ -10,6 +10,16 @@ from gqr.arrays import Floats, Ints
 from gqr.jit import bare, entry, step
 from gqr.stage1.kernels.design import load_group
 from gqr.stage1.kernels.normal import FAR, density, mills_ratio
+from gqr.stage1.kernels.smoothed_settings import (
+    BISECTIONS,
+    FLAT,
+    ITERATIONS,
+    LEAST_RADIUS,
+    NORMAL_IQR,
+    OVERSHOOT,
+    SLOPE_LEFT,
+    SOLVED,
+)
 from gqr.stage1.kernels.spread import load_residuals, spread
 from gqr.stage1.kernels.workspace import (
     CURVATURE,
@@ -25,23 +35,8 @@ from gqr.stage1.kernels.workspace import (
     Workspace,
 )
 
-# The equations are means of scores in [-1, 1] times orthonormal columns, so they have no units.
-SOLVED = 1e-11
-# What the exact fit counts as a tie may be as flat here, and is accepted once the steps run out.
-FLAT = 1e-8
-ITERATIONS = 300
 # This share of each diagonal element is added to the Hessian, so that rounding cannot make it singular.
 JITTER = 1e-14
-# A step is bounded by about this many bandwidths, plus the mean absolute residual.
-LEAST_RADIUS = 30.0
-# As shares of the objective's slope at the start of a step: how far a full step may overshoot, and how much
-# may be left after a shorter one.
-OVERSHOOT = 0.2
-SLOPE_LEFT = 0.7
-# Enough to shorten a step by 1e-24.
-BISECTIONS = 80
-# The standard normal's interquartile range.
-NORMAL_IQR = 1.349
 
 
 @step
