@@ -16,7 +16,7 @@ from scipy.special import chdtri, ndtr, ndtri
 from tabulate import tabulate
 
 import gqr
-from gqr.replicate.agreement import published
+from gqr.replicate.simulations.agreement import published
 
 TAUS, SCALES = (0.3, 0.5, 0.7), (0.5, 1.0, 1.5)
 

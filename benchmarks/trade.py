@@ -9,7 +9,7 @@ import warnings
 import pandas as pd
 
 import gqr
-from gqr.replicate import china_trade
+from gqr.replicate.china_trade import study as china_trade
 from gqr.simulate.trade import TREATMENT
 
 

@@ -6,7 +6,7 @@ gqr.compare("y ~ micro | group | endog ~ instruments", data, group="county")
 from importlib import import_module
 from types import ModuleType
 
-from gqr import simulate
+from gqr.api import chen, clp, compare, did, md, qq
 from gqr.errors import (
     ConvergenceError,
     DataError,
@@ -22,22 +22,20 @@ from gqr.errors import (
     SampleWarning,
     SpecificationWarning,
 )
-from gqr.estimators.api import chen, clp, did, md, qq
-from gqr.estimators.side_by_side import compare
-from gqr.estimators.stages import first_stage, second_stage
+from gqr.estimators.population.estimator import population
+from gqr.fitting.one_stage import first_stage, second_stage
 from gqr.inference.wald import Contrast, Test
 from gqr.io.files import read
 from gqr.report.names import Latex
 from gqr.report.summary import Summary
-from gqr.report.tables.rendered import Table
+from gqr.report.tables.table import Table
 from gqr.results.comparison import Comparison
-from gqr.results.group_fits import FirstStage
-from gqr.results.plotting import plot
+from gqr.results.difference import difference
+from gqr.results.first_stage import FirstStage
+from gqr.results.plot import plot
 from gqr.results.population_effects import PopulationEffects
-from gqr.results.single import Results
-from gqr.results.subtraction import difference
-from gqr.results.tabulation import table
-from gqr.unconditional.api import population
+from gqr.results.results import Results
+from gqr.results.table import table
 
 __version__ = "0.2.0"
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gqr
-from gqr.inference.cluster_weights import ClusterWeights
+from gqr.inference.resampling.bootstrap import ClusterWeights
 from gqr.stage2.clusters import Clustering
 
 # Of own slopes in small groups.

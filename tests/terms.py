@@ -8,8 +8,8 @@ from gqr.formula.factors import Names
 from gqr.formula.spec import parse
 from gqr.io.opening import open_source
 from gqr.sample.build import build_sample
-from gqr.sample.complete import Request
-from gqr.sample.ledger import EmptySampleError
+from gqr.sample.complete_rows import Request
+from gqr.sample.dropped import EmptySampleError
 
 TWO_WAY = " + fe(state) + fe(year)"
 

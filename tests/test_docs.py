@@ -17,7 +17,7 @@ from matplotlib import pyplot
 
 import gqr
 from gqr.cli import main
-from gqr.replicate import monte_carlo
+from gqr.replicate.simulations import monte_carlo
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -5,15 +5,15 @@ from typing import Any, NoReturn
 
 from gqr import __version__
 from gqr.cli import demo, fit, replicate
-from gqr.estimators.difference_in_differences import METHODS as DID_METHODS
+from gqr.estimators.did.estimator import METHODS as DID_METHODS
+from gqr.estimators.md.panel_models import MODELS
 from gqr.estimators.methods import METHODS
-from gqr.estimators.panel_models import MODELS
-from gqr.estimators.shared_options import SLOPES
+from gqr.fitting.shared_options import SLOPES
+from gqr.formula.columns import AGGREGATIONS
 from gqr.inference.infer import DRAWS
 from gqr.io.formats import READABLE
-from gqr.replicate.birth_weight_data import UNDATED
+from gqr.replicate.birth_weight.data import UNDATED
 from gqr.simulate.births import DEFAULT_SCALE
-from gqr.stage2.targets import AGGREGATIONS
 
 EXAMPLE = """example:
   gqr fit "score ~ age | teacher_years | class_size ~ small" star.csv \\

@@ -19,7 +19,7 @@ from gqr.io.source import Source
 from gqr.report.figures import canvas
 from gqr.report.record import Fit
 from gqr.report.summary import summarise
-from gqr.report.tables.rendered import EXTENSIONS
+from gqr.report.tables.table import EXTENSIONS
 
 # As messages name them, such as sep= or decimal=",".
 _READING_ARGUMENT = re.compile(r"""(?<![\w'"])(sep|decimal|encoding|sheet|member|labels)=(?:("[.,]")|(?=[\s.,:]))""")

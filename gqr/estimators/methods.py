@@ -7,11 +7,11 @@ from typing import Any
 
 from gqr import options
 from gqr.errors import OptionError
-from gqr.estimators.chen_ivqr import Chen
-from gqr.estimators.chetverikov_larsen_palmer import Clp
-from gqr.estimators.estimator import Estimator
-from gqr.estimators.melly_pons import MinimumDistance
-from gqr.estimators.quantile_on_quantiles import QuantileOnQuantiles
+from gqr.estimators.chen import Chen
+from gqr.estimators.clp.estimator import Clp
+from gqr.estimators.md.estimator import MinimumDistance
+from gqr.estimators.qq import QuantileOnQuantiles
+from gqr.fitting.estimator import Estimator
 
 # Each takes by keyword exactly the options that its method has.
 METHODS: dict[str, Callable[..., Estimator]] = {

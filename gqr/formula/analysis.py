@@ -10,7 +10,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from gqr.formula import functions
+from gqr.formula import allowed_names
 
 SYMBOL = re.compile(r"\b_\d+\b")
 
@@ -37,7 +37,7 @@ def symbols_in(nodes: Iterable[ast.AST]) -> set[str]:
 
 
 def is_statistic(call: ast.Call) -> bool:
-    return isinstance(call.func, ast.Attribute) and call.func.attr in functions.STATISTICS
+    return isinstance(call.func, ast.Attribute) and call.func.attr in allowed_names.STATISTICS
 
 
 class Analysis:
@@ -56,7 +56,7 @@ class Analysis:
     def fills_from_neighbours(self) -> bool:
         methods = [(call.func.attr, call.keywords) for call in self.calls if isinstance(call.func, ast.Attribute)]
         return any(
-            method in functions.FILLS_FROM_NEIGHBOURS
+            method in allowed_names.FILLS_FROM_NEIGHBOURS
             or (method == "fillna" and any(keyword.arg in ("method", "limit") for keyword in keywords))
             for method, keywords in methods
         )
@@ -64,16 +64,16 @@ class Analysis:
     def has_contrast(self) -> bool:
         given = [argument for call in self._calls_of({"C"}) for argument in call.args[1:]]
         given += [node.value for node in self.nodes if isinstance(node, ast.keyword) and node.arg == "contrasts"]
-        given += [node for node in self.nodes if isinstance(node, ast.Name) and node.id in functions.CONTRASTS]
+        given += [node for node in self.nodes if isinstance(node, ast.Name) and node.id in allowed_names.CONTRASTS]
         return any(not ast.unparse(contrast).startswith("Treatment") for contrast in given)
 
     def may_make_categories(self) -> bool:
         """Whether it asks for dummies, or has text or code of the user's, which may give text."""
-        makers = {*functions.DUMMY_MAKERS, "cut", "str", *self.context}
+        makers = {*allowed_names.DUMMY_MAKERS, "cut", "str", *self.context}
         return has_text([self.tree]) or not self.names.isdisjoint(makers)
 
     def categorical_symbols(self) -> set[str]:
-        first_arguments = [call.args[0] for call in self._calls_of(functions.DUMMY_MAKERS) if call.args]
+        first_arguments = [call.args[0] for call in self._calls_of(allowed_names.DUMMY_MAKERS) if call.args]
         return _bare_symbols(first_arguments)
 
     def text_symbols(self) -> set[str]:
@@ -156,18 +156,18 @@ class Analysis:
             return Reach.GROUP
         if name == "cut":
             return Reach.ROW if _lists_its_breaks(call) else Reach.SAMPLE
-        if name in functions.TRANSFORMS or is_statistic(call):
+        if name in allowed_names.TRANSFORMS or is_statistic(call):
             return Reach.SAMPLE
         owner, _, method = name.rpartition(".")
         if owner == "np":
-            is_row_wise = name in functions.ROW_WISE or isinstance(getattr(np, method, None), np.ufunc)
+            is_row_wise = name in allowed_names.ROW_WISE or isinstance(getattr(np, method, None), np.ufunc)
         elif owner == "contr" or owner.endswith((".str", ".dt")):
             is_row_wise = True
         elif owner:
             uses_all_rows = method == "isin" and symbols_in(call.args)
-            is_row_wise = method in functions.ROW_WISE_METHODS and not uses_all_rows
+            is_row_wise = method in allowed_names.ROW_WISE_METHODS and not uses_all_rows
         else:
-            is_row_wise = name in functions.ROW_WISE
+            is_row_wise = name in allowed_names.ROW_WISE
         return Reach.ROW if is_row_wise else Reach.UNKNOWN
 
     def _tested_for_missing(self, node: ast.AST) -> list[ast.expr]:
@@ -176,12 +176,12 @@ class Analysis:
             return [node.left] if lists_missing else []
         if not isinstance(node, ast.Call):
             return []
-        if isinstance(node.func, ast.Attribute) and node.func.attr in functions.MISSING_TEST_METHODS:
+        if isinstance(node.func, ast.Attribute) and node.func.attr in allowed_names.MISSING_TEST_METHODS:
             return [node.func.value, *node.args]
         skips_missing = self._name(node) in ("pmin", "pmax") and any(
             keyword.arg == "na_rm" for keyword in node.keywords
         )
-        return node.args if skips_missing or self._name(node) in functions.MISSING_TESTS else []
+        return node.args if skips_missing or self._name(node) in allowed_names.MISSING_TESTS else []
 
     def _always_needed(self, node: ast.AST, in_branch: bool) -> set[str]:
         if is_symbol(node):
@@ -190,7 +190,7 @@ class Analysis:
         if is_method or self._reach(node) is not Reach.ROW:  # These may turn a missing value into a number.
             return symbols_in([node])
         branches: list[ast.expr] = []
-        if isinstance(node, ast.Call) and self._name(node) in functions.CONDITIONALS:
+        if isinstance(node, ast.Call) and self._name(node) in allowed_names.CONDITIONALS:
             branches = [*node.args[1:], *(keyword.value for keyword in node.keywords if keyword.arg in ("yes", "no"))]
         needed: set[str] = set()
         for child in ast.iter_child_nodes(node):

@@ -4,6 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 INTERCEPT = "Intercept"
+# The terms of gqr.did, which no formula names: the ways to average effects, the overall term, and the event variable.
+AGGREGATIONS = ("overall", "event", "cohort", "cell")
+OVERALL = "ATT"
+EVENT = "event"
 
 # A "derived" column is no regressor, but a combination of estimates that the user named.
 Role = Literal["constant", "micro", "group-level", "endogenous", "instrument", "derived"]
@@ -74,3 +78,14 @@ class Column:
 
 
 CONSTANT = Column.plain(INTERCEPT, "constant")
+
+
+# MERGED The record of a term that a user names, as in `Results.combine`.
+
+
+def named_column(name: str) -> Column:
+    """A name such as `girls::2` makes it one of the dummies of `girls`, so that a set of them is an event study."""
+    variable, separator, level = name.partition("::")
+    if not (variable and separator and level):
+        return Column.plain(name, "derived")
+    return Column(name, variable, "derived", (FactorColumn(variable, name, variable, level, is_event=True),))

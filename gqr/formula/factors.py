@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from gqr.errors import FormulaError, nearest
-from gqr.formula import functions
+from gqr.formula import allowed_names
 from gqr.formula.analysis import SYMBOL, Analysis, Reach
 from gqr.formula.precedence import Word, to_python
 from gqr.formula.tokens import NAME, QUOTED, Token, single_spaced
@@ -155,8 +155,8 @@ class _WordReader:
 
     def _resolve(self, name: str, is_called: bool) -> str:
         """A name's spelling in Python. Its dots may belong to a column's name, or lead to attributes."""
-        if is_called and name in functions.R_FUNCTIONS:
-            return functions.R_FUNCTIONS[name]
+        if is_called and name in allowed_names.R_FUNCTIONS:
+            return allowed_names.R_FUNCTIONS[name]
         segments = name.split(".")
         longest = len(segments) - 1 if is_called else len(segments)
         for length in range(longest, 0, -1):
@@ -164,14 +164,16 @@ class _WordReader:
             is_module = segments[0] in ("np", "contr") and length < len(segments)
             if column in self.names.columns and not is_module:
                 return ".".join([self._symbol(column), *segments[length:]])
-        if segments[0] in self.names.context or segments[0] in functions.OBJECTS or keyword.iskeyword(name):
+        if segments[0] in self.names.context or segments[0] in allowed_names.OBJECTS or keyword.iskeyword(name):
             return name
         if not is_called:
-            if name not in functions.R_CONSTANTS:
+            if name not in allowed_names.R_CONSTANTS:
                 raise self.token.error(self.names.unknown(name))
-            return functions.R_CONSTANTS[name]
-        if name not in functions.CALLABLE:
-            advice = _INSTEAD_OF_FUNCTION.get(name) or nearest(name, sorted(functions.CALLABLE | self.names.context))
+            return allowed_names.R_CONSTANTS[name]
+        if name not in allowed_names.CALLABLE:
+            advice = _INSTEAD_OF_FUNCTION.get(name) or nearest(
+                name, sorted(allowed_names.CALLABLE | self.names.context)
+            )
             raise self.token.error(f"There is no function {name!r}. {advice} Your own functions go in context=.")
         return name
 

@@ -10,8 +10,7 @@ import pandas as pd
 from gqr import options
 from gqr.arrays import Floats
 from gqr.errors import NotApplicableError, OptionError, listing
-from gqr.formula.columns import Column
-from gqr.formula.named import named_column
+from gqr.formula.columns import Column, named_column
 from gqr.inference.estimates import Estimates
 
 _EXAMPLE = '{"Boys": {"d": 1}, "Girls": {"d": 1, "d:girl": 1}}'

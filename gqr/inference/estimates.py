@@ -13,9 +13,17 @@ from gqr.arrays import Bools, Floats
 from gqr.errors import InferenceWarning, OptionError, listing, nearest, warn
 from gqr.formula.columns import Column
 from gqr.formula.selection import select
-from gqr.inference.covariance import SIGNS, cross_product, two_way_repair, with_valid_correlations
-from gqr.inference.draws import Draws
-from gqr.inference.influences import Influences, stack_draws, stack_influences, union_of_labels
+from gqr.inference.influences import (
+    SIGNS,
+    Influences,
+    cross_product,
+    stack_draws,
+    stack_influences,
+    two_way_repair,
+    union_of_labels,
+    with_valid_correlations,
+)
+from gqr.inference.resampling.draws import Draws
 from gqr.inference.small_sample import NullDistribution, SmallSample
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import CANCELLED, ClusterLabels

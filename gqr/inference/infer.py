@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from gqr import options
-from gqr.inference.bootstrap import bootstrap
-from gqr.inference.draws import Draws
+from gqr.inference.checks.no_variation import lacks_variation, rounding_errors, without_errors
 from gqr.inference.estimates import Estimates
 from gqr.inference.influences import Influences
-from gqr.inference.jackknife import jackknife
-from gqr.inference.no_variation import lacks_variation, rounding_errors, without_errors
+from gqr.inference.resampling.bootstrap import bootstrap
+from gqr.inference.resampling.draws import Draws
+from gqr.inference.resampling.jackknife import jackknife
 from gqr.inference.small_sample import SmallSample, small_sample_factor
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions

@@ -12,9 +12,9 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.errors import NotApplicableError, counted
-from gqr.inference.draws import Draws
-from gqr.inference.effective_clusters import FEW_EFFECTIVE_CLUSTERS
+from gqr.inference.checks.effective_clusters import FEW_EFFECTIVE_CLUSTERS
 from gqr.inference.estimates import Estimates
+from gqr.inference.resampling.draws import Draws
 from gqr.inference.uniform import uniform_test
 from gqr.inference.wald import Test
 

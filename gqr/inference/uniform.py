@@ -12,11 +12,11 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.errors import NotApplicableError, OptionError, counted, listing, nearest
-from gqr.inference.draws import Draws
 from gqr.inference.estimates import Estimates
+from gqr.inference.resampling.draws import Draws
 from gqr.inference.wald import Test
-from gqr.stage2.basis import correlation_root
 from gqr.stage2.cells import Axis, Cells
+from gqr.stage2.linear.basis import correlation_root
 
 NUMBERS_AT_ONCE = 1_000_000
 # A standard error this small beside those of the estimates means that a difference is exactly zero.

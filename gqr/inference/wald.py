@@ -10,8 +10,8 @@ from gqr import options
 from gqr.arrays import Bools, Floats
 from gqr.errors import InferenceWarning, NotApplicableError, OptionError, counted, warn
 from gqr.inference.estimates import Estimates
-from gqr.stage2.basis import independent_columns
 from gqr.stage2.clusters import CANCELLED
+from gqr.stage2.linear.basis import independent_columns
 
 Weights = Mapping[tuple[Any, ...], float]
 # Contrasts whose correlation matrix has an eigenvalue this small cannot be told apart.

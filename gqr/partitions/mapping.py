@@ -7,15 +7,15 @@ from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
+from gqr.expressions.recipe import Recipe
+from gqr.expressions.variables import read_variable
 from gqr.io.frames import is_dask
 from gqr.io.source import LoadedColumns, Source
 from gqr.partitions.merge import joined, refuse_split_groups
 from gqr.partitions.results import PartitionResults
 from gqr.sample.build import Sample, build_sample
-from gqr.sample.complete import Request
-from gqr.sample.ledger import EmptySampleError, Ledger, add_up
-from gqr.sample.recipe import Recipe
-from gqr.sample.variables import read_variable
+from gqr.sample.complete_rows import Request
+from gqr.sample.dropped import EmptySampleError, Ledger, add_up
 from gqr.threads import ThreadOptions
 
 Result = TypeVar("Result")

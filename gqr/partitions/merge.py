@@ -9,11 +9,11 @@ import pandas as pd
 
 from gqr.arrays import Ints
 from gqr.errors import DataError, counted
+from gqr.expressions.variables import label
 from gqr.formula.columns import Column
 from gqr.partitions.results import PartitionResults
+from gqr.sample.dropped import Ledger, add_up
 from gqr.sample.groups import GROUP_ARRAYS, Groups
-from gqr.sample.ledger import Ledger, add_up
-from gqr.sample.variables import label
 from gqr.stage1.summaries import Summaries
 
 

@@ -10,14 +10,14 @@ import pandas as pd
 
 from gqr import limits
 from gqr.errors import FormulaError
+from gqr.expressions.recipe import Recipe, numeric_key
+from gqr.expressions.values import Categories, check_levels
+from gqr.expressions.variables import TextUse, Variable, are_booleans, holds_numbers, interpret, label, read_variable
 from gqr.formula.factors import Factor
 from gqr.io.source import LoadedColumns
-from gqr.sample.complete import Request
+from gqr.sample.complete_rows import Request
+from gqr.sample.dropped import EmptySampleError
 from gqr.sample.evaluation import evaluate_factors
-from gqr.sample.ledger import EmptySampleError
-from gqr.sample.recipe import Recipe, numeric_key
-from gqr.sample.values import Categories, check_levels
-from gqr.sample.variables import TextUse, Variable, are_booleans, holds_numbers, interpret, label, read_variable
 
 # Runs a function on every partition's columns, and returns the results.
 MapPartitions = Callable[..., list[Any]]

@@ -1,14 +1,18 @@
 """The folder that a replication writes to."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import gqr
+from gqr.errors import GqrError, GqrWarning, SpecificationWarning, warn
 from gqr.io.paths import PathLike, make_folder, write_text
 from gqr.report.figures import canvas
-from gqr.report.figures.legend import add_legend
-from gqr.report.tables.rendered import Table
+from gqr.report.figures.layers import add_legend
+from gqr.report.tables.table import Table
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,3 +59,57 @@ def one_legend(axes: Sequence[Any]) -> None:
         if ax.get_legend():
             ax.get_legend().remove()
     add_legend(axes, outside=True)
+
+
+# MERGED Set a fit on simulated data beside the effect that was planted in them.
+
+Truth = Callable[[Any], Any]  # from quantiles to the planted effects
+
+
+def draw_planted(ax: Any, fit: gqr.Results, truth: Truth) -> None:
+    ax.plot(fit.params.columns, truth(fit.params.columns), ":", color="#D55E00", label="Planted effect")
+
+
+def inside_band(fit: gqr.Results, term: str, truth: Truth, seed: int) -> str:
+    """At how many quantiles the uniform band holds the planted effect."""
+    band = fit.uniform_band(term, seed=seed)
+    planted = truth(band["quantile"])
+    return f"{((band.conf_low <= planted) & (planted <= band.conf_high)).sum()} of {len(band)} quantiles"
+
+
+# MERGED A study makes many fits. Give each of their warnings once, and say which fits it is about.
+
+
+class FitWarnings:
+    def __init__(self) -> None:
+        self._fits: dict[tuple[type[GqrWarning], str], list[str]] = {}
+        self.failures: list[str] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for (category, message), fits in self._fits.items():
+            warn(category(f"{message} [{'; '.join(dict.fromkeys(fits))}]"))
+
+    @contextmanager
+    def of(self, fit: str) -> Iterator[None]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", GqrWarning)
+            yield
+        for one in caught:
+            if issubclass(one.category, GqrWarning):
+                self._fits.setdefault((one.category, str(one.message)), []).append(fit)
+            else:
+                warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+
+    @contextmanager
+    def of_optional(self, fit: str) -> Iterator[None]:
+        """For a fit beyond the paper. If the data cannot support it, the rest of the study still stands."""
+        with self.of(fit):
+            try:
+                yield
+            except (GqrError, MemoryError) as error:
+                reason = str(error) or "There is not enough memory."
+                self.failures.append(f"Not estimated: {fit}. {reason}")
+                warn(SpecificationWarning(f"Not estimated: {reason}"))

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from gqr.errors import OptionError, nearest
-from gqr.formula.columns import Column
+from gqr.formula.columns import OVERALL, Column
 from gqr.formula.selection import select
 from gqr.report.record import Fit
 from gqr.stage1.summaries import Quantile
-from gqr.stage2.targets import OVERALL
 
 
 def baselines(fits: Sequence[Fit], treatment: str) -> list[dict[Quantile, float] | None]:

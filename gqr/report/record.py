@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from gqr.arrays import Bools, Floats
+from gqr.expressions.recipe import Recipe
 from gqr.formula.columns import Column
 from gqr.formula.terms import FixedEffect
 from gqr.inference.estimates import Estimates
-from gqr.inference.overidentification import JTest
+from gqr.inference.instruments.j_test import JTest
+from gqr.inference.instruments.strength import Strength
 from gqr.inference.pretrends import Leads
-from gqr.inference.strength import Strength
-from gqr.sample.ledger import Ledger
-from gqr.sample.recipe import Recipe
+from gqr.sample.dropped import Ledger
 
 # What the reader came for stands first, and the constant last.
 _ROLE_ORDER = ("derived", "endogenous", "instrument", "group-level", "micro", "constant")

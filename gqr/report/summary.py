@@ -2,18 +2,23 @@
 
 import html
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
+import pandas as pd
+
 from gqr.errors import counted, listing
-from gqr.inference.reliability import is_nuisance
+from gqr.inference.checks.reliability import is_nuisance
 from gqr.report.named_fits import NamedFit
+from gqr.report.names import name_quantiles
 from gqr.report.record import Fit, prominence
+from gqr.report.tables.formats.text import WIDTH, printable
+from gqr.report.tables.grid import Entry, Grid, Panel, Row
 from gqr.report.tables.layout import lay_out
-from gqr.report.tables.rendered import Table
+from gqr.report.tables.numbers import suitable_decimals, write, write_p_value
+from gqr.report.tables.table import Table
 from gqr.report.tables.table_options import TableOptions
-from gqr.report.tables.text import WIDTH, printable
 
 _NAME_WIDTH = 16
 
@@ -120,3 +125,32 @@ def _remarks(prefix: str, by_fit: Mapping[str, list[str]]) -> Iterator[str]:
     for text in dict.fromkeys(text for texts in by_fit.values() for text in texts):
         concerned = [name for name, texts in by_fit.items() if text in texts]
         yield f"{prefix}: {text}" if len(concerned) == len(by_fit) else f"{prefix} ({listing(concerned)}): {text}"
+
+
+# MERGED The printed summary of effects on a population.
+
+
+def summarise_population(curve: Fit, statistics: Fit, levels: pd.DataFrame) -> Summary:
+    """`levels` has the quantiles and then the statistics, before and after."""
+    quantiles = [f"Quantile {name}" for name in name_quantiles(curve.estimates.cells.quantiles).values()]
+    rows = [
+        *_rows(curve, quantiles, levels.iloc[: len(quantiles)], share_decimals=True),
+        *_rows(statistics, statistics.estimates.names, levels.iloc[len(quantiles) :], share_decimals=False),
+    ]
+    heads = ("Before", "After", "Effect", "Std. error", f"{100 * curve.estimates.level:g}% from", "to", "p-value")
+    grid = Grid(heads=tuple((head,) for head in heads), panels=(Panel(title="", body=tuple(rows)),))
+    head = head_of(textwrap.fill(printable(curve.title), WIDTH), {curve.name: curve})
+    dropped = [f"Dropped: {loss}" for sample in curve.samples for loss in sample.dropped]
+    return Summary.of(head, Table(grid, None), [*dropped, *(f"Note: {note}" for note in curve.notes)])
+
+
+def _rows(fit: Fit, names: Sequence[str], levels: pd.DataFrame, share_decimals: bool) -> Iterator[Row]:
+    estimates = fit.estimates
+    rows = estimates.tidy(estimates.find(None), estimates.null_distribution.critical_value(estimates.level))
+    for position, name in enumerate(names):
+        row = rows.iloc[position]
+        alike = rows if share_decimals else rows.iloc[[position]]
+        decimals = suitable_decimals(alike.estimate.to_numpy(), alike.std_error.to_numpy())
+        numbers = (*levels.iloc[position], row.estimate, row.std_error, row.conf_low, row.conf_high)
+        texts = [*(write(number, decimals) for number in numbers), write_p_value(row.p_value)]
+        yield Row(name, tuple(Entry(text, is_number=True, aligned=True) for text in texts))

@@ -7,7 +7,7 @@ from gqr.errors import OptionError
 from gqr.report.arguments import as_text
 from gqr.report.named_fits import NamedFit
 from gqr.results.comparison import Comparison
-from gqr.results.single import Results
+from gqr.results.results import Results
 
 # A list that holds itself would otherwise never end.
 _DEEPEST = 5

@@ -9,11 +9,11 @@ import pandas as pd
 from gqr.errors import OptionError
 from gqr.inference.estimates import Terms
 from gqr.report.arguments import as_text, read_labels
-from gqr.report.figures.figure_options import FigureOptions
+from gqr.report.figures.series import FigureOptions
 from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
 from gqr.report.summary import Summary, summarise
-from gqr.results.single import Results, mean_record
+from gqr.results.results import Results, mean_record
 
 
 class Comparison(Mapping[str, Results]):

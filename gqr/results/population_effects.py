@@ -11,12 +11,11 @@ from gqr import options
 from gqr.report.arguments import read_labels
 from gqr.report.figures.canvas import open_axes, pyplot
 from gqr.report.figures.distributions import Density, draw_densities
-from gqr.report.figures.figure_options import FigureOptions
-from gqr.report.labels import merge_labels
+from gqr.report.figures.series import FigureOptions
 from gqr.report.named_fits import NamedFit
-from gqr.report.population_summary import summarise_population
-from gqr.report.summary import Summary
-from gqr.results.single import Results
+from gqr.report.names import merge_labels
+from gqr.report.summary import Summary, summarise_population
+from gqr.results.results import Results
 
 KINDS = ("both", "distributions", "curves")
 

@@ -7,10 +7,10 @@ two-by-two design may use it as it is.
 from collections.abc import Mapping
 
 from gqr.errors import FormulaError
+from gqr.expressions.variables import Variable, interpret
 from gqr.formula.spec import Spec
 from gqr.formula.terms import Term, term_name
 from gqr.formula.tokens import as_typed
-from gqr.sample.variables import Variable, interpret
 
 
 def refuse_bare_keys(spec: Spec, keys: Mapping[str, Variable]) -> None:

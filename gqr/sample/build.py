@@ -14,19 +14,17 @@ import pandas as pd
 from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import DataError, FormulaError, listing
+from gqr.expressions.recipe import Recipe
+from gqr.expressions.values import Categories, Numbers
+from gqr.expressions.variables import Variable
 from gqr.formula.columns import Column
 from gqr.formula.factors import Factor
-from gqr.sample.complete import CompleteRows, Request
-from gqr.sample.dates import dates_by_group
+from gqr.sample.complete_rows import CompleteRows, Request, dates_by_group
 from gqr.sample.design import CodedColumn, event_references, plan_columns
+from gqr.sample.dropped import PERIOD_EFFECTS, add_up
 from gqr.sample.evaluation import evaluate_factors
-from gqr.sample.grouping import Layout
+from gqr.sample.grouping import Layout, varies_in_groups
 from gqr.sample.groups import Groups
-from gqr.sample.ledger import PERIOD_EFFECTS, add_up
-from gqr.sample.recipe import Recipe
-from gqr.sample.values import Categories, Numbers
-from gqr.sample.variables import Variable
-from gqr.sample.variation import varies_in_groups
 
 # Beyond these, squares and their ratios overflow or vanish.
 SMALLEST = 1e-100

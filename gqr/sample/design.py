@@ -13,11 +13,11 @@ import pandas as pd
 from gqr import limits
 from gqr.arrays import Floats, Ints
 from gqr.errors import DataError, FormulaError
+from gqr.expressions.values import Categories, Numbers
 from gqr.formula.columns import INTERCEPT, Column, FactorColumn, Role
 from gqr.formula.factors import Factor
 from gqr.formula.spec import Spec
 from gqr.formula.terms import Term, term_name
-from gqr.sample.values import Categories, Numbers
 
 Values = Mapping[Factor, Numbers | Categories]
 

@@ -13,17 +13,16 @@ import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import GqrError
+from gqr.expressions.computed import Computed, read_result
+from gqr.expressions.dummies import DummyOptions
+from gqr.expressions.recipe import Recipe
+from gqr.expressions.run import run
+from gqr.expressions.stateful import Learner
+from gqr.expressions.values import Categories, Numbers, to_value, unknown_levels
+from gqr.expressions.variables import Variable
 from gqr.formula.factors import Factor, order_dependence_error
-from gqr.sample.complete import CompleteRows, Request
-from gqr.sample.computed import Computed, read_result
-from gqr.sample.dummies import DummyOptions
-from gqr.sample.expressions import run
-from gqr.sample.grouping import Layout
-from gqr.sample.learning import Learner
-from gqr.sample.recipe import Recipe
-from gqr.sample.values import Categories, Numbers, to_value, unknown_levels
-from gqr.sample.variables import Variable
-from gqr.sample.variation import varies_in_groups
+from gqr.sample.complete_rows import CompleteRows, Request
+from gqr.sample.grouping import Layout, varies_in_groups
 
 
 @dataclass(frozen=True)

@@ -1,47 +1,15 @@
 """Number the groups, sort the rows by group, and see what is constant within groups."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
-from gqr.sample.variables import Variable
+from gqr.expressions.variables import Variable
 
 # Comparing in chunks keeps the temporaries in the cache, and stops early on a column that varies.
 _CHUNK = 1 << 16
-# Whole numbers whose range is at most this many times their count are ranked faster by a table than by hashing.
-_DENSE_RANGE = 4
-
-
-def rank_codes(values: Floats) -> tuple[Ints, int]:
-    """Each value's rank among the distinct values, and their number."""
-    if len(values) and values.dtype.kind in "biu":
-        low = int(values.min())
-        high = int(values.max())
-        if high - low <= _DENSE_RANGE * len(values) and high < 2**63:
-            offsets = np.subtract(values, low, dtype=np.int64, casting="unsafe")
-            occurs = np.zeros(high - low + 1, bool)
-            occurs[offsets] = True
-            if occurs.all():
-                return offsets, len(occurs)
-            rank_of_offset = np.cumsum(occurs) - 1
-            return rank_of_offset[offsets], int(occurs.sum())
-    if values.dtype.kind == "f":
-        values = values.astype(np.float64, copy=False)
-    codes, distinct = pd.factorize(values, sort=True, use_na_sentinel=False)
-    return codes, len(distinct)
-
-
-def joint_codes(columns: Sequence[Floats | pd.Index]) -> tuple[Ints, int]:
-    """The same for combinations of values, ranked by the first column first."""
-    codes, count = rank_codes(np.asarray(columns[0]))
-    for column in columns[1:]:
-        column_codes, column_count = rank_codes(np.asarray(column))
-        codes, count = rank_codes(codes * column_count + column_codes)
-    return codes, count
 
 
 @dataclass(frozen=True)
@@ -104,3 +72,51 @@ def arrange(codes: Ints, sizes: Ints, keep: Bools | None) -> Layout:
         codes = np.maximum(np.cumsum(present) - 1, 0)[codes]
     starts = np.concatenate([[0], np.cumsum(sizes[present])])
     return Layout(codes=codes, keep=keep, order=order, starts=starts, in_order=is_sorted and keep is None)
+
+
+# MERGED Tell a column that varies within groups from one that only carries rounding noise.
+
+# Values this close, relative to their size, differ by rounding in any column.
+ROUNDING = 1e-14
+# So do values this close in a column that is meant to be constant; single precision leaves as much.
+NOISE = 1e-6
+# A spread within groups that is a smaller share than this of the column's whole range may be noise.
+NEGLIGIBLE_SHARE = 1e-3
+# Arithmetic in single precision leaves values this many representable numbers apart.
+SINGLE_PRECISION_STEPS = 2
+# Dates and times count in days or seconds, so a smaller spread is not one of theirs.
+CALENDAR_STEP = 0.5
+# Beyond this, double precision has too few fractions for a whole number to mean anything.
+LARGEST_WHOLE = 1e14
+
+
+def varies_in_groups(low: Floats, high: Floats, meant_constant: bool) -> Bools:
+    """Whether a column varies by more than rounding in each group, given its least and greatest value there."""
+    spread = high - low
+    size = np.maximum(-low, high)
+    whole_range = high.max() - low.min()
+    beyond_rounding = spread > ROUNDING * size
+    beyond_noise = spread > NOISE * size + ROUNDING * whole_range
+    if not (beyond_rounding & ~beyond_noise).any():
+        return beyond_noise if meant_constant else beyond_rounding
+    is_negligible = spread.max() < NEGLIGIBLE_SHARE * whole_range
+    if _is_like_dates(low, high, is_negligible):
+        return beyond_rounding
+    if meant_constant or (is_negligible and not beyond_noise.any()):
+        return beyond_noise
+    return beyond_rounding
+
+
+def _is_like_dates(low: Floats, high: Floats, is_negligible: bool) -> bool:
+    """Whether small differences between large values are real, as between 20200101 and 20200102."""
+    spread = high - low
+    if spread.max() < CALENDAR_STEP:
+        return False
+    ends = np.stack([low, high])
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = ends.astype(np.float32)
+        steps = spread / np.spacing(np.abs(single).max(axis=0))
+    if (single == ends).all() and (steps <= SINGLE_PRECISION_STEPS).all():
+        return False
+    are_whole = (ends == np.round(ends)).all() and np.abs(ends).max() < LARGEST_WHOLE
+    return bool(are_whole or not is_negligible)

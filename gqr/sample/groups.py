@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
-from gqr.sample.ledger import Ledger, Loss, add_up
-from gqr.sample.variables import label
+from gqr.expressions.variables import label
+from gqr.sample.dropped import Ledger, Loss, add_up
 
 GROUP_ARRAYS = ("sizes", "weight_sums", "weights_vary")
 

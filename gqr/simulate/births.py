@@ -11,7 +11,7 @@ from gqr import options
 from gqr.arrays import Bools, Floats
 from gqr.errors import OptionError
 from gqr.simulate.designs import Seed, generator, truth_of
-from gqr.simulate.marking import marked
+from gqr.simulate.simulated_label import marked
 
 ANNUAL = ("income", "transfers", "medical", "retirement")
 IN_1960 = ("population_1960", "urban_1960", "black_1960", "farmland_1960")

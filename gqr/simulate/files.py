@@ -12,7 +12,7 @@ from gqr.io.files import open_file
 from gqr.io.paths import PathLike, make_folder, replacing
 from gqr.simulate.births import FIRST_YEAR, YEARS, food_stamps
 from gqr.simulate.designs import Seed, generator
-from gqr.simulate.marking import MARK
+from gqr.simulate.simulated_label import MARK
 from gqr.simulate.trade import trade_wages, trade_zones
 
 # NCHS numbers the states in this order, without the gaps.

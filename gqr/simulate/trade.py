@@ -9,7 +9,7 @@ from gqr import limits, options
 from gqr.arrays import Floats
 from gqr.errors import DataError, listing
 from gqr.simulate.designs import Seed, Simulation, generator, truth_of
-from gqr.simulate.marking import marked
+from gqr.simulate.simulated_label import marked
 
 TREATMENT = "d_tradeusch_pw"
 INSTRUMENT = "d_tradeotch_pw_lag"

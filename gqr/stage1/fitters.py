@@ -10,8 +10,8 @@ import numpy as np
 from gqr.arrays import Floats, Ints
 from gqr.errors import ConvergenceError
 from gqr.stage1.bandwidths import Smoothing
+from gqr.stage1.bias_correction import corrections
 from gqr.stage1.coefficients import has_rank
-from gqr.stage1.correction import corrections
 from gqr.stage1.regressions import Regressions
 
 # By fitter, `(groups, quantiles, p)` or `(groups, quantiles, p, p)`.
@@ -98,7 +98,7 @@ class Common(FirstStageFitter):
         return np.ones(len(r_factors), np.int64)
 
     def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
-        from gqr.stage1.joint.fit import fit_jointly
+        from gqr.stage1.common_slopes.solve import fit_jointly
 
         fits, influences = fit_jointly(regressions)
         return {self: fits, SLOPE_INFLUENCES: influences}

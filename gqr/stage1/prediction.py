@@ -12,12 +12,12 @@ from gqr.formula.factors import Factor
 from gqr.io.opening import open_source
 from gqr.io.source import Source
 from gqr.sample.build import Sample, build_sample
-from gqr.sample.complete import Request
+from gqr.sample.complete_rows import Request
+from gqr.sample.dropped import EmptySampleError
 from gqr.sample.evaluation import depends_on_other_rows
-from gqr.sample.ledger import EmptySampleError
 from gqr.stage1.coefficients import loadings
-from gqr.stage1.reuse import SAME, locate
-from gqr.stage1.stored import Stored
+from gqr.stage1.saved.reuse import SAME, locate
+from gqr.stage1.saved.stored import Stored
 from gqr.stage1.summaries import Summaries
 
 # Each row takes a copy of its group's R, so only this many are done at once.

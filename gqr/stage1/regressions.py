@@ -15,7 +15,7 @@ from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import ConvergenceError
 from gqr.formula.columns import Column
-from gqr.stage1 import engine, fallback
+from gqr.stage1 import engine, highs
 from gqr.stage1.bandwidths import Smoothing, hall_sheather
 from gqr.stage1.coefficients import has_rank
 from gqr.stage1.kernels.workspace import Batch
@@ -148,7 +148,7 @@ class Regressions:
         r_factor = self.r_factors[group][np.ix_(columns, columns)]
         centred = values[columns[1:]] - r_factor[0, 1:, None]
         design = np.vstack([np.ones(len(outcome)), np.linalg.solve(r_factor[1:, 1:].T, centred)]).T
-        fit = fallback.solve(outcome, design, weights, r_factor, quantile)
+        fit = highs.solve(outcome, design, weights, r_factor, quantile)
         if fit is None:
             raise ConvergenceError(
                 f"No solver found the {quantile:g} quantile of {self.describe_group(group)}. "

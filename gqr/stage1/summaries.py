@@ -10,13 +10,50 @@ import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.formula.columns import Column
-from gqr.sample.build import Design
-from gqr.sample.complete import Request
+from gqr.sample.build import Design, Sample
+from gqr.sample.complete_rows import Request
+from gqr.sample.dropped import EmptySampleError
 from gqr.sample.groups import Groups
-from gqr.sample.ledger import EmptySampleError
 from gqr.stage1.coefficients import effects_at, has_rank
 from gqr.stage1.fitters import EXACT, SLOPE_INFLUENCES, FirstStageFitter, Fitter
-from gqr.stage1.rows import RegressorRows
+
+# MERGED The micro rows of the regressors, for a second stage that is not linear and so cannot work on R alone.
+
+
+@dataclass(frozen=True)
+class RegressorRows:
+    """Sorted by group. Rows of a group that have the same regressors have the same fitted values, and stand once."""
+
+    group_of_row: Ints
+    columns: Mapping[int, Floats]  # the varying columns `(rows,)`, by their position in the design
+    shares: Floats  # (rows,) of their group's weight
+
+    @classmethod
+    def of(cls, sample: Sample) -> Self:
+        group_of_row = np.repeat(np.arange(len(sample.groups)), np.diff(sample.layout.starts))
+        weights = np.ones(len(group_of_row)) if sample.weights is None else sample.weights
+        order = np.lexsort([*sample.row_values[:0:-1], group_of_row])
+        values = sample.row_values[1:, order]
+        is_new = np.diff(group_of_row, prepend=-1) > 0
+        is_new[1:] |= (values[:, 1:] != values[:, :-1]).any(axis=0)
+        group_of_row = group_of_row[is_new]
+        weights = np.add.reduceat(weights[order], np.flatnonzero(is_new))
+        return cls(
+            group_of_row=group_of_row,
+            columns=dict(zip(sample.varying, values[:, is_new], strict=True)),
+            shares=weights / np.bincount(group_of_row, weights)[group_of_row],
+        )
+
+    def take(self, positions: Ints) -> Self:
+        """Those of some groups, numbered afresh."""
+        starts = np.searchsorted(self.group_of_row, positions)
+        counts = np.searchsorted(self.group_of_row, positions, side="right") - starts
+        group_of_row = np.repeat(np.arange(len(positions)), counts)
+        new_starts = np.cumsum(counts) - counts
+        rows = np.arange(len(group_of_row)) + (starts - new_starts)[group_of_row]
+        columns = {position: values[rows] for position, values in self.columns.items()}
+        return type(self)(group_of_row, columns, self.shares[rows])
+
 
 Quantile = float | Literal["mean"]
 MEAN: tuple[Quantile, ...] = ("mean",)

@@ -7,13 +7,12 @@ import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.sample.build import Sample
-from gqr.sample.complete import Request
-from gqr.sample.ledger import TOO_FEW_ROWS, TOO_SMALL, EmptySampleError
+from gqr.sample.complete_rows import Request
+from gqr.sample.dropped import TOO_FEW_ROWS, TOO_SMALL, EmptySampleError
 from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
-from gqr.stage1.reuse import SavedFits
-from gqr.stage1.rows import RegressorRows
-from gqr.stage1.summaries import Quantile, Summaries, has_mean_too, without_mean
+from gqr.stage1.saved.reuse import SavedFits
+from gqr.stage1.summaries import Quantile, RegressorRows, Summaries, has_mean_too, without_mean
 from gqr.threads import ThreadOptions
 
 

@@ -12,7 +12,7 @@ from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.common_slopes import CarriedSlopes, CommonSlopes
-from gqr.stage2.linear_form import LinearForm
+from gqr.stage2.linear.linear_form import LinearForm
 from gqr.stage2.reassignment import Reassignment, TValues
 from gqr.stage2.solution import Solution
 

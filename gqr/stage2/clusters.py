@@ -9,7 +9,7 @@ import pandas as pd
 
 from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
-from gqr.sample.grouping import joint_codes, rank_codes
+from gqr.expressions.codes import joint_codes, rank_codes
 from gqr.sample.groups import Groups
 
 # Sums by cluster this small beside their parts are zero by construction, and show only a solver's tolerance.

@@ -13,11 +13,11 @@ import numpy as np
 from gqr import limits
 from gqr.arrays import Floats, Ints
 from gqr.formula.columns import Column
+from gqr.stage1.common_slopes.within import WithinRegression
 from gqr.stage1.fitters import SLOPE_INFLUENCES
-from gqr.stage1.joint.within import WithinRegression
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.clusters import Clustering, cross_sums
-from gqr.stage2.linear_form import LinearForm
+from gqr.stage2.linear.linear_form import LinearForm
 
 # The columns are orthonormal over all groups, so a direction with less than this left has lost its variation.
 SINGULAR = 1e-10

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.stage2.outcomes import Outcomes
+from gqr.stage2.linear.outcomes import Outcomes
 
 # What a solver in double precision may leave of a number, as a share of its size.
 DOUBLE_ROUNDING = 1e-11

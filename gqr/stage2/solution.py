@@ -8,14 +8,14 @@ from gqr.arrays import Bools, Floats
 from gqr.errors import GqrWarning, NotApplicableError
 from gqr.formula.columns import Column
 from gqr.stage1.summaries import Summaries
-from gqr.stage2.absorb import AbsorbedEffect
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.common_slopes import CarriedSlopes
-from gqr.stage2.linear import LinearStage, TwoStepGmm
-from gqr.stage2.linear_form import LinearForm
+from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
+from gqr.stage2.linear.iv import LinearStage, TwoStepGmm
+from gqr.stage2.linear.linear_form import LinearForm
+from gqr.stage2.linear.system import System
 from gqr.stage2.reassignment import FormulaReassignment, Reassignment
-from gqr.stage2.system import System
 
 # From a multiplier of each group's weight `(groups,)`, where zero leaves it out, to estimates `(terms, cells)`.
 # A Results keeps it, so it must be picklable: a bound method or a partial, not a closure.

@@ -7,7 +7,7 @@ from oracles import design
 from scipy import stats
 
 import gqr
-from gqr.stage2 import smoothed_iv
+from gqr.stage2.quantile import iv
 
 TAUS = [0.3, 0.7]
 
@@ -188,7 +188,7 @@ def test_absorbed_effects_are_dummies(groups):
 
 @pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
 def test_many_dummies_need_no_profile_search(kernel, monkeypatch):
-    monkeypatch.setattr(smoothed_iv._Profile, "candidates", lambda *_: iter(()))
+    monkeypatch.setattr(iv._Profile, "candidates", lambda *_: iter(()))
     z, noise, shock = np.random.default_rng(0).normal(size=(3, 800))
     frame = pd.DataFrame({"k": np.arange(800) % 100, "z": z, "d": z + shock, "q": z + 2 * shock + noise})
     with pytest.warns(gqr.InferenceWarning, match="8.0 groups a level"):
@@ -210,10 +210,8 @@ def test_the_iv_solver_is_dependable_with_25_groups():
 
 @pytest.mark.parametrize("formula", ["~ c | d ~ z", "~ c | d + d2 ~ z + z3"])
 def test_the_profile_search_finds_the_same_root(groups, monkeypatch, formula):
-    expected, walk = second(formula, groups), smoothed_iv._walk_down
-    monkeypatch.setattr(
-        smoothed_iv, "_walk_down", lambda equations, start, free=None: free and walk(equations, start, free)
-    )
+    expected, walk = second(formula, groups), iv._walk_down
+    monkeypatch.setattr(iv, "_walk_down", lambda equations, start, free=None: free and walk(equations, start, free))
     oracles.assert_same_fit(second(formula, groups), expected, rtol=1e-7)
 
 
@@ -232,9 +230,9 @@ def test_a_search_that_runs_away_under_a_weak_instrument_gives_no_root(seed):
 
 
 def test_a_cell_that_is_not_solved_is_reported_and_never_estimated(groups, monkeypatch):
-    solve = smoothed_iv.solve
+    solve = iv.solve
     monkeypatch.setattr(
-        smoothed_iv, "solve", lambda equations, *rest: None if equations.quantile == 0.7 else solve(equations, *rest)
+        iv, "solve", lambda equations, *rest: None if equations.quantile == 0.7 else solve(equations, *rest)
     )
     with pytest.warns(gqr.InferenceWarning, match=r"\(0.5, 0.7\)"):
         fit = second("~ c | d ~ z", groups)

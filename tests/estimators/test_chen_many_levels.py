@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gqr
-from gqr.stage2 import smoothed_design, smoothed_iv
-from gqr.stage2.absorb import AbsorbedEffect
-from gqr.stage2.sparse_dummies import SparseDummies
+from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
+from gqr.stage2.fixed_effects.sparse_dummies import SparseDummies
+from gqr.stage2.quantile import design, iv
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:Dropped as collinear:gqr.SampleWarning"),
@@ -74,7 +74,7 @@ def test_sparse_dummies_equal_dense_ones(model, effects, options):
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("width", [0, 1000])
 def test_levels_with_no_group_near_the_fit_have_the_pseudo_inverses_errors(model, width, monkeypatch):
-    monkeypatch.setattr(smoothed_design, "PSEUDO_INVERSE_WIDTH", width)
+    monkeypatch.setattr(design, "PSEUDO_INVERSE_WIDTH", width)
     assert_same(*both(model, bandwidth=0.05, kernel="epanechnikov"))
 
 
@@ -110,11 +110,9 @@ def test_common_slopes_are_carried_as_with_dense_dummies():
 
 
 def test_the_profile_search_finds_the_same_root(monkeypatch):
-    formula, walk = MODELS[1].format("fe(county)"), smoothed_iv._walk_down
+    formula, walk = MODELS[1].format("fe(county)"), iv._walk_down
     expected = second(formula, group_quantiles=0.4)
-    monkeypatch.setattr(
-        smoothed_iv, "_walk_down", lambda equations, start, free=None: free and walk(equations, start, free)
-    )
+    monkeypatch.setattr(iv, "_walk_down", lambda equations, start, free=None: free and walk(equations, start, free))
     assert_same(second(formula, group_quantiles=0.4), expected)
 
 

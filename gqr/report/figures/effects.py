@@ -11,14 +11,10 @@ from gqr.inference.estimates import Terms
 from gqr.report.arguments import choose_quantiles, read_texts
 from gqr.report.figures.canvas import check_colour, finish, literal, open_axes
 from gqr.report.figures.curves import draw_curves, draw_events, draw_heat
-from gqr.report.figures.figure_options import FigureOptions
-from gqr.report.figures.layers import Layer, Stack
-from gqr.report.figures.legend import add_legend
-from gqr.report.figures.series import Curves, point_at
-from gqr.report.figures.subjects import Subject, choose_subjects
-from gqr.report.labels import merge_labels, warn_of_unmatched
+from gqr.report.figures.layers import Layer, Stack, add_legend
+from gqr.report.figures.series import Curves, FigureOptions, Subject, choose_subjects, point_at
 from gqr.report.named_fits import NamedFit, distinct_terms
-from gqr.report.names import join, name_factor, name_quantiles, name_term
+from gqr.report.names import join, merge_labels, name_factor, name_quantiles, name_term, warn_of_unmatched
 from gqr.stage1.summaries import MEAN
 from gqr.stage2.cells import WHOLE
 

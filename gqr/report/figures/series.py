@@ -1,21 +1,85 @@
 """Take the numbers of each curve from a fit."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.inference.draws import Draws
+from gqr.errors import OptionError, nearest
+from gqr.formula.columns import EVENT, Column
+from gqr.formula.selection import select
+from gqr.inference.resampling.draws import Draws
 from gqr.inference.uniform import uniform_critical_value
-from gqr.report.events import level_of, places_in_time
-from gqr.report.figures.figure_options import FigureOptions
-from gqr.report.figures.subjects import Subject
-from gqr.report.record import Fit
+from gqr.report.events import Study, level_of, places_in_time, study_of
+from gqr.report.record import Fit, prominence
 from gqr.stage1.summaries import Quantile
-from gqr.stage2.targets import EVENT
+
+# MERGED What each panel of a figure is about: one term, or the dummies of an event study.
+
+# Unless terms are named, a figure shows the first few.
+DEFAULT_PANELS = 6
+
+
+class Subject(NamedTuple):
+    name: str
+    terms: tuple[Column, ...]
+    study: Study | None = None
+
+
+def choose_subjects(terms: Sequence[Column], names: Sequence[str] | None) -> list[Subject]:
+    if names is None:
+        names = _default_names(terms)
+    if not names:
+        raise OptionError("Name at least one term.")
+    return [subject for name in names for subject in _subjects(terms, name)]
+
+
+def _subjects(terms: Sequence[Column], name: str) -> list[Subject]:
+    """Each set of an i()'s dummies is drawn in one panel, and any other columns in one each."""
+    chosen = select(terms, name)
+    if not chosen:
+        raise OptionError(f"There is no term {name!r} to draw. {nearest(name, terms)}")
+    studies = dict.fromkeys(map(study_of, chosen))
+    if chosen[0].name == name or None in studies:
+        return [Subject(term.name, (term,)) for term in chosen]
+    return [Subject(name, tuple(study.dummies_in(chosen)), study) for study in studies if study]
+
+
+def _default_names(terms: Sequence[Column]) -> list[str]:
+    leading = min(map(prominence, terms))
+    names = [_default_name(term, terms) for term in terms if prominence(term) == leading]
+    return list(dict.fromkeys(names))[:DEFAULT_PANELS]
+
+
+def _default_name(term: Column, terms: Sequence[Column]) -> str:
+    study = study_of(term)
+    if study is None:
+        return term.name
+    return study.variable if term in select(terms, study.variable) else term.term
+
+
+# MERGED What the user asked a figure to show.
+
+KINDS = ("curve", "across", "heatmap")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FigureOptions:
+    """The arguments of a plot, checked."""
+
+    kind: str = "curve"
+    quantiles: Any = None
+    group_quantiles: Any = None
+    uniform: bool = False
+    mean: Fit | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
+    seed: int = 0
+    label: str | None = None  # of a single fit
+    color: Any = None
+
 
 DRAWS = 10_000
 

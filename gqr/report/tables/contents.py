@@ -7,11 +7,10 @@ from gqr.errors import OptionError
 from gqr.formula.columns import Column
 from gqr.report.arguments import choose_quantiles
 from gqr.report.events import at_level, in_time_order, level_of, places_in_time, study_of
-from gqr.report.labels import merge_labels
 from gqr.report.named_fits import NamedFit, distinct_terms
-from gqr.report.names import name_quantiles
+from gqr.report.names import merge_labels, name_quantiles
 from gqr.report.record import prominence
-from gqr.report.tables.decimals import Decimals
+from gqr.report.tables.numbers import Decimals
 from gqr.report.tables.shown_tests import At, ShownTest
 from gqr.report.tables.table_options import STATISTICS, TableOptions
 from gqr.stage1.summaries import Quantile

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from gqr.formula.terms import FixedEffect
-from gqr.inference.group_strength import medians
+from gqr.inference.instruments.group_strength import medians
 from gqr.report.names import join, name_effect, name_term
 from gqr.report.record import Fit, Specification
 from gqr.report.tables.contents import Contents

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 
 import numpy as np
 
-from gqr.inference.reliability import TERMS_NAMED, terms_on_few_clusters, write_count
+from gqr.inference.checks.reliability import TERMS_NAMED, terms_on_few_clusters, write_count
 from gqr.report.names import join, name_term
 from gqr.report.record import Fit
 from gqr.report.tables.contents import Contents

@@ -3,18 +3,9 @@
 import math
 
 from gqr.arrays import Floats, Ints
-from gqr.jit import LANES, bare, entry_in_lanes, step
-from gqr.jit.lanes import Lanes, least, lesser, load, load_before, positions, repeat, store, total, where
-from gqr.stage1.kernels.workspace import (
-    DESIGN,
-    FIT,
-    OUTCOME,
-    RESIDUAL,
-    ROUNDING_ERROR,
-    WEIGHT,
-    Batch,
-    Workspace,
-)
+from gqr.stage1.kernels.jit import LANES, bare, entry_in_lanes, step
+from gqr.stage1.kernels.jit.lanes import Lanes, least, lesser, load, load_before, positions, repeat, store, total, where
+from gqr.stage1.kernels.workspace import DESIGN, FIT, OUTCOME, RESIDUAL, ROUNDING_ERROR, WEIGHT, Batch, Workspace
 
 # A column has no rank of its own when this small a share of its spread is left after the earlier ones.
 COLLINEAR = 1e-9

@@ -7,8 +7,8 @@ objective's slope; the shortfall is how far that must rise to be flat.
 
 import math
 
-from gqr.jit import LANES, step
-from gqr.jit.lanes import anywhere, least, lesser, load, positions, repeat, store, tag_of, tagged, where
+from gqr.stage1.kernels.jit import LANES, step
+from gqr.stage1.kernels.jit.lanes import anywhere, least, lesser, load, positions, repeat, store, tag_of, tagged, where
 from gqr.stage1.kernels.workspace import BELOW, DUAL, SLOT_WEIGHT, SQUARED_LENGTH, TOTAL, Workspace
 
 # A coefficient that changes less than this along a unit edge does not change.

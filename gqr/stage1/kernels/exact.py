@@ -3,8 +3,8 @@
 import math
 
 from gqr.arrays import Floats, Ints
-from gqr.jit import bare, entry_in_lanes, step
 from gqr.stage1.kernels.design import load_group
+from gqr.stage1.kernels.jit import bare, entry_in_lanes, step
 from gqr.stage1.kernels.simplex import OPTIMAL, UNFINISHED, descend
 from gqr.stage1.kernels.vertex import certify, nudge, prepare, rebuild, start_cold
 from gqr.stage1.kernels.window import descend_nearby

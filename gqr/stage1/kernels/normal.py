@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from gqr.jit import step
+from gqr.stage1.kernels.jit import step
 
 # Beyond nine standard deviations the density and the tail are below 1e-17.
 FAR = 9.0

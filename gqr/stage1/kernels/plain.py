@@ -1,7 +1,7 @@
 """Each group's plain weighted quantiles. They are order statistics, so a fit without regressors compiles no simplex."""
 
 from gqr.arrays import Floats, Ints
-from gqr.jit import bare, entry_in_lanes, step
+from gqr.stage1.kernels.jit import bare, entry_in_lanes, step
 from gqr.stage1.kernels.selection import TIE, select
 from gqr.stage1.kernels.workspace import Batch, Workspace
 

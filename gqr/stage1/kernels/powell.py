@@ -3,8 +3,8 @@
 import math
 
 from gqr.arrays import Floats, Ints
-from gqr.jit import bare, entry, step
 from gqr.stage1.kernels.design import load_group
+from gqr.stage1.kernels.jit import bare, entry, step
 from gqr.stage1.kernels.normal import FAR, density
 from gqr.stage1.kernels.spread import load_residuals, spread
 from gqr.stage1.kernels.workspace import CURVATURE, DESIGN, RESIDUAL, SOLUTION, WEIGHT, Batch, Workspace

@@ -1,7 +1,7 @@
 """Where each row lies among its group's fitted quantiles."""
 
 from gqr.arrays import Floats, Ints
-from gqr.jit import entry
+from gqr.stage1.kernels.jit import entry
 
 
 @entry

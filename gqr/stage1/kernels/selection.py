@@ -3,8 +3,8 @@
 import math
 
 from gqr.arrays import Floats, Ints
-from gqr.jit import LANES, step
-from gqr.jit.lanes import least, lesser, load, repeat, total, where
+from gqr.stage1.kernels.jit import LANES, step
+from gqr.stage1.kernels.jit.lanes import least, lesser, load, repeat, total, where
 
 # A plain quantile is tied when the cumulative weight is within this share of the total from its target.
 TIE = 1e-9

@@ -7,10 +7,21 @@ quantile of the steps at which residuals change sign.
 import math
 
 from gqr.arrays import Floats
-from gqr.jit import LANES, step
-from gqr.jit.lanes import append_where, least, lesser, load, positions, repeat, store, tag_of, tagged, where
 from gqr.stage1.kernels.design import fitted
 from gqr.stage1.kernels.edges import choose_edge
+from gqr.stage1.kernels.jit import LANES, step
+from gqr.stage1.kernels.jit.lanes import (
+    append_where,
+    least,
+    lesser,
+    load,
+    positions,
+    repeat,
+    store,
+    tag_of,
+    tagged,
+    where,
+)
 from gqr.stage1.kernels.selection import reach, select
 from gqr.stage1.kernels.workspace import (
     BELOW,

@@ -7,8 +7,8 @@ below the size of the outcome costs no digits.
 import math
 
 from gqr.arrays import Floats, Ints
-from gqr.jit import bare, entry, step
 from gqr.stage1.kernels.design import load_group
+from gqr.stage1.kernels.jit import bare, entry, step
 from gqr.stage1.kernels.normal import FAR, density, mills_ratio
 from gqr.stage1.kernels.smoothed_settings import (
     BISECTIONS,

@@ -3,8 +3,8 @@
 import math
 
 from gqr.arrays import Floats
-from gqr.jit import step
 from gqr.stage1.kernels.design import inner, residuals
+from gqr.stage1.kernels.jit import step
 from gqr.stage1.kernels.selection import select
 from gqr.stage1.kernels.workspace import DESIGN, FIT, OUTCOME, RESIDUAL, WEIGHT, Workspace
 

@@ -10,10 +10,10 @@ import math
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.jit import LANES, step
-from gqr.jit.lanes import Lanes, least, lesser, load, padded, positions, repeat, store, total, where
 from gqr.stage1.kernels.design import fitted, inner
 from gqr.stage1.kernels.edges import FREE
+from gqr.stage1.kernels.jit import LANES, step
+from gqr.stage1.kernels.jit.lanes import Lanes, least, lesser, load, padded, positions, repeat, store, total, where
 from gqr.stage1.kernels.selection import TIE
 from gqr.stage1.kernels.simplex import exchange, move_by_slot
 from gqr.stage1.kernels.workspace import (

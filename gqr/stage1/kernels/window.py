@@ -5,9 +5,9 @@ checks their sides afterwards.
 """
 
 from gqr.arrays import Floats
-from gqr.jit import LANES, step
-from gqr.jit.lanes import append_where, load, padded, repeat, store, where
 from gqr.stage1.kernels.design import inner
+from gqr.stage1.kernels.jit import LANES, step
+from gqr.stage1.kernels.jit.lanes import append_where, load, padded, repeat, store, where
 from gqr.stage1.kernels.selection import reach
 from gqr.stage1.kernels.simplex import descend
 from gqr.stage1.kernels.workspace import DESIGN, RESIDUAL, ROW_NORM, SIDE, WEIGHT, Workspace

@@ -1,0 +1,122 @@
+"""A roll-out's fits: one first stage and one sample, from which each aggregation is made when it is asked for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from gqr.errors import DataError, GqrWarning, IdentificationError
+from gqr.estimators.did.estimator import Did, rollout_of
+from gqr.estimators.did.figure import RolloutChart
+from gqr.estimators.did.targets import LEADS, is_lead
+from gqr.fitting.checks import sample as diagnostics
+from gqr.fitting.pipeline import estimate, fit_sample, run_first_stage, warn_once_each
+from gqr.fitting.shared_options import FirstStageOptions, SampleOptions
+from gqr.inference.checks.effective_clusters import effective_clusters
+from gqr.inference.infer import InferenceOptions, infer
+from gqr.inference.pretrends import Leads
+from gqr.inference.resampling.bootstrap import bootstrap
+from gqr.inference.resampling.draws import Draws
+from gqr.report.record import Fit
+from gqr.results import derived
+from gqr.results.results import Results
+from gqr.sample.dropped import TOO_FEW_ROWS, TOO_SMALL, EmptySampleError, describe
+from gqr.stage1.summaries import Summaries
+from gqr.stage2.solution import Solution
+from gqr.threads import ThreadOptions
+
+
+def fit_staggered(
+    estimator: Did,
+    formula: str,
+    data: Any,
+    sample: SampleOptions,
+    first_stage: FirstStageOptions,
+    inference: InferenceOptions,
+    threads: ThreadOptions,
+) -> Results:
+    estimator = replace(estimator, first_stage=first_stage.fitter)
+    try:
+        source, summaries = run_first_stage([estimator], formula, data, sample, first_stage, threads)
+    except EmptySampleError as empty:
+        if any(loss.reason in (TOO_SMALL, TOO_FEW_ROWS) and loss.rows == loss.groups for loss in empty.dropped):
+            raise DataError(
+                f"No rows are left. {describe(empty.dropped)} gqr.did takes quantiles within each unit and period, so "
+                "it needs several rows in each, such as the people or the counties of a state."
+            ) from None
+        raise
+    used = estimator.usable_groups(summaries)
+    fits = Aggregations(
+        estimator=replace(estimator, point=estimator.effect.point(used)),
+        # The context may hold functions that cannot be pickled.
+        sample=replace(used, request=replace(used.request, context={})),
+        labels=dict(source.labels),
+        data_warnings=tuple(diagnostics.data_warnings(summaries, source, estimator.group_weights)),
+        inference=inference,
+        threads=threads,
+    )
+    return fits.aggregate(estimator.by)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aggregations:
+    estimator: Did
+    sample: Summaries
+    labels: Mapping[str, str]
+    data_warnings: tuple[GqrWarning, ...]
+    inference: InferenceOptions
+    threads: ThreadOptions
+    draws: Draws | None = None  # if the errors are a bootstrap's
+    warned_of: frozenset[str] = frozenset()  # by the fits that this one comes from
+
+    def aggregate(self, by: str) -> Results:
+        estimator = replace(self.estimator, by=by)
+        plain, warnings = fit_sample(
+            estimator, self.sample, self.labels, self.data_warnings, self.inference, self.threads
+        )
+        warn_once_each(warning for warning in warnings if str(warning) not in self.warned_of)
+        fit = self._with_leads(replace(plain._fit, is_staggered=True))
+        fits = replace(self, warned_of=self.warned_of.union(map(str, warnings)))
+        assert plain._solution is not None
+        if self.draws is None:
+            return replace(plain, _fit=fit, _staggered=fits)
+        return fits.bootstrapped(fit, plain._solution, self.draws, self.threads)
+
+    def bootstrapped(self, fit: Fit, solution: Solution, draws: Draws, threads: ThreadOptions) -> Results:
+        """The pre-trend test, and the aggregations to come, rest on the same draws."""
+        resampled = derived.bootstrapped(fit, solution, draws, threads)
+        leads = fit.leads
+        if leads is not None and _lead_names(fit):
+            leads = _own_leads(resampled)
+        elif leads is not None:
+            leads = replace(leads, estimates=bootstrap(self._placebos(), leads.estimates, draws, threads))
+        return Results(replace(resampled, leads=leads), solution, replace(self, draws=draws, threads=threads))
+
+    def chart(self) -> RolloutChart:
+        return RolloutChart.of(self.sample.groups, rollout_of(self.sample).columns)
+
+    def _placebos(self) -> Solution:
+        return estimate(replace(self.estimator, by=LEADS), self.sample)
+
+    def _with_leads(self, fit: Fit) -> Fit:
+        """Callaway and Sant'Anna's are there to be tested even where they are no terms."""
+        if _lead_names(fit):
+            return replace(fit, leads=_own_leads(fit))
+        if self.estimator.imputes:
+            return fit
+        try:
+            solution = self._placebos()
+            estimates = infer(solution, self.inference, self.threads)
+        except IdentificationError as error:  # There is no placebo, or the jackknife loses one with its only cluster.
+            return replace(fit, notes=(*fit.notes, f"Pre-trends are not tested. {error}"))
+        counts = effective_clusters(solution)
+        assert counts is not None
+        return replace(fit, leads=Leads(estimates, counts))
+
+
+def _lead_names(fit: Fit) -> list[str]:
+    return [term.name for term in fit.estimates.terms if is_lead(term)]
+
+
+def _own_leads(fit: Fit) -> Leads:
+    assert fit.effective_clusters is not None
+    return Leads.among(fit.estimates, fit.effective_clusters, _lead_names(fit))

@@ -1,0 +1,234 @@
+"""Imputation: Borusyak, Jaravel and Spiess (2024), with the errors of Gardner (2022).
+
+Fit θ on the untreated groups, and let e = q − Zθ. A target has weights a on its treated groups, and is a'e.
+That is v'q, where v is a on the treated groups and −W₀Z₀(Z₀'W₀Z₀)⁻Z₁'a on the others. A cluster's influence is
+
+    Σ_treated a(e − estimate) + Σ_untreated v·e
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from gqr.arrays import Bools, Floats, Ints
+from gqr.errors import ConvergenceError, IdentificationError
+from gqr.estimators.did.comparisons import (
+    Comparisons,
+    Effects,
+    Panel,
+    blocks_of_targets,
+    shares_within,
+    sums_by_pair,
+    weighted_cluster_sums,
+)
+from gqr.estimators.did.rollout import Rollout
+from gqr.estimators.did.targets import LEADS, NO_TARGET, Targets
+from gqr.formula.columns import Column
+from gqr.stage2.clusters import cross_sums
+from gqr.stage2.fixed_effects.absorb import AbsorbedEffect, absorb
+from gqr.stage2.linear.basis import independent_columns
+from gqr.stage2.linear.system import COLLINEAR, ROUNDING
+
+# MERGED The model of untreated outcomes, Zθ, and its weighted least squares on some groups with predictions for all.
+# MERGED
+# MERGED `absorb` gives only the residuals of the groups that it fits. Imputation needs θ itself, for many right-hand sides, so
+# MERGED the normal equations are factorised once.
+
+# Up to this many entries, a dense Z is faster than the bookkeeping of a sparse one.
+DENSE_ENTRIES = 120_000
+# Overlapping effects make Z'WZ singular. This much on its unit diagonal outweighs the rounding of its factors, and
+# each pass of refinement shrinks the bias that it causes by about as much.
+RIDGE = 1e-10
+# What is left of the normal equations, as a share of their right-hand side, when refinement stops.
+SOLVED = 1e-12
+MOST_PASSES = 200
+# A probe of about unit size is predicted to rounding where it can be, and otherwise missed by about its size.
+PREDICTED = 1e-6
+# One probe could be predicted by chance.
+PROBES = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class UntreatedModel:
+    z: Any  # (groups, parameters), dense or sparse, with entries of about unit size
+    probes: Floats  # (groups, PROBES) random combinations of its columns
+    collinear: tuple[Column, ...]  # the controls that it leaves out
+
+    @classmethod
+    def of(cls, effects: tuple[AbsorbedEffect, ...], controls: Mapping[Column, Floats]) -> Self:
+        from scipy import sparse
+
+        # With the finest effects first, the factors of Z'WZ stay sparse.
+        by_size = sorted(effects, key=lambda effect: -effect.level_count)
+        blocks = [block for effect in by_size for block in _dummies_and_slopes(effect)]
+        collinear: tuple[Column, ...] = ()
+        if controls:
+            is_kept, basis = _control_basis(np.column_stack(list(controls.values())), effects)
+            collinear = tuple(column for column, kept in zip(controls, is_kept, strict=True) if not kept)
+            blocks.append(sparse.csr_array(basis))
+        z = sparse.csr_array(sparse.hstack(blocks))
+        probes = z @ np.random.default_rng(0).standard_normal((z.shape[1], PROBES))
+        is_small = z.shape[0] * z.shape[1] <= DENSE_ENTRIES
+        return cls(z=z.toarray() if is_small else z, probes=probes, collinear=collinear)
+
+
+def _dummies_and_slopes(effect: AbsorbedEffect) -> list[Any]:
+    from scipy.sparse import csr_array
+
+    group_count = len(effect.codes)
+    scales = np.sqrt(np.bincount(effect.codes))[effect.codes]
+    return [
+        csr_array((column * scales, effect.codes, np.arange(group_count + 1)), (group_count, effect.level_count))
+        for column in effect.orthonormal_columns(np.ones(group_count))
+    ]
+
+
+def _control_basis(controls: Floats, effects: tuple[AbsorbedEffect, ...]) -> tuple[Bools, Floats]:
+    """Which controls add to the effects and the earlier ones, and orthogonal columns for what they add."""
+    centred = controls - controls.mean(axis=0)
+    tolerances = COLLINEAR * np.linalg.norm(centred, axis=0) + ROUNDING * np.linalg.norm(controls, axis=0)
+    independent = independent_columns(absorb(centred, np.ones(len(controls)), effects), tolerances)
+    return independent.kept, independent.q * np.sqrt(len(controls))
+
+
+class UntreatedFit:
+    """Weighted least squares on the groups that have a positive weight."""
+
+    def __init__(self, model: UntreatedModel, weights: Floats) -> None:
+        self.model = model
+        self.weights = weights[:, None]
+        fitted = np.flatnonzero(weights)
+        rooted = model.z[fitted] * np.sqrt(self.weights[fitted])
+        gram = rooted.T @ rooted
+        diagonal = gram.diagonal()
+        self._scales = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(diagonal)), where=diagonal > 0)[:, None]
+        self._gram = gram * self._scales * self._scales.T
+        self._solve_with_ridge = _factorise(self._gram)
+
+    def solve(self, right: Floats) -> Floats:
+        """(Z'WZ)⁻ right, for columns in the span of the fitted groups' rows of Z."""
+        right = self._scales * right
+        goal = SOLVED * np.abs(right).max(axis=0)
+        solution = self._solve_with_ridge(right)
+        for _ in range(MOST_PASSES):
+            remainder = right - self._gram @ solution
+            if (np.abs(remainder) <= goal + ROUNDING * np.abs(solution).max(axis=0)).all():
+                return self._scales * solution
+            solution += self._solve_with_ridge(remainder)
+        raise ConvergenceError(
+            "The model of the untreated groups could not be solved. Look for extreme group weights, or for controls "
+            "that are nearly collinear before adoption."
+        )
+
+    def residuals(self, outcomes: Floats) -> Floats:
+        """`(groups, any)` less their predictions, in the fitted groups and the others alike."""
+        z = self.model.z
+        return outcomes - z @ self.solve(z.T @ (self.weights * outcomes))
+
+    def predicts(self) -> Bools:
+        """The groups whose row of Z the fitted groups' rows span. Only there is any combination predicted exactly."""
+        return np.abs(self.residuals(self.model.probes)).max(axis=1) < PREDICTED
+
+
+def _factorise(gram: Any) -> Callable[[Floats], Floats]:
+    from scipy import linalg, sparse
+    from scipy.sparse.linalg import splu
+
+    size = gram.shape[0]
+    if isinstance(gram, np.ndarray):
+        factor = linalg.cho_factor(gram + RIDGE * np.eye(size), check_finite=False)
+        return partial(linalg.cho_solve, factor, check_finite=False)
+    with_ridge = sparse.csc_matrix(gram + RIDGE * sparse.identity(size))
+    # It is positive definite, so it needs no pivoting.
+    return splu(with_ridge, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+
+
+# A combination of leads with no more than this share of its sum of squares left is spanned by the model.
+SPANNED = 1e-10
+
+
+@dataclass(frozen=True)
+class Imputation(Comparisons):
+    model: UntreatedModel
+
+    def has_effect(self, rollout: Rollout) -> Bools:
+        return rollout.is_treated & UntreatedFit(self.model, np.where(rollout.is_treated, 0.0, 1.0)).predicts()
+
+    def effects(self, panel: Panel, targets: Targets) -> Effects:
+        fit = UntreatedFit(self.model, np.where(panel.rollout.is_treated, 0.0, panel.weights))
+        return _Leads(fit, panel, targets) if targets.by == LEADS else _Imputed(fit, panel, targets)
+
+
+class _Imputed(Effects):
+    def __init__(self, fit: UntreatedFit, panel: Panel, targets: Targets) -> None:
+        target_of_group = targets.of_groups(panel.rollout)
+        is_member = panel.rollout.is_treated & (target_of_group != NO_TARGET) & (panel.weights > 0)
+        if not panel.all_are_compared:
+            is_member &= fit.predicts()
+        self.fit = fit
+        self.members = np.flatnonzero(is_member)
+        self.target = target_of_group[self.members]
+        self.shares, totals = shares_within(panel.weights[self.members], self.target, len(targets))
+        self.gaps = fit.residuals(panel.outcomes)
+        self.blocks = blocks_of_targets(len(self.gaps), len(targets))
+        self.values = np.vstack([self._a(block).T @ self.gaps for block in self.blocks])
+        self.values[totals == 0] = np.nan
+
+    def _a(self, block: slice) -> Floats:
+        """`(groups, some targets)`"""
+        a = np.zeros((len(self.gaps), block.stop - block.start))
+        is_in = (self.target >= block.start) & (self.target < block.stop)
+        a[self.members[is_in], self.target[is_in] - block.start] = self.shares[is_in]
+        return a
+
+    @cached_property
+    def _loadings(self) -> Floats:
+        """(Z₀'W₀Z₀)⁻Z₁'a `(parameters, targets)`"""
+        return np.hstack([self.fit.solve(self.fit.model.z.T @ self._a(block)) for block in self.blocks])
+
+    def _v(self, block: slice) -> Floats:
+        return self._a(block) - self.fit.weights * (self.fit.model.z @ self._loadings[:, block])
+
+    def influences(self, cluster_of_group: Ints) -> Floats:
+        influences = weighted_cluster_sums(self._v, len(self.values), self.gaps, cluster_of_group)
+        shape = (len(influences), len(self.values))
+        cluster_shares = sums_by_pair(self.shares, cluster_of_group[self.members], self.target, shape)
+        influences -= cluster_shares[:, :, None] * self.values
+        return influences
+
+    def influence_weights(self) -> tuple[Any, Floats]:
+        from scipy import sparse
+
+        a = sparse.csr_array((self.shares, (self.members, self.target)), (len(self.gaps), len(self.values)))
+        weighted_z = sparse.csr_array(self.fit.model.z * self.fit.weights)
+        return sparse.hstack([a, weighted_z]), np.vstack([np.eye(len(self.values)), -self._loadings])
+
+
+class _Leads(Effects):
+    """Borusyak, Jaravel and Spiess's Test 1: dummies for the last periods before adoption, on untreated groups."""
+
+    def __init__(self, fit: UntreatedFit, panel: Panel, targets: Targets) -> None:
+        dummies = (targets.of_groups(panel.rollout)[:, None] == np.arange(len(targets))).astype(np.float64)
+        leads = fit.residuals(dummies)
+        gram = leads.T @ (fit.weights * leads)
+        sizes = np.sqrt(fit.weights.T @ dummies)
+        if not sizes.all() or np.linalg.eigvalsh(gram / sizes / sizes.T)[0] <= SPANNED:
+            raise IdentificationError(
+                f"leads={len(targets)} leaves too few earlier periods to measure the leads from: they are collinear "
+                "with the fixed effects. Ask for fewer."
+            )
+        self.v = fit.weights * leads @ np.linalg.inv(gram)
+        gaps = fit.residuals(panel.outcomes)
+        self.values = self.v.T @ gaps
+        self.residuals = gaps - leads @ self.values
+
+    def influences(self, cluster_of_group: Ints) -> Floats:
+        return cross_sums(self.v, self.residuals, cluster_of_group)
+
+    def influence_weights(self) -> tuple[Any, Floats]:
+        from scipy.sparse import csr_array
+
+        return csr_array(self.v), np.eye(len(self.values))

@@ -1,0 +1,155 @@
+"""A roll-out's second stage: solved once, again under other weights, and again under other adoption dates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gqr import limits
+from gqr.arrays import Bools, Floats, Ints
+from gqr.errors import IdentificationError, NotApplicableError, listing
+from gqr.estimators.did.comparisons import Comparisons, Effects, Panel
+from gqr.estimators.did.targets import LEADS, Targets
+from gqr.formula.columns import Column
+from gqr.sample.groups import Groups
+from gqr.stage2.clusters import CANCELLED, Clusters, is_nested
+from gqr.stage2.linear.linear_form import LinearForm
+from gqr.stage2.reassignment import Reassignment, TValues
+from gqr.stage2.rounding import rounding_in
+from gqr.stage2.solution import Solution
+
+DRAWS_AT_ONCE = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class StaggeredStage:
+    comparisons: Comparisons
+    panel: Panel
+    targets: tuple[Targets, ...]
+    clusters: Clusters
+
+    @property
+    def terms(self) -> tuple[Column, ...]:
+        return tuple(term for targets in self.targets for term in targets.terms)
+
+    def solve(self, groups: Groups, **fields: Any) -> Solution:
+        """`fields` gives the cells and the description."""
+        outcomes = self.panel.outcomes
+        self._check_memory()
+        # The constant is in every model. Without it, a quantile that never moves gives exact zeros.
+        stage = replace(self, panel=self.panel._replace(outcomes=outcomes - outcomes[0]))
+        parts = stage.effects(stage.panel)
+        return Solution(
+            terms=self.terms,
+            values=np.vstack([part.values for part in parts]),
+            clusters=self.clusters,
+            influences=tuple(_influences(parts, way.codes) for way in self.clusters.ways),
+            observations=len(outcomes),
+            counts_parameters=False,
+            refit=stage.refit,
+            reassignment=_TradedDates(stage, groups),
+            linear_forms=(_linear_form(parts, outcomes),),
+            are_blind_to_shocks=stage.are_blind_to_shocks,
+            **fields,
+        )
+
+    def effects(self, panel: Panel) -> list[Effects]:
+        return [self.comparisons.effects(panel, targets) for targets in self.targets]
+
+    def refit(self, multipliers: Floats) -> Floats:
+        panel = self.panel._replace(weights=self.panel.weights * multipliers, all_are_compared=bool(multipliers.all()))
+        values = np.vstack([part.values for part in self.effects(panel)])
+        if lost := [term for term, row in zip(self.terms, values, strict=True) if np.isnan(row).any()]:
+            raise IdentificationError(f"No treated group with a comparison is left for {listing(lost, 3)}.")
+        return values
+
+    def are_blind_to_shocks(self) -> Bools:
+        """With one unit on each side the influences cancel, but for a trace of uneven weights. So try it without."""
+        group_count = len(self.panel.weights)
+        shocks = np.random.default_rng(0).normal(size=(group_count, 2))
+        parts = self.effects(self.panel._replace(outcomes=shocks, weights=np.ones(group_count)))
+        seen = [np.linalg.norm(_influences(parts, way.codes), axis=(0, 2)) for way in self.clusters.ways]
+        sizes = np.linalg.norm(np.vstack([part.values for part in parts]), axis=1)
+        return np.max(seen, axis=0) <= CANCELLED * sizes
+
+    def _check_memory(self) -> None:
+        """Effective clusters take the groups' weights and their squares, and inference copies the influences."""
+        group_count, quantile_count = self.panel.outcomes.shape
+        cluster_count = sum(way.count for way in self.clusters.ways)
+        limits.check_memory(
+            2.0 * len(self.terms) * (group_count + cluster_count * quantile_count),
+            f"{len(self.terms):,} effects in {group_count:,} groups",
+            "Choose a coarser by=, or fewer quantiles.",
+        )
+
+
+def _influences(parts: Sequence[Effects], cluster_of_group: Ints) -> Floats:
+    by_part = [part.influences(cluster_of_group) for part in parts]
+    return by_part[0] if len(parts) == 1 else np.concatenate(by_part, axis=1)
+
+
+def _linear_form(parts: Sequence[Effects], outcomes: Floats) -> LinearForm:
+    from scipy import linalg, sparse
+
+    bases, mixings = zip(*(part.influence_weights() for part in parts), strict=True)
+    return LinearForm(
+        basis=sparse.csr_array(sparse.hstack(bases)),
+        mixing=linalg.block_diag(*mixings),
+        group_of_row=np.arange(len(outcomes)),
+        sqrt_weights=np.ones(len(outcomes)),
+        outcome_rounding=rounding_in(outcomes),
+    )
+
+
+@dataclass(frozen=True)
+class _TradedDates(Reassignment):
+    """Units trade adoption dates, "never" among them. Each draw finds anew which groups have a comparison."""
+
+    stage: StaggeredStage
+    sample: Groups
+
+    @property
+    def groups(self) -> Groups:
+        """With the dates as they were read, in which all ways to write "never" are one."""
+        rollout = self.stage.panel.rollout
+        return replace(self.sample, variables={**self.sample.variables, rollout.columns.adopted: rollout.adopted})
+
+    def variables_of(self, term: Column) -> list[str]:
+        return [self.stage.panel.rollout.columns.adopted]
+
+    def check_units(self, unit: tuple[str, ...], unit_of_group: Ints) -> None:
+        rollout = self.stage.panel.rollout
+        cohort = np.searchsorted(rollout.cohorts, rollout.adopted)
+        if not (is_nested(rollout.unit, unit_of_group) and is_nested(unit_of_group, cohort)):
+            own = rollout.columns.unit
+            raise NotApplicableError(
+                f"Whole units trade adoption dates, and the values of {listing(unit)} are not sets of {own} with one "
+                f"date each. Pass unit={own!r}, with strata= if dates were assigned within larger areas."
+            )
+
+    def t_values(self, variable: str, terms: Sequence[Column]) -> TValues:
+        wanted = {term.name for term in terms}
+        tested = {term for term in self.stage.terms if term.name in wanted}
+        # Leads are fitted together, so one of them needs all.
+        needed = [
+            targets if targets.by == LEADS else targets.only(tested)
+            for targets in self.stage.targets
+            if not tested.isdisjoint(targets.terms)
+        ]
+        stage = replace(self.stage, targets=tuple(needed))
+        names = [term.name for term in stage.terms]
+        rows = [names.index(term.name) for term in terms]
+        return TValues(lambda donors: np.array([_t_values(stage, draw)[rows] for draw in donors]), DRAWS_AT_ONCE)
+
+
+def _t_values(stage: StaggeredStage, donors: Ints) -> Floats:
+    rollout = stage.panel.rollout
+    panel = stage.panel._replace(rollout=replace(rollout, adopted=rollout.adopted[donors]), all_are_compared=False)
+    t_values = np.full((len(stage.terms), panel.outcomes.shape[1]), np.nan)
+    try:
+        parts = stage.effects(panel)
+    except IdentificationError:
+        return t_values
+    errors = np.linalg.norm(_influences(parts, stage.clusters.codes), axis=0)
+    return np.divide(np.vstack([part.values for part in parts]), errors, out=t_values, where=errors > 0)

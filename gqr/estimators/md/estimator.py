@@ -1,0 +1,174 @@
+"""Melly and Pons (2025), "Minimum distance estimation of quantile panel data models".
+
+    Q(τ | x, v) = x₁'β(τ) + x₂'γ(τ) + α_g(τ)
+
+Step 1 fits the quantile τ in each group. Step 2 is IV or GMM of the fitted values ŷ on all regressors:
+
+    δ̂(τ) = (X'Z W Z'X)⁻¹ X'Z W Z'ŷ(τ)
+
+The models, in `panel_models.py`, differ in the instruments Z that stand for the micro regressors x₁.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from gqr import options
+from gqr.arrays import Floats
+from gqr.errors import GqrWarning, IdentificationError, NotApplicableError, OptionError, SpecificationWarning, listing
+from gqr.estimators.md.common_slopes import fit_joint_panel
+from gqr.estimators.md.panel_models import MODELS, Panel, PanelModel
+from gqr.fitting.estimator import Estimator
+from gqr.fitting.shared_options import read_one_column
+from gqr.formula.spec import Spec
+from gqr.stage1.fitters import EXACT, VARIANCES, Fitter
+from gqr.stage1.summaries import Quantile, Summaries
+from gqr.stage2.clusters import Clusters
+from gqr.stage2.fixed_effects.absorb import absorbed_effects
+from gqr.stage2.linear.stacking import Stack
+from gqr.stage2.linear.within_group import endogenous_within, instruments_within, is_identified_somewhere
+from gqr.stage2.solution import Solution
+
+
+@dataclass(frozen=True, kw_only=True)
+class MinimumDistance(Estimator):
+    model: PanelModel
+    gmm: bool
+
+    default_group_weights = "size"
+    takes_instrumented_slopes = True
+
+    @classmethod
+    def read(cls, *, model: Any, gmm: Any, group_weights: Any) -> Self:
+        chosen = MODELS[options.read_choice(model, "model", MODELS)]
+        gmm = chosen.gmm_by_default if gmm is None else options.read_flag(gmm, "gmm")
+        if gmm and not chosen.allows_gmm:
+            raise OptionError(f'model="{chosen.option}" has its own weights, so gmm=True does not apply.')
+        return cls(model=chosen, gmm=gmm, group_weights=read_one_column(group_weights, "group_weights"))
+
+    @property
+    def name(self) -> str:
+        return "MD" if self.model.is_default else f"MD {self.model.title}"
+
+    def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
+        model = self.model
+        if self.first_stage.shares_slopes and not model.allows_common_slopes:
+            raise OptionError(
+                f'model="{model.option}" is another way to estimate the micro slopes, but slopes="common" takes them '
+                'from the first stage. Use model="pooled" or "within", or slopes="own".'
+            )
+        if self.first_stage.corrects_bias and model.needs_variances:
+            raise OptionError(
+                f'model="{model.option}" weights groups by the variance of their plain fits, so it does not take '
+                'bias_correction=True. Use model="pooled".'
+            )
+        if self.first_stage.instruments_slopes:
+            _check_instrumented(model, spec)
+        if not model.instruments_endogenous:
+            super().check(spec, quantiles)
+        elif not spec.endogenous:
+            raise OptionError(
+                f'model="{model.option}" needs the terms that are correlated with the group effect in the third '
+                'part, as in "y ~ x1 | female | x2 + educ ~ 0". With none, use model="random".'
+            )
+        if model.needs_variances and ("mean" in quantiles or self.group_weights):
+            raise OptionError(
+                f'model="{model.option}" weights groups by the variance of their quantile fits, so it takes neither '
+                'group_weights nor "mean" in quantiles.'
+            )
+        if spec.endogenous and not model.takes_endogenous:
+            raise OptionError(f'model="{model.option}" has instruments for exogenous terms only. Use model="random".')
+
+    def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
+        return (EXACT, VARIANCES) if self.model.needs_variances else (self.first_stage,)
+
+    def usable_groups(self, summaries: Summaries) -> Summaries:
+        if self.first_stage.instruments_slopes:
+            return _with_instrumented_fits(summaries)
+        if not self.model.needs_variances:
+            return summaries
+        is_perfect = np.isnan(summaries.fits[VARIANCES][:, :, 0, 0].sum(axis=1))
+        return summaries.without(is_perfect, "the group's fit is perfect, so it has no variance to weight by")
+
+    def for_population(self) -> Self:
+        if self.first_stage.instruments_slopes:
+            raise NotApplicableError(
+                'population() ranks each person by a plain regression in the group, but slopes="instrumented" says '
+                "that a regressor there is endogenous, and so those ranks would be wrong."
+            )
+        return self
+
+    def group_outcomes(self, summaries: Summaries) -> Floats:
+        """Each group's mean fitted value."""
+        return summaries.chosen_fits[:, :, 0].copy()
+
+    def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
+        groups = summaries.groups
+        title = f"Melly-Pons minimum distance, {self.model.title}"
+        if self.first_stage.shares_slopes:
+            weights = self.weights(groups)
+            return fit_joint_panel(
+                summaries, clusters, weights=weights, weighting=self.weighting, gmm=self.gmm, title=title
+            )
+        stack = Stack(summaries, self.weights(groups), absorbed_effects(groups, summaries.request.spec.absorbed))
+        panel = Panel(stack, clusters, gmm=self.gmm, has_group_weights=self.group_weights is not None)
+        stage = self.model.second_stage(panel)
+        return Solution.of_linear(
+            stage,
+            summaries,
+            title=title,
+            observations=int(groups.sizes.sum()),
+            group_weights="estimated" if stage.has_estimated_weights else self.weighting,
+            notes=_within_exogeneity_note(summaries, self.model),
+        )
+
+
+def _check_instrumented(model: PanelModel, spec: Spec) -> None:
+    if not spec.instruments:
+        raise OptionError(
+            'slopes="instrumented" needs an endogenous term and its instruments in the third part, as in '
+            '"y ~ age | policy | schooling ~ quarter".'
+        )
+    if model.needs_variances or not model.uses_group_slopes:
+        cause = (
+            "weights groups by the variance of their plain fits" if model.needs_variances else "uses no group's slopes"
+        )
+        raise OptionError(
+            f'model="{model.option}" {cause}, so it does not take slopes="instrumented". Use model="pooled".'
+        )
+
+
+def _with_instrumented_fits(summaries: Summaries) -> Summaries:
+    """Without the groups whose equations have no solution at some quantile."""
+    if not endogenous_within(summaries):
+        raise IdentificationError(
+            'slopes="instrumented" has nothing to instrument: no endogenous term has a slope of its own within groups. '
+            'For a group-level treatment, use slopes="own".'
+        )
+    if not instruments_within(summaries):
+        raise IdentificationError(
+            'slopes="instrumented" needs an instrument that varies within groups, beyond the regressors, and there is '
+            'none. Use coarser groups; or slopes="own", which takes the variation within groups as exogenous.'
+        )
+    if not is_identified_somewhere(summaries):
+        raise IdentificationError(
+            f'slopes="instrumented" needs as many instruments as endogenous terms within a group, and no group has '
+            f"them: it must instrument {listing(endogenous_within(summaries))} by "
+            f"{listing(instruments_within(summaries))} alone. Add instruments that vary within groups."
+        )
+    is_unsolved = np.isnan(summaries.chosen_fits.sum(axis=(1, 2)))
+    return summaries.without(is_unsolved, "the group's instrumented regression has no solution")
+
+
+def _within_exogeneity_note(summaries: Summaries, model: PanelModel) -> tuple[GqrWarning | str, ...]:
+    varying = [column for column in summaries.varying_columns if column.role == "endogenous"]
+    if not varying or summaries.fitter.instruments_slopes:
+        return ()
+    note = f"{listing(varying)} varies within groups, and that part of its variation is assumed exogenous (Remark 4)."
+    if not is_identified_somewhere(summaries):
+        return (note,)
+    terms = listing(dict.fromkeys(column.term for column in instruments_within(summaries)))
+    other_model = ' with model="pooled"' if model.needs_variances or not model.uses_group_slopes else ""
+    remedy = f'To instrument it there by {terms}, pass slopes="instrumented"{other_model}.'
+    return (SpecificationWarning(f"{note} {remedy}"),)

@@ -1,0 +1,171 @@
+"""Notes that a fit's standard errors cannot be taken at their word, each with what to do about it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gqr.arrays import Floats
+from gqr.errors import GqrWarning, InferenceWarning, counted, listing
+from gqr.formula.columns import Column
+from gqr.inference.checks.effective_clusters import FEW_EFFECTIVE_CLUSTERS
+from gqr.inference.checks.no_variation import has_parameter_for_every_group
+from gqr.inference.estimates import Estimates
+from gqr.inference.instruments.strength import Strength
+from gqr.inference.resampling.wild import can_wild_bootstrap
+from gqr.stage2.solution import Solution
+
+FEW_CLUSTERS = 20
+# Staiger and Stock's rule of thumb.
+WEAK_F = 10.0
+# If no more of a bootstrap's draws fail than this share, the rest stand for them well enough.
+FEW_FAILURES = 0.01
+TERMS_NAMED = 3
+# Ten equal clusters count as ten, whatever the rounding.
+ROUNDING = 1e-6
+
+
+def few_clusters(
+    solution: Solution | None, estimates: Estimates, effective_clusters: Floats | None
+) -> Iterator[GqrWarning]:
+    """One warning of too few clusters, in all or behind some terms. `solution` is None for derived estimates."""
+    sentences = []
+    if solution is not None and estimates.cluster_count < FEW_CLUSTERS and np.isfinite(estimates.std_errors).any():
+        sentences.append(f"With only {estimates.cluster_count} clusters, intervals may be too narrow.")
+    few = {} if effective_clusters is None else terms_on_few_clusters(estimates, effective_clusters)
+    if few:
+        named = listing((f"{term} ({write_count(count)})" for term, count in few.items()), TERMS_NAMED)
+        sentences.append(f"Few effective clusters, of {estimates.cluster_count:,}, stand behind {named}.")
+        sentences.append(f"Under {FEW_EFFECTIVE_CLUSTERS}, standard errors are too small and tests reject too often.")
+        sentences += dict.fromkeys(_remedy(term, solution) for term in list(few)[:TERMS_NAMED])
+    elif sentences and solution is not None:
+        remedies = []
+        if estimates.small_sample != "jackknife" and solution.refit is not None and solution.influences:
+            remedies.append('small_sample="jackknife"')
+        if can_wild_bootstrap(solution):
+            remedies.append("wild_bootstrap()")
+        if remedies:
+            sentences.append(f"Consider {' or '.join(remedies)}.")
+    if sentences:
+        yield InferenceWarning(" ".join(sentences))
+
+
+def terms_on_few_clusters(estimates: Estimates, effective_clusters: Floats) -> dict[Column, float]:
+    """With their effective clusters, the likeliest treatments first."""
+    has_treatment = any(term.role in ("endogenous", "group-level") for term in estimates.terms)
+    few = {}
+    for term, count, errors in zip(estimates.terms, effective_clusters, estimates.std_errors, strict=True):
+        is_micro_control = has_treatment and term.role == "micro" and len(term.multiplicands) == 1
+        is_tested = np.isfinite(errors).any() and not is_micro_control and not is_nuisance(term, estimates)
+        if is_tested and count < FEW_EFFECTIVE_CLUSTERS - ROUNDING:
+            few[term] = float(count)
+    # Dummies of C() are more often controls than the treatment.
+    order = sorted(few, key=lambda term: (term.role != "endogenous", _has_plain_dummy(term), term.role == "micro"))
+    return {term: few[term] for term in order}
+
+
+def write_count(effective_clusters: float) -> str:
+    """Rounded down, so that a count under the limit never shows as the limit."""
+    return f"{np.floor(10 * effective_clusters + ROUNDING) / 10:.1f}"
+
+
+def _has_plain_dummy(term: Column) -> bool:
+    return any(factor.level is not None and not factor.is_event for factor in term.multiplicands)
+
+
+def _remedy(term: Column, solution: Solution | None) -> str:
+    if solution is None:
+        return "Make it a term of the formula, and test it there with permutation_test()."
+    if solution.carried is not None and term.name in [slope.name for slope in solution.carried.slopes.terms]:
+        return 'For a common slope, small_sample="jackknife" gives safer errors.'
+    if solution.clusters.is_two_way:
+        return "Cluster on one column, and use permutation_test(), or wild_bootstrap() for an instrumented term."
+    if term.role == "group-level" and solution.reassignment is not None:
+        return "For a treatment, use permutation_test()."
+    which = {"endogenous": "an instrumented term", "micro": "a micro term"}.get(term.role, "such a term")
+    where = "" if can_wild_bootstrap(solution) else " on a 2SLS fit of CLP or MD"
+    return f"For {which}, use wild_bootstrap(){where}."
+
+
+def is_nuisance(term: Column, estimates: Estimates) -> bool:
+    """The constant, or a dummy of the cluster variable itself. Nobody tests them, so they earn no warning."""
+    cluster_columns = {way.columns[0] for way in estimates.influences if len(way.columns) == 1}
+    is_cluster_dummy = any(factor.variable in cluster_columns for factor in term.multiplicands)
+    return is_cluster_dummy or term.role == "constant"
+
+
+def missing_errors(estimates: Estimates, causes: str) -> Iterator[GqrWarning | str]:
+    """For the estimates that have a value but no standard error. `causes` says how that comes about."""
+    lacking = np.isnan(estimates.std_errors) & np.isfinite(estimates.values)
+    if not lacking.any():
+        return
+    of_interest = np.array([not is_nuisance(term, estimates) for term in estimates.terms])
+    if not of_interest.any():
+        of_interest[:] = True
+    is_warned_of = lacking[of_interest].any()
+    if is_warned_of:
+        lacking = lacking & of_interest[:, None]
+    terms = [term for term, cells in zip(estimates.terms, lacking, strict=True) if cells.any()]
+    quantiles = dict.fromkeys(key[0] for key, cell in zip(estimates.cells.keys, lacking.T, strict=True) if cell.any())
+    message = (
+        f"There is no standard error or p-value for {listing(terms, TERMS_NAMED)} at {_in_words(list(quantiles))}: "
+        f"there is no variation to estimate one from. {causes}"
+    )
+    yield InferenceWarning(message) if is_warned_of else message
+
+
+def why_no_variation(solution: Solution, estimates: Estimates) -> str:
+    """The cause of missing errors in a fit, and its remedy."""
+    lacking = np.isnan(estimates.std_errors)
+    system = solution.system
+    if system is not None and has_parameter_for_every_group(system):
+        return (
+            "The model has a parameter for every group, as in a two-by-two design, so nothing tells the effect "
+            "from a shock to one group. Errors need more groups, in more clusters."
+        )
+    if system is not None and system.fits_perfectly().any():
+        return (
+            "The second stage fits the groups exactly there, as when the quantile sits on a top code or a minimum "
+            "wage. Choose quantiles away from that value."
+        )
+    if estimates.is_two_way and any(np.isfinite(way.values[:, lacking]).any() for way in estimates.influences):
+        return "The two-way variance is zero or negative there. Cluster on one column."
+    return (
+        "Either the term is fitted exactly within each cluster, as in a comparison of two states, and errors need more "
+        "clusters; or the groups that it rests on all have the same quantile, and other quantiles may have errors."
+    )
+
+
+def _in_words(quantiles: Sequence[object]) -> str:
+    if list(quantiles) == ["mean"]:
+        return "the mean"
+    return f"the {'quantiles' if len(quantiles) > 1 else 'quantile'} {listing(quantiles)}"
+
+
+def weak_instruments(solution: Solution, strength: tuple[Strength, ...]) -> Iterator[GqrWarning]:
+    statistic = "conditional F" if len(strength) > 1 else "F"
+    has_robust_sets = len(strength) == 1 and solution.linear is not None
+    advice = " anderson_rubin() gives sets that stay valid." if has_robust_sets else ""
+    for term in strength:
+        if term.conditional_f < WEAK_F:
+            yield InferenceWarning(
+                f"The instruments for {term.term} are weak: the {statistic} is {term.conditional_f:.1f}, "
+                f"under {WEAK_F:g}.{advice}"
+            )
+
+
+def failed_draws(solution: Solution, estimates: Estimates) -> Iterator[GqrWarning]:
+    if estimates.failed_share > FEW_FAILURES:
+        remedy = "compare with the fit's own errors" if solution.influences else "try fewer terms"
+        yield InferenceWarning(
+            f"Up to {estimates.failed_share:.0%} of the bootstrap's draws had no solution and are left out, which can "
+            f"leave errors too small. Weak instruments or few clusters cause this; {remedy}."
+        )
+
+
+def repaired_covariance(estimates: Estimates) -> Iterator[GqrWarning]:
+    if estimates.repaired_cell_count:
+        yield InferenceWarning(
+            "The two-way covariance is not positive semi-definite at "
+            f"{counted(estimates.repaired_cell_count, 'quantile')}. Its negative eigenvalues are set to zero, which "
+            "can leave standard errors far too small. Compare them with those clustered on either column alone."
+        )

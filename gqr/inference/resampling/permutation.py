@@ -1,0 +1,140 @@
+"""The permutation test: how often the clustered t is as large when the treatment is assigned to other units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from gqr.arrays import Floats
+from gqr.errors import InferenceWarning, NotApplicableError, OptionError, listing, warn
+from gqr.formula.columns import Column
+from gqr.inference.estimates import Estimates
+from gqr.inference.resampling.assignments import Assignments, is_calendar, known_codes
+from gqr.inference.resampling.draws import Draws
+from gqr.sample.groups import Groups
+from gqr.stage2.reassignment import Reassignment
+from gqr.stage2.solution import Solution
+from gqr.threads import ThreadOptions
+
+# The observed assignment, and its mirror image, repeat the sample's own statistic up to a solver's tolerance.
+ROUNDING = 1e-7
+# Draws without a t-value count as extreme. Beyond this share they leave the p-value visibly too large.
+FEW_UNDEFINED = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class Randomisation:
+    """How the user says that the treatment was assigned. Each field may be left empty."""
+
+    unit: tuple[str, ...]  # by default, the cluster
+    strata: tuple[str, ...]
+    variable: str | None  # by default, the one that the terms use
+
+
+def permutation_test(
+    solution: Solution,
+    estimates: Estimates,
+    terms: list[int],
+    randomisation: Randomisation,
+    draws: Draws,
+    threads: ThreadOptions,
+) -> pd.DataFrame:
+    """A row for each term and cell. `p_value_uniform` is from the largest |t| over all of them."""
+    reassignment = solution.require_reassignment()
+    if solution.clusters.is_two_way:
+        raise NotApplicableError(
+            "The permutation test reassigns whole units, so it needs one-way clustering. Cluster on the unit."
+        )
+    groups = reassignment.groups
+    tested = [estimates.terms[term] for term in terms]
+    unit = randomisation.unit or tuple(solution.clusters.ways[0].labels) or groups.names
+    reassignment.check_units(unit, known_codes(groups, unit, "unit"))
+    variable = _reassigned_variable(reassignment, tested, unit, randomisation.variable)
+    assignments = Assignments.of(groups, variable, unit, randomisation.strata)
+    t_values = reassignment.t_values(variable, tested)
+    _warn_of_ready_made_product(groups, variable)
+
+    count = assignments.count(limit=draws.count + 1)
+    are_all = count <= draws.count
+
+    def absolute_t(numbers: range) -> Floats:
+        donors = assignments.enumerated(numbers) if are_all else assignments.drawn(numbers, draws)
+        return np.abs(t_values.of_donors(donors))
+
+    observed = np.abs(t_values.of_donors(np.arange(len(groups))[None]))[0]
+    has_error = np.isfinite(estimates.std_errors[terms]) & np.isfinite(observed)
+    blocks = Draws(min(count, draws.count), draws.seed).blocks(t_values.draws_at_once)
+    drawn = np.concatenate(threads.map(absolute_t, blocks, "permutations"))[:, has_error]
+    _warn_of_undefined(drawn, variable)
+    drawn[np.isnan(drawn)] = np.inf
+
+    def p_value(sample: Floats, reassigned: Floats) -> Floats:
+        exceeded = (reassigned >= sample * (1 - ROUNDING)).sum(axis=0)
+        return exceeded / len(reassigned) if are_all else (1 + exceeded) / (1 + len(reassigned))
+
+    p_values = np.full(observed.shape, np.nan)
+    p_values[has_error] = p_value(observed[has_error], drawn)
+    in_band = np.broadcast_to(estimates.cells.in_band, has_error.shape)[has_error]
+    uniform = p_value(observed[has_error][in_band].max(), drawn[:, in_band].max(axis=1)) if in_band.any() else np.nan
+    frame = estimates.tidy(terms, 0.0).drop(columns=["conf_low", "conf_high"])
+    frame = frame.assign(p_value=p_values.ravel(), p_value_uniform=uniform)
+    frame.attrs.update(reassigned=variable, assignments=len(drawn), exact=are_all)
+    return frame
+
+
+def _reassigned_variable(
+    reassignment: Reassignment, tested: Sequence[Column], unit: tuple[str, ...], given: str | None
+) -> str:
+    """The one group-level column of the data that all the terms use, and that differs between units."""
+    groups = reassignment.groups
+    by_term = [reassignment.variables_of(term) for term in tested]
+    shared = [name for name in by_term[0] if all(name in variables for variables in by_term)]
+    if given is not None and given not in shared:
+        raise OptionError(f"reassign= names {given!r}, which is not a group-level column of {listing(tested)}.")
+    unit_of_group = known_codes(groups, unit, "unit")
+    candidates = [given] if given else [name for name in shared if not is_calendar(groups, name, unit_of_group)]
+    if len(candidates) == 1:
+        return candidates[0]
+    if candidates:
+        raise OptionError(
+            f"{listing(tested, 3)} uses {listing(candidates)}. Name the treatment, as in reassign={candidates[0]!r}."
+        )
+    if len(tested) > 1 and all(by_term):
+        raise NotApplicableError(f"{listing(tested)} have no treatment in common. Test each on its own.")
+    raise NotApplicableError(
+        f"The permutation test reassigns a group-level treatment among units, and {listing(tested)} has no column "
+        f"that is constant within groups and differs between the units of {listing(unit)}. Use wild_bootstrap()."
+    )
+
+
+def _warn_of_ready_made_product(groups: Groups, variable: str) -> None:
+    """Reassigned without its factors, such a column makes designs that the randomisation could not have given."""
+    numbers = {
+        name: np.asarray(values, float)
+        for name, values in groups.variables.items()
+        if values.dtype.kind in "biuf" and not pd.isna(values).any()
+    }
+    product = numbers.pop(variable, None)
+    for (first, one), (second, other) in combinations(numbers.items(), 2):
+        if product is not None and np.array_equal(one * other, product):
+            warn(
+                InferenceWarning(
+                    f"{variable} is {first} times {second}, but is reassigned without them. Write {first}*{second} in "
+                    "the formula, and test that interaction."
+                )
+            )
+            return
+
+
+def _warn_of_undefined(drawn: Floats, variable: str) -> None:
+    share = np.isnan(drawn).mean(axis=0).max(initial=0.0)
+    if share > FEW_UNDEFINED:
+        warn(
+            InferenceWarning(
+                f"In {share:.0%} of the reassignments of {variable}, a term is collinear or has no standard error. "
+                "They count as extreme, which makes its p-value too large. If the treatment was assigned within "
+                "strata, pass strata=; otherwise pool sparse dummies."
+            )
+        )

@@ -1,0 +1,228 @@
+"""The wild cluster bootstrap of t-statistics, with the null imposed.
+
+Without endogenous terms this is Cameron, Gelbach and Miller's (2008); with them, Davidson and
+MacKinnon's (2010) restricted efficient bootstrap, which redraws those terms too. A draw multiplies each
+cluster's residuals by one number, so it needs only the clusters' cross-products and never the rows.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gqr.arrays import Floats, Ints
+from gqr.errors import InferenceWarning, NotApplicableError, OptionError, listing, warn
+from gqr.inference.estimates import Estimates
+from gqr.inference.resampling.draws import Draws
+from gqr.inference.resampling.fixed_effect_correction import OfDraws, Spill, spill_of
+from gqr.stage2.clusters import cross_sums
+from gqr.stage2.linear.iv import LinearStage, TwoStageLeastSquares
+from gqr.stage2.linear.system import System
+from gqr.stage2.solution import Solution
+
+DISTRIBUTIONS = ("auto", "rademacher", "webb")
+# With fewer clusters, signs alone give too few distinct draws.
+WEBB_BELOW = 12
+NUMBERS_AT_ONCE = 2_000_000
+# The draws of all ones and all minus ones repeat the sample's own statistic, up to rounding.
+ROUNDING = 1e-9
+# Instruments and exogenous regressors overlap, so the reduced form's directions below this share are repeats.
+REPEATED = 1e-10
+# Leaving this share of a variance out raises the size of a 5% test to 8%.
+NOTABLE_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class _Multipliers:
+    """The numbers that each draw multiplies the clusters' residuals by."""
+
+    cluster_count: int
+    is_webb: bool
+    draws: Draws
+
+    @property
+    def are_all_signs(self) -> bool:
+        """Whether there are so few patterns of signs that each is taken once."""
+        return not self.is_webb and 2**self.cluster_count <= self.draws.count
+
+    def blocks(self, size: int) -> Iterator[Floats]:
+        """`(draws, clusters)`, the same on every call."""
+        if self.are_all_signs:
+            for block in Draws(2**self.cluster_count, 0).blocks(size):
+                yield 1.0 - 2 * (np.array(block)[:, None] >> np.arange(self.cluster_count) & 1)
+            return
+        sizes = np.sqrt([0.5, 1.0, 1.5]) if self.is_webb else np.ones(1)
+        choices = np.append(sizes, -sizes)
+        generator = self.draws.generator()
+        for block in self.draws.blocks(size):
+            yield choices[(generator.random((len(block), self.cluster_count)) * len(choices)).astype(np.int64)]
+
+
+class _CrossProducts(NamedTuple):
+    """Z'[u, X] by cluster, for the errors u under the null and the regressors."""
+
+    fixed: Floats  # (clusters, instruments, 1 + regressors): the part that no draw changes
+    drawn: Floats  # (clusters, instruments, redrawn): the part that the cluster's own draw multiplies
+    spilled: OfDraws | None  # what fe() carries over from other clusters
+    redrawn: list[int]  # the columns of [u, X] that are redrawn: the errors and the endogenous regressors
+
+
+def wild_bootstrap(
+    solution: Solution, estimates: Estimates, terms: list[int], value: float, distribution: str, draws: Draws
+) -> pd.DataFrame:
+    """A row for each term and quantile. Several terms get the joint tests too, by their largest |t|."""
+    own_terms = _second_stage_terms(solution, terms)
+    stage = solution.require_linear("The wild bootstrap")
+    test = _WildTest(stage, _fixed_instruments(stage), _read_multipliers(distribution, stage.clusters.count, draws))
+    has_error = np.isfinite(estimates.std_errors[terms])
+    p_values = np.full(has_error.shape, np.nan)
+    for row, cell in np.argwhere(has_error).tolist():
+        p_values[row, cell] = test.p_value(test.largest_t([own_terms[row]], cell, value))
+    frame = estimates.tidy(terms, 0.0).drop(columns=["conf_low", "conf_high"])
+    frame = frame.assign(statistic=(frame["estimate"] - value) / frame["std_error"], p_value=p_values.ravel())
+    if len(terms) == 1:
+        return frame
+
+    joint = np.full(len(estimates.cells), np.nan)
+    by_cell = []
+    for cell in np.flatnonzero(has_error.any(axis=0)).tolist():
+        largest = test.largest_t(np.array(own_terms)[has_error[:, cell]].tolist(), cell, value)
+        joint[cell] = test.p_value(largest)
+        if estimates.cells.in_band[cell]:
+            by_cell.append(largest)
+    uniform = test.p_value(np.max(by_cell, axis=0)) if by_cell else np.nan
+    return frame.assign(p_value_joint=np.tile(joint, len(terms)), p_value_uniform=uniform)
+
+
+def _second_stage_terms(solution: Solution, terms: list[int]) -> list[int]:
+    """The draws hold common slopes fixed. So they cannot test one, nor a term whose error is mostly theirs."""
+    carried = solution.carried
+    if carried is None:
+        return terms
+    remedy = 'Use small_sample="jackknife" or bootstrap(), which move them.'
+    if slopes := [solution.terms[term] for term in terms if carried.is_slope(term)]:
+        raise NotApplicableError(f"The wild bootstrap holds common slopes fixed, and so {listing(slopes)}. {remedy}")
+    own_terms = carried.order[terms].tolist()
+    from_slopes = carried.effect_of(carried.slopes.cluster_influences(solution.clusters.ways[0]))[:, own_terms]
+    is_notable = (from_slopes**2).sum(axis=0) > NOTABLE_SHARE * (solution.influences[0][:, terms] ** 2).sum(axis=0)
+    if affected := [solution.terms[term] for term, cells in zip(terms, is_notable, strict=True) if cells.any()]:
+        warn(
+            InferenceWarning(
+                f"Over {NOTABLE_SHARE:.0%} of the variance of {listing(affected)} comes from the common slopes, which "
+                f"the wild bootstrap holds fixed, so its p-values may be too small. {remedy}"
+            )
+        )
+    return own_terms
+
+
+class _WildTest:
+    def __init__(self, stage: LinearStage, z: Floats, multipliers: _Multipliers) -> None:
+        (self.system,) = stage.systems
+        self.z = z
+        self.multipliers = multipliers
+        self.cluster_of_row = stage.clusters.codes[self.system.rows.group_of_row]
+        self.spill = spill_of(self.system.rows, z[: self.system.rows.group_count], stage.clusters.codes)
+
+    def largest_t(self, terms: list[int], cell: int, value: float) -> Floats:
+        """The largest |t| of some terms, in the sample and then in each draw, under the null that all equal `value`."""
+        system, cluster_count = self.system, self.multipliers.cluster_count
+        directions = system.x.to_terms[terms]
+        errors = _restricted_errors(system, self.z, system.y[:, cell], directions, value)
+        products = _cross_products(system, self.z, errors, self.cluster_of_row, self.spill)
+        numbers_per_draw = self.z.shape[1] * (cluster_count + len(system.x)) * (1 + len(system.model.endogenous))
+        blocks = chain([np.ones((1, cluster_count))], self.multipliers.blocks(NUMBERS_AT_ONCE // numbers_per_draw))
+        return np.concatenate([_absolute_t(products, directions, block).max(axis=0) for block in blocks])
+
+    def p_value(self, largest_t: Floats) -> float:
+        observed, drawn = largest_t[0], largest_t[1:]
+        exceeded = int((drawn >= observed * (1 - ROUNDING)).sum())
+        if self.multipliers.are_all_signs:
+            return exceeded / len(drawn)
+        return (1 + exceeded) / (1 + len(drawn))
+
+
+def can_wild_bootstrap(solution: Solution) -> bool:
+    try:
+        _fixed_instruments(solution.require_linear("The wild bootstrap"))
+    except NotApplicableError:
+        return False
+    return True
+
+
+def _fixed_instruments(stage: LinearStage) -> Floats:
+    """Those of which the fit is plain 2SLS, whatever the outcome."""
+    if stage.clusters.is_two_way:
+        raise NotApplicableError(
+            "The wild bootstrap draws one number for each cluster, so it needs one-way clustering."
+        )
+    if not isinstance(stage.method, TwoStageLeastSquares) or stage.has_estimated_weights:
+        raise NotApplicableError(
+            "The wild bootstrap would ignore the noise in this fit's estimated weights, which is large with few "
+            'clusters. Use 2SLS (gmm=False) with model="pooled" or "within".'
+        )
+    return stage.method.instruments(stage.system)
+
+
+def _read_multipliers(distribution: str, cluster_count: int, draws: Draws) -> _Multipliers:
+    if not isinstance(distribution, str) or distribution not in DISTRIBUTIONS:
+        raise OptionError(f"distribution is one of {', '.join(DISTRIBUTIONS)}, not {distribution!r}.")
+    is_webb = distribution == "webb" or (distribution == "auto" and cluster_count < WEBB_BELOW)
+    return _Multipliers(cluster_count, is_webb, draws)
+
+
+def _restricted_errors(system: System, z: Floats, outcome: Floats, directions: Floats, value: float) -> Floats:
+    """The residuals of 2SLS subject to directions @ b = value."""
+    projected = z.T @ system.x.q
+    unrestricted = np.linalg.lstsq(projected, z.T @ outcome)[0]
+    cheapest_moves = np.linalg.solve(projected.T @ projected, directions.T)
+    lengths = np.linalg.solve(directions @ cheapest_moves, directions @ unrestricted - value)
+    return outcome - system.x.q @ (unrestricted - cheapest_moves @ lengths)
+
+
+def _cross_products(
+    system: System, z: Floats, errors: Floats, cluster_of_row: Ints, spill: Spill | None
+) -> _CrossProducts:
+    x = system.x.q
+    exogenous, endogenous = np.split(x, [system.exogenous_count], axis=1)
+    residuals = errors[:, None]
+    if system.model.endogenous:
+        # The reduced form controls for the errors, which makes it efficient, and then hands their part back.
+        controls = np.hstack([z, exogenous])
+        with_errors = np.column_stack([controls, errors / (np.linalg.norm(errors) or 1.0)])
+        coefficients = np.linalg.lstsq(with_errors, endogenous, rcond=REPEATED)[0]
+        residuals = np.column_stack([errors, endogenous - controls @ coefficients[:-1]])
+    redrawn = [0, *range(1 + system.exogenous_count, 1 + x.shape[1])]
+    drawn = cross_sums(z, residuals, cluster_of_row)
+    fixed = cross_sums(z, np.column_stack([errors, x]), cluster_of_row)
+    fixed[:, :, redrawn] -= drawn
+    spilled = None if spill is None else spill(residuals[: system.rows.group_count])
+    return _CrossProducts(fixed, drawn, spilled, redrawn)
+
+
+def _absolute_t(products: _CrossProducts, directions: Floats, multipliers: Floats) -> Floats:
+    """|t| `(terms, draws)`, up to the small-sample factor, which is the same in all."""
+    draw_count = len(multipliers)
+    drawn = multipliers[:, :, None, None] * products.drawn
+    if products.spilled is not None:
+        drawn += products.spilled(multipliers)
+    totals = np.repeat(products.fixed.sum(axis=0)[None], draw_count, axis=0)
+    totals[:, :, products.redrawn] += drawn.sum(axis=1)
+
+    zu, zx = totals[:, :, :1], totals[:, :, 1:]
+    xz = zx.transpose(0, 2, 1)
+    two_stage = np.linalg.solve(xz @ zx, xz)
+    distance_from_null = (two_stage @ zu)[:, :, 0]
+
+    # A cluster's influence is direction' two_stage Z'(u − X·distance): one weight on each entry of Z'[u, X].
+    to_residuals = np.column_stack([np.ones(draw_count), -distance_from_null])
+    t_values = []
+    for direction in directions:
+        weights = (direction @ two_stage)[:, :, None] * to_residuals[:, None, :]
+        influences = weights.reshape(draw_count, -1) @ products.fixed.reshape(len(products.fixed), -1).T
+        influences += np.einsum("bcls,bls->bc", drawn, weights[:, :, products.redrawn])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t_values.append(np.abs(distance_from_null @ direction) / np.linalg.norm(influences, axis=1))
+    return np.array(t_values)

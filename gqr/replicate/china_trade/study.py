@@ -1,0 +1,115 @@
+"""Chinese import competition and the distribution of local wages: CLP's section 6.
+
+The design is Autor, Dorn and Hanson's (2013): 722 commuting zones over 1990-2000 and 2000-07. All the estimation is
+here. china_trade_data.py reads the inputs, and china_trade_report.py draws and tabulates.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import gqr
+from gqr import options
+from gqr.io.paths import PathLike
+from gqr.replicate.china_trade.data import MEANS, PERCENTS, TradeData, read_trade_data
+from gqr.replicate.china_trade.report import report
+from gqr.replicate.output import FitWarnings, Folder, Replication
+from gqr.simulate.trade import CONTROLS, INSTRUMENT, TREATMENT
+
+FORMULA = f"~ {' + '.join(CONTROLS)} | {TREATMENT} ~ {INSTRUMENT}"
+OPTIONS: dict[str, Any] = {"group_weights": "timepwt48", "cluster": "statefip", "small_sample": False}
+QUANTILES = np.array(PERCENTS) / 100
+
+
+def quantile_changes(workers: pd.DataFrame, zones: pd.DataFrame) -> pd.DataFrame:
+    """Step 1: each zone's wage quantiles, as changes a decade in log points, beside the zone's own columns."""
+    levels = gqr.first_stage("log_wage ~ 1", workers, group=["czone", "year"], weights="weight", quantiles=QUANTILES)
+    changes = 100 * levels.change("year", per=10).set_index(["czone", "year"]).rename_axis(["czone", "yr"])
+    # A zone without wages stays in, so that the fit counts it as dropped.
+    return zones.merge(changes.reset_index(), how="left", on=["czone", "yr"])
+
+
+def fit_mean(zones: pd.DataFrame, outcome: str) -> gqr.Results:
+    """Autor, Dorn and Hanson's own regression: CLP's equation (9)."""
+    return gqr.second_stage(FORMULA, zones, outcomes={"mean": outcome}, **OPTIONS)
+
+
+def fit_clp(changes: pd.DataFrame) -> gqr.Results:
+    """Step 2: the same regression for each quantile."""
+    return gqr.second_stage(FORMULA, changes, **OPTIONS)
+
+
+def fit_chen(changes: pd.DataFrame) -> gqr.Results:
+    """Not in the paper: does the effect differ between zones whose wages grew slowly and quickly?"""
+    return gqr.second_stage(FORMULA, changes, method="chen", **OPTIONS)
+
+
+def constant_effect(clp: gqr.Results, chen: gqr.Results, seed: int) -> dict[str, gqr.Test]:
+    """Not in the paper: is the effect the same at all quantiles of wages?"""
+    return {
+        "clp": clp.test(TREATMENT, "constant", seed=seed),
+        "chen": chen.test(TREATMENT, "constant", along="quantile", seed=seed),
+    }
+
+
+def adh(
+    out: PathLike = "gqr-adh",
+    *,
+    workfile: Any = None,
+    quantile_file: Any = None,
+    micro: Any = None,
+    crosswalks: Any = None,
+    simulated: bool = False,
+    seed: int = 0,
+) -> Replication:
+    """The mean wage effects and CLP's Figures 1-3; then Chen's estimator, and tests that the effect is constant.
+
+    What is not given is simulated.
+
+    Parameters
+    ----------
+    out : path
+        The folder for tables and figures.
+    workfile : path or DataFrame
+        Autor, Dorn and Hanson's workfile_china.dta.
+    quantile_file : path or DataFrame
+        CLP_regression_data.dta: the workfile's columns, `class`, and d_p5_lnwkwage to d_p95_lnwkwage.
+    micro : path, DataFrame, a list with one for each year, or a pattern such as "workers*.csv"
+        In its place, workers in 1990, 2000 and 2006-08: czone, year, log_wage, sex and weight. With `crosswalks`,
+        statefip and puma stand for czone, and perwt may stand for weight. Beside czone, perwt and afactor may.
+    crosswalks : list of two paths or DataFrames
+        Autor and Dorn's cw_puma1990_czone.dta and cw_puma2000_czone.dta.
+    simulated : bool
+        Label the given inputs as simulated. Those from `gqr.simulate`, or with a column simulated, are so already.
+    """
+    seed = options.read_count(seed, "seed", least=0)
+    if micro is not None and (quantile_file is not None or workfile is None):
+        raise gqr.OptionError("Micro data need the workfile beside them, and take the place of the quantile file.")
+    if crosswalks is not None and micro is None:
+        raise gqr.OptionError("The crosswalks are for micro data by state and PUMA. Give those too.")
+    folder = Folder(out)
+    data = read_trade_data(workfile, quantile_file, micro, crosswalks, simulated=simulated, seed=seed)
+
+    results: dict[str, Any] = {"quantiles": {}, "beyond": {}}
+    with FitWarnings() as fit_warnings:
+        if data.zones is not None:
+            with fit_warnings.of("means"):
+                results["means"] = {sample: fit_mean(data.zones, outcome) for sample, outcome in MEANS.items()}
+        for sample in MEANS:
+            with fit_warnings.of(f"CLP, {sample.lower()}"):
+                changes = _changes_of(sample, data)
+                clp = results["quantiles"][sample] = fit_clp(changes)
+            with fit_warnings.of_optional(f"Chen and the tests, {sample.lower()}"):
+                chen = fit_chen(changes)
+                results["beyond"][sample] = {"chen": chen, "constant": constant_effect(clp, chen, seed)}
+    return report(folder, data, results, fit_warnings.failures, seed)
+
+
+def _changes_of(sample: str, data: TradeData) -> pd.DataFrame:
+    if data.workers is None:
+        return data.changes[sample]
+    workers = data.workers.rows
+    if sample != "All":
+        workers = workers[workers.female == (sample == "Women")]
+    return quantile_changes(workers, data.zones)

@@ -1,0 +1,115 @@
+"""Table: the formats that a grid can take."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from gqr import options
+from gqr.errors import OptionError
+from gqr.io.paths import PathLike, as_path, replacing, write_text
+from gqr.report.arguments import read_text
+from gqr.report.tables.formats import csv, text
+from gqr.report.tables.grid import Grid
+
+EXTENSIONS = (".tex", ".txt", ".md", ".html", ".csv", ".docx", ".xlsx")
+_FILE_OPTIONS = {".tex": ("environment", "caption", "label", "longtable", "landscape"), ".docx": ("landscape",)}
+
+
+class Table:
+    """What `gqr.table` returns. It prints as text, and shows as HTML in a notebook.
+
+    Most writers are imported on first use, to keep `import gqr` quick.
+    """
+
+    def __init__(self, grid: Grid, columns: int | None) -> None:
+        self._grid = grid
+        self._columns = columns
+
+    def to_text(self) -> str:
+        return text.to_text(self._grid, self._columns)
+
+    def to_markdown(self) -> str:
+        from gqr.report.tables.formats import markdown
+
+        return markdown.to_markdown(self._grid, self._columns)
+
+    def to_html(self) -> str:
+        from gqr.report.tables.formats import html as web
+
+        return web.to_html(self._grid, self._columns)
+
+    def to_csv(self) -> str:
+        return csv.to_csv(self._grid)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The entries as they are shown, as text. For numbers, use a fit's `tidy()`."""
+        return csv.to_frame(self._grid)
+
+    def to_latex(
+        self,
+        environment: str = "float",
+        *,
+        caption: str | None = None,
+        label: str | None = None,
+        longtable: bool | None = None,
+        landscape: bool = False,
+    ) -> str:
+        """LaTeX source: a "float", a bare "tabular", or a whole "document".
+
+        Its last line names the packages that it needs. A wide table is set smaller before it is split into blocks;
+        `landscape` turns it instead. A long one continues on further pages under the same headings, unless
+        `longtable` is False.
+        """
+        from gqr.report.tables.formats import latex
+
+        grid = replace(
+            self._grid,
+            caption=read_text(caption, "caption") or self._grid.caption,
+            label=read_text(label, "label") or self._grid.label,
+        )
+        chosen = latex.LatexOptions(
+            environment=options.read_choice(environment, "environment", latex.ENVIRONMENTS),
+            longtable=None if longtable is None else options.read_flag(longtable, "longtable"),
+            landscape=options.read_flag(landscape, "landscape"),
+            columns=self._columns,
+        )
+        return latex.to_latex(grid, chosen)
+
+    def save(self, path: PathLike, **latex_options: Any) -> None:
+        """Write a .tex, .txt, .md, .html, .csv, .docx or .xlsx file, whole or not at all.
+
+        Keywords go to `to_latex`; a .docx file takes `landscape` too.
+        """
+        extension = as_path(path).suffix.lower()
+        if extension not in EXTENSIONS:
+            raise OptionError(f"A table's file ends in one of {', '.join(EXTENSIONS)}, and {path} does not.")
+        if unknown := set(latex_options).difference(_FILE_OPTIONS.get(extension, ())):
+            raise OptionError(f"A {extension} file takes no option {min(unknown)}=.")
+        if extension == ".docx":
+            from gqr.report.tables.formats import word
+
+            landscape = options.read_flag(latex_options.get("landscape", False), "landscape")
+            with replacing(path) as stream:
+                word.write_docx(self._grid, stream, self._columns, landscape)
+            return
+        if extension == ".xlsx":
+            from gqr.report.tables.formats import excel
+
+            with replacing(path) as stream:
+                excel.write_xlsx(self._grid, stream)
+            return
+        writers = {
+            ".tex": lambda: self.to_latex(**latex_options),
+            ".txt": lambda: self.to_text() + "\n",
+            ".md": self.to_markdown,
+            ".html": lambda: f'<!DOCTYPE html>\n<meta charset="utf-8">\n{self.to_html()}\n',
+            ".csv": self.to_csv,
+        }
+        write_text(path, writers[extension]())
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()

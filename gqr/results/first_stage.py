@@ -1,0 +1,204 @@
+"""FirstStage: every group's own quantile regression."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gqr import options
+from gqr.arrays import Floats
+from gqr.errors import DataError, NotApplicableError, SampleWarning, counted, listing, warn
+from gqr.formula.columns import INTERCEPT
+from gqr.io.paths import PathLike
+from gqr.sample import dropped as ledger
+from gqr.sample.complete_rows import Request
+from gqr.stage1 import prediction
+from gqr.stage1.changes import changes
+from gqr.stage1.coefficients import back_substitute, loadings
+from gqr.stage1.fitters import EXACT, VARIANCES, run_fitters
+from gqr.stage1.regressions import Regressions
+from gqr.stage1.saved import file_format
+from gqr.stage1.saved.stored import Stored
+from gqr.stage1.summaries import MEAN, Quantile, Summaries
+from gqr.stage2.group_effect import At, GroupEffect
+
+
+class FirstStage:
+    """Each group's quantile regression, as `gqr.first_stage` returns it.
+
+    Methods that take `effect` and `at` choose the group effect as `gqr.clp` does.
+    """
+
+    def __init__(self, record: Stored, regressions: Regressions | None = None) -> None:
+        self._stored = record
+        self._regressions = regressions  # The micro rows, kept only until the variances are known.
+
+    @property
+    def _summaries(self) -> Summaries:
+        return self._stored.summaries
+
+    @property
+    def quantiles(self) -> tuple[Quantile, ...]:
+        return self._summaries.quantiles
+
+    @property
+    def slopes(self) -> str:
+        """Whether they are each group's "own", or "common" to all."""
+        return "common" if self._summaries.fitter.shares_slopes else "own"
+
+    @property
+    def bias_correction(self) -> bool:
+        return self._summaries.fitter.corrects_bias
+
+    @property
+    def nobs(self) -> int:
+        return int(self._summaries.groups.sizes.sum())
+
+    @property
+    def n_groups(self) -> int:
+        return len(self._summaries.groups)
+
+    @property
+    def groups(self) -> pd.Index:
+        """The keys of the groups that were fitted."""
+        return self._summaries.groups.index
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The rows and whole groups left out, by reason."""
+        return ledger.to_frame(self._summaries.groups.dropped)
+
+    def _index(self) -> pd.MultiIndex:
+        """The group keys, then the quantile."""
+        groups = self._summaries.groups
+        quantile_count = len(self.quantiles)
+        keys = [groups.labels[name].factorize(sort=True) for name in groups.names]
+        key_codes = [np.repeat(codes, quantile_count) for codes, _ in keys]
+        return pd.MultiIndex(
+            levels=[*(levels for _, levels in keys), self.quantiles],
+            codes=[*key_codes, np.tile(np.arange(quantile_count), len(groups))],
+            names=[*groups.names, "quantile"],
+        )
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """Terms by group and quantile; NaN where a group does not identify one."""
+        summaries = self._summaries
+        terms = [INTERCEPT, *(column.name for column in summaries.varying_columns)]
+        bases = summaries.bases
+        values = back_substitute(bases, summaries.chosen_fits)
+        for position, unit_vector in enumerate(np.eye(len(terms))):
+            values[~loadings(bases, unit_vector).identified, :, position] = np.nan
+        if summaries.fitter.shares_slopes:
+            values[:, :, 1 + np.flatnonzero(~summaries.has_slope)] = np.nan
+        return pd.DataFrame(values.reshape(-1, len(terms)), self._index(), terms)
+
+    def fitted(self, data: Any) -> pd.DataFrame:
+        """The fitted quantiles at each row of `data`; NaN where it is incomplete or its group cannot say."""
+        return prediction.fitted(self._stored, data)
+
+    def _effects(self, effect: str, at: At) -> tuple[Floats, Floats]:
+        """The effects `(groups, quantiles)`, NaN where not identified, and their loadings on the fits."""
+        group_effect = GroupEffect(effect, at)
+        summaries = self._summaries
+        if group_effect.is_slope and summaries.fitter.shares_slopes:
+            raise NotApplicableError(f"With common slopes, {effect} is the same in every group. See `coefficients`.")
+        if isinstance(at, Mapping):
+            summaries = replace(summaries, request=Request(self._stored.spec, context=self._stored.context))
+        in_pool = np.ones(self.n_groups, bool)
+        while True:  # Pooled means are those of the groups that identify the effect, as in CLP.
+            pool = replace(summaries.groups, weight_sums=np.where(in_pool, summaries.groups.weight_sums, 0.0))
+            point = group_effect.point(replace(summaries, groups=pool))
+            effect_loadings, identified = loadings(summaries.bases, point.vector)
+            if identified[in_pool].all() or not identified[in_pool].any():
+                break
+            in_pool &= identified
+        for note in point.notes:
+            warn(note)
+        if unidentified := int((~identified).sum()):
+            warn(SampleWarning(f"The effect is NaN in {counted(unidentified, 'group')} that cannot identify it."))
+        return summaries.effects(point.vector), effect_loadings
+
+    def to_frame(self, effect: str = INTERCEPT, at: At = None) -> pd.DataFrame:
+        """A row for each group: its keys, and its effect in columns such as `q0.25`, ready for `gqr.second_stage`."""
+        summaries = self._summaries
+        names = [f"q{q if isinstance(q, str) else np.format_float_positional(q)}" for q in self.quantiles]
+        if clash := set(names) & set(summaries.groups.names):
+            raise DataError(f"The group column {listing(clash)} has the name of a quantile's column. Rename it.")
+        effects, _ = self._effects(effect, at)
+        return pd.concat([self.groups.to_frame(index=False), pd.DataFrame(effects, columns=names)], axis=1)
+
+    def change(self, over: str, per: float | None = None, effect: str = INTERCEPT, at: At = None) -> pd.DataFrame:
+        """Like `to_frame`, for the change to the next period, labelled by its **start** period.
+
+        `over` is the group column that holds the period, and `per=10` rescales each change to ten of its
+        units. A unit that lacks either period has no row; `attrs["gaps"]` counts those.
+        """
+        per = None if per is None else options.read_number(per, "per", positive=True)
+        return changes(self.to_frame(effect, at), self._summaries.groups.names, over, per)
+
+    def _with_variances(self) -> Stored:
+        if self._regressions is not None and self.quantiles != MEAN:
+            fits = run_fitters([VARIANCES], self._regressions, self._summaries.fits)
+            self._stored = replace(self._stored, summaries=replace(self._summaries, fits=fits))
+        self._regressions = None
+        return self._stored
+
+    def conf_int(
+        self, simultaneous: bool = False, *, effect: str = INTERCEPT, at: At = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Intervals for the group effects, from Powell's variance (CLP's Appendix D).
+
+        If `simultaneous`, those at one quantile cover all groups at once. A mean beside the quantiles has none: NaN.
+        """
+        from scipy.special import ndtri
+
+        simultaneous = options.read_flag(simultaneous, "simultaneous")
+        level = options.read_level(level)
+        summaries = self._with_variances().summaries
+        if summaries.fitter != EXACT:
+            raise NotApplicableError(
+                f"These intervals are for each group's own plain regression, not for this first stage "
+                f"({summaries.fitter.description}), whose groups are taken to be too small for them."
+            )
+        if VARIANCES not in summaries.fits:
+            raise NotApplicableError('These intervals are for quantiles, and this first stage has quantiles="mean".')
+        effects, effect_loadings = self._effects(effect, at)
+        variances = np.einsum("gp,gtpq,gq->gt", effect_loadings, summaries.fits[VARIANCES], effect_loadings)
+        errors: Floats = np.where(np.isnan(effects), np.nan, np.sqrt(np.maximum(variances, 0)))
+        # Groups are independent, so the largest |t| among G of them has this quantile.
+        count = np.maximum(np.isfinite(errors).sum(axis=0), 1) if simultaneous else 1
+        half = ndtri((1 + level ** (1 / count)) / 2) * errors
+        columns = {"estimate": effects, "std_error": errors, "conf_low": effects - half, "conf_high": effects + half}
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, self._index())
+
+    def plot(self, effect: str = INTERCEPT, at: At = None, *, ax: Any = None) -> Any:
+        """Group sizes and the spread of group effects, on two axes; given one `ax`, the spread alone."""
+        from gqr.report.figures.groups import plot_groups
+
+        summaries = self._summaries
+        effects, _ = self._effects(effect, at)
+        return plot_groups(summaries.groups.sizes, effects, self.quantiles, effect, ax)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fits and their variances, whole or not at all. The file holds no micro row."""
+        file_format.save(self._with_variances(), path)
+
+    @classmethod
+    def load(cls, path: PathLike, *, context: Mapping[str, Any] | None = None) -> Self:
+        """Read what `save` wrote. If the formula needed a `context`, give it again."""
+        return cls(file_format.load(path, options.read_context(context)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._with_variances(),)
+
+    def __repr__(self) -> str:
+        groups = self._summaries.groups
+        kind = self._summaries.fitter.description
+        return (
+            f"First stage{f' ({kind})' if kind else ''}: {self._stored.formula}\n"
+            f"{counted(self.nobs, 'row')} in {counted(self.n_groups, 'group')} of {', '.join(groups.names)}, at "
+            f"quantiles {listing(self.quantiles)}.\n{ledger.describe(groups.dropped)}"
+        )

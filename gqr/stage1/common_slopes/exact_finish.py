@@ -1,0 +1,242 @@
+"""From a point inside the set of minimisers to its exact corners."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from gqr.arrays import Floats, Ints
+from gqr.stage1.common_slopes.interior import Optimum, Problem, minimise
+from gqr.stage1.common_slopes.profile import Profile
+
+# A direction is free if the rows on the fit move by less than this along it. The columns are of order one.
+FREE = 1e-9
+# A slope is the same throughout the set if it changes by less than this share of a move within the set.
+FIXED = 1e-7
+# A row is crossed if the fit passes it by more than this.
+CROSSED = 1e-10
+ROWS_PER_DIRECTION = 8
+_OPTIONS = {"primal_feasibility_tolerance": CROSSED, "dual_feasibility_tolerance": 1e-10}
+
+
+def corners(problem: Problem, optimum: Optimum, to_slopes: Floats) -> list[Floats] | None:
+    """The one minimiser; or, of a set, the lexicographic least and greatest in the user's slopes `to_slopes` θ.
+
+    None if the set has no bound.
+    """
+    on_fit = optimum.on_fit
+    shares = on_fit / problem.to_rows(np.maximum(problem.sums(on_fit.astype(np.float64)), 1.0))
+    # In a group with rows on the fit, the intercept follows those rows.
+    columns = problem.columns - problem.to_rows(problem.sums(problem.columns * shares))
+    residuals = optimum.residuals - problem.to_rows(problem.sums(optimum.residuals * shares))
+
+    slope_count = len(columns)
+    equations = np.vstack([columns[:, on_fit].T, np.zeros((slope_count, slope_count))])
+    left, singular_values, directions = np.linalg.svd(equations, full_matrices=False)
+    is_bound = singular_values > FREE * max(singular_values[0], 1.0)
+    move = (residuals[on_fit] @ left[:-slope_count, is_bound] / singular_values[is_bound]) @ directions[is_bound]
+    inside = optimum.slopes + move
+    if is_bound.all():
+        return [inside]
+
+    free = _in_order_of_terms(directions[~is_bound], to_slopes)
+    polytope = _Polytope(problem, optimum, free @ columns, np.abs(residuals - move @ columns))
+    ends = [end for way in (1.0, -1.0) if (end := polytope.lexicographic_end(way)) is not None]
+    return [inside + end @ free for end in ends] if len(ends) == 2 else None
+
+
+def _in_order_of_terms(free: Floats, to_slopes: Floats) -> Floats:
+    """The same directions, turned so that each raises one of the user's slopes and leaves the earlier ones alone."""
+    turned = np.zeros((0, len(free)))
+    for slope in to_slopes:
+        remainder = free @ slope / np.linalg.norm(slope)
+        for _ in range(2):  # The second sweep removes the rounding of the first.
+            remainder = remainder - turned.T @ (turned @ remainder)
+        if np.linalg.norm(remainder) > FIXED:
+            turned = np.vstack([turned, remainder / np.linalg.norm(remainder)])
+    return turned @ free
+
+
+class _Polytope:
+    """The moves that no row crosses: the fit's in the free directions, and those of the intercepts that are free.
+
+    Few rows ever bind. So a programme starts on the nearest ones, and takes in others when its answer crosses them.
+    """
+
+    def __init__(self, problem: Problem, optimum: Optimum, speeds: Floats, room: Floats) -> None:
+        """`speeds` `(directions, rows)` are the fit's at each row, and `room` is each row's distance from it."""
+        has_free_intercept = problem.sums(optimum.on_fit.astype(np.int64)) == 0
+        intercept_is_free = problem.to_rows(has_free_intercept)
+        rows = np.flatnonzero(~optimum.on_fit & (intercept_is_free | (np.abs(speeds).max(axis=0) > FREE)))
+        self.group_of_row = problem.to_rows(np.arange(len(problem.sizes)))[rows]
+        self.intercept_is_free = intercept_is_free[rows]
+        self.group_count = len(problem.sizes)
+        self.sides = np.sign(optimum.residuals[rows])
+        self.speeds = speeds[:, rows].T
+        self.room = room[rows]
+        self.batch = ROWS_PER_DIRECTION * (1 + len(speeds))
+        self.watched = np.argsort(self.room)[: self.batch]
+
+    def lexicographic_end(self, way: float) -> Floats | None:
+        """The least move in each direction in turn, or with a `way` of −1 the greatest. None if there is none."""
+        bounds = np.tile([-np.inf, np.inf], (self.speeds.shape[1], 1))
+        for direction, cost in enumerate(way * np.eye(len(bounds))):
+            move = self._minimise(cost, bounds)
+            if move is None:
+                return None
+            bounds[direction] = move[direction]
+        return bounds[:, 0]
+
+    def _minimise(self, cost: Floats, bounds: Floats) -> Floats | None:
+        while True:
+            move = self._minimise_over_watched(cost, bounds)
+            if move is None:  # The watched rows set no bound.
+                others = np.setdiff1d(np.arange(len(self.room)), self.watched)
+                if not len(others):
+                    return None
+                self.watched = np.append(self.watched, others[np.argsort(self.room[others])[: len(self.watched)]])
+                continue
+            rises = self.speeds @ move
+            rises += self._intercept_moves(rises)[self.group_of_row]
+            excess = self.sides * rises - self.room
+            excess[self.watched] = 0.0
+            crossed = np.flatnonzero(excess > CROSSED)
+            if not len(crossed):
+                return move
+            soonest = np.argsort(self.room[crossed] / excess[crossed])[: self.batch]
+            self.watched = np.append(self.watched, crossed[soonest])
+
+    def _intercept_moves(self, rises: Floats) -> Floats:
+        """For each group whose intercept is free, the move nearest to zero that its watched rows allow."""
+        rows = self.watched[self.intercept_is_free[self.watched]]
+        limits = self.sides[rows] * self.room[rows] - rises[rows]
+        is_above = self.sides[rows] > 0
+        least, greatest = np.full(self.group_count, -np.inf), np.full(self.group_count, np.inf)
+        np.minimum.at(greatest, self.group_of_row[rows[is_above]], limits[is_above])
+        np.maximum.at(least, self.group_of_row[rows[~is_above]], limits[~is_above])
+        return np.clip(0.0, least, greatest)
+
+    def _minimise_over_watched(self, cost: Floats, bounds: Floats) -> Floats | None:
+        from scipy import sparse
+        from scipy.optimize import linprog
+
+        rows = self.watched
+        with_intercept = np.flatnonzero(self.intercept_is_free[rows])
+        groups, variables = np.unique(self.group_of_row[rows[with_intercept]], return_inverse=True)
+        intercepts = sparse.coo_array(
+            (self.sides[rows[with_intercept]], (with_intercept, variables)), shape=(len(rows), len(groups))
+        )
+        best = linprog(
+            np.append(cost, np.zeros(len(groups))),
+            A_ub=sparse.hstack([sparse.coo_array(self.speeds[rows] * self.sides[rows, None]), intercepts]),
+            b_ub=self.room[rows],
+            bounds=np.vstack([bounds, np.tile([-np.inf, np.inf], (len(groups), 1))]),
+            options=_OPTIONS,
+        )
+        return best.x[: len(cost)] if best.success else None
+
+
+# MERGED The exact slopes, from a small problem on the rows near the fit (after Portnoy and Koenker 1997).
+# MERGED
+# MERGED The other rows are taken to keep their signs, which makes their loss linear. That understates the loss anywhere else, so
+# MERGED a minimiser at which they do keep their signs is a minimiser of the whole.
+
+# A window that fails gives way to one with this many times the rows.
+GROWTH = 3
+# In a window narrower than this share of the residuals' spread, rounding would look like a difference between rows.
+NARROWEST = 1e-5
+# The small problem is bounded at this many times the window's radius.
+BOUND = 30.0
+# A sign has changed if it moved by this share of its row's weight. Less is rounding in a group's balance.
+CHANGED = 1e-7
+
+
+def finish(profile: Profile, to_slopes: Floats, spread: float, radius: float, row_count: int) -> Floats | None:
+    """The minimiser, or the mean of the two corners of a set of them; None if no solver finds it.
+
+    The first window reaches as far as `radius`, and holds at least `row_count` rows that are not tied with others.
+    """
+    start, quantile = profile.slopes, profile.quantile
+    distances = profile.distances()
+    while True:
+        radius = max(radius, NARROWEST * spread, _reaching(distances, row_count, profile.tie))
+        window = _Window.of(profile, np.flatnonzero(distances <= radius), min(radius, spread))
+        found = window.solve(to_slopes)
+        if window.is_everything:
+            return None if found is None else start + np.mean(found, axis=0)
+        if found is not None:
+            if _others_keep_signs(profile, window.rows, [start + corner for corner in found]):
+                return start + np.mean(found, axis=0)
+            profile.move_to(start, quantile)
+        row_count = GROWTH * max(row_count, int((distances[window.rows] > profile.tie).sum()))
+
+
+def _reaching(distances: Floats, row_count: int, tie: float) -> float:
+    """The radius that takes in so many rows beyond those that are tied. Past half of all rows, it takes all."""
+    position = row_count + np.count_nonzero(distances <= tie)
+    return np.inf if 2 * position >= len(distances) else float(np.partition(distances, position)[position])
+
+
+def _others_keep_signs(profile: Profile, window: Ints, points: list[Floats]) -> bool:
+    signs = profile.state.signs.copy()
+    for slopes in points:
+        profile.move_to(slopes, profile.quantile)
+        moved = np.flatnonzero(profile.state.signs != signs)
+        changed = moved[np.abs(profile.state.signs[moved] - signs[moved]) > CHANGED * profile.rows.weights[moved]]
+        if not np.isin(changed, window).all():
+            return False
+    return True
+
+
+@dataclass(frozen=True)
+class _Window:
+    """Some rows, as a problem in the move from the profile's slopes, measured in `unit`."""
+
+    rows: Ints
+    problem: Problem
+    pull: Floats  # (slopes,) how fast the other rows' loss falls with each slope
+    unit: float
+    is_everything: bool
+
+    @classmethod
+    def of(cls, profile: Profile, rows: Ints, unit: float) -> Self:
+        state = profile.state
+        group_of_row = np.searchsorted(profile.rows.starts, rows, side="right") - 1
+        firsts = np.flatnonzero(np.diff(group_of_row, prepend=-1))
+        sizes = np.diff(firsts, append=len(rows))
+        weights, signs, columns = profile.rows.weights[rows], state.signs[rows], profile.rows.columns[:, rows]
+        # A group's other rows press on its intercept, which comes to a quantile of its own for those in the window.
+        mean_signs = np.add.reduceat(signs, firsts) / np.add.reduceat(weights, firsts)
+        problem = Problem(
+            outcome=(state.residuals[rows] - state.lows[group_of_row]) / unit,
+            columns=np.ascontiguousarray(columns),
+            weights=weights,
+            sizes=sizes,
+            quantiles=profile.quantile - mean_signs,
+        )
+        pull = state.scores.sum(axis=0) - columns @ (signs - weights * np.repeat(mean_signs, sizes))
+        return cls(rows=rows, problem=problem, pull=pull, unit=unit, is_everything=len(rows) == profile.row_count)
+
+    def solve(self, to_slopes: Floats) -> list[Floats] | None:
+        """The moves to the corners. None if these rows are too few to stop the others' pull."""
+        strength = float(np.linalg.norm(self.pull))
+        is_pulled = strength > 0 and not self.is_everything
+        problem = _with_pull(self.problem, self.pull / strength, strength) if is_pulled else self.problem
+        optimum = minimise(problem)
+        if optimum is None or (is_pulled and optimum.slopes @ self.pull > strength * BOUND / 2):
+            return None
+        found = corners(problem, optimum, to_slopes)
+        if found is None or (is_pulled and (np.array(found) @ self.pull > strength * BOUND / 2).any()):
+            return None
+        return [self.unit * corner for corner in found]
+
+
+def _with_pull(problem: Problem, direction: Floats, strength: float) -> Problem:
+    """With one more group, of two rows, whose loss at its median is `strength` · |BOUND − direction'θ|."""
+    return Problem(
+        outcome=np.append(problem.outcome, [BOUND, -BOUND]),
+        columns=np.column_stack([problem.columns, direction, -direction]),
+        weights=np.append(problem.weights, [strength, strength]),
+        sizes=np.append(problem.sizes, 2),
+        quantiles=np.append(problem.quantiles, 0.5),
+    )

@@ -1,0 +1,145 @@
+"""The common slopes at each quantile, and each group's influence on them."""
+
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import numpy as np
+
+from gqr import limits
+from gqr.arrays import Floats
+from gqr.errors import ConvergenceError
+from gqr.stage1.common_slopes.exact_finish import finish
+from gqr.stage1.common_slopes.profile import Profile, approach, arrange_rows, open_profile
+from gqr.stage1.common_slopes.within import WithinRegression
+from gqr.stage1.kernels.common_slopes import Rows
+from gqr.stage1.regressions import Regressions
+from gqr.threads import ThreadOptions
+
+# The exact finish starts on this many rows for each slope, and on this many at the least.
+ROWS_PER_SLOPE = 40
+FEWEST_ROWS = 300
+# In large data it may start on this share of the rows, which costs less than one more pass over all.
+SHARE_OF_ROWS = 0.002
+# The Hessian's differences span this many robust standard deviations, times N^(−1/5), on either side.
+DIFFERENCE_STEP = 0.5
+# The step is doubled, so many times at most, while the loss looks flat: curved by under this share of 1 / spread.
+DOUBLINGS = 12
+FLAT = 1e-4
+
+
+class JointFit(NamedTuple):
+    levels: Floats  # (groups, quantiles) each group's fit at the means of its columns
+    slopes: Floats  # (quantiles, slopes)
+    influences: Floats  # (groups, quantiles, slopes)
+
+
+def solve(rows: Rows, least_squares: Floats, to_slopes: Floats, quantiles: Floats, threads: ThreadOptions) -> JointFit:
+    """`least_squares` is on the orthonormal columns, whose slopes `to_slopes` turns into the user's."""
+    shape = (len(rows.totals), len(quantiles), len(to_slopes))
+    fit = JointFit(levels=np.empty(shape[:2]), slopes=np.empty(shape[1:]), influences=np.empty(shape))
+    bar = threads.progress_bar("common slopes", len(quantiles))
+    with open_profile(rows, threads.count) as profile, nullcontext() if bar is None else bar:
+        spread = _start(profile, least_squares)
+        for position, quantile in enumerate(quantiles):
+            spread = _minimise(profile, quantile, spread, to_slopes)
+            fit.levels[:, position] = profile.levels
+            fit.slopes[position] = _without_rounding(to_slopes @ profile.slopes, to_slopes, profile.tie)
+            fit.influences[:, position] = _influences(profile, spread) @ to_slopes.T
+            if bar is not None:
+                bar.update(1)
+    return fit
+
+
+def _start(profile: Profile, least_squares: Floats) -> float:
+    """Move to least squares, unless outliers have made that worse than no slopes. Return the residuals' spread."""
+    profile.move_to(least_squares, 0.5)
+    spread = profile.spread()
+    if spread <= 2 * profile.outcome_spread:
+        return spread
+    profile.move_to(np.zeros(profile.slope_count), 0.5)
+    return profile.outcome_spread
+
+
+def _minimise(profile: Profile, quantile: float, spread: float, to_slopes: Floats) -> float:
+    """Move to the best slopes, and return the residuals' spread there."""
+    if spread == 0:  # A perfect fit is the best at every quantile.
+        profile.move_to(profile.slopes, quantile)
+        return spread
+    profile.expect_spread(spread)
+    profile.move_to(profile.slopes, quantile)
+    row_count = max(FEWEST_ROWS, ROWS_PER_SLOPE * profile.slope_count, int(SHARE_OF_ROWS * profile.row_count))
+    radius = np.inf
+    if 2 * row_count < profile.row_count:
+        radius = approach(profile, spread, near_enough=0.25 * spread * row_count / profile.row_count)
+    slopes = finish(profile, to_slopes, spread, radius, row_count)
+    if slopes is None:
+        raise ConvergenceError(
+            f"No solver found the common slopes at the {quantile:g} quantile. Look for extreme values or weights, "
+            "and for nearly collinear micro terms."
+        )
+    profile.move_to(slopes, quantile)
+    return profile.spread()
+
+
+def _without_rounding(slopes: Floats, to_slopes: Floats, tie: float) -> Floats:
+    """A slope that only rounding parts from zero is zero, as it often is for a discrete outcome."""
+    return np.where(np.abs(slopes) > tie * np.linalg.norm(to_slopes, axis=1), slopes, 0.0)
+
+
+def _influences(profile: Profile, spread: float) -> Floats:
+    """H⁻¹ times each group's score `(groups, slopes)`, as for any M-estimator over independent groups.
+
+    A kernel estimate of H would be misled by the residual of exactly zero that each group has.
+    """
+    totals = profile.rows.totals
+    if spread == 0:
+        return np.zeros((len(totals), profile.slope_count))
+    # Tied rows share their balance evenly, which leaves the scores' sum a little off zero.
+    scores = profile.group_scores() - np.outer(totals / totals.sum(), profile.score)
+    move = DIFFERENCE_STEP * spread * profile.row_count**-0.2
+    for _ in range(DOUBLINGS):
+        curvatures, directions = np.linalg.eigh(profile.curvature(move))
+        if curvatures[0] > FLAT / spread:
+            break
+        move *= 2
+    return scores @ (directions / np.maximum(curvatures, FLAT / spread)) @ directions.T
+
+
+# MERGED The joint first stage of some groups, in the form that summaries hold.
+# MERGED
+# MERGED     (α̂, γ̂) = argmin Σ_g Σ_i w ρ_τ(y − α_g − z'γ)
+# MERGED
+# MERGED This is the estimator of Kato, Galvao and Montes-Rojas (2012), which CLP's section 3 offers as a first stage. Where γ̂ is
+# MERGED a set, it is the mean of that set's lexicographic least and greatest points. α̂_g is the plain quantile of y − z'γ̂.
+
+
+def fit_jointly(regressions: Regressions) -> tuple[Floats, Floats]:
+    """The fits and the groups' influences on them, each `(groups, quantiles, p)`."""
+    group_count, p = regressions.least_squares.shape
+    shape = (group_count, max(len(regressions.quantiles), 1), p)
+    limits.check_memory(3 * np.prod(shape, dtype=float), "The first stage's fits", "Ask for fewer quantiles.")
+    within = WithinRegression.of(regressions.r_factors, regressions.weight_sums, regressions.reference_levels)
+    joint = _fit(regressions, within)
+
+    fits = np.zeros(shape)
+    fits[:, :, 0] = joint.levels
+    fits[:, :, 1 + within.kept] = joint.slopes
+    influences = np.full(shape, np.nan)
+    influences[:, :, 0] = 0.0
+    influences[:, :, 1 + within.kept] = joint.influences
+    return fits, influences
+
+
+def _fit(regressions: Regressions, within: WithinRegression) -> JointFit:
+    least_squares, influences = within.fit(regressions.least_squares)
+    if regressions.are_of_mean:
+        return JointFit(
+            levels=regressions.least_squares[:, :1],
+            slopes=least_squares[None] @ within.to_slopes.T,
+            influences=influences[:, None] @ within.to_slopes.T,
+        )
+    if not len(within.kept):
+        levels = regressions.exact()[:, :, 0]
+        return JointFit(levels=levels, slopes=np.zeros((levels.shape[1], 0)), influences=np.zeros((*levels.shape, 0)))
+    rows = arrange_rows(*regressions.rows(), regressions.r_factors[:, 0, 1:], within)
+    return solve(rows, least_squares, within.to_slopes, regressions.quantiles, regressions.threads)

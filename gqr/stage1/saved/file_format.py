@@ -1,0 +1,227 @@
+"""The file of a saved first stage: a zip of plain arrays and one JSON text, with no pickle."""
+
+import json
+import zipfile
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gqr.errors import FileError
+from gqr.expressions.recipe import Recipe
+from gqr.expressions.variables import label
+from gqr.formula.columns import Column, FactorColumn
+from gqr.formula.spec import Spec
+from gqr.io.paths import PathLike, as_path, replacing
+from gqr.sample.build import Design
+from gqr.sample.complete_rows import Request
+from gqr.sample.dropped import Loss
+from gqr.sample.groups import GROUP_ARRAYS, Groups
+from gqr.stage1.fitters import EXACT, SLOPE_INFLUENCES, VARIANCES, FirstStageFitter, Fitter, first_stage_fitter
+from gqr.stage1.saved.stored import Stored
+from gqr.stage1.summaries import Summaries
+
+FORMAT = "gqr first stage"
+# Version 2 adds common slopes, the bias correction, the mean beside quantiles, and fields of the recipe. A file without
+# those has it too, since it holds a formula and keys, and release 0.1.0 reads some of either in another way.
+VERSION = 2
+_CONTENTS = "contents.json"
+# The format fixes these names, whatever the code calls the same things.
+_NAME_IN_FILE = {
+    "r_factors": "triangles",
+    "least_squares": "projections",
+    "fingerprints": "marks",
+    "weight_sums": "totals",
+}
+_RECIPE_NAMES_IN_FILE = {"level_pairs": "cells"}
+
+
+def _fitters_by_name(chosen: FirstStageFitter) -> dict[str, Fitter]:
+    return {"fits": chosen, "variances": VARIANCES, "slope_influences": SLOPE_INFLUENCES}
+
+
+def save(stored: Stored, path: PathLike) -> None:
+    summaries = stored.summaries
+    groups = summaries.groups
+    keys = [_pack_keys(groups.labels[name]) for name in groups.names]
+    by_field = summaries.arrays | {name: getattr(groups, name) for name in GROUP_ARRAYS}
+    arrays = {_NAME_IN_FILE.get(name, name): values for name, values in by_field.items()}
+    fitters = _fitters_by_name(summaries.fitter)
+    arrays |= {name: summaries.fits[fitter] for name, fitter in fitters.items() if fitter in summaries.fits}
+    arrays |= {f"key{position}": values for position, (values, _) in enumerate(keys)}
+    contents = {
+        "format": FORMAT,
+        "version": VERSION,
+        "formula": stored.formula,
+        "data_columns": stored.data_columns,
+        "weights": stored.weights,
+        "min_df": stored.min_df,
+        "quantiles": summaries.quantiles,
+        "group": groups.names,
+        "common_slopes": summaries.fitter.shares_slopes,
+        "bias_correction": summaries.fitter.corrects_bias,
+        "keys": [kind for _, kind in keys],
+        "dropped": [asdict(loss) for loss in groups.dropped],
+        "columns": [_pack_column(column) for column in summaries.columns],
+        "varying": summaries.varying,
+        "recipe": _pack_recipe(summaries.design.recipe),
+        "references": summaries.design.references,
+        "arrays": list(arrays),
+    }
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        archive.writestr(_CONTENTS, json.dumps(contents))
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, values, allow_pickle=False)
+
+
+def load(path: PathLike, context: Mapping[str, Any]) -> Stored:
+    try:
+        stream = open(as_path(path), "rb")  # noqa: SIM115 (only opening is this error's cause)
+    except OSError as error:
+        raise FileError(f"Cannot read {path}: {error.strerror}.") from error
+    try:
+        with stream, zipfile.ZipFile(stream) as archive:
+            contents = json.loads(archive.read(_CONTENTS))
+            if contents["format"] != FORMAT:
+                raise ValueError("it has another format")
+            if contents["version"] > VERSION:
+                raise FileError(
+                    f"{path} has format version {contents['version']}, from a newer gqr. This one reads up to "
+                    f"version {VERSION}: upgrade gqr."
+                )
+            return _rebuild(contents, {name: _read_array(archive, name) for name in contents["arrays"]}, context)
+    except FileError:
+        raise
+    except Exception as error:  # Damage can surface as almost any error of zipfile, json or numpy.
+        raise FileError(f"{path} is damaged, or is not a first stage that gqr saved ({error}).") from error
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
+    with archive.open(f"{name}.npy") as member:
+        values = np.lib.format.read_array(member, allow_pickle=False)
+        if member.read(1):  # Reading to the end also makes zipfile verify the checksum.
+            raise ValueError(f"{name} has the wrong length")
+    return values
+
+
+def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[str, Any]) -> Stored:
+    group_count = len(arrays["sizes"])
+    fits_shape = (group_count, len(contents["quantiles"]), 1 + len(contents["varying"]))
+    chosen: FirstStageFitter = EXACT
+    if contents["version"] >= 2:
+        chosen = first_stage_fitter(shares_slopes=contents["common_slopes"], corrects_bias=contents["bias_correction"])
+    shapes = {arrays[name].shape for name in (("fits", "slope_influences") if chosen.shares_slopes else ("fits",))}
+    if shapes != {fits_shape} or any(len(values) != group_count for values in arrays.values()):
+        raise ValueError("its arrays do not fit together")
+    field_of = {name_in_file: name for name, name_in_file in _NAME_IN_FILE.items()}
+    arrays = {field_of.get(name, name): values for name, values in arrays.items()}
+
+    names = tuple(contents["group"])
+    labels = {name: _unpack_keys(arrays.pop(f"key{k}"), contents["keys"][k]) for k, name in enumerate(names)}
+    groups = Groups(
+        names=names,
+        labels=labels,
+        numbers={},
+        dropped=tuple(Loss(**loss) for loss in contents["dropped"]),
+        **{name: arrays.pop(name) for name in GROUP_ARRAYS},
+    )
+    design = Design(
+        columns=tuple(_unpack_column(column) for column in contents["columns"]),
+        recipe=_unpack_recipe(contents["recipe"]),
+        references=contents["references"],
+    )
+    fits = {fitter: arrays.pop(name) for name, fitter in _fitters_by_name(chosen).items() if name in arrays}
+    unparsed = Spec(contents["formula"], None, (), (), (), (), (), names)  # `Stored.spec` has the terms.
+    summaries = Summaries(
+        request=Request(unparsed, contents["weights"]),
+        groups=groups,
+        design=design,
+        quantiles=tuple(contents["quantiles"]),
+        varying=tuple(contents["varying"]),
+        fitter=chosen,
+        fits=fits,
+        **arrays,
+    )
+    return Stored(
+        formula=contents["formula"],
+        data_columns=tuple(contents["data_columns"]),
+        weights=contents["weights"],
+        min_df=contents["min_df"],
+        summaries=summaries,
+        context=context,
+    )
+
+
+def _pack_recipe(recipe: Recipe) -> dict[str, Any]:
+    return {_RECIPE_NAMES_IN_FILE.get(name, name): _pack(value) for name, value in vars(recipe).items()}
+
+
+def _unpack_recipe(packed: dict[str, Any]) -> Recipe:
+    field_names = {in_file: name for name, in_file in _RECIPE_NAMES_IN_FILE.items()}
+    return Recipe(**{field_names.get(name, name): _unpack(value) for name, value in packed.items()})
+
+
+def _pack_column(column: Column) -> dict[str, Any]:
+    parts = [(factor.factor, factor.full_name) for factor in column.factors]
+    return {"name": column.name, "term": column.term, "role": column.role, "parts": parts}
+
+
+def _unpack_column(packed: dict[str, Any]) -> Column:
+    factors = tuple(FactorColumn(factor, name) for factor, name in packed["parts"])
+    return Column(packed["name"], packed["term"], packed["role"], factors)
+
+
+def _pack_keys(keys: pd.Index) -> tuple[Any, dict[str, Any]]:
+    """Numbers and times keep their type. Anything else is kept as its text."""
+    if isinstance(keys.dtype, np.dtype) and keys.dtype.kind in "biufmM":
+        return keys.to_numpy(), {}
+    if isinstance(keys, pd.DatetimeIndex):
+        return keys.tz_convert(None).to_numpy(), {"zone": _zone_name(keys)}
+    if isinstance(keys, pd.PeriodIndex):
+        return keys.asi8, {"period": keys.freqstr}
+    codes, levels = keys.factorize()
+    return codes, {"texts": [label(level) for level in levels.tolist()]}
+
+
+def _zone_name(times: pd.DatetimeIndex) -> str:
+    """A name under which pandas finds the same clock times again; failing that, UTC, which keeps the instants."""
+    from_file = getattr(times.tz, "_filename", "")  # dateutil's zones know only the file that they came from.
+    for name in (str(times.tz), from_file.rpartition("zoneinfo/")[2], f"UTC{times[0]:%z}"):
+        try:
+            if times.tz_convert(name).tz_localize(None).equals(times.tz_localize(None)):
+                return name
+        except (KeyError, ValueError, IndexError, OSError):
+            continue
+    return "UTC"
+
+
+def _unpack_keys(values: Any, kind: dict[str, Any]) -> pd.Index:
+    if "texts" in kind:
+        return pd.Index(kind["texts"]).take(values)
+    if "period" in kind:
+        return pd.PeriodIndex.from_ordinals(values, freq=kind["period"])
+    if "zone" not in kind:
+        return pd.Index(values)
+    instants = pd.DatetimeIndex(values, tz="UTC")
+    try:
+        return instants.tz_convert(kind["zone"])
+    except (KeyError, ValueError, OSError):  # This machine does not know the zone, or 0.1.0 wrote no name for it.
+        return instants
+
+
+def _pack(value: Any) -> Any:
+    """What terms learnt, as JSON, which has neither arrays nor whole-number keys."""
+    if isinstance(value, dict):
+        return {"pairs": [[key, _pack(item)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray | np.generic):
+        return {"array": value.tolist()} if value.ndim else value.item()
+    return [_pack(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _unpack(value: Any) -> Any:
+    if isinstance(value, dict):
+        return np.array(value["array"]) if "array" in value else {key: _unpack(item) for key, item in value["pairs"]}
+    return [_unpack(item) for item in value] if isinstance(value, list) else value
