@@ -1,4 +1,4 @@
-"""How time grows with the size of a problem, on simulated data. Each ratio of CPU times is printed beside its target.
+"""How time grows with the size of a problem, on simulated data. It prints CPU times and their ratios.
 
 Name parts to run only those: python -m benchmarks.growth chen_levels thin_links
 """
@@ -18,8 +18,7 @@ from tabulate import tabulate
 
 import gqr
 
-Rows = list[tuple[str, str, str, str]]
-GROWTH = "15x at most"
+Rows = list[tuple[str, str, str]]
 CONTROLS = [f"c{k}" for k in range(8)]
 EFFECTS = "fe(county) + fe(state:year) + fe(quarter)"
 SECOND_PARTS = {
@@ -41,7 +40,7 @@ def cpu_seconds(*calls: Callable[[], object], repeats: int = 3) -> np.ndarray:
 def growth(name: str, small: Callable[[], object], large: Callable[[], object], repeats: int = 3) -> Rows:
     small()  # Imports and compiled code load here.
     before, after = cpu_seconds(small, large, repeats=repeats)
-    return [(name, f"{before:.3g} to {after:.3g}", f"{after / before:.1f}x", GROWTH)]
+    return [(name, f"{before:.3g} to {after:.3g}", f"{after / before:.1f}x")]
 
 
 def county_quarters(counties: int, states: int) -> pd.DataFrame:
@@ -75,7 +74,7 @@ def chen_against_md() -> Rows:
         for fit in fits:
             fit(births[births.county < 100])
         md, chen = cpu_seconds(*(partial(fit, births) for fit in fits), repeats=1)
-        rows.append((f"Chen against MD, {name}", f"{md:.3g} and {chen:.3g}", f"{chen / md:.1f}x", "10x at most"))
+        rows.append((f"Chen against MD, {name}", f"{md:.3g} and {chen:.3g}", f"{chen / md:.1f}x"))
     return rows
 
 
@@ -144,4 +143,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", gqr.GqrWarning)  # The designs are made for timing.
     parts = {part.__name__: part for part in (chen_against_md, chen_levels, thin_links, wild, latex)}
     results = [row for name in sys.argv[1:] or parts for row in parts[name]()]
-    print(tabulate(results, ["What", "CPU seconds", "Ratio", "Target"], "github", disable_numparse=True))
+    print(tabulate(results, ["What", "CPU seconds", "Ratio"], "github", disable_numparse=True))

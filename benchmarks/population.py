@@ -183,7 +183,7 @@ def speed(_: int) -> None:
     code = "from benchmarks.population import measure_births; measure_births()"
     fit, effects, memory = json.loads(output_of(code, MALLOC_MMAP_THRESHOLD_="1000000"))
     print(f"\nAt the food-stamp study's size, md at 19 quantiles takes {fit:.0f} s of CPU time.")
-    print(f"population() takes {effects / fit:.1f}x that (target: 5x), and {memory:.2f} of the frame's memory (2).")
+    print(f"population() takes {effects / fit:.1f}x that, and {memory:.2f} of the frame's memory.")
 
 
 PARTS = {"coverage": coverage, "small": small, "speed": speed}

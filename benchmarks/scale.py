@@ -121,7 +121,7 @@ def client() -> None:
     with two_workers(), warnings.catch_warnings(action="ignore", category=gqr.InferenceWarning):
         gqr.md(FORMULA, dd.from_map(few_rows_a_group, range(500)), whole_groups=True, **OPTIONS)
     peak = f"{exact_client_peak():.2f} GB"
-    show([{"2 million small groups": "The client's peak", "Measured": peak, "Target": "4 GB at most"}])
+    show([{"2 million small groups": "The client's peak", "Measured": peak}])
 
 
 def billion() -> None:
@@ -131,11 +131,11 @@ def billion() -> None:
         smaller, full = runs[-1], measured(generated(500), workers)
     show([full.cells()])
     ratios = {
-        "Time a row, against 100 million": (f"{full.seconds / smaller.seconds / 10:.2f}x", "1.3x at most"),
-        "CPU time a row, against 100 million": (f"{full.cpu_seconds / smaller.cpu_seconds / 10:.2f}x", "1.3x at most"),
-        "The client's peak": (f"{exact_client_peak():.2f} GB", "4 GB at most"),
+        "Time a row, against 100 million": f"{full.seconds / smaller.seconds / 10:.2f}x",
+        "CPU time a row, against 100 million": f"{full.cpu_seconds / smaller.cpu_seconds / 10:.2f}x",
+        "The client's peak": f"{exact_client_peak():.2f} GB",
     }
-    show([{"A billion rows": name, "Measured": found, "Target": target} for name, (found, target) in ratios.items()])
+    show([{"A billion rows": name, "Measured": found} for name, found in ratios.items()])
 
 
 def kill() -> None:
@@ -147,7 +147,7 @@ def kill() -> None:
         assert killer.finished.is_set(), "The fit ended before the worker was killed."
     columns = ["estimate", "std_error"]
     change = (fit.tidy()[columns] - unharmed.estimates[columns]).abs().to_numpy().max()
-    show([{"20 million rows": "Largest change when a worker is killed", "Measured": f"{change:g}", "Target": "0"}])
+    show([{"20 million rows": "Largest change when a worker is killed", "Measured": f"{change:g}"}])
 
 
 def parquet() -> None:

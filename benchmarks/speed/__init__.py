@@ -1,1 +1,1 @@
-"""The speed targets, measured beside the peers in one run."""
+"""gqr's speed, measured beside its peers in one run."""

@@ -18,15 +18,15 @@ from benchmarks.speed import designs, peers, processes
 from benchmarks.speed.designs import QUANTILES
 from benchmarks.speed.peers import best_of, processor_seconds
 
-# Rows a group, columns with the constant, heaped, gqr's groups, the peers' groups, and the target.
+# Rows a group, columns with the constant, heaped, gqr's groups, and the peers' groups.
 SHAPES = [
-    (25, 2, False, 40_000, 1000, 20),
-    (200, 5, False, 5000, 150, 12),
-    (200, 5, True, 5000, 150, 12),
-    (5000, 5, False, 200, 8, 8),
-    (2000, 12, False, 200, 10, 4),
+    (25, 2, False, 40_000, 1000),
+    (200, 5, False, 5000, 150),
+    (200, 5, True, 5000, 150),
+    (5000, 5, False, 200, 8),
+    (2000, 12, False, 200, 10),
 ]
-Rows = list[tuple[str, str, str]]
+Rows = list[tuple[str, str]]
 
 
 def first_stage_seconds(data: pd.DataFrame, formula: str, threads: int, repeats: int) -> float:
@@ -35,7 +35,7 @@ def first_stage_seconds(data: pd.DataFrame, formula: str, threads: int, repeats:
 
 def shapes() -> Rows:
     lines = []
-    for rows, p, heaped, groups, sampled, target in SHAPES:
+    for rows, p, heaped, groups, sampled in SHAPES:
         data, formula = designs.groups_of(np.full(groups, rows), p, heaped)
         fit = partial(gqr.first_stage, formula, data, group="g", quantiles=QUANTILES, threads=1)
         ours = 1e6 * processor_seconds(5, fit) / groups / len(QUANTILES)
@@ -52,7 +52,6 @@ def shapes() -> Rows:
                 "gqr": f"{ours:.3g}",
                 **cells,
                 "Ratio": f"{ratio:.1f}x",
-                "Target": f"{target}x",
             }
         )
     print(f"Microseconds a fit:\n\n{tabulate(lines, 'keys', 'github', disable_numparse=True)}\n")
@@ -70,7 +69,7 @@ def threads() -> Rows:
         design = designs.groups_of(sizes, 5)
         # Taking turns keeps a slow spell of the machine from falling on one side.
         one, two = np.min([[first_stage_seconds(*design, count, 1) for count in (1, 2)] for _ in range(5)], axis=0)
-        rows.append((f"Two threads, {name}", f"{one / two:.2f}x", "1.7x"))
+        rows.append((f"Two threads, {name}", f"{one / two:.2f}x"))
     return rows
 
 
@@ -83,17 +82,14 @@ def food_stamps() -> Rows:
         (
             "Whole `md` fit at food-stamp size",
             f"{full['seconds']:.1f} s, {peer / full['seconds']:.0f}x pyqreg2's first stage ({peer:.0f} s)",
-            "10x",
         ),
         (
             "Its further memory",
             f"{full['memory'] / 1e9:.2f} GB, {full['memory'] / full['frame']:.2f}x the frame",
-            "1.5x at most",
         ),
         (
             "From a tenth of that size",
             f"time {full['seconds'] / tenth['seconds']:.1f}x, memory {full['memory'] / tenth['memory']:.1f}x",
-            "12x at most",
         ),
     ]
 
@@ -103,16 +99,14 @@ def smoothed() -> Rows:
     options = {"group": "g", "quantiles": QUANTILES, "group_quantiles": 0.5, "bandwidth": "conquer", "threads": 1}
     ours = 1e6 * processor_seconds(3, lambda: gqr.chen(formula, data, **options)) / 2000 / len(QUANTILES)
     peer = peers.in_r(data[data.g < 150], ["conquer"])["conquer"]
-    return [
-        ("Whole `chen` fit, 200 rows, p = 5", f"{ours:.1f} µs a fit, {peer / ours:.1f}x conquer ({peer:.0f} µs)", "5x")
-    ]
+    return [("Whole `chen` fit, 200 rows, p = 5", f"{ours:.1f} µs a fit, {peer / ours:.1f}x conquer ({peer:.0f} µs)")]
 
 
 def small() -> Rows:
     design, rows = gqr.simulate.clp_design(200, 25), []
     for method, options in ((gqr.md, {}), (gqr.clp, {"at": "mean"}), (gqr.chen, {"at": "mean"})):
         seconds = best_of(20, lambda: method(design.formula, design.data, group="group", **options))  # noqa: B023
-        rows.append((f"`{method.__name__}` on 200 groups of 25", f"{1e3 * seconds:.1f} ms", "25 ms"))
+        rows.append((f"`{method.__name__}` on 200 groups of 25", f"{1e3 * seconds:.1f} ms"))
     design = gqr.simulate.clp_design(3000, 50)
     fit = gqr.md(design.formula, design.data, group="group", quantiles=QUANTILES)
     return [
@@ -120,7 +114,6 @@ def small() -> Rows:
         (
             "Uniform band: 19 quantiles, 3,000 clusters, 2,000 draws",
             f"{1e3 * best_of(3, lambda: fit.uniform_band('x', draws=2000)):.0f} ms",
-            "1 s",
         ),
     ]
 
@@ -128,14 +121,15 @@ def small() -> Rows:
 def start() -> Rows:
     times = processes.start_up()
     return [
-        ("`import gqr`", f"{times['import']:.2f} s", "1 s"),
-        ("First exact fit after installing", f"{times['first']:.1f} s", "6 s"),
-        ("First exact fit in a later process", f"{times['cached']:.2f} s", ""),
-        ("From Ctrl-C to exit", f"{processes.seconds_to_stop():.2f} s", "1 s"),
+        ("`import gqr`", f"{times['import']:.2f} s"),
+        ("First exact fit after installing", f"{times['first']:.1f} s"),
+        ("The same without micro terms", f"{times['first without terms']:.1f} s"),
+        ("First exact fit in a later process", f"{times['cached']:.2f} s"),
+        ("From Ctrl-C to exit", f"{processes.seconds_to_stop():.2f} s"),
     ]
 
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (shapes, threads, food_stamps, smoothed, small, start)}
     results = [row for name in sys.argv[1:] or parts for row in parts[name]()]
-    print(tabulate(results, ["What", "Measured", "Target"], "github", disable_numparse=True))
+    print(tabulate(results, ["What", "Measured"], "github", disable_numparse=True))

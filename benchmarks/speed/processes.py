@@ -29,19 +29,28 @@ def output_of(code: str, **environment: str) -> str:
     ).stdout
 
 
-def _timed(setup: str, code: str, **environment: str) -> float:
+def _timed(setup: str, code: str, clock: str = "perf_counter", **environment: str) -> float:
     return float(
         output_of(
-            f"import time; {setup}; start = time.perf_counter(); {code}; print(time.perf_counter() - start)",
+            f"import time; {setup}; start = time.{clock}(); {code}; print(time.{clock}() - start)",
             **environment,
         )
     )
 
 
-def start_up() -> dict[str, float]:
+def _first_and_later_fit(formula: str) -> tuple[float, float]:
+    """Processor seconds with nothing in numba's cache, and then seconds by the clock in a later process."""
+    setup = "import gqr; data = gqr.simulate.clp_design(50, 50).data"
+    fit = f"gqr.first_stage({formula!r}, data, group='group')"
     with tempfile.TemporaryDirectory() as cache:
-        first, cached = (_timed("import gqr", SMALL_FIT, NUMBA_CACHE_DIR=cache) for _ in range(2))
-    return {"import": min(_timed("pass", "import gqr") for _ in range(3)), "first": first, "cached": cached}
+        return _timed(setup, fit, "process_time", NUMBA_CACHE_DIR=cache), _timed(setup, fit, NUMBA_CACHE_DIR=cache)
+
+
+def start_up() -> dict[str, float]:
+    first, cached = _first_and_later_fit("y ~ z")
+    without_terms, _ = _first_and_later_fit("y ~ 1")
+    imported = min(_timed("pass", "import gqr") for _ in range(3))
+    return {"import": imported, "first": first, "first without terms": without_terms, "cached": cached}
 
 
 def seconds_to_stop() -> float:

@@ -1,4 +1,4 @@
-"""gqr's own timings beside those of another commit: python -m benchmarks.speed.regression 586ae90 [names]
+"""gqr's own timings beside those of another commit: python -m benchmarks.speed.regression COMMIT [names]
 
 The two take turns, so that a slow spell of the machine falls on both, and each keeps its best time.
 """
@@ -84,20 +84,19 @@ TIMINGS: dict[str, tuple[Callable[[], Action], int]] = {
 }
 
 
-def serve(name: str, clock: str) -> None:
-    """Time the action once for each line of input, by this function of `time`."""
-    now = getattr(time, clock)
+def serve(name: str) -> None:
+    """Time the action once for each line of input."""
     warnings.simplefilter("ignore", gqr.GqrWarning)
     action = TIMINGS[name][0]()
     for _ in sys.stdin:
-        start = now()
+        start = time.perf_counter()
         action()
-        print(now() - start, flush=True)
+        print(time.perf_counter() - start, flush=True)
 
 
-def best_times(name: str, folders: list[Path], clock: str = "perf_counter") -> np.ndarray:
+def best_times(name: str, folders: list[Path]) -> np.ndarray:
     """With the gqr that lies in each folder, and these benchmarks."""
-    command = [sys.executable, "-c", f"from benchmarks.speed.regression import serve; serve({name!r}, {clock!r})"]
+    command = [sys.executable, "-c", f"from benchmarks.speed.regression import serve; serve({name!r})"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     environments = [os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), str(ROOT)])} for folder in folders]
     servers = [
