@@ -10,7 +10,7 @@ import pandas as pd
 from gqr.arrays import Bools, Ints
 from gqr.errors import FormulaError
 from gqr.expressions.dummies import Dummies, DummyOptions
-from gqr.expressions.operators import Vector
+from gqr.expressions.operators import ListedNumbers
 from gqr.expressions.stateful import named_columns
 from gqr.expressions.variables import Variable, read_variable
 from gqr.formula.factors import Factor
@@ -94,7 +94,9 @@ def _as_variable(factor: Factor, name: str, result: Any, length: int) -> Variabl
     result = getattr(result, "__wrapped__", result)
     if isinstance(result, int | float | np.number | np.bool_):
         result = np.full(length, result, dtype=np.float64)
-    is_array = isinstance(result, pd.Series | pd.Index | pd.Categorical | np.ndarray) and not isinstance(result, Vector)
+    is_array = isinstance(result, pd.Series | pd.Index | pd.Categorical | np.ndarray) and not isinstance(
+        result, ListedNumbers
+    )
     if not is_array or result.shape != (length,):
         raise FormulaError(f"{factor.name} must give one value for each row.")
     return read_variable(name, pd.Series(result))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gqr import limits
 from gqr.arrays import Floats
-from gqr.expressions.operators import Vector, is_text, plain, rounded_like
+from gqr.expressions.operators import ListedNumbers, is_text, plain, rounded_like
 from gqr.expressions.variables import Variable, label, read_variable
 
 # R widens the outer breaks by this share of the range, so that the extremes fall inside.
@@ -70,7 +70,9 @@ def relevel(x: Any, ref: Any) -> Dummies:
 
 def events(values: Any, times: Any = None, *, ref: Any = None, bin: Any = None) -> Dummies:
     """fixest's i(). A second argument that is no variable is the reference."""
-    is_variable = isinstance(times, Variable | Dummies | pd.Series | np.ndarray) and not isinstance(times, Vector)
+    is_variable = isinstance(times, Variable | Dummies | pd.Series | np.ndarray) and not isinstance(
+        times, ListedNumbers
+    )
     if times is not None and not is_variable:
         if ref is not None:
             raise ValueError("its second argument must be a column, since ref= is given")

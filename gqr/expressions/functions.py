@@ -9,7 +9,7 @@ import pandas as pd
 
 from gqr import limits
 from gqr.expressions import dummies, operators
-from gqr.expressions.operators import Vector
+from gqr.expressions.operators import ListedNumbers
 from gqr.expressions.variables import Variable
 from gqr.formula.allowed_names import FROM_NUMPY
 
@@ -51,17 +51,17 @@ def _combine(*values: Any) -> Any:
     """R's c()."""
     items: list[Any] = []
     for value in values:
-        items.extend(value if isinstance(value, list | tuple | range | Vector) else [value])
+        items.extend(value if isinstance(value, list | tuple | range | ListedNumbers) else [value])
     are_numbers = all(isinstance(item, int | float | np.number) and not isinstance(item, bool) for item in items)
-    return np.array(items).view(Vector) if are_numbers else items
+    return np.array(items).view(ListedNumbers) if are_numbers else items
 
 
-def _sequence(from_: float, to: float, by: float | None = None, *, length_out: int | None = None) -> Vector:
+def _sequence(from_: float, to: float, by: float | None = None, *, length_out: int | None = None) -> ListedNumbers:
     if length_out is not None:
         if by is not None:
             raise ValueError("seq() takes by= or length.out=, not both")
         _check_length(length_out)
-        return np.linspace(from_, to, int(np.ceil(length_out))).view(Vector)
+        return np.linspace(from_, to, int(np.ceil(length_out))).view(ListedNumbers)
     if np.ndim(from_) or np.ndim(to):
         raise ValueError("inside a call, a:b is the sequence between two numbers. For a product, write a * b")
     if by is None:
@@ -71,7 +71,7 @@ def _sequence(from_: float, to: float, by: float | None = None, *, length_out: i
     steps = (to - from_) / by + _STEP_ROUNDING
     _check_length(steps)
     values = from_ + by * np.arange(int(steps) + 1.0)
-    return values.clip(min(from_, to), max(from_, to)).view(Vector)
+    return values.clip(min(from_, to), max(from_, to)).view(ListedNumbers)
 
 
 def _range(*arguments: int) -> range:

@@ -17,8 +17,9 @@ import pandas as pd
 from gqr.errors import listing
 from gqr.expressions.variables import WHOLE_IN_SINGLE_PRECISION, Variable, label, read_variable
 
-# MERGED Dates held as text, as in a CSV file. `<` on text is alphabetical, which suits only some ways to write one.
-
+_ORDERINGS = {"Lt": operator.lt, "LtE": operator.le, "Gt": operator.gt, "GtE": operator.ge}
+_EQUALITIES = {"Eq": operator.eq, "NotEq": operator.ne}
+# Dates held as text, as in a CSV file. `<` on text is alphabetical, which suits only some ways to write one.
 _MONTH_NAME = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _YEAR_FIRST = re.compile(r"(?:1[6-9]|20)\d\d[-/.mqw]\d\d?(?!\d)", re.IGNORECASE)  # 2020-01-31, 2020m1
 _OTHER_DATE = re.compile(
@@ -28,32 +29,7 @@ _OTHER_DATE = re.compile(
 )
 
 
-def refuse_unsortable_dates(texts: Iterable[str]) -> None:
-    """Dates pass if all have the year first, the same signs, and equally many digits in each place."""
-    example_of_shape: dict[str, str] = {}
-    for text in texts:
-        if _OTHER_DATE.match(text):
-            raise _error(repr(text))
-        if _YEAR_FIRST.match(text):
-            example_of_shape.setdefault(re.sub(r"\d", "0", text), text)
-    longest = max(example_of_shape, key=len, default="")
-    for shape, text in example_of_shape.items():
-        if not re.match(rf"{re.escape(shape)}(?!0)", longest):  # A month may stand beside days, or a day beside times.
-            raise _error(f"{text!r} and {example_of_shape[longest]!r}")
-
-
-def _error(examples: str) -> TypeError:
-    return TypeError(
-        f"dates such as {examples} are text here, and their alphabetical order is not that of time. "
-        "Convert the column with pandas.to_datetime, or write all dates as 2020-01-31"
-    )
-
-
-_ORDERINGS = {"Lt": operator.lt, "LtE": operator.le, "Gt": operator.gt, "GtE": operator.ge}
-_EQUALITIES = {"Eq": operator.eq, "NotEq": operator.ne}
-
-
-class Vector(np.ndarray):
+class ListedNumbers(np.ndarray):
     """Numbers that the formula lists, as in c(1, 2) or 1:5. They are no column, whatever their length."""
 
 
@@ -106,7 +82,7 @@ def compare(sign: str, left: Any, right: Any) -> Any:
     if sign == "NotIn":
         return negation(is_in(left, right))
     for side in (left, right):
-        if isinstance(side, list | tuple | range | Vector):
+        if isinstance(side, list | tuple | range | ListedNumbers):
             raise TypeError("it compares with several values. For any of them, write x %in% c(1, 2)")
         if is_dataclass(side) and not isinstance(side, Variable):
             raise TypeError("dummies cannot be compared. Compare the column itself")
@@ -114,7 +90,7 @@ def compare(sign: str, left: Any, right: Any) -> Any:
         function = _ORDERINGS[sign]
         left, right = _ranks(left, right)
         if is_text(left) and is_text(right):
-            refuse_unsortable_dates([*_distinct_texts(left), *_distinct_texts(right)])
+            _refuse_unsortable_dates([*_distinct_texts(left), *_distinct_texts(right)])
     elif sign in _EQUALITIES:
         function = _EQUALITIES[sign]
     else:
@@ -150,6 +126,27 @@ def _as_dates(operand: Any) -> Any:
 
 def _distinct_texts(operand: Any) -> list[str]:
     return [operand] if isinstance(operand, str) else [str(text) for text in plain(operand).dropna().unique()]
+
+
+def _refuse_unsortable_dates(texts: Iterable[str]) -> None:
+    """Dates pass if all have the year first, the same signs, and equally many digits in each place."""
+    example_of_shape: dict[str, str] = {}
+    for text in texts:
+        if _OTHER_DATE.match(text):
+            raise _text_dates_error(repr(text))
+        if _YEAR_FIRST.match(text):
+            example_of_shape.setdefault(re.sub(r"\d", "0", text), text)
+    longest = max(example_of_shape, key=len, default="")
+    for shape, text in example_of_shape.items():
+        if not re.match(rf"{re.escape(shape)}(?!0)", longest):  # A month may stand beside days, or a day beside times.
+            raise _text_dates_error(f"{text!r} and {example_of_shape[longest]!r}")
+
+
+def _text_dates_error(examples: str) -> TypeError:
+    return TypeError(
+        f"dates such as {examples} are text here, and their alphabetical order is not that of time. "
+        "Convert the column with pandas.to_datetime, or write all dates as 2020-01-31"
+    )
 
 
 def _ranks(left: Any, right: Any) -> tuple[Any, Any]:

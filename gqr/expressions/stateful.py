@@ -14,7 +14,7 @@ from gqr import limits
 from gqr.arrays import Floats
 from gqr.errors import DataError
 from gqr.expressions.dummies import cut_at, equal_breaks
-from gqr.expressions.operators import Vector, is_text
+from gqr.expressions.operators import ListedNumbers, is_text
 from gqr.expressions.recipe import LearntParameters, Recipe
 from gqr.formula import allowed_names
 from gqr.formula.factors import Factor
@@ -130,7 +130,7 @@ def named_columns(result: Any) -> dict[Any, Any] | None:
 
 
 def _numeric_column(x: Any, function: str) -> Floats:
-    if np.ndim(x) == 0 or isinstance(x, Vector | list | tuple) or is_text(x):
+    if np.ndim(x) == 0 or isinstance(x, ListedNumbers | list | tuple) or is_text(x):
         raise TypeError(f"{function}() takes a numeric column")
     return np.asarray(x, dtype=np.float64)
 
@@ -138,4 +138,4 @@ def _numeric_column(x: Any, function: str) -> Floats:
 def _as_setting(argument: Any, function: str) -> Any:
     if isinstance(argument, pd.Series) and argument.index.equals(pd.RangeIndex(len(argument))):
         raise TypeError(f"{function}() takes one column, and then only constants")
-    return np.asarray(argument).tolist() if isinstance(argument, Vector) else argument
+    return np.asarray(argument).tolist() if isinstance(argument, ListedNumbers) else argument

@@ -80,11 +80,11 @@ class Column:
 CONSTANT = Column.plain(INTERCEPT, "constant")
 
 
-# MERGED The record of a term that a user names, as in `Results.combine`.
-
-
 def named_column(name: str) -> Column:
-    """A name such as `girls::2` makes it one of the dummies of `girls`, so that a set of them is an event study."""
+    """The record of a term that a user names, as in `Results.combine`.
+
+    A name such as `girls::2` makes it one of the dummies of `girls`, so that a set of them is an event study.
+    """
     variable, separator, level = name.partition("::")
     if not (variable and separator and level):
         return Column.plain(name, "derived")

@@ -54,10 +54,10 @@ _END = Word("sign", "")
 
 def to_python(words: Sequence[Word]) -> str:
     """Raises SyntaxError if an operand is missing. Other faults are left for Python's parser to find."""
-    return _Parser(words).until(_END.text)
+    return _PrecedenceParser(words).until(_END.text)
 
 
-class _Parser:
+class _PrecedenceParser:
     def __init__(self, words: Sequence[Word]) -> None:
         self.unread = list(reversed(words))
 

@@ -1,6 +1,7 @@
 """Worked replications: the papers' simulation tables, the China trade shock, and food stamps.
 
-They estimate through gqr's public functions alone, so each is a template for a study of your own.
+Read in this order: china_trade/ (the shortest study), birth_weight/, simulations/. They share inputs and output. They
+estimate through gqr's public functions alone, so each is a template for a study of your own.
 """
 
 from gqr.replicate.birth_weight.study import food_stamps

@@ -1,4 +1,4 @@
-"""Open a study's input tables, and read the columns that it needs."""
+"""Open a study's input tables, read the columns that it needs, and count by reason the rows that it leaves out."""
 
 import glob
 import os
@@ -134,9 +134,6 @@ def require_separate_years(years_by_table: Iterable[tuple[InputTable, Iterable[i
                     f"The year {year} is in {seen[year].title} and again in {table.title}. Give each year once."
                 )
             seen[year] = table
-
-
-# MERGED Leave out rows of an input table, and count them by reason.
 
 
 class Tally:

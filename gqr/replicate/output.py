@@ -1,4 +1,4 @@
-"""The folder that a replication writes to."""
+"""What a replication hands back: its folder of files, its fits' warnings, and a check against planted effects."""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,6 +13,8 @@ from gqr.io.paths import PathLike, make_folder, write_text
 from gqr.report.figures import canvas
 from gqr.report.figures.layers import add_legend
 from gqr.report.tables.table import Table
+
+Truth = Callable[[Any], Any]  # from quantiles to the effects planted in simulated data
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,11 +63,6 @@ def one_legend(axes: Sequence[Any]) -> None:
     add_legend(axes, outside=True)
 
 
-# MERGED Set a fit on simulated data beside the effect that was planted in them.
-
-Truth = Callable[[Any], Any]  # from quantiles to the planted effects
-
-
 def draw_planted(ax: Any, fit: gqr.Results, truth: Truth) -> None:
     ax.plot(fit.params.columns, truth(fit.params.columns), ":", color="#D55E00", label="Planted effect")
 
@@ -77,10 +74,9 @@ def inside_band(fit: gqr.Results, term: str, truth: Truth, seed: int) -> str:
     return f"{((band.conf_low <= planted) & (planted <= band.conf_high)).sum()} of {len(band)} quantiles"
 
 
-# MERGED A study makes many fits. Give each of their warnings once, and say which fits it is about.
-
-
 class FitWarnings:
+    """A study makes many fits. This gives each of their warnings once, and says which fits it is about."""
+
     def __init__(self) -> None:
         self._fits: dict[tuple[type[GqrWarning], str], list[str]] = {}
         self.failures: list[str] = []

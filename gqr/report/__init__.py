@@ -1,1 +1,6 @@
-"""Tables and figures, from plain records of fits."""
+"""Tables, figures and summaries, from plain records of fits.
+
+Read in this order: record (the `Fit` that they all read), named_fits, names (labels), events (the dummies of an event
+study), then tables/, figures/ or summary. arguments checks what tables and figures share, baseline is the untreated
+groups' average, and maketables lets that package read a fit.
+"""

@@ -1,4 +1,4 @@
-"""What terms and quantiles are called in tables and figures."""
+"""What terms and quantiles are called in tables and figures: the user's labels, then the data's, then their names."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Self
@@ -8,6 +8,26 @@ from gqr.formula.columns import Column, FactorColumn
 from gqr.formula.terms import FixedEffect
 from gqr.report.record import Fit
 from gqr.stage1.summaries import Quantile
+
+# gqr's own words in tables and figures, which `labels` may replace.
+_WORDS = (
+    "Outcome",
+    "Pre-trend p-value",
+    "Observations",
+    "Groups",
+    "Clusters",
+    "Sampling weights",
+    "Group weights",
+    "Evaluated at",
+    "Instrument F",
+    "Median F within groups",
+    "Conditional F",
+    "J test [p-value]",
+    "Untreated groups",
+    "Quantile",
+    "Group quantile",
+    "Mean",
+)
 
 
 class Latex(str):
@@ -79,36 +99,13 @@ def _name_quantile(quantile: Quantile, places: int) -> str:
     return f"{quantile:.{places}f}" if round(quantile, 4) == quantile else f"{quantile:.6g}"
 
 
-# MERGED The user's labels over the data's own, and a warning for those that match nothing.
-
-# gqr's own words in tables and figures, which `labels` may replace.
-WORDS = (
-    "Outcome",
-    "Pre-trend p-value",
-    "Observations",
-    "Groups",
-    "Clusters",
-    "Sampling weights",
-    "Group weights",
-    "Evaluated at",
-    "Instrument F",
-    "Median F within groups",
-    "Conditional F",
-    "J test [p-value]",
-    "Untreated groups",
-    "Quantile",
-    "Group quantile",
-    "Mean",
-)
-
-
 def merge_labels(fits: Sequence[Fit], given: Mapping[str, str]) -> dict[str, str]:
     return {name: text for fit in fits for name, text in fit.labels.items()} | dict(given)
 
 
 def warn_of_unmatched(given: Mapping[str, str], fits: Sequence[Fit], shown: Iterable[str] = ()) -> None:
     """A label for a term that is not shown still matches, so one dict can serve all of a paper's tables."""
-    known = dict.fromkeys([*(name for fit in fits for name in _names_in(fit) if name), *shown, *WORDS])
+    known = dict.fromkeys([*(name for fit in fits for name in _names_in(fit) if name), *shown, *_WORDS])
     if unmatched := [name for name in given if name not in known]:
         warn(
             GqrWarning(

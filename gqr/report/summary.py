@@ -1,4 +1,4 @@
-"""The printed summary of one fit or of a comparison."""
+"""The printed summary of one fit, of a comparison, or of effects on a population."""
 
 import html
 import textwrap
@@ -50,7 +50,7 @@ class Summary(str):
 def summarise(fits: Mapping[str, Fit], keep: tuple[str, ...] | None = None) -> Summary:
     first = next(iter(fits.values()))
     title = first.title if len(fits) == 1 else f"Grouped quantile regression: {listing(fits)}"
-    head = head_of(printable(title), fits)
+    head = _heading(printable(title), fits)
     options = TableOptions(keep=keep, statistics=("group_weights", "point", "instrument_f", "j"), numbered=False)
     # The head and the remarks speak of effective clusters, so the table's note need not.
     unlabelled = [NamedFit((name,), replace(fit, labels={}, effective_clusters=None)) for name, fit in fits.items()]
@@ -60,7 +60,7 @@ def summarise(fits: Mapping[str, Fit], keep: tuple[str, ...] | None = None) -> S
     return Summary.of(head, Table(lay_out(unlabelled, options), None), remarks)
 
 
-def head_of(title: str, fits: Mapping[str, Fit]) -> str:
+def _heading(title: str, fits: Mapping[str, Fit]) -> str:
     """How the formula was read, under a title."""
     from tabulate import tabulate
 
@@ -103,8 +103,8 @@ def _facts(fit: Fit) -> Iterator[tuple[str, str]]:
         instruments = ", ".join(specification.instruments) or "the micro terms"
         yield "Endogenous", f"{', '.join(specification.endogenous)}, instrumented by {instruments}"
     yield "Absorbed", ", ".join(effect.name for effect in specification.absorbed) or "none"
-    ways = zip(specification.cluster or ("the groups",), fit.estimates.cluster_counts, strict=True)
-    yield "Clusters", " and ".join(f"{name} ({count:,})" for name, count in ways)
+    counts_by_column = zip(specification.cluster or ("the groups",), fit.estimates.cluster_counts, strict=True)
+    yield "Clusters", " and ".join(f"{name} ({count:,})" for name, count in counts_by_column)
     if counts := _effective_clusters(fit):
         yield "", f"effective clusters: {counts}"
     if fit.leads is not None:
@@ -127,24 +127,21 @@ def _remarks(prefix: str, by_fit: Mapping[str, list[str]]) -> Iterator[str]:
         yield f"{prefix}: {text}" if len(concerned) == len(by_fit) else f"{prefix} ({listing(concerned)}): {text}"
 
 
-# MERGED The printed summary of effects on a population.
-
-
 def summarise_population(curve: Fit, statistics: Fit, levels: pd.DataFrame) -> Summary:
     """`levels` has the quantiles and then the statistics, before and after."""
     quantiles = [f"Quantile {name}" for name in name_quantiles(curve.estimates.cells.quantiles).values()]
     rows = [
-        *_rows(curve, quantiles, levels.iloc[: len(quantiles)], share_decimals=True),
-        *_rows(statistics, statistics.estimates.names, levels.iloc[len(quantiles) :], share_decimals=False),
+        *_population_rows(curve, quantiles, levels.iloc[: len(quantiles)], share_decimals=True),
+        *_population_rows(statistics, statistics.estimates.names, levels.iloc[len(quantiles) :], share_decimals=False),
     ]
     heads = ("Before", "After", "Effect", "Std. error", f"{100 * curve.estimates.level:g}% from", "to", "p-value")
     grid = Grid(heads=tuple((head,) for head in heads), panels=(Panel(title="", body=tuple(rows)),))
-    head = head_of(textwrap.fill(printable(curve.title), WIDTH), {curve.name: curve})
+    head = _heading(textwrap.fill(printable(curve.title), WIDTH), {curve.name: curve})
     dropped = [f"Dropped: {loss}" for sample in curve.samples for loss in sample.dropped]
     return Summary.of(head, Table(grid, None), [*dropped, *(f"Note: {note}" for note in curve.notes)])
 
 
-def _rows(fit: Fit, names: Sequence[str], levels: pd.DataFrame, share_decimals: bool) -> Iterator[Row]:
+def _population_rows(fit: Fit, names: Sequence[str], levels: pd.DataFrame, share_decimals: bool) -> Iterator[Row]:
     estimates = fit.estimates
     rows = estimates.tidy(estimates.find(None), estimates.null_distribution.critical_value(estimates.level))
     for position, name in enumerate(names):

@@ -1,4 +1,4 @@
-"""Columns of the design, computed again with one group-level variable handed from group to group."""
+"""Compute factors again, as they were computed on the sample: at the user's `at=`, or with a variable permuted."""
 
 import pickle
 from collections.abc import Mapping, Sequence
@@ -20,6 +20,28 @@ from gqr.sample.complete_rows import Request
 from gqr.sample.design import code_factor
 from gqr.sample.evaluation import depends_on_other_rows, evaluate_factors
 from gqr.sample.groups import Groups
+
+
+def factor_at(factor: Factor, at: Mapping[str, Any], recipe: Recipe, context: Mapping[str, Any]) -> dict[str, float]:
+    """The value of each column that the factor can give, at the values that the user gave."""
+    if lacking := [name for name in factor.columns if name not in at]:
+        raise OptionError(f"at= needs a value for {listing(lacking)} too, to evaluate {factor.name}.")
+    request = Request(Spec(text="", micro=((factor,),)), context=context)
+    row = {name: pd.Series([at[name]]) for name in factor.columns}
+    try:
+        if (factor.learns and not recipe.has_learnt(factor)) or depends_on_other_rows(factor, request, row, recipe):
+            raise OptionError(
+                f"{factor.name} may depend on other rows, so it cannot be evaluated at one point. "
+                f"Give its own value: at={{{factor.name!r}: ...}}."
+            )
+        value = evaluate_factors(request, row, recipe).values[factor]
+    except DataError:
+        message = f"{factor.name} has no value at {listing(f'{name}={at[name]!r}' for name in factor.columns)}."
+        if factor.name in recipe.levels:
+            message += f" Its levels are {listing(recipe.levels[factor.name])}."
+        raise OptionError(message) from None
+    columns = code_factor(factor, value, reduced=True) + code_factor(factor, value, reduced=False)
+    return {coded.column.full_name: float(coded.expand()[0]) for coded in columns}
 
 
 class _Context(dict[str, Any]):
@@ -107,28 +129,3 @@ class GroupLevelFormula:
         value = evaluation.values[factor]
         coded = code_factor(factor, value, reduced=True) + code_factor(factor, value, reduced=False)
         return {(factor.name, one.column.full_name): one.expand() for one in coded}
-
-
-# MERGED Evaluate a factor at values that the user gives, as it was evaluated on the sample.
-
-
-def factor_at(factor: Factor, at: Mapping[str, Any], recipe: Recipe, context: Mapping[str, Any]) -> dict[str, float]:
-    """The value of each column that the factor can give."""
-    if lacking := [name for name in factor.columns if name not in at]:
-        raise OptionError(f"at= needs a value for {listing(lacking)} too, to evaluate {factor.name}.")
-    request = Request(Spec(text="", micro=((factor,),)), context=context)
-    row = {name: pd.Series([at[name]]) for name in factor.columns}
-    try:
-        if (factor.learns and not recipe.has_learnt(factor)) or depends_on_other_rows(factor, request, row, recipe):
-            raise OptionError(
-                f"{factor.name} may depend on other rows, so it cannot be evaluated at one point. "
-                f"Give its own value: at={{{factor.name!r}: ...}}."
-            )
-        value = evaluate_factors(request, row, recipe).values[factor]
-    except DataError:
-        message = f"{factor.name} has no value at {listing(f'{name}={at[name]!r}' for name in factor.columns)}."
-        if factor.name in recipe.levels:
-            message += f" Its levels are {listing(recipe.levels[factor.name])}."
-        raise OptionError(message) from None
-    columns = code_factor(factor, value, reduced=True) + code_factor(factor, value, reduced=False)
-    return {coded.column.full_name: float(coded.expand()[0]) for coded in columns}

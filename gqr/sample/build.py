@@ -7,6 +7,7 @@ group by itself, and leaves what depends on all of them to later steps.
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from gqr.expressions.values import Categories, Numbers
 from gqr.expressions.variables import Variable
 from gqr.formula.columns import Column
 from gqr.formula.factors import Factor
-from gqr.sample.complete_rows import CompleteRows, Request, dates_by_group
+from gqr.sample.complete_rows import CompleteRows, Request, RolloutColumns
 from gqr.sample.design import CodedColumn, event_references, plan_columns
 from gqr.sample.dropped import PERIOD_EFFECTS, add_up
 from gqr.sample.evaluation import evaluate_factors
@@ -203,7 +204,7 @@ def _describe_groups(request: Request, rows: CompleteRows, layout: Layout, weigh
     _require_constant_labels(request, rows, layout, groups)
     if request.rollout and rows.adopted:
         time = rows.labels[request.rollout.time]
-        groups.variables.update(dates_by_group(request.rollout, time, rows.adopted, layout, groups))
+        groups.variables.update(_dates_by_group(request.rollout, time, rows.adopted, layout, groups))
     if request.group_weights:
         groups.numbers[request.group_weights] = _group_values(
             rows.numbers[request.group_weights], layout, groups, "Group weights", "Weights of rows go in weights=."
@@ -249,3 +250,16 @@ def _group_values(variable: Variable, layout: Layout, groups: Groups, subject: s
             f"the group {groups.describe(int(varies.argmax()))}. {remedy}"
         )
     return low + (high - low) / 2
+
+
+def _dates_by_group(
+    columns: RolloutColumns, time: Variable, adopted: Variable, layout: Layout, groups: Groups
+) -> dict[str, Any]:
+    """Each group's period and adoption date, as pandas arrays. Value labels give their codes."""
+    comparable = adopted
+    if adopted.levels is None and adopted.missing is not None:  # NaN would differ from itself.
+        comparable = replace(adopted, values=np.where(adopted.missing, np.inf, adopted.values))
+    group = layout.first_varying(comparable)
+    if group is not None:
+        raise columns.varying_date(f"the group {groups.describe(group)}")
+    return {variable.name: variable.take(layout.firsts).to_series().array for variable in (time, adopted)}

@@ -16,14 +16,13 @@ from gqr.formula.factors import Factor
 from gqr.formula.spec import BOTH_FORMS, Spec
 from gqr.sample.bare_keys import refuse_bare_keys
 from gqr.sample.dropped import MISSING, EmptySampleError, Loss, add_up
-from gqr.sample.grouping import Layout, arrange
-from gqr.sample.groups import Groups
-
-# MERGED The columns that date a roll-out. A missing adoption date means "never", so unlike any other it drops no row.
+from gqr.sample.grouping import Layout, sort_by_group
 
 
 @dataclass(frozen=True, kw_only=True)
 class RolloutColumns:
+    """The columns that date a roll-out. A missing adoption date means "never", so unlike any other it drops no row."""
+
     unit: str
     time: str
     adopted: str
@@ -42,19 +41,6 @@ class RolloutColumns:
             f"A unit has one adoption date, but {self.adopted!r} varies within {where}. Give all of a unit's rows the "
             f'date on which its treatment starts, as in data.groupby("{self.unit}")["{self.adopted}"].transform("min").'
         )
-
-
-def dates_by_group(
-    columns: RolloutColumns, time: Variable, adopted: Variable, layout: Layout, groups: Groups
-) -> dict[str, Any]:
-    """Each group's period and adoption date, as pandas arrays. Value labels give their codes."""
-    comparable = adopted
-    if adopted.levels is None and adopted.missing is not None:  # NaN would differ from itself.
-        comparable = replace(adopted, values=np.where(adopted.missing, np.inf, adopted.values))
-    group = layout.first_varying(comparable)
-    if group is not None:
-        raise columns.varying_date(f"the group {groups.describe(group)}")
-    return {variable.name: variable.take(layout.firsts).to_series().array for variable in (time, adopted)}
 
 
 @dataclass(frozen=True)
@@ -197,7 +183,7 @@ class CompleteRows:
     def layout(self) -> Layout:
         if not self.sizes.any():
             raise EmptySampleError(add_up(tuple(self.losses)))
-        return arrange(self.codes, self.sizes, self.keep)
+        return sort_by_group(self.codes, self.sizes, self.keep)
 
     def incomplete_labels(self, name: str) -> pd.Index:
         """The values that a label column takes in the rows dropped for missing values."""

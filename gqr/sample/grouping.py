@@ -1,4 +1,4 @@
-"""Number the groups, sort the rows by group, and see what is constant within groups."""
+"""Sort the rows by group, and tell a column that varies within groups from one that only carries rounding noise."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +10,18 @@ from gqr.expressions.variables import Variable
 
 # Comparing in chunks keeps the temporaries in the cache, and stops early on a column that varies.
 _CHUNK = 1 << 16
+# Values this close, relative to their size, differ by rounding in any column.
+ROUNDING = 1e-14
+# So do values this close in a column that is meant to be constant; single precision leaves as much.
+NOISE = 1e-6
+# A spread within groups that is a smaller share than this of the column's whole range may be noise.
+NEGLIGIBLE_SHARE = 1e-3
+# Arithmetic in single precision leaves values this many representable numbers apart.
+SINGLE_PRECISION_STEPS = 2
+# Dates and times count in days or seconds, so a smaller spread is not one of theirs.
+CALENDAR_STEP = 0.5
+# Beyond this, double precision has too few fractions for a whole number to mean anything.
+LARGEST_WHOLE = 1e14
 
 
 @dataclass(frozen=True)
@@ -56,7 +68,7 @@ class Layout:
         return np.add.reduceat(values, self.starts[:-1])
 
 
-def arrange(codes: Ints, sizes: Ints, keep: Bools | None) -> Layout:
+def sort_by_group(codes: Ints, sizes: Ints, keep: Bools | None) -> Layout:
     """Sort the kept rows by group, given how many each group keeps; groups with none disappear."""
     order = np.arange(len(codes)) if keep is None else np.flatnonzero(keep)
     kept_codes = codes if keep is None else codes[order]
@@ -72,22 +84,6 @@ def arrange(codes: Ints, sizes: Ints, keep: Bools | None) -> Layout:
         codes = np.maximum(np.cumsum(present) - 1, 0)[codes]
     starts = np.concatenate([[0], np.cumsum(sizes[present])])
     return Layout(codes=codes, keep=keep, order=order, starts=starts, in_order=is_sorted and keep is None)
-
-
-# MERGED Tell a column that varies within groups from one that only carries rounding noise.
-
-# Values this close, relative to their size, differ by rounding in any column.
-ROUNDING = 1e-14
-# So do values this close in a column that is meant to be constant; single precision leaves as much.
-NOISE = 1e-6
-# A spread within groups that is a smaller share than this of the column's whole range may be noise.
-NEGLIGIBLE_SHARE = 1e-3
-# Arithmetic in single precision leaves values this many representable numbers apart.
-SINGLE_PRECISION_STEPS = 2
-# Dates and times count in days or seconds, so a smaller spread is not one of theirs.
-CALENDAR_STEP = 0.5
-# Beyond this, double precision has too few fractions for a whole number to mean anything.
-LARGEST_WHOLE = 1e14
 
 
 def varies_in_groups(low: Floats, high: Floats, meant_constant: bool) -> Bools:

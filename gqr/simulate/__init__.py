@@ -1,4 +1,8 @@
-"""Seeded, simulated data: the papers' designs, and stand-ins for their studies."""
+"""Seeded, simulated data: the papers' designs, and stand-ins for their studies.
+
+Read in this order: designs (the papers' simulations), trade and births (the two studies), files (those in their
+published layouts), simulated_label (the mark that they carry).
+"""
 
 from gqr.simulate.births import BirthTables, food_stamps
 from gqr.simulate.designs import Simulation, chen_design, clp_design, panel_design

@@ -17,17 +17,17 @@ SOURCE = "Published: read from Figures 2 and 3 of Melly and Pons (February 2025)
 SAME_CURVE = "Their Figure 3's MD curve equals Figure 2's, although the text describes two samples."
 
 
-class Curve(NamedTuple):
+class _PublishedSample(NamedTuple):
     title: str
     births: int
     groups: int
 
 
 CURVES = {
-    "figure_2_black": Curve("Figure 2, black", 2_822_091, 19_482),
-    "figure_2_white": Curve("Figure 2, white", 16_038_235, 80_289),
-    "figure_3_md": Curve("Figure 3, MD", 2_787_509, 17_141),
-    "figure_3_clp": Curve("Figure 3, CLP", 2_787_509, 17_141),
+    "figure_2_black": _PublishedSample("Figure 2, black", 2_822_091, 19_482),
+    "figure_2_white": _PublishedSample("Figure 2, white", 16_038_235, 80_289),
+    "figure_3_md": _PublishedSample("Figure 3, MD", 2_787_509, 17_141),
+    "figure_3_clp": _PublishedSample("Figure 3, CLP", 2_787_509, 17_141),
 }
 _VALUES = ["estimate", "conf_low", "conf_high"]
 

@@ -1,6 +1,6 @@
 """Food stamps and the distribution of birth weight: Melly and Pons's section 6, equation (36).
 
-All the estimation is here. birth_weight_data.py builds the sample, and birth_weight_report.py draws and tabulates.
+All the estimation is here. data.py builds the sample, and report.py draws and tabulates.
 """
 
 import warnings

@@ -1,1 +1,5 @@
-"""MERGED: needs a docstring."""
+"""Chinese import competition and local wages, after Chetverikov, Larsen and Palmer.
+
+Read in this order: study (all the estimation), data (the zones and their wages), workers (the census files), report
+(tables and figures).
+"""

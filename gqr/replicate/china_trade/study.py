@@ -1,7 +1,7 @@
 """Chinese import competition and the distribution of local wages: CLP's section 6.
 
 The design is Autor, Dorn and Hanson's (2013): 722 commuting zones over 1990-2000 and 2000-07. All the estimation is
-here. china_trade_data.py reads the inputs, and china_trade_report.py draws and tabulates.
+here. data.py reads the inputs, and report.py draws and tabulates.
 """
 
 from typing import Any

@@ -76,39 +76,41 @@ def _read_processes(processes: int | None) -> int:
     return options.read_threads(None) if sys.platform == "linux" else 1
 
 
-class _Task(NamedTuple):
+class _Batch(NamedTuple):
     experiment: Experiment
     draw_numbers: range
     seed: int
 
 
-def _run(task: _Task) -> list[Draw]:
-    experiment_seed = zlib.crc32(repr(tuple(task.experiment)).encode())
+def _run(batch: _Batch) -> list[Draw]:
+    experiment_seed = zlib.crc32(repr(tuple(batch.experiment)).encode())
     with warnings.catch_warnings():
         # The designs have weak instruments and small groups on purpose.
         warnings.simplefilter("ignore", gqr.GqrWarning)
-        return [task.experiment.draw([task.seed, experiment_seed, number]) for number in task.draw_numbers]
+        return [batch.experiment.draw([batch.seed, experiment_seed, number]) for number in batch.draw_numbers]
 
 
 def simulate(counts: dict[Experiment, int], seed: int, processes: int) -> dict[Experiment, Draw]:
     """Each experiment's draws, stacked along a first axis."""
     from tqdm import tqdm
 
-    tasks = [
-        _Task(experiment, range(start, min(start + DRAWS_A_TASK, count)), seed)
+    batches = [
+        _Batch(experiment, range(start, min(start + DRAWS_A_TASK, count)), seed)
         for experiment, count in counts.items()
         for start in range(0, count, DRAWS_A_TASK)
     ]
     found: dict[Experiment, list[Draw]] = {experiment: [] for experiment in counts}
     pool: Any = None
     if processes > 1:
-        _run(tasks[-1]._replace(draw_numbers=range(1)))  # The processes then find the kernels compiled.
+        _run(batches[-1]._replace(draw_numbers=range(1)))  # The processes then find the kernels compiled.
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
         pool = ProcessPoolExecutor(processes, context)
     try:
-        finished = pool.map(_run, tasks) if pool else map(_run, tasks)
-        for task, draws in zip(tasks, tqdm(finished, "simulating", len(tasks), leave=False, disable=None), strict=True):
-            found[task.experiment] += draws
+        finished = pool.map(_run, batches) if pool else map(_run, batches)
+        for batch, draws in zip(
+            batches, tqdm(finished, "simulating", len(batches), leave=False, disable=None), strict=True
+        ):
+            found[batch.experiment] += draws
     finally:
         if pool:
             pool.shutdown(cancel_futures=True)

@@ -1,4 +1,7 @@
-"""The fits on one axes. The axes remember them, so that a later fit is named and styled beside the earlier ones."""
+"""The fits on one axes, and one legend for all panels.
+
+The axes remember their fits, so that a later one is named and styled beside the earlier ones.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -10,10 +13,15 @@ from gqr.report.figures.curves import Curve
 from gqr.report.figures.series import Series
 from gqr.report.names import join
 
+# In characters of the legend's font.
+_CHARACTERS_AN_INCH = 14
+_HANDLE_WIDTH = 7
+_OWN_LEGEND = "gqr-legend"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Layer:
-    """One fit's series for one subject."""
+    """One fit's series in one panel."""
 
     series: Sequence[Series]
     name: str | None  # None if the user gave it none
@@ -31,14 +39,14 @@ class _Memory:
     containers: list[Any] = field(default_factory=list)
 
 
-class Stack(NamedTuple):
+class AxesLayers(NamedTuple):
     """All the layers on one axes."""
 
     ax: Any
     memory: _Memory
 
     @classmethod
-    def on(cls, ax: Any, across: str) -> "Stack":
+    def on(cls, ax: Any, across: str) -> "AxesLayers":
         """`across` says what the horizontal axis holds."""
         # The zero line carries the memory, so that clearing the axes forgets it.
         for line in ax.lines:
@@ -104,18 +112,10 @@ def _names(layers: Sequence[Layer]) -> list[str]:
     return [join([f"({number}) ", layer.name or layer.method]) for number, layer in enumerate(layers, 1)]
 
 
-# MERGED One legend for all of a figure's panels.
-
-# In characters of the legend's font.
-_CHARACTERS_AN_INCH = 14
-_HANDLE_WIDTH = 7
-_OWN = "gqr-legend"
-
-
 def add_legend(axes: Sequence[Any], *, outside: bool) -> None:
     """Outside the axes it can hide nothing, but only a figure that gqr opened has the room."""
     figure = axes[0].figure
-    for earlier in [legend for legend in figure.legends if legend.get_gid() == _OWN]:
+    for earlier in [legend for legend in figure.legends if legend.get_gid() == _OWN_LEGEND]:
         earlier.remove()
         axes = figure.axes
         outside = True
@@ -130,7 +130,7 @@ def add_legend(axes: Sequence[Any], *, outside: bool) -> None:
     look = {"handles": [handles[name] for name in names], "labels": names, "frameon": False, "fontsize": "small"}
     if outside:
         column_count = _column_count(names, _CHARACTERS_AN_INCH * figure.get_figwidth())
-        figure.legend(loc="outside lower center", ncols=column_count, **look).set_gid(_OWN)
+        figure.legend(loc="outside lower center", ncols=column_count, **look).set_gid(_OWN_LEGEND)
     else:
         axes[0].legend(**look)
 

@@ -1,4 +1,4 @@
-"""Take the numbers of each curve from a fit."""
+"""What a figure shows: its options, the terms of each panel, and the numbers of each curve, taken from a fit."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,53 +17,11 @@ from gqr.report.events import Study, level_of, places_in_time, study_of
 from gqr.report.record import Fit, prominence
 from gqr.stage1.summaries import Quantile
 
-# MERGED What each panel of a figure is about: one term, or the dummies of an event study.
-
+KINDS = ("curve", "across", "heatmap")
 # Unless terms are named, a figure shows the first few.
 DEFAULT_PANELS = 6
-
-
-class Subject(NamedTuple):
-    name: str
-    terms: tuple[Column, ...]
-    study: Study | None = None
-
-
-def choose_subjects(terms: Sequence[Column], names: Sequence[str] | None) -> list[Subject]:
-    if names is None:
-        names = _default_names(terms)
-    if not names:
-        raise OptionError("Name at least one term.")
-    return [subject for name in names for subject in _subjects(terms, name)]
-
-
-def _subjects(terms: Sequence[Column], name: str) -> list[Subject]:
-    """Each set of an i()'s dummies is drawn in one panel, and any other columns in one each."""
-    chosen = select(terms, name)
-    if not chosen:
-        raise OptionError(f"There is no term {name!r} to draw. {nearest(name, terms)}")
-    studies = dict.fromkeys(map(study_of, chosen))
-    if chosen[0].name == name or None in studies:
-        return [Subject(term.name, (term,)) for term in chosen]
-    return [Subject(name, tuple(study.dummies_in(chosen)), study) for study in studies if study]
-
-
-def _default_names(terms: Sequence[Column]) -> list[str]:
-    leading = min(map(prominence, terms))
-    names = [_default_name(term, terms) for term in terms if prominence(term) == leading]
-    return list(dict.fromkeys(names))[:DEFAULT_PANELS]
-
-
-def _default_name(term: Column, terms: Sequence[Column]) -> str:
-    study = study_of(term)
-    if study is None:
-        return term.name
-    return study.variable if term in select(terms, study.variable) else term.term
-
-
-# MERGED What the user asked a figure to show.
-
-KINDS = ("curve", "across", "heatmap")
+# Of a uniform band.
+DRAWS = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +39,44 @@ class FigureOptions:
     color: Any = None
 
 
-DRAWS = 10_000
+class PanelTerms(NamedTuple):
+    """What a panel shows: one term, or the dummies of an event study."""
+
+    name: str
+    terms: tuple[Column, ...]
+    study: Study | None = None
+
+
+def choose_panel_terms(terms: Sequence[Column], names: Sequence[str] | None) -> list[PanelTerms]:
+    if names is None:
+        names = _default_names(terms)
+    if not names:
+        raise OptionError("Name at least one term.")
+    return [shown for name in names for shown in _panel_terms(terms, name)]
+
+
+def _panel_terms(terms: Sequence[Column], name: str) -> list[PanelTerms]:
+    """Each set of an i()'s dummies is drawn in one panel, and any other columns in one each."""
+    chosen = select(terms, name)
+    if not chosen:
+        raise OptionError(f"There is no term {name!r} to draw. {nearest(name, terms)}")
+    studies = dict.fromkeys(map(study_of, chosen))
+    if chosen[0].name == name or None in studies:
+        return [PanelTerms(term.name, (term,)) for term in chosen]
+    return [PanelTerms(name, tuple(study.dummies_in(chosen)), study) for study in studies if study]
+
+
+def _default_names(terms: Sequence[Column]) -> list[str]:
+    leading = min(map(prominence, terms))
+    names = [_default_name(term, terms) for term in terms if prominence(term) == leading]
+    return list(dict.fromkeys(names))[:DEFAULT_PANELS]
+
+
+def _default_name(term: Column, terms: Sequence[Column]) -> str:
+    study = study_of(term)
+    if study is None:
+        return term.name
+    return study.variable if term in select(terms, study.variable) else term.term
 
 
 class Series(NamedTuple):
@@ -95,24 +90,24 @@ class Series(NamedTuple):
     from_adoption: bool = False  # the places are a roll-out's event times
 
 
-class Point(NamedTuple):
+class Estimate(NamedTuple):
     value: float
     error: float
 
 
-def point_at(fit: Fit, term: str, quantile: Quantile, group_quantile: Quantile | None = None) -> Point:
+def estimate_at(fit: Fit, term: str, quantile: Quantile, group_quantile: Quantile | None = None) -> Estimate:
     estimates = fit.estimates
     cell = (quantile,) if group_quantile is None else (quantile, group_quantile)
     at = estimates.find(term)[0], estimates.cells.find(*cell)
-    return Point(estimates.values[at], estimates.std_errors[at])
+    return Estimate(estimates.values[at], estimates.std_errors[at])
 
 
 @dataclass(frozen=True, kw_only=True)
-class Curves:
-    """The series that one fit gives for one subject."""
+class FitSeries:
+    """The series that one fit gives in one panel."""
 
     fit: Fit
-    subject: Subject
+    shown: PanelTerms
     options: FigureOptions
     chosen_quantiles: Sequence[Quantile]  # among those of all the figure's fits
     chosen_group_quantiles: Sequence[Quantile]
@@ -129,12 +124,12 @@ class Curves:
 
     @cached_property
     def _terms(self) -> list[str]:
-        return [term.name for term in self.subject.terms if term.name in self.fit.estimates.names]
+        return [term.name for term in self.shown.terms if term.name in self.fit.estimates.names]
 
     def series(self) -> list[Series]:
         if not self._terms:
             return []
-        if self.subject.study:
+        if self.shown.study:
             return list(self._over_event_time())
         return list(self._over_group_quantiles() if self.options.kind == "across" else self._over_quantiles())
 
@@ -142,7 +137,7 @@ class Curves:
         """`(quantiles, group quantiles)`"""
         return np.array(
             [
-                [point_at(self.fit, self.subject.name, quantile, between).value for between in self.group_quantiles]
+                [estimate_at(self.fit, self.shown.name, quantile, between).value for between in self.group_quantiles]
                 for quantile in self.quantiles
             ]
         )
@@ -150,30 +145,32 @@ class Curves:
     def _over_quantiles(self) -> Iterator[Series]:
         slices = self._slices(central_only=not self.is_alone)
         for group_quantile in slices:
-            points = [point_at(self.fit, self.subject.name, quantile, group_quantile) for quantile in self.quantiles]
-            yield self._series(_detail(None, group_quantile), self.quantiles, points, len(slices) == 1)
+            found = [estimate_at(self.fit, self.shown.name, quantile, group_quantile) for quantile in self.quantiles]
+            yield self._series(_detail(None, group_quantile), self.quantiles, found, len(slices) == 1)
 
     def _over_group_quantiles(self) -> Iterator[Series]:
         for quantile in self.quantiles:
-            points = [point_at(self.fit, self.subject.name, quantile, between) for between in self.group_quantiles]
+            found = [estimate_at(self.fit, self.shown.name, quantile, between) for between in self.group_quantiles]
             yield self._series(
                 _detail(quantile, None),
                 self.group_quantiles,
-                points,
+                found,
                 len(self.quantiles) == 1 and self._has_band(quantile),
             )
 
     def _over_event_time(self) -> Iterator[Series]:
-        assert self.subject.study is not None
-        references = self.subject.study.references_in(self.fit)
-        from_adoption = self.fit.is_staggered and self.subject.study.variable == EVENT
-        dummies = {level_of(term): term.name for term in self.subject.terms if term.name in self._terms}
+        assert self.shown.study is not None
+        references = self.shown.study.references_in(self.fit)
+        from_adoption = self.fit.is_staggered and self.shown.study.variable == EVENT
+        dummies = {level_of(term): term.name for term in self.shown.terms if term.name in self._terms}
         places = places_in_time([*dummies, *references])
         levels = sorted(places, key=places.__getitem__)
         cells = [(quantile, between) for quantile in self._event_quantiles() for between in self._slices(True)]
         for cell in cells:
-            points = [point_at(self.fit, dummies[at], *cell) if at in dummies else Point(0.0, 0.0) for at in levels]
-            yield self._series(_detail(*cell), levels, points, len(cells) == 1 and self._has_band(cell[0]))._replace(
+            found = [
+                estimate_at(self.fit, dummies[at], *cell) if at in dummies else Estimate(0.0, 0.0) for at in levels
+            ]
+            yield self._series(_detail(*cell), levels, found, len(cells) == 1 and self._has_band(cell[0]))._replace(
                 references=references, from_adoption=from_adoption
             )
 
@@ -198,10 +195,10 @@ class Curves:
         return self.group_quantiles
 
     def _series(
-        self, detail: str, places: Sequence[Quantile | str], points: Sequence[Point], is_single: bool
+        self, detail: str, places: Sequence[Quantile | str], found: Sequence[Estimate], is_single: bool
     ) -> Series:
         estimates = self.fit.estimates
-        values, errors = np.array(points).T
+        values, errors = np.array(found).T
         uniform = None
         if is_single and self.is_alone and self.options.uniform:
             draws = Draws(DRAWS, self.options.seed)

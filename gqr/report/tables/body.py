@@ -36,7 +36,7 @@ class Place(NamedTuple):
 # The rows that each term gets, by their stubs. A row with no stub takes the term's name.
 Places = Mapping[str, Sequence[Place]]
 # A number, and what stands under it, by the name of the statistic.
-Stack = dict[str, Entry]
+_EntryByStatistic = dict[str, Entry]
 
 
 class Body:
@@ -77,7 +77,7 @@ class Body:
         if any(marked):
             yield Row(name, tuple(REFERENCE if is_marked else Entry() for is_marked in marked), RowKey(term=name))
 
-    def _estimate(self, term: Column, place: Place) -> Stack:
+    def _estimate(self, term: Column, place: Place) -> _EntryByStatistic:
         if place.fit is None:
             return {}
         estimates = self._contents.fits[place.fit].estimates
@@ -119,7 +119,7 @@ class Body:
             elif own and at in own.sets:
                 yield _statistic_name(test), _confidence_set(own.sets[at], decimals)
 
-    def _j_test(self, place: Place) -> Stack:
+    def _j_test(self, place: Place) -> _EntryByStatistic:
         if place.fit is None:
             return {}
         fit = self._contents.fits[place.fit]
@@ -151,14 +151,16 @@ def _confidence_set(intervals: Sequence[tuple[float, float]], decimals: int | No
     return NOT_AVAILABLE if np.isnan(intervals).any() else Entry(write_set(intervals, decimals), is_number=True)
 
 
-def _own_value(row: ByQuantile, place: Place) -> Stack:
+def _own_value(row: ByQuantile, place: Place) -> _EntryByStatistic:
     if place.fit is None or (place.fit, place.quantile) not in row.entries:
         return {}
     return {"estimate": row.entries[place.fit, place.quantile]}
 
 
-def _rows(name: str, places: Places, stack_at: Callable[[Place], Stack], under: Sequence[str]) -> Iterator[Row]:
-    stacks_by_stub = {stub: [stack_at(place) for place in row] for stub, row in places.items()}
+def _rows(
+    name: str, places: Places, entries_at: Callable[[Place], _EntryByStatistic], under: Sequence[str]
+) -> Iterator[Row]:
+    stacks_by_stub = {stub: [entries_at(place) for place in row] for stub, row in places.items()}
     filled = {stub: stacks for stub, stacks in stacks_by_stub.items() if any(stacks)}
     for position, (stub, stacks) in enumerate(filled.items()):
         follows_heading = bool(stub) and position == 0
@@ -171,5 +173,5 @@ def _rows(name: str, places: Places, stack_at: Callable[[Place], Stack], under: 
                 yield Row("", _entries(stacks, statistic), key._replace(statistic=statistic), attached=True)
 
 
-def _entries(stacks: Sequence[Stack], statistic: str) -> tuple[Entry, ...]:
+def _entries(stacks: Sequence[_EntryByStatistic], statistic: str) -> tuple[Entry, ...]:
     return tuple(stack.get(statistic, Entry()) for stack in stacks)

@@ -1,4 +1,4 @@
-"""How many digits a number gets."""
+"""How many decimals a table's numbers get, and how they are written."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,6 +16,8 @@ LARGEST = 1e9
 LARGEST_ALIGNED = 1e4
 # A standard error below this share of the estimates is rounding noise, and says nothing of their precision.
 _NOISE = 1e-10
+# Estimates whose needs differ by more decimals than this are on different scales.
+_APART = 2
 
 
 def suitable_decimals(values: Floats, errors: Floats) -> int | None:
@@ -63,12 +65,6 @@ def write_set(intervals: Sequence[tuple[float, float]], decimals: int | None) ->
 
 def write_p_value(value: float) -> str:
     return "<0.001" if value < 0.0005 else write(value, 3)
-
-
-# MERGED How many decimals each of a table's estimates gets.
-
-# Estimates whose needs differ by more decimals than this are on different scales.
-_APART = 2
 
 
 class Decimals:

@@ -9,7 +9,7 @@ from gqr import options
 from gqr.errors import OptionError
 from gqr.io.paths import PathLike, as_path, replacing, write_text
 from gqr.report.arguments import read_text
-from gqr.report.tables.formats import csv, text
+from gqr.report.tables.formats import csv, excel, html, latex, markdown, text, word
 from gqr.report.tables.grid import Grid
 
 EXTENSIONS = (".tex", ".txt", ".md", ".html", ".csv", ".docx", ".xlsx")
@@ -17,10 +17,7 @@ _FILE_OPTIONS = {".tex": ("environment", "caption", "label", "longtable", "lands
 
 
 class Table:
-    """What `gqr.table` returns. It prints as text, and shows as HTML in a notebook.
-
-    Most writers are imported on first use, to keep `import gqr` quick.
-    """
+    """What `gqr.table` returns. It prints as text, and shows as HTML in a notebook."""
 
     def __init__(self, grid: Grid, columns: int | None) -> None:
         self._grid = grid
@@ -30,14 +27,10 @@ class Table:
         return text.to_text(self._grid, self._columns)
 
     def to_markdown(self) -> str:
-        from gqr.report.tables.formats import markdown
-
         return markdown.to_markdown(self._grid, self._columns)
 
     def to_html(self) -> str:
-        from gqr.report.tables.formats import html as web
-
-        return web.to_html(self._grid, self._columns)
+        return html.to_html(self._grid, self._columns)
 
     def to_csv(self) -> str:
         return csv.to_csv(self._grid)
@@ -61,8 +54,6 @@ class Table:
         `landscape` turns it instead. A long one continues on further pages under the same headings, unless
         `longtable` is False.
         """
-        from gqr.report.tables.formats import latex
-
         grid = replace(
             self._grid,
             caption=read_text(caption, "caption") or self._grid.caption,
@@ -87,15 +78,11 @@ class Table:
         if unknown := set(latex_options).difference(_FILE_OPTIONS.get(extension, ())):
             raise OptionError(f"A {extension} file takes no option {min(unknown)}=.")
         if extension == ".docx":
-            from gqr.report.tables.formats import word
-
             landscape = options.read_flag(latex_options.get("landscape", False), "landscape")
             with replacing(path) as stream:
                 word.write_docx(self._grid, stream, self._columns, landscape)
             return
         if extension == ".xlsx":
-            from gqr.report.tables.formats import excel
-
             with replacing(path) as stream:
                 excel.write_xlsx(self._grid, stream)
             return

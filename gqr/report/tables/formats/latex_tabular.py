@@ -37,7 +37,7 @@ _EXPONENT = 3.4
 _SLACK = 1e-6
 
 
-class Block(NamedTuple):
+class BlockLines(NamedTuple):
     """Lines of source."""
 
     head: list[str]
@@ -67,7 +67,7 @@ class Tabular:
                 self._add_stack(stack)
         self.width = self._total_width()
         # Headings wrap to the width that the rows have set.
-        self.blocks = [Block(head, list(self._body(grid))) for head, grid in zip(heads, grids, strict=True)]
+        self.blocks = [BlockLines(head, list(self._body(grid))) for head, grid in zip(heads, grids, strict=True)]
 
     @property
     def column_types(self) -> str:

@@ -6,8 +6,8 @@ import unicodedata
 from functools import lru_cache
 
 from gqr.report.names import Joined, Latex
+from gqr.report.tables.formats.latex_letters import is_built_in, respell_foreign
 from gqr.report.tables.formats.text import printable
-from gqr.report.tables.latex_letters import is_built_in, respell_foreign
 
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
 _GREEK += " pi rho sigma tau upsilon phi chi psi omega"

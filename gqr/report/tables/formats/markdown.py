@@ -2,8 +2,6 @@
 
 import re
 
-from tabulate import tabulate
-
 from gqr.report.tables.formats.text import printable
 from gqr.report.tables.grid import Entry, Grid, Row
 
@@ -29,6 +27,8 @@ def _bold(text: str) -> str:
 
 
 def _block(grid: Grid) -> str:
+    from tabulate import tabulate
+
     rows = []
     for panel in grid.panels:
         if panel.title:

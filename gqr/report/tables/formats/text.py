@@ -63,7 +63,7 @@ def _side_by_side(stub: list[str], wrapped: Sequence[list[str]], spans: Sequence
     return [_Line(first, rest, spans) for first, *rest in zip_longest(stub, *wrapped, fillvalue="")]
 
 
-class _Block:
+class _TextBlock:
     """Columns that stand side by side."""
 
     def __init__(self, grid: Grid, is_tight: bool) -> None:
@@ -138,11 +138,11 @@ def _prose(text: str, width: int) -> list[str]:
 
 
 def to_text(grid: Grid, columns: int | None) -> str:
-    blocks = [_Block(grid, is_tight=False)]
+    blocks = [_TextBlock(grid, is_tight=False)]
     if columns or blocks[0].width > WIDTH or grid.column_count > MOST_COLUMNS:
-        grids = grid.blocks(columns, lambda grids: all(_Block(one, is_tight=False).width <= WIDTH for one in grids))
-        blocks = [_Block(one, is_tight=False) for one in grids]
-    if len(blocks) > 1 and columns is None and (tight := _Block(grid, is_tight=True)).width <= WIDTH:
+        grids = grid.blocks(columns, lambda grids: all(_TextBlock(one, is_tight=False).width <= WIDTH for one in grids))
+        blocks = [_TextBlock(one, is_tight=False) for one in grids]
+    if len(blocks) > 1 and columns is None and (tight := _TextBlock(grid, is_tight=True)).width <= WIDTH:
         blocks = [tight]
     width = max(block.width for block in blocks)
     lines = _prose(grid.caption, width) if grid.caption else []

@@ -42,7 +42,7 @@ def write_docx(grid: Grid, stream: BinaryIO, columns: int | None, landscape: boo
     for block in blocks:
         if block is not blocks[0]:
             document.add_paragraph()  # Word joins tables that touch.
-        _Table(document, block, size, line).fill()
+        _WordTable(document, block, size, line).fill()
     if grid.notes:
         notes = document.add_paragraph()
         notes.paragraph_format.space_before = Pt(4)
@@ -123,7 +123,7 @@ def _rule(cells: Sequence[Any], eighths: int = 4, edge: str = "bottom") -> None:
         borders.append(_element(edge, val="single", sz=eighths, color="000000"))
 
 
-class _Table:
+class _WordTable:
     def __init__(self, document: Any, grid: Grid, size: int, line: float) -> None:
         from docx.shared import Pt
 
