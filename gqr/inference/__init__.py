@@ -1,1 +1,12 @@
-"""Covariances, tests and bands, written once on the clusters' influences."""
+"""Covariances, tests and bands, written once on the clusters' influences. Read in this order:
+
+infer             from an estimator's `Solution` to `Estimates`
+estimates         the record that the rest works on
+influences        each cluster's contribution, by its label
+covariance        their cross-products, one-way or two-way
+small_sample      the factor, and the t and F distributions
+wald, uniform     tests of chosen contrasts; bands and tests over all quantiles
+combinations      combined terms, and the difference of two fits
+
+`resampling`, `instruments` and `to_linearmodels` go back to the solution. `checks` says when errors cannot be trusted.
+"""

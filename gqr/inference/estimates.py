@@ -13,16 +13,8 @@ from gqr.arrays import Bools, Floats
 from gqr.errors import InferenceWarning, OptionError, listing, nearest, warn
 from gqr.formula.columns import Column
 from gqr.formula.selection import select
-from gqr.inference.influences import (
-    SIGNS,
-    Influences,
-    cross_product,
-    stack_draws,
-    stack_influences,
-    two_way_repair,
-    union_of_labels,
-    with_valid_correlations,
-)
+from gqr.inference.covariance import SIGNS, cross_product, psd_correction, with_valid_correlations
+from gqr.inference.influences import Influences, stack_draws, stack_influences, union_of_labels
 from gqr.inference.resampling.draws import Draws
 from gqr.inference.small_sample import NullDistribution, SmallSample
 from gqr.stage2.cells import Cells
@@ -56,8 +48,8 @@ class Estimates:
     influences: tuple[Influences, ...]  # one; or, under two-way clustering, by either column and then by both
     small_sample: SmallSample = True
     level: float = 0.95
-    # (cells, terms, terms): a two-way repair taken over from the estimates that these are combinations of
-    inherited_repairs: Floats | None = None
+    # (cells, terms, terms): a two-way correction taken over from the estimates that these are combinations of
+    inherited_psd_corrections: Floats | None = None
     resampling: Resampling | None = None  # if the influences are a bootstrap's centred draws
     failed_share: float = 0.0  # of those draws, in the cell with the most failures
 
@@ -136,7 +128,9 @@ class Estimates:
             way.values[:, cancels] = np.nan
         has_no_error = np.isnan(influences[0].variances)
         values[has_no_error & is_rounding(values, self.values, DOUBLE_ROUNDING)] = 0.0
-        return replace(self, terms=tuple(terms), values=values, influences=tuple(influences), inherited_repairs=None)
+        return replace(
+            self, terms=tuple(terms), values=values, influences=tuple(influences), inherited_psd_corrections=None
+        )
 
     def at_cells(self, cells: Cells) -> "Estimates":
         positions = [self.cells.find(*key) for key in cells.keys]
@@ -145,7 +139,9 @@ class Estimates:
             cells=cells,
             values=self.values[:, positions],
             influences=tuple(replace(way, values=way.values[:, :, positions]) for way in self.influences),
-            inherited_repairs=None if self.inherited_repairs is None else self.inherited_repairs[positions],
+            inherited_psd_corrections=None
+            if self.inherited_psd_corrections is None
+            else self.inherited_psd_corrections[positions],
         )
 
     def over_quantiles(self) -> "Estimates":
@@ -155,7 +151,7 @@ class Estimates:
     def stacked_on(self, other: "Estimates") -> "Estimates":
         """These terms and then the other's, with their joint influences. Both need the same cells, ways and draws."""
         values = np.vstack([self.values, other.values])
-        both = replace(self, terms=self.terms + other.terms, values=values, inherited_repairs=None)
+        both = replace(self, terms=self.terms + other.terms, values=values, inherited_psd_corrections=None)
         if self.resampling is not None and other.resampling is not None:
             return replace(
                 both,
@@ -170,25 +166,25 @@ class Estimates:
     # Their covariance
 
     @cached_property
-    def repairs(self) -> Floats:
+    def psd_corrections(self) -> Floats:
         """`(cells, terms, terms)`: what makes each cell's two-way covariance positive semi-definite."""
-        if self.inherited_repairs is not None:
-            return self.inherited_repairs
+        if self.inherited_psd_corrections is not None:
+            return self.inherited_psd_corrections
         terms = range(len(self.terms))
         by_cell = ([way.scaled(terms, [cell]) for way in self.influences] for cell in range(len(self.cells)))
-        return np.array([two_way_repair(influences) for influences in by_cell])
+        return np.array([psd_correction(influences) for influences in by_cell])
 
     @property
-    def repaired_cell_count(self) -> int:
-        return int(self.repairs.any(axis=(1, 2)).sum()) if self.is_two_way else 0
+    def corrected_cell_count(self) -> int:
+        return int(self.psd_corrections.any(axis=(1, 2)).sum()) if self.is_two_way else 0
 
     @cached_property
     def std_errors(self) -> Floats:
         by_way = [way.variances for way in self.influences]
         if not self.is_two_way:
             return np.sqrt(by_way[0])
-        variances = np.tensordot(SIGNS, by_way, axes=1) + np.diagonal(self.repairs, axis1=1, axis2=2).T
-        # A repair can leave nothing of a variance, which is no evidence that the estimate is exact.
+        variances = np.tensordot(SIGNS, by_way, axes=1) + np.diagonal(self.psd_corrections, axis1=1, axis2=2).T
+        # A correction can leave nothing of a variance, which is no evidence that the estimate is exact.
         return np.sqrt(np.where(variances > CANCELLED**2 * sum(by_way), variances, np.nan))
 
     @cached_property
@@ -208,7 +204,7 @@ class Estimates:
             return covariance
         for offset, cell in enumerate(cells):
             in_cell = slice(offset, None, len(cells))
-            covariance[in_cell, in_cell] += self.repairs[cell][np.ix_(terms, terms)]
+            covariance[in_cell, in_cell] += self.psd_corrections[cell][np.ix_(terms, terms)]
         has_no_error = np.isnan(self.std_errors[np.ix_(terms, cells)]).ravel()
         covariance[has_no_error] = covariance[:, has_no_error] = np.nan
         valid = with_valid_correlations(covariance)

@@ -35,9 +35,9 @@ class Leads:
     @classmethod
     def among(cls, estimates: Estimates, effective_clusters: Floats, names: Sequence[str]) -> Self:
         positions = [estimates.names.index(name) for name in names]
-        repairs = estimates.repairs[:, positions][:, :, positions] if estimates.is_two_way else None
+        corrections = estimates.psd_corrections[:, positions][:, :, positions] if estimates.is_two_way else None
         leads = estimates.linear_map(np.eye(len(estimates.terms))[positions], [estimates.terms[k] for k in positions])
-        return cls(replace(leads, inherited_repairs=repairs), effective_clusters[positions])
+        return cls(replace(leads, inherited_psd_corrections=corrections), effective_clusters[positions])
 
     def test(self, draws: Draws) -> Test:
         estimates = self.estimates.over_quantiles()

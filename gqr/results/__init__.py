@@ -1,1 +1,6 @@
-"""What users hold: thin facades over inference and report."""
+"""The objects that users hold. They read their arguments and leave the work to `inference` and `report`.
+
+Read in this order: results (one fit), derived (the records that its `combine`, `bootstrap` and `instrument_regression`
+make), difference, comparison (several fits by name), collection (how any set of fits is named), table and plot.
+`first_stage` stands alone.
+"""

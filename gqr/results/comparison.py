@@ -9,6 +9,7 @@ import pandas as pd
 from gqr.errors import OptionError
 from gqr.inference.estimates import Terms
 from gqr.report.arguments import as_text, read_labels
+from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.series import FigureOptions
 from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
@@ -80,8 +81,6 @@ class Comparison(Mapping[str, Results]):
 
         Chen shows its most central group quantile, unless `group_quantiles` chooses others.
         """
-        from gqr.report.figures.effects import plot_effects
-
         chosen = FigureOptions(
             quantiles=quantiles, group_quantiles=group_quantiles, mean=mean_record(mean), labels=read_labels(labels)
         )

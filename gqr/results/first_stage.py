@@ -12,7 +12,8 @@ from gqr.arrays import Floats
 from gqr.errors import DataError, NotApplicableError, SampleWarning, counted, listing, warn
 from gqr.formula.columns import INTERCEPT
 from gqr.io.paths import PathLike
-from gqr.sample import dropped as ledger
+from gqr.report.figures.groups import plot_groups
+from gqr.sample import dropped
 from gqr.sample.complete_rows import Request
 from gqr.stage1 import prediction
 from gqr.stage1.changes import changes
@@ -68,7 +69,7 @@ class FirstStage:
     @property
     def dropped(self) -> pd.DataFrame:
         """The rows and whole groups left out, by reason."""
-        return ledger.to_frame(self._summaries.groups.dropped)
+        return dropped.to_frame(self._summaries.groups.dropped)
 
     def _index(self) -> pd.MultiIndex:
         """The group keys, then the quantile."""
@@ -176,8 +177,6 @@ class FirstStage:
 
     def plot(self, effect: str = INTERCEPT, at: At = None, *, ax: Any = None) -> Any:
         """Group sizes and the spread of group effects, on two axes; given one `ax`, the spread alone."""
-        from gqr.report.figures.groups import plot_groups
-
         summaries = self._summaries
         effects, _ = self._effects(effect, at)
         return plot_groups(summaries.groups.sizes, effects, self.quantiles, effect, ax)
@@ -200,5 +199,5 @@ class FirstStage:
         return (
             f"First stage{f' ({kind})' if kind else ''}: {self._stored.formula}\n"
             f"{counted(self.nobs, 'row')} in {counted(self.n_groups, 'group')} of {', '.join(groups.names)}, at "
-            f"quantiles {listing(self.quantiles)}.\n{ledger.describe(groups.dropped)}"
+            f"quantiles {listing(self.quantiles)}.\n{dropped.describe(groups.dropped)}"
         )

@@ -6,6 +6,7 @@ from typing import Any
 from gqr import options
 from gqr.inference.estimates import Terms
 from gqr.report.arguments import read_labels
+from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.series import FigureOptions
 from gqr.results.collection import collect
 from gqr.results.results import Results, mean_record
@@ -28,8 +29,6 @@ def plot(
     The other arguments are those of `Results.plot`. Returns the axes; for several panels, an array of them.
     Among other fits, Chen shows its most central group quantile, unless `group_quantiles` chooses others.
     """
-    from gqr.report.figures.effects import plot_effects
-
     chosen = FigureOptions(
         quantiles=quantiles,
         group_quantiles=group_quantiles,

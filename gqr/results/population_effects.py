@@ -11,6 +11,7 @@ from gqr import options
 from gqr.report.arguments import read_labels
 from gqr.report.figures.canvas import open_axes, pyplot
 from gqr.report.figures.distributions import Density, draw_densities
+from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.series import FigureOptions
 from gqr.report.named_fits import NamedFit
 from gqr.report.names import merge_labels
@@ -52,8 +53,6 @@ class PopulationEffects:
         `kind` is "distributions", "curves" or "both". The curve within groups is that of the same change, averaged
         over all rows.
         """
-        from gqr.report.figures.effects import plot_effects
-
         kind = options.read_choice(kind, "kind", KINDS)
         chosen = FigureOptions(labels=read_labels(labels), seed=options.read_count(seed, "seed", 0))
         if kind == "both" and ax is None:

@@ -9,9 +9,7 @@ import pandas as pd
 
 from gqr import options
 from gqr.errors import NotApplicableError, OptionError
-from gqr.estimators.did.figure import RolloutChart, plot_rollout
 from gqr.formula.columns import AGGREGATIONS, Column
-from gqr.inference import to_linearmodels as full_fit
 from gqr.inference import wald
 from gqr.inference.estimates import Estimates, Terms
 from gqr.inference.instruments.anderson_rubin import anderson_rubin
@@ -21,27 +19,45 @@ from gqr.inference.instruments.j_test import j_test
 from gqr.inference.resampling.draws import Draws
 from gqr.inference.resampling.permutation import Randomisation, permutation_test
 from gqr.inference.resampling.wild import wild_bootstrap
+from gqr.inference.to_linearmodels import to_linearmodels
 from gqr.inference.uniform import uniform_critical_value, uniform_test
 from gqr.inference.wald import Contrast, Test, Weights
 from gqr.report.arguments import read_labels, read_text
+from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.series import KINDS, FigureOptions
 from gqr.report.maketables import MaketablesPlugIn
 from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
 from gqr.report.summary import Summary, summarise
 from gqr.results import derived
-from gqr.sample import dropped as ledger
+from gqr.sample import dropped
 from gqr.stage1.summaries import MEAN
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
 
-# MERGED The methods of Results that go back to a fit's second stage: those for instruments, and for few clusters.
+
+class StaggeredFits(Protocol):
+    """What a fit of `gqr.did` keeps, to answer for its other aggregations."""
+
+    def aggregate(self, by: str) -> "Results": ...
+
+    def bootstrapped(self, fit: Fit, solution: Solution, draws: Draws, threads: ThreadOptions) -> "Results": ...
+
+    def plot_rollout(self, fit: Fit, labels: Mapping[str, str], ax: Any) -> Any: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SecondStageMethods:
+class Results(MaketablesPlugIn):
+    """One fit. It is immutable and picklable, and holds no micro row.
+
+    Frames of estimates have terms down and quantiles across; Chen's and QQ's have (quantile, group quantile) across.
+    Wherever terms are asked for, a variable stands for its dummies, and `*` for any text, as in `"rel::-*"`.
+    """
+
     _fit: Fit
     _solution: Solution | None = None  # None for estimates that were derived from others
+    _staggered: StaggeredFits | None = None  # for gqr.did
+    _origin: Any = None  # the estimator's `Origin`, for gqr.population
 
     @property
     def _estimates(self) -> Estimates:
@@ -58,48 +74,136 @@ class SecondStageMethods:
             )
         return self._solution
 
-    def j_test(self) -> pd.DataFrame:
-        """Hansen's test of the overidentifying restrictions. For `model="random"` it is the Hausman test."""
-        test = j_test(self._second_stage("j_test"))
-        quantiles = self._estimates.cells.quantiles
-        return pd.DataFrame(
-            {"quantile": quantiles, "statistic": test.statistics, "df": test.df, "p_value": test.p_values}
+    # The estimates
+
+    @property
+    def params(self) -> pd.DataFrame:
+        return self._estimates.frame(self._estimates.values)
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        return self._estimates.frame(self._estimates.std_errors)
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        return self._estimates.frame(self._estimates.p_values)
+
+    def conf_int(self, level: float | None = None) -> pd.DataFrame:
+        """Pointwise intervals: `conf_int()["conf_low"]` and `["conf_high"]` are shaped like `params`."""
+        half_width = self._estimates.null_distribution.critical_value(self._level(level)) * self.std_errors
+        return pd.concat({"conf_low": self.params - half_width, "conf_high": self.params + half_width}, axis=1)
+
+    def tidy(self, level: float | None = None) -> pd.DataFrame:
+        """One row for each estimate."""
+        estimates = self._estimates
+        return estimates.tidy(estimates.find(None), estimates.null_distribution.critical_value(self._level(level)))
+
+    def vcov(self, terms: Terms = None) -> pd.DataFrame:
+        """The joint covariance over terms and quantiles."""
+        found = self._estimates.find(terms)
+        index = pd.MultiIndex.from_frame(pd.DataFrame(self._estimates.key_columns(found)))
+        return pd.DataFrame(self._estimates.covariance(found), index, index)
+
+    def combine(self, terms: Mapping[str, Mapping[str, float]]) -> "Results":
+        """New terms, each a linear combination of this fit's, at every quantile.
+
+        `fit.combine({"Boys": {"d": 1}, "Girls": {"d": 1, "d:girl": 1}})` gives each subgroup's total effect.
+        Names such as `"girls::2"` make an event study.
+        """
+        return Results(derived.combined(self._fit, self._solution, terms))
+
+    # The sample
+
+    @property
+    def nobs(self) -> int | None:
+        """None for a difference, whose two samples may share rows."""
+        return self._fit.row_counts[0] if len(self._fit.samples) == 1 else None
+
+    @property
+    def groups(self) -> pd.Index:
+        """The keys of the groups in the sample. For a difference, those in either sample; none if its keys differ."""
+        keys = [sample.groups for sample in self._fit.samples]
+        if not keys or any(set(index.names) != set(keys[0].names) for index in keys):
+            return pd.Index([])
+        if len(keys) == 1:
+            return keys[0].copy(deep=True)
+        frames = [index.to_frame(index=False) for index in keys]
+        union = pd.concat(frames).drop_duplicates()
+        return union.set_index(list(union.columns)).index
+
+    @property
+    def n_groups(self) -> int | None:
+        """None for a difference of fits with other group keys, whose groups cannot be matched."""
+        return self._fit.group_counts[0] if len(self._fit.samples) == 1 else len(self.groups) or None
+
+    @property
+    def n_clusters(self) -> int:
+        """Under two-way clustering, the smaller number."""
+        return self._estimates.cluster_count
+
+    @property
+    def effective_clusters(self) -> pd.Series:
+        """By term, how many clusters the estimate really rests on. Under 10, its standard error is too small."""
+        counts = self._fit.effective_clusters
+        index = pd.Index(self._estimates.names, name="term")
+        return pd.Series(np.nan if counts is None else counts, index, name="effective_clusters", copy=True)
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The rows and whole groups left out, by reason; for a difference, those of both fits added up."""
+        return dropped.to_frame(dropped.add_up(*(sample.dropped for sample in self._fit.samples)))
+
+    # Inference across quantiles
+
+    def contrast(self, weights: Weights, *, level: float | None = None) -> Contrast:
+        """One linear combination, such as `{("d", 0.9): 1, ("d", 0.1): -1}`. Chen's keys add the group quantile."""
+        return wald.contrast(self._estimates, weights, self._level(level))
+
+    def wald(self, contrasts: Sequence[Weights], values: float | Sequence[float] = 0) -> Test:
+        """Test that several contrasts equal `values`, jointly."""
+        return wald.wald(self._estimates, contrasts, values)
+
+    def uniform_band(
+        self, term: Terms, *, level: float | None = None, draws: int = 10_000, seed: int = 0
+    ) -> pd.DataFrame:
+        """`tidy()` rows whose limits hold at once over all quantiles, and over all of a list of terms.
+
+        A mean that was fitted beside the quantiles is left out, here and in `test`.
+        """
+        estimates = self._estimates.over_quantiles()
+        terms = estimates.find(term)
+        critical_value = uniform_critical_value(
+            estimates, terms, self._level(level), Draws.read(draws=draws, seed=seed)
+        )
+        return estimates.tidy(terms, critical_value)
+
+    def test(
+        self, term: Terms, hypothesis: str = "zero", *, along: str | None = None, draws: int = 10_000, seed: int = 0
+    ) -> Test:
+        """Test that an effect is "zero", "constant", "nonnegative" or "nonpositive" over all quantiles.
+
+        For Chen and QQ, `along="quantile"` or `"group_quantile"` tests that it is constant along that index alone.
+        """
+        terms = self._estimates.find(term)
+        return uniform_test(
+            self._estimates.over_quantiles(), terms, hypothesis, along, Draws.read(draws=draws, seed=seed)
         )
 
-    def instrument_strength(self, *, by_group: bool = False) -> pd.DataFrame:
-        """Each endogenous term's cluster-robust F, partial R² and conditional F on the excluded instruments.
+    # Resampling
 
-        A term that `slopes="instrumented"` fits within groups has classical statistics in each group. Its row holds
-        their medians, and `by_group` gives them all.
+    def bootstrap(
+        self, draws: int = 999, seed: int = 0, *, threads: int | None = None, progress: bool | None = None
+    ) -> "Results":
+        """The same estimates, with errors from refitting the second stage under random weights of the clusters.
+
+        The weights are exponential, so that no group drops out. Bands and tests then rest on these draws too.
         """
-        within = self._fit.group_strength
-        if options.read_flag(by_group, "by_group"):
-            if within is None:
-                raise NotApplicableError('by_group=True is for a fit with slopes="instrumented".')
-            return within.copy()
-        if within is not None:
-            return pd.DataFrame([*medians(within).itertuples(index=False), *self._fit.strength])
-        if self._fit.strength:
-            return pd.DataFrame(self._fit.strength)
-        if self._fit.specification.endogenous:
-            raise NotApplicableError("These estimates have no instruments of their own. Ask the fits behind them.")
-        raise NotApplicableError("The model has no endogenous term, and so no instrument whose strength to measure.")
-
-    def anderson_rubin(self, term: str, *, value: float = 0.0, level: float | None = None) -> pd.DataFrame:
-        """Confidence sets that stay valid with weak instruments, and the test that the effect is `value`.
-
-        A set has a row for each of its pieces. Its `shape` is "bounded", "unbounded", "whole line",
-        "disjoint" or "empty"; an empty one has NaN limits, and means that the instruments disagree. Where the
-        estimate has no standard error, it is "no variation".
-        """
-        solution, estimates = self._second_stage("anderson_rubin"), self._estimates
-        column = estimates.terms[estimates.find_one(term)]
-        if self._fit.group_strength is not None and _is_instrumented_within(column, solution):
-            raise NotApplicableError(
-                f"{column} is instrumented within each group, and the second stage keeps only the groups' estimates, "
-                "so no set from it would be robust to weak instruments. See instrument_strength(by_group=True)."
-            )
-        return anderson_rubin(solution, estimates, column, options.read_number(value, "value"), self._level(level))
+        solution = self._second_stage("bootstrap")
+        thread_options = ThreadOptions.read(threads=threads, progress=progress)
+        chosen = Draws.read(draws=draws, seed=seed)
+        if self._staggered is not None:
+            return self._staggered.bootstrapped(self._fit, solution, chosen, thread_options)
+        return Results(derived.bootstrapped(self._fit, solution, chosen, thread_options), solution)
 
     def wild_bootstrap(
         self, term: Terms, *, value: float = 0.0, distribution: str = "auto", draws: int = 9_999, seed: int = 0
@@ -158,96 +262,50 @@ class SecondStageMethods:
             ThreadOptions.read(threads=threads, progress=progress),
         )
 
-    def to_linearmodels(self, quantile: float | str) -> Any:
-        """One quantile's linearmodels fit on the absorbed summaries. Its errors are those of `small_sample=False`."""
-        solution = self._second_stage("to_linearmodels")
-        stage = solution.require_linear("linearmodels")
-        if solution.carried is not None:
+    # Instruments
+
+    def j_test(self) -> pd.DataFrame:
+        """Hansen's test of the overidentifying restrictions. For `model="random"` it is the Hausman test."""
+        test = j_test(self._second_stage("j_test"))
+        quantiles = self._estimates.cells.quantiles
+        return pd.DataFrame(
+            {"quantile": quantiles, "statistic": test.statistics, "df": test.df, "p_value": test.p_values}
+        )
+
+    def instrument_strength(self, *, by_group: bool = False) -> pd.DataFrame:
+        """Each endogenous term's cluster-robust F, partial R² and conditional F on the excluded instruments.
+
+        A term that `slopes="instrumented"` fits within groups has classical statistics in each group. Its row holds
+        their medians, and `by_group` gives them all.
+        """
+        within = self._fit.group_strength
+        if options.read_flag(by_group, "by_group"):
+            if within is None:
+                raise NotApplicableError('by_group=True is for a fit with slopes="instrumented".')
+            return within.copy()
+        if within is not None:
+            return pd.DataFrame([*medians(within).itertuples(index=False), *self._fit.strength])
+        if self._fit.strength:
+            return pd.DataFrame(self._fit.strength)
+        if self._fit.specification.endogenous:
+            raise NotApplicableError("These estimates have no instruments of their own. Ask the fits behind them.")
+        raise NotApplicableError("The model has no endogenous term, and so no instrument whose strength to measure.")
+
+    def anderson_rubin(self, term: str, *, value: float = 0.0, level: float | None = None) -> pd.DataFrame:
+        """Confidence sets that stay valid with weak instruments, and the test that the effect is `value`.
+
+        A set has a row for each of its pieces. Its `shape` is "bounded", "unbounded", "whole line",
+        "disjoint" or "empty"; an empty one has NaN limits, and means that the instruments disagree. Where the
+        estimate has no standard error, it is "no variation".
+        """
+        solution, estimates = self._second_stage("anderson_rubin"), self._estimates
+        column = estimates.terms[estimates.find_one(term)]
+        if self._fit.group_strength is not None and _is_instrumented_within(column, solution):
             raise NotApplicableError(
-                "linearmodels would take the common slopes as known, and so give other errors than this fit's. "
-                "For a fit that does, pass FirstStage.to_frame() to gqr.second_stage."
+                f"{column} is instrumented within each group, and the second stage keeps only the groups' estimates, "
+                "so no set from it would be robust to weak instruments. See instrument_strength(by_group=True)."
             )
-        return full_fit.to_linearmodels(stage, self._estimates.cells.find(quantile), self._fit.specification.outcome)
-
-
-def _is_instrumented_within(column: Column, solution: Solution) -> bool:
-    """An endogenous term that the second stage takes as exogenous."""
-    instrumented_here = [] if solution.system is None else [term.name for term in solution.system.model.endogenous]
-    return column.role == "endogenous" and column.name not in instrumented_here
-
-
-class StaggeredFits(Protocol):
-    """What a fit of `gqr.did` keeps, to answer for its other aggregations."""
-
-    def aggregate(self, by: str) -> "Results": ...
-
-    def bootstrapped(self, fit: Fit, solution: Solution, draws: Draws, threads: ThreadOptions) -> "Results": ...
-
-    def chart(self) -> RolloutChart: ...
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Results(SecondStageMethods, MaketablesPlugIn):
-    """One fit. It is immutable and picklable, and holds no micro row.
-
-    Frames of estimates have terms down and quantiles across; Chen's and QQ's have (quantile, group quantile) across.
-    Wherever terms are asked for, a variable stands for its dummies, and `*` for any text, as in `"rel::-*"`.
-    """
-
-    _staggered: "StaggeredFits | None" = None  # for gqr.did
-    _origin: Any = None  # the estimator's `Origin`, for gqr.population
-
-    # The estimates
-
-    @property
-    def params(self) -> pd.DataFrame:
-        return self._estimates.frame(self._estimates.values)
-
-    @property
-    def std_errors(self) -> pd.DataFrame:
-        return self._estimates.frame(self._estimates.std_errors)
-
-    @property
-    def pvalues(self) -> pd.DataFrame:
-        return self._estimates.frame(self._estimates.p_values)
-
-    def conf_int(self, level: float | None = None) -> pd.DataFrame:
-        """Pointwise intervals: `conf_int()["conf_low"]` and `["conf_high"]` are shaped like `params`."""
-        half_width = self._estimates.null_distribution.critical_value(self._level(level)) * self.std_errors
-        return pd.concat({"conf_low": self.params - half_width, "conf_high": self.params + half_width}, axis=1)
-
-    def tidy(self, level: float | None = None) -> pd.DataFrame:
-        """One row for each estimate."""
-        estimates = self._estimates
-        return estimates.tidy(estimates.find(None), estimates.null_distribution.critical_value(self._level(level)))
-
-    def vcov(self, terms: Terms = None) -> pd.DataFrame:
-        """The joint covariance over terms and quantiles."""
-        found = self._estimates.find(terms)
-        index = pd.MultiIndex.from_frame(pd.DataFrame(self._estimates.key_columns(found)))
-        return pd.DataFrame(self._estimates.covariance(found), index, index)
-
-    def combine(self, terms: Mapping[str, Mapping[str, float]]) -> "Results":
-        """New terms, each a linear combination of this fit's, at every quantile.
-
-        `fit.combine({"Boys": {"d": 1}, "Girls": {"d": 1, "d:girl": 1}})` gives each subgroup's total effect.
-        Names such as `"girls::2"` make an event study.
-        """
-        return Results(derived.combined(self._fit, self._solution, terms))
-
-    def bootstrap(
-        self, draws: int = 999, seed: int = 0, *, threads: int | None = None, progress: bool | None = None
-    ) -> "Results":
-        """The same estimates, with errors from refitting the second stage under random weights of the clusters.
-
-        The weights are exponential, so that no group drops out. Bands and tests then rest on these draws too.
-        """
-        solution = self._second_stage("bootstrap")
-        thread_options = ThreadOptions.read(threads=threads, progress=progress)
-        chosen = Draws.read(draws=draws, seed=seed)
-        if self._staggered is not None:
-            return self._staggered.bootstrapped(self._fit, solution, chosen, thread_options)
-        return Results(derived.bootstrapped(self._fit, solution, chosen, thread_options), solution)
+        return anderson_rubin(solution, estimates, column, options.read_number(value, "value"), self._level(level))
 
     def instrument_regression(self) -> "Results | dict[str, Results]":
         """The regression of the endogenous term on the instruments and the other regressors, as a fit of the mean.
@@ -293,85 +351,7 @@ class Results(SecondStageMethods, MaketablesPlugIn):
 
     def plot_rollout(self, *, labels: Mapping[str, str] | None = None, ax: Any = None) -> Any:
         """For `gqr.did`: units by periods, with the groups that are treated and those dropped. Returns the axes."""
-        chart = self._staggered_fits("plot_rollout").chart()
-        return plot_rollout(chart, self._fit, read_labels(labels), ax)
-
-    # The sample
-
-    @property
-    def nobs(self) -> int | None:
-        """None for a difference, whose two samples may share rows."""
-        return self._fit.row_counts[0] if len(self._fit.samples) == 1 else None
-
-    @property
-    def groups(self) -> pd.Index:
-        """The keys of the groups in the sample. For a difference, those in either sample; none if its keys differ."""
-        keys = [sample.groups for sample in self._fit.samples]
-        if not keys or any(set(index.names) != set(keys[0].names) for index in keys):
-            return pd.Index([])
-        if len(keys) == 1:
-            return keys[0].copy(deep=True)
-        frames = [index.to_frame(index=False) for index in keys]
-        union = pd.concat(frames).drop_duplicates()
-        return union.set_index(list(union.columns)).index
-
-    @property
-    def n_groups(self) -> int | None:
-        """None for a difference of fits with other group keys, whose groups cannot be matched."""
-        return self._fit.group_counts[0] if len(self._fit.samples) == 1 else len(self.groups) or None
-
-    @property
-    def n_clusters(self) -> int:
-        """Under two-way clustering, the smaller number."""
-        return self._estimates.cluster_count
-
-    @property
-    def effective_clusters(self) -> pd.Series:
-        """By term, how many clusters the estimate really rests on. Under 10, its standard error is too small."""
-        counts = self._fit.effective_clusters
-        index = pd.Index(self._estimates.names, name="term")
-        return pd.Series(np.nan if counts is None else counts, index, name="effective_clusters", copy=True)
-
-    @property
-    def dropped(self) -> pd.DataFrame:
-        """The rows and whole groups left out, by reason; for a difference, those of both fits added up."""
-        return ledger.to_frame(ledger.add_up(*(sample.dropped for sample in self._fit.samples)))
-
-    # Inference across quantiles
-
-    def contrast(self, weights: Weights, *, level: float | None = None) -> Contrast:
-        """One linear combination, such as `{("d", 0.9): 1, ("d", 0.1): -1}`. Chen's keys add the group quantile."""
-        return wald.contrast(self._estimates, weights, self._level(level))
-
-    def wald(self, contrasts: Sequence[Weights], values: float | Sequence[float] = 0) -> Test:
-        """Test that several contrasts equal `values`, jointly."""
-        return wald.wald(self._estimates, contrasts, values)
-
-    def uniform_band(
-        self, term: Terms, *, level: float | None = None, draws: int = 10_000, seed: int = 0
-    ) -> pd.DataFrame:
-        """`tidy()` rows whose limits hold at once over all quantiles, and over all of a list of terms.
-
-        A mean that was fitted beside the quantiles is left out, here and in `test`.
-        """
-        estimates = self._estimates.over_quantiles()
-        terms = estimates.find(term)
-        critical_value = uniform_critical_value(
-            estimates, terms, self._level(level), Draws.read(draws=draws, seed=seed)
-        )
-        return estimates.tidy(terms, critical_value)
-
-    def test(
-        self, term: Terms, hypothesis: str = "zero", *, along: str | None = None, draws: int = 10_000, seed: int = 0
-    ) -> Test:
-        """Test that an effect is "zero", "constant", "nonnegative" or "nonpositive" over all quantiles.
-
-        For Chen and QQ, `along="quantile"` or `"group_quantile"` tests that it is constant along that index alone.
-        """
-        terms = self._estimates.find(term)
-        return uniform_test(
-            self._estimates.over_quantiles(), terms, hypothesis, along, Draws.read(draws=draws, seed=seed)
-        )
+        return self._staggered_fits("plot_rollout").plot_rollout(self._fit, read_labels(labels), ax)
 
     # Output
 
@@ -416,8 +396,6 @@ class Results(SecondStageMethods, MaketablesPlugIn):
         ax : matplotlib axes
             Where to draw. Axes that already show a fit then show both, each in its own style, under one legend.
         """
-        from gqr.report.figures.effects import plot_effects
-
         chosen = FigureOptions(
             kind=options.read_choice(kind, "kind", KINDS),
             quantiles=quantiles,
@@ -431,6 +409,17 @@ class Results(SecondStageMethods, MaketablesPlugIn):
         )
         return plot_effects([NamedFit((self._fit.name,), self._fit)], term, chosen, ax)
 
+    def to_linearmodels(self, quantile: float | str) -> Any:
+        """One quantile's linearmodels fit on the absorbed summaries. Its errors are those of `small_sample=False`."""
+        solution = self._second_stage("to_linearmodels")
+        stage = solution.require_linear("linearmodels")
+        if solution.carried is not None:
+            raise NotApplicableError(
+                "linearmodels would take the common slopes as known, and so give other errors than this fit's. "
+                "For a fit that does, pass FirstStage.to_frame() to gqr.second_stage."
+            )
+        return to_linearmodels(stage, self._estimates.cells.find(quantile), self._fit.specification.outcome)
+
     def __repr__(self) -> str:
         return str(self.summary())
 
@@ -442,3 +431,9 @@ def mean_record(mean: Any) -> Fit | None:
     if mean is not None and not (isinstance(mean, Results) and mean._estimates.cells.keys == [MEAN]):
         raise OptionError('mean takes a CLP or MD fit made with quantiles="mean".')
     return None if mean is None else mean._fit
+
+
+def _is_instrumented_within(column: Column, solution: Solution) -> bool:
+    """An endogenous term that the second stage takes as exogenous."""
+    instrumented_here = [] if solution.system is None else [term.name for term in solution.system.model.endogenous]
+    return column.role == "endogenous" and column.name not in instrumented_here

@@ -1,1 +1,14 @@
-"""MERGED: needs a docstring."""
+"""Staggered adoption: `gqr.did`. Read in this order:
+
+estimator           the model, and `Did.fit`, which joins the rest
+rollout             who is treated when; `calendar` puts periods and dates of any type on one scale
+targets             which averages of the effects are reported
+comparisons         what a method must say about how untreated outcomes are predicted
+imputation          Borusyak, Jaravel and Spiess's method
+callaway_santanna   Callaway and Sant'Anna's, against units not yet treated or never treated
+second_stage        the `Solution`, with its refits and permutations
+aggregations        from the data to `Results`, and from one `by=` to another
+plot_rollout        the picture of units by periods
+
+A new method is a subclass of `Comparisons`, listed in `estimator.METHODS`.
+"""

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gqr.errors import DataError, GqrWarning, IdentificationError
-from gqr.estimators.did.estimator import Did, rollout_of
-from gqr.estimators.did.figure import RolloutChart
+from gqr.estimators.did.estimator import METHODS, Did
+from gqr.estimators.did.plot_rollout import RolloutChart, plot_rollout
+from gqr.estimators.did.rollout import rollout_of
 from gqr.estimators.did.targets import LEADS, is_lead
-from gqr.fitting.checks import sample as diagnostics
+from gqr.fitting.checks.sample import data_warnings
 from gqr.fitting.pipeline import estimate, fit_sample, run_first_stage, warn_once_each
 from gqr.fitting.shared_options import FirstStageOptions, SampleOptions
 from gqr.inference.checks.effective_clusters import effective_clusters
@@ -50,7 +51,7 @@ def fit_staggered(
         # The context may hold functions that cannot be pickled.
         sample=replace(used, request=replace(used.request, context={})),
         labels=dict(source.labels),
-        data_warnings=tuple(diagnostics.data_warnings(summaries, source, estimator.group_weights)),
+        data_warnings=tuple(data_warnings(summaries, source, estimator.group_weights)),
         inference=inference,
         threads=threads,
     )
@@ -94,6 +95,9 @@ class Aggregations:
     def chart(self) -> RolloutChart:
         return RolloutChart.of(self.sample.groups, rollout_of(self.sample).columns)
 
+    def plot_rollout(self, fit: Fit, labels: Mapping[str, str], ax: Any) -> Any:
+        return plot_rollout(self.chart(), fit, labels, ax)
+
     def _placebos(self) -> Solution:
         return estimate(replace(self.estimator, by=LEADS), self.sample)
 
@@ -101,7 +105,7 @@ class Aggregations:
         """Callaway and Sant'Anna's are there to be tested even where they are no terms."""
         if _lead_names(fit):
             return replace(fit, leads=_own_leads(fit))
-        if self.estimator.imputes:
+        if METHODS[self.estimator.method].takes_leads:
             return fit
         try:
             solution = self._placebos()

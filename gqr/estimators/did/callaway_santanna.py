@@ -11,22 +11,28 @@ their cohort's units. Those weights are estimates too, so with a a unit's share 
     compared:      −a(Δ − mean Δ of the comparison units)
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
+from gqr.errors import IdentificationError, OptionError, listing
 from gqr.estimators.did.comparisons import (
     Comparisons,
     Effects,
-    Panel,
+    StaggeredPanel,
     shares_within,
     sums_by_pair,
     weighted_cluster_sums,
 )
 from gqr.estimators.did.rollout import Rollout
-from gqr.estimators.did.targets import NO_TARGET, Targets
+from gqr.estimators.did.targets import NO_TARGET, Targets, event_level
+from gqr.formula.columns import EVENT, Column
+from gqr.formula.spec import Spec
+from gqr.stage2.clusters import Clusters, is_nested
+from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
 
 
 class _Changes(NamedTuple):
@@ -41,9 +47,42 @@ class _Changes(NamedTuple):
         return _Changes(*(values[is_kept] for values in self))
 
 
-@dataclass(frozen=True)
 class CallawaySantAnna(Comparisons):
-    never_treated_only: bool  # if not, units that are untreated at both dates serve too
+    takes_leads = False
+
+    @abstractmethod
+    def _can_compare(self, rollout: Rollout) -> Bools:
+        """The groups that may serve as comparisons."""
+
+    @classmethod
+    def check(cls, spec: Spec) -> None:
+        if spec.group_level:
+            raise cls._takes_no("group-level terms")
+
+    @classmethod
+    def of(cls, rollout: Rollout, effects: tuple[AbsorbedEffect, ...], controls: Mapping[Column, Floats]) -> Self:
+        if controls:
+            raise cls._takes_no(f"{listing(controls)}, which is constant within groups")
+        for effect in effects:
+            cancels = is_nested(rollout.unit, effect.codes) or is_nested(rollout.period, effect.codes)
+            if effect.slopes or not cancels:
+                raise cls._takes_no(f"fe({effect.name})")
+        return cls()
+
+    @classmethod
+    def _takes_no(cls, what: str) -> OptionError:
+        return OptionError(
+            f'method="{cls.method}" compares plain changes, so it cannot control for {what}. Use method="imputation".'
+        )
+
+    def check_clusters(self, rollout: Rollout, clusters: Clusters) -> None:
+        for way in clusters.ways[:2]:
+            if not is_nested(rollout.unit, way.codes):
+                raise OptionError(
+                    "Callaway and Sant'Anna's estimator takes each unit's changes over time, so a cluster must hold "
+                    f"whole units, and {listing(way.labels)} varies within {rollout.columns.unit}. Cluster on the unit "
+                    'or on something coarser, or use method="imputation".'
+                )
 
     def has_effect(self, rollout: Rollout) -> Bools:
         changes = self._changes(rollout, np.ones(len(rollout.unit), bool))
@@ -51,19 +90,23 @@ class CallawaySantAnna(Comparisons):
         has_effect[changes.now[changes.is_own]] = True
         return has_effect
 
-    def base_event_times(self, rollout: Rollout) -> Floats:
-        """Those that effects are measured from: one, unless periods are uneven or adoption falls between them."""
-        changes = self._changes(rollout, np.ones(len(rollout.unit), bool))
-        return np.unique(rollout.event_time[changes.base[changes.is_own]])
+    def targets(self, rollout: Rollout, by: str, leads: int) -> tuple[Targets, ...]:
+        return (Targets.of(by, rollout, self.has_effect(rollout)),)
 
-    def effects(self, panel: Panel, targets: Targets) -> Effects:
+    def references(self, rollout: Rollout) -> dict[str, list[str]]:
+        """The bases' event times: one, unless periods are uneven or adoption falls between them."""
+        changes = self._changes(rollout, np.ones(len(rollout.unit), bool))
+        base_times = np.unique(rollout.event_time[changes.base[changes.is_own]])
+        return {EVENT: [event_level(time) for time in base_times]}
+
+    def effects(self, panel: StaggeredPanel, targets: Targets) -> Effects:
         return _CellAverages(self._changes(panel.rollout, panel.weights > 0), panel, targets)
 
     def _changes(self, rollout: Rollout, is_present: Bools) -> _Changes:
         """In the cells that have units of both kinds."""
         periods = rollout.calendar.periods
         is_observed = np.bincount(rollout.period, minlength=len(periods)) > 0
-        can_compare = np.isinf(rollout.adopted) if self.never_treated_only else ~rollout.is_treated
+        can_compare = self._can_compare(rollout)
         are_earlier = is_observed & (rollout.calendar.event_times(periods, rollout.cohorts[:, None]) < 0)
         by_cohort = []
         for position, cohort in enumerate(rollout.cohorts):
@@ -83,8 +126,37 @@ class CallawaySantAnna(Comparisons):
         return changes.where(has_both[changes.cell])
 
 
+class NotYetTreated(CallawaySantAnna):
+    method = "not_yet"
+    name = "CS, not yet"
+    title = "Callaway-Sant'Anna, against units not yet treated"
+    needs = "its unit's last period before adoption, and another unit that is untreated at both dates"
+
+    def _can_compare(self, rollout: Rollout) -> Bools:
+        return ~rollout.is_treated
+
+
+class NeverTreated(CallawaySantAnna):
+    method = "never"
+    name = "CS, never"
+    title = "Callaway-Sant'Anna, against units never treated"
+    needs = "its unit's last period before adoption, and a unit that is never treated and is seen at both dates"
+
+    @classmethod
+    def of(cls, rollout: Rollout, effects: tuple[AbsorbedEffect, ...], controls: Mapping[Column, Floats]) -> Self:
+        if np.isfinite(rollout.adopted).all():
+            raise IdentificationError(
+                'method="never" needs units that are never treated, and every unit adopts. Use "not_yet" or '
+                '"imputation", which compare with later adopters.'
+            )
+        return super().of(rollout, effects, controls)
+
+    def _can_compare(self, rollout: Rollout) -> Bools:
+        return np.isinf(rollout.adopted)
+
+
 class _CellAverages(Effects):
-    def __init__(self, changes: _Changes, panel: Panel, targets: Targets) -> None:
+    def __init__(self, changes: _Changes, panel: StaggeredPanel, targets: Targets) -> None:
         from scipy.sparse import csr_array
 
         target_of_cell = np.full(changes.cell.max(initial=0) + 1, NO_TARGET)

@@ -1,15 +1,19 @@
 """What a staggered second stage asks of a way to compare treated groups with untreated ones."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
+from gqr.errors import GqrWarning
 from gqr.estimators.did.rollout import Rollout
 from gqr.estimators.did.targets import Targets
-from gqr.stage2.clusters import cross_sums
+from gqr.formula.columns import Column
+from gqr.formula.spec import Spec
+from gqr.stage2.clusters import Clusters, cross_sums
+from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
 
 # The groups' influence weights are held for this many numbers at a time.
 NUMBERS_AT_ONCE = 2_000_000
@@ -29,7 +33,7 @@ class Effects(ABC):
         """v `(groups, targets)` as a sparse basis times a small dense matrix."""
 
 
-class Panel(NamedTuple):
+class StaggeredPanel(NamedTuple):
     rollout: Rollout
     outcomes: Floats  # (groups, quantiles)
     weights: Floats  # (groups,) where zero leaves a group out
@@ -37,14 +41,44 @@ class Panel(NamedTuple):
 
 
 class Comparisons(ABC):
-    """A Results keeps it, so it must be picklable."""
+    """One `method=` of `gqr.did`, set up for a sample. A Results keeps it, so it must be picklable."""
+
+    method: ClassVar[str]  # as the user writes it
+    name: ClassVar[str]  # for the head of a column
+    title: ClassVar[str]  # for the summary
+    needs: ClassVar[str]  # what a treated group needs for a comparison
+    # Whether placebos are asked for with leads=. If not, every fit tests those that the method gives by itself.
+    takes_leads: ClassVar[bool]
+
+    @classmethod  # noqa: B027 (a method need refuse nothing)
+    def check(cls, spec: Spec) -> None:
+        """Refuse a formula that it cannot fit, before the first stage runs."""
+
+    @classmethod
+    @abstractmethod
+    def of(cls, rollout: Rollout, effects: tuple[AbsorbedEffect, ...], controls: Mapping[Column, Floats]) -> Self:
+        """`effects` are those of fe(), and each control is `(groups,)`. It refuses what it cannot use."""
+
+    def check_clusters(self, rollout: Rollout, clusters: Clusters) -> None:  # noqa: B027
+        """Refuse clusters for which its influences would be wrong."""
 
     @abstractmethod
     def has_effect(self, rollout: Rollout) -> Bools:
         """The treated groups that have a comparison, and any untreated ones that give a placebo."""
 
     @abstractmethod
-    def effects(self, panel: Panel, targets: Targets) -> Effects: ...
+    def targets(self, rollout: Rollout, by: str, leads: int) -> tuple[Targets, ...]:
+        """What the fit reports, in the order of its terms. Each is estimated by one call of `effects`."""
+
+    @abstractmethod
+    def effects(self, panel: StaggeredPanel, targets: Targets) -> Effects: ...
+
+    def references(self, rollout: Rollout) -> dict[str, list[str]]:
+        """By variable, the levels that the effects are measured from."""
+        return {}
+
+    def notes(self) -> Iterable[GqrWarning]:
+        return ()
 
 
 def blocks_of_targets(group_count: int, target_count: int) -> list[slice]:

@@ -6,7 +6,7 @@ That is v'q, where v is a on the treated groups and −W₀Z₀(Z₀'W₀Z₀)�
     Σ_treated a(e − estimate) + Σ_untreated v·e
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -14,11 +14,11 @@ from typing import Any, Self
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
-from gqr.errors import ConvergenceError, IdentificationError
+from gqr.errors import ConvergenceError, GqrWarning, IdentificationError, SampleWarning, counted, listing
 from gqr.estimators.did.comparisons import (
     Comparisons,
     Effects,
-    Panel,
+    StaggeredPanel,
     blocks_of_targets,
     shares_within,
     sums_by_pair,
@@ -26,16 +26,11 @@ from gqr.estimators.did.comparisons import (
 )
 from gqr.estimators.did.rollout import Rollout
 from gqr.estimators.did.targets import LEADS, NO_TARGET, Targets
-from gqr.formula.columns import Column
+from gqr.formula.columns import EVENT, Column
 from gqr.stage2.clusters import cross_sums
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect, absorb
 from gqr.stage2.linear.basis import independent_columns
 from gqr.stage2.linear.system import COLLINEAR, ROUNDING
-
-# MERGED The model of untreated outcomes, Zθ, and its weighted least squares on some groups with predictions for all.
-# MERGED
-# MERGED `absorb` gives only the residuals of the groups that it fits. Imputation needs θ itself, for many right-hand sides, so
-# MERGED the normal equations are factorised once.
 
 # Up to this many entries, a dense Z is faster than the bookkeeping of a sparse one.
 DENSE_ENTRIES = 120_000
@@ -49,10 +44,128 @@ MOST_PASSES = 200
 PREDICTED = 1e-6
 # One probe could be predicted by chance.
 PROBES = 2
+# A combination of leads with no more than this share of its sum of squares left is spanned by the model.
+SPANNED = 1e-10
+
+
+@dataclass(frozen=True)
+class Imputation(Comparisons):
+    model: "_UntreatedModel"
+
+    method = "imputation"
+    name = "Imputation"
+    title = "imputation (Borusyak-Jaravel-Spiess)"
+    needs = (
+        "untreated groups in its unit, its period and each level of fe(), and no control may stand for the treatment"
+    )
+    takes_leads = True
+
+    @classmethod
+    def of(cls, rollout: Rollout, effects: tuple[AbsorbedEffect, ...], controls: Mapping[Column, Floats]) -> Self:
+        return cls(_UntreatedModel.of(effects, controls))
+
+    def has_effect(self, rollout: Rollout) -> Bools:
+        return rollout.is_treated & _UntreatedFit(self.model, np.where(rollout.is_treated, 0.0, 1.0)).predicts()
+
+    def targets(self, rollout: Rollout, by: str, leads: int) -> tuple[Targets, ...]:
+        effects = Targets.of(by, rollout, rollout.is_treated)
+        if not leads:
+            return (effects,)
+        earlier = Targets.of(LEADS, rollout, ~rollout.is_treated)
+        if leads >= len(earlier):
+            raise IdentificationError(
+                f"leads={leads} is too many: units are seen at most {counted(len(earlier), 'period')} before "
+                "adoption, and the leads need an earlier one to be measured from."
+            )
+        placebos = earlier.only(earlier.terms[-leads:])
+        # An event study runs in the order of time. Otherwise the effects, which the reader came for, stand first.
+        return (placebos, effects) if by == EVENT else (effects, placebos)
+
+    def effects(self, panel: StaggeredPanel, targets: Targets) -> Effects:
+        fit = _UntreatedFit(self.model, np.where(panel.rollout.is_treated, 0.0, panel.weights))
+        return _LeadRegression(fit, panel, targets) if targets.by == LEADS else _Imputed(fit, panel, targets)
+
+    def notes(self) -> Iterator[GqrWarning]:
+        if collinear := [column for column in self.model.collinear if not column.reference_levels]:
+            yield SampleWarning(f"Dropped as collinear with earlier columns or absorbed by fe(): {listing(collinear)}.")
+
+
+class _Imputed(Effects):
+    def __init__(self, fit: "_UntreatedFit", panel: StaggeredPanel, targets: Targets) -> None:
+        target_of_group = targets.of_groups(panel.rollout)
+        is_member = panel.rollout.is_treated & (target_of_group != NO_TARGET) & (panel.weights > 0)
+        if not panel.all_are_compared:
+            is_member &= fit.predicts()
+        self.fit = fit
+        self.members = np.flatnonzero(is_member)
+        self.target = target_of_group[self.members]
+        self.shares, totals = shares_within(panel.weights[self.members], self.target, len(targets))
+        self.gaps = fit.residuals(panel.outcomes)
+        self.blocks = blocks_of_targets(len(self.gaps), len(targets))
+        self.values = np.vstack([self._a(block).T @ self.gaps for block in self.blocks])
+        self.values[totals == 0] = np.nan
+
+    def _a(self, block: slice) -> Floats:
+        """`(groups, some targets)`"""
+        a = np.zeros((len(self.gaps), block.stop - block.start))
+        is_in = (self.target >= block.start) & (self.target < block.stop)
+        a[self.members[is_in], self.target[is_in] - block.start] = self.shares[is_in]
+        return a
+
+    @cached_property
+    def _loadings(self) -> Floats:
+        """(Z₀'W₀Z₀)⁻Z₁'a `(parameters, targets)`"""
+        return np.hstack([self.fit.solve(self.fit.model.z.T @ self._a(block)) for block in self.blocks])
+
+    def _v(self, block: slice) -> Floats:
+        return self._a(block) - self.fit.weights * (self.fit.model.z @ self._loadings[:, block])
+
+    def influences(self, cluster_of_group: Ints) -> Floats:
+        influences = weighted_cluster_sums(self._v, len(self.values), self.gaps, cluster_of_group)
+        shape = (len(influences), len(self.values))
+        cluster_shares = sums_by_pair(self.shares, cluster_of_group[self.members], self.target, shape)
+        influences -= cluster_shares[:, :, None] * self.values
+        return influences
+
+    def influence_weights(self) -> tuple[Any, Floats]:
+        from scipy import sparse
+
+        a = sparse.csr_array((self.shares, (self.members, self.target)), (len(self.gaps), len(self.values)))
+        weighted_z = sparse.csr_array(self.fit.model.z * self.fit.weights)
+        return sparse.hstack([a, weighted_z]), np.vstack([np.eye(len(self.values)), -self._loadings])
+
+
+class _LeadRegression(Effects):
+    """Borusyak, Jaravel and Spiess's Test 1: dummies for the last periods before adoption, on untreated groups."""
+
+    def __init__(self, fit: "_UntreatedFit", panel: StaggeredPanel, targets: Targets) -> None:
+        dummies = (targets.of_groups(panel.rollout)[:, None] == np.arange(len(targets))).astype(np.float64)
+        leads = fit.residuals(dummies)
+        gram = leads.T @ (fit.weights * leads)
+        sizes = np.sqrt(fit.weights.T @ dummies)
+        if not sizes.all() or np.linalg.eigvalsh(gram / sizes / sizes.T)[0] <= SPANNED:
+            raise IdentificationError(
+                f"leads={len(targets)} leaves too few earlier periods to measure the leads from: they are collinear "
+                "with the fixed effects. Ask for fewer."
+            )
+        self.v = fit.weights * leads @ np.linalg.inv(gram)
+        gaps = fit.residuals(panel.outcomes)
+        self.values = self.v.T @ gaps
+        self.residuals = gaps - leads @ self.values
+
+    def influences(self, cluster_of_group: Ints) -> Floats:
+        return cross_sums(self.v, self.residuals, cluster_of_group)
+
+    def influence_weights(self) -> tuple[Any, Floats]:
+        from scipy.sparse import csr_array
+
+        return csr_array(self.v), np.eye(len(self.values))
 
 
 @dataclass(frozen=True, kw_only=True)
-class UntreatedModel:
+class _UntreatedModel:
+    """The design Z of untreated outcomes: the dummies and slopes of fe(), and the controls."""
+
     z: Any  # (groups, parameters), dense or sparse, with entries of about unit size
     probes: Floats  # (groups, PROBES) random combinations of its columns
     collinear: tuple[Column, ...]  # the controls that it leaves out
@@ -94,10 +207,14 @@ def _control_basis(controls: Floats, effects: tuple[AbsorbedEffect, ...]) -> tup
     return independent.kept, independent.q * np.sqrt(len(controls))
 
 
-class UntreatedFit:
-    """Weighted least squares on the groups that have a positive weight."""
+class _UntreatedFit:
+    """Weighted least squares on the groups that have a positive weight, with predictions for all.
 
-    def __init__(self, model: UntreatedModel, weights: Floats) -> None:
+    `absorb` gives only the residuals of the groups that it fits. Imputation needs θ itself, for many right-hand sides,
+    so the normal equations are factorised once.
+    """
+
+    def __init__(self, model: _UntreatedModel, weights: Floats) -> None:
         self.model = model
         self.weights = weights[:, None]
         fitted = np.flatnonzero(weights)
@@ -144,91 +261,3 @@ def _factorise(gram: Any) -> Callable[[Floats], Floats]:
     with_ridge = sparse.csc_matrix(gram + RIDGE * sparse.identity(size))
     # It is positive definite, so it needs no pivoting.
     return splu(with_ridge, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
-
-
-# A combination of leads with no more than this share of its sum of squares left is spanned by the model.
-SPANNED = 1e-10
-
-
-@dataclass(frozen=True)
-class Imputation(Comparisons):
-    model: UntreatedModel
-
-    def has_effect(self, rollout: Rollout) -> Bools:
-        return rollout.is_treated & UntreatedFit(self.model, np.where(rollout.is_treated, 0.0, 1.0)).predicts()
-
-    def effects(self, panel: Panel, targets: Targets) -> Effects:
-        fit = UntreatedFit(self.model, np.where(panel.rollout.is_treated, 0.0, panel.weights))
-        return _Leads(fit, panel, targets) if targets.by == LEADS else _Imputed(fit, panel, targets)
-
-
-class _Imputed(Effects):
-    def __init__(self, fit: UntreatedFit, panel: Panel, targets: Targets) -> None:
-        target_of_group = targets.of_groups(panel.rollout)
-        is_member = panel.rollout.is_treated & (target_of_group != NO_TARGET) & (panel.weights > 0)
-        if not panel.all_are_compared:
-            is_member &= fit.predicts()
-        self.fit = fit
-        self.members = np.flatnonzero(is_member)
-        self.target = target_of_group[self.members]
-        self.shares, totals = shares_within(panel.weights[self.members], self.target, len(targets))
-        self.gaps = fit.residuals(panel.outcomes)
-        self.blocks = blocks_of_targets(len(self.gaps), len(targets))
-        self.values = np.vstack([self._a(block).T @ self.gaps for block in self.blocks])
-        self.values[totals == 0] = np.nan
-
-    def _a(self, block: slice) -> Floats:
-        """`(groups, some targets)`"""
-        a = np.zeros((len(self.gaps), block.stop - block.start))
-        is_in = (self.target >= block.start) & (self.target < block.stop)
-        a[self.members[is_in], self.target[is_in] - block.start] = self.shares[is_in]
-        return a
-
-    @cached_property
-    def _loadings(self) -> Floats:
-        """(Z₀'W₀Z₀)⁻Z₁'a `(parameters, targets)`"""
-        return np.hstack([self.fit.solve(self.fit.model.z.T @ self._a(block)) for block in self.blocks])
-
-    def _v(self, block: slice) -> Floats:
-        return self._a(block) - self.fit.weights * (self.fit.model.z @ self._loadings[:, block])
-
-    def influences(self, cluster_of_group: Ints) -> Floats:
-        influences = weighted_cluster_sums(self._v, len(self.values), self.gaps, cluster_of_group)
-        shape = (len(influences), len(self.values))
-        cluster_shares = sums_by_pair(self.shares, cluster_of_group[self.members], self.target, shape)
-        influences -= cluster_shares[:, :, None] * self.values
-        return influences
-
-    def influence_weights(self) -> tuple[Any, Floats]:
-        from scipy import sparse
-
-        a = sparse.csr_array((self.shares, (self.members, self.target)), (len(self.gaps), len(self.values)))
-        weighted_z = sparse.csr_array(self.fit.model.z * self.fit.weights)
-        return sparse.hstack([a, weighted_z]), np.vstack([np.eye(len(self.values)), -self._loadings])
-
-
-class _Leads(Effects):
-    """Borusyak, Jaravel and Spiess's Test 1: dummies for the last periods before adoption, on untreated groups."""
-
-    def __init__(self, fit: UntreatedFit, panel: Panel, targets: Targets) -> None:
-        dummies = (targets.of_groups(panel.rollout)[:, None] == np.arange(len(targets))).astype(np.float64)
-        leads = fit.residuals(dummies)
-        gram = leads.T @ (fit.weights * leads)
-        sizes = np.sqrt(fit.weights.T @ dummies)
-        if not sizes.all() or np.linalg.eigvalsh(gram / sizes / sizes.T)[0] <= SPANNED:
-            raise IdentificationError(
-                f"leads={len(targets)} leaves too few earlier periods to measure the leads from: they are collinear "
-                "with the fixed effects. Ask for fewer."
-            )
-        self.v = fit.weights * leads @ np.linalg.inv(gram)
-        gaps = fit.residuals(panel.outcomes)
-        self.values = self.v.T @ gaps
-        self.residuals = gaps - leads @ self.values
-
-    def influences(self, cluster_of_group: Ints) -> Floats:
-        return cross_sums(self.v, self.residuals, cluster_of_group)
-
-    def influence_weights(self) -> tuple[Any, Floats]:
-        from scipy.sparse import csr_array
-
-        return csr_array(self.v), np.eye(len(self.values))

@@ -1,5 +1,6 @@
 """Who is treated when: each group's unit, period and adoption date."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -8,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
-from gqr.errors import IdentificationError
+from gqr.errors import GqrWarning, IdentificationError, SpecificationWarning
 from gqr.estimators.did.calendar import Calendar, read_dates
 from gqr.expressions.variables import label
 from gqr.sample.complete_rows import RolloutColumns
 from gqr.sample.groups import Groups
+from gqr.stage1.summaries import Summaries
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,3 +91,29 @@ class Rollout:
                 f"There are no untreated groups to compare with: every unit has adopted by its first period. {scale}, "
                 "and missing for units that are never treated."
             )
+
+    def date_warnings(self) -> Iterator[GqrWarning]:
+        calendar, time, adopted = self.calendar, self.columns.time, self.columns.adopted
+        if not calendar.names and calendar.periods[0] >= 0:
+            for code in self.cohorts[self.cohorts <= 0]:
+                yield SpecificationWarning(
+                    f"Units whose {adopted} is {code:g} count as treated from the first period. If {code:g} stands "
+                    "for never, make it missing."
+                )
+        if calendar.looks_like_packed_dates:
+            yield SpecificationWarning(
+                f"{time} looks like dates written as one number, such as {calendar.name(calendar.periods[0])}. Event "
+                f"time is their plain difference, so it skips ahead at each new year. Make {time} and {adopted} dates, "
+                "or counts of periods."
+            )
+        if calendar.has_partly_treated_periods:
+            yield SpecificationWarning(
+                "Some units adopt in the course of a period, and count as treated only from the next. That partly "
+                f"treated period then serves as an untreated one, which hides some of the effect. Set {adopted} to the "
+                "start of the first period that should count as treated."
+            )
+
+
+def rollout_of(summaries: Summaries) -> Rollout:
+    assert summaries.request.rollout is not None
+    return Rollout.of(summaries.groups, summaries.request.rollout)

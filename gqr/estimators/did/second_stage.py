@@ -9,7 +9,7 @@ import numpy as np
 from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import IdentificationError, NotApplicableError, listing
-from gqr.estimators.did.comparisons import Comparisons, Effects, Panel
+from gqr.estimators.did.comparisons import Comparisons, Effects, StaggeredPanel
 from gqr.estimators.did.targets import LEADS, Targets
 from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
@@ -25,7 +25,7 @@ DRAWS_AT_ONCE = 20
 @dataclass(frozen=True, kw_only=True)
 class StaggeredStage:
     comparisons: Comparisons
-    panel: Panel
+    panel: StaggeredPanel
     targets: tuple[Targets, ...]
     clusters: Clusters
 
@@ -54,7 +54,7 @@ class StaggeredStage:
             **fields,
         )
 
-    def effects(self, panel: Panel) -> list[Effects]:
+    def effects(self, panel: StaggeredPanel) -> list[Effects]:
         return [self.comparisons.effects(panel, targets) for targets in self.targets]
 
     def refit(self, multipliers: Floats) -> Floats:

@@ -6,12 +6,12 @@ import pandas as pd
 from gqr.arrays import Floats
 from gqr.errors import OptionError, listing
 from gqr.estimators.did.calendar import read_dates
-from gqr.estimators.did.estimator import rollout_of
+from gqr.estimators.did.rollout import rollout_of
 from gqr.estimators.did.targets import event_level
-from gqr.estimators.population.quantile_process import Process
+from gqr.estimators.population.quantile_process import QuantileProcess
 
 
-def event_changes(process: Process, dates: pd.Series, option: str) -> dict[int, Floats]:
+def event_changes(process: QuantileProcess, dates: pd.Series, option: str) -> dict[int, Floats]:
     """By the position of an event time's term: 1 where a group comes to be at it, and −1 where it leaves it."""
     observed = rollout_of(process.summaries).event_time
     new = _event_times(process, dates, option)
@@ -26,7 +26,7 @@ def event_changes(process: Process, dates: pd.Series, option: str) -> dict[int, 
     return {position: change for position, change in changes.items() if change.any()}
 
 
-def _event_times(process: Process, dates: pd.Series, option: str) -> Floats:
+def _event_times(process: QuantileProcess, dates: pd.Series, option: str) -> Floats:
     groups = process.summaries.groups
     rollout = rollout_of(process.summaries)
     columns = rollout.columns

@@ -16,7 +16,7 @@ import numpy as np
 
 from gqr.arrays import Floats, Ints
 from gqr.estimators.population.functionals import Statistic
-from gqr.estimators.population.quantile_process import GRID, Process
+from gqr.estimators.population.quantile_process import GRID, QuantileProcess
 from gqr.estimators.population.scenarios import Change
 from gqr.inference.estimates import Estimates
 from gqr.stage2.clusters import Clusters
@@ -39,14 +39,14 @@ class Linearised(NamedTuple):
     def without_error(self) -> "Linearised":
         return Linearised(self.values, np.zeros_like(self.by_group), np.zeros_like(self.gradients))
 
-    def influences(self, process: Estimates, clusters: Clusters) -> tuple[Floats, ...]:
-        """`(clusters, statistics)` for each way. `process` holds δ̂ over the grid."""
+    def influences(self, on_grid: Estimates, clusters: Clusters) -> tuple[Floats, ...]:
+        """`(clusters, statistics)` for each way. `on_grid` holds δ̂."""
         # A point without an error is exact, as on a top code. A term without any rests on too few clusters.
-        is_unknown = self.gradients[:, np.isnan(process.std_errors).all(axis=1)].any(axis=(1, 2))
+        is_unknown = self.gradients[:, np.isnan(on_grid.std_errors).all(axis=1)].any(axis=(1, 2))
         used = np.flatnonzero(self.gradients.any(axis=(0, 2)))
         by_way = []
-        for way, direct in zip(process.influences, clusters.sums(self.by_group.T), strict=True):
-            if process.small_sample == "jackknife":  # It moves a mean by this much more than the influence does.
+        for way, direct in zip(on_grid.influences, clusters.sums(self.by_group.T), strict=True):
+            if on_grid.small_sample == "jackknife":  # It moves a mean by this much more than the influence does.
                 direct = direct * len(way) / (len(way) - 1)
             through_effects = np.einsum("cjk,sjk->cs", np.nan_to_num(way.values[:, used]), self.gradients[:, used])
             by_way.append(np.where(is_unknown, np.nan, direct + through_effects))
@@ -57,7 +57,7 @@ class Linearised(NamedTuple):
 class Ranks:
     """Each row lies between two points of the grid."""
 
-    process: Process
+    process: QuantileProcess
 
     @cached_property
     def lower(self) -> Ints:

@@ -7,9 +7,9 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.estimators.population.counterfactual import Linearised
-from gqr.estimators.population.distribution import Population
-from gqr.estimators.population.functionals import Quantities
-from gqr.estimators.population.quantile_process import GRID, Process
+from gqr.estimators.population.populations import Population
+from gqr.estimators.population.quantile_process import GRID, QuantileProcess
+from gqr.estimators.population.quantities import Quantities
 from gqr.estimators.population.scenarios import Change
 from gqr.formula.columns import Column
 from gqr.inference.checks.no_variation import without_errors
@@ -20,7 +20,7 @@ from gqr.stage2.rounding import DOUBLE_ROUNDING
 EFFECT = Column.plain("Effect", "derived")
 
 
-def curve(process: Process, before: Population, after: Population, wanted: Quantities) -> Estimates:
+def curve(process: QuantileProcess, before: Population, after: Population, wanted: Quantities) -> Estimates:
     """One term, at each population quantile."""
     first, second = before.take(wanted.quantile_names), after.take(wanted.quantile_names)
     estimates = _estimates(process, second.less(first), [EFFECT], Cells.of(wanted.quantiles))
@@ -29,14 +29,14 @@ def curve(process: Process, before: Population, after: Population, wanted: Quant
     return without_errors(estimates, is_unmoved, np.abs(estimates.values))
 
 
-def statistics(process: Process, before: Population, after: Population, wanted: Quantities) -> Estimates:
+def statistics(process: QuantileProcess, before: Population, after: Population, wanted: Quantities) -> Estimates:
     """A term for each."""
     names = wanted.statistic_names
     terms = [Column.plain(name, "derived") for name in names]
     return _estimates(process, after.take(names).less(before.take(names)), terms, WHOLE)
 
 
-def within_groups(process: Process, dose: Floats, wanted: Quantities) -> Estimates:
+def within_groups(process: QuantileProcess, dose: Floats, wanted: Quantities) -> Estimates:
     """The same change's effect on quantiles within groups, averaged over all rows. `dose` is its mean Δx `(terms,)`."""
     shares = np.array([np.interp(wanted.quantiles, GRID, point) for point in np.eye(len(GRID))]).T
     gradients = dose[None, :, None] * shares[:, None, :]
@@ -48,7 +48,7 @@ def within_groups(process: Process, dose: Floats, wanted: Quantities) -> Estimat
     return _estimates(process, effects, [EFFECT], Cells.of(wanted.quantiles))
 
 
-def sizes_of_change(process: Process, changes: Sequence[Change]) -> Floats:
+def sizes_of_change(process: QuantileProcess, changes: Sequence[Change]) -> Floats:
     """`(terms,)`: the mean |Δx| between two scenarios, by which each term counts towards effective clusters."""
     group_sizes = process.summaries.groups.sizes
     first, second = (change.by_group | change.by_row for change in changes)
@@ -62,7 +62,7 @@ def sizes_of_change(process: Process, changes: Sequence[Change]) -> Floats:
     return sizes
 
 
-def _estimates(process: Process, effects: Linearised, terms: Sequence[Column], cells: Cells) -> Estimates:
+def _estimates(process: QuantileProcess, effects: Linearised, terms: Sequence[Column], cells: Cells) -> Estimates:
     on_grid = process.estimates
     shape = (len(terms), len(cells))
     by_way = zip(on_grid.influences, effects.influences(on_grid, process.solution.clusters), strict=True)

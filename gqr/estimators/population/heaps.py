@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.estimators.population.functionals import Distribution, Quantities
+from gqr.estimators.population.functionals import Distribution
+from gqr.estimators.population.quantities import Quantities
 
 # Fewer rows with one value are a coincidence.
 FEWEST_ROWS = 5

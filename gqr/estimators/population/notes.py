@@ -6,10 +6,10 @@ import numpy as np
 
 from gqr.arrays import Bools, Floats
 from gqr.errors import GqrWarning, InferenceWarning, SpecificationWarning, listing
-from gqr.estimators.population.distribution import Population
-from gqr.estimators.population.functionals import Quantities
 from gqr.estimators.population.heaps import Heaps
-from gqr.estimators.population.quantile_process import GRID, Process
+from gqr.estimators.population.populations import Population
+from gqr.estimators.population.quantile_process import GRID, QuantileProcess
+from gqr.estimators.population.quantities import Quantities
 from gqr.fitting.checks.small_groups import size_moves_with_terms, too_few_rows_for_own_slopes
 from gqr.inference.checks import reliability
 from gqr.inference.checks.effective_clusters import FEW_EFFECTIVE_CLUSTERS
@@ -65,7 +65,7 @@ def small_groups(summaries: Summaries) -> Iterator[GqrWarning | str]:
         yield InferenceWarning(f"{cause}. Make the fit with {remedy}, which removes much of that.")
 
 
-def tail_bias(process: Process, is_changed: Bools, wanted: Quantities) -> Iterator[GqrWarning]:
+def tail_bias(process: QuantileProcess, is_changed: Bools, wanted: Quantities) -> Iterator[GqrWarning]:
     """A fit at the median or the mean is spared these warnings, but the population rests on the tails too."""
     yield from too_few_rows_for_own_slopes(process.summaries, takes_common_slopes=True)
     quantiles = (*BULK, *wanted.quantiles)

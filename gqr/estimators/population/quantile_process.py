@@ -33,7 +33,7 @@ _SAME_DATA = "Pass the data that the fit was made from. A change of policy goes 
 
 
 @dataclass(frozen=True, kw_only=True)
-class Process:
+class QuantileProcess:
     """The fit's groups and rows, both in the order of the data's sample."""
 
     summaries: Summaries
@@ -45,7 +45,7 @@ class Process:
     places: Floats  # (rows,) from 0 at the grid's first point, to one less than its length at the last
 
 
-def refit_on_grid(origin: Origin, estimator: Estimator, source: Source, threads: ThreadOptions) -> Process:
+def refit_on_grid(origin: Origin, estimator: Estimator, source: Source, threads: ThreadOptions) -> QuantileProcess:
     fitted = origin.sample
     request = fitted.request
     for column in request.columns:
@@ -119,13 +119,13 @@ def _require_same(fitted: Summaries, new: Summaries) -> None:
 
 def _with_rows(
     summaries: Summaries, solution: Solution, estimates: Estimates, sample: Sample, regressions: Regressions
-) -> Process:
+) -> QuantileProcess:
     row_values, weights, starts = regressions.rows()
     if sample.varying != summaries.varying:  # Some vary only in groups that were dropped.
         row_values = row_values[[0, *(1 + sample.varying.index(position) for position in summaries.varying)]]
     is_used = np.isin(np.arange(len(sample.groups)), regressions.groups)
     data_rows = sample.layout.order if is_used.all() else sample.layout.order[np.repeat(is_used, sample.layout.sizes)]
-    return Process(
+    return QuantileProcess(
         summaries=summaries,
         solution=solution,
         estimates=estimates,

@@ -12,7 +12,7 @@ from gqr import limits, options
 from gqr.arrays import Floats
 from gqr.errors import DataError, GqrError, GqrWarning, OptionError, SpecificationWarning, listing, nearest
 from gqr.estimators.population import adoption
-from gqr.estimators.population.quantile_process import Process
+from gqr.estimators.population.quantile_process import QuantileProcess
 from gqr.expressions.variables import label, read_variable
 from gqr.formula.columns import Column
 from gqr.formula.factors import Factor
@@ -76,8 +76,10 @@ def describe_scenario(scenario: Scenario, request: Request) -> str:
 
 
 @dataclass(frozen=True)
-class Scenarios:
-    process: Process
+class ScenarioEvaluator:
+    """Computes the fit's terms again on its own rows, with a scenario's values in place of the observed ones."""
+
+    process: QuantileProcess
     data: Any
     source: Source
 

@@ -16,17 +16,54 @@ from gqr.stage2.linear.keys import Key
 from gqr.stage2.linear.system import ColumnRoles, NoTermsError, Rows, System, assemble
 from gqr.stage2.solution import Solution
 
-# MERGED Terms whose errors cannot show a shock to a group, by the design alone: two states, or four cells.
-# MERGED
-# MERGED With equal groups and no micro controls, their influences cancel exactly. Uneven weights or a control leave a trace,
-# MERGED which says nothing of such shocks but would pass for a tiny standard error. So the design is tried without those.
-
 # A column's within rows count as zero, or as a multiple of another's, up to this share of its norm.
 PARALLEL = 1e-8
 
 
-def terms_blind_to_shocks(system: System, clusters: Clusters) -> set[str]:
-    """Their names. A group-level term is tried with shocks to groups' levels, and `x:d` with shocks to slopes of x."""
+def rounding_errors(solution: Solution) -> Floats:
+    """`(terms, cells)`: the size below which an estimate, or its standard error, is rounding."""
+    if not solution.linear_forms:
+        return np.zeros(solution.values.shape)
+    return np.hstack([form.rounding_errors() for form in solution.linear_forms])
+
+
+def lacks_variation(solution: Solution, estimates: Estimates, rounding: Floats) -> Bools:
+    """`(terms, cells)`: where the residuals are rounding, or the clusters' influences cancel."""
+    by_way = solution.influences or [draws.values for draws in estimates.influences]
+    squares = [np.einsum("ckt,ckt->kt", influences, influences) for influences in by_way]
+    return (np.max(squares, axis=0) <= rounding**2) | _are_blind_to_shocks(solution)[:, None]
+
+
+def _are_blind_to_shocks(solution: Solution) -> Bools:
+    """`(terms,)`. Only a term that rests on few clusters can be, so ordinary fits are spared the work."""
+    counts = effective_clusters(solution)
+    has_few = counts is not None and (counts < FEW_EFFECTIVE_CLUSTERS).any()
+    if has_few and solution.are_blind_to_shocks is not None:
+        return solution.are_blind_to_shocks()
+    if not has_few or solution.system is None:
+        return np.zeros(len(solution.terms), bool)
+    blind = _terms_blind_to_shocks(solution.system, solution.clusters)
+    return np.array([term.name in blind for term in solution.terms])
+
+
+def without_errors(estimates: Estimates, lacking: Bools, rounding: Floats) -> Estimates:
+    """With no standard error where it is `lacking`, and there an estimate of zero if it is only rounding."""
+    if not lacking.any():
+        return estimates
+    return replace(
+        estimates,
+        values=np.where(lacking & (np.abs(estimates.values) <= rounding), 0.0, estimates.values),
+        influences=tuple(replace(way, values=np.where(lacking, np.nan, way.values)) for way in estimates.influences),
+    )
+
+
+def _terms_blind_to_shocks(system: System, clusters: Clusters) -> set[str]:
+    """The names of those whose errors cannot show a shock to a group, by the design alone: two states, or four cells.
+
+    With equal groups and no micro controls, their influences cancel exactly. Uneven weights or a control leave a trace,
+    which says nothing of such shocks but would pass for a tiny standard error. So the design is tried without those:
+    a group-level term with shocks to groups' levels, and `x:d` with shocks to slopes of x.
+    """
     columns = dict(zip(system.x.keys, system.x.columns().T, strict=True))
     levels = _group_level(columns, system.rows)
     blind = _cancelling(levels, system.rows.fixed_effects, clusters)
@@ -78,40 +115,3 @@ def _cancelling(columns: dict[Key, Floats], effects: tuple[AbsorbedEffect, ...],
     seen = np.max([np.linalg.norm(influences, axis=(0, 2)) for influences in fit.influences], axis=0)
     true_errors = np.linalg.norm(fit.forms[0].influence_weights, axis=0)
     return {term.name for term, cancels in zip(system.terms, seen <= CANCELLED * true_errors, strict=True) if cancels}
-
-
-def rounding_errors(solution: Solution) -> Floats:
-    """`(terms, cells)`: the size below which an estimate, or its standard error, is rounding."""
-    if not solution.linear_forms:
-        return np.zeros(solution.values.shape)
-    return np.hstack([form.rounding_errors() for form in solution.linear_forms])
-
-
-def lacks_variation(solution: Solution, estimates: Estimates, rounding: Floats) -> Bools:
-    """`(terms, cells)`: where the residuals are rounding, or the clusters' influences cancel."""
-    by_way = solution.influences or [draws.values for draws in estimates.influences]
-    squares = [np.einsum("ckt,ckt->kt", influences, influences) for influences in by_way]
-    return (np.max(squares, axis=0) <= rounding**2) | _are_blind_to_shocks(solution)[:, None]
-
-
-def _are_blind_to_shocks(solution: Solution) -> Bools:
-    """`(terms,)`. Only a term that rests on few clusters can be, so ordinary fits are spared the work."""
-    counts = effective_clusters(solution)
-    has_few = counts is not None and (counts < FEW_EFFECTIVE_CLUSTERS).any()
-    if has_few and solution.are_blind_to_shocks is not None:
-        return solution.are_blind_to_shocks()
-    if not has_few or solution.system is None:
-        return np.zeros(len(solution.terms), bool)
-    blind = terms_blind_to_shocks(solution.system, solution.clusters)
-    return np.array([term.name in blind for term in solution.terms])
-
-
-def without_errors(estimates: Estimates, lacking: Bools, rounding: Floats) -> Estimates:
-    """With no standard error where it is `lacking`, and there an estimate of zero if it is only rounding."""
-    if not lacking.any():
-        return estimates
-    return replace(
-        estimates,
-        values=np.where(lacking & (np.abs(estimates.values) <= rounding), 0.0, estimates.values),
-        influences=tuple(replace(way, values=np.where(lacking, np.nan, way.values)) for way in estimates.influences),
-    )

@@ -163,9 +163,9 @@ def failed_draws(solution: Solution, estimates: Estimates) -> Iterator[GqrWarnin
 
 
 def repaired_covariance(estimates: Estimates) -> Iterator[GqrWarning]:
-    if estimates.repaired_cell_count:
+    if estimates.corrected_cell_count:
         yield InferenceWarning(
             "The two-way covariance is not positive semi-definite at "
-            f"{counted(estimates.repaired_cell_count, 'quantile')}. Its negative eigenvalues are set to zero, which "
+            f"{counted(estimates.corrected_cell_count, 'quantile')}. Its negative eigenvalues are set to zero, which "
             "can leave standard errors far too small. Compare them with those clustered on either column alone."
         )

@@ -14,8 +14,8 @@ import pandas as pd
 from gqr.arrays import Floats
 from gqr.errors import InferenceWarning, NotApplicableError, counted, listing, warn
 from gqr.formula.columns import Column
+from gqr.inference.covariance import cross_product, psd_correction
 from gqr.inference.estimates import Estimates
-from gqr.inference.influences import cross_product, two_way_repair
 from gqr.inference.instruments.reduced_form import reduced_form
 from gqr.stage2.linear.iv import LinearStage
 from gqr.stage2.solution import Solution
@@ -26,12 +26,12 @@ REAL = 1e-6
 Interval = tuple[float, float]
 
 
-class _Moments(NamedTuple):
+class _ReducedFormMoments(NamedTuple):
     """γ_y and then γ_d, at one quantile."""
 
     values: Floats
     covariance: Floats
-    was_repaired: bool
+    was_corrected: bool
 
     @property
     def instrument_count(self) -> int:
@@ -60,7 +60,7 @@ def anderson_rubin(solution: Solution, estimates: Estimates, term: Column, value
         wald = moments.wald(value)
         test = (wald / count, null_distribution.wald_p_value(wald, count))
         rows += [(term.name, quantile, _shape(intervals), *ends, *test) for ends in intervals or [(np.nan, np.nan)]]
-    if any(moments.was_repaired for moments in all_moments):
+    if any(moments.was_corrected for moments in all_moments):
         warn(InferenceWarning("The two-way covariance was not positive semi-definite, and has been repaired."))
     frame = pd.DataFrame(rows, columns=["term", "quantile", "shape", "conf_low", "conf_high", "statistic", "p_value"])
     frame.attrs["level"] = level
@@ -86,7 +86,7 @@ def _check(stage: LinearStage, term: Column) -> None:
         )
 
 
-def _moments(solution: Solution, stage: LinearStage, estimates: Estimates) -> list[_Moments]:
+def _moments(solution: Solution, stage: LinearStage, estimates: Estimates) -> list[_ReducedFormMoments]:
     """One for each quantile."""
     found = []
     for system in stage.systems:
@@ -98,13 +98,13 @@ def _moments(solution: Solution, stage: LinearStage, estimates: Estimates) -> li
                 own[:, :, 1:] += solution.carried.slopes.influences_on(weights_on_effects, way)
         for y in range(1, outcomes.shape[1]):
             joint = [np.hstack([way[:, :, y], way[:, :, 0]]) for way in influences]
-            repair = two_way_repair(joint)
+            correction = psd_correction(joint)
             values = np.concatenate([coefficients[:, y], coefficients[:, 0]])
-            found.append(_Moments(values, cross_product(joint) + repair, bool(repair.any())))
+            found.append(_ReducedFormMoments(values, cross_product(joint) + correction, bool(correction.any())))
     return found
 
 
-def _invert(moments: _Moments, critical_value: float) -> list[Interval]:
+def _invert(moments: _ReducedFormMoments, critical_value: float) -> list[Interval]:
     """The values that the test keeps."""
     ends, unit = _possible_ends(moments, critical_value)
     far = 2 * np.abs(ends).max(initial=0) + unit
@@ -119,7 +119,7 @@ def _invert(moments: _Moments, critical_value: float) -> list[Interval]:
     return intervals
 
 
-def _possible_ends(moments: _Moments, critical_value: float) -> tuple[Floats, float]:
+def _possible_ends(moments: _ReducedFormMoments, critical_value: float) -> tuple[Floats, float]:
     """The real roots of the determinant, as a quadratic eigenvalue problem; and a natural unit of b."""
     from scipy.linalg import eigvals
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.inference.influences import cross_product, two_way_repair
+from gqr.inference.covariance import cross_product, psd_correction
 from gqr.inference.instruments.reduced_form import ReducedForm, reduced_form
 from gqr.inference.small_sample import NullDistribution, SmallSample
 from gqr.stage2.linear.keys import Deviation
@@ -83,7 +83,7 @@ def _partial_r_squared(system: System) -> Floats:
 def _wald(regression: ReducedForm, outcome: int) -> float:
     coefficients = regression.coefficients[:, outcome]
     influences = [way[:, :, outcome] for way in regression.influences]
-    eigenvalues, eigenvectors = np.linalg.eigh(cross_product(influences) + two_way_repair(influences))
+    eigenvalues, eigenvectors = np.linalg.eigh(cross_product(influences) + psd_correction(influences))
     if eigenvalues[0] <= SINGULAR * eigenvalues[-1]:
         return np.nan
     return float((coefficients @ eigenvectors) ** 2 @ (1 / eigenvalues))

@@ -23,13 +23,13 @@ FEW_CLUSTERS = 60
 DENSE_SPEED = 30
 
 # From multipliers `(draws, clusters)` to the further moments `(draws, clusters, instruments, redrawn)`.
-OfDraws = Callable[[Floats], Floats]
+FurtherMoments = Callable[[Floats], Floats]
 # From the between rows of the residuals `(groups, redrawn)` to that.
-Spill = Callable[[Floats], OfDraws]
+Correction = Callable[[Floats], FurtherMoments]
 
 
-def spill_of(rows: Rows, z: Floats, cluster_of_group: Ints) -> Spill | None:
-    """For the instruments' between rows `z`. None if every effect is nested in the clusters, so that nothing spills."""
+def correction_for(rows: Rows, z: Floats, cluster_of_group: Ints) -> Correction | None:
+    """For the instruments' between rows `z`. None if every effect is nested in the clusters, so that none is needed."""
     if all(is_nested(effect.codes, cluster_of_group) for effect in rows.fixed_effects):
         return None
     if cluster_of_group.max() >= FEW_CLUSTERS:
@@ -52,11 +52,11 @@ class _BetweenClusters:
         by_cluster = np.zeros((len(z), cluster_count, z.shape[1]))
         by_cluster[np.arange(len(z)), cluster_of_group] = z
         columns = by_cluster.reshape(len(z), -1)
-        self.carriers = rows.absorb(columns) - columns
+        self.projected_z = rows.absorb(columns) - columns
         self.cluster_of_group = cluster_of_group
 
-    def __call__(self, residuals: Floats) -> OfDraws:
-        by_source = cross_sums(residuals, self.carriers, self.cluster_of_group)
+    def __call__(self, residuals: Floats) -> FurtherMoments:
+        by_source = cross_sums(residuals, self.projected_z, self.cluster_of_group)
         by_pair = by_source.reshape(len(by_source), residuals.shape[1], len(by_source), -1)
         by_pair = np.ascontiguousarray(by_pair.transpose(0, 2, 3, 1))
         return lambda multipliers: np.tensordot(multipliers, by_pair, axes=1)
@@ -72,9 +72,9 @@ class _ThroughLevels:
         is_crossing = np.array([not is_nested(effect.codes, cluster_of_group) for effect in rows.fixed_effects])
         self.crossing = np.flatnonzero(is_crossing[self.dummies.effect_of_column])
         self.z_sums = self._sums(z)
-        self.carriers = self._dense_carriers()
+        self.projected_z = self._dense_projected_z()
 
-    def _dense_carriers(self) -> Floats | None:
+    def _dense_projected_z(self) -> Floats | None:
         """−(D'D)⁻¹D'z `(crossing levels, clusters · instruments)`, unless solving in each draw is quicker."""
         level_count, width = self.z_sums.shape
         if level_count * width > DENSE_SPEED * (self.z_sums.nnz + self.dummies.gram_factors.nnz):
@@ -83,22 +83,22 @@ class _ThroughLevels:
             return -self._solve(np.eye(level_count)) @ self.z_sums
         return -self._solve(self.z_sums.toarray())
 
-    def __call__(self, residuals: Floats) -> OfDraws:
+    def __call__(self, residuals: Floats) -> FurtherMoments:
         sums = [self._sums(column[:, None]) for column in residuals.T]
-        if self.carriers is not None:
+        if self.projected_z is not None:
             sums = [by_level.toarray() for by_level in sums]
 
         def of_draws(multipliers: Floats) -> Floats:
-            spilled = np.stack([self._carry(by_level @ multipliers.T) for by_level in sums], axis=-1)
-            return spilled.reshape(*multipliers.shape, -1, len(sums))
+            moments = np.stack([self._further_moments(by_level @ multipliers.T) for by_level in sums], axis=-1)
+            return moments.reshape(*multipliers.shape, -1, len(sums))
 
         return of_draws
 
-    def _carry(self, drawn_sums: Floats) -> Floats:
+    def _further_moments(self, drawn_sums: Floats) -> Floats:
         """From `(crossing levels, draws)` to `(draws, clusters · instruments)`."""
-        if self.carriers is None:
+        if self.projected_z is None:
             return -(self.z_sums.T @ self._solve(drawn_sums)).T
-        return drawn_sums.T @ self.carriers
+        return drawn_sums.T @ self.projected_z
 
     def _solve(self, sums: Floats) -> Floats:
         sides = np.zeros((self.dummies.rank, sums.shape[1]), order="F")

@@ -17,7 +17,7 @@ from gqr.arrays import Floats, Ints
 from gqr.errors import InferenceWarning, NotApplicableError, OptionError, listing, warn
 from gqr.inference.estimates import Estimates
 from gqr.inference.resampling.draws import Draws
-from gqr.inference.resampling.fixed_effect_correction import OfDraws, Spill, spill_of
+from gqr.inference.resampling.fixed_effect_correction import Correction, FurtherMoments, correction_for
 from gqr.stage2.clusters import cross_sums
 from gqr.stage2.linear.iv import LinearStage, TwoStageLeastSquares
 from gqr.stage2.linear.system import System
@@ -66,7 +66,7 @@ class _CrossProducts(NamedTuple):
 
     fixed: Floats  # (clusters, instruments, 1 + regressors): the part that no draw changes
     drawn: Floats  # (clusters, instruments, redrawn): the part that the cluster's own draw multiplies
-    spilled: OfDraws | None  # what fe() carries over from other clusters
+    further_moments: FurtherMoments | None  # what fe() carries over from other clusters
     redrawn: list[int]  # the columns of [u, X] that are redrawn: the errors and the endogenous regressors
 
 
@@ -124,14 +124,14 @@ class _WildTest:
         self.z = z
         self.multipliers = multipliers
         self.cluster_of_row = stage.clusters.codes[self.system.rows.group_of_row]
-        self.spill = spill_of(self.system.rows, z[: self.system.rows.group_count], stage.clusters.codes)
+        self.correction = correction_for(self.system.rows, z[: self.system.rows.group_count], stage.clusters.codes)
 
     def largest_t(self, terms: list[int], cell: int, value: float) -> Floats:
         """The largest |t| of some terms, in the sample and then in each draw, under the null that all equal `value`."""
         system, cluster_count = self.system, self.multipliers.cluster_count
         directions = system.x.to_terms[terms]
         errors = _restricted_errors(system, self.z, system.y[:, cell], directions, value)
-        products = _cross_products(system, self.z, errors, self.cluster_of_row, self.spill)
+        products = _cross_products(system, self.z, errors, self.cluster_of_row, self.correction)
         numbers_per_draw = self.z.shape[1] * (cluster_count + len(system.x)) * (1 + len(system.model.endogenous))
         blocks = chain([np.ones((1, cluster_count))], self.multipliers.blocks(NUMBERS_AT_ONCE // numbers_per_draw))
         return np.concatenate([_absolute_t(products, directions, block).max(axis=0) for block in blocks])
@@ -183,7 +183,7 @@ def _restricted_errors(system: System, z: Floats, outcome: Floats, directions: F
 
 
 def _cross_products(
-    system: System, z: Floats, errors: Floats, cluster_of_row: Ints, spill: Spill | None
+    system: System, z: Floats, errors: Floats, cluster_of_row: Ints, correction: Correction | None
 ) -> _CrossProducts:
     x = system.x.q
     exogenous, endogenous = np.split(x, [system.exogenous_count], axis=1)
@@ -198,16 +198,16 @@ def _cross_products(
     drawn = cross_sums(z, residuals, cluster_of_row)
     fixed = cross_sums(z, np.column_stack([errors, x]), cluster_of_row)
     fixed[:, :, redrawn] -= drawn
-    spilled = None if spill is None else spill(residuals[: system.rows.group_count])
-    return _CrossProducts(fixed, drawn, spilled, redrawn)
+    further_moments = None if correction is None else correction(residuals[: system.rows.group_count])
+    return _CrossProducts(fixed, drawn, further_moments, redrawn)
 
 
 def _absolute_t(products: _CrossProducts, directions: Floats, multipliers: Floats) -> Floats:
     """|t| `(terms, draws)`, up to the small-sample factor, which is the same in all."""
     draw_count = len(multipliers)
     drawn = multipliers[:, :, None, None] * products.drawn
-    if products.spilled is not None:
-        drawn += products.spilled(multipliers)
+    if products.further_moments is not None:
+        drawn += products.further_moments(multipliers)
     totals = np.repeat(products.fixed.sum(axis=0)[None], draw_count, axis=0)
     totals[:, :, products.redrawn] += drawn.sum(axis=1)
 

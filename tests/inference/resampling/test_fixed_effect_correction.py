@@ -26,5 +26,5 @@ def test_it_equals_absorbing_each_draw_again(cluster_count, crossing, dense_spee
     expected = np.einsum("gc,gl,gbs->bcls", np.eye(cluster_count)[cluster], z, changes, optimize=True)
     rows = Rows(roots, places, (AbsorbedEffect("a", codes[0], (trend,)), AbsorbedEffect("b", codes[1])))
     np.testing.assert_allclose(
-        fixed_effect_correction.spill_of(rows, z, cluster)(residuals)(multipliers), expected, atol=1e-9
+        fixed_effect_correction.correction_for(rows, z, cluster)(residuals)(multipliers), expected, atol=1e-9
     )

@@ -17,16 +17,25 @@ from gqr.report.record import Fit
 from gqr.sample.complete_rows import RolloutColumns
 from gqr.sample.groups import Groups
 
-# MERGED What became of each unit in each period, for the picture of a roll-out.
-
 ABSENT = 0
 UNTREATED = 1
 TREATED = 2
 FIRST_REASON = 3
+# They differ in lightness, so that they survive greyscale.
+_COLOURS = {ABSENT: "#FFFFFF", UNTREATED: "#D3E3EF", TREATED: "#005A8D"}
+_DROPPED_COLOURS = ("#E69F00", "#000000", "#CC79A7", "#F0E442", "#009E73")
+_WORDS = {ABSENT: "No complete row", UNTREATED: "Untreated", TREATED: "Treated"}
+# More names of units would overlap, and so would more lines between them.
+MOST_NAMED = 60
+# The characters of the periods' names that fit along the axis.
+AXIS_CHARACTERS = 44
+INCHES_PER_UNIT = 0.115
 
 
 @dataclass(frozen=True, kw_only=True)
 class RolloutChart:
+    """What became of each unit in each period."""
+
     columns: RolloutColumns
     units: list[str]  # the earliest adopters first
     periods: list[str]
@@ -55,17 +64,6 @@ class RolloutChart:
             first_treated=(calendar.event_times(calendar.periods, adopted[:, None]) < 0).sum(axis=1),
             reasons=reasons,
         )
-
-
-# They differ in lightness, so that they survive greyscale.
-_COLOURS = {ABSENT: "#FFFFFF", UNTREATED: "#D3E3EF", TREATED: "#005A8D"}
-_DROPPED_COLOURS = ("#E69F00", "#000000", "#CC79A7", "#F0E442", "#009E73")
-_WORDS = {ABSENT: "No complete row", UNTREATED: "Untreated", TREATED: "Treated"}
-# More names of units would overlap, and so would more lines between them.
-MOST_NAMED = 60
-# The characters of the periods' names that fit along the axis.
-AXIS_CHARACTERS = 44
-INCHES_PER_UNIT = 0.115
 
 
 def plot_rollout(chart: RolloutChart, fit: Fit, given_labels: Mapping[str, str], ax: Any) -> Any:

@@ -8,9 +8,10 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.estimators.population.counterfactual import Linearised, Ranks
-from gqr.estimators.population.functionals import GAP, Distribution, Quantities
+from gqr.estimators.population.functionals import Distribution
 from gqr.estimators.population.heaps import Heaps
-from gqr.estimators.population.quantile_process import Process
+from gqr.estimators.population.quantile_process import QuantileProcess
+from gqr.estimators.population.quantities import GAP, Quantities
 from gqr.estimators.population.scenarios import Change
 from gqr.report.figures.distributions import Density
 from gqr.stage2.rounding import DOUBLE_ROUNDING
@@ -59,7 +60,7 @@ class Population:
 
 
 def populations_under(
-    changes: Sequence[Change], process: Process, wanted: Quantities
+    changes: Sequence[Change], process: QuantileProcess, wanted: Quantities
 ) -> tuple[Population, Population, Heaps]:
     """Before and after, and the heaps of the observed outcomes."""
     ranks = Ranks(process)

@@ -42,11 +42,11 @@ def combine(estimates: Estimates, weights: Floats, names: Iterable[str]) -> Esti
     combined = estimates.linear_map(weights, [named_column(name) for name in names])
     if not estimates.is_two_way:
         return combined
-    # The errors must be those that the fit's own covariance gives, repaired or not.
-    return replace(combined, inherited_repairs=weights @ estimates.repairs @ weights.T)
+    # The errors must be those that the fit's own covariance gives, with any PSD correction.
+    return replace(combined, inherited_psd_corrections=weights @ estimates.psd_corrections @ weights.T)
 
 
-def difference(first: Estimates, second: Estimates) -> Estimates:
+def subtract(first: Estimates, second: Estimates) -> Estimates:
     """`first` less `second`, in the terms and cells that both have."""
     _require_same_errors(first, second)
     if first.cells.names != second.cells.names:
