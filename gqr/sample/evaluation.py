@@ -144,7 +144,7 @@ class _Evaluator:
     def _compute(
         self, factor: Factor, variables: list[Variable], recipe: Recipe, by_group: bool, shuffle: Ints | None = None
     ) -> Computed:
-        """`shuffle` is the order in which `variables` have the layout's rows, if it is not the layout's own."""
+        """`shuffle` is the order in which `variables` have the kept rows, if they are not sorted by group."""
 
         def group_mean(values: Floats) -> Floats:
             return self._group_mean(values) if shuffle is None else self._group_mean(values[shuffle.argsort()])[shuffle]

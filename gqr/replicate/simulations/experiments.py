@@ -7,6 +7,7 @@ import numpy as np
 
 import gqr
 from gqr.arrays import Floats
+from gqr.simulate.designs import Simulation
 
 DECILES = tuple(np.round(np.arange(0.1, 0.95, 0.1), 1).tolist())
 TAILS = (0.1, 0.5, 0.9)
@@ -69,7 +70,7 @@ def _md(experiment: Experiment, seed: list[int]) -> Draw:
 
 
 def _panel(experiment: Experiment, seed: list[int]) -> Draw:
-    def fit(design: gqr.simulate.Simulation, model: str, **options: Any) -> gqr.Results:
+    def fit(design: Simulation, model: str, **options: Any) -> gqr.Results:
         return gqr.md(design.formula, design.data, model=model, group="group", quantiles=TAILS, threads=1, **options)
 
     design = gqr.simulate.panel_design(experiment.groups, experiment.size, seed=seed)
