@@ -2,6 +2,9 @@
 
 Kernels are written so that they can run in three ways: on numba's internals (`internals.py`), which is fastest; on its
 public interface alone, if those have changed; and as plain Python, under NUMBA_DISABLE_JIT=1.
+
+After this file, read compiler (the public way), cache, lanes (arithmetic on several rows at once), and last internals,
+pipeline and simd (the fast way).
 """
 
 from collections.abc import Callable

@@ -25,20 +25,20 @@ _INTEGERS = ir.VectorType(_INTEGER, LANES)
 _FLOAT_BYTES = 8
 
 
-class _Vector(types.Type):
+class _LlvmVector(types.Type):
     def __init__(self, name: str, machine_type: Any) -> None:
         super().__init__(name)
         self.machine_type = machine_type
 
 
-@register_model(_Vector)
+@register_model(_LlvmVector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Vector) -> None:
+    def __init__(self, manager: Any, kind: _LlvmVector) -> None:
         super().__init__(manager, kind, kind.machine_type)
 
 
-_LANES = _Vector("gqr.Lanes", _FLOATS)
-_CONDITION = _Vector("gqr.Condition", ir.VectorType(ir.IntType(1), LANES))
+_LANES = _LlvmVector("gqr.Lanes", _FLOATS)
+_CONDITION = _LlvmVector("gqr.Condition", ir.VectorType(ir.IntType(1), LANES))
 _FLOAT, _INT = types.float64, types.int64
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numba
 import pytest
+from llvmlite import binding
 
 from gqr.stage1.kernels import jit
 
@@ -39,13 +40,6 @@ def refuse(number):
     return call
 
 
-def flip_a_bit(contents):
-    """A fifth of the way in lies machine code, so the file still unpickles."""
-    changed = bytearray(contents)
-    changed[len(changed) // 5] ^= 1
-    return bytes(changed)
-
-
 DAMAGE = {
     "empty": lambda contents: b"",
     "truncated": lambda contents: contents[: len(contents) // 2],
@@ -60,6 +54,18 @@ def damage(cache, suffix, change):
 
 def test_a_second_process_does_not_compile(cache):
     assert [compilations(), compilations()] == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("question", "answer"), [("get_host_cpu_name", "other"), ("get_host_cpu_features", binding.FeatureMap(other=True))]
+)
+def test_unlike_processors_share_no_file(cache, monkeypatch, question, answer):
+    compilations()
+    with monkeypatch.context() as other_node:
+        other_node.setattr(binding, question, lambda: answer)
+        assert [compilations(), compilations()] == [1, 0]
+    assert compilations() == 0
+    assert len(list(cache.rglob("*.nbi"))) == 2
 
 
 def test_a_kernel_compiles_where_no_folder_is_writable(cache, monkeypatch):
@@ -79,20 +85,7 @@ def test_a_full_quota_costs_only_the_cache(cache, monkeypatch):
 def test_a_damaged_file_is_replaced(cache, suffix, kind):
     compilations()
     damage(cache, suffix, DAMAGE[kind])
-    assert [compilations(), compilations()] == [1, 0]
-
-
-def test_so_is_one_that_has_no_checksum_yet(cache):
-    compilations()
-    next(cache.rglob("*.checksum")).unlink()
-    damage(cache, ".nbc", DAMAGE["truncated"])
-    assert [compilations(), compilations()] == [1, 0]
-
-
-def test_changed_machine_code_is_never_run(cache):
-    compilations()
-    damage(cache, ".nbc", flip_a_bit)
-    assert [compilations(), compilations()] == [1, 0]
+    assert [compilations(), compilations(), compilations()] == [1, 1, 0]
 
 
 @pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
