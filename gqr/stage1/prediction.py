@@ -97,7 +97,7 @@ def _fill(values: Floats, summaries: Summaries, sample: Sample) -> None:
 
 
 def _positions(summaries: Summaries, sample: Sample) -> list[int]:
-    """Where the fitted columns stand in the sample's design. In a file of release 0.1.0, i(f, x) has one fewer."""
+    """Where the fitted columns stand in the sample's design, which may have more."""
     position_of = {column.name: position for position, column in enumerate(sample.design.columns)}
     if lacking := [column for column in summaries.varying_columns if column.name not in position_of]:
         raise DataError(

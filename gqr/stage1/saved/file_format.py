@@ -19,7 +19,8 @@ from gqr.sample.build import Design
 from gqr.sample.complete_rows import Request
 from gqr.sample.dropped import Loss
 from gqr.sample.groups import GROUP_ARRAYS, Groups
-from gqr.stage1.fitters import EXACT, SLOPE_INFLUENCES, VARIANCES, FirstStageFitter, Fitter, first_stage_fitter
+from gqr.stage1.fitters import SLOPE_INFLUENCES, VARIANCES, FirstStageFitter, Fitter, first_stage_fitter
+from gqr.stage1.saved import version_1
 from gqr.stage1.saved.stored import Stored
 from gqr.stage1.summaries import Summaries
 
@@ -92,6 +93,8 @@ def load(path: PathLike, context: Mapping[str, Any]) -> Stored:
                     f"{path} has format version {contents['version']}, from a newer gqr. This one reads up to "
                     f"version {VERSION}: upgrade gqr."
                 )
+            if contents["version"] == 1:
+                contents = version_1.migrate(contents)
             return _rebuild(contents, {name: _read_array(archive, name) for name in contents["arrays"]}, context)
     except FileError:
         raise
@@ -110,9 +113,7 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
 def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[str, Any]) -> Stored:
     group_count = len(arrays["sizes"])
     fits_shape = (group_count, len(contents["quantiles"]), 1 + len(contents["varying"]))
-    chosen: FirstStageFitter = EXACT
-    if contents["version"] >= 2:
-        chosen = first_stage_fitter(shares_slopes=contents["common_slopes"], corrects_bias=contents["bias_correction"])
+    chosen = first_stage_fitter(shares_slopes=contents["common_slopes"], corrects_bias=contents["bias_correction"])
     shapes = {arrays[name].shape for name in (("fits", "slope_influences") if chosen.shares_slopes else ("fits",))}
     if shapes != {fits_shape} or any(len(values) != group_count for values in arrays.values()):
         raise ValueError("its arrays do not fit together")
@@ -208,7 +209,7 @@ def _unpack_keys(values: Any, kind: dict[str, Any]) -> pd.Index:
     instants = pd.DatetimeIndex(values, tz="UTC")
     try:
         return instants.tz_convert(kind["zone"])
-    except (KeyError, ValueError, OSError):  # This machine does not know the zone, or 0.1.0 wrote no name for it.
+    except (KeyError, ValueError, OSError):  # This machine does not know the zone, or the file has no name for it.
         return instants
 
 

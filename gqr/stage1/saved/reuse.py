@@ -8,11 +8,12 @@ import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import DataError, OptionError, counted, listing
-from gqr.expressions.variables import as_written, label
+from gqr.expressions.variables import label
 from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
 from gqr.stage1.coefficients import back_substitute, loadings
 from gqr.stage1.fitters import SLOPE_INFLUENCES, Fits, Fitter
+from gqr.stage1.saved import version_1
 from gqr.stage1.summaries import Summaries
 
 # Rows in another order, or a logarithm from another machine, change the summaries by less than this.
@@ -73,7 +74,7 @@ class SavedFits:
         for position, column, varies in zip(new.varying, new.varying_columns, new.varies.T, strict=True):
             if position in shared or column.role == "instrument":
                 continue
-            _refuse_older_coding(column, self.summaries)
+            version_1.refuse_omitted_level(column, self.summaries)
             if column.role == "micro" or self.needs_every_group:
                 raise OptionError(
                     f"{column.name} varies within {counted(int(varies.sum()), 'group')}, so it belongs in "
@@ -81,17 +82,6 @@ class SavedFits:
                 )
             is_used &= ~varies
         return is_used
-
-
-def _refuse_older_coding(lacking: Column, saved: Summaries) -> None:
-    """The saved fits have no slope for this level, so they serve only the model that leaves it out."""
-    event = lacking.event
-    if event is None or not event.is_reference or all(column.term != lacking.term for column in saved.varying_columns):
-        return
-    raise OptionError(
-        f"The first stage has {lacking.term} without {lacking.name}, as release 0.1.0 fitted it. To reuse it, write "
-        f"{event.factor.removesuffix(')')}, ref={event.level!r}). For every level's slope, fit it again."
-    )
 
 
 def locate(saved: Groups, groups: Groups) -> Ints:
@@ -106,18 +96,10 @@ def locate(saved: Groups, groups: Groups) -> Ints:
         elif not both_numbers and old.dtype != new.dtype:
             old, new = _as_text(old), _as_text(new)
         elif old.dtype.kind == new.dtype.kind == "f" and not new.isin(old).all():
-            old, new = _as_decimals(old), _as_decimals(new)
+            old, new = version_1.as_decimals(old), version_1.as_decimals(new)
         saved_keys.append(old)
         new_keys.append(new)
     return pd.MultiIndex.from_arrays(saved_keys).get_indexer(pd.MultiIndex.from_arrays(new_keys))
-
-
-def _as_decimals(keys: pd.Index) -> pd.Index:
-    """Release 0.1.0 saved a single-precision key of 0.1 as 0.10000000149011612. Such a key becomes 0.1 again."""
-    values = keys.to_numpy()
-    with np.errstate(over="ignore"):
-        single = values.astype(np.float32)
-    return as_written(single) if (single == values).all() else keys
 
 
 def _as_text(keys: pd.Index) -> pd.Index:
@@ -211,18 +193,18 @@ def _r_factors_of(new: Summaries, shared: list[int]) -> Floats:
     return r_factors
 
 
-class _Moments(NamedTuple):
+class _GroupMoments(NamedTuple):
     """Of the outcome and then the columns, in each group."""
 
     means: Floats
     covariances: Floats
 
 
-def _moments(r_factors: Floats, least_squares: Floats, fingerprints: Floats) -> _Moments:
+def _moments(r_factors: Floats, least_squares: Floats, fingerprints: Floats) -> _GroupMoments:
     coordinates = np.concatenate([least_squares[:, :, None], r_factors[:, :, 1:]], axis=2)
     covariances = coordinates[:, 1:].transpose(0, 2, 1) @ coordinates[:, 1:]
     covariances[:, 0, 0] = fingerprints[:, 0] ** 2  # The first fingerprint is the outcome's standard deviation.
-    return _Moments(coordinates[:, 0], covariances)
+    return _GroupMoments(coordinates[:, 0], covariances)
 
 
 def rows_differ(
