@@ -11,6 +11,8 @@ from gqr.expressions.recipe import Recipe
 from gqr.expressions.variables import read_variable
 from gqr.io.frames import is_dask
 from gqr.io.source import LoadedColumns, Source
+from gqr.partitions.dask_frames import Partitions
+from gqr.partitions.first_pass import refuse_stateful_terms, run_first_pass
 from gqr.partitions.merge import joined, refuse_split_groups
 from gqr.partitions.results import PartitionResults
 from gqr.sample.build import Sample, build_sample
@@ -62,16 +64,13 @@ def _map_partitions(
     micro: MicroData, function: GroupFunction[Result], saved_recipe: Recipe | None, threads: ThreadOptions
 ) -> Mapped[Result]:
     request = micro.request
-    from gqr.partitions.dask_frames import Partitions
-    from gqr.partitions.survey import refuse_learning, survey
-
-    refuse_learning(request, saved_recipe)
+    refuse_stateful_terms(request, saved_recipe)
     column_types = micro.source.take(request.columns)
     as_given = Partitions.of(micro.data, request.columns, threads)
     by_group = as_given if micro.whole_groups else as_given.shuffled(request.spec.group)
     uses_group_means = any(factor.uses_group for factor in request.spec.factors)
-    surveyed = by_group if uses_group_means else as_given
-    recipe = survey(request, surveyed.map, column_types, saved_recipe)
+    for_first_pass = by_group if uses_group_means else as_given
+    recipe = run_first_pass(request, for_first_pass.map, column_types, saved_recipe)
 
     outputs = by_group.run(_run_on_partition, request, recipe, function)
     reports: list[_PartitionReport] = list(outputs.map(itemgetter(0)))

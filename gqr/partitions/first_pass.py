@@ -1,4 +1,7 @@
-"""Decide, from all partitions, what each would otherwise decide from its own rows: numbers, levels and variation."""
+"""A first pass over a Dask frame, before any group is fitted.
+
+It decides, from all partitions, what each would otherwise decide from its own rows: numbers, levels and variation.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -49,7 +52,7 @@ class _Report:
     recipe: Recipe  # as this partition alone would have it
 
 
-def refuse_learning(request: Request, recipe: Recipe | None) -> None:
+def refuse_stateful_terms(request: Request, recipe: Recipe | None) -> None:
     for factor in request.spec.factors:
         if factor.learns and (recipe is None or factor.is_opaque or not recipe.has_learnt(factor)):
             raise FormulaError(
@@ -58,7 +61,9 @@ def refuse_learning(request: Request, recipe: Recipe | None) -> None:
             )
 
 
-def survey(request: Request, map_partitions: MapPartitions, empty: LoadedColumns, saved: Recipe | None) -> Recipe:
+def run_first_pass(
+    request: Request, map_partitions: MapPartitions, empty: LoadedColumns, saved: Recipe | None
+) -> Recipe:
     """The recipe that one frame with all the rows would give. `empty` shows the columns' types."""
     recipe = copy.deepcopy(saved or Recipe())
     not_numeric = {name for name, column in empty.items() if column.dtype.kind not in "biuf"}
@@ -70,14 +75,14 @@ def survey(request: Request, map_partitions: MapPartitions, empty: LoadedColumns
                 undecided.append((use, name))
     if undecided:
         _decide_numbers(undecided, map_partitions(_report_texts, undecided), recipe)
-    if any(_needs_survey(factor, not_numeric, recipe) for factor in request.spec.factors):
+    if any(_needs_first_pass(factor, not_numeric, recipe) for factor in request.spec.factors):
         reports = [report for report in map_partitions(_report_factors, request, recipe) if report is not None]
         _decide_levels(reports, recipe)
         _pool_recipes([report.recipe for report in reports], recipe)
     return recipe
 
 
-def _needs_survey(factor: Factor, not_numeric: set[str], recipe: Recipe) -> bool:
+def _needs_first_pass(factor: Factor, not_numeric: set[str], recipe: Recipe) -> bool:
     """Whether it is worth a pass over the data."""
     if any(column not in recipe.varies for columns in factor.demeaned_columns for column in columns):
         return True
