@@ -1,4 +1,4 @@
-"""Slow, plain versions of the joint first stage and of its errors. They share no code with gqr."""
+"""Slow, plain versions of the first stage with common slopes and of its errors. They share no code with gqr."""
 
 import numpy as np
 import pandas as pd

@@ -24,7 +24,7 @@ TASKS_PER_THREAD = 16
 SECONDS_BETWEEN_CHECKS = 0.2
 
 
-class _Task(NamedTuple):
+class _KernelTask(NamedTuple):
     groups: Ints
     quantiles: range
     largest_size: int
@@ -45,17 +45,17 @@ def run(
     sizes = np.diff(batch.starts)[groups]
     halt = np.zeros(1, np.int64)
 
-    def perform(task: _Task) -> float:
+    def perform(task: _KernelTask) -> float:
         memory = workspace(task.largest_size, column_count, halt)
         kernel(batch, task.groups, memory, task.quantiles.start, task.quantiles.stop, *arguments)
         return task.work
 
     work = float(sizes.sum()) * column_count * quantile_count
-    everything = _Task(groups, range(quantile_count), int(sizes.max(initial=1)), work)
+    everything = _KernelTask(groups, range(quantile_count), int(sizes.max(initial=1)), work)
     if work < TRIVIAL_WORK and everything.largest_size < GIANT_ROWS and not threads.progress:
         perform(everything)
         return
-    perform(_Task(groups[:0], range(0), 1, 0))  # Compile here, where Ctrl-C can reach.
+    perform(_KernelTask(groups[:0], range(0), 1, 0))  # Compile here, where Ctrl-C can reach.
     tasks = _share_out(groups, sizes, column_count, quantile_count, threads.count)
     bar = threads.progress_bar(label, work) if work >= TASK_WORK or threads.progress else None
     pool = ThreadPoolExecutor(threads.count, thread_name_prefix="gqr")
@@ -73,7 +73,9 @@ def run(
             bar.close()
 
 
-def _share_out(groups: Ints, sizes: Ints, column_count: int, quantile_count: int, thread_count: int) -> list[_Task]:
+def _share_out(
+    groups: Ints, sizes: Ints, column_count: int, quantile_count: int, thread_count: int
+) -> list[_KernelTask]:
     """Tasks with the largest groups first, so that the threads finish together."""
     order = np.argsort(-sizes, kind="stable")
     groups, sizes = groups[order], sizes[order]
@@ -84,7 +86,7 @@ def _share_out(groups: Ints, sizes: Ints, column_count: int, quantile_count: int
         for part in np.array_split(np.arange(quantile_count), math.ceil(quantile_count / QUANTILES_PER_TASK)):
             quantiles = range(int(part[0]), int(part[-1]) + 1)
             work = float(sizes[giant]) * column_count * len(quantiles)
-            tasks.append(_Task(groups[giant : giant + 1], quantiles, int(sizes[giant]), work))
+            tasks.append(_KernelTask(groups[giant : giant + 1], quantiles, int(sizes[giant]), work))
 
     groups, sizes = groups[giant_count:], sizes[giant_count:]
     work_by_group = sizes * float(column_count * quantile_count)
@@ -93,5 +95,5 @@ def _share_out(groups: Ints, sizes: Ints, column_count: int, quantile_count: int
     task_starts = np.flatnonzero(np.diff(work_before // task_work, prepend=-1))
     for start, stop in pairwise([*task_starts, len(groups)]):
         work = float(work_by_group[start:stop].sum())
-        tasks.append(_Task(groups[start:stop], range(quantile_count), int(sizes[start]), work))
+        tasks.append(_KernelTask(groups[start:stop], range(quantile_count), int(sizes[start]), work))
     return tasks

@@ -78,7 +78,7 @@ EXACT = Exact()
 
 
 @dataclass(frozen=True)
-class Common(FirstStageFitter):
+class CommonSlopesFitter(FirstStageFitter):
     """One quantile regression for all groups. A fit is the group's mean fitted value, and then the common slopes."""
 
     @property
@@ -98,13 +98,13 @@ class Common(FirstStageFitter):
         return np.ones(len(r_factors), np.int64)
 
     def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
-        from gqr.stage1.common_slopes.solve import fit_jointly
+        from gqr.stage1.common_slopes.solve import fit_common_slopes
 
-        fits, influences = fit_jointly(regressions)
+        fits, influences = fit_common_slopes(regressions)
         return {self: fits, SLOPE_INFLUENCES: influences}
 
 
-COMMON = Common()
+COMMON_SLOPES = CommonSlopesFitter()
 
 
 @dataclass(frozen=True)
@@ -112,14 +112,14 @@ class SlopeInfluences(Fitter):
     """Each group's influence on the common slopes. NaN marks a column without a slope, whose fit holds a zero."""
 
     def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
-        return COMMON.fit(regressions, earlier)
+        return COMMON_SLOPES.fit(regressions, earlier)
 
 
 SLOPE_INFLUENCES = SlopeInfluences()
 
 
 @dataclass(frozen=True)
-class Corrected(FirstStageFitter):
+class BiasCorrected(FirstStageFitter):
     """A first stage in which each group fits a plain quantile, with that quantile's small-sample bias taken out."""
 
     plain: FirstStageFitter
@@ -168,8 +168,8 @@ class Corrected(FirstStageFitter):
 
 
 def first_stage_fitter(*, shares_slopes: bool, corrects_bias: bool) -> FirstStageFitter:
-    plain = COMMON if shares_slopes else EXACT
-    return Corrected(plain) if corrects_bias else plain
+    plain = COMMON_SLOPES if shares_slopes else EXACT
+    return BiasCorrected(plain) if corrects_bias else plain
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,26 @@ from gqr.sample.groups import Groups
 from gqr.stage1.coefficients import effects_at, has_rank
 from gqr.stage1.fitters import EXACT, SLOPE_INFLUENCES, FirstStageFitter, Fitter
 
-# MERGED The micro rows of the regressors, for a second stage that is not linear and so cannot work on R alone.
+Quantile = float | Literal["mean"]
+MEAN: tuple[Quantile, ...] = ("mean",)
+_ARRAYS = ("means", "varies", "ranges", "r_factors", "least_squares", "fingerprints")
+
+
+def without_mean(quantiles: Sequence[Quantile]) -> tuple[float, ...]:
+    return tuple(quantile for quantile in quantiles if quantile != "mean")
+
+
+def has_mean_too(quantiles: Sequence[Quantile]) -> bool:
+    """Whether the mean stands beside quantiles. It is then the last."""
+    return "mean" in quantiles and len(quantiles) > 1
 
 
 @dataclass(frozen=True)
 class RegressorRows:
-    """Sorted by group. Rows of a group that have the same regressors have the same fitted values, and stand once."""
+    """The micro rows of the regressors, for a second stage that is not linear and so cannot work on R alone.
+
+    Sorted by group. Rows of a group that have the same regressors have the same fitted values, and stand once.
+    """
 
     group_of_row: Ints
     columns: Mapping[int, Floats]  # the varying columns `(rows,)`, by their position in the design
@@ -53,22 +67,6 @@ class RegressorRows:
         rows = np.arange(len(group_of_row)) + (starts - new_starts)[group_of_row]
         columns = {position: values[rows] for position, values in self.columns.items()}
         return type(self)(group_of_row, columns, self.shares[rows])
-
-
-Quantile = float | Literal["mean"]
-MEAN: tuple[Quantile, ...] = ("mean",)
-
-
-def without_mean(quantiles: Sequence[Quantile]) -> tuple[float, ...]:
-    return tuple(quantile for quantile in quantiles if quantile != "mean")
-
-
-def has_mean_too(quantiles: Sequence[Quantile]) -> bool:
-    """Whether the mean stands beside quantiles. It is then the last."""
-    return "mean" in quantiles and len(quantiles) > 1
-
-
-_ARRAYS = ("means", "varies", "ranges", "r_factors", "least_squares", "fingerprints")
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,7 @@
-"""The second stage: regressions across groups, on their summaries alone."""
+"""The second stage: regressions across groups, on their summaries alone.
+
+Read in this order: solution (what an estimator returns), cells and clusters (its axes), group_effect (the outcome),
+`linear/` (2SLS and GMM), `fixed_effects/`, `quantile/` (quantile regression across groups).
+
+Then as needed: common_slopes (the error that they add), reassignment (refits for the permutation test), rounding.
+"""

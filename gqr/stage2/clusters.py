@@ -73,13 +73,13 @@ class Clusters:
     @property
     def codes(self) -> Ints:
         """Each group's cluster, for methods that take one-way clustering only."""
-        (way,) = self.ways
-        return way.codes
+        (clustering,) = self.ways
+        return clustering.codes
 
     @property
     def count(self) -> int:
         """Under two-way clustering, the smaller number."""
-        return min(way.count for way in self.ways)
+        return min(clustering.count for clustering in self.ways)
 
     @property
     def are_groups(self) -> bool:
@@ -87,14 +87,14 @@ class Clusters:
 
     def take(self, kept: Bools) -> Self:
         """Of some groups, numbered afresh and without labels."""
-        return type(self)(tuple(Clustering(rank_codes(way.codes[kept])[0], {}) for way in self.ways))
+        return type(self)(tuple(Clustering(rank_codes(clustering.codes[kept])[0], {}) for clustering in self.ways))
 
     def sums(self, by_group: Floats) -> tuple[Floats, ...]:
-        """The groups' influences `(groups, ...)` summed to `(clusters, ...)`, for each way."""
+        """The groups' influences `(groups, ...)` summed to `(clusters, ...)`, for each clustering."""
         flat = by_group.reshape(len(by_group), -1)
         ones = np.ones((len(by_group), 1))
-        by_way = (score_sums(ones, flat, way.codes) for way in self.ways)
-        return tuple(sums.reshape(-1, *by_group.shape[1:]) for sums in by_way)
+        by_clustering = (score_sums(ones, flat, clustering.codes) for clustering in self.ways)
+        return tuple(sums.reshape(-1, *by_group.shape[1:]) for sums in by_clustering)
 
 
 class Scores(NamedTuple):

@@ -1,4 +1,4 @@
-"""Which combination of a group's coefficients is its effect: `effect=` and `at=`."""
+"""Which combination of a group's coefficients is its effect (`effect=` and `at=`), and which groups identify it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -166,9 +166,6 @@ def _extrapolation_notes(values: Floats, summaries: Summaries) -> tuple[GqrWarni
         'estimated and can widen intervals many times over. Pass at="mean", or a point of your own.'
     )
     return (SpecificationWarning(message),)
-
-
-# MERGED Which groups can enter a regression of one group effect on the group-level regressors.
 
 
 def usable_groups(summaries: Summaries, effect: GroupEffect) -> Summaries:

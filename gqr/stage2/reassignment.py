@@ -20,108 +20,8 @@ from gqr.stage2.linear.basis import Basis
 from gqr.stage2.linear.iv import LinearStage, TwoStageLeastSquares
 from gqr.stage2.linear.system import COLLINEAR, ROUNDING, Rows, System
 
-# MERGED One 2SLS regression for each of many versions of a few exogenous columns, all at once.
-
 # Up to this many numbers, a dense basis of the fixed effects absorbs thousands of columns faster than iterating.
 DENSE_EFFECTS = 1_000_000
-
-
-class ManyRegressions:
-    """The system's other regressors X and instruments Z stay as they are, and each draw has its own columns D."""
-
-    def __init__(self, system: System, changing: Sequence[Column], cluster_of_group: Ints) -> None:
-        from scipy.sparse import csr_array
-
-        self.changing = list(changing)
-        self.rows = system.rows
-        self.y = system.y
-        self.x = _basis_without(system.x, changing)
-        self.z = _basis_without(system.z, changing)
-        self.absorb = _absorber(system.rows)
-        cluster_of_row = cluster_of_group[system.rows.group_of_row]
-        self.to_clusters = csr_array((np.ones(len(self.y)), (np.arange(len(self.y)), cluster_of_row)))
-
-    def t_values(self, columns: Floats, tested: Sequence[Column]) -> Floats:
-        """From D `(draws, changing, rows)` to the clustered t-values `(draws, tested, quantiles)`."""
-        draw_count, width, _ = columns.shape
-        d, new_instruments, has_rank = self._orthogonalised(columns)
-
-        # With instruments [new, Z] that are orthonormal, 2SLS is least squares of Z'y on Z'[D, X].
-        shared = np.broadcast_to(self.z.T @ self.x, (draw_count, self.z.shape[1], self.x.shape[1]))
-        zx = np.block(
-            [[new_instruments @ d.swapaxes(1, 2), new_instruments @ self.x], [(d @ self.z).swapaxes(1, 2), shared]]
-        )
-        normal = zx.swapaxes(1, 2) @ zx
-        normal[
-            :, range(width), range(width)
-        ] += ~has_rank  # A column without rank is zero, and gets the coefficient zero.
-        two_stage = _solve(normal, zx.swapaxes(1, 2))
-        on_new, on_z = two_stage[:, :, :width], two_stage[:, :, width:]
-        coefficients = on_new @ (new_instruments @ self.y) + on_z @ (self.z.T @ self.y)
-
-        by_quantile = coefficients.swapaxes(1, 2)
-        residuals = self.y.T - by_quantile[:, :, :width] @ d - by_quantile[:, :, width:] @ self.x.T
-        t_values = np.full((draw_count, len(tested), self.y.shape[1]), np.nan)
-        for row, term in enumerate(tested):
-            position = self.changing.index(term)
-            weights = on_new[:, [position]] @ new_instruments + (on_z[:, position] @ self.z.T)[:, None]
-            scores = (weights * residuals).reshape(-1, len(self.y))
-            errors = _norms(scores @ self.to_clusters).reshape(draw_count, -1)
-            has_error = errors > CANCELLED * _norms(scores).reshape(draw_count, -1)
-            np.divide(coefficients[:, position], errors, out=t_values[:, row], where=has_error)
-        return t_values
-
-    def _orthogonalised(self, columns: Floats) -> tuple[Floats, Floats, Bools]:
-        """D without the constant or the effects, at unit length; what it adds to Z; and where it adds anything."""
-        sqrt_weights = self.rows.sqrt_weights
-        sizes = _norms(columns)
-        between = columns[:, :, : len(sqrt_weights)]
-        between -= (between @ sqrt_weights / (sqrt_weights @ sqrt_weights))[:, :, None] * sqrt_weights
-        tolerances = COLLINEAR * _norms(columns) + ROUNDING * sizes
-        between[:] = self.absorb(between.reshape(-1, len(sqrt_weights))).reshape(between.shape)
-
-        added = columns - columns @ self.z @ self.z.T
-        has_rank = np.zeros(columns.shape[:2], bool)
-        for position in range(columns.shape[1]):
-            earlier, column = added[:, :position], added[:, position]
-            if position:
-                column -= (column[:, None] @ earlier.swapaxes(1, 2) @ earlier)[:, 0]
-            norms = _norms(column)
-            has_rank[:, position] = norms > tolerances[:, position]
-            scales = np.divide(1, norms, out=np.zeros(len(norms)), where=has_rank[:, position])[:, None]
-            column *= scales
-            columns[:, position] *= scales
-        return columns, added, has_rank
-
-
-def _basis_without(basis: Basis, unwanted: Sequence[Column]) -> Floats:
-    """Orthonormal columns that span the others."""
-    kept = [position for key, position in basis.positions.items() if key not in unwanted]
-    return basis.q @ np.linalg.qr(basis.r[:, kept])[0]
-
-
-def _absorber(rows: Rows) -> Callable[[Floats], Floats]:
-    """Takes the fixed effects out of `(columns, groups)`."""
-    if not rows.fixed_effects:
-        return lambda columns: columns
-    if len(rows.fixed_effects) == 1 or rows.group_count * rows.absorbed_count > DENSE_EFFECTS:
-        return lambda columns: absorb(columns.T, rows.sqrt_weights, rows.fixed_effects).T
-    basis = orthonormal_dummies(rows.sqrt_weights, rows.fixed_effects)
-    return lambda columns: columns - columns @ basis @ basis.T
-
-
-def _solve(matrices: Floats, right: Floats) -> Floats:
-    try:
-        return np.linalg.solve(matrices, right)
-    except np.linalg.LinAlgError:  # In some draw, the instruments add nothing to D.
-        return np.linalg.pinv(matrices, hermitian=True) @ right
-
-
-def _norms(vectors: Floats) -> Floats:
-    """Along the last axis."""
-    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
-
-
 NUMBERS_AT_ONCE = 2_000_000
 # A column that is computed again must equal the fit's to this share of its size, which allows for single precision.
 SAME = 1e-5
@@ -212,7 +112,7 @@ class FormulaReassignment(Reassignment):
         tested = [by_name[term.name] for term in terms]
 
         if self._is_plain_2sls(columns):
-            regressions = ManyRegressions(system, columns, self.stage.clusters.codes)
+            regressions = _ManyRegressions(system, columns, self.stage.clusters.codes)
             numbers_per_draw = len(system.y) * (2 * len(columns) + system.y.shape[1]) + len(system.z) ** 2
             return TValues(
                 lambda donors: regressions.t_values(make_columns(donors), tested), NUMBERS_AT_ONCE // numbers_per_draw
@@ -252,7 +152,7 @@ class FormulaReassignment(Reassignment):
 class _ColumnMaker:
     """Gives the weighted columns `(draws, columns, rows)` for each group's donor `(draws, groups)`.
 
-    A column is its group-level factors, which are computed again, times a carrier: the constant, or the column
+    A column is its group-level factors, which are computed again, times a base: the constant, or the column
     of its micro factors.
     """
 
@@ -261,17 +161,17 @@ class _ColumnMaker:
         self.variable = variable
         self.columns = columns
         self.parts = [part for column in columns for part in column.factors if source.formula.is_group_level(part)]
-        self.carriers = [self._carrier(column) for column in columns]
+        self.bases = [self._base(column) for column in columns]
 
     def __call__(self, donors: Ints) -> Floats:
         group_of_row = self.source.stage.system.rows.group_of_row
         with_observed = np.vstack([np.arange(donors.shape[1]), donors])
         values = self.source.formula.reassigned(self.parts, self.variable, with_observed)
         weighted = np.empty((len(donors), len(self.columns), len(group_of_row)))
-        for position, (column, carrier) in enumerate(zip(self.columns, self.carriers, strict=True)):
+        for position, (column, base) in enumerate(zip(self.columns, self.bases, strict=True)):
             product = reduce(np.multiply, [values[part] for part in column.factors if part in values])
-            self._require_observed(column, product[0] * carrier[: donors.shape[1]])
-            np.multiply(product[1:].take(group_of_row, axis=1), carrier, out=weighted[:, position])
+            self._require_observed(column, product[0] * base[: donors.shape[1]])
+            np.multiply(product[1:].take(group_of_row, axis=1), base, out=weighted[:, position])
         return weighted
 
     def _require_observed(self, column: Column, between: Floats) -> None:
@@ -282,30 +182,128 @@ class _ColumnMaker:
                 f"{self.variable}. Write it with fixed numbers, or make it a column of the data."
             )
 
-    def _carrier(self, column: Column) -> Floats:
+    def _base(self, column: Column) -> Floats:
         formula, stage = self.source.formula, self.source.stage
         system = stage.system
-        carrier = np.zeros(len(system.y))
-        carrier[: system.rows.group_count] = system.rows.sqrt_weights
+        base = np.zeros(len(system.y))
+        base[: system.rows.group_count] = system.rows.sqrt_weights
         micro = {part for part in column.factors if not formula.is_group_level(part)}
         if not micro:
-            return carrier
+            return base
         main_effect = next((other for other in self.source.means if set(other.factors) == micro), None)
         if main_effect is None or self.variable in formula.variables_of(list(micro)):
             raise NotApplicableError(
                 f"Reassigning {self.variable} would change the groups' own regressions, through {column}. Write an "
                 "interaction with a micro term as x + x:d, with that term on its own too."
             )
-        carrier[: system.rows.group_count] *= self.source.means[main_effect]
+        base[: system.rows.group_count] *= self.source.means[main_effect]
         if main_effect in system.x:  # If not, it was absorbed, and has no within rows.
             within_rows = slice(system.rows.group_count, None)
-            carrier[within_rows] = system.x.columns()[within_rows, system.x.positions[main_effect]]
+            base[within_rows] = system.x.columns()[within_rows, system.x.positions[main_effect]]
         weights_slopes = isinstance(stage, LinearStage) and (
             stage.has_estimated_weights or stage.method == TwoStageLeastSquares(within_first=True)
         )
-        if weights_slopes and carrier[system.rows.group_count :].any():
+        if weights_slopes and base[system.rows.group_count :].any():
             raise NotApplicableError(
                 f"This model weights each group's own slopes, which {column} is one of. "
                 'To reassign it, fit model="pooled" or "within".'
             )
-        return carrier
+        return base
+
+
+class _ManyRegressions:
+    """One 2SLS regression for each of many versions of a few exogenous columns, all at once.
+
+    The system's other regressors X and instruments Z stay as they are, and each draw has its own columns D.
+    """
+
+    def __init__(self, system: System, changing: Sequence[Column], cluster_of_group: Ints) -> None:
+        from scipy.sparse import csr_array
+
+        self.changing = list(changing)
+        self.rows = system.rows
+        self.y = system.y
+        self.x = _basis_without(system.x, changing)
+        self.z = _basis_without(system.z, changing)
+        self.absorb = _absorber(system.rows)
+        cluster_of_row = cluster_of_group[system.rows.group_of_row]
+        self.to_clusters = csr_array((np.ones(len(self.y)), (np.arange(len(self.y)), cluster_of_row)))
+
+    def t_values(self, columns: Floats, tested: Sequence[Column]) -> Floats:
+        """From D `(draws, changing, rows)` to the clustered t-values `(draws, tested, quantiles)`."""
+        draw_count, width, _ = columns.shape
+        d, new_instruments, has_rank = self._orthogonalised(columns)
+
+        # With instruments [new, Z] that are orthonormal, 2SLS is least squares of Z'y on Z'[D, X].
+        shared = np.broadcast_to(self.z.T @ self.x, (draw_count, self.z.shape[1], self.x.shape[1]))
+        zx = np.block(
+            [[new_instruments @ d.swapaxes(1, 2), new_instruments @ self.x], [(d @ self.z).swapaxes(1, 2), shared]]
+        )
+        normal = zx.swapaxes(1, 2) @ zx
+        # A column without rank is zero, and gets the coefficient zero.
+        normal[:, range(width), range(width)] += ~has_rank
+        two_stage = _solve(normal, zx.swapaxes(1, 2))
+        on_new, on_z = two_stage[:, :, :width], two_stage[:, :, width:]
+        coefficients = on_new @ (new_instruments @ self.y) + on_z @ (self.z.T @ self.y)
+
+        by_quantile = coefficients.swapaxes(1, 2)
+        residuals = self.y.T - by_quantile[:, :, :width] @ d - by_quantile[:, :, width:] @ self.x.T
+        t_values = np.full((draw_count, len(tested), self.y.shape[1]), np.nan)
+        for row, term in enumerate(tested):
+            position = self.changing.index(term)
+            weights = on_new[:, [position]] @ new_instruments + (on_z[:, position] @ self.z.T)[:, None]
+            scores = (weights * residuals).reshape(-1, len(self.y))
+            errors = _norms(scores @ self.to_clusters).reshape(draw_count, -1)
+            has_error = errors > CANCELLED * _norms(scores).reshape(draw_count, -1)
+            np.divide(coefficients[:, position], errors, out=t_values[:, row], where=has_error)
+        return t_values
+
+    def _orthogonalised(self, columns: Floats) -> tuple[Floats, Floats, Bools]:
+        """D without the constant or the effects, at unit length; what it adds to Z; and where it adds anything."""
+        sqrt_weights = self.rows.sqrt_weights
+        sizes = _norms(columns)
+        between = columns[:, :, : len(sqrt_weights)]
+        between -= (between @ sqrt_weights / (sqrt_weights @ sqrt_weights))[:, :, None] * sqrt_weights
+        tolerances = COLLINEAR * _norms(columns) + ROUNDING * sizes
+        between[:] = self.absorb(between.reshape(-1, len(sqrt_weights))).reshape(between.shape)
+
+        added = columns - columns @ self.z @ self.z.T
+        has_rank = np.zeros(columns.shape[:2], bool)
+        for position in range(columns.shape[1]):
+            earlier, column = added[:, :position], added[:, position]
+            if position:
+                column -= (column[:, None] @ earlier.swapaxes(1, 2) @ earlier)[:, 0]
+            norms = _norms(column)
+            has_rank[:, position] = norms > tolerances[:, position]
+            scales = np.divide(1, norms, out=np.zeros(len(norms)), where=has_rank[:, position])[:, None]
+            column *= scales
+            columns[:, position] *= scales
+        return columns, added, has_rank
+
+
+def _basis_without(basis: Basis, unwanted: Sequence[Column]) -> Floats:
+    """Orthonormal columns that span the others."""
+    kept = [position for key, position in basis.positions.items() if key not in unwanted]
+    return basis.q @ np.linalg.qr(basis.r[:, kept])[0]
+
+
+def _absorber(rows: Rows) -> Callable[[Floats], Floats]:
+    """Takes the fixed effects out of `(columns, groups)`."""
+    if not rows.fixed_effects:
+        return lambda columns: columns
+    if len(rows.fixed_effects) == 1 or rows.group_count * rows.absorbed_count > DENSE_EFFECTS:
+        return lambda columns: absorb(columns.T, rows.sqrt_weights, rows.fixed_effects).T
+    basis = orthonormal_dummies(rows.sqrt_weights, rows.fixed_effects)
+    return lambda columns: columns - columns @ basis @ basis.T
+
+
+def _solve(matrices: Floats, right: Floats) -> Floats:
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:  # In some draw, the instruments add nothing to D.
+        return np.linalg.pinv(matrices, hermitian=True) @ right
+
+
+def _norms(vectors: Floats) -> Floats:
+    """Along the last axis."""
+    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))

@@ -1,7 +1,8 @@
 """What an estimator returns. Inference asks it for what it needs, and never which estimator made it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 from gqr.arrays import Bools, Floats
@@ -10,7 +11,7 @@ from gqr.formula.columns import Column
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
-from gqr.stage2.common_slopes import CarriedSlopes
+from gqr.stage2.common_slopes import CommonSlopes, FixedSlopesReassignment, Respond, linear_response
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
 from gqr.stage2.linear.iv import LinearStage, TwoStepGmm
 from gqr.stage2.linear.linear_form import LinearForm
@@ -29,7 +30,7 @@ class Solution:
     cells: Cells
     values: Floats  # (terms, cells)
     clusters: Clusters
-    # (clusters, terms, cells) for each way of clustering, with no small-sample factor. If there is no formula for
+    # (clusters, terms, cells) for each clustering, with no small-sample factor. If there is no formula for
     # them there are none, and the errors are the bootstrap's.
     influences: tuple[Floats, ...]
 
@@ -48,8 +49,8 @@ class Solution:
     linear_forms: tuple[LinearForm, ...] = ()  # effective clusters, and telling rounding from variation
     # Without a `system`: gives the terms `(terms,)` whose errors the design alone keeps from showing a group's shock.
     are_blind_to_shocks: Callable[[], Bools] | None = None
-    # Set by `carry_slopes`. `linear` and `system` then hold the slopes fixed, and have no term for them.
-    carried: CarriedSlopes | None = None
+    # Set by `with_common_slopes`. `linear` and `system` then hold the slopes fixed, and have no term for them.
+    carried: CommonSlopes | None = None
 
     # For the summary and the foot of a table.
     group_weights: str = "equal"
@@ -61,7 +62,7 @@ class Solution:
 
     def __post_init__(self) -> None:
         shape = (len(self.terms), len(self.cells))
-        expected = [shape, *((way.count, *shape) for way in self.clusters.ways if self.influences)]
+        expected = [shape, *((clustering.count, *shape) for clustering in self.clusters.ways if self.influences)]
         found = [self.values.shape, *(influences.shape for influences in self.influences)]
         if found != expected:
             raise ValueError(f"The values and influences of {self.title} have the shapes {found}, not {expected}.")
@@ -90,6 +91,34 @@ class Solution:
             linear_forms=fit.forms,
             j_statistics=fit.j_statistics,
             **fields,
+        )
+
+    def with_common_slopes(
+        self, summaries: Summaries, point: Floats, *, respond: Respond | None = None, report: bool = False
+    ) -> Self:
+        """Add the error of any common slopes to a solution that was made from `summaries.effects(point)`.
+
+        Its influences, jackknife, bootstrap and tests then allow for that error. An estimator whose `linear_forms` are
+        not its own derivative gives that as `respond`. With `report`, the slopes become terms of the solution.
+        """
+        respond = respond or partial(linear_response, self.linear_forms)
+        slopes = CommonSlopes.of(summaries, point, self.terms, respond, report)
+        if slopes is None:
+            return self
+        terms = (*self.terms, *slopes.terms)
+        by_clustering = zip(self.clusters.ways, self.influences, strict=bool(self.influences))
+        reassignment = self.reassignment
+        return replace(
+            self,
+            terms=tuple(terms[position] for position in slopes.order),
+            values=slopes.beside(self.values, slopes.values),
+            influences=tuple(
+                slopes.changes(own, slopes.cluster_influences(clustering)) for clustering, own in by_clustering
+            ),
+            refit=None if self.refit is None else partial(slopes.refit, self.refit),
+            reassignment=None if reassignment is None else FixedSlopesReassignment.of(reassignment, slopes, summaries),
+            linear_forms=slopes.linear_forms(self.linear_forms),
+            carried=slopes,
         )
 
     def require_linear(self, method: str) -> LinearStage:

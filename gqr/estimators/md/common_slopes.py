@@ -7,7 +7,6 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.errors import IdentificationError, SampleWarning, listing
 from gqr.stage1.summaries import Summaries
-from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.fixed_effects.absorb import absorbed_effects
@@ -40,7 +39,7 @@ def fit_joint_panel(
     else:
         stage = LinearStage((system,), gmm_or_2sls(gmm, system, clusters), clusters)
         solution = Solution.of_linear(stage, summaries, title=title, observations=observations, group_weights=weighting)
-    return carry_slopes(solution, summaries, at_zero, report=True)
+    return solution.with_common_slopes(summaries, at_zero, report=True)
 
 
 def _without_terms(
@@ -64,7 +63,7 @@ def _without_terms(
         cells=Cells.of(summaries.quantiles),
         values=values,
         clusters=clusters,
-        influences=tuple(np.zeros((way.count, *values.shape)) for way in clusters.ways),
+        influences=tuple(np.zeros((clustering.count, *values.shape)) for clustering in clusters.ways),
         observations=observations,
         absorbed=absorbed_effects(groups, summaries.request.spec.absorbed),
         refit=partial(_unchanged, values),

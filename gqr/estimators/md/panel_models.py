@@ -23,74 +23,6 @@ from gqr.stage2.linear.stacking import Stack
 from gqr.stage2.linear.system import ColumnRoles, System, assemble
 from gqr.stage2.linear.within_group import endogenous_within, instruments_within
 
-# MERGED Melly and Pons's estimators that weight each group's own slopes, written as linear systems.
-
-
-def averaging_instruments(stack: Stack, micro: list[Column], shares: Floats) -> dict[Key, Floats]:
-    """In place of ẋ, instruments whose moments are Σ share·(β̂ − β), each slope over the groups that identify it."""
-    summaries = stack.summaries
-    unit_vectors = np.eye(summaries.r_factors.shape[1])
-    instruments: dict[Key, Floats] = {}
-    for column in micro:
-        slope_loadings, identified = loadings(summaries.r_factors, unit_vectors[summaries.coordinate(column)])
-        if not identified.any():
-            raise IdentificationError(
-                f"No group identifies its own slope of {column}, so there is "
-                'nothing to average. model="within" can estimate an interaction with a group-level term.'
-            )
-        weights = np.where(identified, shares / stack.weights, 0.0)
-        instruments[Deviation(column)] = stack.flatten(slope_loadings * weights[:, None])
-    return instruments
-
-
-def precision_instruments(stack: Stack, micro: list[Column], quantile: int) -> dict[Key, Floats]:
-    """In place of ẋ, instruments whose moments are Σ V⁻¹(β̂ − β) over the slopes, at one quantile's position."""
-    summaries = stack.summaries
-    coordinates = summaries.r_factors[:, :, np.array([summaries.coordinate(column) for column in micro], int)]
-    slope_variances = _invertible_variances(stack, quantile)[:, 1:, 1:]
-    coordinates[:, 0] = 0.0
-    coordinates[:, 1:] = np.linalg.solve(slope_variances, coordinates[:, 1:]) / stack.weights[:, None, None]
-    return dict(zip(map(Deviation, micro), stack.flatten(coordinates).T, strict=True))
-
-
-def _invertible_variances(stack: Stack, quantile: int) -> Floats:
-    """V `(groups, p, p)` at one quantile's position, filled in where a group has no such coordinate."""
-    variances = stack.summaries.fits[VARIANCES][:, quantile]
-    is_unused = np.diagonal(variances, axis1=1, axis2=2) == 0
-    return variances + np.eye(variances.shape[1]) * np.where(is_unused[:, None, :], variances[:, :1, :1], 0.0)
-
-
-def nerlove_variances(within: System, clusters: Clusters) -> Floats:
-    """σ² `(quantiles,)`: the variance of the group effects that the within estimator leaves."""
-    coefficients = TwoStageLeastSquares(within_first=True).coefficients(within, clusters)
-    residuals = within.y - within.x.q @ coefficients
-    group_effects = residuals[: within.rows.group_count] / within.rows.sqrt_weights[:, None]
-    return np.var(group_effects, axis=0, ddof=1)
-
-
-def optimal_system(stack: Stack, model: ColumnRoles, quantile: int, effect_variance: float) -> System:
-    """Equation (34) as least squares on whitened rows, at one quantile's position.
-
-    In a group's orthonormal coordinates X̃VX̃' + σ²11' is V with σ² added to its first entry. The within
-    rows are whitened first, and the between row given them, so fixed effects still touch that row alone.
-    """
-    summaries = stack.summaries
-    variances = _invertible_variances(stack, quantile)
-    # (groups, p, 1 + varying): the fit, then the columns that vary within groups.
-    rows = np.concatenate([summaries.fits[EXACT][:, quantile, :, None], summaries.r_factors[:, :, 1:]], axis=2)
-    cholesky = np.linalg.cholesky(variances[:, 1:, 1:])
-    rows[:, 1:] = np.linalg.solve(cholesky, rows[:, 1:])
-    between_on_within = np.linalg.solve(cholesky, variances[:, 1:, :1])[:, :, 0]
-    rows[:, 0] -= np.einsum("gk,gkc->gc", between_on_within, rows[:, 1:])
-    precisions = 1 / (variances[:, 0, 0] + effect_variance - (between_on_within**2).sum(axis=1))
-    rows[:, 1:] /= np.sqrt(precisions)[:, None, None]  # The stack will weight every row by the precision.
-
-    whitened = replace(stack, weights=precisions / precisions.mean())
-    flat = whitened.flatten(rows)
-    columns = whitened.columns()
-    columns |= zip(summaries.varying_columns, flat[:, 1:].T, strict=True)
-    return assemble(flat[:, :1], columns, replace(model, internal_instruments=model.exogenous), whitened.rows)
-
 
 @dataclass(frozen=True)
 class Panel:
@@ -194,9 +126,9 @@ def hausman_taylor(panel: Panel) -> LinearStage:
 def optimal_instruments(panel: Panel) -> LinearStage:
     """Random effects with the instruments of equation (34), Powell's V and Nerlove's σ²."""
     model = panel.model(Deviation)
-    effect_variances = nerlove_variances(panel.system(model), panel.clusters)
+    effect_variances = _nerlove_variances(panel.system(model), panel.clusters)
     systems = tuple(
-        optimal_system(panel.stack, model, quantile, effect_variances[quantile])
+        _optimal_system(panel.stack, model, quantile, effect_variances[quantile])
         for quantile in panel.quantile_positions
     )
     return LinearStage(systems, TwoStageLeastSquares(), panel.clusters, has_estimated_weights=True)
@@ -207,7 +139,7 @@ def within_efficient(panel: Panel) -> LinearStage:
     model = panel.system(panel.model(Deviation)).model  # without reference levels that only between rows identify
     slopes = _independent_slopes(panel, model)
     systems = tuple(
-        panel.system(model, precision_instruments(panel.stack, slopes, quantile), quantile)
+        panel.system(model, _precision_instruments(panel.stack, slopes, quantile), quantile)
         for quantile in panel.quantile_positions
     )
     return LinearStage(systems, TwoStageLeastSquares(within_first=True), panel.clusters, has_estimated_weights=True)
@@ -217,7 +149,7 @@ def mean_group(panel: Panel) -> LinearStage:
     """The plain average of the groups' slopes, which the paper discusses after equation (32)."""
     model = panel.model(Deviation)
     shares = panel.stack.weights if panel.has_group_weights else np.ones(len(panel.stack.weights))
-    instruments = averaging_instruments(panel.stack, _independent_slopes(panel, model), shares)
+    instruments = _averaging_instruments(panel.stack, _independent_slopes(panel, model), shares)
     return LinearStage((panel.system(model, instruments),), TwoStageLeastSquares(within_first=True), panel.clusters)
 
 
@@ -225,6 +157,72 @@ def _independent_slopes(panel: Panel, model: ColumnRoles) -> list[Column]:
     """The columns with slopes within groups that are not collinear with others."""
     instruments = panel.system(model).z
     return [column for column in (*panel.micro, *panel.instrumented) if Deviation(column) in instruments]
+
+
+def _averaging_instruments(stack: Stack, micro: list[Column], shares: Floats) -> dict[Key, Floats]:
+    """In place of ẋ, instruments whose moments are Σ share·(β̂ − β), each slope over the groups that identify it."""
+    summaries = stack.summaries
+    unit_vectors = np.eye(summaries.r_factors.shape[1])
+    instruments: dict[Key, Floats] = {}
+    for column in micro:
+        slope_loadings, identified = loadings(summaries.r_factors, unit_vectors[summaries.coordinate(column)])
+        if not identified.any():
+            raise IdentificationError(
+                f"No group identifies its own slope of {column}, so there is "
+                'nothing to average. model="within" can estimate an interaction with a group-level term.'
+            )
+        weights = np.where(identified, shares / stack.weights, 0.0)
+        instruments[Deviation(column)] = stack.flatten(slope_loadings * weights[:, None])
+    return instruments
+
+
+def _precision_instruments(stack: Stack, micro: list[Column], quantile: int) -> dict[Key, Floats]:
+    """In place of ẋ, instruments whose moments are Σ V⁻¹(β̂ − β) over the slopes, at one quantile's position."""
+    summaries = stack.summaries
+    coordinates = summaries.r_factors[:, :, np.array([summaries.coordinate(column) for column in micro], int)]
+    slope_variances = _invertible_variances(stack, quantile)[:, 1:, 1:]
+    coordinates[:, 0] = 0.0
+    coordinates[:, 1:] = np.linalg.solve(slope_variances, coordinates[:, 1:]) / stack.weights[:, None, None]
+    return dict(zip(map(Deviation, micro), stack.flatten(coordinates).T, strict=True))
+
+
+def _invertible_variances(stack: Stack, quantile: int) -> Floats:
+    """V `(groups, p, p)` at one quantile's position, filled in where a group has no such coordinate."""
+    variances = stack.summaries.fits[VARIANCES][:, quantile]
+    is_unused = np.diagonal(variances, axis1=1, axis2=2) == 0
+    return variances + np.eye(variances.shape[1]) * np.where(is_unused[:, None, :], variances[:, :1, :1], 0.0)
+
+
+def _nerlove_variances(within: System, clusters: Clusters) -> Floats:
+    """σ² `(quantiles,)`: the variance of the group effects that the within estimator leaves."""
+    coefficients = TwoStageLeastSquares(within_first=True).coefficients(within, clusters)
+    residuals = within.y - within.x.q @ coefficients
+    group_effects = residuals[: within.rows.group_count] / within.rows.sqrt_weights[:, None]
+    return np.var(group_effects, axis=0, ddof=1)
+
+
+def _optimal_system(stack: Stack, model: ColumnRoles, quantile: int, effect_variance: float) -> System:
+    """Equation (34) as least squares on whitened rows, at one quantile's position.
+
+    In a group's orthonormal coordinates X̃VX̃' + σ²11' is V with σ² added to its first entry. The within
+    rows are whitened first, and the between row given them, so fixed effects still touch that row alone.
+    """
+    summaries = stack.summaries
+    variances = _invertible_variances(stack, quantile)
+    # (groups, p, 1 + varying): the fit, then the columns that vary within groups.
+    rows = np.concatenate([summaries.fits[EXACT][:, quantile, :, None], summaries.r_factors[:, :, 1:]], axis=2)
+    cholesky = np.linalg.cholesky(variances[:, 1:, 1:])
+    rows[:, 1:] = np.linalg.solve(cholesky, rows[:, 1:])
+    between_on_within = np.linalg.solve(cholesky, variances[:, 1:, :1])[:, :, 0]
+    rows[:, 0] -= np.einsum("gk,gkc->gc", between_on_within, rows[:, 1:])
+    precisions = 1 / (variances[:, 0, 0] + effect_variance - (between_on_within**2).sum(axis=1))
+    rows[:, 1:] /= np.sqrt(precisions)[:, None, None]  # The stack will weight every row by the precision.
+
+    whitened = replace(stack, weights=precisions / precisions.mean())
+    flat = whitened.flatten(rows)
+    columns = whitened.columns()
+    columns |= zip(summaries.varying_columns, flat[:, 1:].T, strict=True)
+    return assemble(flat[:, :1], columns, replace(model, internal_instruments=model.exogenous), whitened.rows)
 
 
 @dataclass(frozen=True)

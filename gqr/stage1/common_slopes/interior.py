@@ -1,4 +1,4 @@
-"""Solve a small joint problem by Frisch-Newton steps (Portnoy and Koenker 1997), with Mehrotra's corrector.
+"""Solve a small `Problem` by Frisch-Newton steps (Portnoy and Koenker 1997), with Mehrotra's corrector.
 
 The intercepts' block of the normal matrix is diagonal, so a step is a weighted within regression. The path ends inside
 the set of minimisers, which tells the rows that every minimiser passes through from all others.
@@ -52,7 +52,7 @@ class Optimum(NamedTuple):
     on_fit: Bools  # (rows,) those whose residual is zero at every minimiser
 
 
-class _Point(NamedTuple):
+class _PrimalDual(NamedTuple):
     """A point of the path, or a step along it."""
 
     shares: Floats  # (2, rows) the dual: how much of each row counts as below the fit, and as above it
@@ -105,7 +105,7 @@ def follow_path(
     weights = weights / weights.mean()
     # On the central path all rows have one weighted gap. With one plain gap, light rows would block every step.
     path_weights = np.maximum(weights, LIGHTEST)
-    point = _Point(
+    point = _PrimalDual(
         shares=np.array([quantiles, 1 - quantiles]),
         parts=np.maximum([outcome, -outcome], 0.0) + 1 / path_weights,
         slopes=np.zeros(slope_count),
@@ -125,23 +125,23 @@ def follow_path(
     return None
 
 
-def _gap(point: _Point, weights: Floats | float) -> float:
+def _gap(point: _PrimalDual, weights: Floats | float) -> float:
     return 2 * float((point.shares * point.parts * weights).mean())
 
 
-def _newton_step(point: _Point, pull: Floats, ratios: Floats, softness: Floats, fit: LeastSquares) -> _Point:
+def _newton_step(point: _PrimalDual, pull: Floats, ratios: Floats, softness: Floats, fit: LeastSquares) -> _PrimalDual:
     """The step that keeps both problems feasible, and would change the parts by `pull` if the shares stood still."""
     slopes, residuals = fit.solve(pull[1] - pull[0])
     upwards = residuals / softness
     shares = np.array([-upwards, upwards])
-    return _Point(shares=shares, parts=pull - ratios * shares, slopes=slopes)
+    return _PrimalDual(shares=shares, parts=pull - ratios * shares, slopes=slopes)
 
 
-def _advance(point: _Point, step: _Point) -> _Point:
+def _advance(point: _PrimalDual, step: _PrimalDual) -> _PrimalDual:
     """The dual and the primal each go as far as their own bounds allow."""
     dual = TO_BOUND / max(-(step.shares / point.shares).min(), TO_BOUND)
     primal = TO_BOUND / max(-(step.parts / point.parts).min(), TO_BOUND)
-    return _Point(
+    return _PrimalDual(
         shares=point.shares + dual * step.shares,
         parts=point.parts + primal * step.parts,
         slopes=point.slopes + primal * step.slopes,

@@ -1,4 +1,4 @@
-"""The joint objective as a function of the slopes alone, with every group's intercept at its best.
+"""The loss as a function of the slopes alone, with every group's intercept at its best.
 
 All passes over the rows go through here. They are cut into tasks that do not depend on the number of threads, so
 neither does any rounding. A task takes milliseconds, so Ctrl-C stops a pass at once.
@@ -8,15 +8,14 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import pairwise
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from gqr.arrays import Floats, Ints
+from gqr.stage1.common_slopes import kernels
+from gqr.stage1.common_slopes.kernels import MicroRows, Scratch, State
 from gqr.stage1.common_slopes.within import WithinRegression
-from gqr.stage1.kernels import common_slopes as kernels
-from gqr.stage1.kernels.common_slopes import Rows, Scratch, State
 
 # A block's columns hold about this many numbers, so that they stay in a core's cache between two uses.
 BLOCK_NUMBERS = 24_000
@@ -29,7 +28,9 @@ ROUNDING = 1e-15
 NORMAL_QUARTILE_RANGE = 1.349
 
 
-def arrange_rows(values: Floats, weights: Floats | None, starts: Ints, means: Floats, within: WithinRegression) -> Rows:
+def arrange_rows(
+    values: Floats, weights: Floats | None, starts: Ints, means: Floats, within: WithinRegression
+) -> MicroRows:
     """`values` holds the outcome and then the micro columns, whose group `means` are `(groups, columns)`."""
     sizes = np.diff(starts)
     slope_count = len(within.kept)
@@ -44,7 +45,7 @@ def arrange_rows(values: Floats, weights: Floats | None, starts: Ints, means: Fl
 
     origins = _nearest_to_zero(values[0], starts)
     weights = np.ones(starts[-1]) if weights is None else weights / weights.mean()
-    return Rows(
+    return MicroRows(
         outcome=values[0] - np.repeat(origins, sizes),
         columns=columns,
         norms=np.sqrt(np.einsum("ji,ji->i", columns, columns)),
@@ -62,10 +63,10 @@ def _nearest_to_zero(outcome: Floats, starts: Ints) -> Floats:
     return np.clip(0.0, np.minimum.reduceat(outcome, starts[:-1]), np.maximum.reduceat(outcome, starts[:-1]))
 
 
-class Profile:
+class ProfileLoss:
     """It stands at one quantile and one vector of orthonormal slopes, where `move_to` put it."""
 
-    def __init__(self, rows: Rows, pool: Executor | None) -> None:
+    def __init__(self, rows: MicroRows, pool: Executor | None) -> None:
         self.rows = rows
         self._pool = pool
         self._tasks = list(pairwise([*range(0, len(rows.blocks) - 1, BLOCKS_PER_TASK), len(rows.blocks) - 1]))
@@ -168,64 +169,9 @@ class Profile:
 
 
 @contextmanager
-def open_profile(rows: Rows, thread_count: int) -> Iterator[Profile]:
+def open_profile(rows: MicroRows, thread_count: int) -> Iterator[ProfileLoss]:
     pool = ThreadPoolExecutor(thread_count, thread_name_prefix="gqr")
     try:
-        yield Profile(rows, pool if thread_count > 1 else None)
+        yield ProfileLoss(rows, pool if thread_count > 1 else None)
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-# MERGED Get near the best slopes by quasi-Newton steps, so that few rows are left whose side of the fit is in doubt.
-
-# The exact finish succeeds from any point, so these bound only the time that is spent here.
-MOST_STEPS = 30
-TRIALS_PER_STEP = 8
-# A step is long enough, and not too long, when the loss's slope along it has shrunk to this share.
-FLATTER = 0.6
-LONGER = 3.0
-
-
-def approach(profile: Profile, spread: float, near_enough: float) -> float:
-    """Move by BFGS until a step is shorter than `near_enough`. Return the last one's length.
-
-    Only scores are compared and never losses, whose digits one wild outcome could use up.
-    """
-    normal = NormalDist()
-    identity = np.eye(profile.slope_count)
-    inverse_hessian = identity * spread / normal.pdf(normal.inv_cdf(profile.quantile))
-    length = 0.0
-    for _ in range(MOST_STEPS):
-        start, score = profile.slopes, profile.score
-        direction = inverse_hessian @ score
-        if np.linalg.norm(direction) < near_enough:
-            return float(np.linalg.norm(direction))
-        _search_along(profile, direction, near_enough)
-        step = profile.slopes - start
-        length = float(np.linalg.norm(step))
-        if length < near_enough:
-            break
-        change = score - profile.score
-        if step @ change > 0:
-            projector = identity - np.outer(step, change) / (step @ change)
-            inverse_hessian = projector @ inverse_hessian @ projector.T + np.outer(step, step) / (step @ change)
-    return length
-
-
-def _search_along(profile: Profile, direction: Floats, near_enough: float) -> None:
-    """Move to where the loss is nearly flat along the direction, or to a kink at which it turns."""
-    start = profile.slopes
-    first_fall = direction @ profile.score
-    short, long = 0.0, np.inf
-    multiple = 1.0
-    for _ in range(TRIALS_PER_STEP):
-        fall = direction @ profile.move_to(start + multiple * direction, profile.quantile)
-        if abs(fall) <= FLATTER * first_fall:
-            return
-        if fall > 0:
-            short = multiple
-        else:
-            long = multiple
-        if (long - short) * np.linalg.norm(direction) < near_enough:
-            return
-        multiple = min(LONGER * multiple, (short + long) / 2)

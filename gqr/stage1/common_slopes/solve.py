@@ -1,6 +1,15 @@
-"""The common slopes at each quantile, and each group's influence on them."""
+"""The common slopes at each quantile, and each group's influence on them.
+
+    (α̂, γ̂) = argmin Σ_g Σ_i w ρ_τ(y − α_g − z'γ)
+
+This is the estimator of Kato, Galvao and Montes-Rojas (2012), which CLP's section 3 offers as a first stage. Where γ̂ is
+a set, it is the mean of that set's lexicographic least and greatest points. α̂_g is the plain quantile of y − z'γ̂.
+
+Quasi-Newton steps get near γ̂, so that few rows are left whose side of the fit is in doubt. `finish` settles those.
+"""
 
 from contextlib import nullcontext
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +18,18 @@ from gqr import limits
 from gqr.arrays import Floats
 from gqr.errors import ConvergenceError
 from gqr.stage1.common_slopes.exact_finish import finish
-from gqr.stage1.common_slopes.profile import Profile, approach, arrange_rows, open_profile
+from gqr.stage1.common_slopes.kernels import MicroRows
+from gqr.stage1.common_slopes.profile import ProfileLoss, arrange_rows, open_profile
 from gqr.stage1.common_slopes.within import WithinRegression
-from gqr.stage1.kernels.common_slopes import Rows
 from gqr.stage1.regressions import Regressions
 from gqr.threads import ThreadOptions
 
+# The exact finish succeeds from any point, so these bound only the time that the quasi-Newton steps take.
+MOST_STEPS = 30
+TRIALS_PER_STEP = 8
+# A step is long enough, and not too long, when the loss's slope along it has shrunk to this share.
+FLATTER = 0.6
+LONGER = 3.0
 # The exact finish starts on this many rows for each slope, and on this many at the least.
 ROWS_PER_SLOPE = 40
 FEWEST_ROWS = 300
@@ -27,16 +42,52 @@ DOUBLINGS = 12
 FLAT = 1e-4
 
 
-class JointFit(NamedTuple):
+class _Coefficients(NamedTuple):
     levels: Floats  # (groups, quantiles) each group's fit at the means of its columns
     slopes: Floats  # (quantiles, slopes)
     influences: Floats  # (groups, quantiles, slopes)
 
 
-def solve(rows: Rows, least_squares: Floats, to_slopes: Floats, quantiles: Floats, threads: ThreadOptions) -> JointFit:
+def fit_common_slopes(regressions: Regressions) -> tuple[Floats, Floats]:
+    """The fits and the groups' influences on them, each `(groups, quantiles, p)`."""
+    group_count, p = regressions.least_squares.shape
+    shape = (group_count, max(len(regressions.quantiles), 1), p)
+    limits.check_memory(3 * np.prod(shape, dtype=float), "The first stage's fits", "Ask for fewer quantiles.")
+    within = WithinRegression.of(regressions.r_factors, regressions.weight_sums, regressions.reference_levels)
+    found = _fit(regressions, within)
+
+    fits = np.zeros(shape)
+    fits[:, :, 0] = found.levels
+    fits[:, :, 1 + within.kept] = found.slopes
+    influences = np.full(shape, np.nan)
+    influences[:, :, 0] = 0.0
+    influences[:, :, 1 + within.kept] = found.influences
+    return fits, influences
+
+
+def _fit(regressions: Regressions, within: WithinRegression) -> _Coefficients:
+    least_squares, influences = within.fit(regressions.least_squares)
+    if regressions.are_of_mean:
+        return _Coefficients(
+            levels=regressions.least_squares[:, :1],
+            slopes=least_squares[None] @ within.to_slopes.T,
+            influences=influences[:, None] @ within.to_slopes.T,
+        )
+    if not len(within.kept):
+        levels = regressions.exact()[:, :, 0]
+        return _Coefficients(
+            levels=levels, slopes=np.zeros((levels.shape[1], 0)), influences=np.zeros((*levels.shape, 0))
+        )
+    rows = arrange_rows(*regressions.rows(), regressions.r_factors[:, 0, 1:], within)
+    return _fit_quantiles(rows, least_squares, within.to_slopes, regressions.quantiles, regressions.threads)
+
+
+def _fit_quantiles(
+    rows: MicroRows, least_squares: Floats, to_slopes: Floats, quantiles: Floats, threads: ThreadOptions
+) -> _Coefficients:
     """`least_squares` is on the orthonormal columns, whose slopes `to_slopes` turns into the user's."""
     shape = (len(rows.totals), len(quantiles), len(to_slopes))
-    fit = JointFit(levels=np.empty(shape[:2]), slopes=np.empty(shape[1:]), influences=np.empty(shape))
+    fit = _Coefficients(levels=np.empty(shape[:2]), slopes=np.empty(shape[1:]), influences=np.empty(shape))
     bar = threads.progress_bar("common slopes", len(quantiles))
     with open_profile(rows, threads.count) as profile, nullcontext() if bar is None else bar:
         spread = _start(profile, least_squares)
@@ -50,7 +101,7 @@ def solve(rows: Rows, least_squares: Floats, to_slopes: Floats, quantiles: Float
     return fit
 
 
-def _start(profile: Profile, least_squares: Floats) -> float:
+def _start(profile: ProfileLoss, least_squares: Floats) -> float:
     """Move to least squares, unless outliers have made that worse than no slopes. Return the residuals' spread."""
     profile.move_to(least_squares, 0.5)
     spread = profile.spread()
@@ -60,7 +111,7 @@ def _start(profile: Profile, least_squares: Floats) -> float:
     return profile.outcome_spread
 
 
-def _minimise(profile: Profile, quantile: float, spread: float, to_slopes: Floats) -> float:
+def _minimise(profile: ProfileLoss, quantile: float, spread: float, to_slopes: Floats) -> float:
     """Move to the best slopes, and return the residuals' spread there."""
     if spread == 0:  # A perfect fit is the best at every quantile.
         profile.move_to(profile.slopes, quantile)
@@ -70,7 +121,7 @@ def _minimise(profile: Profile, quantile: float, spread: float, to_slopes: Float
     row_count = max(FEWEST_ROWS, ROWS_PER_SLOPE * profile.slope_count, int(SHARE_OF_ROWS * profile.row_count))
     radius = np.inf
     if 2 * row_count < profile.row_count:
-        radius = approach(profile, spread, near_enough=0.25 * spread * row_count / profile.row_count)
+        radius = _approach(profile, spread, near_enough=0.25 * spread * row_count / profile.row_count)
     slopes = finish(profile, to_slopes, spread, radius, row_count)
     if slopes is None:
         raise ConvergenceError(
@@ -81,12 +132,57 @@ def _minimise(profile: Profile, quantile: float, spread: float, to_slopes: Float
     return profile.spread()
 
 
+def _approach(profile: ProfileLoss, spread: float, near_enough: float) -> float:
+    """Move by BFGS until a step is shorter than `near_enough`. Return the last one's length.
+
+    Only scores are compared and never losses, whose digits one wild outcome could use up.
+    """
+    normal = NormalDist()
+    identity = np.eye(profile.slope_count)
+    inverse_hessian = identity * spread / normal.pdf(normal.inv_cdf(profile.quantile))
+    length = 0.0
+    for _ in range(MOST_STEPS):
+        start, score = profile.slopes, profile.score
+        direction = inverse_hessian @ score
+        if np.linalg.norm(direction) < near_enough:
+            return float(np.linalg.norm(direction))
+        _search_along(profile, direction, near_enough)
+        step = profile.slopes - start
+        length = float(np.linalg.norm(step))
+        if length < near_enough:
+            break
+        change = score - profile.score
+        if step @ change > 0:
+            projector = identity - np.outer(step, change) / (step @ change)
+            inverse_hessian = projector @ inverse_hessian @ projector.T + np.outer(step, step) / (step @ change)
+    return length
+
+
+def _search_along(profile: ProfileLoss, direction: Floats, near_enough: float) -> None:
+    """Move to where the loss is nearly flat along the direction, or to a kink at which it turns."""
+    start = profile.slopes
+    first_fall = direction @ profile.score
+    short, long = 0.0, np.inf
+    multiple = 1.0
+    for _ in range(TRIALS_PER_STEP):
+        fall = direction @ profile.move_to(start + multiple * direction, profile.quantile)
+        if abs(fall) <= FLATTER * first_fall:
+            return
+        if fall > 0:
+            short = multiple
+        else:
+            long = multiple
+        if (long - short) * np.linalg.norm(direction) < near_enough:
+            return
+        multiple = min(LONGER * multiple, (short + long) / 2)
+
+
 def _without_rounding(slopes: Floats, to_slopes: Floats, tie: float) -> Floats:
     """A slope that only rounding parts from zero is zero, as it often is for a discrete outcome."""
     return np.where(np.abs(slopes) > tie * np.linalg.norm(to_slopes, axis=1), slopes, 0.0)
 
 
-def _influences(profile: Profile, spread: float) -> Floats:
+def _influences(profile: ProfileLoss, spread: float) -> Floats:
     """H⁻¹ times each group's score `(groups, slopes)`, as for any M-estimator over independent groups.
 
     A kernel estimate of H would be misled by the residual of exactly zero that each group has.
@@ -103,43 +199,3 @@ def _influences(profile: Profile, spread: float) -> Floats:
             break
         move *= 2
     return scores @ (directions / np.maximum(curvatures, FLAT / spread)) @ directions.T
-
-
-# MERGED The joint first stage of some groups, in the form that summaries hold.
-# MERGED
-# MERGED     (α̂, γ̂) = argmin Σ_g Σ_i w ρ_τ(y − α_g − z'γ)
-# MERGED
-# MERGED This is the estimator of Kato, Galvao and Montes-Rojas (2012), which CLP's section 3 offers as a first stage. Where γ̂ is
-# MERGED a set, it is the mean of that set's lexicographic least and greatest points. α̂_g is the plain quantile of y − z'γ̂.
-
-
-def fit_jointly(regressions: Regressions) -> tuple[Floats, Floats]:
-    """The fits and the groups' influences on them, each `(groups, quantiles, p)`."""
-    group_count, p = regressions.least_squares.shape
-    shape = (group_count, max(len(regressions.quantiles), 1), p)
-    limits.check_memory(3 * np.prod(shape, dtype=float), "The first stage's fits", "Ask for fewer quantiles.")
-    within = WithinRegression.of(regressions.r_factors, regressions.weight_sums, regressions.reference_levels)
-    joint = _fit(regressions, within)
-
-    fits = np.zeros(shape)
-    fits[:, :, 0] = joint.levels
-    fits[:, :, 1 + within.kept] = joint.slopes
-    influences = np.full(shape, np.nan)
-    influences[:, :, 0] = 0.0
-    influences[:, :, 1 + within.kept] = joint.influences
-    return fits, influences
-
-
-def _fit(regressions: Regressions, within: WithinRegression) -> JointFit:
-    least_squares, influences = within.fit(regressions.least_squares)
-    if regressions.are_of_mean:
-        return JointFit(
-            levels=regressions.least_squares[:, :1],
-            slopes=least_squares[None] @ within.to_slopes.T,
-            influences=influences[:, None] @ within.to_slopes.T,
-        )
-    if not len(within.kept):
-        levels = regressions.exact()[:, :, 0]
-        return JointFit(levels=levels, slopes=np.zeros((levels.shape[1], 0)), influences=np.zeros((*levels.shape, 0)))
-    rows = arrange_rows(*regressions.rows(), regressions.r_factors[:, 0, 1:], within)
-    return solve(rows, least_squares, within.to_slopes, regressions.quantiles, regressions.threads)

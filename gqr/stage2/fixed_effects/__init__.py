@@ -1,1 +1,5 @@
-"""MERGED: needs a docstring."""
+"""The fixed effects of fe().
+
+Read in this order: absorb (which takes them out of a linear second stage), elimination (for levels too thinly linked
+for that), sparse_dummies (for quantile regression, which cannot absorb them).
+"""

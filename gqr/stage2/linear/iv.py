@@ -24,7 +24,7 @@ SINGULAR = 1e-7
 
 class LinearFit(NamedTuple):
     values: Floats  # (terms, quantiles)
-    influences: tuple[Floats, ...]  # (clusters, terms, quantiles) for each way of clustering
+    influences: tuple[Floats, ...]  # (clusters, terms, quantiles) for each clustering
     forms: tuple[LinearForm, ...]  # one for all quantiles, or one for each
     j_statistics: Floats | None = None  # (quantiles,) Hansen's, after GMM
 
@@ -77,11 +77,13 @@ class TwoStageLeastSquares:
         coefficients = self.coefficients(system, clusters)
         form = self.form(system)
 
-        def scores(way: Clustering) -> Iterator[Scores]:
+        def scores(clustering: Clustering) -> Iterator[Scores]:
             for rows, residuals in system.outcomes.residuals(system.x.q, coefficients):
-                yield Scores(form.basis[rows] @ form.mixing, residuals, way.codes[system.rows.group_of_row[rows]])
+                yield Scores(
+                    form.basis[rows] @ form.mixing, residuals, clustering.codes[system.rows.group_of_row[rows]]
+                )
 
-        influences = tuple(sums_of_blocks(scores(way), way.count) for way in clusters.ways)
+        influences = tuple(sums_of_blocks(scores(clustering), clustering.count) for clustering in clusters.ways)
         return LinearFit(system.x.to_terms @ coefficients, influences, (form,))
 
 
@@ -196,10 +198,10 @@ class LinearStage:
         fits = [self.method.fit(system, self.clusters) for system in self.systems]
         if len(fits) == 1:
             return fits[0]
-        by_way = zip(*(fit.influences for fit in fits), strict=True)
+        by_clustering = zip(*(fit.influences for fit in fits), strict=True)
         return LinearFit(
             values=np.hstack([fit.values for fit in fits]),
-            influences=tuple(np.concatenate(way, axis=2) for way in by_way),
+            influences=tuple(np.concatenate(clustering, axis=2) for clustering in by_clustering),
             forms=tuple(form for fit in fits for form in fit.forms),
         )
 

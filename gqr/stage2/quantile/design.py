@@ -29,7 +29,7 @@ Solver = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Design:
+class QuantileDesign:
     x: Floats  # (groups, regressors) the endogenous last, and any constant first
     w: Floats  # the 2SLS projection of x on the instruments, which starts with the exogenous columns of x
     weights: Floats  # (groups,) summing to one
@@ -84,7 +84,7 @@ class Design:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SparseDesign(Design):
+class SparseQuantileDesign(QuantileDesign):
     """The coefficients are those of the `dummies` and then those of x. Both x and w are orthogonal to the dummies."""
 
     dummies: SparseDummies
@@ -193,7 +193,7 @@ class SparseDesign(Design):
         return values[: self.dummies.rank], values[self.dummies.rank :]
 
 
-def design_of(system: System) -> Design:
+def design_of(system: System) -> QuantileDesign:
     """Its rows without the square roots of their weights. Effects that it absorbed come back as sparse dummies."""
     sqrt_weights = system.rows.sqrt_weights[:, None]
     norm = np.linalg.norm(sqrt_weights)
@@ -204,6 +204,6 @@ def design_of(system: System) -> Design:
     weights = (sqrt_weights[:, 0] / norm) ** 2
     to_terms = system.x.to_terms[system.unreported_count :] * norm
     if not system.rows.fixed_effects:
-        return Design(x=x, w=w, weights=weights, to_terms=to_terms)
+        return QuantileDesign(x=x, w=w, weights=weights, to_terms=to_terms)
     dummies = SparseDummies.of(system.rows.fixed_effects, weights)
-    return SparseDesign(x=x, w=w, weights=weights, to_terms=to_terms, dummies=dummies)
+    return SparseQuantileDesign(x=x, w=w, weights=weights, to_terms=to_terms, dummies=dummies)

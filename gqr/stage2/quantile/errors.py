@@ -14,7 +14,7 @@ from gqr.arrays import Bools, Floats, Ints
 from gqr.stage1.bandwidths import Smoothing, hall_sheather
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.linear.basis import correlation_root
-from gqr.stage2.quantile.design import Design
+from gqr.stage2.quantile.design import QuantileDesign
 from gqr.stage2.quantile.iv import smooth
 from gqr.stage2.rounding import DOUBLE_ROUNDING
 
@@ -33,7 +33,7 @@ COLLINEAR = 1e-6
 class SmoothedErrors:
     """For the cells that were solved, and are not perfect fits."""
 
-    design: Design
+    design: QuantileDesign
     gaps: Floats  # (groups, cells) x'b − α̂
     group_quantiles: Floats  # (cells,)
     bandwidths: Floats  # (cells,) those of the estimates
@@ -41,7 +41,7 @@ class SmoothedErrors:
     smoothing: Smoothing
 
     def influences(self, clusters: Clusters, use_theorem: bool) -> tuple[Floats, ...]:
-        """`(clusters, terms, cells)` for each way.
+        """`(clusters, terms, cells)` for each clustering.
 
         `use_theorem` takes each cell's covariance from Theorem 3, in which the scores' variance does not depend on w.
         """
@@ -57,12 +57,15 @@ class SmoothedErrors:
             score_variances = self.design.weights @ self._scores**2 if is_auto else taus * (1 - taus)
             covariances = [_cross_products(weights) * score_variances[:, None, None]]
         else:
-            covariances = [_cross_products(way) for way in empirical]
+            covariances = [_cross_products(clustering) for clustering in empirical]
         # These give the correlations across cells. A cell's own covariance does not depend on the other cells.
         across_cells = clusters.sums(weights * self._scores_across_cells()[:, None]) if is_auto else empirical
         return tuple(
-            np.stack([_with_covariance(way[:, :, cell], covariance) for cell, covariance in enumerate(by_cell)], axis=2)
-            for way, by_cell in zip(across_cells, covariances, strict=True)
+            np.stack(
+                [_with_covariance(clustering[:, :, cell], covariance) for cell, covariance in enumerate(by_cell)],
+                axis=2,
+            )
+            for clustering, by_cell in zip(across_cells, covariances, strict=True)
         )
 
     def respond(self, changes: Floats) -> Floats:

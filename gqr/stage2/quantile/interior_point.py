@@ -12,7 +12,7 @@ import numpy as np
 
 from gqr.arrays import Bools, Floats
 from gqr.stage1.common_slopes.interior import follow_path
-from gqr.stage2.quantile.design import SparseDesign
+from gqr.stage2.quantile.design import SparseQuantileDesign
 
 # The mean group's duality gap at which to stop. It parts residuals of about its square root from zero.
 GAP = 1e-12
@@ -30,7 +30,7 @@ TIE_RULE_WIDTH = 1_000
 class _WeightedFit:
     """Least squares under further weights, which is each step of the path."""
 
-    def __init__(self, design: SparseDesign, weights: Floats) -> None:
+    def __init__(self, design: SparseQuantileDesign, weights: Floats) -> None:
         self.design = design
         self.densities = weights / design.weights
         self.solver = design.jacobian(self.densities)(0.0)
@@ -40,7 +40,7 @@ class _WeightedFit:
         return b, outcome - self.design.fitted(b)
 
 
-def exact_fit(design: SparseDesign, outcome: Floats, quantile: float) -> Floats | None:
+def exact_fit(design: SparseQuantileDesign, outcome: Floats, quantile: float) -> Floats | None:
     """The coefficients, or None on failure. The outcome should be residuals of least squares."""
     unit = design.weights @ np.abs(outcome)
     optimum = follow_path(
@@ -67,7 +67,7 @@ class _Ties:
     mean_fit: Floats  # (free coefficients,) the change in the mean fit with each
 
     @classmethod
-    def of(cls, design: SparseDesign, residuals: Floats, on_fit: Bools) -> "_Ties | None":
+    def of(cls, design: SparseQuantileDesign, residuals: Floats, on_fit: Bools) -> "_Ties | None":
         """None if the minimiser is unique."""
         from scipy.sparse import csr_array, hstack
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.stage2.quantile.design import Design
+from gqr.stage2.quantile.design import QuantileDesign
 
 # The equations are means of scores in [-1, 1] times orthonormal columns, so they have no units.
 SOLVED = 1e-11
@@ -58,7 +58,7 @@ class Iterate(NamedTuple):
 @dataclass(frozen=True)
 class Equations:
     outcome: Floats  # (groups,)
-    design: Design
+    design: QuantileDesign
     quantile: float
     kernel: str
     bandwidth: float  # in standard deviations of the residuals, unless it `is_fixed`

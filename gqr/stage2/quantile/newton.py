@@ -14,7 +14,7 @@ from gqr.stage1.kernels.smoothed_settings import (
     SLOPE_LEFT,
     SOLVED,
 )
-from gqr.stage2.quantile.design import SparseDesign
+from gqr.stage2.quantile.design import SparseQuantileDesign
 from gqr.stage2.quantile.interior_point import exact_fit
 from gqr.stage2.quantile.iv import Root, smooth
 
@@ -24,7 +24,7 @@ NO_RANGE = 1e-7
 SLACK = 1e-10
 
 
-def solve(design: SparseDesign, outcome: Floats, quantile: float, smoothing: Smoothing) -> Root | None:
+def solve(design: SparseQuantileDesign, outcome: Floats, quantile: float, smoothing: Smoothing) -> Root | None:
     """For an outcome that is residuals of least squares, and not a perfect fit. None on failure."""
     try:
         exact = exact_fit(design, outcome, quantile)
@@ -51,7 +51,7 @@ def _spread(residuals: Floats, weights: Floats) -> float:
     return float(min(deviation, (upper - lower) / NORMAL_IQR) if upper - lower > NO_RANGE * deviation else deviation)
 
 
-def _newton(design: SparseDesign, distances: Floats, quantile: float, kernel: str) -> Floats | None:
+def _newton(design: SparseQuantileDesign, distances: Floats, quantile: float, kernel: str) -> Floats | None:
     """The move, in bandwidths, from a fit whose (x'b − α̂)/h are `distances` to the minimiser."""
     radius = LEAST_RADIUS + design.weights @ np.abs(distances)
     move = np.zeros(design.width)

@@ -16,7 +16,7 @@ from gqr.stage2.linear.iv import TwoStageLeastSquares
 from gqr.stage2.linear.linear_form import LinearForm
 from gqr.stage2.linear.system import System
 from gqr.stage2.quantile import iv, newton
-from gqr.stage2.quantile.design import Design, SparseDesign, design_of
+from gqr.stage2.quantile.design import QuantileDesign, SparseQuantileDesign, design_of
 from gqr.stage2.quantile.errors import SmoothedErrors
 from gqr.threads import ThreadOptions
 
@@ -39,7 +39,7 @@ class SmoothedStage:
     has_mean_too: bool = False  # the last outcome is a mean that stands beside quantiles
 
     @cached_property
-    def _design(self) -> Design:
+    def _design(self) -> QuantileDesign:
         return design_of(self.system)
 
     @cached_property
@@ -54,7 +54,7 @@ class SmoothedStage:
     def fit(self) -> SmoothedFit:
         if self.system.model.endogenous:
             return self._fit_each_cell(self._solve_instrumented)
-        if isinstance(self._design, SparseDesign):
+        if isinstance(self._design, SparseQuantileDesign):
             return self._fit_each_cell(partial(newton.solve, self._design, smoothing=self.smoothing))
         return self._fit_by_kernels()
 
@@ -78,12 +78,12 @@ class SmoothedStage:
         return replace(self, system=self.system.with_columns(columns), threads=ThreadOptions(count=1))
 
     def values_and_influences(self) -> tuple[Floats, tuple[Floats, ...]]:
-        """`(terms, cells)`, and `(clusters, terms, cells)` for each way: NaN if unsolved, and zero if perfect."""
+        """`(terms, cells)`, and `(clusters, terms, cells)` by clustering: NaN if unsolved, and zero if perfect."""
         values = self.values(self._fit)
-        influences = tuple(np.tile(0.0 * values, (way.count, 1, 1)) for way in self.clusters.ways)
+        influences = tuple(np.tile(0.0 * values, (clustering.count, 1, 1)) for clustering in self.clusters.ways)
         if self._has_error.any():
-            for way, known in zip(influences, self._errors().influences(self.clusters, self.use_theorem), strict=True):
-                way[:, :, self._has_error.ravel()] = known
+            for sums, known in zip(influences, self._errors().influences(self.clusters, self.use_theorem), strict=True):
+                sums[:, :, self._has_error.ravel()] = known
         return values, influences
 
     def respond(self, changes: Floats) -> Floats:
@@ -117,7 +117,10 @@ class SmoothedStage:
         return self.system.fits_perfectly()
 
     def _fit_by_kernels(self) -> SmoothedFit:
-        """By the first stage's own kernels, with each outcome as one of their groups."""
+        """By the first stage's own kernels, with each outcome as one of their groups.
+
+        `newton.solve` finds the same fit on a dense design, but makes `gqr.chen` take 2.5 to 8 times as long.
+        """
         design, outcomes = self._design, self._outcomes
         group_count, outcome_count = outcomes.shape
         row_values = np.tile(design.x.T, outcome_count)

@@ -1,4 +1,4 @@
-"""The joint first stage: exact, and the same however the rows arrive."""
+"""The first stage with common slopes: exact, and the same however the rows arrive."""
 
 import threading
 
@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import gqr
 from gqr.stage1.common_slopes import profile
-from gqr.stage1.fitters import COMMON, SLOPE_INFLUENCES
+from gqr.stage1.fitters import COMMON_SLOPES, SLOPE_INFLUENCES
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.threads import ThreadOptions
 
@@ -34,8 +34,8 @@ def fit(y, z, group, weights, quantiles, threads=1):
         threads=ThreadOptions(threads),
         describe_group=str,
     )
-    fits = COMMON.fit(regressions, {})
-    return fits[COMMON][0, :, 1:], np.linalg.norm(fits[SLOPE_INFLUENCES], axis=0)[:, 1:]
+    fits = COMMON_SLOPES.fit(regressions, {})
+    return fits[COMMON_SLOPES][0, :, 1:], np.linalg.norm(fits[SLOPE_INFLUENCES], axis=0)[:, 1:]
 
 
 def awkward_rows(seed):
@@ -163,7 +163,7 @@ def test_progress_shows_and_ctrl_c_leaves_no_thread(small_groups, monkeypatch, c
     def interrupt(self, move):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(profile.Profile, "curvature", interrupt)
+    monkeypatch.setattr(profile.ProfileLoss, "curvature", interrupt)
     with pytest.raises(KeyboardInterrupt):
         gqr.first_stage("y ~ x + x2", small_groups, **options)
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("gqr")]

@@ -1,4 +1,4 @@
-"""Passes over all rows for the joint fit, in which the groups share their slopes.
+"""Passes over all rows for the fit with common slopes, compiled as those of `stage1/kernels` are.
 
 Given the slopes, a group's intercept is the quantile of its residuals. A row's *sign* is its weight times τ above that
 quantile and times τ − 1 below it. The rows on the quantile share the balance, so that a group's signs sum to zero.
@@ -12,10 +12,13 @@ from gqr.arrays import Floats, Ints
 from gqr.stage1.kernels.jit import entry, step
 from gqr.stage1.kernels.selection import select
 
-# MERGED The memory that the joint fit's kernels work in.
+# A cumulative weight this close to its target, as a share of the group's weight, makes the quantile an interval.
+TIE = 1e-9
+# A quantile is sought near a guess, then this many times as far from it, and then anywhere.
+WIDER = 6.0
 
 
-class Rows(NamedTuple):
+class MicroRows(NamedTuple):
     """The micro rows, sorted by group. A block is a run of whole groups that is small enough for the cache."""
 
     outcome: Floats  # (rows,) less an origin in each group
@@ -46,12 +49,6 @@ class Scratch(NamedTuple):
     candidates: Ints
     moved: Floats
     signs: Floats  # (2, rows)
-
-
-# A cumulative weight this close to its target, as a share of the group's weight, makes the quantile an interval.
-TIE = 1e-9
-# A quantile is sought near a guess, then this many times as far from it, and then anywhere.
-WIDER = 6.0
 
 
 @step
@@ -125,7 +122,7 @@ def _dot(left: Floats, right: Floats) -> float:
 
 @entry
 def evaluate(
-    rows: Rows, state: State, scratch: Scratch, first: int, last: int, slopes: Floats, quantile: float, tie: float
+    rows: MicroRows, state: State, scratch: Scratch, first: int, last: int, slopes: Floats, quantile: float, tie: float
 ) -> None:
     """Fill the `state` at these slopes. Its earlier quantiles are the guesses."""
     for block in range(first, last):
@@ -146,7 +143,7 @@ def evaluate(
 
 
 @entry
-def measure_spreads(rows: Rows, state: State, scratch: Scratch, first: int, last: int, spreads: Floats) -> None:
+def measure_spreads(rows: MicroRows, state: State, scratch: Scratch, first: int, last: int, spreads: Floats) -> None:
     """Fill `spreads` `(groups, 2)`: the residuals' interquartile range, and their mean distance from the quantile."""
     for group in range(rows.blocks[first], rows.blocks[last]):
         a, b = rows.starts[group], rows.starts[group + 1]
@@ -162,7 +159,7 @@ def measure_spreads(rows: Rows, state: State, scratch: Scratch, first: int, last
 
 @entry
 def measure_distances(
-    rows: Rows, state: State, scratch: Scratch, first: int, last: int, tie: float, distances: Floats
+    rows: MicroRows, state: State, scratch: Scratch, first: int, last: int, tie: float, distances: Floats
 ) -> None:
     """Fill `distances` `(rows,)`: how far the slopes must move, at the least, for each row to cross its quantile.
 
@@ -193,7 +190,7 @@ def measure_distances(
 
 @entry
 def difference_scores(
-    rows: Rows,
+    rows: MicroRows,
     state: State,
     scratch: Scratch,
     first: int,
@@ -225,7 +222,7 @@ def difference_scores(
 
 
 @entry
-def score_groups(rows: Rows, state: State, scratch: Scratch, first: int, last: int, scores: Floats) -> None:
+def score_groups(rows: MicroRows, state: State, scratch: Scratch, first: int, last: int, scores: Floats) -> None:
     """Fill `scores` `(groups, slopes)`: each group's sum of its signs times its columns."""
     for group in range(rows.blocks[first], rows.blocks[last]):
         a, b = rows.starts[group], rows.starts[group + 1]
