@@ -6,7 +6,7 @@ gqr.compare("y ~ micro | group | endog ~ instruments", data, group="county")
 from importlib import import_module
 from types import ModuleType
 
-from gqr.api import chen, clp, compare, did, md, qq
+from gqr.api import chen, clp, compare, did, first_stage, md, qq, second_stage
 from gqr.errors import (
     ConvergenceError,
     DataError,
@@ -23,7 +23,6 @@ from gqr.errors import (
     SpecificationWarning,
 )
 from gqr.estimators.population.estimator import population
-from gqr.fitting.one_stage import first_stage, second_stage
 from gqr.inference.wald import Contrast, Test
 from gqr.io.files import read
 from gqr.report.names import Latex

@@ -4,7 +4,11 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
+from contextvars import ContextVar
 from difflib import get_close_matches
+
+# The command line sets it, so that messages name its flags.
+WRITES_FLAGS = ContextVar("writes_flags", default=False)
 
 
 class GqrError(Exception):
@@ -73,6 +77,16 @@ def missing_extra(task: str, package: str, extra: str) -> MissingExtraError:
         f"{task} needs {package}, which comes with gqr's `{extra}` extra. "
         f'Run `pip install ".[{extra}]"` in your clone of gqr, or `pip install {package}`.'
     )
+
+
+def flag_of(option: str) -> str:
+    return f"--{option.replace('_', '-')}"
+
+
+def spelt(option: str, value: str = "") -> str:
+    """An option as this user writes it: `decimal=","` in Python, and `--decimal ","` on the command line."""
+    quoted = value and f'"{value}"'
+    return f"{flag_of(option)} {quoted}".strip() if WRITES_FLAGS.get() else f"{option}={quoted}"
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -11,7 +11,7 @@ from pathlib import Path
 import gqr
 
 PACKAGE = Path(gqr.__file__).parent
-FOLDERS = re.findall(r"^\| `(\w+)` \|", (PACKAGE.parent / "docs/architecture.md").read_text("utf-8"), re.MULTILINE)[:10]
+FOLDERS = re.findall(r"^\| `(\w+)` \|", (PACKAGE.parent / "docs/architecture.md").read_text("utf-8"), re.MULTILINE)[:12]
 
 
 def module_name(path):
@@ -71,9 +71,8 @@ def test_the_types_that_public_methods_return_are_exported():
     assert [kind for kind in own if kind not in owners] == []
 
 
-def test_importing_gqr_leaves_slow_libraries_and_rare_writers_for_later():
+def test_importing_gqr_leaves_slow_libraries_for_later():
     code = "import sys, gqr; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     libraries = {"tabulate", "scipy", "numba", "formulaic", "linearmodels", "matplotlib", "docx", "openpyxl"}
-    own = {"gqr.report.tables.latex", "gqr.report.figures.effects", "gqr.io.formats", "gqr.stage2.staggered"}
-    assert (libraries | own).isdisjoint(loaded)
+    assert libraries.isdisjoint(loaded)

@@ -1,4 +1,8 @@
-"""The `gqr` command: a thin layer over the library."""
+"""The `gqr` command: a thin layer over the library.
+
+Read in this order: arguments (the commands), flags (the library's options as flags), fit (`gqr fit` and `gqr did`).
+subsamples, demo and replicate each serve one command or flag.
+"""
 
 import os
 import sys
@@ -7,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gqr.cli.arguments import parser
-from gqr.errors import GqrError, GqrWarning
+from gqr.errors import WRITES_FLAGS, GqrError, GqrWarning
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -19,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     arguments = parser().parse_args(argv)
+    token = WRITES_FLAGS.set(True)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", GqrWarning)
@@ -34,4 +39,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # The reader, such as head, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    finally:
+        WRITES_FLAGS.reset(token)
     return 0

@@ -4,13 +4,9 @@ from argparse import ArgumentParser, BooleanOptionalAction, RawDescriptionHelpFo
 from typing import Any, NoReturn
 
 from gqr import __version__
+from gqr.api import METHODS, CompareCall, DidCall
 from gqr.cli import demo, fit, replicate
-from gqr.estimators.did.estimator import METHODS as DID_METHODS
-from gqr.estimators.md.panel_models import MODELS
-from gqr.estimators.methods import METHODS
-from gqr.fitting.shared_options import SLOPES
-from gqr.formula.columns import AGGREGATIONS
-from gqr.inference.infer import DRAWS
+from gqr.cli.flags import add_flags
 from gqr.io.formats import READABLE
 from gqr.replicate.birth_weight.data import UNDATED
 from gqr.simulate.births import DEFAULT_SCALE
@@ -58,7 +54,6 @@ def _add_fit(command: ArgumentParser) -> None:
     command.set_defaults(run=fit.run)
     command.add_argument("formula", metavar="FORMULA", help='"y ~ micro | group | endog ~ instruments", in quotes')
     command.add_argument("file", metavar="FILE", help=READABLE)
-    _several(command, "--group", "COLUMN", "the columns that identify a group")
     command.add_argument(
         "--method",
         default="all",
@@ -66,58 +61,24 @@ def _add_fit(command: ArgumentParser) -> None:
         choices=[*METHODS, "all"],
         help="default: all, which is clp, md and chen",
     )
-    command.add_argument("--model", choices=list(MODELS), metavar="MODEL", help=f"for md: {', '.join(MODELS)}")
-    _several(command, "--at", "POINT", "where clp and chen take the group effect: mean, or age=40")
-    command.add_argument("--effect", metavar="TERM", help="for clp and chen: a micro term, to explain its slope")
-    _several(command, "--group-quantiles", "Q", "for chen and qq; default: 0.25,0.5,0.75")
-    command.add_argument(
-        "--random-coefficients", action="store_true", default=None, help="for clp: average the groups' own effects"
-    )
-    command.add_argument("--rank-bandwidth", type=float, metavar="H", help="for those: the half-width in ranks")
-    command.add_argument(
-        "--draws", type=int, metavar="N", help=f"of the bootstrap, for qq and random coefficients; default: {DRAWS}"
-    )
-    command.add_argument("--seed", type=int, help="of that bootstrap; default: 0")
+    add_flags(command, CompareCall, names_methods=True)
     command.add_argument("--by", metavar="COLUMN", help="fit each of its values apart, and show them side by side")
-    _add_shared(command, default_cluster="the group")
+    _add_output(command)
+    _add_reading(command)
 
 
 def _add_did(command: ArgumentParser) -> None:
     command.set_defaults(run=fit.run_did)
     command.add_argument("formula", metavar="FORMULA", help='"y ~ micro | controls", in quotes, without the treatment')
     command.add_argument("file", metavar="FILE", help=READABLE)
-    command.add_argument("--unit", required=True, metavar="COLUMN", help="what adopts the treatment, such as a state")
-    command.add_argument("--time", required=True, metavar="COLUMN", help="the period: a number or a date")
-    command.add_argument("--adopted", required=True, metavar="COLUMN", help="the date of adoption; missing if never")
-    command.add_argument("--method", type=str.lower, choices=list(DID_METHODS), help="default: imputation")
-    command.add_argument(
-        "--by", type=str.lower, choices=AGGREGATIONS, help="how effects are averaged; default: overall"
-    )
-    command.add_argument("--leads", type=int, metavar="N", help="for imputation: periods before adoption to test")
-    _several(command, "--at", "POINT", "where each group's quantile is taken, such as age=40; default: mean")
+    add_flags(command, DidCall)
     command.add_argument("--rollout", metavar="FILE", help="a picture of the roll-out (.pdf .png .svg)")
-    _add_shared(command, default_cluster="the unit")
+    _add_output(command)
+    _add_reading(command)
 
 
-def _add_shared(command: ArgumentParser, default_cluster: str) -> None:
-    _several(command, "--quantiles", "Q", "fractions, or mean; default: 0.1,0.25,0.5,0.75,0.9")
-    _several(command, "--cluster", "COLUMN", f"one or two columns; default: {default_cluster}")
-    command.add_argument("--weights", metavar="COLUMN", help="sampling weights of rows")
-    command.add_argument("--group-weights", metavar="COLUMN", help="a column, equal or size")
-    command.add_argument(
-        "--slopes",
-        choices=SLOPES,
-        help="within groups; common suits small groups, and instrumented is for md; default: own",
-    )
-    command.add_argument(
-        "--bias-correction", action="store_true", default=None, help="take out the bias of small groups' quantiles"
-    )
-    command.add_argument("--min-df", type=int, metavar="N", help="drop groups with fewer residual degrees of freedom")
-    command.add_argument(
-        "--small-sample", type=str.lower, choices=list(fit.SMALL_SAMPLE), help="the errors' correction; default: true"
-    )
+def _add_output(command: ArgumentParser) -> None:
     _several(command, "--keep", "TERM", "the terms to show; * stands for any text")
-    command.add_argument("--threads", type=int, metavar="N", help="default: all cores")
     command.add_argument(
         "--out",
         action="append",
@@ -125,7 +86,6 @@ def _add_shared(command: ArgumentParser, default_cluster: str) -> None:
         metavar="FILE",
         help="a table (.tex .txt .md .html .csv .docx .xlsx) or a figure (.pdf .png .svg); may be repeated",
     )
-    _add_reading(command)
 
 
 def _add_reading(command: ArgumentParser) -> None:

@@ -1,1 +1,6 @@
-"""The steps composed into estimators: a short file for each paper."""
+"""The methods, each in its own file or folder, with its equations at the top.
+
+Start with clp/, the shortest. md/ is minimum distance; chen and qq take quantiles across groups too; did/ is staggered
+adoption; population/ turns a fit into effects on everyone. Each subclasses `fitting.estimator.Estimator`, but for
+population/, which starts from a finished fit.
+"""

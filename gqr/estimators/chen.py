@@ -12,16 +12,18 @@ This is equation (4.1) with the sign inside K reversed; as printed, it estimates
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 
 from gqr import limits, options
 from gqr.arrays import Floats
 from gqr.errors import ConvergenceError, DataError, GqrWarning, InferenceWarning, OptionError, listing
-from gqr.fitting.checks import group_quantiles as across
+from gqr.fitting.checks.group_quantiles import check_pairs, size_notes
 from gqr.fitting.estimator import GroupEffectEstimator
-from gqr.fitting.shared_options import read_one_column
+from gqr.fitting.keywords import Given, Option
+from gqr.fitting.settings import Settings
+from gqr.fitting.shared_options import EffectKeywords, GroupQuantilesKeyword
 from gqr.formula.spec import Spec
 from gqr.stage1.bandwidths import KERNELS, Smoothing
 from gqr.stage1.coefficients import effects_at
@@ -40,9 +42,25 @@ from gqr.stage2.reassignment import FormulaReassignment
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
 
-GROUP_QUANTILES = (0.25, 0.5, 0.75)
 # Up to about this many, dummies are quicker as dense columns than as sparse ones.
 DENSE_DUMMIES = 60
+
+
+class ChenKeywords(GroupQuantilesKeyword, total=False):
+    bandwidth: Annotated[
+        str | float | tuple[str | float, str | float],
+        Option(
+            "auto",
+            '"auto", "conquer", float, or a pair of those',
+            'For smoothing: "conquer" is the paper\'s rule, and "auto" the same in the outcome\'s units. A pair is for '
+            "the first stage and the second.",
+            flag="values",
+        ),
+    ]
+    kernel: Annotated[str, Option("gaussian", '"gaussian" or "epanechnikov"', "For smoothing.", flag=tuple(KERNELS))]
+    bandwidth_scale: Annotated[
+        float, Option(1.0, "float", "Multiplies the second stage's rule: the paper's c0.", flag="number")
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,27 +70,17 @@ class Chen(GroupEffectEstimator):
     between: Smoothing
     threads: ThreadOptions
 
+    keywords = (EffectKeywords, ChenKeywords)
+
     @classmethod
-    def read(
-        cls,
-        *,
-        effect: Any,
-        at: Any,
-        group_quantiles: Any,
-        bandwidth: Any,
-        kernel: Any,
-        bandwidth_scale: Any,
-        group_weights: Any,
-        threads: ThreadOptions,
-    ) -> Self:
-        within, between = _read_smoothing(bandwidth, kernel, bandwidth_scale)
+    def read(cls, values: Given, settings: Settings) -> Self:
+        within, between = _read_smoothing(values["bandwidth"], values["kernel"], values["bandwidth_scale"])
         return cls(
-            effect=GroupEffect(effect, at),
-            group_quantiles=options.read_quantiles(group_quantiles, "group_quantiles"),
+            effect=GroupEffect(values["effect"], values["at"]),
+            group_quantiles=options.read_quantiles(values["group_quantiles"], "group_quantiles"),
             within=within,
             between=between,
-            group_weights=read_one_column(group_weights, "group_weights"),
-            threads=threads.silent(),
+            threads=settings.threads.silent(),
         )
 
     @property
@@ -81,7 +89,7 @@ class Chen(GroupEffectEstimator):
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         super().check(spec, quantiles)
-        across.check_pairs(self.name, quantiles, self.group_quantiles)
+        check_pairs(self.name, quantiles, self.group_quantiles)
         if not self._smooths_step_1(quantiles) and self.within.rule not in ("auto", self.between.rule):
             raise OptionError(
                 'With quantiles="mean", slopes="common" or bias_correction=True the first stage is not smoothed. '
@@ -123,7 +131,7 @@ class Chen(GroupEffectEstimator):
         values, influences = step_2.values_and_influences()
 
         cells = Cells.of(summaries.quantiles, self.group_quantiles)
-        size_notes = across.size_notes(self.name, self.group_quantiles, len(groups), fixed_effects)
+        on_size = size_notes(self.name, self.group_quantiles, len(groups), fixed_effects)
         solution = Solution(
             title="Chen's smoothed quantile regression within and across groups",
             terms=system.terms,
@@ -140,7 +148,7 @@ class Chen(GroupEffectEstimator):
             group_weights=self.weighting,
             point=point.text,
             variance_formula="Chen's Theorem 3" if theorem_holds else None,
-            notes=(*point.notes, *size_notes, *_unsolved_notes(cells, values)),
+            notes=(*point.notes, *on_size, *_unsolved_notes(cells, values)),
         )
         return carry_slopes(solution, summaries, point.vector, respond=step_2.respond)
 

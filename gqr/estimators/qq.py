@@ -13,7 +13,7 @@ Errors come from the cluster bootstrap of step 2.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -21,9 +21,11 @@ from gqr import limits, options
 from gqr.arrays import Floats, Ints
 from gqr.errors import DataError, GqrWarning, InferenceWarning, OptionError, listing
 from gqr.estimators.md.panel_models import Panel, pooled
-from gqr.fitting.checks import group_quantiles as across
+from gqr.fitting.checks.group_quantiles import check_pairs, size_notes
 from gqr.fitting.estimator import Estimator
-from gqr.fitting.shared_options import read_one_column
+from gqr.fitting.keywords import Given
+from gqr.fitting.settings import Settings
+from gqr.fitting.shared_options import BootstrapKeywords, GroupQuantilesKeyword
 from gqr.formula.columns import CONSTANT
 from gqr.formula.spec import Spec
 from gqr.formula.terms import term_name
@@ -39,13 +41,82 @@ from gqr.stage2.quantile.exact import ExactRegression
 from gqr.stage2.rounding import DOUBLE_ROUNDING
 from gqr.stage2.solution import Solution
 
-# MERGED A second stage over the micro rows: exact quantile regression of the first stage's fitted values.
-
 # The columns are held once here, and by each thread once in its batch and twice in the kernel's workspace.
 COPIES = 4.0
 
 
-def fitted_values(summaries: Summaries) -> Floats:
+@dataclass(frozen=True, kw_only=True)
+class QuantileOnQuantiles(Estimator):
+    group_quantiles: tuple[float, ...]
+
+    keywords = (GroupQuantilesKeyword, BootstrapKeywords)
+    default_group_weights = "size"
+    has_bootstrap_errors = True
+    needs_rows = True
+
+    @classmethod
+    def read(cls, values: Given, settings: Settings) -> Self:
+        return cls(group_quantiles=options.read_quantiles(values["group_quantiles"], "group_quantiles"))
+
+    @property
+    def name(self) -> str:
+        return "QQ"
+
+    @property
+    def takes_common_slopes(self) -> bool:
+        return False
+
+    def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
+        if spec.endogenous:
+            raise OptionError(
+                f"Quantile on quantiles has no instruments, so it cannot take the endogenous "
+                f"{listing(map(term_name, spec.endogenous))}. For group quantiles with instruments, use gqr.chen."
+            )
+        super().check(spec, quantiles)
+        if self.first_stage.shares_slopes:
+            raise OptionError(
+                'Quantile on quantiles estimates how the micro slopes differ between groups, and with slopes="common" '
+                'they do not. Use slopes="own", or gqr.chen.'
+            )
+        check_pairs(self.name, quantiles, self.group_quantiles)
+
+    def group_outcomes(self, summaries: Summaries) -> Floats:
+        """Each group's mean fitted value."""
+        return summaries.chosen_fits[:, :, 0].copy()
+
+    def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
+        groups = summaries.groups
+        weights = self.weights(groups)
+        fixed_effects = absorbed_effects(groups, summaries.request.spec.absorbed)
+        _refuse_too_many_dummies(fixed_effects)
+        # Least squares in place of step 2 is pooled MD. It tells which terms are identified, and what they rest on.
+        twin = pooled(Panel(Stack(summaries, weights, fixed_effects), clusters, gmm=False, has_group_weights=False))
+
+        fitted = _fitted_values(summaries)
+        fitted[: len(without_mean(summaries.quantiles))].sort(axis=0)
+        step_2 = RowRegression.of(summaries, fitted, twin.system, self.group_quantiles)
+
+        cells = Cells.of(summaries.quantiles, self.group_quantiles)
+        on_size = size_notes(self.name, self.group_quantiles, len(groups), fixed_effects)
+        return Solution(
+            title="Quantile on quantiles",
+            terms=twin.system.terms,
+            cells=cells,
+            values=step_2.values(),
+            clusters=clusters,
+            influences=(),
+            observations=int(groups.sizes.sum()),
+            absorbed=fixed_effects,
+            refit=step_2.refit,
+            refit_holds_rows=True,
+            system=twin.system,
+            linear_forms=(TwoStageLeastSquares().form(twin.system).repeated(len(self.group_quantiles)),),
+            group_weights=self.weighting,
+            notes=(*on_size, *_tie_notes(step_2, cells, len(groups))),
+        )
+
+
+def _fitted_values(summaries: Summaries) -> Floats:
     """`(quantiles, rows)` at the rows that the summaries kept."""
     rows = summaries.rows
     assert rows is not None
@@ -62,7 +133,7 @@ def fitted_values(summaries: Summaries) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class RowRegression:
-    """Its cells run over the outcomes, and within each over the group quantiles."""
+    """Step 2. Its cells run over the outcomes, and within each over the group quantiles."""
 
     outcomes: Floats  # (quantiles, rows)
     columns: Floats  # (columns, rows) without the constant: the terms, and then any dummies for fe()
@@ -128,79 +199,6 @@ class RowRegression:
             for quantile, guess in zip(self.group_quantiles, guesses, strict=True)
         ]
         return np.transpose(by_cell)[self.reported]
-
-
-@dataclass(frozen=True, kw_only=True)
-class QuantileOnQuantiles(Estimator):
-    group_quantiles: tuple[float, ...]
-
-    default_group_weights = "size"
-    has_bootstrap_errors = True
-    needs_rows = True
-
-    @classmethod
-    def read(cls, *, group_quantiles: Any, group_weights: Any) -> Self:
-        return cls(
-            group_quantiles=options.read_quantiles(group_quantiles, "group_quantiles"),
-            group_weights=read_one_column(group_weights, "group_weights"),
-        )
-
-    @property
-    def name(self) -> str:
-        return "QQ"
-
-    @property
-    def takes_common_slopes(self) -> bool:
-        return False
-
-    def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
-        if spec.endogenous:
-            raise OptionError(
-                f"Quantile on quantiles has no instruments, so it cannot take the endogenous "
-                f"{listing(map(term_name, spec.endogenous))}. For group quantiles with instruments, use gqr.chen."
-            )
-        super().check(spec, quantiles)
-        if self.first_stage.shares_slopes:
-            raise OptionError(
-                'Quantile on quantiles estimates how the micro slopes differ between groups, and with slopes="common" '
-                'they do not. Use slopes="own", or gqr.chen.'
-            )
-        across.check_pairs(self.name, quantiles, self.group_quantiles)
-
-    def group_outcomes(self, summaries: Summaries) -> Floats:
-        """Each group's mean fitted value."""
-        return summaries.chosen_fits[:, :, 0].copy()
-
-    def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
-        groups = summaries.groups
-        weights = self.weights(groups)
-        fixed_effects = absorbed_effects(groups, summaries.request.spec.absorbed)
-        _refuse_too_many_dummies(fixed_effects)
-        # Least squares in place of step 2 is pooled MD. It tells which terms are identified, and what they rest on.
-        twin = pooled(Panel(Stack(summaries, weights, fixed_effects), clusters, gmm=False, has_group_weights=False))
-
-        fitted = fitted_values(summaries)
-        fitted[: len(without_mean(summaries.quantiles))].sort(axis=0)
-        step_2 = RowRegression.of(summaries, fitted, twin.system, self.group_quantiles)
-
-        cells = Cells.of(summaries.quantiles, self.group_quantiles)
-        size_notes = across.size_notes(self.name, self.group_quantiles, len(groups), fixed_effects)
-        return Solution(
-            title="Quantile on quantiles",
-            terms=twin.system.terms,
-            cells=cells,
-            values=step_2.values(),
-            clusters=clusters,
-            influences=(),
-            observations=int(groups.sizes.sum()),
-            absorbed=fixed_effects,
-            refit=step_2.refit,
-            refit_holds_rows=True,
-            system=twin.system,
-            linear_forms=(TwoStageLeastSquares().form(twin.system).repeated(len(self.group_quantiles)),),
-            group_weights=self.weighting,
-            notes=(*size_notes, *_tie_notes(step_2, cells, len(groups))),
-        )
 
 
 def _tie_notes(step_2: RowRegression, cells: Cells, group_count: int) -> Iterator[GqrWarning]:

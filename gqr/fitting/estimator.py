@@ -8,6 +8,8 @@ import numpy as np
 
 from gqr.arrays import Bools, Floats
 from gqr.errors import IdentificationError, NotApplicableError, OptionError, counted
+from gqr.fitting.keywords import Given, with_defaults
+from gqr.fitting.settings import Settings
 from gqr.formula.spec import Spec
 from gqr.formula.terms import term_name
 from gqr.inference.infer import InferenceOptions
@@ -26,9 +28,11 @@ WEIGHTING_RULES = ("equal", "size")
 class Estimator(ABC):
     """An estimator with its options. The pipeline calls `check`, `fitters`, `usable_groups`, then `fit`."""
 
+    # `of` sets these two, from the shared options.
     group_weights: str | None = None  # a rule or a column, as the user gave it
-    first_stage: FirstStageFitter = EXACT  # the pipeline sets it, from slopes= and bias_correction=
+    first_stage: FirstStageFitter = EXACT
 
+    keywords: ClassVar[tuple[type, ...]] = ()  # the declarations of its own options
     default_group_weights: ClassVar[str] = "equal"
     # Whether it uses the groups in which a group-level column varies.
     uses_every_group: ClassVar[bool] = True
@@ -36,6 +40,17 @@ class Estimator(ABC):
     has_bootstrap_errors: ClassVar[bool] = False
     needs_rows: ClassVar[bool] = False  # `summaries.rows`
     takes_instrumented_slopes: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, given: Given, settings: Settings) -> "Estimator":
+        """The estimator that one call asks for."""
+        estimator = cls.read(with_defaults(given, *cls.keywords), settings)
+        return replace(estimator, group_weights=settings.sample.group_weights, first_stage=settings.first_stage.fitter)
+
+    @classmethod
+    def read(cls, values: Given, settings: Settings) -> "Estimator":
+        """Check its own options. `values` has one for each of its `keywords`."""
+        return cls()
 
     @property
     @abstractmethod
@@ -127,11 +142,10 @@ class GroupEffectEstimator(Estimator):
         return usable_groups(summaries, self.effect)
 
 
-# MERGED What a fit keeps so that it can be made again at other quantiles.
-
-
 @dataclass(frozen=True)
 class Origin:
+    """What a fit keeps so that it can be made again at other quantiles."""
+
     estimator: Estimator
     sample: Summaries  # without its fits and rows
     inference: InferenceOptions

@@ -6,7 +6,7 @@ from typing import Any
 
 from gqr.errors import OptionError
 from gqr.fitting.estimator import WEIGHTING_RULES
-from gqr.fitting.shared_options import SampleOptions
+from gqr.fitting.settings import SampleOptions
 from gqr.formula.factors import Names
 from gqr.formula.spec import parse
 from gqr.io.frames import dask_source, is_dask
@@ -22,14 +22,12 @@ from gqr.stage1.summarise import Plan, summarise
 from gqr.threads import ThreadOptions
 
 
-def open_data(
-    formula: str, data: Any, sample: SampleOptions, group_weights: str | None = None, saved: Stored | None = None
-) -> MicroData:
+def open_data(formula: str, data: Any, sample: SampleOptions, saved: Stored | None = None) -> MicroData:
     """Read the formula against the data's columns, before any row is loaded."""
     if saved is not None:
         sample = sample.inheriting(saved)
     source = dask_source(data) if is_dask(data) else open_source(data, sample.context)
-    require_option_columns(source, sample, group_weights)
+    require_option_columns(source, sample)
     inherited_group = saved.summaries.groups.names if saved else ()
     spec = parse(formula, Names(source.names, sample.context), sample.group, inherited_group)
     if sample.rollout:
@@ -38,7 +36,7 @@ def open_data(
         spec=spec,
         weights=sample.weights,
         cluster=sample.cluster,
-        group_weights=weights_column(group_weights),
+        group_weights=weights_column(sample.group_weights),
         context=sample.context,
     )
     if sample.rollout and sample.rollout.adopted in request.columns:
@@ -53,14 +51,14 @@ def weights_column(group_weights: str | None) -> str | None:
     return None if group_weights in WEIGHTING_RULES else group_weights
 
 
-def require_option_columns(source: Source, sample: SampleOptions, group_weights: str | None) -> None:
+def require_option_columns(source: Source, sample: SampleOptions) -> None:
     dating = asdict(sample.rollout) if sample.rollout else {}
     columns_by_option = {
         **{option: [column] for option, column in dating.items()},
         "group": sample.group,
         "cluster": sample.cluster,
         "weights": [sample.weights],
-        "group_weights": [weights_column(group_weights)],
+        "group_weights": [weights_column(sample.group_weights)],
     }
     for option, columns in columns_by_option.items():
         for column in filter(None, columns):

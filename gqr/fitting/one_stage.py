@@ -1,4 +1,4 @@
-"""The public functions that run one stage alone."""
+"""One stage alone: the work of `gqr.first_stage` and of `gqr.second_stage`."""
 
 import re
 from collections.abc import Mapping
@@ -6,27 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 from gqr import options
-from gqr.api import Bandwidth
 from gqr.errors import DataError, FormulaError, OptionError, SpecificationWarning, listing
-from gqr.estimators.chen import GROUP_QUANTILES
-from gqr.estimators.methods import read_methods
-from gqr.fitting.checks import sample as diagnostics
+from gqr.fitting.checks import sample as sample_checks
 from gqr.fitting.checks import small_groups
+from gqr.fitting.estimator import Estimator
 from gqr.fitting.loading import load_summaries, open_data, require_option_columns, weights_column
 from gqr.fitting.pipeline import check_errors, fit_summaries, warn_once_each
-from gqr.fitting.shared_options import (
-    QUANTILES,
-    Columns,
-    FirstStageOptions,
-    Quantiles,
-    SampleOptions,
-    read_quantiles_or_mean,
-)
-from gqr.formula.columns import INTERCEPT
+from gqr.fitting.settings import FirstStageOptions, Settings, read_quantiles_or_mean
 from gqr.formula.factors import Names
 from gqr.formula.spec import parse_second_stage
-from gqr.inference.infer import DRAWS, InferenceOptions
-from gqr.inference.small_sample import SmallSample
 from gqr.io.frames import is_dask
 from gqr.io.opening import open_source
 from gqr.io.source import Source
@@ -46,42 +34,19 @@ from gqr.threads import ThreadOptions
 _OUTCOME = re.compile(r"q(0[._]\d+|mean)")
 
 
-def first_stage(
-    formula: str,
-    data: Any,
-    *,
-    group: Columns = None,
-    quantiles: Quantiles = QUANTILES,
-    weights: str | None = None,
-    slopes: str = "own",
-    bias_correction: bool = False,
-    min_df: int = 1,
-    context: Mapping[str, Any] | None = None,
-    threads: int | None = None,
-    progress: bool | None = None,
-    whole_groups: bool = False,
-) -> FirstStage:
-    """The exact quantile regression of ``y ~ micro`` in every group, or with `slopes="common"` in all at once.
-
-    The arguments mean what they do in `gqr.md`. Pass the result to an estimator as `first_stage=`, to skip
-    this work in each further specification.
-    """
-    sample = SampleOptions.read(group=group, cluster=None, weights=weights, context=context, whole_groups=whole_groups)
-    chosen = FirstStageOptions.read(
-        quantiles=quantiles, slopes=slopes, bias_correction=bias_correction, min_df=min_df, first_stage=None
-    )
+def fit_first_stage(formula: str, data: Any, settings: Settings) -> FirstStage:
+    sample, chosen = settings.sample, settings.first_stage
     if chosen.fitter.instruments_slopes:
         raise OptionError('A first stage on its own has no instruments. Pass slopes="instrumented" to gqr.md.')
-    thread_options = ThreadOptions.read(threads=threads, progress=progress)
     micro = open_data(formula, data, sample)
     spec = micro.request.spec
     if spec.group_level or spec.endogenous or spec.absorbed:
         raise FormulaError('A first stage has only an outcome and micro terms: "y ~ micro", with group=.')
-    summaries, regressions = _fit_groups(micro, chosen, thread_options)
+    summaries, regressions = _fit_groups(micro, chosen, settings.threads)
 
-    diagnostics.check_identifier(summaries)
+    sample_checks.check_identifier(summaries)
     small_groups.check_correction(summaries)
-    warnings = [*diagnostics.dropped_warnings(summaries), *diagnostics.first_stage_warnings(summaries)]
+    warnings = [*sample_checks.dropped_warnings(summaries), *sample_checks.first_stage_warnings(summaries)]
     if constant := [column for column in summaries.columns if not summaries.is_micro(column)]:
         message = f"Constant within every group, and so not in the first stage: {listing(constant)}."
         warnings.append(SpecificationWarning(message))
@@ -111,70 +76,16 @@ def _fit_groups(
     return fitted
 
 
-def second_stage(
-    formula: str,
-    frame: Any,
-    *,
-    outcomes: Mapping[Any, str] | None = None,
-    method: str = "clp",
-    group_weights: str | None = None,
-    cluster: Columns = None,
-    small_sample: SmallSample = True,
-    gmm: bool | None = None,
-    random_coefficients: bool = False,
-    rank_bandwidth: float | None = None,
-    draws: int = DRAWS,
-    seed: int = 0,
-    group_quantiles: Quantiles = GROUP_QUANTILES,
-    bandwidth: Bandwidth = "auto",
-    kernel: str = "gaussian",
-    bandwidth_scale: float = 1.0,
-    context: Mapping[str, Any] | None = None,
-    level: float = 0.95,
-) -> Results:
-    """The second stage alone, for data that hold each group's quantiles and no micro rows.
-
-    Parameters
-    ----------
-    formula : str
-        ``~ regressors | endog ~ instruments``.
-    frame : DataFrame or path
-        One row for each group.
-    outcomes : dict
-        The column for each quantile, as in ``{0.1: "d_p10", 0.5: "d_p50", "mean": "d_avg"}``.
-        By default, the columns named as `FirstStage.to_frame` names them: ``q0.1``, ``q0.5``.
-    method : "clp" or "chen"
-
-    The other arguments mean what they do in `gqr.clp` and `gqr.chen`.
-    """
-    method = options.read_choice(method, "method", ("clp", "chen"))
-    if len(options.as_list(bandwidth)) > 1:
-        raise OptionError("A second stage has one bandwidth, not a pair.")
-    threads = ThreadOptions.read(threads=None, progress=None)
-    method_options = {
-        "effect": INTERCEPT,
-        "at": None,
-        "gmm": gmm,
-        "random_coefficients": random_coefficients,
-        "rank_bandwidth": rank_bandwidth,
-        "group_quantiles": group_quantiles,
-        "bandwidth": bandwidth,
-        "kernel": kernel,
-        "bandwidth_scale": bandwidth_scale,
-        "group_weights": group_weights,
-        "threads": threads,
-    }
-    (estimator,) = read_methods([method], method_options, second_stage)
+def fit_second_stage(estimator: Estimator, formula: str, frame: Any, outcomes: Any, settings: Settings) -> Results:
     if estimator.group_weights == "size":
         raise OptionError(
             "A second stage does not know the groups' sizes. Give a column of them, with another name than size."
         )
-    sample = SampleOptions.read(group=None, cluster=cluster, weights=None, context=context, whole_groups=False)
-    inference = InferenceOptions.read(small_sample=small_sample, level=level, draws=draws, seed=seed)
-    check_errors([estimator], sample, inference)
+    sample = settings.sample
+    check_errors([estimator], settings)
 
     source = open_source(frame, sample.context)
-    require_option_columns(source, sample, estimator.group_weights)
+    require_option_columns(source, sample)
     spec = parse_second_stage(formula, Names(source.names, sample.context))
     outcome_columns = _read_outcomes(_named_like_quantiles(source) if outcomes is None else outcomes, source)
     quantiles = tuple(outcome_columns)
@@ -188,7 +99,7 @@ def second_stage(
     )
     rows = build_sample(request, source.take(request.columns))
     summaries = from_group_effects(rows, request, quantiles, estimator.fitters(quantiles))
-    (results,) = fit_summaries([estimator], summaries, source, inference, threads)
+    (results,) = fit_summaries([estimator], summaries, source, settings)
     return results
 
 

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from gqr.errors import GqrWarning, IdentificationError, OptionError, warn
-from gqr.fitting.checks import sample as diagnostics
+from gqr.fitting.checks import sample as sample_checks
 from gqr.fitting.checks import small_groups
 from gqr.fitting.describe import describe, role_in_fit
 from gqr.fitting.estimator import Estimator, Origin
 from gqr.fitting.loading import load_summaries, open_data
-from gqr.fitting.shared_options import FirstStageOptions, SampleOptions
+from gqr.fitting.settings import FirstStageOptions, Settings
 from gqr.inference.infer import DEFAULT_DRAWS, InferenceOptions, infer
 from gqr.io.source import Source
 from gqr.results.results import Results
-from gqr.sample import dropped as ledger
+from gqr.sample import dropped
 from gqr.stage1.saved.reuse import SavedFits
 from gqr.stage1.summaries import Summaries
 from gqr.stage1.summarise import Plan
@@ -28,24 +28,16 @@ from gqr.threads import ThreadOptions
 NOT_COMMON = "another method cannot use the group"
 
 
-def fit_all(
-    estimators: Sequence[Estimator],
-    formula: str,
-    data: Any,
-    sample: SampleOptions,
-    first_stage: FirstStageOptions,
-    inference: InferenceOptions,
-    threads: ThreadOptions,
-) -> list[Results]:
-    """One result for each estimator. They must have been given the same `group_weights`."""
-    estimators = [replace(estimator, first_stage=first_stage.fitter) for estimator in estimators]
-    check_errors(estimators, sample, inference)
-    source, summaries = run_first_stage(estimators, formula, data, sample, first_stage, threads)
-    return fit_summaries(estimators, summaries, source, inference, threads)
+def fit_all(estimators: Sequence[Estimator], formula: str, data: Any, settings: Settings) -> list[Results]:
+    """One result for each estimator. This is the whole of a fit."""
+    check_errors(estimators, settings)
+    source, summaries = run_first_stage(estimators, formula, data, settings)
+    return fit_summaries(estimators, summaries, source, settings)
 
 
-def check_errors(estimators: Sequence[Estimator], sample: SampleOptions, inference: InferenceOptions) -> None:
+def check_errors(estimators: Sequence[Estimator], settings: Settings) -> None:
     """Refuse what errors from the bootstrap cannot do, and its options where nothing would use them."""
+    inference = settings.inference
     name = next((estimator.name for estimator in estimators if estimator.has_bootstrap_errors), None)
     if name is None and inference.draws != DEFAULT_DRAWS:
         raise OptionError(
@@ -57,7 +49,7 @@ def check_errors(estimators: Sequence[Estimator], sample: SampleOptions, inferen
             f"The errors of {name} come from the bootstrap, since the jackknife fails for a second stage that rests "
             "on exact quantiles. Use small_sample=True or False."
         )
-    if name and len(sample.cluster) > 1:
+    if name and len(settings.sample.cluster) > 1:
         raise OptionError(
             f"The errors of {name} come from the bootstrap, which draws one weight for each cluster. Cluster on one "
             "column."
@@ -65,14 +57,10 @@ def check_errors(estimators: Sequence[Estimator], sample: SampleOptions, inferen
 
 
 def run_first_stage(
-    estimators: Sequence[Estimator],
-    formula: str,
-    data: Any,
-    sample: SampleOptions,
-    first_stage: FirstStageOptions,
-    threads: ThreadOptions,
+    estimators: Sequence[Estimator], formula: str, data: Any, settings: Settings
 ) -> tuple[Source, Summaries]:
-    micro = open_data(formula, data, sample, estimators[0].group_weights, first_stage.saved)
+    first_stage = settings.first_stage
+    micro = open_data(formula, data, settings.sample, first_stage.saved)
     for estimator in estimators:
         if first_stage.fitter.instruments_slopes and not estimator.takes_instrumented_slopes:
             raise OptionError(
@@ -80,23 +68,21 @@ def run_first_stage(
                 'not take. Use gqr.md, or in compare methods="md".'
             )
         estimator.check(micro.request.spec, first_stage.quantiles)
-    summaries = load_summaries(micro, _plan(estimators, first_stage), threads)
-    diagnostics.check_identifier(summaries)
+    summaries = load_summaries(micro, _plan(estimators, first_stage), settings.threads)
+    sample_checks.check_identifier(summaries)
     return micro.source, summaries
 
 
 def fit_summaries(
-    estimators: Sequence[Estimator],
-    summaries: Summaries,
-    source: Source,
-    inference: InferenceOptions,
-    threads: ThreadOptions,
+    estimators: Sequence[Estimator], summaries: Summaries, source: Source, settings: Settings
 ) -> list[Results]:
     """Everything after the first stage."""
-    data_warnings = list(diagnostics.data_warnings(summaries, source, estimators[0].group_weights))
+    data_warnings = list(sample_checks.data_warnings(summaries, source, settings.sample.group_weights))
     results, warnings = [], []
     for estimator, sample in zip(estimators, _common_sample(estimators, summaries), strict=True):
-        fitted, own_warnings = fit_sample(estimator, sample, source.labels, data_warnings, inference, threads)
+        fitted, own_warnings = fit_sample(
+            estimator, sample, source.labels, data_warnings, settings.inference, settings.threads
+        )
         results.append(fitted)
         warnings += own_warnings
     warn_once_each(warnings)
@@ -115,8 +101,8 @@ def fit_sample(
     solution = estimate(estimator, sample)
     estimates = infer(solution, inference, threads)
     fit = describe(estimator, sample, solution, estimates, labels)
-    notes = [*data_warnings, *diagnostics.fit_notes(estimator, sample, solution, fit)]
-    warnings = [*diagnostics.dropped_warnings(sample), *(note for note in notes if isinstance(note, GqrWarning))]
+    notes = [*data_warnings, *sample_checks.fit_notes(estimator, sample, solution, fit)]
+    warnings = [*sample_checks.dropped_warnings(sample), *(note for note in notes if isinstance(note, GqrWarning))]
     if solution.refit_holds_rows:
         solution = replace(solution, refit=None)
     origin = Origin.of(estimator, sample, inference)
@@ -131,11 +117,11 @@ def estimate(estimator: Estimator, summaries: Summaries) -> Solution:
         if clusters.count < 2:
             raise IdentificationError("Standard errors need at least two clusters, and there is one.")
         solution = estimator.fit(summaries, clusters)
-        diagnostics.check_enough_groups(summaries, solution)
+        sample_checks.check_enough_groups(summaries, solution)
     except IdentificationError as error:
         if not groups.dropped:
             raise
-        raise IdentificationError(f"{error} {ledger.describe(groups.dropped)}") from None
+        raise IdentificationError(f"{error} {dropped.describe(groups.dropped)}") from None
     _refuse_ignored_options(estimator, summaries, solution)
     return replace(solution, terms=tuple(replace(term, role=role_in_fit(term, summaries)) for term in solution.terms))
 

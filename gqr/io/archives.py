@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from gqr.errors import FileError, counted, listing, nearest
+from gqr.errors import FileError, counted, listing, nearest, spelt
 
 ZIP_SIGNATURE = b"PK\x03\x04"
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"\xfd7zXZ": lzma.open, rb"BZh\d1A": bz2.open}
@@ -130,10 +130,12 @@ def _choose_member(archive: DataFile, entries: Sequence[str], member: str | None
     else:
         candidates = [name for name in names if PurePosixPath(name).name == member]
     if not candidates:
-        raise FileError(f"member= names {member!r}, which is not in {archive.title}. {nearest(member, names)}")
+        raise FileError(
+            f"{spelt('member')} names {member!r}, which is not in {archive.title}. {nearest(member, names)}"
+        )
     if len(candidates) > 1:
         raise FileError(
             f"{archive.title} holds {counted(len(candidates), 'file')} ({listing(candidates)}). "
-            "Choose one with member=."
+            f"Choose one with {spelt('member')}."
         )
     return candidates[0]

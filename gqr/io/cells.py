@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gqr.arrays import Bools, Ints
-from gqr.errors import FileError
+from gqr.errors import FileError, spelt
 from gqr.io.numbers import ALWAYS_MISSING, MARKS, MISSING, in_python_notation, is_identifier, is_number, possible_marks
 
 # From here on, floats no longer hold every whole number.
@@ -102,7 +102,7 @@ def _settle_mark(name: str, cells: Sequence[str], conventions: Conventions) -> s
     if "," in in_use or (has_semicolons and bare) or (may_be_european and looks_like_thousands):
         raise FileError(  # Left as text, a model would take them for fractions.
             f"Column {name!r} has numbers such as {marked[0]}, where the point may mark decimals or thousands. "
-            'Give decimal="." for decimals, or decimal="," for thousands.'
+            f"Give {spelt('decimal', '.')} for decimals, or {spelt('decimal', ',')} for thousands."
         )
     return "."
 

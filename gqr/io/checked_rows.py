@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gqr.arrays import Bools
-from gqr.errors import FileError, counted
+from gqr.errors import FileError, counted, spelt
 from gqr.io.cell_positions import Bytes, CellPositions, RunawayQuoteError, locate_cells
 from gqr.io.decoding import utf8_blocks
 from gqr.io.footers import count_footer_rows
@@ -139,7 +139,7 @@ class CheckedRows(io.RawIOBase):
             offset = block.find(header, end)
 
     def _separator_advice(self) -> str:
-        advice = f" If the separator is not {self.layout.separator!r}, give sep=."
+        advice = f" If the separator is not {self.layout.separator!r}, give {spelt('sep')}."
         return f"{advice} {FIXED_WIDTH_ADVICE}" if self.layout.separator in (WHITESPACE, " ") else advice
 
     def _fault(self, block: bytes, offset: int, problem: str, advice: str = "") -> FileError:

@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from gqr.errors import FileError, GqrWarning, warn
+from gqr.errors import FileError, GqrWarning, spelt, warn
 from gqr.io.archives import DataFile
 
 # Large enough that numpy's cost per call does not count, and small beside any computer's memory.
@@ -31,14 +31,16 @@ def utf8_blocks(file: DataFile, encoding: str | None) -> Generator[bytes, None, 
         with file.open() as stream:
             for block in _decoded(stream, encoding) if encoding else _guessed(stream, file.title):
                 if b"\0" in block:
-                    raise FileError(f"{file.title} is not text, or is damaged. If it is text, give its encoding=.")
+                    raise FileError(
+                        f"{file.title} is not text, or is damaged. If it is text, give its {spelt('encoding')}."
+                    )
                 block = block.removeprefix(codecs.BOM_UTF8)
                 if not block.endswith(b"\n"):
                     block = block.removesuffix(b"\x1a") + b"\n"  # DOS ends a file with Ctrl-Z.
                 yield block
     except UnicodeError:
         tried = encoding or "UTF-8 or Windows-1252"
-        raise FileError(f"{file.title} is not text in {tried}. Give the right encoding=.") from None
+        raise FileError(f"{file.title} is not text in {tried}. Give the right {spelt('encoding')}.") from None
 
 
 def _decoded(stream: IO[bytes], encoding: str) -> Iterator[bytes]:
@@ -82,7 +84,11 @@ def warn_if_garbled(file: DataFile, encoding: str | None, lines: list[str]) -> N
         return
     garbled = _OTHER_ALPHABET.search("".join(lines))
     if garbled:
-        warn(GqrWarning(f"{file.title} has text that reads as {garbled[0]!r}. If that is garbled, give its encoding=."))
+        warn(
+            GqrWarning(
+                f"{file.title} has text that reads as {garbled[0]!r}. If that is garbled, give its {spelt('encoding')}."
+            )
+        )
 
 
 def decode_text(raw: bytes, encoding: str | None, title: str) -> str:
@@ -93,7 +99,7 @@ def decode_text(raw: bytes, encoding: str | None, title: str) -> str:
             return raw.decode(candidate)
         except UnicodeError:
             continue
-    raise FileError(f"{title} has the text {raw[:40]!r}, which is not {encoding}. Give the right encoding=.")
+    raise FileError(f"{title} has the text {raw[:40]!r}, which is not {encoding}. Give the right {spelt('encoding')}.")
 
 
 def _wide_encoding(start: bytes) -> str | None:
@@ -127,5 +133,7 @@ class _Utf8OrWindows:
         if not self.is_utf8:
             return raw.decode("cp1252").encode()
         if invalid_bytes:
-            raise FileError(f"{self.title} mixes UTF-8 with another encoding. Save it in one, or give encoding=.")
+            raise FileError(
+                f"{self.title} mixes UTF-8 with another encoding. Save it in one, or give {spelt('encoding')}."
+            )
         return raw

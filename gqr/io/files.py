@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from gqr.errors import FileError, GqrError, GqrWarning, nearest, warn
+from gqr.errors import FileError, GqrError, GqrWarning, nearest, spelt, warn
 from gqr.io.paths import PathLike, as_path
 from gqr.io.read_options import ReadOptions, read_options
 from gqr.io.source import LoadedColumns, Source
@@ -116,6 +116,6 @@ def _warn_of_ambiguous_numbers(columns: LoadedColumns) -> None:
             warn(
                 GqrWarning(
                     f"Column {name!r} stays text, since the comma in {cell} may mark thousands or decimals. "
-                    'Give decimal="." for thousands, or decimal="," for decimals.'
+                    f"Give {spelt('decimal', '.')} for thousands, or {spelt('decimal', ',')} for decimals."
                 )
             )

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
-from gqr.errors import FileError
+from gqr.errors import FileError, spelt
 from gqr.io.archives import DataFile
 from gqr.io.cells import Conventions, marks_in_use
 from gqr.io.decoding import utf8_blocks, warn_if_garbled
@@ -181,7 +181,8 @@ def _could_head(row: Row, width: int) -> bool:
 def _refuse_unsplit_records(file: DataFile, first_line: str) -> None:
     if _UNSPLIT_RECORD.search(first_line):
         raise FileError(
-            f"{file.title} does not split into columns. If a sign separates them, give it as sep=. {FIXED_WIDTH_ADVICE}"
+            f"{file.title} does not split into columns. If a sign separates them, give it as {spelt('sep')}. "
+            f"{FIXED_WIDTH_ADVICE}"
         )
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gqr.errors import FileError, OptionError, counted, listing, nearest
+from gqr.errors import FileError, OptionError, counted, listing, nearest, spelt
 from gqr.io.archives import DataFile
 from gqr.io.decoding import decode_text
 from gqr.io.read_options import ReadOptions
@@ -95,17 +95,20 @@ def open_r_file(file: DataFile, options: ReadOptions) -> Source:
 def _choose_frame(top: _RObject, member: str | None) -> _RObject:
     if top.inherits("data.frame"):
         if member is not None:
-            raise OptionError(f"{top.title} holds one data frame, which has no name. Leave member= out.")
+            raise OptionError(f"{top.title} holds one data frame, which has no name. Leave {spelt('member')} out.")
         return top
     frames = {name: item for name, item in top.named_items().items() if item.inherits("data.frame")}
     if not frames:
         raise FileError(f"{top.title} holds no data frame. In R, save as.data.frame() of the data.")
     if member is None and len(frames) > 1:
         raise FileError(
-            f"{top.title} holds {counted(len(frames), 'data frame')} ({listing(frames)}). Choose one with member=."
+            f"{top.title} holds {counted(len(frames), 'data frame')} ({listing(frames)}). "
+            f"Choose one with {spelt('member')}."
         )
     if member is not None and member not in frames:
-        raise FileError(f"member= names {member!r}, which is no data frame in {top.title}. {nearest(member, frames)}")
+        raise FileError(
+            f"{spelt('member')} names {member!r}, which is no data frame in {top.title}. {nearest(member, frames)}"
+        )
     return frames[member or next(iter(frames))]
 
 

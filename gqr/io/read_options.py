@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, fields
 from typing import Any
 
-from gqr.errors import OptionError
+from gqr.errors import OptionError, spelt
 from gqr.options import read_count, read_flag
 
 WHITESPACE = "whitespace"  # the separator of a table whose columns are aligned by any number of spaces or tabs
@@ -44,16 +44,16 @@ class ReadOptions:
         for option in fields(self):
             if option.name not in allowed and getattr(self, option.name) is not None:
                 raise OptionError(
-                    f"{option.name}= is for {_APPLIES_TO[option.name]}, but {file} is {kind}. Leave it out."
+                    f"{spelt(option.name)} is for {_APPLIES_TO[option.name]}, but {file} is {kind}. Leave it out."
                 )
 
 
 def read_options(*, sep: Any, decimal: Any, encoding: Any, sheet: Any, member: Any, labels: Any) -> ReadOptions:
     """Check what a user gave."""
     if decimal is not None and not (isinstance(decimal, str) and decimal in (".", ",")):
-        raise OptionError(f'decimal= is "." or ",", not {decimal!r}.')
+        raise OptionError(f'{spelt("decimal")} is "." or ",", not {decimal!r}.')
     if member is not None and not isinstance(member, str):
-        raise OptionError(f"member= is the name of a file in an archive, or of an R object, not {member!r}.")
+        raise OptionError(f"{spelt('member')} is the name of a file in an archive, or of an R object, not {member!r}.")
     if sheet is not None and not isinstance(sheet, str):
         sheet = read_count(sheet, "sheet=, if not a name,", least=0)
     return ReadOptions(
@@ -72,12 +72,12 @@ def _read_separator(value: Any) -> str:
             return _SEPARATOR_NAMES[value.lower()]
         if len(value) == 1 and value.isascii() and not value.isalnum() and value not in '"\r\n\0':
             return value
-    raise OptionError(f'sep= is one ASCII sign such as ";", or "tab" or "whitespace", not {value!r}.')
+    raise OptionError(f'{spelt("sep")} is one ASCII sign such as ";", or "tab" or "whitespace", not {value!r}.')
 
 
 def _read_encoding(value: Any) -> str:
     try:
         io.TextIOWrapper(io.BytesIO(), value)
     except (LookupError, TypeError, ValueError):
-        raise OptionError(f'encoding= is the name of an encoding, such as "cp1250", not {value!r}.') from None
+        raise OptionError(f'{spelt("encoding")} is the name of an encoding, such as "cp1250", not {value!r}.') from None
     return str(value)

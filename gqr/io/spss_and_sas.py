@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gqr.errors import FileError
+from gqr.errors import FileError, spelt
 from gqr.io.archives import DataFile
 from gqr.io.read_options import ReadOptions
 from gqr.io.source import LoadedColumns, Source
@@ -35,7 +35,7 @@ def _open(file: DataFile, options: ReadOptions, function: str) -> Source:
         except (UnicodeError, pyreadstat.ReadstatError) as error:
             if isinstance(error, UnicodeError) or "encoding" in str(error) or "character set" in str(error):
                 raise FileError(
-                    f'Cannot decode the text in {file.title}. Give its encoding=, such as "cp1252".'
+                    f'Cannot decode the text in {file.title}. Give its {spelt("encoding")}, such as "cp1252".'
                 ) from error
             raise
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gqr.errors import FileError, counted, listing, nearest
+from gqr.errors import FileError, counted, listing, nearest, spelt
 from gqr.io.archives import DataFile
 from gqr.io.cells import Conventions, marks_in_use, typed
 from gqr.io.footers import count_footer_rows
@@ -57,11 +57,12 @@ def _named_sheet(sheets: Sequence[Any], wanted: str | int, file: DataFile) -> An
     if isinstance(wanted, int):
         if wanted >= len(sheets):
             raise FileError(
-                f"sheet= counts from 0, and {file.title} has {counted(len(sheets), 'sheet')}: {listing(titles, 20)}."
+                f"{spelt('sheet')} counts from 0, and {file.title} has {counted(len(sheets), 'sheet')}: "
+                f"{listing(titles, 20)}."
             )
         return sheets[wanted]
     if wanted not in titles:
-        raise FileError(f"sheet= names {wanted!r}, which is not in {file.title}. {nearest(wanted, titles)}")
+        raise FileError(f"{spelt('sheet')} names {wanted!r}, which is not in {file.title}. {nearest(wanted, titles)}")
     return sheets[titles.index(wanted)]
 
 
@@ -71,9 +72,11 @@ def _only_table(sheets: Sequence[Any], file: DataFile) -> Any:
         return tables[0]
     if tables:
         titles = listing((sheet.title for sheet in tables), 20)
-        raise FileError(f"{file.title} has tables on several sheets ({titles}). Choose one with sheet=.")
+        raise FileError(f"{file.title} has tables on several sheets ({titles}). Choose one with {spelt('sheet')}.")
     titles = listing((sheet.title for sheet in sheets), 20)
-    raise FileError(f"{file.title} has no visible sheet with a table on it. Choose one with sheet=: {titles}.")
+    raise FileError(
+        f"{file.title} has no visible sheet with a table on it. Choose one with {spelt('sheet')}: {titles}."
+    )
 
 
 def _holds_table(sheet: Any) -> bool:

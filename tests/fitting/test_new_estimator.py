@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import dataclass
+from typing import Annotated, TypedDict
 
 import dask.dataframe as dd
 import numpy as np
@@ -11,33 +12,36 @@ from matplotlib import pyplot
 from scipy import optimize
 
 import gqr
-from gqr.estimators import methods
+from gqr import api
 from gqr.fitting.estimator import GroupEffectEstimator
-from gqr.fitting.pipeline import fit_all
-from gqr.fitting.shared_options import FirstStageOptions, SampleOptions
+from gqr.fitting.keywords import Option
 from gqr.formula.columns import Column
 from gqr.inference.estimates import Estimates
-from gqr.inference.infer import InferenceOptions
 from gqr.inference.influences import Influences
 from gqr.report.record import Fit
 from gqr.stage2.cells import Cells
 from gqr.stage2.linear.stacking import between_system
 from gqr.stage2.solution import Solution
-from gqr.threads import ThreadOptions
 
 QUANTILES = [0.25, 0.5, 0.75]
 
 
 # Step 1
+class RobustKeywords(TypedDict, total=False):
+    bandwidth_scale: Annotated[float, Option(2.0, "float", "Where a residual stops pulling harder.")]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Robust(GroupEffectEstimator):
     """Solves Σ tanh((α̂ − x'b) / scale) x = 0 over groups, so that no outlying group can pull far."""
 
     scale: float
 
+    keywords = (RobustKeywords,)
+
     @classmethod
-    def read(cls, *, bandwidth_scale, group_weights):
-        return cls(scale=bandwidth_scale, group_weights=group_weights)
+    def read(cls, values, settings):
+        return cls(scale=values["bandwidth_scale"])
 
     @property
     def name(self):
@@ -76,17 +80,8 @@ class Robust(GroupEffectEstimator):
 
 
 # Step 4
-def robust(formula, data, *, cluster="state", small_sample=True, group_weights=None, slopes="own"):
-    (results,) = fit_all(
-        [Robust(scale=2.0, group_weights=group_weights)],
-        formula,
-        data,
-        SampleOptions.read(group="g", cluster=cluster, weights=None, context=None, whole_groups=False),
-        FirstStageOptions.read(quantiles=QUANTILES, slopes=slopes, bias_correction=False, min_df=1, first_stage=None),
-        InferenceOptions.read(small_sample=small_sample, level=0.95),
-        ThreadOptions.read(threads=None, progress=None),
-    )
-    return results
+def robust(formula, data, **options):
+    return api._fit(Robust, formula, data, {"group": "g", "cluster": "state", "quantiles": QUANTILES, **options})
 
 
 # Step 5
@@ -119,7 +114,7 @@ def test_it_gets_tables_bands_tests_and_figures(people):
 
 
 def test_it_joins_compare(people, monkeypatch):
-    monkeypatch.setitem(methods.METHODS, "robust", Robust.read)
+    monkeypatch.setitem(api.METHODS, "robust", Robust)
     options = {"group": "g", "cluster": "state", "quantiles": QUANTILES}
     fits = gqr.compare("y ~ x | d", people, methods=["clp", "robust"], bandwidth_scale=2.0, **options)
     oracles.assert_same_fit(fits["robust"], robust("y ~ x | d", people))

@@ -9,13 +9,15 @@ Step 2 is 2SLS of α̂_g(u) on the group-level x_g, with instruments w_g:
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Annotated, Self
 
 from gqr import options
 from gqr.errors import NotApplicableError, OptionError
 from gqr.estimators.clp.random_coefficients import RandomCoefficients
 from gqr.fitting.estimator import GroupEffectEstimator
-from gqr.fitting.shared_options import read_one_column
+from gqr.fitting.keywords import Given, Option
+from gqr.fitting.settings import Settings
+from gqr.fitting.shared_options import BootstrapKeywords, EffectKeywords, GmmKeyword
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.clusters import Clusters
@@ -26,26 +28,49 @@ from gqr.stage2.linear.stacking import between_system
 from gqr.stage2.solution import Solution
 
 
+class ClpKeywords(GmmKeyword, BootstrapKeywords, total=False):
+    random_coefficients: Annotated[
+        bool,
+        Option(
+            False,
+            "bool",
+            "The average effect where each group has its own, in step with one continuous endogenous treatment. It "
+            "assumes that the instruments are independent of those effects, and leave each group's rank in the "
+            "treatment unchanged.",
+            flag="switch",
+        ),
+    ]
+    rank_bandwidth: Annotated[
+        float | None,
+        Option(
+            None,
+            "float",
+            "For random coefficients: the kernel's half-width in ranks. By default 0.25 G^(-1/4), or more with many "
+            "terms.",
+            flag="number",
+        ),
+    ]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Clp(GroupEffectEstimator):
     gmm: bool
 
+    keywords = (EffectKeywords, ClpKeywords)
+
     @classmethod
-    def read(
-        cls, *, effect: Any, at: Any, gmm: Any, random_coefficients: Any, rank_bandwidth: Any, group_weights: Any
-    ) -> GroupEffectEstimator:
-        effect = GroupEffect(effect, at)
-        gmm = gmm is not None and options.read_flag(gmm, "gmm")
-        group_weights = read_one_column(group_weights, "group_weights")
-        if not options.read_flag(random_coefficients, "random_coefficients"):
+    def read(cls, values: Given, settings: Settings) -> GroupEffectEstimator:
+        effect, rank_bandwidth = GroupEffect(values["effect"], values["at"]), values["rank_bandwidth"]
+        gmm = values["gmm"] is not None and options.read_flag(values["gmm"], "gmm")
+        if not options.read_flag(values["random_coefficients"], "random_coefficients"):
             if rank_bandwidth is not None:
                 raise OptionError("rank_bandwidth= is for random_coefficients=True.")
-            return cls(effect=effect, gmm=gmm, group_weights=group_weights)
+            return cls(effect=effect, gmm=gmm)
         if gmm:
             raise OptionError("random_coefficients=True has no moments to weight, so gmm=True does not apply.")
         if rank_bandwidth is not None:
             rank_bandwidth = options.read_number(rank_bandwidth, "rank_bandwidth", positive=True)
-        return RandomCoefficients(effect=effect, bandwidth=rank_bandwidth, group_weights=group_weights)
+        return RandomCoefficients(effect=effect, bandwidth=rank_bandwidth)
 
     @property
     def name(self) -> str:

@@ -11,7 +11,8 @@ from gqr.estimators.did.rollout import rollout_of
 from gqr.estimators.did.targets import LEADS, is_lead
 from gqr.fitting.checks.sample import data_warnings
 from gqr.fitting.pipeline import estimate, fit_sample, run_first_stage, warn_once_each
-from gqr.fitting.shared_options import FirstStageOptions, SampleOptions
+from gqr.fitting.keywords import Given
+from gqr.fitting.settings import Settings
 from gqr.inference.checks.effective_clusters import effective_clusters
 from gqr.inference.infer import InferenceOptions, infer
 from gqr.inference.pretrends import Leads
@@ -26,18 +27,12 @@ from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
 
 
-def fit_staggered(
-    estimator: Did,
-    formula: str,
-    data: Any,
-    sample: SampleOptions,
-    first_stage: FirstStageOptions,
-    inference: InferenceOptions,
-    threads: ThreadOptions,
-) -> Results:
-    estimator = replace(estimator, first_stage=first_stage.fitter)
+def fit_staggered(formula: str, data: Any, given: Given, settings: Settings) -> Results:
+    estimator = Did.of(given, settings)
+    assert isinstance(estimator, Did)
+    sample = settings.sample.of_rollout(unit=given["unit"], time=given["time"], adopted=given["adopted"])
     try:
-        source, summaries = run_first_stage([estimator], formula, data, sample, first_stage, threads)
+        source, summaries = run_first_stage([estimator], formula, data, replace(settings, sample=sample))
     except EmptySampleError as empty:
         if any(loss.reason in (TOO_SMALL, TOO_FEW_ROWS) and loss.rows == loss.groups for loss in empty.dropped):
             raise DataError(
@@ -52,8 +47,8 @@ def fit_staggered(
         sample=replace(used, request=replace(used.request, context={})),
         labels=dict(source.labels),
         data_warnings=tuple(data_warnings(summaries, source, estimator.group_weights)),
-        inference=inference,
-        threads=threads,
+        inference=settings.inference,
+        threads=settings.threads,
     )
     return fits.aggregate(estimator.by)
 

@@ -14,7 +14,7 @@ The effects are then averaged over all treated groups, or by event time, cohort 
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Annotated, Self, TypedDict
 
 from gqr import options
 from gqr.arrays import Bools
@@ -29,7 +29,8 @@ from gqr.estimators.did.imputation import Imputation
 from gqr.estimators.did.rollout import Rollout, rollout_of
 from gqr.estimators.did.second_stage import StaggeredStage
 from gqr.fitting.estimator import GroupEffectEstimator
-from gqr.fitting.shared_options import read_one_column
+from gqr.fitting.keywords import REQUIRED, Given, Option
+from gqr.fitting.settings import Settings
 from gqr.formula.columns import AGGREGATIONS, EVENT
 from gqr.formula.spec import Spec
 from gqr.stage1.summaries import Quantile, Summaries
@@ -37,11 +38,31 @@ from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.fixed_effects.absorb import absorbed_effects
-from gqr.stage2.group_effect import GroupEffect, Point, usable_groups
+from gqr.stage2.group_effect import At, GroupEffect, Point, usable_groups
 from gqr.stage2.solution import Solution
 
 NO_COMPARISON = "treated, with no untreated comparison"
 METHODS: dict[str, type[Comparisons]] = {kind.method: kind for kind in (Imputation, NotYetTreated, NeverTreated)}
+
+
+class RolloutKeywords(TypedDict):
+    unit: Annotated[str, Option(REQUIRED, "str", "The column of what adopts the treatment, such as a state.", "name")]
+    time: Annotated[str, Option(REQUIRED, "str", "The column of the period: numbers, dates or periods.", "name")]
+    adopted: Annotated[str, Option(REQUIRED, "str",
+        "The column of the date from which a unit is treated. For a unit that never is, it is missing, infinite, "
+        "after the last period, or 0 where that lies before every period.", flag="name")]
+
+
+class DidKeywords(RolloutKeywords, total=False):
+    method: Annotated[str, Option("imputation", '"imputation", "not_yet" or "never"',
+        "How untreated outcomes are predicted. The first is Borusyak, Jaravel and Spiess's imputation. The others "
+        "are Callaway and Sant'Anna's comparison with the units that are not yet treated, or with those that "
+        "never are, and take no group-level terms.", flag=tuple(METHODS))]
+    by: Annotated[str, Option("overall", '"overall", "event", "cohort" or "cell"',
+        "How effects are averaged. The terms are then `ATT`, `event::2`, `cohort::2005` or `cell::2005,2007`. "
+        "`Results.aggregate` gives the others.", flag=AGGREGATIONS)]
+    leads: Annotated[int, Option(0, "int", "For imputation: how many periods before adoption get a placebo term.", flag="count")]
+    at: Annotated[At, Option("mean", '"mean" or dict', "The values of the micro terms at which each group's quantile is taken.", flag="point")]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,18 +72,19 @@ class Did(GroupEffectEstimator):
     leads: int
     point: Point | None = None  # once it is found, other aggregations need nothing of the formula's context
 
+    keywords = (DidKeywords,)
     default_group_weights = "size"
 
     @classmethod
-    def read(cls, *, method: Any, by: Any, leads: Any, at: Any, group_weights: Any) -> Self:
+    def read(cls, values: Given, settings: Settings) -> Self:
+        method = options.read_choice(values["method"], "method", METHODS)
         estimator = cls(
-            method=options.read_choice(method, "method", METHODS),
-            by=options.read_choice(by, "by", AGGREGATIONS),
-            leads=options.read_count(leads, "leads", least=0),
-            effect=GroupEffect(at=at),
-            group_weights=read_one_column(group_weights, "group_weights"),
+            method=method,
+            by=options.read_choice(values["by"], "by", AGGREGATIONS),
+            leads=options.read_count(values["leads"], "leads", least=0),
+            effect=GroupEffect(at=values["at"]),
         )
-        if estimator.leads and not estimator.imputes:
+        if estimator.leads and not METHODS[method].takes_leads:
             raise OptionError(
                 f'method="{method}" takes no leads=: every earlier period gives a placebo term, under by="event".'
             )
@@ -71,10 +93,6 @@ class Did(GroupEffectEstimator):
     @property
     def name(self) -> str:
         return METHODS[self.method].name
-
-    @property
-    def imputes(self) -> bool:
-        return METHODS[self.method].takes_leads
 
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         groups = summaries.groups

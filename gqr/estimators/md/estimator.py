@@ -10,7 +10,7 @@ The models, in `panel_models.py`, differ in the instruments Z that stand for the
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 
@@ -20,7 +20,9 @@ from gqr.errors import GqrWarning, IdentificationError, NotApplicableError, Opti
 from gqr.estimators.md.common_slopes import fit_joint_panel
 from gqr.estimators.md.panel_models import MODELS, Panel, PanelModel
 from gqr.fitting.estimator import Estimator
-from gqr.fitting.shared_options import read_one_column
+from gqr.fitting.keywords import Given, Option
+from gqr.fitting.settings import Settings
+from gqr.fitting.shared_options import GmmKeyword
 from gqr.formula.spec import Spec
 from gqr.stage1.fitters import EXACT, VARIANCES, Fitter
 from gqr.stage1.summaries import Quantile, Summaries
@@ -31,21 +33,26 @@ from gqr.stage2.linear.within_group import endogenous_within, instruments_within
 from gqr.stage2.solution import Solution
 
 
+class MdKeywords(GmmKeyword, total=False):
+    model: Annotated[str, Option("pooled", "str", f"The panel model: {', '.join(MODELS)}.", flag=tuple(MODELS))]
+
+
 @dataclass(frozen=True, kw_only=True)
 class MinimumDistance(Estimator):
     model: PanelModel
     gmm: bool
 
+    keywords = (MdKeywords,)
     default_group_weights = "size"
     takes_instrumented_slopes = True
 
     @classmethod
-    def read(cls, *, model: Any, gmm: Any, group_weights: Any) -> Self:
-        chosen = MODELS[options.read_choice(model, "model", MODELS)]
-        gmm = chosen.gmm_by_default if gmm is None else options.read_flag(gmm, "gmm")
+    def read(cls, values: Given, settings: Settings) -> Self:
+        chosen = MODELS[options.read_choice(values["model"], "model", MODELS)]
+        gmm = chosen.gmm_by_default if values["gmm"] is None else options.read_flag(values["gmm"], "gmm")
         if gmm and not chosen.allows_gmm:
             raise OptionError(f'model="{chosen.option}" has its own weights, so gmm=True does not apply.')
-        return cls(model=chosen, gmm=gmm, group_weights=read_one_column(group_weights, "group_weights"))
+        return cls(model=chosen, gmm=gmm)
 
     @property
     def name(self) -> str:

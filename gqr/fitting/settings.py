@@ -1,0 +1,162 @@
+"""Read the shared options of one call into `Settings`, which has a small record for each step."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import pandas as pd
+
+from gqr import options
+from gqr.errors import OptionError, listing
+from gqr.fitting.keywords import Given, with_defaults
+from gqr.fitting.shared_options import SLOPES, BootstrapKeywords, GroupKeyword, SharedKeywords
+from gqr.inference.infer import InferenceOptions
+from gqr.results.first_stage import FirstStage
+from gqr.sample.complete_rows import RolloutColumns
+from gqr.stage1.fitters import FirstStageFitter, first_stage_fitter
+from gqr.stage1.saved.stored import Stored
+from gqr.stage1.summaries import MEAN, Quantile
+from gqr.threads import ThreadOptions
+
+
+def read_one_column(value: Any, name: str) -> str | None:
+    return next(iter(options.read_columns(value, name, most=1)), None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampleOptions:
+    group: tuple[str, ...]
+    cluster: tuple[str, ...]
+    weights: str | None
+    group_weights: str | None  # a rule or a column
+    context: Mapping[str, Any]
+    whole_groups: bool
+    rollout: RolloutColumns | None = None
+
+    @classmethod
+    def read(cls, values: Given) -> Self:
+        return cls(
+            group=options.read_columns(values["group"], "group"),
+            cluster=options.read_columns(values["cluster"], "cluster", most=2),
+            weights=read_one_column(values["weights"], "weights"),
+            group_weights=read_one_column(values["group_weights"], "group_weights"),
+            context=options.read_context(values["context"]),
+            whole_groups=options.read_flag(values["whole_groups"], "whole_groups"),
+        )
+
+    def of_rollout(self, **given: Any) -> Self:
+        """From `unit`, `time` and `adopted`: the groups are unit-periods, and the clusters by default the units."""
+        names = {option: read_one_column(value, option) or "" for option, value in given.items()}
+        if len(set(names.values()) - {""}) < len(names):
+            raise OptionError("unit=, time= and adopted= take the names of three different columns.")
+        rollout = RolloutColumns(**names)
+        group = (rollout.unit, rollout.time)
+        return replace(self, group=group, cluster=self.cluster or (rollout.unit,), rollout=rollout)
+
+    def inheriting(self, saved: Stored) -> Self:
+        """With the weights and the context of a first stage that is reused."""
+        saved_group = saved.summaries.groups.names
+        if self.rollout and set(self.group) != set(saved_group):
+            raise OptionError(
+                f"The groups are unit-periods, but those of first_stage= are by {listing(saved_group)}. Fit it with "
+                f"group={list(self.group)!r}."
+            )
+        if self.group and set(self.group) != set(saved_group):
+            raise _conflict("group", listing(saved_group))
+        if self.weights not in (None, saved.weights):
+            raise _conflict("weights", saved.weights)
+        return replace(self, weights=saved.weights, context={**saved.context, **self.context})
+
+
+@dataclass(frozen=True, kw_only=True)
+class FirstStageOptions:
+    quantiles: tuple[Quantile, ...]
+    fitter: FirstStageFitter
+    min_df: int
+    saved: Stored | None
+
+    @classmethod
+    def read(cls, values: Given, instrumented: FirstStageFitter) -> Self:
+        quantiles, first_stage = read_quantiles_or_mean(values["quantiles"]), values["first_stage"]
+        is_mean = quantiles == MEAN  # A mean has no bias to correct.
+        corrects_bias = options.read_flag(values["bias_correction"], "bias_correction") and not is_mean
+        slopes = options.read_choice(values["slopes"], "slopes", SLOPES)
+        fitter = _read_fitter(slopes, corrects_bias, instrumented)
+        min_df = options.read_count(values["min_df"], "min_df")
+        if first_stage is None:
+            return cls(quantiles=quantiles, fitter=fitter, min_df=min_df, saved=None)
+        if not isinstance(first_stage, FirstStage):
+            raise OptionError(
+                f"first_stage takes what gqr.first_stage or FirstStage.load returns, "
+                f"not a {type(first_stage).__name__}."
+            )
+        saved = first_stage._stored
+        if not set(quantiles) <= set(saved.summaries.quantiles):
+            raise _conflict("quantiles", listing(saved.summaries.quantiles, 20))
+        if slopes != first_stage.slopes:
+            raise _conflict("slopes", first_stage.slopes)
+        if is_mean:  # A corrected stage holds the plain mean.
+            fitter = saved.summaries.fitter
+        if fitter.corrects_bias != first_stage.bias_correction:
+            raise _conflict("bias_correction", first_stage.bias_correction)
+        if min_df != saved.min_df:
+            raise _conflict("min_df", saved.min_df)
+        return cls(quantiles=quantiles, fitter=fitter, min_df=min_df, saved=saved)
+
+
+@dataclass(frozen=True)
+class Settings:
+    sample: SampleOptions
+    first_stage: FirstStageOptions
+    inference: InferenceOptions
+    threads: ThreadOptions
+
+    @classmethod
+    def read(cls, given: Given, instrumented: FirstStageFitter) -> Self:
+        """`instrumented` is the first stage for `slopes="instrumented"`, which belongs to MD and so is passed in."""
+        values = with_defaults({**_inherited(given), **given}, GroupKeyword, SharedKeywords, BootstrapKeywords)
+        return cls(
+            SampleOptions.read(values),
+            FirstStageOptions.read(values, instrumented),
+            InferenceOptions.read(**{name: values[name] for name in ("small_sample", "level", "draws", "seed")}),
+            ThreadOptions.read(threads=values["threads"], progress=values["progress"]),
+        )
+
+
+def _inherited(given: Given) -> Given:
+    """The options that a call takes from its `first_stage=` if it leaves them out."""
+    saved = given.get("first_stage")
+    if not isinstance(saved, FirstStage):
+        return {}
+    return {
+        "quantiles": saved.quantiles,
+        "slopes": saved.slopes,
+        "bias_correction": saved.bias_correction,
+        "min_df": saved._stored.min_df,
+    }
+
+
+def _read_fitter(slopes: str, corrects_bias: bool, instrumented: FirstStageFitter) -> FirstStageFitter:
+    if slopes != "instrumented":
+        return first_stage_fitter(shares_slopes=slopes == "common", corrects_bias=corrects_bias)
+    if corrects_bias:
+        raise OptionError(
+            'bias_correction=True corrects each group\'s plain quantile, and with slopes="instrumented" a group fits '
+            "a regression. Leave it out: IV within groups needs groups so large that this bias is small."
+        )
+    return instrumented
+
+
+def read_quantiles_or_mean(value: Any, name: str = "quantiles") -> tuple[Quantile, ...]:
+    """In rising order, with the mean last."""
+    items = options.as_list(value) if isinstance(value, str | list | tuple | pd.Index) else []
+    others = [item for item in items if not (isinstance(item, str) and item == "mean")]
+    if len(others) == len(items):
+        return options.read_quantiles(value, name)
+    return (*options.read_quantiles(others, name), *MEAN) if others else MEAN
+
+
+def _conflict(option: str, saved_value: object) -> OptionError:
+    return OptionError(
+        f"{option}= conflicts with first_stage=, which has {saved_value}. Leave it out, to inherit that."
+    )
