@@ -23,6 +23,7 @@ from gqr.errors import (
     SpecificationWarning,
 )
 from gqr.estimators.population.estimator import population
+from gqr.estimators.population.population_effects import PopulationEffects
 from gqr.inference.wald import Contrast, Test
 from gqr.io.files import read
 from gqr.report.names import Latex
@@ -32,7 +33,6 @@ from gqr.results.comparison import Comparison
 from gqr.results.difference import difference
 from gqr.results.first_stage import FirstStage
 from gqr.results.plot import plot
-from gqr.results.population_effects import PopulationEffects
 from gqr.results.results import Results
 from gqr.results.table import table
 

@@ -8,7 +8,7 @@ from gqr.formula.factors import Names
 from gqr.formula.spec import parse
 from gqr.io.opening import open_source
 from gqr.sample.build import build_sample
-from gqr.sample.complete_rows import Request
+from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import EmptySampleError
 
 TWO_WAY = " + fe(state) + fe(year)"
@@ -18,15 +18,17 @@ def design(terms, data, context=None):
     """The columns that the terms give, in the data's order, with NaN in the rows that are dropped."""
     source = open_source(data.assign(outcome=0.0, all_rows=0))
     context = context or {}
-    request = Request(parse(f"outcome ~ {terms}", Names(source.names, context), ("all_rows",)), context=context)
+    model_inputs = ModelInputs(
+        parse(f"outcome ~ {terms}", Names(source.names, context), ("all_rows",)), context=context
+    )
     try:
-        sample = build_sample(request, source.take(request.columns))
+        sample = build_sample(model_inputs, source.take(model_inputs.columns))
     except EmptySampleError:
         return pd.DataFrame({terms: np.full(len(data), np.nan)})
-    values = np.tile(sample.midpoints, (len(sample.layout.order), 1))
+    values = np.tile(sample.midpoints, (len(sample.row_order.order), 1))
     values[:, list(sample.varying)] = sample.row_values[1:].T
     names = [column.name for column in sample.design.columns]
-    return pd.DataFrame(values, sample.layout.order, names).reindex(range(len(data)))
+    return pd.DataFrame(values, sample.row_order.order, names).reindex(range(len(data)))
 
 
 def column(term, data, context=None):

@@ -29,7 +29,6 @@ from gqr.stage1.bandwidths import KERNELS, Smoothing
 from gqr.stage1.coefficients import effects_at
 from gqr.stage1.fitters import EXACT, Fitter, Smoothed
 from gqr.stage1.summaries import MEAN, Quantile, Summaries, has_mean_too
-from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect, absorbed_effects
@@ -110,7 +109,7 @@ class Chen(GroupEffectEstimator):
             for step_1 in self.fitters(summaries.quantiles)
         )
 
-        fixed_effects = absorbed_effects(groups, summaries.request.spec.absorbed)
+        fixed_effects = absorbed_effects(groups, summaries.model_inputs.spec.absorbed)
         _refuse_too_many_dummies(fixed_effects)
         # Step 2 makes sparse dummies of any effects that the system absorbs.
         are_few = sum(effect.column_count for effect in fixed_effects) <= DENSE_DUMMIES
@@ -150,7 +149,7 @@ class Chen(GroupEffectEstimator):
             variance_formula="Chen's Theorem 3" if theorem_holds else None,
             notes=(*point.notes, *on_size, *_unsolved_notes(cells, values)),
         )
-        return carry_slopes(solution, summaries, point.vector, respond=step_2.respond)
+        return solution.with_common_slopes(summaries, point.vector, respond=step_2.respond)
 
 
 def _read_smoothing(bandwidth: Any, kernel: Any, scale: Any) -> tuple[Smoothing, Smoothing]:

@@ -20,7 +20,7 @@ import numpy as np
 from gqr import limits, options
 from gqr.arrays import Floats, Ints
 from gqr.errors import DataError, GqrWarning, InferenceWarning, OptionError, listing
-from gqr.estimators.md.panel_models import Panel, pooled
+from gqr.estimators.md.panel_models import PanelRegression, pooled
 from gqr.fitting.checks.group_quantiles import check_pairs, size_notes
 from gqr.fitting.estimator import Estimator
 from gqr.fitting.keywords import Given
@@ -35,7 +35,7 @@ from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect, absorbed_effects, orthonormal_dummies
 from gqr.stage2.linear.iv import TwoStageLeastSquares
-from gqr.stage2.linear.stacking import Stack
+from gqr.stage2.linear.stacking import StackedSummaries
 from gqr.stage2.linear.system import System
 from gqr.stage2.quantile.exact import ExactRegression
 from gqr.stage2.rounding import DOUBLE_ROUNDING
@@ -87,10 +87,14 @@ class QuantileOnQuantiles(Estimator):
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         groups = summaries.groups
         weights = self.weights(groups)
-        fixed_effects = absorbed_effects(groups, summaries.request.spec.absorbed)
+        fixed_effects = absorbed_effects(groups, summaries.model_inputs.spec.absorbed)
         _refuse_too_many_dummies(fixed_effects)
         # Least squares in place of step 2 is pooled MD. It tells which terms are identified, and what they rest on.
-        twin = pooled(Panel(Stack(summaries, weights, fixed_effects), clusters, gmm=False, has_group_weights=False))
+        twin = pooled(
+            PanelRegression(
+                StackedSummaries(summaries, weights, fixed_effects), clusters, gmm=False, has_group_weights=False
+            )
+        )
 
         fitted = _fitted_values(summaries)
         fitted[: len(without_mean(summaries.quantiles))].sort(axis=0)

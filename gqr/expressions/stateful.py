@@ -15,7 +15,7 @@ from gqr.arrays import Floats
 from gqr.errors import DataError
 from gqr.expressions.dummies import cut_at, equal_breaks
 from gqr.expressions.operators import ListedNumbers, is_text
-from gqr.expressions.recipe import LearntParameters, Recipe
+from gqr.expressions.term_state import LearntParameters, TermState
 from gqr.formula import allowed_names
 from gqr.formula.factors import Factor
 
@@ -24,11 +24,11 @@ _BASIS_COPIES = 4
 
 
 class Learner:
-    """Serves one run of a factor's code. Its calls take the recipe's entries in turn, and add any that lack."""
+    """Serves one run of a factor's code. Its calls take the term state's entries in turn, and add any that lack."""
 
-    def __init__(self, factor: Factor, recipe: Recipe, group_mean: Callable[[Floats], Floats]) -> None:
+    def __init__(self, factor: Factor, term_state: TermState, group_mean: Callable[[Floats], Floats]) -> None:
         self.factor = factor
-        self.recipe = recipe
+        self.term_state = term_state
         self.group_mean = group_mean
         self._states_used = 0
         self._statistics_used = 0
@@ -38,17 +38,17 @@ class Learner:
         return {**transforms, "mean": self._mean, "cut": self._cut, "_statistic": self._statistic}
 
     def _next_state(self) -> LearntParameters:
-        states = self.recipe.states.setdefault(self.factor.name, [])
+        states = self.term_state.states.setdefault(self.factor.name, [])
         if self._states_used == len(states):
             states.append({})
         self._states_used += 1
         return states[self._states_used - 1]
 
     def _statistic(self, value: Any) -> Any:
-        """A number such as x.mean(), as it was in the sample that the recipe comes from."""
+        """A number such as x.mean(), as it was in the sample that the term state comes from."""
         if not isinstance(value, Real):
             return value
-        statistics = self.recipe.statistics.setdefault(self.factor.name, [])
+        statistics = self.term_state.statistics.setdefault(self.factor.name, [])
         if self._statistics_used == len(statistics):
             statistics.append(float(value))
         self._statistics_used += 1

@@ -13,7 +13,7 @@ from gqr.errors import DataError, FormulaError, listing
 from gqr.expressions.codes import rank_codes
 from gqr.expressions.computed import Computed
 from gqr.expressions.dummies import DummyOptions
-from gqr.expressions.recipe import Recipe
+from gqr.expressions.term_state import TermState
 from gqr.expressions.variables import Variable, label
 from gqr.formula.factors import Factor
 
@@ -37,7 +37,7 @@ class Coding:
 @dataclass(frozen=True)
 class Categories:
     name: str  # what its columns' names start with
-    recipe_key: str  # where the recipe holds its levels
+    term_state_key: str  # where the term state holds its levels
     codes: Ints  # (rows or groups,) positions in `levels`
     by_group: bool
     levels: list[str]
@@ -104,11 +104,11 @@ class Categories:
         )
 
 
-def to_value(factor: Factor, computed: Computed, recipe: Recipe) -> Numbers | Categories:
+def to_value(factor: Factor, computed: Computed, term_state: TermState) -> Numbers | Categories:
     """Settle a factor's levels, on rows that all have a usable value."""
     if not computed.is_categorical:
         return _to_numbers(computed)
-    categories = _categorise(factor.name, factor.name, computed, recipe)
+    categories = _categorise(factor.name, factor.name, computed, term_state)
     if not categories.options.is_event:
         return categories
     if factor.columns and factor.columns[0] in factor.categorical_columns:
@@ -117,16 +117,16 @@ def to_value(factor: Factor, computed: Computed, recipe: Recipe) -> Numbers | Ca
         return categories
     if not computed.multiplier.is_categorical:
         return replace(categories, multiplier=_to_numbers(computed.multiplier))
-    multiplier = _categorise(factor.multiplier.name, _multiplier_key(factor), computed.multiplier, recipe)
-    pairs = recipe.level_pairs.setdefault(factor.name, _observed_pairs(categories, multiplier))
+    multiplier = _categorise(factor.multiplier.name, _multiplier_key(factor), computed.multiplier, term_state)
+    pairs = term_state.level_pairs.setdefault(factor.name, _observed_pairs(categories, multiplier))
     return replace(categories, multiplier=multiplier, level_pairs=pairs)
 
 
-def unknown_levels(factor: Factor, computed: Computed, recipe: Recipe) -> Bools | None:
-    """The rows whose level the recipe does not have. None if it has no levels for this factor."""
-    if not computed.is_categorical or factor.name not in recipe.levels:
+def unknown_levels(factor: Factor, computed: Computed, term_state: TermState) -> Bools | None:
+    """The rows whose level the term state does not have. None if it has no levels for this factor."""
+    if not computed.is_categorical or factor.name not in term_state.levels:
         return None
-    value = to_value(factor, computed, recipe)
+    value = to_value(factor, computed, term_state)
     assert isinstance(value, Categories)
     is_unknown = value.codes < 0
     if isinstance(value.multiplier, Categories):
@@ -156,8 +156,8 @@ def _to_numbers(computed: Computed) -> Numbers:
     return Numbers(names=tuple(variable.name for variable in variables), values=values, by_group=computed.by_group)
 
 
-def _categorise(name: str, recipe_key: str, computed: Computed, recipe: Recipe) -> Categories:
-    """A level that the recipe does not have gets the code -1."""
+def _categorise(name: str, term_state_key: str, computed: Computed, term_state: TermState) -> Categories:
+    """A level that the term state does not have gets the code -1."""
     variable = computed.variables[0]
     if variable.values.dtype.kind == "b":  # Its levels are named 0 and 1, like those of any other logic.
         variable = replace(variable, values=variable.values.astype(np.int8))
@@ -170,7 +170,7 @@ def _categorise(name: str, recipe_key: str, computed: Computed, recipe: Recipe) 
             f"{name} holds dates or other values that are not numbers. "
             f"Write C({name}) for dummies, or compute a number such as I({name}.dt.{part})."
         )
-    if recipe_key not in recipe.levels:
+    if term_state_key not in term_state.levels:
         check_levels(name, n_levels, is_deliberate=is_explicit or variable.is_categorical)
     row_of_level = np.zeros(n_levels, np.int64)
     row_of_level[codes] = np.arange(len(codes))
@@ -183,8 +183,8 @@ def _categorise(name: str, recipe_key: str, computed: Computed, recipe: Recipe) 
         check_levels(name, len(declared_order), is_deliberate=True)
         if unlisted := [level for level in observed_names if level not in declared_order]:
             raise DataError(f"The data have levels that {name} does not list: {listing(unlisted)}.")
-        recipe.levels.setdefault(recipe_key, declared_order)
-    levels = recipe.levels.setdefault(recipe_key, recipe.in_known_order(recipe_key, observed_names))
+        term_state.levels.setdefault(term_state_key, declared_order)
+    levels = term_state.levels.setdefault(term_state_key, term_state.in_known_order(term_state_key, observed_names))
     if levels != observed_names:
         position = {level: k for k, level in enumerate(levels)}
         if variable.is_single_precision:  # Release 0.1.0 saved such levels with all their digits.
@@ -193,7 +193,7 @@ def _categorise(name: str, recipe_key: str, computed: Computed, recipe: Recipe) 
         codes = np.array([position.get(level, -1) for level in observed_names])[codes]
     return Categories(
         name=name,
-        recipe_key=recipe_key,
+        term_state_key=term_state_key,
         codes=codes,
         by_group=computed.by_group,
         levels=levels,

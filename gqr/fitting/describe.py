@@ -26,8 +26,8 @@ def describe(
         specification=_specification(summaries),
         samples=(SampleUsed(groups=groups.index, row_count=int(groups.sizes.sum()), dropped=groups.dropped),),
         references={**_references(summaries), **solution.references},
-        recipe=summaries.design.recipe,
-        labels={column: str(labels[column]) for column in summaries.request.columns if labels.get(column)},
+        term_state=summaries.design.term_state,
+        labels={column: str(labels[column]) for column in summaries.model_inputs.columns if labels.get(column)},
         group_weights=solution.group_weights,
         first_stage=summaries.fitter.description,
         point=solution.point,
@@ -50,8 +50,8 @@ def _specification(summaries: Summaries) -> Specification:
         columns = (column for column in summaries.columns if role_in_fit(column, summaries) == role)
         return tuple(dict.fromkeys(column.term for column in columns))
 
-    request = summaries.request
-    spec = request.spec
+    model_inputs = summaries.model_inputs
+    spec = model_inputs.spec
     return Specification(
         formula=spec.text,
         outcome=spec.outcome.name if spec.outcome else "group quantiles",
@@ -62,8 +62,8 @@ def _specification(summaries: Summaries) -> Specification:
         instruments=terms("instrument"),
         absorbed=spec.absorbed,
         contrasts=tuple(factor.name for factor in spec.factors if factor.has_contrast),
-        cluster=request.cluster,
-        weights=request.weights,
+        cluster=model_inputs.cluster,
+        weights=model_inputs.weights,
     )
 
 
@@ -92,7 +92,7 @@ def _references(summaries: Summaries) -> dict[str, list[str]]:
             if factor.variable is not None and not factor.is_event:
                 has_dummy.setdefault((factor.variable, factor.factor), set()).add(factor.level)
     references = {
-        variable: [level for level in design.recipe.levels.get(factor, []) if level not in levels]
+        variable: [level for level in design.term_state.levels.get(factor, []) if level not in levels]
         for (variable, factor), levels in has_dummy.items()
     }
     return references | design.references

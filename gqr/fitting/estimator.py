@@ -132,7 +132,7 @@ class GroupEffectEstimator(Estimator):
         return summaries.effects(self.effect.point(summaries).vector)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
-        row_weights = summaries.request.weights
+        row_weights = summaries.model_inputs.weights
         if row_weights and not self.group_weights and not summaries.groups.weights_vary.any():
             raise OptionError(
                 f"The weights {row_weights!r} are constant within every group, so they would change nothing: "
@@ -143,7 +143,7 @@ class GroupEffectEstimator(Estimator):
 
 
 @dataclass(frozen=True)
-class Origin:
+class FittedModel:
     """What a fit keeps so that it can be made again at other quantiles."""
 
     estimator: Estimator
@@ -152,5 +152,5 @@ class Origin:
 
     @classmethod
     def of(cls, estimator: Estimator, sample: Summaries, inference: InferenceOptions) -> Self:
-        request = replace(sample.request, context=kept_context(sample.request))
-        return cls(estimator, replace(sample, request=request, fits={}, rows=None), inference)
+        model_inputs = replace(sample.model_inputs, context=kept_context(sample.model_inputs))
+        return cls(estimator, replace(sample, model_inputs=model_inputs, fits={}, rows=None), inference)

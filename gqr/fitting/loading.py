@@ -15,14 +15,14 @@ from gqr.io.source import Source
 from gqr.partitions.mapping import MicroData, map_groups
 from gqr.partitions.merge import merge
 from gqr.sample.build import Sample
-from gqr.sample.complete_rows import Request
-from gqr.stage1.saved.stored import Stored
+from gqr.sample.complete_rows import ModelInputs
+from gqr.stage1.saved.stored import StoredFirstStage
 from gqr.stage1.summaries import Summaries
-from gqr.stage1.summarise import Plan, summarise
+from gqr.stage1.summarise import FirstStagePlan, summarise
 from gqr.threads import ThreadOptions
 
 
-def open_data(formula: str, data: Any, sample: SampleOptions, saved: Stored | None = None) -> MicroData:
+def open_data(formula: str, data: Any, sample: SampleOptions, saved: StoredFirstStage | None = None) -> MicroData:
     """Read the formula against the data's columns, before any row is loaded."""
     if saved is not None:
         sample = sample.inheriting(saved)
@@ -32,19 +32,19 @@ def open_data(formula: str, data: Any, sample: SampleOptions, saved: Stored | No
     spec = parse(formula, Names(source.names, sample.context), sample.group, inherited_group)
     if sample.rollout:
         spec = spec.with_effects([sample.rollout.unit, sample.rollout.time])
-    request = Request(
+    model_inputs = ModelInputs(
         spec=spec,
         weights=sample.weights,
         cluster=sample.cluster,
         group_weights=weights_column(sample.group_weights),
         context=sample.context,
     )
-    if sample.rollout and sample.rollout.adopted in request.columns:
+    if sample.rollout and sample.rollout.adopted in model_inputs.columns:
         raise OptionError(
             f"{sample.rollout.adopted!r} is the adoption date, so it cannot have another part in the model, where its "
             "missing values would drop the units that are never treated. Copy it to a column with a value for them."
         )
-    return MicroData(data, source, replace(request, rollout=sample.rollout), sample.whole_groups)
+    return MicroData(data, source, replace(model_inputs, rollout=sample.rollout), sample.whole_groups)
 
 
 def weights_column(group_weights: str | None) -> str | None:
@@ -65,7 +65,7 @@ def require_option_columns(source: Source, sample: SampleOptions) -> None:
             source.require(column, f"{option}=")
 
 
-def load_summaries(micro: MicroData, plan: Plan, threads: ThreadOptions) -> Summaries:
+def load_summaries(micro: MicroData, plan: FirstStagePlan, threads: ThreadOptions) -> Summaries:
     if plan.chosen.shares_slopes and is_dask(micro.data):
         raise OptionError(
             'slopes="common" fits all groups at once, in many passes over all rows, so it needs them in memory and not '
@@ -76,14 +76,16 @@ def load_summaries(micro: MicroData, plan: Plan, threads: ThreadOptions) -> Summ
             "This second stage is a regression over all rows, so it needs them in memory and not on Dask. Pass "
             "data[columns].compute() with the columns that the model uses, or use gqr.chen."
         )
-    recipe = plan.saved.summaries.design.recipe.for_refit(micro.request.spec.factors) if plan.saved else None
-    mapped = map_groups(micro, partial(_summarise, micro.request, plan), recipe, threads)
+    term_state = (
+        plan.saved.summaries.design.term_state.for_refit(micro.model_inputs.spec.factors) if plan.saved else None
+    )
+    mapped = map_groups(micro, partial(_summarise, micro.model_inputs, plan), term_state, threads)
     if len(mapped.results) == 1 and not mapped.dropped_in_empty_sets:
         (summaries,) = mapped.results
         return replace(summaries, incomplete_clusters=mapped.incomplete_clusters)
     return merge(mapped.results, mapped.dropped_in_empty_sets, mapped.incomplete_clusters)
 
 
-def _summarise(request: Request, plan: Plan, sample: Sample, threads: ThreadOptions) -> Summaries:
-    summaries, _ = summarise(sample, request, plan, threads)
+def _summarise(model_inputs: ModelInputs, plan: FirstStagePlan, sample: Sample, threads: ThreadOptions) -> Summaries:
+    summaries, _ = summarise(sample, model_inputs, plan, threads)
     return summaries

@@ -22,12 +22,12 @@ from gqr.partitions.mapping import MicroData, map_groups
 from gqr.results.first_stage import FirstStage
 from gqr.results.results import Results
 from gqr.sample.build import build_sample
-from gqr.sample.complete_rows import Request
+from gqr.sample.complete_rows import ModelInputs
 from gqr.stage1.fitters import EXACT, VARIANCES
 from gqr.stage1.regressions import Regressions
-from gqr.stage1.saved.stored import Stored
+from gqr.stage1.saved.stored import StoredFirstStage
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
-from gqr.stage1.summarise import Plan, from_group_effects, summarise
+from gqr.stage1.summarise import FirstStagePlan, from_group_effects, summarise
 from gqr.threads import ThreadOptions
 
 # As FirstStage.to_frame names them; Stata turns the dot into an underscore.
@@ -39,7 +39,7 @@ def fit_first_stage(formula: str, data: Any, settings: Settings) -> FirstStage:
     if chosen.fitter.instruments_slopes:
         raise OptionError('A first stage on its own has no instruments. Pass slopes="instrumented" to gqr.md.')
     micro = open_data(formula, data, sample)
-    spec = micro.request.spec
+    spec = micro.model_inputs.spec
     if spec.group_level or spec.endogenous or spec.absorbed:
         raise FormulaError('A first stage has only an outcome and micro terms: "y ~ micro", with group=.')
     summaries, regressions = _fit_groups(micro, chosen, settings.threads)
@@ -51,7 +51,7 @@ def fit_first_stage(formula: str, data: Any, settings: Settings) -> FirstStage:
         message = f"Constant within every group, and so not in the first stage: {listing(constant)}."
         warnings.append(SpecificationWarning(message))
     warn_once_each(warnings)
-    stored = Stored(
+    stored = StoredFirstStage(
         formula=spec.text,
         data_columns=tuple(dict.fromkeys(column for factor in spec.factors for column in factor.columns)),
         weights=sample.weights,
@@ -66,12 +66,14 @@ def _fit_groups(
     micro: MicroData, chosen: FirstStageOptions, threads: ThreadOptions
 ) -> tuple[Summaries, Regressions | None]:
     """In memory the rows are kept, so that the fits' variances can wait until they are asked for."""
-    plan = Plan(chosen.quantiles, chosen.min_df, (chosen.fitter,), chosen.fitter)
+    plan = FirstStagePlan(chosen.quantiles, chosen.min_df, (chosen.fitter,), chosen.fitter)
     if chosen.quantiles == MEAN or chosen.fitter != EXACT:  # These have no variances.
         return load_summaries(micro, plan, threads), None
     if is_dask(micro.data):
         return load_summaries(micro, replace(plan, fitters=(EXACT, VARIANCES)), threads), None
-    mapped = map_groups(micro, lambda sample, threads: summarise(sample, micro.request, plan, threads), None, threads)
+    mapped = map_groups(
+        micro, lambda sample, threads: summarise(sample, micro.model_inputs, plan, threads), None, threads
+    )
     (fitted,) = mapped.results
     return fitted
 
@@ -90,15 +92,15 @@ def fit_second_stage(estimator: Estimator, formula: str, frame: Any, outcomes: A
     outcome_columns = _read_outcomes(_named_like_quantiles(source) if outcomes is None else outcomes, source)
     quantiles = tuple(outcome_columns)
     estimator.check(spec, quantiles)
-    request = Request(
+    model_inputs = ModelInputs(
         spec=spec,
         cluster=sample.cluster,
         group_weights=weights_column(estimator.group_weights),
         outcomes=tuple(outcome_columns.values()),
         context=sample.context,
     )
-    rows = build_sample(request, source.take(request.columns))
-    summaries = from_group_effects(rows, request, quantiles, estimator.fitters(quantiles))
+    rows = build_sample(model_inputs, source.take(model_inputs.columns))
+    summaries = from_group_effects(rows, model_inputs, quantiles, estimator.fitters(quantiles))
     (results,) = fit_summaries([estimator], summaries, source, settings)
     return results
 

@@ -11,7 +11,7 @@ from gqr.errors import GqrWarning, IdentificationError, OptionError, warn
 from gqr.fitting.checks import sample as sample_checks
 from gqr.fitting.checks import small_groups
 from gqr.fitting.describe import describe, role_in_fit
-from gqr.fitting.estimator import Estimator, Origin
+from gqr.fitting.estimator import Estimator, FittedModel
 from gqr.fitting.loading import load_summaries, open_data
 from gqr.fitting.settings import FirstStageOptions, Settings
 from gqr.inference.infer import DEFAULT_DRAWS, InferenceOptions, infer
@@ -20,7 +20,7 @@ from gqr.results.results import Results
 from gqr.sample import dropped
 from gqr.stage1.saved.reuse import SavedFits
 from gqr.stage1.summaries import Summaries
-from gqr.stage1.summarise import Plan
+from gqr.stage1.summarise import FirstStagePlan
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
@@ -67,7 +67,7 @@ def run_first_stage(
                 f'slopes="instrumented" is for endogenous terms that vary within groups, which {estimator.name} does '
                 'not take. Use gqr.md, or in compare methods="md".'
             )
-        estimator.check(micro.request.spec, first_stage.quantiles)
+        estimator.check(micro.model_inputs.spec, first_stage.quantiles)
     summaries = load_summaries(micro, _plan(estimators, first_stage), settings.threads)
     sample_checks.check_identifier(summaries)
     return micro.source, summaries
@@ -105,14 +105,14 @@ def fit_sample(
     warnings = [*sample_checks.dropped_warnings(sample), *(note for note in notes if isinstance(note, GqrWarning))]
     if solution.refit_holds_rows:
         solution = replace(solution, refit=None)
-    origin = Origin.of(estimator, sample, inference)
-    return Results(replace(fit, notes=tuple(map(str, notes))), solution, _origin=origin), warnings
+    model = FittedModel.of(estimator, sample, inference)
+    return Results(replace(fit, notes=tuple(map(str, notes))), solution, _model=model), warnings
 
 
 def estimate(estimator: Estimator, summaries: Summaries) -> Solution:
     small_groups.check_correction(summaries, estimator.takes_common_slopes)
-    groups, request = summaries.groups, summaries.request
-    clusters = Clusters.of(groups, request.cluster, request.spec.group)
+    groups, model_inputs = summaries.groups, summaries.model_inputs
+    clusters = Clusters.of(groups, model_inputs.cluster, model_inputs.spec.group)
     try:
         if clusters.count < 2:
             raise IdentificationError("Standard errors need at least two clusters, and there is one.")
@@ -128,11 +128,11 @@ def estimate(estimator: Estimator, summaries: Summaries) -> Solution:
 
 def _refuse_ignored_options(estimator: Estimator, summaries: Summaries, solution: Solution) -> None:
     """A solution must account for the fixed effects, group weights and common slopes that the user asked for."""
-    if summaries.request.spec.absorbed and not solution.absorbed:
+    if summaries.model_inputs.spec.absorbed and not solution.absorbed:
         raise OptionError(f"{estimator.name} does not take fe(). Write C() for dummies.")
     if estimator.group_weights not in (None, solution.group_weights):
         raise OptionError(f"{estimator.name} does not take group_weights.")
-    if summaries.fitter.shares_slopes and summaries.has_slope.any() and solution.carried is None:
+    if summaries.fitter.shares_slopes and summaries.has_slope.any() and solution.common_slopes is None:
         raise OptionError(f'{estimator.name} does not allow for the error of slopes="common".')
 
 
@@ -141,14 +141,14 @@ def warn_once_each(warnings: Iterable[GqrWarning]) -> None:
         warn(warning)
 
 
-def _plan(estimators: Sequence[Estimator], first_stage: FirstStageOptions) -> Plan:
+def _plan(estimators: Sequence[Estimator], first_stage: FirstStageOptions) -> FirstStagePlan:
     quantiles = first_stage.quantiles
     fitters = dict.fromkeys(fitter for estimator in estimators for fitter in estimator.fitters(quantiles))
     saved = None
     if first_stage.saved is not None:
         needs_every_group = any(estimator.uses_every_group for estimator in estimators)
         saved = SavedFits(first_stage.saved.summaries.at_quantiles(quantiles), needs_every_group)
-    return Plan(
+    return FirstStagePlan(
         quantiles=quantiles,
         min_df=first_stage.min_df,
         fitters=tuple(fitters),

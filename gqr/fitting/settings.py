@@ -13,9 +13,10 @@ from gqr.fitting.shared_options import SLOPES, BootstrapKeywords, GroupKeyword, 
 from gqr.inference.infer import InferenceOptions
 from gqr.results.first_stage import FirstStage
 from gqr.sample.complete_rows import RolloutColumns
-from gqr.stage1.fitters import FirstStageFitter, first_stage_fitter
-from gqr.stage1.saved.stored import Stored
+from gqr.stage1.fitters import FirstStageFitter
+from gqr.stage1.saved.stored import StoredFirstStage
 from gqr.stage1.summaries import MEAN, Quantile
+from gqr.stage1.summarise import first_stage_fitter
 from gqr.threads import ThreadOptions
 
 
@@ -53,7 +54,7 @@ class SampleOptions:
         group = (rollout.unit, rollout.time)
         return replace(self, group=group, cluster=self.cluster or (rollout.unit,), rollout=rollout)
 
-    def inheriting(self, saved: Stored) -> Self:
+    def inheriting(self, saved: StoredFirstStage) -> Self:
         """With the weights and the context of a first stage that is reused."""
         saved_group = saved.summaries.groups.names
         if self.rollout and set(self.group) != set(saved_group):
@@ -73,7 +74,7 @@ class FirstStageOptions:
     quantiles: tuple[Quantile, ...]
     fitter: FirstStageFitter
     min_df: int
-    saved: Stored | None
+    saved: StoredFirstStage | None
 
     @classmethod
     def read(cls, values: Given, instrumented: FirstStageFitter) -> Self:

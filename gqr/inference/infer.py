@@ -49,7 +49,7 @@ def infer(solution: Solution, chosen: InferenceOptions, threads: ThreadOptions) 
         estimates = replace(estimates, influences=jackknife(solution, threads))
     else:
         factor = small_sample_factor(solution, chosen.small_sample)
-        by_way = zip(solution.clusters.ways, solution.influences, strict=True)
+        by_way = zip(solution.clusters.clusterings, solution.influences, strict=True)
         estimates = replace(estimates, influences=tuple(Influences(way.labels, own, factor) for way, own in by_way))
     rounding = rounding_errors(solution)
     return without_errors(estimates, lacks_variation(solution, estimates, rounding), rounding)

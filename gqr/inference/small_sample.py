@@ -29,7 +29,7 @@ def _absorbed_parameters(solution: Solution) -> int:
         return 0
     count = 1
     for effect in solution.absorbed:
-        if not any(is_nested(effect.codes, way.codes) for way in solution.clusters.ways):
+        if not any(is_nested(effect.codes, way.codes) for way in solution.clusters.clusterings):
             count += effect.level_count - 1
         count += effect.level_count * len(effect.slopes)
     return count

@@ -32,7 +32,7 @@ def to_linearmodels(stage: LinearStage, cell: int, outcome_name: str) -> Any:
         instruments,
     )
 
-    codes = np.column_stack([way.codes[system.rows.group_of_row] for way in stage.clusters.ways[:2]])
+    codes = np.column_stack([way.codes[system.rows.group_of_row] for way in stage.clusters.clusterings[:2]])
     clusters = codes if stage.clusters.is_two_way else codes[:, 0]
     errors: dict[str, Any] = {"cov_type": "clustered", "clusters": clusters, "debiased": False}
     try:

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
-from gqr.expressions.recipe import Recipe
+from gqr.expressions.term_state import TermState
 from gqr.expressions.variables import read_variable
 from gqr.io.frames import is_dask
 from gqr.io.source import LoadedColumns, Source
@@ -16,8 +16,8 @@ from gqr.partitions.first_pass import refuse_stateful_terms, run_first_pass
 from gqr.partitions.merge import joined, refuse_split_groups
 from gqr.partitions.results import PartitionResults
 from gqr.sample.build import Sample, build_sample
-from gqr.sample.complete_rows import Request
-from gqr.sample.dropped import EmptySampleError, Ledger, add_up
+from gqr.sample.complete_rows import ModelInputs
+from gqr.sample.dropped import EmptySampleError, Losses, add_up
 from gqr.threads import ThreadOptions
 
 Result = TypeVar("Result")
@@ -31,48 +31,48 @@ class MicroData:
 
     data: Any
     source: Source
-    request: Request
+    model_inputs: ModelInputs
     whole_groups: bool = False  # on Dask, no group lies in two partitions
 
 
 @dataclass(frozen=True)
 class Mapped(Generic[Result]):
     results: PartitionResults[Result]  # one for each set of groups; in memory, a single one
-    dropped_in_empty_sets: Ledger  # from the sets in which no group was left
+    dropped_in_empty_sets: Losses  # from the sets in which no group was left
     incomplete_clusters: dict[str, pd.Index]  # over all sets
 
 
 def map_groups(
-    micro: MicroData, function: GroupFunction[Result], recipe: Recipe | None, threads: ThreadOptions
+    micro: MicroData, function: GroupFunction[Result], term_state: TermState | None, threads: ThreadOptions
 ) -> Mapped[Result]:
-    """Build samples of whole groups, and call `function` on each. A fit's `recipe` gives its columns again."""
+    """Build samples of whole groups, and call `function` on each. A fit's `term_state` gives its columns again."""
     if is_dask(micro.data):
-        return _map_partitions(micro, function, recipe, threads)
-    sample = build_sample(micro.request, micro.source.take(micro.request.columns), recipe)
+        return _map_partitions(micro, function, term_state, threads)
+    sample = build_sample(micro.model_inputs, micro.source.take(micro.model_inputs.columns), term_state)
     return Mapped(PartitionResults([function(sample, threads)]), (), sample.incomplete_clusters)
 
 
 @dataclass(frozen=True)
 class _PartitionReport:
     has_result: bool  # if not, no group is left
-    dropped: Ledger  # only if no group is left
+    dropped: Losses  # only if no group is left
     incomplete_clusters: dict[str, pd.Index]
     keys: pd.Index | None  # of every group with a complete row
 
 
 def _map_partitions(
-    micro: MicroData, function: GroupFunction[Result], saved_recipe: Recipe | None, threads: ThreadOptions
+    micro: MicroData, function: GroupFunction[Result], saved_term_state: TermState | None, threads: ThreadOptions
 ) -> Mapped[Result]:
-    request = micro.request
-    refuse_stateful_terms(request, saved_recipe)
-    column_types = micro.source.take(request.columns)
-    as_given = Partitions.of(micro.data, request.columns, threads)
-    by_group = as_given if micro.whole_groups else as_given.shuffled(request.spec.group)
-    uses_group_means = any(factor.uses_group for factor in request.spec.factors)
+    model_inputs = micro.model_inputs
+    refuse_stateful_terms(model_inputs, saved_term_state)
+    column_types = micro.source.take(model_inputs.columns)
+    as_given = Partitions.of(micro.data, model_inputs.columns, threads)
+    by_group = as_given if micro.whole_groups else as_given.shuffled(model_inputs.spec.group)
+    uses_group_means = any(factor.uses_group for factor in model_inputs.spec.factors)
     for_first_pass = by_group if uses_group_means else as_given
-    recipe = run_first_pass(request, for_first_pass.map, column_types, saved_recipe)
+    term_state = run_first_pass(model_inputs, for_first_pass.map, column_types, saved_term_state)
 
-    outputs = by_group.run(_run_on_partition, request, recipe, function)
+    outputs = by_group.run(_run_on_partition, model_inputs, term_state, function)
     reports: list[_PartitionReport] = list(outputs.map(itemgetter(0)))
     if keys := [report.keys for report in reports if report.keys is not None]:
         refuse_split_groups(keys)
@@ -81,18 +81,18 @@ def _map_partitions(
     if not with_result:
         raise EmptySampleError(dropped)
     incomplete_clusters = {
-        name: joined([report.incomplete_clusters[name] for report in reports]).unique() for name in request.cluster
+        name: joined([report.incomplete_clusters[name] for report in reports]).unique() for name in model_inputs.cluster
     }
     return Mapped(outputs.take(with_result).map(itemgetter(1)), dropped, incomplete_clusters)
 
 
 def _run_on_partition(
-    loaded: LoadedColumns, request: Request, recipe: Recipe, function: GroupFunction[Any]
+    loaded: LoadedColumns, model_inputs: ModelInputs, term_state: TermState, function: GroupFunction[Any]
 ) -> tuple[_PartitionReport, Any]:
     try:
-        sample = build_sample(request, loaded, recipe)
+        sample = build_sample(model_inputs, loaded, term_state)
     except EmptySampleError as empty:
-        all_clusters = {name: read_variable(name, loaded[name]).distinct() for name in request.cluster}
+        all_clusters = {name: read_variable(name, loaded[name]).distinct() for name in model_inputs.cluster}
         return _PartitionReport(False, empty.dropped, all_clusters, None), None
     try:
         # Dask runs one task on each of a worker's threads, so a task takes no more.

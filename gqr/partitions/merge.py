@@ -12,7 +12,7 @@ from gqr.errors import DataError, counted
 from gqr.expressions.variables import label
 from gqr.formula.columns import Column
 from gqr.partitions.results import PartitionResults
-from gqr.sample.dropped import Ledger, add_up
+from gqr.sample.dropped import Losses, add_up
 from gqr.sample.groups import GROUP_ARRAYS, Groups
 from gqr.stage1.summaries import Summaries
 
@@ -49,7 +49,7 @@ def _outline(part: Summaries) -> _Outline:
 
 
 def merge(
-    parts: PartitionResults[Summaries], also_dropped: Ledger, incomplete_clusters: dict[str, pd.Index]
+    parts: PartitionResults[Summaries], also_dropped: Losses, incomplete_clusters: dict[str, pd.Index]
 ) -> Summaries:
     """With the groups in the order of their keys. `also_dropped` counts the partitions that left no summaries.
 
@@ -81,7 +81,7 @@ def _put(merged: dict[Any, Any], part: Mapping[Any, Any], places: Ints, group_co
         merged[name][places] = values
 
 
-def _join_groups(parts: Sequence[Groups], also_dropped: Ledger) -> Groups:
+def _join_groups(parts: Sequence[Groups], also_dropped: Losses) -> Groups:
     first = parts[0]
     arrays: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in GROUP_ARRAYS}
     return replace(

@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import pandas as pd
 
 from gqr.arrays import Bools, Floats
-from gqr.expressions.recipe import Recipe
+from gqr.expressions.term_state import TermState
 from gqr.formula.columns import Column
 from gqr.formula.terms import FixedEffect
 from gqr.inference.estimates import Estimates
 from gqr.inference.instruments.j_test import JTest
 from gqr.inference.instruments.strength import Strength
-from gqr.inference.pretrends import Leads
-from gqr.sample.dropped import Ledger
+from gqr.inference.resampling.draws import Draws
+from gqr.inference.wald import Test
+from gqr.sample.dropped import Losses
 
 # What the reader came for stands first, and the constant last.
 _ROLE_ORDER = ("derived", "endogenous", "instrument", "group-level", "micro", "constant")
@@ -46,7 +48,7 @@ class Specification:
 class SampleUsed:
     groups: pd.Index  # their keys
     row_count: int
-    dropped: Ledger
+    dropped: Losses
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +62,16 @@ class GroupValues:
     are_untreated: Bools | None = None  # (groups,) of a roll-out, whose treatment is none of the columns
 
 
+class TestableLeads(Protocol):
+    """What tables, summaries and `Results.pretrend_test` ask of `did.pretrends.Leads`."""
+
+    def test(self, draws: Draws) -> Test: ...
+
+    def unasked_test(self) -> Test | None: ...
+
+    def in_words(self) -> str: ...
+
+
 @dataclass(frozen=True)
 class Fit:
     """Estimates, and whatever is known of how they were made."""
@@ -71,7 +83,7 @@ class Fit:
     specification: Specification = field(default_factory=Specification)
     samples: tuple[SampleUsed, ...] = ()  # one; or, for a difference, those of both fits
     references: Mapping[str, list[str]] = field(default_factory=dict)  # by variable: the levels that have no dummy
-    recipe: Recipe = field(default_factory=Recipe)  # what the terms learnt from the sample
+    term_state: TermState = field(default_factory=TermState)  # what the terms learnt from the sample
     labels: Mapping[str, str] = field(default_factory=dict)  # the data's own descriptions of columns
     group_weights: str | None = None
     first_stage: str | None = None  # how it differs from the papers' own
@@ -83,7 +95,7 @@ class Fit:
     group_strength: pd.DataFrame | None = None  # by group, of the terms that the first stage instruments
     j_test: JTest | None = None
     is_staggered: bool = False  # its event times count from adoption
-    leads: Leads | None = None  # a staggered fit's estimates before adoption, whether or not they are terms
+    leads: TestableLeads | None = None  # a staggered fit's estimates before adoption, whether or not they are terms
     notes: tuple[str, ...] = ()
 
     @property

@@ -58,7 +58,7 @@ def _subtracted(one: Fit, other: Fit) -> Fit:
     notes = [
         *_comparability_notes(one, other),
         *reliability.missing_errors(estimates, WHY_NO_VARIATION),
-        *reliability.repaired_covariance(estimates),
+        *reliability.covariance_not_psd(estimates),
     ]
     return with_notes(fit, notes)
 
@@ -165,12 +165,12 @@ def _codings(one: Fit, other: Fit) -> Iterator[GqrWarning | str]:
 
 
 def _differ(factor: FactorColumn, namesake: FactorColumn, fit: Fit, other_fit: Fit) -> bool:
-    recipe, other = fit.recipe, other_fit.recipe
-    if not _are_equal(recipe.states.get(factor.factor), other.states.get(namesake.factor)):
+    term_state, other = fit.term_state, other_fit.term_state
+    if not _are_equal(term_state.states.get(factor.factor), other.states.get(namesake.factor)):
         return True
-    if not _are_equal(recipe.statistics.get(factor.factor), other.statistics.get(namesake.factor)):
+    if not _are_equal(term_state.statistics.get(factor.factor), other.statistics.get(namesake.factor)):
         return True
-    levels, other_levels = recipe.levels.get(factor.factor, []), other.levels.get(namesake.factor, [])
+    levels, other_levels = term_state.levels.get(factor.factor, []), other.levels.get(namesake.factor, [])
     if levels == other_levels or not levels or not other_levels:
         return False
     if factor.is_event:  # Where only one of two different calls ends at this level, bin= has pooled others into it.

@@ -14,14 +14,14 @@ from gqr.formula.columns import INTERCEPT
 from gqr.io.paths import PathLike
 from gqr.report.figures.groups import plot_groups
 from gqr.sample import dropped
-from gqr.sample.complete_rows import Request
+from gqr.sample.complete_rows import ModelInputs
 from gqr.stage1 import prediction
 from gqr.stage1.changes import changes
 from gqr.stage1.coefficients import back_substitute, loadings
 from gqr.stage1.fitters import EXACT, VARIANCES, run_fitters
 from gqr.stage1.regressions import Regressions
 from gqr.stage1.saved import file_format
-from gqr.stage1.saved.stored import Stored
+from gqr.stage1.saved.stored import StoredFirstStage
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
 from gqr.stage2.group_effect import At, GroupEffect
 
@@ -32,7 +32,7 @@ class FirstStage:
     Methods that take `effect` and `at` choose the group effect as `gqr.clp` does.
     """
 
-    def __init__(self, record: Stored, regressions: Regressions | None = None) -> None:
+    def __init__(self, record: StoredFirstStage, regressions: Regressions | None = None) -> None:
         self._stored = record
         self._regressions = regressions  # The micro rows, kept only until the variances are known.
 
@@ -107,7 +107,7 @@ class FirstStage:
         if group_effect.is_slope and summaries.fitter.shares_slopes:
             raise NotApplicableError(f"With common slopes, {effect} is the same in every group. See `coefficients`.")
         if isinstance(at, Mapping):
-            summaries = replace(summaries, request=Request(self._stored.spec, context=self._stored.context))
+            summaries = replace(summaries, model_inputs=ModelInputs(self._stored.spec, context=self._stored.context))
         in_pool = np.ones(self.n_groups, bool)
         while True:  # Pooled means are those of the groups that identify the effect, as in CLP.
             pool = replace(summaries.groups, weight_sums=np.where(in_pool, summaries.groups.weight_sums, 0.0))
@@ -140,7 +140,7 @@ class FirstStage:
         per = None if per is None else options.read_number(per, "per", positive=True)
         return changes(self.to_frame(effect, at), self._summaries.groups.names, over, per)
 
-    def _with_variances(self) -> Stored:
+    def _with_variances(self) -> StoredFirstStage:
         if self._regressions is not None and self.quantiles != MEAN:
             fits = run_fitters([VARIANCES], self._regressions, self._summaries.fits)
             self._stored = replace(self._stored, summaries=replace(self._summaries, fits=fits))

@@ -57,7 +57,7 @@ class Results(MaketablesPlugIn):
     _fit: Fit
     _solution: Solution | None = None  # None for estimates that were derived from others
     _staggered: StaggeredFits | None = None  # for gqr.did
-    _origin: Any = None  # the estimator's `Origin`, for gqr.population
+    _model: Any = None  # the estimator's `FittedModel`, for gqr.population
 
     @property
     def _estimates(self) -> Estimates:
@@ -413,7 +413,7 @@ class Results(MaketablesPlugIn):
         """One quantile's linearmodels fit on the absorbed summaries. Its errors are those of `small_sample=False`."""
         solution = self._second_stage("to_linearmodels")
         stage = solution.require_linear("linearmodels")
-        if solution.carried is not None:
+        if solution.common_slopes is not None:
             raise NotApplicableError(
                 "linearmodels would take the common slopes as known, and so give other errors than this fit's. "
                 "For a fit that does, pass FirstStage.to_frame() to gqr.second_stage."

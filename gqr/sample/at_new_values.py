@@ -12,33 +12,37 @@ import pandas as pd
 from gqr.arrays import Floats, Ints
 from gqr.errors import DataError, GqrError, NotApplicableError, OptionError, listing
 from gqr.expressions.codes import rank_codes
-from gqr.expressions.recipe import Recipe
+from gqr.expressions.term_state import TermState
 from gqr.formula.columns import Column, FactorColumn
 from gqr.formula.factors import Factor
 from gqr.formula.spec import Spec
-from gqr.sample.complete_rows import Request
+from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.design import code_factor
 from gqr.sample.evaluation import depends_on_other_rows, evaluate_factors
 from gqr.sample.groups import Groups
 
 
-def factor_at(factor: Factor, at: Mapping[str, Any], recipe: Recipe, context: Mapping[str, Any]) -> dict[str, float]:
+def factor_at(
+    factor: Factor, at: Mapping[str, Any], term_state: TermState, context: Mapping[str, Any]
+) -> dict[str, float]:
     """The value of each column that the factor can give, at the values that the user gave."""
     if lacking := [name for name in factor.columns if name not in at]:
         raise OptionError(f"at= needs a value for {listing(lacking)} too, to evaluate {factor.name}.")
-    request = Request(Spec(text="", micro=((factor,),)), context=context)
+    model_inputs = ModelInputs(Spec(text="", micro=((factor,),)), context=context)
     row = {name: pd.Series([at[name]]) for name in factor.columns}
     try:
-        if (factor.learns and not recipe.has_learnt(factor)) or depends_on_other_rows(factor, request, row, recipe):
+        if (factor.learns and not term_state.has_learnt(factor)) or depends_on_other_rows(
+            factor, model_inputs, row, term_state
+        ):
             raise OptionError(
                 f"{factor.name} may depend on other rows, so it cannot be evaluated at one point. "
                 f"Give its own value: at={{{factor.name!r}: ...}}."
             )
-        value = evaluate_factors(request, row, recipe).values[factor]
+        value = evaluate_factors(model_inputs, row, term_state).values[factor]
     except DataError:
         message = f"{factor.name} has no value at {listing(f'{name}={at[name]!r}' for name in factor.columns)}."
-        if factor.name in recipe.levels:
-            message += f" Its levels are {listing(recipe.levels[factor.name])}."
+        if factor.name in term_state.levels:
+            message += f" Its levels are {listing(term_state.levels[factor.name])}."
         raise OptionError(message) from None
     columns = code_factor(factor, value, reduced=True) + code_factor(factor, value, reduced=False)
     return {coded.column.full_name: float(coded.expand()[0]) for coded in columns}
@@ -51,10 +55,10 @@ class _Context(dict[str, Any]):
         return type(self), ({name: value for name, value in self.items() if _can_pickle(value)},)
 
 
-def kept_context(request: Request) -> _Context:
+def kept_context(model_inputs: ModelInputs) -> _Context:
     """The part of the context that the formula uses."""
-    used = {name for factor in request.spec.factors for name in factor.context_names} - set(request.columns)
-    return _Context({name: value for name, value in request.context.items() if name in used})
+    used = {name for factor in model_inputs.spec.factors for name in factor.context_names} - set(model_inputs.columns)
+    return _Context({name: value for name, value in model_inputs.context.items() if name in used})
 
 
 def _can_pickle(value: Any) -> bool:
@@ -71,12 +75,12 @@ class GroupLevelFormula:
 
     groups: Groups
     spec: Spec
-    recipe: Recipe
+    term_state: TermState
     context: _Context
 
     @classmethod
-    def of(cls, groups: Groups, request: Request, recipe: Recipe) -> Self:
-        return cls(groups, request.spec, recipe, kept_context(request))
+    def of(cls, groups: Groups, model_inputs: ModelInputs, term_state: TermState) -> Self:
+        return cls(groups, model_inputs.spec, term_state, kept_context(model_inputs))
 
     @cached_property
     def _factors(self) -> dict[str, Factor]:
@@ -114,15 +118,15 @@ class GroupLevelFormula:
         return {part: by_name[part.factor, part.full_name][pair_of_entry].reshape(donors.shape) for part in parts}
 
     def _evaluate(self, factor: Factor, table: dict[str, pd.Series], variable: str) -> dict[tuple[str, str], Floats]:
-        request = Request(Spec(text="", micro=((factor,),)), context=self.context)
+        model_inputs = ModelInputs(Spec(text="", micro=((factor,),)), context=self.context)
         problem = f"{factor.name} cannot be computed for every reassignment of {variable}"
         try:
-            evaluation = evaluate_factors(request, table, self.recipe)
+            evaluation = evaluate_factors(model_inputs, table, self.term_state)
         except GqrError as error:
             raise NotApplicableError(
                 f"{problem}: {error} A function from context= that cannot be pickled is lost when a fit is."
             ) from None
-        if not evaluation.layout.in_order:
+        if not evaluation.row_order.in_order:
             raise NotApplicableError(
                 f"{problem}: in some groups it is then undefined, or has a level that the fit lacks."
             )

@@ -15,16 +15,16 @@ import pandas as pd
 from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import DataError, FormulaError, listing
-from gqr.expressions.recipe import Recipe
+from gqr.expressions.term_state import TermState
 from gqr.expressions.values import Categories, Numbers
 from gqr.expressions.variables import Variable
 from gqr.formula.columns import Column
 from gqr.formula.factors import Factor
-from gqr.sample.complete_rows import CompleteRows, Request, RolloutColumns
+from gqr.sample.complete_rows import CompleteRows, ModelInputs, RolloutColumns
 from gqr.sample.design import CodedColumn, event_references, plan_columns
 from gqr.sample.dropped import PERIOD_EFFECTS, add_up
 from gqr.sample.evaluation import evaluate_factors
-from gqr.sample.grouping import Layout, varies_in_groups
+from gqr.sample.grouping import RowOrder, varies_in_groups
 from gqr.sample.groups import Groups
 
 # Beyond these, squares and their ratios overflow or vanish.
@@ -37,7 +37,7 @@ class Design:
     """The columns that the terms gave, and what it takes to make them again."""
 
     columns: tuple[Column, ...]
-    recipe: Recipe
+    term_state: TermState
     references: dict[str, list[str]]  # the levels that each i() term leaves out
 
 
@@ -47,7 +47,7 @@ class Sample:
 
     groups: Groups
     design: Design
-    layout: Layout
+    row_order: RowOrder
     row_values: Floats  # (1 + varying, rows): the outcome, then the columns that vary within some group
     weights: Floats | None  # (rows,)
     varying: tuple[int, ...]  # the positions of those columns in the design
@@ -57,21 +57,23 @@ class Sample:
     incomplete_clusters: dict[str, pd.Index]  # the clusters that had rows with missing values
 
 
-def build_sample(request: Request, table: Mapping[str, pd.Series], recipe: Recipe | None = None) -> Sample:
-    evaluation = evaluate_factors(request, table, recipe)
-    layout = evaluation.layout
+def build_sample(
+    model_inputs: ModelInputs, table: Mapping[str, pd.Series], term_state: TermState | None = None
+) -> Sample:
+    evaluation = evaluate_factors(model_inputs, table, term_state)
+    row_order = evaluation.row_order
     values = evaluation.values
-    _refuse_demeaned_constants(request.spec.factors, evaluation.recipe)
-    groups = _describe_groups(request, evaluation.rows, layout, evaluation.weights)
-    products = list(plan_columns(request.spec, values))
+    _refuse_demeaned_constants(model_inputs.spec.factors, evaluation.term_state)
+    groups = _describe_groups(model_inputs, evaluation.rows, row_order, evaluation.weights)
+    products = list(plan_columns(model_inputs.spec, values))
     columns = tuple(column for column, _ in products)
-    design = Design(columns=columns, recipe=evaluation.recipe, references=event_references(values))
+    design = Design(columns=columns, term_state=evaluation.term_state, references=event_references(values))
     by_row = [column for column, multiplicands in products if not _are_by_group(multiplicands)]
-    _check_size(by_row, len(products), layout)
+    _check_size(by_row, len(products), row_order)
 
-    row_values = np.empty((1 + len(by_row), len(layout.order)))
-    outcome = request.spec.outcome
-    row_values[0] = 0.0 if outcome is None else _outcome_values(outcome, values[outcome], layout)
+    row_values = np.empty((1 + len(by_row), len(row_order.order)))
+    outcome = model_inputs.spec.outcome
+    row_values[0] = 0.0 if outcome is None else _outcome_values(outcome, values[outcome], row_order)
     by_group = [factor for factor, value in values.items() if value.by_group and factor != outcome]
     values.clear()  # Each factor's memory is freed once its last column is made.
 
@@ -85,7 +87,7 @@ def build_sample(request: Request, table: Mapping[str, pd.Series], recipe: Recip
             low = high = _multiply(multiplicands, None, np.empty(len(groups)))
         else:
             # The next column overwrites this one if it proves constant within groups.
-            low, high = layout.ranges(_multiply(multiplicands, layout.sizes, row_values[1 + len(varying)]))
+            low, high = row_order.ranges(_multiply(multiplicands, row_order.sizes, row_values[1 + len(varying)]))
         _check_scale(column.name, low.min(), high.max())
         midpoints[:, position] = low + (high - low) / 2
         varies_in_group = varies_in_groups(low, high, meant_constant=column.role != "micro")
@@ -93,33 +95,33 @@ def build_sample(request: Request, table: Mapping[str, pd.Series], recipe: Recip
             varying.append(position)
             varies.append(varies_in_group)
             ranges.append(np.stack([low, high], axis=1))
-    names = _group_level_variables(request, by_group, [c for k, c in enumerate(columns) if k not in varying])
-    variables = {name: table[name].array.take(layout.firsts) for name in names}
+    names = _group_level_variables(model_inputs, by_group, [c for k, c in enumerate(columns) if k not in varying])
+    variables = {name: table[name].array.take(row_order.firsts) for name in names}
     return Sample(
         groups=replace(groups, variables=variables | groups.variables),
         design=design,
-        layout=layout,
+        row_order=row_order,
         row_values=row_values[: 1 + len(varying)],
         weights=evaluation.weights,
         varying=tuple(varying),
         varies=np.stack(varies, axis=1) if varying else np.zeros((len(groups), 0), bool),
         ranges=np.stack(ranges, axis=1) if varying else np.zeros((len(groups), 0, 2)),
         midpoints=midpoints,
-        incomplete_clusters={name: evaluation.rows.incomplete_labels(name) for name in request.cluster},
+        incomplete_clusters={name: evaluation.rows.incomplete_labels(name) for name in model_inputs.cluster},
     )
 
 
-def _group_level_variables(request: Request, by_group: list[Factor], constant: list[Column]) -> list[str]:
+def _group_level_variables(model_inputs: ModelInputs, by_group: list[Factor], constant: list[Column]) -> list[str]:
     """The data's columns behind the factors that are constant within groups, if only up to rounding."""
     constant_factors = {part.factor for column in constant for part in column.factors}
-    also = [factor for factor in request.spec.factors if factor.name in constant_factors and not factor.uses_group]
+    also = [factor for factor in model_inputs.spec.factors if factor.name in constant_factors and not factor.uses_group]
     return list(dict.fromkeys(name for factor in (*by_group, *also) for name in factor.columns))
 
 
-def _refuse_demeaned_constants(factors: tuple[Factor, ...], recipe: Recipe) -> None:
+def _refuse_demeaned_constants(factors: tuple[Factor, ...], term_state: TermState) -> None:
     for factor in factors:
         for columns in factor.demeaned_columns:
-            if not any(recipe.varies[column] for column in columns):
+            if not any(term_state.varies[column] for column in columns):
                 name = min(columns)
                 raise FormulaError(
                     f"In {factor.name}, mean() is the mean within each group, but {listing(sorted(columns))} is "
@@ -128,12 +130,12 @@ def _refuse_demeaned_constants(factors: tuple[Factor, ...], recipe: Recipe) -> N
                 )
 
 
-def _outcome_values(factor: Factor, value: Numbers | Categories, layout: Layout) -> Floats:
+def _outcome_values(factor: Factor, value: Numbers | Categories, row_order: RowOrder) -> Floats:
     if isinstance(value, Categories) or len(value.names) > 1:
         raise DataError(f"The outcome {factor.name} must be one numeric column.")
     outcome = value.values[0]
     _check_scale(factor.name, outcome.min(), outcome.max())
-    return np.repeat(outcome, layout.sizes) if value.by_group else outcome
+    return np.repeat(outcome, row_order.sizes) if value.by_group else outcome
 
 
 def _check_scale(name: str, low: float, high: float) -> None:
@@ -162,9 +164,9 @@ def _multiply(multiplicands: list[CodedColumn], sizes: Ints | None, product: Flo
     return product
 
 
-def _check_size(by_row: list[Column], n_columns: int, layout: Layout) -> None:
+def _check_size(by_row: list[Column], n_columns: int, row_order: RowOrder) -> None:
     """Refuse a design that is too large, given its columns that have a value for each row."""
-    n_groups = len(layout.sizes)
+    n_groups = len(row_order.sizes)
     design = f"{n_columns:,} columns for {n_groups:,} groups"
     limits.check_memory(n_groups * n_columns, design, "Absorb dummies with fe().")
     if not by_row:
@@ -177,59 +179,69 @@ def _check_size(by_row: list[Column], n_columns: int, layout: Layout) -> None:
         raise DataError(
             f"The first stage has {len(by_row):,} columns, and the limit is {limits.MICRO_COLUMNS}. {remedy}"
         )
-    numbers_in_rows = len(by_row) * len(layout.order)
+    numbers_in_rows = len(by_row) * len(row_order.order)
     numbers_in_r_factors = n_groups * len(by_row) ** 2
     limits.check_memory(numbers_in_rows + numbers_in_r_factors, f"The first stage's {len(by_row):,} columns", remedy)
 
 
-def _describe_groups(request: Request, rows: CompleteRows, layout: Layout, weights: Floats | None) -> Groups:
-    labels = {name: variable.at(layout.firsts) for name, variable in rows.labels.items()}
-    if not request.spec.group:  # In a second stage alone, each row is a group.
-        labels = {"row": pd.Index(layout.firsts), **labels}
+def _describe_groups(
+    model_inputs: ModelInputs, rows: CompleteRows, row_order: RowOrder, weights: Floats | None
+) -> Groups:
+    labels = {name: variable.at(row_order.firsts) for name, variable in rows.labels.items()}
+    if not model_inputs.spec.group:  # In a second stage alone, each row is a group.
+        labels = {"row": pd.Index(row_order.firsts), **labels}
     if weights is None:
-        weight_sums = layout.sizes.astype(np.float64)
-        weights_vary = np.zeros(len(layout.sizes), bool)
+        weight_sums = row_order.sizes.astype(np.float64)
+        weights_vary = np.zeros(len(row_order.sizes), bool)
     else:
-        weight_sums = layout.sums(weights)
-        weights_vary = varies_in_groups(*layout.ranges(weights), meant_constant=True)
+        weight_sums = row_order.sums(weights)
+        weights_vary = varies_in_groups(*row_order.ranges(weights), meant_constant=True)
     groups = Groups(
-        names=request.spec.group or ("row",),
+        names=model_inputs.spec.group or ("row",),
         labels=labels,
-        numbers={name: rows.numbers[name].values[layout.firsts].astype(np.float64) for name in request.outcomes},
-        sizes=layout.sizes,
+        numbers={
+            name: rows.numbers[name].values[row_order.firsts].astype(np.float64) for name in model_inputs.outcomes
+        },
+        sizes=row_order.sizes,
         weight_sums=weight_sums,
         weights_vary=weights_vary,
         dropped=add_up(tuple(rows.losses)),
     )
-    _require_constant_labels(request, rows, layout, groups)
-    if request.rollout and rows.adopted:
-        time = rows.labels[request.rollout.time]
-        groups.variables.update(_dates_by_group(request.rollout, time, rows.adopted, layout, groups))
-    if request.group_weights:
-        groups.numbers[request.group_weights] = _group_values(
-            rows.numbers[request.group_weights], layout, groups, "Group weights", "Weights of rows go in weights=."
+    _require_constant_labels(model_inputs, rows, row_order, groups)
+    if model_inputs.rollout and rows.adopted:
+        time = rows.labels[model_inputs.rollout.time]
+        groups.variables.update(_dates_by_group(model_inputs.rollout, time, rows.adopted, row_order, groups))
+    if model_inputs.group_weights:
+        groups.numbers[model_inputs.group_weights] = _group_values(
+            rows.numbers[model_inputs.group_weights],
+            row_order,
+            groups,
+            "Group weights",
+            "Weights of rows go in weights=.",
         )
-    for name in request.slope_columns:
+    for name in model_inputs.slope_columns:
         remedy = f"For slopes in a micro variable, write an interaction such as C(state):{name} in the first part."
-        groups.numbers[name] = _group_values(rows.numbers[name], layout, groups, "The slopes of fe()", remedy)
+        groups.numbers[name] = _group_values(rows.numbers[name], row_order, groups, "The slopes of fe()", remedy)
         _check_scale(name, groups.numbers[name].min(), groups.numbers[name].max())
     return groups
 
 
-def _require_constant_labels(request: Request, rows: CompleteRows, layout: Layout, groups: Groups) -> None:
+def _require_constant_labels(
+    model_inputs: ModelInputs, rows: CompleteRows, row_order: RowOrder, groups: Groups
+) -> None:
     """Clusters and absorbed effects must nest the groups."""
     for name, variable in rows.labels.items():
-        if name in request.spec.group:
+        if name in model_inputs.spec.group:
             continue
-        group = layout.first_varying(variable)
+        group = row_order.first_varying(variable)
         if group is None:
             continue
-        if name in request.cluster:
+        if name in model_inputs.cluster:
             raise DataError(
                 f"Each group must lie within one cluster, but {name!r} varies within the group "
                 f"{groups.describe(group)}. Cluster on a coarser column, or add {name!r} to the group."
             )
-        rows_of_group = layout.order[layout.starts[group] : layout.starts[group + 1]]
+        rows_of_group = row_order.order[row_order.starts[group] : row_order.starts[group + 1]]
         if len(variable.distinct(rows_of_group)) == len(rows_of_group):  # As the periods of a classical panel do.
             remedy = PERIOD_EFFECTS
         else:
@@ -240,9 +252,9 @@ def _require_constant_labels(request: Request, rows: CompleteRows, layout: Layou
         )
 
 
-def _group_values(variable: Variable, layout: Layout, groups: Groups, subject: str, remedy: str) -> Floats:
+def _group_values(variable: Variable, row_order: RowOrder, groups: Groups, subject: str, remedy: str) -> Floats:
     """Each group's one value of a numeric column."""
-    low, high = layout.ranges(layout.gather(variable.values).astype(np.float64))
+    low, high = row_order.ranges(row_order.gather(variable.values).astype(np.float64))
     varies = varies_in_groups(low, high, meant_constant=True)
     if varies.any():
         raise DataError(
@@ -253,13 +265,13 @@ def _group_values(variable: Variable, layout: Layout, groups: Groups, subject: s
 
 
 def _dates_by_group(
-    columns: RolloutColumns, time: Variable, adopted: Variable, layout: Layout, groups: Groups
+    columns: RolloutColumns, time: Variable, adopted: Variable, row_order: RowOrder, groups: Groups
 ) -> dict[str, Any]:
     """Each group's period and adoption date, as pandas arrays. Value labels give their codes."""
     comparable = adopted
     if adopted.levels is None and adopted.missing is not None:  # NaN would differ from itself.
         comparable = replace(adopted, values=np.where(adopted.missing, np.inf, adopted.values))
-    group = layout.first_varying(comparable)
+    group = row_order.first_varying(comparable)
     if group is not None:
         raise columns.varying_date(f"the group {groups.describe(group)}")
-    return {variable.name: variable.take(layout.firsts).to_series().array for variable in (time, adopted)}
+    return {variable.name: variable.take(row_order.firsts).to_series().array for variable in (time, adopted)}

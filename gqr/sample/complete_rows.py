@@ -10,13 +10,13 @@ import pandas as pd
 from gqr.arrays import Bools, Ints
 from gqr.errors import DataError, FormulaError, listing
 from gqr.expressions.codes import joint_codes
-from gqr.expressions.recipe import Recipe, numeric_key
+from gqr.expressions.term_state import TermState, numeric_key
 from gqr.expressions.variables import TextUse, Variable, interpret, read_variable, with_levels, with_value_labels
 from gqr.formula.factors import Factor
 from gqr.formula.spec import BOTH_FORMS, Spec
 from gqr.sample.bare_keys import refuse_bare_keys
 from gqr.sample.dropped import MISSING, EmptySampleError, Loss, add_up
-from gqr.sample.grouping import Layout, sort_by_group
+from gqr.sample.grouping import RowOrder, sort_by_group
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +44,7 @@ class RolloutColumns:
 
 
 @dataclass(frozen=True)
-class Request:
+class ModelInputs:
     """What to take from the data."""
 
     spec: Spec
@@ -90,23 +90,27 @@ class Request:
 class CompleteRows:
     """The model's variables, and the one mask that says which rows are still in."""
 
-    def __init__(self, request: Request, table: Mapping[str, pd.Series], recipe: Recipe) -> None:
-        variables = {name: read_variable(name, table[name]) for name in request.columns}
-        self.labels = {name: variables[name] for name in request.label_columns}
-        self.adopted = variables[request.rollout.adopted] if request.rollout else None
-        refuse_bare_keys(request.spec, {name: variables[name] for name in (*request.spec.group, *request.cluster)})
-        self.numbers = {name: interpret(variables[name], "number") for name in request.number_columns}
+    def __init__(self, model_inputs: ModelInputs, table: Mapping[str, pd.Series], term_state: TermState) -> None:
+        variables = {name: read_variable(name, table[name]) for name in model_inputs.columns}
+        self.labels = {name: variables[name] for name in model_inputs.label_columns}
+        self.adopted = variables[model_inputs.rollout.adopted] if model_inputs.rollout else None
+        refuse_bare_keys(
+            model_inputs.spec, {name: variables[name] for name in (*model_inputs.spec.group, *model_inputs.cluster)}
+        )
+        self.numbers = {name: interpret(variables[name], "number") for name in model_inputs.number_columns}
         self.inputs = {
-            factor: [_term_input(variables[name], request.text_use(factor, name), recipe) for name in factor.columns]
-            for factor in request.spec.factors
+            factor: [
+                _term_input(variables[name], model_inputs.text_use(factor, name), term_state) for name in factor.columns
+            ]
+            for factor in model_inputs.spec.factors
         }
         self.keep: Bools | None = None  # None while every row is in
         self.losses: list[Loss] = []
-        self.codes, self.sizes = self._number_groups(request.spec, n_rows=len(next(iter(table.values()))))
+        self.codes, self.sizes = self._number_groups(model_inputs.spec, n_rows=len(next(iter(table.values()))))
         self._drop_missing()
         self.incomplete = np.zeros(0, np.int64) if self.keep is None else np.flatnonzero(~self.keep)
         self._drop_infinite()
-        for name in request.weight_columns:
+        for name in model_inputs.weight_columns:
             self._check_weights(self.numbers[name])
 
     def _number_groups(self, spec: Spec, n_rows: int) -> tuple[Ints, Ints]:
@@ -180,7 +184,7 @@ class CompleteRows:
             )
         self.drop(weights.values == 0, f"{weights.name} is zero", ordinary=True)
 
-    def layout(self) -> Layout:
+    def row_order(self) -> RowOrder:
         if not self.sizes.any():
             raise EmptySampleError(add_up(tuple(self.losses)))
         return sort_by_group(self.codes, self.sizes, self.keep)
@@ -190,29 +194,29 @@ class CompleteRows:
         return self.labels[name].distinct(self.incomplete)
 
 
-def _term_input(variable: Variable, use: TextUse | None, recipe: Recipe) -> Variable:
-    variable = _with_known_categories(variable, recipe)
+def _term_input(variable: Variable, use: TextUse | None, term_state: TermState) -> Variable:
+    variable = _with_known_categories(variable, term_state)
     if use is None or variable.levels is None:
         return variable
     key = numeric_key(use, variable.name)
-    interpreted = interpret(variable, use, recipe.numeric.get(key))
+    interpreted = interpret(variable, use, term_state.numeric.get(key))
     if variable.is_text and not variable.is_labelled:
-        recipe.numeric[key] = interpreted.levels is None
+        term_state.numeric[key] = interpreted.levels is None
     return interpreted
 
 
-def _with_known_categories(variable: Variable, recipe: Recipe) -> Variable:
+def _with_known_categories(variable: Variable, term_state: TermState) -> Variable:
     """Note a column's value labels and order, or give it those noted before: at= and new data come without them."""
     name = variable.name
     if variable.level_numbers is not None:
         number_of_label = dict(zip(variable.level_names, variable.level_numbers.tolist(), strict=True))
-        recipe.value_labels.setdefault(name, number_of_label)
-    elif name in recipe.value_labels:
-        return with_value_labels(variable, recipe.value_labels[name])
+        term_state.value_labels.setdefault(name, number_of_label)
+    elif name in term_state.value_labels:
+        return with_value_labels(variable, term_state.value_labels[name])
     elif variable.is_ordered and variable.is_text:
-        recipe.orders.setdefault(name, variable.level_names)
-    elif name in recipe.orders and variable.is_text:
-        order = pd.Index(recipe.orders[name])
+        term_state.orders.setdefault(name, variable.level_names)
+    elif name in term_state.orders and variable.is_text:
+        order = pd.Index(term_state.orders[name])
         ordered = with_levels(variable, order)
         if ordered.levels is not order:
             raise DataError(f"Column {name!r} has values that are not among its levels: {listing(order, 20)}.")

@@ -21,7 +21,7 @@ class Loss:
         return f"{counted(self.rows, 'row')}{groups}: {self.reason}"
 
 
-Ledger = tuple[Loss, ...]
+Losses = tuple[Loss, ...]
 MISSING = "missing "
 TOO_SMALL = "too few rows for the group's own regression (min_df)"
 TOO_FEW_ROWS = "too few rows for the group's own quantile (min_df)"
@@ -32,7 +32,7 @@ PERIOD_EFFECTS = (
 
 
 class EmptySampleError(DataError):
-    def __init__(self, dropped: Ledger) -> None:
+    def __init__(self, dropped: Losses) -> None:
         super().__init__(dropped)
         self.dropped = dropped
 
@@ -48,22 +48,22 @@ class EmptySampleError(DataError):
         return message
 
 
-def add_up(*ledgers: Ledger) -> Ledger:
+def add_up(*parts: Losses) -> Losses:
     """One entry for each reason."""
     totals: dict[str, Loss] = {}
-    for loss in (loss for ledger in ledgers for loss in ledger):
+    for loss in (loss for part in parts for loss in part):
         before = totals.get(loss.reason, Loss(reason=loss.reason, rows=0, groups=0))
         totals[loss.reason] = replace(loss, rows=before.rows + loss.rows, groups=before.groups + loss.groups)
     return tuple(totals.values())
 
 
-def to_frame(ledger: Ledger) -> pd.DataFrame:
+def to_frame(losses: Losses) -> pd.DataFrame:
     return pd.DataFrame(
-        {"rows": [loss.rows for loss in ledger], "groups": [loss.groups for loss in ledger]},
-        index=pd.Index([loss.reason for loss in ledger], name="reason", dtype=object),
+        {"rows": [loss.rows for loss in losses], "groups": [loss.groups for loss in losses]},
+        index=pd.Index([loss.reason for loss in losses], name="reason", dtype=object),
         dtype="int64",
     )
 
 
-def describe(ledger: Ledger) -> str:
-    return f"Dropped {'; '.join(map(str, ledger))}." if ledger else "Nothing was dropped."
+def describe(losses: Losses) -> str:
+    return f"Dropped {'; '.join(map(str, losses))}." if losses else "Nothing was dropped."

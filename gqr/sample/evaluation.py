@@ -15,28 +15,30 @@ from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import GqrError
 from gqr.expressions.computed import Computed, read_result
 from gqr.expressions.dummies import DummyOptions
-from gqr.expressions.recipe import Recipe
 from gqr.expressions.run import run
 from gqr.expressions.stateful import Learner
+from gqr.expressions.term_state import TermState
 from gqr.expressions.values import Categories, Numbers, to_value, unknown_levels
 from gqr.expressions.variables import Variable
 from gqr.formula.factors import Factor, order_dependence_error
-from gqr.sample.complete_rows import CompleteRows, Request
-from gqr.sample.grouping import Layout, varies_in_groups
+from gqr.sample.complete_rows import CompleteRows, ModelInputs
+from gqr.sample.grouping import RowOrder, varies_in_groups
 
 
 @dataclass(frozen=True)
 class Evaluation:
     rows: CompleteRows
-    layout: Layout
+    row_order: RowOrder
     weights: Floats | None  # (rows,)
-    recipe: Recipe
+    term_state: TermState
     values: dict[Factor, Numbers | Categories]
 
 
-def evaluate_factors(request: Request, table: Mapping[str, pd.Series], recipe: Recipe | None) -> Evaluation:
-    evaluator = _Evaluator(request, table, recipe)
-    factors = request.spec.factors
+def evaluate_factors(
+    model_inputs: ModelInputs, table: Mapping[str, pd.Series], term_state: TermState | None
+) -> Evaluation:
+    evaluator = _Evaluator(model_inputs, table, term_state)
+    factors = model_inputs.spec.factors
     for factor in factors:
         if factor.is_row_wise:
             evaluator.add(factor)
@@ -52,48 +54,52 @@ def evaluate_factors(request: Request, table: Mapping[str, pd.Series], recipe: R
     evaluator.take_out_dropped_rows()
     return Evaluation(
         rows=evaluator.rows,
-        layout=evaluator.layout,
+        row_order=evaluator.row_order,
         weights=evaluator.weights,
-        recipe=evaluator.recipe,
-        values={factor: to_value(factor, evaluator.computed[factor], evaluator.recipe) for factor in factors},
+        term_state=evaluator.term_state,
+        values={factor: to_value(factor, evaluator.computed[factor], evaluator.term_state) for factor in factors},
     )
 
 
-def depends_on_other_rows(factor: Factor, request: Request, table: Mapping[str, pd.Series], recipe: Recipe) -> bool:
-    """Whether a row's value changes with the rows beside it, even though the recipe fixes what was learnt."""
-    return factor.uses_group or (factor.learns and _Evaluator(request, table, recipe).changes_with_other_rows(factor))
+def depends_on_other_rows(
+    factor: Factor, model_inputs: ModelInputs, table: Mapping[str, pd.Series], term_state: TermState
+) -> bool:
+    """Whether a row's value changes with the rows beside it, even though the term state fixes what was learnt."""
+    return factor.uses_group or (
+        factor.learns and _Evaluator(model_inputs, table, term_state).changes_with_other_rows(factor)
+    )
 
 
 class _Evaluator:
-    def __init__(self, request: Request, table: Mapping[str, pd.Series], recipe: Recipe | None) -> None:
-        self.request = request
-        self.recipe = Recipe() if recipe is None else copy.deepcopy(recipe)
-        self.rows = CompleteRows(request, table, self.recipe)
+    def __init__(self, model_inputs: ModelInputs, table: Mapping[str, pd.Series], term_state: TermState | None) -> None:
+        self.model_inputs = model_inputs
+        self.term_state = TermState() if term_state is None else copy.deepcopy(term_state)
+        self.rows = CompleteRows(model_inputs, table, self.term_state)
         self.computed: dict[Factor, Computed] = {}
         self._is_constant: dict[str, bool] = {}  # by column
         self._lay_out()
 
     def _lay_out(self) -> None:
-        self.layout = self.rows.layout()
+        self.row_order = self.rows.row_order()
         self.weights = None
-        if self.request.weights:
-            weights = self.layout.gather(self.rows.numbers[self.request.weights].values)
+        if self.model_inputs.weights:
+            weights = self.row_order.gather(self.rows.numbers[self.model_inputs.weights].values)
             self.weights = np.ascontiguousarray(weights, np.float64)
 
     def add(self, factor: Factor) -> None:
         by_group = factor.is_row_wise and self._has_group_level_inputs(factor)
         variables = self._inputs(factor, by_group)
         if factor.is_column:
-            # Numbers that were categories when the recipe was made still are, as in at= or in new data.
-            was_categorical = factor.name in self.recipe.levels and variables[0].levels is None
+            # Numbers that were categories when the term state was made still are, as in at= or in new data.
+            was_categorical = factor.name in self.term_state.levels and variables[0].levels is None
             options = DummyOptions() if was_categorical else None
             self.computed[factor] = Computed(variables=tuple(variables), by_group=by_group, options=options)
             return
         self._note_variation(factor, variables)
-        recipe_before = copy.deepcopy(self.recipe) if factor.is_opaque else None
-        computed = self._compute(factor, variables, self.recipe, by_group)
-        if recipe_before is not None:
-            self._refuse_order_dependence(factor, variables, computed, recipe_before)
+        term_state_before = copy.deepcopy(self.term_state) if factor.is_opaque else None
+        computed = self._compute(factor, variables, self.term_state, by_group)
+        if term_state_before is not None:
+            self._refuse_order_dependence(factor, variables, computed, term_state_before)
         self.computed[factor] = computed
         reason = f"{factor.name} has no level" if computed.variables[0].levels is not None else None
         for undefined in computed.undefined(factor):
@@ -104,22 +110,24 @@ class _Evaluator:
         variables = self._inputs(factor, by_group=False)
         for code in factor.learning_inputs:
             argument = replace(factor, code=code, learns=False)
-            values = run(argument, variables, self.request.context, Learner(argument, self.recipe, self._group_mean))
-            if isinstance(values, pd.Series) and values.dtype.kind == "f" and len(values) == len(self.layout.order):
+            values = run(
+                argument, variables, self.model_inputs.context, Learner(argument, self.term_state, self._group_mean)
+            )
+            if isinstance(values, pd.Series) and values.dtype.kind == "f" and len(values) == len(self.row_order.order):
                 self._drop_undefined(factor, ~np.isfinite(values.to_numpy()), by_group=False)
 
     def require_known_levels(self, factor: Factor) -> None:
         computed = self.computed[factor]
-        is_unknown = unknown_levels(factor, computed, self.recipe)
+        is_unknown = unknown_levels(factor, computed, self.term_state)
         if is_unknown is not None and is_unknown.any():
             reason = f"{factor.name} has a level that the fitted model does not have"
             self.rows.drop(self._in_data_order(is_unknown, computed.by_group), reason)
 
     def take_out_dropped_rows(self) -> None:
-        if self.rows.keep is self.layout.keep or self.rows.keep is None:
+        if self.rows.keep is self.row_order.keep or self.rows.keep is None:
             return
-        kept_rows = self.rows.keep[self.layout.order]
-        kept_groups = np.logical_or.reduceat(kept_rows, self.layout.starts[:-1])
+        kept_rows = self.rows.keep[self.row_order.order]
+        kept_groups = np.logical_or.reduceat(kept_rows, self.row_order.starts[:-1])
         self._lay_out()
         for factor, computed in self.computed.items():
             self.computed[factor] = computed.take(kept_groups if computed.by_group else kept_rows)
@@ -130,7 +138,7 @@ class _Evaluator:
             if variable.missing is not None and variable.name in factor.optional_columns:
                 return False
             if variable.name not in self._is_constant:
-                self._is_constant[variable.name] = self.layout.first_varying(variable) is None
+                self._is_constant[variable.name] = self.row_order.first_varying(variable) is None
             if not self._is_constant[variable.name]:
                 return False
         return True
@@ -138,24 +146,29 @@ class _Evaluator:
     def _inputs(self, factor: Factor, by_group: bool) -> list[Variable]:
         variables = self.rows.inputs[factor]
         if by_group:
-            return [variable.take(self.layout.firsts) for variable in variables]
-        return variables if self.layout.in_order else [variable.take(self.layout.order) for variable in variables]
+            return [variable.take(self.row_order.firsts) for variable in variables]
+        return variables if self.row_order.in_order else [variable.take(self.row_order.order) for variable in variables]
 
     def _compute(
-        self, factor: Factor, variables: list[Variable], recipe: Recipe, by_group: bool, shuffle: Ints | None = None
+        self,
+        factor: Factor,
+        variables: list[Variable],
+        term_state: TermState,
+        by_group: bool,
+        shuffle: Ints | None = None,
     ) -> Computed:
         """`shuffle` is the order in which `variables` have the kept rows, if they are not sorted by group."""
 
         def group_mean(values: Floats) -> Floats:
             return self._group_mean(values) if shuffle is None else self._group_mean(values[shuffle.argsort()])[shuffle]
 
-        result = run(factor, variables, self.request.context, Learner(factor, recipe, group_mean))
-        units = self.layout.sizes if by_group else self.layout.order
+        result = run(factor, variables, self.model_inputs.context, Learner(factor, term_state, group_mean))
+        units = self.row_order.sizes if by_group else self.row_order.order
         length = len(variables[0].values if variables else units)
         return read_result(factor, result, length, by_group)
 
     def _group_mean(self, values: Floats) -> Floats:
-        layout = self.layout
+        row_order = self.row_order
         is_finite = np.isfinite(values)
         weights = self.weights
         summands = values
@@ -163,39 +176,39 @@ class _Evaluator:
             weights = np.where(is_finite, 1.0 if weights is None else weights, 0.0)
             summands = np.where(is_finite, values, 0.0)
         if weights is None:
-            means = layout.sums(summands) / layout.sizes
+            means = row_order.sums(summands) / row_order.sizes
         else:
-            means = layout.sums(summands * weights) / layout.sums(weights)
+            means = row_order.sums(summands * weights) / row_order.sums(weights)
         # Where the values are all equal, so is their mean: x > mean(x) must not hang on rounding.
-        low, high = layout.ranges(values)
-        return np.repeat(np.where(low == high, low, means), layout.sizes)
+        low, high = row_order.ranges(values)
+        return np.repeat(np.where(low == high, low, means), row_order.sizes)
 
     def _note_variation(self, factor: Factor, variables: list[Variable]) -> None:
         for variable in variables:
             is_demeaned = any(variable.name in columns for columns in factor.demeaned_columns)
-            if is_demeaned and variable.name not in self.recipe.varies:
+            if is_demeaned and variable.name not in self.term_state.varies:
                 values = variable.values
                 if values.dtype.kind == "f" or variable.missing is not None:
                     is_known = np.isfinite(values) if variable.missing is None else ~variable.missing
                     values = values if is_known.all() else np.where(is_known & np.isfinite(values), values, 0.0)
-                low, high = (ends.astype(np.float64) for ends in self.layout.ranges(values))
-                self.recipe.varies[variable.name] = bool(varies_in_groups(low, high, meant_constant=True).any())
+                low, high = (ends.astype(np.float64) for ends in self.row_order.ranges(values))
+                self.term_state.varies[variable.name] = bool(varies_in_groups(low, high, meant_constant=True).any())
 
     def _refuse_order_dependence(
-        self, factor: Factor, variables: list[Variable], computed: Computed, recipe: Recipe
+        self, factor: Factor, variables: list[Variable], computed: Computed, term_state: TermState
     ) -> None:
-        shuffle = np.random.default_rng(0).permutation(len(self.layout.order))
+        shuffle = np.random.default_rng(0).permutation(len(self.row_order.order))
         shuffled = [variable.take(shuffle) for variable in variables]
-        if not self._compute(factor, shuffled, recipe, False, shuffle).agrees_with(computed.take(shuffle)):
+        if not self._compute(factor, shuffled, term_state, False, shuffle).agrees_with(computed.take(shuffle)):
             raise order_dependence_error(factor.name)
 
     def changes_with_other_rows(self, factor: Factor) -> bool:
         """Compute the factor again on one row alone, and beside made-up rows."""
         variables = self._inputs(factor, by_group=False)
-        rows = np.arange(len(self.layout.order))
+        rows = np.arange(len(self.row_order.order))
 
         def compute(inputs: list[Variable]) -> Computed:
-            return self._compute(factor, inputs, copy.deepcopy(self.recipe), by_group=False)
+            return self._compute(factor, inputs, copy.deepcopy(self.term_state), by_group=False)
 
         usual = compute(variables)
         trials = [([variable.take(alone) for variable in variables], alone) for alone in (rows[:1], rows[-1:])]
@@ -215,9 +228,9 @@ class _Evaluator:
             self.rows.drop_undefined(factor, rows, reason or f"{factor.name} is not finite")
 
     def _in_data_order(self, mask: Bools, by_group: bool) -> Bools:
-        by_row = np.repeat(mask, self.layout.sizes) if by_group else mask
+        by_row = np.repeat(mask, self.row_order.sizes) if by_group else mask
         rows = np.zeros(len(self.rows.codes), bool)
-        rows[self.layout.order[by_row]] = True
+        rows[self.row_order.order[by_row]] = True
         return rows
 
 

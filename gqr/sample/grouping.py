@@ -25,7 +25,7 @@ LARGEST_WHOLE = 1e14
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowOrder:
     """Where the kept rows of the data go."""
 
     codes: Ints  # (data rows,) each row's group; anything for a row that is not kept
@@ -68,7 +68,7 @@ class Layout:
         return np.add.reduceat(values, self.starts[:-1])
 
 
-def sort_by_group(codes: Ints, sizes: Ints, keep: Bools | None) -> Layout:
+def sort_by_group(codes: Ints, sizes: Ints, keep: Bools | None) -> RowOrder:
     """Sort the kept rows by group, given how many each group keeps; groups with none disappear."""
     order = np.arange(len(codes)) if keep is None else np.flatnonzero(keep)
     kept_codes = codes if keep is None else codes[order]
@@ -83,7 +83,7 @@ def sort_by_group(codes: Ints, sizes: Ints, keep: Bools | None) -> Layout:
     if not present.all():
         codes = np.maximum(np.cumsum(present) - 1, 0)[codes]
     starts = np.concatenate([[0], np.cumsum(sizes[present])])
-    return Layout(codes=codes, keep=keep, order=order, starts=starts, in_order=is_sorted and keep is None)
+    return RowOrder(codes=codes, keep=keep, order=order, starts=starts, in_order=is_sorted and keep is None)
 
 
 def varies_in_groups(low: Floats, high: Floats, meant_constant: bool) -> Bools:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.expressions.variables import label
-from gqr.sample.dropped import Ledger, Loss, add_up
+from gqr.sample.dropped import Loss, Losses, add_up
 
 GROUP_ARRAYS = ("sizes", "weight_sums", "weights_vary")
 
@@ -29,7 +29,7 @@ class Groups:
     sizes: Ints
     weight_sums: Floats  # the sum of the row weights
     weights_vary: Bools
-    dropped: Ledger
+    dropped: Losses
     # The formula's group-level columns as the data hold them, and a roll-out's dates, each a pandas array
     variables: dict[str, Any] = field(default_factory=dict)
     left_out: tuple[LeftOut, ...] = ()

@@ -78,47 +78,6 @@ EXACT = Exact()
 
 
 @dataclass(frozen=True)
-class CommonSlopesFitter(FirstStageFitter):
-    """One quantile regression for all groups. A fit is the group's mean fitted value, and then the common slopes."""
-
-    @property
-    def shares_slopes(self) -> bool:
-        return True
-
-    @property
-    def description(self) -> str:
-        return "common slopes"
-
-    def bases(self, r_factors: Floats) -> Floats:
-        bases = np.tile(np.eye(r_factors.shape[1]), (len(r_factors), 1, 1))
-        bases[:, 0] = r_factors[:, 0]
-        return bases
-
-    def ranks(self, r_factors: Floats) -> Ints:
-        return np.ones(len(r_factors), np.int64)
-
-    def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
-        from gqr.stage1.common_slopes.solve import fit_common_slopes
-
-        fits, influences = fit_common_slopes(regressions)
-        return {self: fits, SLOPE_INFLUENCES: influences}
-
-
-COMMON_SLOPES = CommonSlopesFitter()
-
-
-@dataclass(frozen=True)
-class SlopeInfluences(Fitter):
-    """Each group's influence on the common slopes. NaN marks a column without a slope, whose fit holds a zero."""
-
-    def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
-        return COMMON_SLOPES.fit(regressions, earlier)
-
-
-SLOPE_INFLUENCES = SlopeInfluences()
-
-
-@dataclass(frozen=True)
 class BiasCorrected(FirstStageFitter):
     """A first stage in which each group fits a plain quantile, with that quantile's small-sample bias taken out."""
 
@@ -165,11 +124,6 @@ class BiasCorrected(FirstStageFitter):
 
         fits[:, :, 0] += np.hstack(regressions.threads.map(at_position, range(len(quantiles)), "bias correction"))
         return {self: fits}
-
-
-def first_stage_fitter(*, shares_slopes: bool, corrects_bias: bool) -> FirstStageFitter:
-    plain = COMMON_SLOPES if shares_slopes else EXACT
-    return BiasCorrected(plain) if corrects_bias else plain
 
 
 @dataclass(frozen=True)

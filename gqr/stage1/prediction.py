@@ -12,37 +12,37 @@ from gqr.formula.factors import Factor
 from gqr.io.opening import open_source
 from gqr.io.source import Source
 from gqr.sample.build import Sample, build_sample
-from gqr.sample.complete_rows import Request
+from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import EmptySampleError
 from gqr.sample.evaluation import depends_on_other_rows
 from gqr.stage1.coefficients import loadings
 from gqr.stage1.saved.reuse import SAME, locate
-from gqr.stage1.saved.stored import Stored
+from gqr.stage1.saved.stored import StoredFirstStage
 from gqr.stage1.summaries import Summaries
 
 # Each row takes a copy of its group's R, so only this many are done at once.
 ROWS_AT_ONCE = 50_000
 
 
-def fitted(stored: Stored, data: Any) -> pd.DataFrame:
+def fitted(stored: StoredFirstStage, data: Any) -> pd.DataFrame:
     summaries = stored.summaries
-    recipe = summaries.design.recipe
+    term_state = summaries.design.term_state
     source = open_source(data, stored.context)
-    request = Request(replace(stored.spec, outcome=None), context=stored.context)
-    loaded = source.take(request.columns)
+    model_inputs = ModelInputs(replace(stored.spec, outcome=None), context=stored.context)
+    loaded = source.take(model_inputs.columns)
     index = next(iter(loaded.values())).index
     values = np.full((len(index), len(summaries.quantiles)), np.nan)
     try:
         micro_factors = {factor.factor for column in summaries.varying_columns for factor in column.factors}
         dependent = [
             factor
-            for factor in request.spec.factors
-            if factor.name in micro_factors and depends_on_other_rows(factor, request, loaded, recipe)
+            for factor in model_inputs.spec.factors
+            if factor.name in micro_factors and depends_on_other_rows(factor, model_inputs, loaded, term_state)
         ]
         if dependent:
-            request = _request_for_fitted_rows(stored, source)
-            loaded = source.take(request.columns)
-        sample = build_sample(request, loaded, recipe)
+            model_inputs = _request_for_fitted_rows(stored, source)
+            loaded = source.take(model_inputs.columns)
+        sample = build_sample(model_inputs, loaded, term_state)
     except EmptySampleError:
         pass  # No row is complete, so all stay NaN.
     else:
@@ -52,13 +52,13 @@ def fitted(stored: Stored, data: Any) -> pd.DataFrame:
     return pd.DataFrame(values, index, pd.Index(summaries.quantiles, name="quantile"))
 
 
-def _request_for_fitted_rows(stored: Stored, source: Source) -> Request:
+def _request_for_fitted_rows(stored: StoredFirstStage, source: Source) -> ModelInputs:
     """With the outcome and the weights, if the data have them, since they decided which rows were complete."""
     spec = stored.spec
     if spec.outcome is not None and not set(spec.outcome.columns) <= set(source.names):
         spec = replace(spec, outcome=None)
     needs_weights = stored.weights in source.names or any(factor.uses_group for factor in spec.factors)
-    return Request(spec, stored.weights if needs_weights else None, context=stored.context)
+    return ModelInputs(spec, stored.weights if needs_weights else None, context=stored.context)
 
 
 def _require_fitted_rows(summaries: Summaries, sample: Sample, dependent: list[Factor]) -> None:
@@ -83,7 +83,7 @@ def _require_fitted_rows(summaries: Summaries, sample: Sample, dependent: list[F
 
 def _fill(values: Floats, summaries: Summaries, sample: Sample) -> None:
     """Put the fitted values of the sample's rows into `values`, which is in the data's order."""
-    group_of_row = np.repeat(np.arange(len(sample.groups)), sample.layout.sizes)
+    group_of_row = np.repeat(np.arange(len(sample.groups)), sample.row_order.sizes)
     fitted_group_of_row = locate(summaries.groups, sample.groups)[group_of_row]
     positions = _positions(summaries, sample)
     for start in range(0, len(group_of_row), ROWS_AT_ONCE):
@@ -93,7 +93,7 @@ def _fill(values: Floats, summaries: Summaries, sample: Sample) -> None:
         points = np.column_stack([np.ones(len(rows)), *columns])
         row_loadings, identified = loadings(summaries.fitter.bases(summaries.r_factors[groups]), points)
         at_rows = np.einsum("ntp,np->nt", summaries.chosen_fits[groups], row_loadings)
-        values[sample.layout.order[rows[identified]]] = at_rows[identified]
+        values[sample.row_order.order[rows[identified]]] = at_rows[identified]
 
 
 def _positions(summaries: Summaries, sample: Sample) -> list[int]:

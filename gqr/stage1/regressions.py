@@ -25,7 +25,7 @@ from gqr.threads import ThreadOptions
 class Factorisation(NamedTuple):
     r_factors: Floats  # (groups, p, p)
     least_squares: Floats  # (groups, p) the least-squares fit
-    fingerprints: Floats  # (groups, FINGERPRINT_LENGTH) statistics that change if the rows do
+    row_statistics: Floats  # (groups, STATISTIC_COUNT) statistics that change if the rows do
 
 
 def make_batch(row_values: Floats, weights: Floats | None, starts: Ints, varies: Bools) -> Batch:
@@ -38,14 +38,14 @@ def make_batch(row_values: Floats, weights: Floats | None, starts: Ints, varies:
 
 
 def factorise_groups(batch: Batch, threads: ThreadOptions) -> Factorisation:
-    from gqr.stage1.kernels.design import FINGERPRINT_LENGTH, factorise
+    from gqr.stage1.kernels.design import STATISTIC_COUNT, factorise
 
     group_count = len(batch.starts) - 1
     p = len(batch.values)
     factorisation = Factorisation(
         r_factors=np.empty((group_count, p, p)),
         least_squares=np.zeros((group_count, p)),
-        fingerprints=np.empty((group_count, FINGERPRINT_LENGTH)),
+        row_statistics=np.empty((group_count, STATISTIC_COUNT)),
     )
     engine.run(factorise, batch, np.arange(group_count), 1, threads.silent(), "", *factorisation)
     return factorisation

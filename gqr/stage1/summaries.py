@@ -11,15 +11,16 @@ import pandas as pd
 from gqr.arrays import Bools, Floats, Ints
 from gqr.formula.columns import Column
 from gqr.sample.build import Design, Sample
-from gqr.sample.complete_rows import Request
+from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import EmptySampleError
 from gqr.sample.groups import Groups
 from gqr.stage1.coefficients import effects_at, has_rank
-from gqr.stage1.fitters import EXACT, SLOPE_INFLUENCES, FirstStageFitter, Fitter
+from gqr.stage1.common_slopes.fitter import SLOPE_INFLUENCES
+from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter
 
 Quantile = float | Literal["mean"]
 MEAN: tuple[Quantile, ...] = ("mean",)
-_ARRAYS = ("means", "varies", "ranges", "r_factors", "least_squares", "fingerprints")
+_ARRAYS = ("means", "varies", "ranges", "r_factors", "least_squares", "row_statistics")
 
 
 def without_mean(quantiles: Sequence[Quantile]) -> tuple[float, ...]:
@@ -44,7 +45,7 @@ class RegressorRows:
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
-        group_of_row = np.repeat(np.arange(len(sample.groups)), np.diff(sample.layout.starts))
+        group_of_row = np.repeat(np.arange(len(sample.groups)), np.diff(sample.row_order.starts))
         weights = np.ones(len(group_of_row)) if sample.weights is None else sample.weights
         order = np.lexsort([*sample.row_values[:0:-1], group_of_row])
         values = sample.row_values[1:, order]
@@ -76,7 +77,7 @@ class Summaries:
     `p` counts the constant and the `varying` columns: those that vary within some group.
     """
 
-    request: Request  # the formula and the weights that they were made for
+    model_inputs: ModelInputs  # the formula and the weights that they were made for
     groups: Groups
     design: Design
     quantiles: tuple[Quantile, ...]
@@ -86,7 +87,7 @@ class Summaries:
     ranges: Floats  # (groups, p - 1, 2) the least and the greatest value
     r_factors: Floats  # (groups, p, p); a column without rank in a group has a row of zeros
     least_squares: Floats  # (groups, p) the least-squares fit
-    fingerprints: Floats  # (groups, statistics) that change if the rows do
+    row_statistics: Floats  # (groups, statistics) that change if the rows do
     fitter: FirstStageFitter = EXACT  # the first stage that the user chose
     fits: Mapping[Fitter, Floats] = field(default_factory=dict)  # each (groups, quantiles, p), or (..., p, p)
     incomplete_clusters: dict[str, pd.Index] = field(default_factory=dict)  # those that had missing values
@@ -127,13 +128,13 @@ class Summaries:
 
     @property
     def outcome_spreads(self) -> Floats:
-        """`(groups,)`: the outcome's standard deviation, which is the first fingerprint."""
-        return self.fingerprints[:, 0]
+        """`(groups,)`: the outcome's standard deviation, which is the first row statistic."""
+        return self.row_statistics[:, 0]
 
     @cached_property
     def effective_sizes(self) -> Floats:
-        """`(groups,)`: Kish's (Σw)²/Σw², from the last fingerprint. Without weights it is the number of rows."""
-        return 1 / self.fingerprints[:, -1]
+        """`(groups,)`: Kish's (Σw)²/Σw², from the last row statistic. Without weights it is the number of rows."""
+        return 1 / self.row_statistics[:, -1]
 
     @property
     def chosen_fits(self) -> Floats:

@@ -7,9 +7,10 @@ import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.sample.build import Sample
-from gqr.sample.complete_rows import Request
+from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import TOO_FEW_ROWS, TOO_SMALL, EmptySampleError
-from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter, run_fitters
+from gqr.stage1.common_slopes.fitter import COMMON_SLOPES
+from gqr.stage1.fitters import EXACT, BiasCorrected, FirstStageFitter, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage1.saved.reuse import SavedFits
 from gqr.stage1.summaries import Quantile, RegressorRows, Summaries, has_mean_too, without_mean
@@ -17,7 +18,7 @@ from gqr.threads import ThreadOptions
 
 
 @dataclass(frozen=True)
-class Plan:
+class FirstStagePlan:
     """What the estimators need of the first stage."""
 
     quantiles: tuple[Quantile, ...]
@@ -30,9 +31,16 @@ class Plan:
     keeps_rows: bool = False  # the regressors' rows, in the summaries
 
 
-def summarise(sample: Sample, request: Request, plan: Plan, threads: ThreadOptions) -> tuple[Summaries, Regressions]:
+def first_stage_fitter(*, shares_slopes: bool, corrects_bias: bool) -> FirstStageFitter:
+    plain = COMMON_SLOPES if shares_slopes else EXACT
+    return BiasCorrected(plain) if corrects_bias else plain
+
+
+def summarise(
+    sample: Sample, model_inputs: ModelInputs, plan: FirstStagePlan, threads: ThreadOptions
+) -> tuple[Summaries, Regressions]:
     """The summaries with the plan's fits, and the regressions behind them, which hold on to the micro rows."""
-    summaries, regressions = _factorise(sample, request, plan, threads)
+    summaries, regressions = _factorise(sample, model_inputs, plan, threads)
     known = {} if plan.saved is None else plan.saved.matched_to(summaries)
     is_used = np.ones(len(summaries.groups), bool)
     if plan.chosen.shares_slopes and plan.usable_groups is not None:
@@ -53,9 +61,11 @@ def _padded(fits: Floats, is_used: Bools) -> Floats:
     return padded
 
 
-def _factorise(sample: Sample, request: Request, plan: Plan, threads: ThreadOptions) -> tuple[Summaries, Regressions]:
+def _factorise(
+    sample: Sample, model_inputs: ModelInputs, plan: FirstStagePlan, threads: ThreadOptions
+) -> tuple[Summaries, Regressions]:
     """Each group's QR, without the groups that are too small for it."""
-    rows = (sample.row_values, sample.weights, sample.layout.starts)
+    rows = (sample.row_values, sample.weights, sample.row_order.starts)
     is_regressor = np.array([sample.design.columns[position].role != "instrument" for position in sample.varying], bool)
     batch = make_batch(*rows, sample.varies & is_regressor)
     of_regressors = factorise_groups(batch, threads)
@@ -75,7 +85,7 @@ def _factorise(sample: Sample, request: Request, plan: Plan, threads: ThreadOpti
     means = sample.midpoints
     means[:, list(sample.varying)] = r_factors[:, 0, 1:]
     summaries = Summaries(
-        request=request,
+        model_inputs=model_inputs,
         groups=groups,
         design=sample.design,
         quantiles=plan.quantiles,
@@ -85,7 +95,7 @@ def _factorise(sample: Sample, request: Request, plan: Plan, threads: ThreadOpti
         ranges=sample.ranges[kept],
         r_factors=r_factors[kept],
         least_squares=of_regressors.least_squares[kept],
-        fingerprints=of_regressors.fingerprints[kept],
+        row_statistics=of_regressors.row_statistics[kept],
         fitter=plan.chosen,
         incomplete_clusters=sample.incomplete_clusters,
         rows=RegressorRows.of(sample).take(np.flatnonzero(~too_small)) if plan.keeps_rows else None,
@@ -106,16 +116,16 @@ def _factorise(sample: Sample, request: Request, plan: Plan, threads: ThreadOpti
 
 
 def from_group_effects(
-    sample: Sample, request: Request, quantiles: tuple[Quantile, ...], fitters: tuple[Fitter, ...]
+    sample: Sample, model_inputs: ModelInputs, quantiles: tuple[Quantile, ...], fitters: tuple[Fitter, ...]
 ) -> Summaries:
-    """Each row as a group whose only coefficient is known: `request.outcomes` has a column for each quantile.
+    """Each row as a group whose only coefficient is known: `model_inputs.outcomes` has a column for each quantile.
 
     Those columns stand for the results of whichever `fitters` the estimator asks for.
     """
     count = len(sample.groups)
-    effects = np.column_stack([sample.groups.numbers[name] for name in request.outcomes])
+    effects = np.column_stack([sample.groups.numbers[name] for name in model_inputs.outcomes])
     return Summaries(
-        request=request,
+        model_inputs=model_inputs,
         groups=sample.groups,
         design=sample.design,
         quantiles=quantiles,
@@ -125,7 +135,7 @@ def from_group_effects(
         ranges=sample.ranges,
         r_factors=np.ones((count, 1, 1)),
         least_squares=np.zeros((count, 1)),
-        fingerprints=np.zeros((count, 0)),
+        row_statistics=np.zeros((count, 0)),
         fits=dict.fromkeys(fitters, effects[:, :, None]),
         incomplete_clusters=sample.incomplete_clusters,
     )

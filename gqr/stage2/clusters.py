@@ -55,7 +55,7 @@ class Clustering:
 
 @dataclass(frozen=True)
 class Clusters:
-    ways: tuple[Clustering, ...]  # one; or, under two-way clustering, by either column and then by both
+    clusterings: tuple[Clustering, ...]  # one; or, if two-way, by either column and then by both
 
     @classmethod
     def of(cls, groups: Groups, columns: tuple[str, ...], group_keys: tuple[str, ...]) -> Self:
@@ -68,18 +68,18 @@ class Clusters:
 
     @property
     def is_two_way(self) -> bool:
-        return len(self.ways) > 1
+        return len(self.clusterings) > 1
 
     @property
     def codes(self) -> Ints:
         """Each group's cluster, for methods that take one-way clustering only."""
-        (clustering,) = self.ways
+        (clustering,) = self.clusterings
         return clustering.codes
 
     @property
     def count(self) -> int:
         """Under two-way clustering, the smaller number."""
-        return min(clustering.count for clustering in self.ways)
+        return min(clustering.count for clustering in self.clusterings)
 
     @property
     def are_groups(self) -> bool:
@@ -87,13 +87,15 @@ class Clusters:
 
     def take(self, kept: Bools) -> Self:
         """Of some groups, numbered afresh and without labels."""
-        return type(self)(tuple(Clustering(rank_codes(clustering.codes[kept])[0], {}) for clustering in self.ways))
+        return type(self)(
+            tuple(Clustering(rank_codes(clustering.codes[kept])[0], {}) for clustering in self.clusterings)
+        )
 
     def sums(self, by_group: Floats) -> tuple[Floats, ...]:
         """The groups' influences `(groups, ...)` summed to `(clusters, ...)`, for each clustering."""
         flat = by_group.reshape(len(by_group), -1)
         ones = np.ones((len(by_group), 1))
-        by_clustering = (score_sums(ones, flat, clustering.codes) for clustering in self.ways)
+        by_clustering = (score_sums(ones, flat, clustering.codes) for clustering in self.clusterings)
         return tuple(sums.reshape(-1, *by_group.shape[1:]) for sums in by_clustering)
 
 

@@ -16,8 +16,8 @@ from gqr.arrays import Floats, Ints
 from gqr.errors import NotApplicableError, listing
 from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
+from gqr.stage1.common_slopes.fitter import SLOPE_INFLUENCES
 from gqr.stage1.common_slopes.within import WithinRegression
-from gqr.stage1.fitters import SLOPE_INFLUENCES
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.clusters import Clustering, cross_sums
 from gqr.stage2.linear.linear_form import LinearForm
@@ -64,11 +64,6 @@ class CommonSlopes:
             order=np.array(_in_design_order((*own_terms, *terms), summaries) if report else range(len(own_terms))),
         )
 
-    @property
-    def slopes(self) -> Self:
-        """Until its callers have changed."""
-        return self
-
     def cluster_influences(self, clustering: Clustering) -> Floats:
         """`(clusters, slopes, quantiles)`"""
         flat = self.influences.reshape(len(self.influences), -1)
@@ -84,7 +79,7 @@ class CommonSlopes:
         variation = (columns.T * multipliers[self.within.group_of_row]) @ columns
         return self._newton_step(variation, np.tensordot(multipliers - 1, self.influences, axes=1))
 
-    def moves_without_each(self, clustering: Clustering) -> Floats:
+    def jackknife_changes(self, clustering: Clustering) -> Floats:
         """`(clusters, slopes, quantiles)`: how far the slopes move when each cluster in turn is left out."""
         columns = self.within.columns
         slope_count = len(self.terms)
@@ -175,7 +170,7 @@ class FixedSlopesReassignment(Reassignment):
 
     @classmethod
     def of(cls, second_stage: Reassignment, slopes: CommonSlopes, summaries: Summaries) -> Self:
-        variables = {factor.name: factor.columns for factor in summaries.request.spec.factors}
+        variables = {factor.name: factor.columns for factor in summaries.model_inputs.spec.factors}
         by_slope = {
             term.name: {variable for part in term.factors for variable in variables[part.factor]}
             for term in slopes.terms

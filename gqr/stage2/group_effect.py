@@ -23,7 +23,7 @@ NEAR = 0.01
 
 
 @dataclass(frozen=True)
-class Point:
+class EffectPoint:
     vector: Floats  # (p,) a group's effect is vector'β
     text: str | None  # for tables; None where there are no micro terms
     notes: tuple[GqrWarning, ...] = ()
@@ -49,11 +49,11 @@ class GroupEffect:
     def is_slope(self) -> bool:
         return self.term != INTERCEPT
 
-    def point(self, summaries: Summaries) -> Point:
+    def point(self, summaries: Summaries) -> EffectPoint:
         columns = summaries.varying_columns
         if self.is_slope:
             slope = _find_slope(self.term, summaries)
-            return Point(np.eye(1 + len(columns))[summaries.coordinate(slope)], f"slope of {slope}")
+            return EffectPoint(np.eye(1 + len(columns))[summaries.coordinate(slope)], f"slope of {slope}")
         weights = summaries.groups.weight_sums
         pooled_means = weights @ summaries.means / weights.sum()
         if self.at is None:
@@ -67,7 +67,7 @@ class GroupEffect:
             text = "mean"
         if summaries.fitter.shares_slopes:
             _refuse_one_value_of_interactions(values, summaries)
-        return Point(np.append(1.0, values), text if columns else None, _extrapolation_notes(values, summaries))
+        return EffectPoint(np.append(1.0, values), text if columns else None, _extrapolation_notes(values, summaries))
 
 
 def _refuse_one_value_of_interactions(values: Floats, summaries: Summaries) -> None:
@@ -75,7 +75,7 @@ def _refuse_one_value_of_interactions(values: Floats, summaries: Summaries) -> N
 
     Own slopes cannot identify such a column, so the question arises only with common ones.
     """
-    variables = {factor.name: factor.columns for factor in summaries.request.spec.factors}
+    variables = {factor.name: factor.columns for factor in summaries.model_inputs.spec.factors}
     constant_in_groups = {*summaries.groups.variables, *summaries.groups.labels}
     for column, value in zip(summaries.varying_columns, values, strict=True):
         used = [variable for part in column.factors for variable in variables.get(part.factor, ())]
@@ -105,7 +105,7 @@ class _GivenPoint:
     def __init__(self, at: Mapping[str, Any], summaries: Summaries, pooled_means: Floats) -> None:
         self.at = at
         self.summaries = summaries
-        self.factors = {factor.name: factor for factor in summaries.request.spec.factors}
+        self.factors = {factor.name: factor for factor in summaries.model_inputs.spec.factors}
         self.means = dict(zip(summaries.columns, pooled_means, strict=True))
         self.factor_means = {column.factors[0]: mean for column, mean in self.means.items() if len(column.factors) == 1}
         self.used_keys: set[str] = set()
@@ -141,7 +141,9 @@ class _GivenPoint:
         if not variables:
             return None
         self.used_keys.update(variables)
-        return factor_at(factor, self.at, self.summaries.design.recipe, self.summaries.request.context)[part.full_name]
+        return factor_at(factor, self.at, self.summaries.design.term_state, self.summaries.model_inputs.context)[
+            part.full_name
+        ]
 
     def _given(self, name: str) -> float:
         self.used_keys.add(name)
@@ -267,7 +269,7 @@ def _interaction_error(column: Column, summaries: Summaries) -> IdentificationEr
     in_column = [part.name for part in column.factors if part.name in main_effects]
     slope = next(iter(in_column + main_effects), "x")
     remedy = f'pass effect="{slope}", which regresses that slope on the treatment; or use gqr.md.'
-    if summaries.request.rollout:
+    if summaries.model_inputs.rollout:
         remedy = f"compare fits at= two values of {slope}: gqr.did supplies the treatment itself."
     return IdentificationError(
         f"No group identifies a coefficient of its own for {column}. If it repeats other micro terms, remove it. "

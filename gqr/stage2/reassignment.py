@@ -18,7 +18,7 @@ from gqr.stage2.clusters import CANCELLED, Clusters
 from gqr.stage2.fixed_effects.absorb import absorb, orthonormal_dummies
 from gqr.stage2.linear.basis import Basis
 from gqr.stage2.linear.iv import LinearStage, TwoStageLeastSquares
-from gqr.stage2.linear.system import COLLINEAR, ROUNDING, Rows, System
+from gqr.stage2.linear.system import COLLINEAR, ROUNDING, System, SystemRows
 
 # Up to this many numbers, a dense basis of the fixed effects absorbs thousands of columns faster than iterating.
 DENSE_EFFECTS = 1_000_000
@@ -77,7 +77,7 @@ class FormulaReassignment(Reassignment):
 
     @classmethod
     def of(cls, stage: Stage, summaries: Summaries) -> "FormulaReassignment":
-        formula = GroupLevelFormula.of(summaries.groups, summaries.request, summaries.design.recipe)
+        formula = GroupLevelFormula.of(summaries.groups, summaries.model_inputs, summaries.design.term_state)
         return cls(stage, formula, dict(zip(summaries.columns, summaries.means.T, strict=True)))
 
     @property
@@ -287,7 +287,7 @@ def _basis_without(basis: Basis, unwanted: Sequence[Column]) -> Floats:
     return basis.q @ np.linalg.qr(basis.r[:, kept])[0]
 
 
-def _absorber(rows: Rows) -> Callable[[Floats], Floats]:
+def _absorber(rows: SystemRows) -> Callable[[Floats], Floats]:
     """Takes the fixed effects out of `(columns, groups)`."""
     if not rows.fixed_effects:
         return lambda columns: columns

@@ -50,7 +50,7 @@ class Solution:
     # Without a `system`: gives the terms `(terms,)` whose errors the design alone keeps from showing a group's shock.
     are_blind_to_shocks: Callable[[], Bools] | None = None
     # Set by `with_common_slopes`. `linear` and `system` then hold the slopes fixed, and have no term for them.
-    carried: CommonSlopes | None = None
+    common_slopes: CommonSlopes | None = None
 
     # For the summary and the foot of a table.
     group_weights: str = "equal"
@@ -62,7 +62,7 @@ class Solution:
 
     def __post_init__(self) -> None:
         shape = (len(self.terms), len(self.cells))
-        expected = [shape, *((clustering.count, *shape) for clustering in self.clusters.ways if self.influences)]
+        expected = [shape, *((clustering.count, *shape) for clustering in self.clusters.clusterings if self.influences)]
         found = [self.values.shape, *(influences.shape for influences in self.influences)]
         if found != expected:
             raise ValueError(f"The values and influences of {self.title} have the shapes {found}, not {expected}.")
@@ -106,7 +106,7 @@ class Solution:
         if slopes is None:
             return self
         terms = (*self.terms, *slopes.terms)
-        by_clustering = zip(self.clusters.ways, self.influences, strict=bool(self.influences))
+        by_clustering = zip(self.clusters.clusterings, self.influences, strict=bool(self.influences))
         reassignment = self.reassignment
         return replace(
             self,
@@ -118,7 +118,7 @@ class Solution:
             refit=None if self.refit is None else partial(slopes.refit, self.refit),
             reassignment=None if reassignment is None else FixedSlopesReassignment.of(reassignment, slopes, summaries),
             linear_forms=slopes.linear_forms(self.linear_forms),
-            carried=slopes,
+            common_slopes=slopes,
         )
 
     def require_linear(self, method: str) -> LinearStage:

@@ -19,7 +19,6 @@ from gqr.fitting.keywords import Given, Option
 from gqr.fitting.settings import Settings
 from gqr.fitting.shared_options import BootstrapKeywords, EffectKeywords, GmmKeyword
 from gqr.stage1.summaries import Summaries
-from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.fixed_effects.absorb import absorbed_effects
 from gqr.stage2.group_effect import GroupEffect
@@ -87,7 +86,7 @@ class Clp(GroupEffectEstimator):
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         point = self.effect.point(summaries)
         alpha = summaries.effects(point.vector)
-        fixed_effects = absorbed_effects(summaries.groups, summaries.request.spec.absorbed)
+        fixed_effects = absorbed_effects(summaries.groups, summaries.model_inputs.spec.absorbed)
         system = between_system(summaries, alpha, self.weights(summaries.groups), fixed_effects)
         solution = Solution.of_linear(
             LinearStage((system,), gmm_or_2sls(self.gmm, system, clusters), clusters),
@@ -98,4 +97,4 @@ class Clp(GroupEffectEstimator):
             point=point.text,
             notes=point.notes,
         )
-        return carry_slopes(solution, summaries, point.vector)
+        return solution.with_common_slopes(summaries, point.vector)

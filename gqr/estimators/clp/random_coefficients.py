@@ -21,7 +21,6 @@ from gqr.fitting.estimator import Estimator, GroupEffectEstimator
 from gqr.formula.columns import Column
 from gqr.formula.spec import Spec
 from gqr.stage1.summaries import Quantile, Summaries
-from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters, cross_sums
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect, absorbed_effects
@@ -89,7 +88,7 @@ class RandomCoefficients(GroupEffectEstimator):
         treatment, treatment_values = _one_continuous_treatment(summaries)
         point = self.effect.point(summaries)
         alpha = summaries.effects(point.vector)
-        fixed_effects = absorbed_effects(groups, summaries.request.spec.absorbed)
+        fixed_effects = absorbed_effects(groups, summaries.model_inputs.spec.absorbed)
         _refuse_too_many_dummies(fixed_effects)
         system = between_system(summaries, alpha, self.weights(groups), fixed_effects, as_dummies=True)
         rule = max(BANDWIDTH_FACTOR * len(groups) ** -0.25, GROUPS_PER_COEFFICIENT * len(system.x) / len(groups))
@@ -112,7 +111,7 @@ class RandomCoefficients(GroupEffectEstimator):
             point=point.text,
             notes=(*point.notes, *self._notes(treatment, treatment_values, step_2.bandwidth)),
         )
-        return carry_slopes(solution, summaries, point.vector)
+        return solution.with_common_slopes(summaries, point.vector)
 
     def _notes(self, treatment: Column, values: Floats, bandwidth: float) -> Iterator[GqrWarning | str]:
         yield f"Each regression takes the groups within {bandwidth:.3g} of a rank in {treatment} (rank_bandwidth)."

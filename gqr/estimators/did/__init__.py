@@ -8,6 +8,7 @@ imputation          Borusyak, Jaravel and Spiess's method
 callaway_santanna   Callaway and Sant'Anna's, against units not yet treated or never treated
 second_stage        the `Solution`, with its refits and permutations
 aggregations        from the data to `Results`, and from one `by=` to another
+pretrends           the test that the leads are zero
 plot_rollout        the picture of units by periods
 
 A new method is a subclass of `Comparisons`, listed in `estimator.METHODS`.

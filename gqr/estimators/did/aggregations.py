@@ -7,15 +7,15 @@ from typing import Any
 from gqr.errors import DataError, GqrWarning, IdentificationError
 from gqr.estimators.did.estimator import METHODS, Did
 from gqr.estimators.did.plot_rollout import RolloutChart, plot_rollout
+from gqr.estimators.did.pretrends import Leads
 from gqr.estimators.did.rollout import rollout_of
 from gqr.estimators.did.targets import LEADS, is_lead
 from gqr.fitting.checks.sample import data_warnings
-from gqr.fitting.pipeline import estimate, fit_sample, run_first_stage, warn_once_each
 from gqr.fitting.keywords import Given
+from gqr.fitting.pipeline import estimate, fit_sample, run_first_stage, warn_once_each
 from gqr.fitting.settings import Settings
 from gqr.inference.checks.effective_clusters import effective_clusters
 from gqr.inference.infer import InferenceOptions, infer
-from gqr.inference.pretrends import Leads
 from gqr.inference.resampling.bootstrap import bootstrap
 from gqr.inference.resampling.draws import Draws
 from gqr.report.record import Fit
@@ -44,7 +44,7 @@ def fit_staggered(formula: str, data: Any, given: Given, settings: Settings) -> 
     fits = Aggregations(
         estimator=replace(estimator, point=estimator.effect.point(used)),
         # The context may hold functions that cannot be pickled.
-        sample=replace(used, request=replace(used.request, context={})),
+        sample=replace(used, model_inputs=replace(used.model_inputs, context={})),
         labels=dict(source.labels),
         data_warnings=tuple(data_warnings(summaries, source, estimator.group_weights)),
         inference=settings.inference,
@@ -83,7 +83,7 @@ class Aggregations:
         leads = fit.leads
         if leads is not None and _lead_names(fit):
             leads = _own_leads(resampled)
-        elif leads is not None:
+        elif isinstance(leads, Leads):
             leads = replace(leads, estimates=bootstrap(self._placebos(), leads.estimates, draws, threads))
         return Results(replace(resampled, leads=leads), solution, replace(self, draws=draws, threads=threads))
 

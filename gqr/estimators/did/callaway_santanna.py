@@ -76,7 +76,7 @@ class CallawaySantAnna(Comparisons):
         )
 
     def check_clusters(self, rollout: Rollout, clusters: Clusters) -> None:
-        for way in clusters.ways[:2]:
+        for way in clusters.clusterings[:2]:
             if not is_nested(rollout.unit, way.codes):
                 raise OptionError(
                     "Callaway and Sant'Anna's estimator takes each unit's changes over time, so a cluster must hold "

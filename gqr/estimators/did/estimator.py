@@ -34,11 +34,10 @@ from gqr.fitting.settings import Settings
 from gqr.formula.columns import AGGREGATIONS, EVENT
 from gqr.formula.spec import Spec
 from gqr.stage1.summaries import Quantile, Summaries
-from gqr.stage2.carry_slopes import carry_slopes
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.fixed_effects.absorb import absorbed_effects
-from gqr.stage2.group_effect import At, GroupEffect, Point, usable_groups
+from gqr.stage2.group_effect import At, EffectPoint, GroupEffect, usable_groups
 from gqr.stage2.solution import Solution
 
 NO_COMPARISON = "treated, with no untreated comparison"
@@ -48,21 +47,52 @@ METHODS: dict[str, type[Comparisons]] = {kind.method: kind for kind in (Imputati
 class RolloutKeywords(TypedDict):
     unit: Annotated[str, Option(REQUIRED, "str", "The column of what adopts the treatment, such as a state.", "name")]
     time: Annotated[str, Option(REQUIRED, "str", "The column of the period: numbers, dates or periods.", "name")]
-    adopted: Annotated[str, Option(REQUIRED, "str",
-        "The column of the date from which a unit is treated. For a unit that never is, it is missing, infinite, "
-        "after the last period, or 0 where that lies before every period.", flag="name")]
+    adopted: Annotated[
+        str,
+        Option(
+            REQUIRED,
+            "str",
+            "The column of the date from which a unit is treated. For a unit that never is, it is missing, infinite, "
+            "after the last period, or 0 where that lies before every period.",
+            flag="name",
+        ),
+    ]
 
 
 class DidKeywords(RolloutKeywords, total=False):
-    method: Annotated[str, Option("imputation", '"imputation", "not_yet" or "never"',
-        "How untreated outcomes are predicted. The first is Borusyak, Jaravel and Spiess's imputation. The others "
-        "are Callaway and Sant'Anna's comparison with the units that are not yet treated, or with those that "
-        "never are, and take no group-level terms.", flag=tuple(METHODS))]
-    by: Annotated[str, Option("overall", '"overall", "event", "cohort" or "cell"',
-        "How effects are averaged. The terms are then `ATT`, `event::2`, `cohort::2005` or `cell::2005,2007`. "
-        "`Results.aggregate` gives the others.", flag=AGGREGATIONS)]
-    leads: Annotated[int, Option(0, "int", "For imputation: how many periods before adoption get a placebo term.", flag="count")]
-    at: Annotated[At, Option("mean", '"mean" or dict', "The values of the micro terms at which each group's quantile is taken.", flag="point")]
+    method: Annotated[
+        str,
+        Option(
+            "imputation",
+            '"imputation", "not_yet" or "never"',
+            "How untreated outcomes are predicted. The first is Borusyak, Jaravel and Spiess's imputation. The others "
+            "are Callaway and Sant'Anna's comparison with the units that are not yet treated, or with those that "
+            "never are, and take no group-level terms.",
+            flag=tuple(METHODS),
+        ),
+    ]
+    by: Annotated[
+        str,
+        Option(
+            "overall",
+            '"overall", "event", "cohort" or "cell"',
+            "How effects are averaged. The terms are then `ATT`, `event::2`, `cohort::2005` or `cell::2005,2007`. "
+            "`Results.aggregate` gives the others.",
+            flag=AGGREGATIONS,
+        ),
+    ]
+    leads: Annotated[
+        int, Option(0, "int", "For imputation: how many periods before adoption get a placebo term.", flag="count")
+    ]
+    at: Annotated[
+        At,
+        Option(
+            "mean",
+            '"mean" or dict',
+            "The values of the micro terms at which each group's quantile is taken.",
+            flag="point",
+        ),
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +100,7 @@ class Did(GroupEffectEstimator):
     method: str
     by: str
     leads: int
-    point: Point | None = None  # once it is found, other aggregations need nothing of the formula's context
+    point: EffectPoint | None = None  # once it is found, other aggregations need nothing of the formula's context
 
     keywords = (DidKeywords,)
     default_group_weights = "size"
@@ -111,13 +141,13 @@ class Did(GroupEffectEstimator):
             groups,
             title=f"Staggered difference-in-differences: {comparisons.title}",
             cells=Cells.of(summaries.quantiles),
-            absorbed=absorbed_effects(groups, summaries.request.spec.absorbed),
+            absorbed=absorbed_effects(groups, summaries.model_inputs.spec.absorbed),
             references=comparisons.references(rollout),
             group_weights=self.weighting,
             point=point.text,
             notes=(*point.notes, *comparisons.notes(), *rollout.date_warnings()),
         )
-        return carry_slopes(solution, summaries, point.vector)
+        return solution.with_common_slopes(summaries, point.vector)
 
     def untreated_groups(self, summaries: Summaries) -> Bools:
         return ~rollout_of(summaries).is_treated
@@ -149,5 +179,5 @@ class Did(GroupEffectEstimator):
     def _comparisons(self, summaries: Summaries, rollout: Rollout) -> Comparisons:
         by_column = zip(summaries.columns, summaries.means.T, strict=True)
         controls = {column: means for column, means in by_column if not summaries.is_micro(column)}
-        effects = absorbed_effects(summaries.groups, summaries.request.spec.absorbed)
+        effects = absorbed_effects(summaries.groups, summaries.model_inputs.spec.absorbed)
         return METHODS[self.method].of(rollout, effects, controls)

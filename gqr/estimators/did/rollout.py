@@ -115,5 +115,5 @@ class Rollout:
 
 
 def rollout_of(summaries: Summaries) -> Rollout:
-    assert summaries.request.rollout is not None
-    return Rollout.of(summaries.groups, summaries.request.rollout)
+    assert summaries.model_inputs.rollout is not None
+    return Rollout.of(summaries.groups, summaries.model_inputs.rollout)

@@ -44,7 +44,7 @@ class StaggeredStage:
             terms=self.terms,
             values=np.vstack([part.values for part in parts]),
             clusters=self.clusters,
-            influences=tuple(_influences(parts, way.codes) for way in self.clusters.ways),
+            influences=tuple(_influences(parts, way.codes) for way in self.clusters.clusterings),
             observations=len(outcomes),
             counts_parameters=False,
             refit=stage.refit,
@@ -69,14 +69,14 @@ class StaggeredStage:
         group_count = len(self.panel.weights)
         shocks = np.random.default_rng(0).normal(size=(group_count, 2))
         parts = self.effects(self.panel._replace(outcomes=shocks, weights=np.ones(group_count)))
-        seen = [np.linalg.norm(_influences(parts, way.codes), axis=(0, 2)) for way in self.clusters.ways]
+        seen = [np.linalg.norm(_influences(parts, way.codes), axis=(0, 2)) for way in self.clusters.clusterings]
         sizes = np.linalg.norm(np.vstack([part.values for part in parts]), axis=1)
         return np.max(seen, axis=0) <= CANCELLED * sizes
 
     def _check_memory(self) -> None:
         """Effective clusters take the groups' weights and their squares, and inference copies the influences."""
         group_count, quantile_count = self.panel.outcomes.shape
-        cluster_count = sum(way.count for way in self.clusters.ways)
+        cluster_count = sum(way.count for way in self.clusters.clusterings)
         limits.check_memory(
             2.0 * len(self.terms) * (group_count + cluster_count * quantile_count),
             f"{len(self.terms):,} effects in {group_count:,} groups",

@@ -18,7 +18,7 @@ from gqr.stage2.rounding import rounding_in
 from gqr.stage2.solution import Solution
 
 
-def fit_joint_panel(
+def fit_with_common_slopes(
     summaries: Summaries, clusters: Clusters, *, weights: Floats, weighting: str, gmm: bool, title: str
 ) -> Solution:
     if varying := [column for column in summaries.varying_columns if column.role == "endogenous"]:
@@ -28,7 +28,7 @@ def fit_joint_panel(
         )
     at_zero = np.eye(1 + len(summaries.varying))[0]
     intercepts = summaries.effects(at_zero)
-    fixed_effects = absorbed_effects(summaries.groups, summaries.request.spec.absorbed)
+    fixed_effects = absorbed_effects(summaries.groups, summaries.model_inputs.spec.absorbed)
     observations = int(summaries.groups.sizes.sum())
     try:
         system = between_system(summaries, intercepts, weights, fixed_effects)
@@ -63,9 +63,9 @@ def _without_terms(
         cells=Cells.of(summaries.quantiles),
         values=values,
         clusters=clusters,
-        influences=tuple(np.zeros((clustering.count, *values.shape)) for clustering in clusters.ways),
+        influences=tuple(np.zeros((clustering.count, *values.shape)) for clustering in clusters.clusterings),
         observations=observations,
-        absorbed=absorbed_effects(groups, summaries.request.spec.absorbed),
+        absorbed=absorbed_effects(groups, summaries.model_inputs.spec.absorbed),
         refit=partial(_unchanged, values),
         linear_forms=(form,),
         group_weights=weighting,

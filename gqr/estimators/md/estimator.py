@@ -17,8 +17,8 @@ import numpy as np
 from gqr import options
 from gqr.arrays import Floats
 from gqr.errors import GqrWarning, IdentificationError, NotApplicableError, OptionError, SpecificationWarning, listing
-from gqr.estimators.md.common_slopes import fit_joint_panel
-from gqr.estimators.md.panel_models import MODELS, Panel, PanelModel
+from gqr.estimators.md.common_slopes import fit_with_common_slopes
+from gqr.estimators.md.panel_models import MODELS, PanelModel, PanelRegression
 from gqr.fitting.estimator import Estimator
 from gqr.fitting.keywords import Given, Option
 from gqr.fitting.settings import Settings
@@ -28,7 +28,7 @@ from gqr.stage1.fitters import EXACT, VARIANCES, Fitter
 from gqr.stage1.summaries import Quantile, Summaries
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.fixed_effects.absorb import absorbed_effects
-from gqr.stage2.linear.stacking import Stack
+from gqr.stage2.linear.stacking import StackedSummaries
 from gqr.stage2.linear.within_group import endogenous_within, instruments_within, is_identified_somewhere
 from gqr.stage2.solution import Solution
 
@@ -115,11 +115,13 @@ class MinimumDistance(Estimator):
         title = f"Melly-Pons minimum distance, {self.model.title}"
         if self.first_stage.shares_slopes:
             weights = self.weights(groups)
-            return fit_joint_panel(
+            return fit_with_common_slopes(
                 summaries, clusters, weights=weights, weighting=self.weighting, gmm=self.gmm, title=title
             )
-        stack = Stack(summaries, self.weights(groups), absorbed_effects(groups, summaries.request.spec.absorbed))
-        panel = Panel(stack, clusters, gmm=self.gmm, has_group_weights=self.group_weights is not None)
+        stack = StackedSummaries(
+            summaries, self.weights(groups), absorbed_effects(groups, summaries.model_inputs.spec.absorbed)
+        )
+        panel = PanelRegression(stack, clusters, gmm=self.gmm, has_group_weights=self.group_weights is not None)
         stage = self.model.second_stage(panel)
         return Solution.of_linear(
             stage,

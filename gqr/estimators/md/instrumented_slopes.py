@@ -20,7 +20,7 @@ from gqr.stage1.fitters import EXACT, FirstStageFitter, Fits, Fitter
 from gqr.stage1.regressions import Regressions
 from gqr.stage2.clusters import Clustering, Clusters
 from gqr.stage2.linear.iv import TwoStageLeastSquares
-from gqr.stage2.linear.system import Rows, System
+from gqr.stage2.linear.system import System, SystemRows
 from gqr.stage2.linear.within_group import group_system
 from gqr.stage2.quantile.exact import ONE_THREAD, ExactRegression
 from gqr.stage2.quantile.smoothed import SmoothedStage
@@ -61,7 +61,7 @@ def _fit_group(regressions: Regressions, group: int) -> Floats | float:
     sqrt_weights = np.sqrt(weights / weights.mean())
     r_factor = regressions.r_factors[group]
     is_ranked = np.diagonal(r_factor) > 0
-    rows = Rows(sqrt_weights, np.arange(len(y)))
+    rows = SystemRows(sqrt_weights, np.arange(len(y)))
     try:
         system = group_system(
             (sqrt_weights * y)[:, None], regressions.columns, sqrt_weights * values[1:], is_ranked[1:], rows

@@ -19,16 +19,16 @@ from gqr.stage1.fitters import EXACT, VARIANCES
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.linear.iv import LinearStage, TwoStageLeastSquares, gmm_or_2sls
 from gqr.stage2.linear.keys import Deviation, GroupMean, Key
-from gqr.stage2.linear.stacking import Stack
+from gqr.stage2.linear.stacking import StackedSummaries
 from gqr.stage2.linear.system import ColumnRoles, System, assemble
 from gqr.stage2.linear.within_group import endogenous_within, instruments_within
 
 
 @dataclass(frozen=True)
-class Panel:
+class PanelRegression:
     """The fitted values and the regressors, from which a model builds its second stage."""
 
-    stack: Stack
+    stack: StackedSummaries
     clusters: Clusters
     gmm: bool
     has_group_weights: bool  # the user gave some
@@ -85,27 +85,27 @@ class Panel:
         return LinearStage((system,), gmm_or_2sls(self.gmm, system, self.clusters), self.clusters)
 
 
-def pooled(panel: Panel) -> LinearStage:
+def pooled(panel: PanelRegression) -> LinearStage:
     """x instruments itself, which is the minimum distance estimator of equation (8)."""
     return panel.iv_or_gmm(panel.model(lambda x: x))
 
 
-def within(panel: Panel) -> LinearStage:
+def within(panel: PanelRegression) -> LinearStage:
     """Fixed effects, as in equation (9): ẋ instruments x."""
     return panel.iv_or_gmm(panel.model(Deviation))
 
 
-def between(panel: Panel) -> LinearStage:
+def between(panel: PanelRegression) -> LinearStage:
     """As in equation (10): x̄ instruments x."""
     return panel.iv_or_gmm(panel.model(GroupMean))
 
 
-def random_effects(panel: Panel) -> LinearStage:
+def random_effects(panel: PanelRegression) -> LinearStage:
     """The moments (33) with both ẋ and x̄, weighted as in equation (22)."""
     return panel.iv_or_gmm(panel.model(Deviation, further=[GroupMean(x) for x in panel.micro]))
 
 
-def hausman_taylor(panel: Panel) -> LinearStage:
+def hausman_taylor(panel: PanelRegression) -> LinearStage:
     """Section 5.2: the moments (33) with ẋ of every micro column, and x̄ of the exogenous ones alone."""
     summaries = panel.stack.summaries
     endogenous = [column for column in summaries.columns_listed_as("endogenous") if column not in panel.instrumented]
@@ -123,7 +123,7 @@ def hausman_taylor(panel: Panel) -> LinearStage:
     return panel.iv_or_gmm(panel.model(Deviation, further))
 
 
-def optimal_instruments(panel: Panel) -> LinearStage:
+def optimal_instruments(panel: PanelRegression) -> LinearStage:
     """Random effects with the instruments of equation (34), Powell's V and Nerlove's σ²."""
     model = panel.model(Deviation)
     effect_variances = _nerlove_variances(panel.system(model), panel.clusters)
@@ -134,7 +134,7 @@ def optimal_instruments(panel: Panel) -> LinearStage:
     return LinearStage(systems, TwoStageLeastSquares(), panel.clusters, has_estimated_weights=True)
 
 
-def within_efficient(panel: Panel) -> LinearStage:
+def within_efficient(panel: PanelRegression) -> LinearStage:
     """Galvao and Wang's average of the groups' slopes, with inverse-variance weights; see equation (32)."""
     model = panel.system(panel.model(Deviation)).model  # without reference levels that only between rows identify
     slopes = _independent_slopes(panel, model)
@@ -145,7 +145,7 @@ def within_efficient(panel: Panel) -> LinearStage:
     return LinearStage(systems, TwoStageLeastSquares(within_first=True), panel.clusters, has_estimated_weights=True)
 
 
-def mean_group(panel: Panel) -> LinearStage:
+def mean_group(panel: PanelRegression) -> LinearStage:
     """The plain average of the groups' slopes, which the paper discusses after equation (32)."""
     model = panel.model(Deviation)
     shares = panel.stack.weights if panel.has_group_weights else np.ones(len(panel.stack.weights))
@@ -153,13 +153,13 @@ def mean_group(panel: Panel) -> LinearStage:
     return LinearStage((panel.system(model, instruments),), TwoStageLeastSquares(within_first=True), panel.clusters)
 
 
-def _independent_slopes(panel: Panel, model: ColumnRoles) -> list[Column]:
+def _independent_slopes(panel: PanelRegression, model: ColumnRoles) -> list[Column]:
     """The columns with slopes within groups that are not collinear with others."""
     instruments = panel.system(model).z
     return [column for column in (*panel.micro, *panel.instrumented) if Deviation(column) in instruments]
 
 
-def _averaging_instruments(stack: Stack, micro: list[Column], shares: Floats) -> dict[Key, Floats]:
+def _averaging_instruments(stack: StackedSummaries, micro: list[Column], shares: Floats) -> dict[Key, Floats]:
     """In place of ẋ, instruments whose moments are Σ share·(β̂ − β), each slope over the groups that identify it."""
     summaries = stack.summaries
     unit_vectors = np.eye(summaries.r_factors.shape[1])
@@ -176,7 +176,7 @@ def _averaging_instruments(stack: Stack, micro: list[Column], shares: Floats) ->
     return instruments
 
 
-def _precision_instruments(stack: Stack, micro: list[Column], quantile: int) -> dict[Key, Floats]:
+def _precision_instruments(stack: StackedSummaries, micro: list[Column], quantile: int) -> dict[Key, Floats]:
     """In place of ẋ, instruments whose moments are Σ V⁻¹(β̂ − β) over the slopes, at one quantile's position."""
     summaries = stack.summaries
     coordinates = summaries.r_factors[:, :, np.array([summaries.coordinate(column) for column in micro], int)]
@@ -186,7 +186,7 @@ def _precision_instruments(stack: Stack, micro: list[Column], quantile: int) -> 
     return dict(zip(map(Deviation, micro), stack.flatten(coordinates).T, strict=True))
 
 
-def _invertible_variances(stack: Stack, quantile: int) -> Floats:
+def _invertible_variances(stack: StackedSummaries, quantile: int) -> Floats:
     """V `(groups, p, p)` at one quantile's position, filled in where a group has no such coordinate."""
     variances = stack.summaries.fits[VARIANCES][:, quantile]
     is_unused = np.diagonal(variances, axis1=1, axis2=2) == 0
@@ -201,7 +201,7 @@ def _nerlove_variances(within: System, clusters: Clusters) -> Floats:
     return np.var(group_effects, axis=0, ddof=1)
 
 
-def _optimal_system(stack: Stack, model: ColumnRoles, quantile: int, effect_variance: float) -> System:
+def _optimal_system(stack: StackedSummaries, model: ColumnRoles, quantile: int, effect_variance: float) -> System:
     """Equation (34) as least squares on whitened rows, at one quantile's position.
 
     In a group's orthonormal coordinates X̃VX̃' + σ²11' is V with σ² added to its first entry. The within
@@ -229,7 +229,7 @@ def _optimal_system(stack: Stack, model: ColumnRoles, quantile: int, effect_vari
 class PanelModel:
     option: str  # the value of model=
     title: str
-    second_stage: Callable[[Panel], LinearStage]
+    second_stage: Callable[[PanelRegression], LinearStage]
     gmm_by_default: bool = False
     allows_gmm: bool = True
     needs_variances: bool = False  # of each group's fit

@@ -9,4 +9,5 @@ functionals        the statistics of a distribution, with their influence functi
 populations        those statistics under each scenario
 effects            their differences, as estimates
 notes              the warnings; `heaps` finds the rounding and the mass points for them
+population_effects what the user gets; `plot_densities` draws its two distributions
 """

@@ -9,18 +9,18 @@ import pandas as pd
 
 from gqr.errors import GqrWarning, NotApplicableError, OptionError
 from gqr.estimators.population import effects, notes
+from gqr.estimators.population.population_effects import PopulationEffects
 from gqr.estimators.population.populations import populations_under
 from gqr.estimators.population.quantile_process import QuantileProcess, refit_on_grid
 from gqr.estimators.population.quantities import GINI, Quantities
 from gqr.estimators.population.scenarios import Change, ScenarioEvaluator, describe_scenario, read_scenarios
-from gqr.fitting.estimator import Origin
+from gqr.fitting.estimator import FittedModel
 from gqr.fitting.pipeline import warn_once_each
 from gqr.inference.checks.effective_clusters import effective_clusters
 from gqr.inference.estimates import Estimates
 from gqr.io.frames import is_dask
 from gqr.io.opening import open_source
 from gqr.report.record import Fit
-from gqr.results.population_effects import PopulationEffects
 from gqr.results.results import Results
 from gqr.threads import ThreadOptions
 
@@ -65,44 +65,44 @@ def population(
     rounded_to : float
         The unit in which a rounded outcome was recorded. Quantiles and shares then spread each row over its interval.
     """
-    origin = _origin_of(fit)
-    estimator = origin.estimator.for_population()
+    model = _model_of(fit)
+    estimator = model.estimator.for_population()
     wanted = Quantities.read(quantiles=quantiles, below=below, statistics=statistics, rounded_to=rounded_to)
-    scenarios = read_scenarios(before, after, origin.sample.request)
+    scenarios = read_scenarios(before, after, model.sample.model_inputs)
     if is_dask(data):
         raise NotApplicableError(
             "population() sorts all rows together, so it needs them in memory and not on Dask. Pass "
             "data[columns].compute() with the columns that the model uses."
         )
-    source = open_source(data, origin.sample.request.context)
-    process = refit_on_grid(origin, estimator, source, ThreadOptions.read(threads=threads, progress=progress))
+    source = open_source(data, model.sample.model_inputs.context)
+    process = refit_on_grid(model, estimator, source, ThreadOptions.read(threads=threads, progress=progress))
 
     changes = [
         ScenarioEvaluator(process, data, source).change(scenario, option) for option, scenario in scenarios.items()
     ]
     if changes[0].equals(changes[1]):
         raise OptionError("before= and after= give every term the same values, so there is no effect to estimate.")
-    words = [describe_scenario(scenario, origin.sample.request) for scenario in scenarios.values()]
+    words = [describe_scenario(scenario, model.sample.model_inputs) for scenario in scenarios.values()]
     return _compare_populations(fit._fit, process, changes, words, wanted)
 
 
-def _origin_of(fit: Any) -> Origin:
+def _model_of(fit: Any) -> FittedModel:
     if not isinstance(fit, Results):
         raise OptionError(
             f"population() takes one fit, not a {type(fit).__name__}. From a comparison, choose one method, as in "
             'fits["md"].'
         )
-    if fit._origin is None:
+    if fit._model is None:
         raise NotApplicableError(
             "population() makes the fit again at 50 quantiles, which it cannot do for derived or bootstrapped "
             "estimates. Pass the fit as gqr.md, gqr.clp or gqr.did returned it."
         )
-    if not fit._origin.sample.request.spec.group:
+    if not fit._model.sample.model_inputs.spec.group:
         raise NotApplicableError(
             "population() needs the people within the groups, and a second stage alone has none. Fit gqr.md or gqr.clp "
             "to the micro data."
         )
-    return fit._origin
+    return fit._model
 
 
 def _compare_populations(

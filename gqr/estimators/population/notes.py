@@ -41,7 +41,7 @@ def negative_gini() -> GqrWarning:
 def errors(curve: Estimates, effective_clusters: Floats | None) -> Iterator[GqrWarning | str]:
     causes = "Either the quantile lies on one mass point before and after, or the fit's own terms have no error."
     yield from reliability.missing_errors(curve, causes)
-    yield from reliability.repaired_covariance(curve)
+    yield from reliability.covariance_not_psd(curve)
     if effective_clusters is not None and effective_clusters[0] < FEW_EFFECTIVE_CLUSTERS:
         yield InferenceWarning(
             f"Few effective clusters, {effective_clusters[0]:.1f} of {curve.cluster_count:,}, stand behind these "

@@ -10,10 +10,10 @@ from gqr.arrays import Floats
 from gqr.estimators.population.counterfactual import Linearised, Ranks
 from gqr.estimators.population.functionals import Distribution
 from gqr.estimators.population.heaps import Heaps
+from gqr.estimators.population.plot_densities import Density
 from gqr.estimators.population.quantile_process import QuantileProcess
 from gqr.estimators.population.quantities import GAP, Quantities
 from gqr.estimators.population.scenarios import Change
-from gqr.report.figures.distributions import Density
 from gqr.stage2.rounding import DOUBLE_ROUNDING
 
 # A figure of the density leaves out this share of the population in each tail.

@@ -6,7 +6,7 @@ import numpy as np
 
 from gqr.arrays import Floats, Ints
 from gqr.errors import DataError, IdentificationError, counted
-from gqr.fitting.estimator import Estimator, Origin
+from gqr.fitting.estimator import Estimator, FittedModel
 from gqr.fitting.pipeline import estimate
 from gqr.inference.estimates import Estimates
 from gqr.inference.infer import infer
@@ -18,7 +18,7 @@ from gqr.stage1.fitters import run_fitters
 from gqr.stage1.regressions import Regressions
 from gqr.stage1.saved.reuse import SAME, locate, rows_differ
 from gqr.stage1.summaries import Summaries
-from gqr.stage1.summarise import Plan, summarise
+from gqr.stage1.summarise import FirstStagePlan, summarise
 from gqr.stage2.rounding import DOUBLE_ROUNDING
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
@@ -45,15 +45,15 @@ class QuantileProcess:
     places: Floats  # (rows,) from 0 at the grid's first point, to one less than its length at the last
 
 
-def refit_on_grid(origin: Origin, estimator: Estimator, source: Source, threads: ThreadOptions) -> QuantileProcess:
-    fitted = origin.sample
-    request = fitted.request
-    for column in request.columns:
+def refit_on_grid(model: FittedModel, estimator: Estimator, source: Source, threads: ThreadOptions) -> QuantileProcess:
+    fitted = model.sample
+    model_inputs = fitted.model_inputs
+    for column in model_inputs.columns:
         source.require(column, "The fit")
-    plan = Plan(quantiles=tuple(GRID.tolist()), min_df=1, fitters=(), chosen=fitted.fitter)
+    plan = FirstStagePlan(quantiles=tuple(GRID.tolist()), min_df=1, fitters=(), chosen=fitted.fitter)
     try:
-        sample = build_sample(request, source.take(request.columns), fitted.design.recipe)
-        everything, regressions = summarise(sample, request, plan, threads)
+        sample = build_sample(model_inputs, source.take(model_inputs.columns), fitted.design.term_state)
+        everything, regressions = summarise(sample, model_inputs, plan, threads)
     except EmptySampleError as error:
         raise DataError(f"These data are not the fit's own. {error} {_SAME_DATA}") from None
     positions = _find_groups(fitted, everything)
@@ -68,14 +68,14 @@ def refit_on_grid(origin: Origin, estimator: Estimator, source: Source, threads:
     solution = estimate(estimator, summaries)
     if len(summaries.groups) < len(groups):  # A model that weights by variances may lose some at the new quantiles.
         regressions = regressions.take(locate(groups, summaries.groups))
-    return _with_rows(summaries, solution, _infer(solution, origin, threads), sample, regressions)
+    return _with_rows(summaries, solution, _infer(solution, model, threads), sample, regressions)
 
 
-def _infer(solution: Solution, origin: Origin, threads: ThreadOptions) -> Estimates:
+def _infer(solution: Solution, model: FittedModel, threads: ThreadOptions) -> Estimates:
     try:
-        return infer(solution, origin.inference, threads)
+        return infer(solution, model.inference, threads)
     except IdentificationError as error:
-        if origin.sample.request.rollout is None:
+        if model.sample.model_inputs.rollout is None:
             raise
         raise IdentificationError(
             "population() needs a roll-out's effect at every event time, and one of them rests on a single cluster, "
@@ -124,7 +124,9 @@ def _with_rows(
     if sample.varying != summaries.varying:  # Some vary only in groups that were dropped.
         row_values = row_values[[0, *(1 + sample.varying.index(position) for position in summaries.varying)]]
     is_used = np.isin(np.arange(len(sample.groups)), regressions.groups)
-    data_rows = sample.layout.order if is_used.all() else sample.layout.order[np.repeat(is_used, sample.layout.sizes)]
+    data_rows = (
+        sample.row_order.order if is_used.all() else sample.row_order.order[np.repeat(is_used, sample.row_order.sizes)]
+    )
     return QuantileProcess(
         summaries=summaries,
         solution=solution,

@@ -19,7 +19,7 @@ from gqr.formula.factors import Factor
 from gqr.formula.selection import select
 from gqr.formula.spec import Spec
 from gqr.io.source import Source
-from gqr.sample.complete_rows import Request
+from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.design import CodedColumn, code_factor
 from gqr.sample.evaluation import depends_on_other_rows, evaluate_factors
 from gqr.stage1.saved.reuse import SAME
@@ -49,9 +49,9 @@ class Change:
         return own.keys() == others.keys() and all(np.array_equal(own[term], others[term]) for term in own)
 
 
-def read_scenarios(before: Any, after: Any, request: Request) -> dict[str, Scenario]:
-    if before is None and request.rollout:
-        before = {request.rollout.adopted: None}
+def read_scenarios(before: Any, after: Any, model_inputs: ModelInputs) -> dict[str, Scenario]:
+    if before is None and model_inputs.rollout:
+        before = {model_inputs.rollout.adopted: None}
     if before is None and after is None:
         raise OptionError('population() compares two scenarios. Give one at least, as in before={"policy": 0}.')
     return {"before": _read_scenario(before, "before"), "after": _read_scenario(after, "after")}
@@ -65,8 +65,12 @@ def _read_scenario(scenario: Any, name: str) -> Scenario:
     return scenario
 
 
-def describe_scenario(scenario: Scenario, request: Request) -> str:
-    if request.rollout and list(scenario) == [request.rollout.adopted] and scenario[request.rollout.adopted] is None:
+def describe_scenario(scenario: Scenario, model_inputs: ModelInputs) -> str:
+    if (
+        model_inputs.rollout
+        and list(scenario) == [model_inputs.rollout.adopted]
+        and scenario[model_inputs.rollout.adopted] is None
+    ):
         return "no adoption"
 
     def setting(name: str, value: Any) -> str:
@@ -85,7 +89,7 @@ class ScenarioEvaluator:
 
     def change(self, scenario: Scenario, option: str) -> Change:
         """`option` is "before" or "after"."""
-        if rollout := self.process.summaries.request.rollout:
+        if rollout := self.process.summaries.model_inputs.rollout:
             return self._other_adoption(scenario, rollout.adopted, option)
         variables = {variable for factor in self._factors.values() for variable in factor.columns}
         values: dict[Column, Floats] = {}
@@ -117,10 +121,12 @@ class ScenarioEvaluator:
     @property
     def _factors(self) -> dict[str, Factor]:
         used = {part.factor for column in self._regressors for part in column.factors}
-        return {factor.name: factor for factor in self.process.summaries.request.spec.factors if factor.name in used}
+        return {
+            factor.name: factor for factor in self.process.summaries.model_inputs.spec.factors if factor.name in used
+        }
 
     def _refuse_structural(self, key: str, option: str) -> None:
-        for effect in self.process.summaries.request.spec.absorbed:
+        for effect in self.process.summaries.model_inputs.spec.absorbed:
             if key in (*effect.keys, *effect.slopes):
                 raise OptionError(
                     f"{option}= changes {key!r}, which is part of fe({effect.name}), and absorbed effects are not "
@@ -206,23 +212,23 @@ class ScenarioEvaluator:
         self, factors: list[Factor], changed: Mapping[str, pd.Series], option: str
     ) -> dict[tuple[str, str], CodedColumn]:
         process = self.process
-        fitted, recipe = process.summaries.request, process.summaries.design.recipe
+        fitted, term_state = process.summaries.model_inputs, process.summaries.design.term_state
         weights = fitted.weights if any(factor.uses_group for factor in factors) else None
         spec = Spec(text="", micro=tuple((factor,) for factor in factors), group=(_GROUP,))
-        request = Request(spec, weights=weights, context=fitted.context)
-        unchanged = self.source.take([name for name in request.columns if name != _GROUP and name not in changed])
+        model_inputs = ModelInputs(spec, weights=weights, context=fitted.context)
+        unchanged = self.source.take([name for name in model_inputs.columns if name != _GROUP and name not in changed])
         sizes = process.summaries.groups.sizes
         table = {name: column.take(process.data_rows) for name, column in unchanged.items()}
         table |= {**changed, _GROUP: pd.Series(np.repeat(np.arange(len(sizes)), sizes))}
         problem = f"{listing(factor.name for factor in factors)} cannot be computed under {option}="
         try:
-            evaluation = evaluate_factors(request, table, recipe)
+            evaluation = evaluate_factors(model_inputs, table, term_state)
         except GqrError as error:
             raise DataError(f"{problem}. {error}") from None
-        if not evaluation.layout.in_order:
+        if not evaluation.row_order.in_order:
             raise DataError(f"{problem} in {listing(evaluation.rows.losses)}.")
         for factor in factors:
-            if not factor.uses_group and depends_on_other_rows(factor, request, table, recipe):
+            if not factor.uses_group and depends_on_other_rows(factor, model_inputs, table, term_state):
                 raise DataError(f"{problem}, since {factor.name} depends on other rows. Write it with fixed numbers.")
         return {
             (factor.name, coded.column.full_name): coded

@@ -39,7 +39,7 @@ ROUNDING = 1e-9
 
 def check_identifier(summaries: Summaries) -> None:
     """A group-level regressor mistaken for the identifier would otherwise give a fit of something else."""
-    spec, groups = summaries.request.spec, summaries.groups
+    spec, groups = summaries.model_inputs.spec, summaries.groups
     if not spec.identifier_form:
         return
     count = len(groups) + sum(loss.groups for loss in groups.dropped)
@@ -75,7 +75,7 @@ def dropped_warnings(summaries: Summaries) -> list[GqrWarning]:
 
 def data_warnings(summaries: Summaries, source: Source, group_weights: str | None) -> Iterator[GqrWarning]:
     """Those that hold whichever estimator follows."""
-    yield from summaries.request.spec.warnings
+    yield from summaries.model_inputs.spec.warnings
     if group_weights in WEIGHTING_RULES and group_weights in source.names:
         yield SpecificationWarning(
             f'group_weights="{group_weights}" is the built-in rule, not the column of that name. '
@@ -89,7 +89,7 @@ def first_stage_warnings(summaries: Summaries, takes_common_slopes: bool = True)
     yield from small_groups.collinear_slopes(summaries)
     yield from small_groups.slopes_held_by_ties(summaries)
     yield from small_groups.too_few_rows_for_own_slopes(summaries, takes_common_slopes)
-    if summaries.request.spec.group and summaries.quantiles != MEAN:
+    if summaries.model_inputs.spec.group and summaries.quantiles != MEAN:
         size = float(np.median(summaries.groups.sizes))
         if extreme := too_extreme(without_mean(summaries.quantiles), size):
             which = "quantiles" if len(extreme) > 1 else "quantile"
@@ -121,7 +121,7 @@ def fit_notes(estimator: Estimator, summaries: Summaries, solution: Solution, fi
     yield from reliability.weak_instruments(solution, fit.strength)
     yield from weak_within_groups(fit.group_strength)
     yield from reliability.failed_draws(solution, estimates)
-    yield from reliability.repaired_covariance(estimates)
+    yield from reliability.covariance_not_psd(estimates)
 
 
 def _nearly_group_level(summaries: Summaries, solution: Solution) -> Iterator[GqrWarning]:
@@ -153,10 +153,10 @@ def _within_share(summaries: Summaries, positions: list[int]) -> float:
 
 
 def _unclustered_panel(summaries: Summaries) -> Iterator[GqrWarning]:
-    spec = summaries.request.spec
+    spec = summaries.model_inputs.spec
     units = [effect.keys[0] for effect in spec.absorbed if len(effect.keys) == 1 and effect.keys[0] in spec.group]
     is_two_by_two = len(spec.group) == 2 and len(summaries.groups) <= 4  # Its two clusters would give no errors either.
-    if units and len(spec.group) > 1 and not is_two_by_two and not summaries.request.cluster:
+    if units and len(spec.group) > 1 and not is_two_by_two and not summaries.model_inputs.cluster:
         yield SpecificationWarning(
             f"Errors are clustered by group ({', '.join(spec.group)}), so groups that share a {units[0]} count as "
             f'independent. You probably want cluster="{units[0]}".'
@@ -167,7 +167,7 @@ def _lookalike_levels(summaries: Summaries) -> Iterator[GqrWarning]:
     """Levels such as "male" and "Male ", which are more often a slip than two categories."""
     labels = summaries.groups.labels
     text_labels = {name: values.unique().tolist() for name, values in labels.items() if values.dtype.kind == "O"}
-    for name, levels in (text_labels | summaries.design.recipe.levels).items():
+    for name, levels in (text_labels | summaries.design.term_state.levels).items():
         first_spelling: dict[str, object] = {}
         for level in levels:
             plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
@@ -182,7 +182,7 @@ def _lookalike_levels(summaries: Summaries) -> Iterator[GqrWarning]:
 
 def _lost_clusters(summaries: Summaries) -> Iterator[GqrWarning]:
     """Clusters with no complete row, such as never-treated units whose event time is missing."""
-    groups, request = summaries.groups, summaries.request
+    groups, model_inputs = summaries.groups, summaries.model_inputs
     losses = [loss for loss in groups.dropped if loss.groups and loss.reason.startswith(MISSING)]
     reasons = [loss.reason for loss in losses]
     advice = _how_to_keep_clusters(summaries, [reason.removeprefix(MISSING) for reason in reasons])
@@ -194,7 +194,7 @@ def _lost_clusters(summaries: Summaries) -> Iterator[GqrWarning]:
                 f"Missing values remove {counted(len(lost), 'whole cluster')}: {name} = "
                 f"{listing(map(label, lost.tolist()), 5)}{cause}. {advice}"
             )
-    if losses and request.spec.group and not request.cluster:
+    if losses and model_inputs.spec.group and not model_inputs.cluster:
         count = sum(loss.groups for loss in losses)
         yield SampleWarning(f"Missing values remove {counted(count, 'whole cluster')}{cause}. {advice}")
 
@@ -202,7 +202,7 @@ def _lost_clusters(summaries: Summaries) -> Iterator[GqrWarning]:
 def _how_to_keep_clusters(summaries: Summaries, missing_columns: Sequence[str]) -> str:
     if any(column in summaries.design.references for column in missing_columns):
         return "If these are never-treated units with no event time, give them the reference value instead."
-    spec = summaries.request.spec
+    spec = summaries.model_inputs.spec
     for factor in (factor for term in (*spec.group_level, *spec.endogenous, *spec.micro) for factor in term):
         if factor.name in summaries.design.references and not set(missing_columns).isdisjoint(factor.columns):
             return "If these are never-treated units, make event time a column, and give them the reference value."

@@ -91,11 +91,11 @@ def size_moves_with_terms(
     `among` `(terms, cells)` marks the estimates that matter.
     """
     sizes = summaries.groups.sizes
-    has_bias = summaries.request.spec.group and summaries.quantiles != MEAN and not summaries.fitter.corrects_bias
+    has_bias = summaries.model_inputs.spec.group and summaries.quantiles != MEAN and not summaries.fitter.corrects_bias
     if not has_bias or not solution.linear_forms or np.median(sizes) >= LARGE_GROUP or not np.ptp(sizes):
         return
     weights = solution.linear_forms[0].weights_on_quantiles()[: len(sizes)]
-    spread = np.median(summaries.fingerprints[:, 0])  # The first is the outcome's standard deviation in the group.
+    spread = np.median(summaries.outcome_spreads)
     by_cell = [0.0 if key[0] == "mean" else _bias_scale(key[0]) for key in estimates.cells.keys]
     effects_on_size = np.abs((1 / sizes) @ weights)
     is_real = effects_on_size > BEYOND_CHANCE * np.linalg.norm(weights, axis=0) * np.std(1 / sizes)

@@ -13,7 +13,7 @@ from gqr.stage2.clusters import CANCELLED, Clusters
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
 from gqr.stage2.linear.iv import TwoStageLeastSquares
 from gqr.stage2.linear.keys import Key
-from gqr.stage2.linear.system import ColumnRoles, NoTermsError, Rows, System, assemble
+from gqr.stage2.linear.system import ColumnRoles, NoTermsError, System, SystemRows, assemble
 from gqr.stage2.solution import Solution
 
 # A column's within rows count as zero, or as a multiple of another's, up to this share of its norm.
@@ -79,7 +79,7 @@ def has_parameter_for_every_group(system: System) -> bool:
     return len(_group_level(columns, system.rows)) + system.rows.absorbed_count >= system.rows.group_count
 
 
-def _group_level(columns: dict[Key, Floats], rows: Rows) -> dict[Key, Floats]:
+def _group_level(columns: dict[Key, Floats], rows: SystemRows) -> dict[Key, Floats]:
     """Those that do not vary within groups, each with its unweighted values `(groups,)`."""
     return {
         key: column[: rows.group_count] / rows.sqrt_weights
@@ -88,7 +88,7 @@ def _group_level(columns: dict[Key, Floats], rows: Rows) -> dict[Key, Floats]:
     }
 
 
-def _multipliers(main_effect: Key, columns: dict[Key, Floats], rows: Rows) -> Iterator[tuple[Key, Floats]]:
+def _multipliers(main_effect: Key, columns: dict[Key, Floats], rows: SystemRows) -> Iterator[tuple[Key, Floats]]:
     """Each column that is `main_effect` times something group-level, with that multiplier `(groups,)`."""
     group_of_row = rows.group_of_row[rows.group_count :]
     within = columns[main_effect][rows.group_count :]
@@ -103,12 +103,12 @@ def _multipliers(main_effect: Key, columns: dict[Key, Floats], rows: Rows) -> It
 
 def _cancelling(columns: dict[Key, Floats], effects: tuple[AbsorbedEffect, ...], clusters: Clusters) -> set[str]:
     """The terms whose influences vanish in an unweighted regression of arbitrary shocks on `columns` `(groups,)`."""
-    group_count = len(clusters.ways[0].codes)
+    group_count = len(clusters.clusterings[0].codes)
     shocks = np.random.default_rng(0).normal(size=(group_count, 2))
     regressors = [key for key in columns if key is not CONSTANT]
     model = ColumnRoles(exogenous=regressors, endogenous=(), internal_instruments=regressors, external_instruments=())
     try:
-        system = assemble(shocks, columns, model, Rows(np.ones(group_count), np.arange(group_count), effects))
+        system = assemble(shocks, columns, model, SystemRows(np.ones(group_count), np.arange(group_count), effects))
     except NoTermsError:
         return set()
     fit = TwoStageLeastSquares().fit(system, clusters)

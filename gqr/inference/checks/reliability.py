@@ -75,7 +75,7 @@ def _has_plain_dummy(term: Column) -> bool:
 def _remedy(term: Column, solution: Solution | None) -> str:
     if solution is None:
         return "Make it a term of the formula, and test it there with permutation_test()."
-    if solution.carried is not None and term.name in [slope.name for slope in solution.carried.slopes.terms]:
+    if solution.common_slopes is not None and term.name in [slope.name for slope in solution.common_slopes.terms]:
         return 'For a common slope, small_sample="jackknife" gives safer errors.'
     if solution.clusters.is_two_way:
         return "Cluster on one column, and use permutation_test(), or wild_bootstrap() for an instrumented term."
@@ -162,7 +162,7 @@ def failed_draws(solution: Solution, estimates: Estimates) -> Iterator[GqrWarnin
         )
 
 
-def repaired_covariance(estimates: Estimates) -> Iterator[GqrWarning]:
+def covariance_not_psd(estimates: Estimates) -> Iterator[GqrWarning]:
     if estimates.corrected_cell_count:
         yield InferenceWarning(
             "The two-way covariance is not positive semi-definite at "

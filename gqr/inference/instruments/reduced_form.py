@@ -29,6 +29,7 @@ def reduced_form(solution: Solution, system: System, outcomes: Floats, small_sam
     factor = small_sample_factor(solution, small_sample, further_parameters=len(system.z) - len(system.x))
     influence_weights = z @ inverse[exogenous_count:].T * np.sqrt(factor)
     influences = [
-        score_sums(influence_weights, residuals, way.codes[system.rows.group_of_row]) for way in solution.clusters.ways
+        score_sums(influence_weights, residuals, way.codes[system.rows.group_of_row])
+        for way in solution.clusters.clusterings
     ]
     return ReducedForm(coefficients[exogenous_count:], influences, influence_weights)

@@ -35,7 +35,7 @@ def bootstrap(solution: Solution, estimates: Estimates, draws: Draws, threads: T
         raise NotApplicableError("The bootstrap draws one weight for each cluster, so it needs one-way clustering.")
     limits.check_memory(3.0 * draws.count * solution.values.size, f"Keeping {draws.count:,} draws", "Ask for fewer.")
 
-    (clustering,) = clusters.ways
+    (clustering,) = clusters.clusterings
     weights = ClusterWeights.of(clustering, draws.seed)
 
     def one_draw(number: int) -> Floats:

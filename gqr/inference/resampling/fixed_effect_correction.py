@@ -15,7 +15,7 @@ from gqr.stage2.clusters import cross_sums, is_nested
 from gqr.stage2.fixed_effects.absorb import sparse_dummies
 from gqr.stage2.fixed_effects.elimination import Elimination
 from gqr.stage2.fixed_effects.sparse_dummies import SparseDummies
-from gqr.stage2.linear.system import Rows
+from gqr.stage2.linear.system import SystemRows
 
 # Up to this many clusters, each pair of them has a number of its own.
 FEW_CLUSTERS = 60
@@ -28,7 +28,7 @@ FurtherMoments = Callable[[Floats], Floats]
 Correction = Callable[[Floats], FurtherMoments]
 
 
-def correction_for(rows: Rows, z: Floats, cluster_of_group: Ints) -> Correction | None:
+def correction_for(rows: SystemRows, z: Floats, cluster_of_group: Ints) -> Correction | None:
     """For the instruments' between rows `z`. None if every effect is nested in the clusters, so that none is needed."""
     if all(is_nested(effect.codes, cluster_of_group) for effect in rows.fixed_effects):
         return None
@@ -42,7 +42,7 @@ def correction_for(rows: Rows, z: Floats, cluster_of_group: Ints) -> Correction 
 class _BetweenClusters:
     """Absorbs each cluster's instruments, which costs the square of the number of clusters."""
 
-    def __init__(self, rows: Rows, z: Floats, cluster_of_group: Ints) -> None:
+    def __init__(self, rows: SystemRows, z: Floats, cluster_of_group: Ints) -> None:
         cluster_count = int(cluster_of_group.max()) + 1
         limits.check_memory(
             6.0 * z.size * cluster_count,
@@ -65,7 +65,7 @@ class _BetweenClusters:
 class _ThroughLevels:
     """Fits the effects again in each draw, from the clusters' sums by level."""
 
-    def __init__(self, rows: Rows, z: Floats, cluster_of_group: Ints) -> None:
+    def __init__(self, rows: SystemRows, z: Floats, cluster_of_group: Ints) -> None:
         norm = np.linalg.norm(rows.sqrt_weights)
         self.dummies = SparseDummies.of(rows.fixed_effects, (rows.sqrt_weights / norm) ** 2)
         self.cluster_of_group = cluster_of_group

@@ -30,7 +30,7 @@ _REMEDY = (
 def jackknife(solution: Solution, threads: ThreadOptions) -> tuple[Influences, ...]:
     """Their covariance is (C − 1)/C · Σ (β̂ − β̂₋c)(β̂ − β̂₋c)'."""
     influences = []
-    for way in solution.clusters.ways:
+    for way in solution.clusters.clusterings:
         changes = _in_closed_form(solution, way)
         if changes is None:
             changes = _refit_each(solution, way, threads) - solution.values
@@ -53,9 +53,9 @@ def _in_closed_form(solution: Solution, way: Clustering) -> Floats | None:
             return None
         raise
     changes = np.concatenate(by_system, axis=2)
-    if solution.carried is None:
+    if solution.common_slopes is None:
         return changes
-    return solution.carried.changes(changes, solution.carried.slopes.moves_without_each(way))
+    return solution.common_slopes.changes(changes, solution.common_slopes.jackknife_changes(way))
 
 
 def _crossing_dummies(system: System, crossing: list[AbsorbedEffect]) -> Floats:

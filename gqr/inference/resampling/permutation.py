@@ -49,7 +49,7 @@ def permutation_test(
         )
     groups = reassignment.groups
     tested = [estimates.terms[term] for term in terms]
-    unit = randomisation.unit or tuple(solution.clusters.ways[0].labels) or groups.names
+    unit = randomisation.unit or tuple(solution.clusters.clusterings[0].labels) or groups.names
     reassignment.check_units(unit, known_codes(groups, unit, "unit"))
     variable = _reassigned_variable(reassignment, tested, unit, randomisation.variable)
     assignments = Assignments.of(groups, variable, unit, randomisation.strata)

@@ -99,14 +99,16 @@ def wild_bootstrap(
 
 def _second_stage_terms(solution: Solution, terms: list[int]) -> list[int]:
     """The draws hold common slopes fixed. So they cannot test one, nor a term whose error is mostly theirs."""
-    carried = solution.carried
-    if carried is None:
+    common_slopes = solution.common_slopes
+    if common_slopes is None:
         return terms
     remedy = 'Use small_sample="jackknife" or bootstrap(), which move them.'
-    if slopes := [solution.terms[term] for term in terms if carried.is_slope(term)]:
+    if slopes := [solution.terms[term] for term in terms if common_slopes.is_slope(term)]:
         raise NotApplicableError(f"The wild bootstrap holds common slopes fixed, and so {listing(slopes)}. {remedy}")
-    own_terms = carried.order[terms].tolist()
-    from_slopes = carried.effect_of(carried.slopes.cluster_influences(solution.clusters.ways[0]))[:, own_terms]
+    own_terms = common_slopes.order[terms].tolist()
+    from_slopes = common_slopes.effect_of(common_slopes.cluster_influences(solution.clusters.clusterings[0]))[
+        :, own_terms
+    ]
     is_notable = (from_slopes**2).sum(axis=0) > NOTABLE_SHARE * (solution.influences[0][:, terms] ** 2).sum(axis=0)
     if affected := [solution.terms[term] for term, cells in zip(terms, is_notable, strict=True) if cells.any()]:
         warn(

@@ -1,6 +1,5 @@
 """Figures, which need the `plot` extra.
 
 Read in this order: effects (the figure of one or several fits), series (its numbers), layers (the fits on one axes, and
-the legend), curves (the drawing), canvas (axes and styles). distributions draws a population's outcomes, and groups the
-first stage.
+the legend), curves (the drawing), canvas (axes and styles). groups draws the first stage.
 """

@@ -1,8 +1,8 @@
 """Common slopes: one quantile regression with an intercept for each group, and slopes that all groups share.
 
-Read in this order: solve (the estimator and its solver), within (which slopes exist), profile (the loss as a function
-of the slopes), kernels (its passes over the rows), exact_finish (the exact minimiser, from the rows near the fit),
-interior (the solver of that small problem).
+Read in this order: fitter (how estimators ask for it), solve (the estimator and its solver), within (which slopes
+exist), profile (the loss as a function of the slopes), kernels (its passes over the rows), exact_finish (the exact
+minimiser, from the rows near the fit), interior (the solver of that small problem).
 
 Two files lie outside. `stage2/common_slopes.py` adds the slopes' error to any second stage, through
 `Solution.with_common_slopes`. `estimators/md/common_slopes.py` reports the slopes as terms of `gqr.md`.

@@ -11,7 +11,7 @@ from gqr.stage1.kernels.workspace import DESIGN, FIT, OUTCOME, RESIDUAL, ROUNDIN
 COLLINEAR = 1e-9
 # Nor does it when what is left could be rounding in the stored values.
 ROUNDING = 1e-15
-FINGERPRINT_LENGTH = 4
+STATISTIC_COUNT = 4
 
 
 @step
@@ -126,7 +126,7 @@ def load_group(batch: Batch, group: int, columns: int, work: Workspace) -> tuple
 
 
 @step
-def _fingerprint(n: int, p: int, work: Workspace) -> tuple[float, float, float, float]:
+def _row_statistics(n: int, p: int, work: Workspace) -> tuple[float, float, float, float]:
     """The outcome's sd, two sums that depend on how the columns pair up but not on the rows' order, and Σw²."""
     table = work.table
     fit = work.vectors[FIT]
@@ -155,9 +155,9 @@ def factorise(
     last: int,
     r_factors: Floats,
     projections: Floats,
-    fingerprints: Floats,
+    row_statistics: Floats,
 ) -> None:
-    """Each group's R `(groups, columns, columns)`, least-squares fit `(groups, columns)` and fingerprint."""
+    """Each group's R `(groups, columns, columns)`, least-squares fit `(groups, columns)` and statistics."""
     data = bare(batch)
     work = bare(space)
     columns = r_factors.shape[1]
@@ -171,6 +171,6 @@ def factorise(
             projections[group, work.kept[k]] = projection
             work.vectors[FIT, k] = projection
         projections[group, 0] += origin
-        fingerprint = _fingerprint(n, p, work)
-        for k in range(FINGERPRINT_LENGTH):
-            fingerprints[group, k] = fingerprint[k]
+        statistics = _row_statistics(n, p, work)
+        for k in range(STATISTIC_COUNT):
+            row_statistics[group, k] = statistics[k]

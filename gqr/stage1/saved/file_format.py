@@ -10,22 +10,25 @@ import numpy as np
 import pandas as pd
 
 from gqr.errors import FileError
-from gqr.expressions.recipe import Recipe
+from gqr.expressions.term_state import TermState
 from gqr.expressions.variables import label
 from gqr.formula.columns import Column, FactorColumn
 from gqr.formula.spec import Spec
 from gqr.io.paths import PathLike, as_path, replacing
 from gqr.sample.build import Design
-from gqr.sample.complete_rows import Request
+from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import Loss
 from gqr.sample.groups import GROUP_ARRAYS, Groups
-from gqr.stage1.fitters import SLOPE_INFLUENCES, VARIANCES, FirstStageFitter, Fitter, first_stage_fitter
+from gqr.stage1.common_slopes.fitter import SLOPE_INFLUENCES
+from gqr.stage1.fitters import VARIANCES, FirstStageFitter, Fitter
 from gqr.stage1.saved import version_1
-from gqr.stage1.saved.stored import Stored
+from gqr.stage1.saved.stored import StoredFirstStage
 from gqr.stage1.summaries import Summaries
+from gqr.stage1.summarise import first_stage_fitter
 
 FORMAT = "gqr first stage"
-# Version 2 adds common slopes, the bias correction, the mean beside quantiles, and fields of the recipe. A file without
+# Version 2 adds common slopes, the bias correction, the mean beside quantiles, and fields of the term state. A file
+# without
 # those has it too, since it holds a formula and keys, and release 0.1.0 reads some of either in another way.
 VERSION = 2
 _CONTENTS = "contents.json"
@@ -33,17 +36,17 @@ _CONTENTS = "contents.json"
 _NAME_IN_FILE = {
     "r_factors": "triangles",
     "least_squares": "projections",
-    "fingerprints": "marks",
+    "row_statistics": "marks",
     "weight_sums": "totals",
 }
-_RECIPE_NAMES_IN_FILE = {"level_pairs": "cells"}
+_TERM_STATE_NAMES_IN_FILE = {"level_pairs": "cells"}
 
 
 def _fitters_by_name(chosen: FirstStageFitter) -> dict[str, Fitter]:
     return {"fits": chosen, "variances": VARIANCES, "slope_influences": SLOPE_INFLUENCES}
 
 
-def save(stored: Stored, path: PathLike) -> None:
+def save(stored: StoredFirstStage, path: PathLike) -> None:
     summaries = stored.summaries
     groups = summaries.groups
     keys = [_pack_keys(groups.labels[name]) for name in groups.names]
@@ -67,7 +70,7 @@ def save(stored: Stored, path: PathLike) -> None:
         "dropped": [asdict(loss) for loss in groups.dropped],
         "columns": [_pack_column(column) for column in summaries.columns],
         "varying": summaries.varying,
-        "recipe": _pack_recipe(summaries.design.recipe),
+        "recipe": _pack_term_state(summaries.design.term_state),
         "references": summaries.design.references,
         "arrays": list(arrays),
     }
@@ -78,7 +81,7 @@ def save(stored: Stored, path: PathLike) -> None:
                 np.lib.format.write_array(member, values, allow_pickle=False)
 
 
-def load(path: PathLike, context: Mapping[str, Any]) -> Stored:
+def load(path: PathLike, context: Mapping[str, Any]) -> StoredFirstStage:
     try:
         stream = open(as_path(path), "rb")  # noqa: SIM115 (only opening is this error's cause)
     except OSError as error:
@@ -110,7 +113,7 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
     return values
 
 
-def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[str, Any]) -> Stored:
+def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[str, Any]) -> StoredFirstStage:
     group_count = len(arrays["sizes"])
     fits_shape = (group_count, len(contents["quantiles"]), 1 + len(contents["varying"]))
     chosen = first_stage_fitter(shares_slopes=contents["common_slopes"], corrects_bias=contents["bias_correction"])
@@ -131,13 +134,13 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
     )
     design = Design(
         columns=tuple(_unpack_column(column) for column in contents["columns"]),
-        recipe=_unpack_recipe(contents["recipe"]),
+        term_state=_unpack_term_state(contents["recipe"]),
         references=contents["references"],
     )
     fits = {fitter: arrays.pop(name) for name, fitter in _fitters_by_name(chosen).items() if name in arrays}
-    unparsed = Spec(contents["formula"], None, (), (), (), (), (), names)  # `Stored.spec` has the terms.
+    unparsed = Spec(contents["formula"], None, (), (), (), (), (), names)  # `StoredFirstStage.spec` has the terms.
     summaries = Summaries(
-        request=Request(unparsed, contents["weights"]),
+        model_inputs=ModelInputs(unparsed, contents["weights"]),
         groups=groups,
         design=design,
         quantiles=tuple(contents["quantiles"]),
@@ -146,7 +149,7 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
         fits=fits,
         **arrays,
     )
-    return Stored(
+    return StoredFirstStage(
         formula=contents["formula"],
         data_columns=tuple(contents["data_columns"]),
         weights=contents["weights"],
@@ -156,13 +159,13 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
     )
 
 
-def _pack_recipe(recipe: Recipe) -> dict[str, Any]:
-    return {_RECIPE_NAMES_IN_FILE.get(name, name): _pack(value) for name, value in vars(recipe).items()}
+def _pack_term_state(term_state: TermState) -> dict[str, Any]:
+    return {_TERM_STATE_NAMES_IN_FILE.get(name, name): _pack(value) for name, value in vars(term_state).items()}
 
 
-def _unpack_recipe(packed: dict[str, Any]) -> Recipe:
-    field_names = {in_file: name for name, in_file in _RECIPE_NAMES_IN_FILE.items()}
-    return Recipe(**{field_names.get(name, name): _unpack(value) for name, value in packed.items()})
+def _unpack_term_state(packed: dict[str, Any]) -> TermState:
+    field_names = {in_file: name for name, in_file in _TERM_STATE_NAMES_IN_FILE.items()}
+    return TermState(**{field_names.get(name, name): _unpack(value) for name, value in packed.items()})
 
 
 def _pack_column(column: Column) -> dict[str, Any]:

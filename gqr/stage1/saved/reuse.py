@@ -12,7 +12,8 @@ from gqr.expressions.variables import label
 from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
 from gqr.stage1.coefficients import back_substitute, loadings
-from gqr.stage1.fitters import SLOPE_INFLUENCES, Fits, Fitter
+from gqr.stage1.common_slopes.fitter import SLOPE_INFLUENCES
+from gqr.stage1.fitters import Fits, Fitter
 from gqr.stage1.saved import version_1
 from gqr.stage1.summaries import Summaries
 
@@ -20,8 +21,8 @@ from gqr.stage1.summaries import Summaries
 SAME = 1e-9
 # The least share of a value's size that its stored digits can resolve.
 RESOLUTION = 1e-13
-# A fingerprint is not linear in the rows, so it may move this many times as far as they do.
-FINGERPRINT_GAIN = 1e3
+# A row statistic is not linear in the rows, so it may move this many times as far as they do.
+STATISTIC_GAIN = 1e3
 
 
 @dataclass(frozen=True)
@@ -200,31 +201,31 @@ class _GroupMoments(NamedTuple):
     covariances: Floats
 
 
-def _moments(r_factors: Floats, least_squares: Floats, fingerprints: Floats) -> _GroupMoments:
+def _moments(r_factors: Floats, least_squares: Floats, row_statistics: Floats) -> _GroupMoments:
     coordinates = np.concatenate([least_squares[:, :, None], r_factors[:, :, 1:]], axis=2)
     covariances = coordinates[:, 1:].transpose(0, 2, 1) @ coordinates[:, 1:]
-    covariances[:, 0, 0] = fingerprints[:, 0] ** 2  # The first fingerprint is the outcome's standard deviation.
+    covariances[:, 0, 0] = row_statistics[:, 0] ** 2  # The first is the outcome's standard deviation.
     return _GroupMoments(coordinates[:, 0], covariances)
 
 
 def rows_differ(
     saved: Summaries, saved_group: Ints, saved_r_factors: Floats, new: Summaries, r_factors: Floats
 ) -> Bools:
-    """Compare each group's means, covariances, fingerprints and total weight."""
-    saved_fingerprints = saved.fingerprints[saved_group]
-    before = _moments(saved_r_factors, saved.least_squares[saved_group], saved_fingerprints)
-    now = _moments(r_factors, new.least_squares, new.fingerprints)
+    """Compare each group's means, covariances, row statistics and total weight."""
+    saved_row_statistics = saved.row_statistics[saved_group]
+    before = _moments(saved_r_factors, saved.least_squares[saved_group], saved_row_statistics)
+    now = _moments(r_factors, new.least_squares, new.row_statistics)
     spread = np.sqrt(np.diagonal(now.covariances, axis1=1, axis2=2))
 
     mean_tolerance = SAME * spread + RESOLUTION * np.abs(now.means)
     covariance_tolerance = mean_tolerance[:, :, None] * (spread + mean_tolerance)[:, None, :]
     covariance_tolerance = covariance_tolerance + covariance_tolerance.transpose(0, 2, 1)
     relative_tolerance = (mean_tolerance / np.where(spread > 0, spread, np.inf)).max(axis=1, keepdims=True)
-    fingerprint_tolerance = FINGERPRINT_GAIN * (relative_tolerance + RESOLUTION)
+    statistic_tolerance = STATISTIC_GAIN * (relative_tolerance + RESOLUTION)
     return (
         (np.abs(now.means - before.means) > mean_tolerance).any(axis=1)
         | (np.abs(now.covariances - before.covariances) > covariance_tolerance).any(axis=(1, 2))
-        | (np.abs(new.fingerprints[:, 1:] - saved_fingerprints[:, 1:]) > fingerprint_tolerance).any(axis=1)
+        | (np.abs(new.row_statistics[:, 1:] - saved_row_statistics[:, 1:]) > statistic_tolerance).any(axis=1)
         | (np.abs(new.groups.weight_sums / saved.groups.weight_sums[saved_group] - 1) > SAME)
     )
 

@@ -10,7 +10,7 @@ from gqr.stage1.summaries import Summaries
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredFirstStage:
     formula: str
     data_columns: tuple[str, ...]  # those that the formula uses
     weights: str | None

@@ -16,7 +16,7 @@ from gqr.stage1.summaries import Summaries
 
 
 def migrate(contents: dict[str, Any]) -> dict[str, Any]:
-    """The file's JSON as version 2 has it. The recipe's newer fields keep their defaults."""
+    """The file's JSON as version 2 has it. The term state's newer fields keep their defaults."""
     return contents | {"version": 2, "common_slopes": False, "bias_correction": False}
 
 

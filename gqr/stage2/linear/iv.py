@@ -83,7 +83,7 @@ class TwoStageLeastSquares:
                     form.basis[rows] @ form.mixing, residuals, clustering.codes[system.rows.group_of_row[rows]]
                 )
 
-        influences = tuple(sums_of_blocks(scores(clustering), clustering.count) for clustering in clusters.ways)
+        influences = tuple(sums_of_blocks(scores(clustering), clustering.count) for clustering in clusters.clusterings)
         return LinearFit(system.x.to_terms @ coefficients, influences, (form,))
 
 

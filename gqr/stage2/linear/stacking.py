@@ -11,7 +11,7 @@ from gqr.stage1.summaries import Summaries
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
 from gqr.stage2.linear.keys import EffectDummy, Key
 from gqr.stage2.linear.outcomes import Outcomes, StackedFits
-from gqr.stage2.linear.system import ColumnRoles, Rows, System, assemble
+from gqr.stage2.linear.system import ColumnRoles, System, SystemRows, assemble
 
 
 def between_system(
@@ -42,7 +42,7 @@ def between_system(
         internal_instruments=exogenous,
         external_instruments=summaries.columns_listed_as("instrument"),
     )
-    rows = Rows(sqrt_weights, np.arange(len(weights)), fixed_effects)
+    rows = SystemRows(sqrt_weights, np.arange(len(weights)), fixed_effects)
     return assemble(sqrt_weights[:, None] * outcomes, columns, model, rows)
 
 
@@ -60,7 +60,7 @@ def _effect_dummies(effects: tuple[AbsorbedEffect, ...], sqrt_weights: Floats) -
 
 
 @dataclass(frozen=True)
-class Stack:
+class StackedSummaries:
     """The rows of each group's R, which stand for its micro rows in any linear regression of the fitted values."""
 
     summaries: Summaries
@@ -78,8 +78,8 @@ class Stack:
         return np.append(np.arange(group_count), groups), coordinates
 
     @cached_property
-    def rows(self) -> Rows:
-        return Rows(np.sqrt(self.weights), self._places[0], self.fixed_effects)
+    def rows(self) -> SystemRows:
+        return SystemRows(np.sqrt(self.weights), self._places[0], self.fixed_effects)
 
     def flatten(self, coordinates: Floats) -> Floats:
         """`(groups, p, ...)` as weighted `(rows, ...)`."""

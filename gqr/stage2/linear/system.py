@@ -37,7 +37,7 @@ class NoTermsError(IdentificationError):
 
 
 @dataclass(frozen=True)
-class Rows:
+class SystemRows:
     sqrt_weights: Floats  # (groups,)
     group_of_row: Ints  # (rows,)
     fixed_effects: tuple[AbsorbedEffect, ...] = ()
@@ -81,7 +81,7 @@ class ColumnRoles:
 
 @dataclass(frozen=True)
 class System:
-    rows: Rows
+    rows: SystemRows
     model: ColumnRoles
     outcomes: Outcomes
     outcome_rounding: Floats  # (quantiles,) residuals up to this root mean square are rounding
@@ -130,7 +130,7 @@ class System:
         rows = self.rows
         kept_groups = multipliers > 0
         kept_rows = kept_groups[rows.group_of_row]
-        new_rows = Rows(
+        new_rows = SystemRows(
             sqrt_weights=(rows.sqrt_weights * np.sqrt(multipliers))[kept_groups],
             group_of_row=(np.cumsum(kept_groups) - 1)[rows.group_of_row[kept_rows]],
             fixed_effects=tuple(effect.take(kept_groups) for effect in rows.fixed_effects),
@@ -173,7 +173,7 @@ class System:
         )
 
 
-def assemble(y: Floats | Outcomes, columns: Mapping[Key, Floats], model: ColumnRoles, rows: Rows) -> System:
+def assemble(y: Floats | Outcomes, columns: Mapping[Key, Floats], model: ColumnRoles, rows: SystemRows) -> System:
     """Centre, absorb and orthonormalise the `columns` `(rows,)` that the model names."""
     constant = [] if rows.fixed_effects else [CONSTANT]
     regressors = [*constant, *model.exogenous, *model.endogenous]
@@ -229,7 +229,7 @@ def _redundant_reference_dummies(prepared: "_PreparedColumns", first: Sequence[K
 class _PreparedColumns:
     """Columns less their means, with the norm that each must add to the others to count as having rank."""
 
-    def __init__(self, keys: list[Key], columns: Mapping[Key, Floats], rows: Rows) -> None:
+    def __init__(self, keys: list[Key], columns: Mapping[Key, Floats], rows: SystemRows) -> None:
         self.rows = rows
         self.positions = {key: position for position, key in enumerate(keys)}
         self.values = np.zeros((len(rows.group_of_row), len(keys)), order="F")
@@ -297,7 +297,7 @@ def _spread_where_nonzero(between: Floats, within: Floats, sqrt_weights: Floats)
     return float(np.sqrt(centred @ centred + within @ within))
 
 
-def _check_regressors(x: Basis, collinear: list[Key], model: ColumnRoles, rows: Rows) -> None:
+def _check_regressors(x: Basis, collinear: list[Key], model: ColumnRoles, rows: SystemRows) -> None:
     if lost := [key for key in collinear if key in model.endogenous]:
         cause = "collinear with the other regressors" + (" or absorbed by fe()" if rows.fixed_effects else "")
         raise IdentificationError(

@@ -7,7 +7,7 @@ import numpy as np
 from gqr.arrays import Bools, Floats
 from gqr.formula.columns import Column, Role
 from gqr.stage1.summaries import Summaries
-from gqr.stage2.linear.system import ColumnRoles, Rows, System, assemble
+from gqr.stage2.linear.system import ColumnRoles, System, SystemRows, assemble
 
 
 def _with_rank(summaries: Summaries) -> list[Column]:
@@ -55,7 +55,7 @@ def is_identified_somewhere(summaries: Summaries) -> bool:
     return bool(((endogenous > 0) & (instruments >= endogenous)).any())
 
 
-def group_system(y: Floats, columns: Sequence[Column], values: Floats, has_rank: Bools, rows: Rows) -> System:
+def group_system(y: Floats, columns: Sequence[Column], values: Floats, has_rank: Bools, rows: SystemRows) -> System:
     """From the varying `columns`, with `values` `(columns, rows)`. Regressors without rank there are left out."""
     regressors = [column for column, ranked in zip(columns, has_rank, strict=True) if ranked]
     exogenous = [column for column in regressors if column.role in ("micro", "group-level")]
@@ -71,6 +71,6 @@ def group_system(y: Floats, columns: Sequence[Column], values: Floats, has_rank:
 def summarised_system(summaries: Summaries, group: int) -> System:
     """With the rows of the group's R in place of its own, and no outcome."""
     r_factor = summaries.r_factors[group]
-    rows = Rows(np.ones(1), np.zeros(len(r_factor), np.int64))
+    rows = SystemRows(np.ones(1), np.zeros(len(r_factor), np.int64))
     has_rank = summaries.has_rank[group, 1:]
     return group_system(np.zeros((len(r_factor), 1)), summaries.varying_columns, r_factor.T[1:], has_rank, rows)

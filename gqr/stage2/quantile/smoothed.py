@@ -80,7 +80,7 @@ class SmoothedStage:
     def values_and_influences(self) -> tuple[Floats, tuple[Floats, ...]]:
         """`(terms, cells)`, and `(clusters, terms, cells)` by clustering: NaN if unsolved, and zero if perfect."""
         values = self.values(self._fit)
-        influences = tuple(np.tile(0.0 * values, (clustering.count, 1, 1)) for clustering in self.clusters.ways)
+        influences = tuple(np.tile(0.0 * values, (clustering.count, 1, 1)) for clustering in self.clusters.clusterings)
         if self._has_error.any():
             for sums, known in zip(influences, self._errors().influences(self.clusters, self.use_theorem), strict=True):
                 sums[:, :, self._has_error.ravel()] = known

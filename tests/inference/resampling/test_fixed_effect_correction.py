@@ -4,7 +4,7 @@ import pytest
 
 from gqr.inference.resampling import fixed_effect_correction
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
-from gqr.stage2.linear.system import Rows
+from gqr.stage2.linear.system import SystemRows
 
 
 @pytest.mark.parametrize("cluster_count", [12, 120])
@@ -24,7 +24,7 @@ def test_it_equals_absorbing_each_draw_again(cluster_count, crossing, dense_spee
     drawn = (multipliers.T[cluster, :, None] * residuals[:, None]).reshape(1200, -1)
     changes = (oracles.residualise(drawn, dummies) - drawn).reshape(1200, 4, 3)
     expected = np.einsum("gc,gl,gbs->bcls", np.eye(cluster_count)[cluster], z, changes, optimize=True)
-    rows = Rows(roots, places, (AbsorbedEffect("a", codes[0], (trend,)), AbsorbedEffect("b", codes[1])))
+    rows = SystemRows(roots, places, (AbsorbedEffect("a", codes[0], (trend,)), AbsorbedEffect("b", codes[1])))
     np.testing.assert_allclose(
         fixed_effect_correction.correction_for(rows, z, cluster)(residuals)(multipliers), expected, atol=1e-9
     )

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import gqr
 from gqr.stage1.common_slopes import profile
-from gqr.stage1.fitters import COMMON_SLOPES, SLOPE_INFLUENCES
+from gqr.stage1.common_slopes.fitter import COMMON_SLOPES, SLOPE_INFLUENCES
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.threads import ThreadOptions
 

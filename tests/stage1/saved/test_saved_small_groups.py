@@ -15,7 +15,7 @@ import gqr
 
 BOTH = {"group": "g", "slopes": "common", "bias_correction": True, "weights": "w"}
 VERSION_2 = Path(__file__).parents[2] / "data/first_stage_v2.gqr"
-# Its terms fill every field of the recipe.
+# Its terms fill every field of the term state.
 FIXTURE_FORMULA = (
     'y ~ center(x) + I((x - x.mean())^2) + I(v - mean(v)) + I(female == 1) + I(grade > "low") + age'
     ' + i(shift, grade, ref="day")'
@@ -106,7 +106,7 @@ def contents_of(path):
 
 
 def test_every_new_file_has_version_2_and_the_fields_of_its_fixture(small_groups, tmp_path):
-    """A new field, in the recipe too, makes a new version once this one is released."""
+    """A new field, in the term state too, makes a new version once this one is released."""
     gqr.first_stage("y ~ 1", small_groups, group="g").save(tmp_path / "stage.gqr")
     new, fixture = contents_of(tmp_path / "stage.gqr"), contents_of(VERSION_2)
     assert new["version"] == fixture["version"] == 2

@@ -11,7 +11,7 @@ LearntParameters = dict[Any, Any]
 
 
 @dataclass
-class Recipe:
+class TermState:
     """All that was decided from a sample's rows. Handed to another sample, it makes the same columns.
 
     An entry that is there is obeyed, and one that lacks is added. A saved first stage stores the fields by name.
@@ -45,5 +45,5 @@ class Recipe:
 
 
 def numeric_key(use: str, column: str) -> str:
-    """Where `Recipe.numeric` holds the decision for one use of a text column."""
+    """Where `TermState.numeric` holds the decision for one use of a text column."""
     return f"{use} {column}"

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gqr import options
+from gqr.estimators.population.plot_densities import Density, draw_densities
 from gqr.report.arguments import read_labels
 from gqr.report.figures.canvas import open_axes, pyplot
-from gqr.report.figures.distributions import Density, draw_densities
 from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.series import FigureOptions
 from gqr.report.named_fits import NamedFit

@@ -1,0 +1,50 @@
+"""Common slopes as a first stage that an estimator can ask for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gqr.arrays import Floats, Ints
+from gqr.stage1.fitters import FirstStageFitter, Fits, Fitter
+from gqr.stage1.regressions import Regressions
+
+
+@dataclass(frozen=True)
+class CommonSlopesFitter(FirstStageFitter):
+    """One quantile regression for all groups. A fit is the group's mean fitted value, and then the common slopes."""
+
+    @property
+    def shares_slopes(self) -> bool:
+        return True
+
+    @property
+    def description(self) -> str:
+        return "common slopes"
+
+    def bases(self, r_factors: Floats) -> Floats:
+        bases = np.tile(np.eye(r_factors.shape[1]), (len(r_factors), 1, 1))
+        bases[:, 0] = r_factors[:, 0]
+        return bases
+
+    def ranks(self, r_factors: Floats) -> Ints:
+        return np.ones(len(r_factors), np.int64)
+
+    def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
+        from gqr.stage1.common_slopes.solve import fit_common_slopes  # It loads numba.
+
+        fits, influences = fit_common_slopes(regressions)
+        return {self: fits, SLOPE_INFLUENCES: influences}
+
+
+COMMON_SLOPES = CommonSlopesFitter()
+
+
+@dataclass(frozen=True)
+class SlopeInfluences(Fitter):
+    """Each group's influence on the common slopes. NaN marks a column without a slope, whose fit holds a zero."""
+
+    def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
+        return COMMON_SLOPES.fit(regressions, earlier)
+
+
+SLOPE_INFLUENCES = SlopeInfluences()
