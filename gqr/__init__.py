@@ -6,6 +6,7 @@ gqr.compare("y ~ micro | group | endog ~ instruments", data, group="county")
 from importlib import import_module
 from types import ModuleType
 
+from gqr import simulate
 from gqr.api import chen, clp, compare, did, first_stage, md, qq, second_stage
 from gqr.errors import (
     ConvergenceError,
@@ -22,7 +23,7 @@ from gqr.errors import (
     SampleWarning,
     SpecificationWarning,
 )
-from gqr.estimators.population.estimator import population
+from gqr.estimators.population.api import population
 from gqr.estimators.population.population_effects import PopulationEffects
 from gqr.inference.wald import Contrast, Test
 from gqr.io.files import read

@@ -17,7 +17,7 @@ from gqr.io.read_options import read_options
 from gqr.io.source import Source
 from gqr.report.figures import canvas
 from gqr.report.record import Fit
-from gqr.report.summary import summarise
+from gqr.report.summary import summary_of
 from gqr.report.tables.table import EXTENSIONS
 
 _COMMA_BETWEEN_TERMS = re.compile(r",(?![^()\[\]]*[)\]])")
@@ -64,7 +64,7 @@ def _open(arguments: Namespace) -> Source:
 
 def _show(fits: Any, arguments: Namespace) -> None:
     keep = _terms(arguments.keep)
-    summaries = [summarise(records, keep) for records in _records(fits)]
+    summaries = [summary_of(records, keep) for records in _records(fits)]
     try:
         print(*summaries, sep="\n\n")
     finally:  # The files are wanted even if nobody reads the output.

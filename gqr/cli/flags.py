@@ -12,7 +12,8 @@ from gqr.options import as_list
 
 _SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
 _PARSING: dict[str, dict[str, Any]] = {
-    "name": {"metavar": "NAME"},
+    "column": {"metavar": "COLUMN"},
+    "term": {"metavar": "TERM"},
     "columns": {"metavar": "COLUMN", **_SEVERAL},
     "values": {"metavar": "VALUE", **_SEVERAL},
     "point": {"metavar": "POINT", **_SEVERAL},

@@ -96,10 +96,10 @@ class Chen(GroupEffectEstimator):
             )
 
     def _smooths_step_1(self, quantiles: tuple[Quantile, ...]) -> bool:
-        return quantiles != MEAN and self.first_stage == EXACT
+        return quantiles != MEAN and self.fitter == EXACT
 
     def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
-        return (self.first_stage, Smoothed(self.within) if self._smooths_step_1(quantiles) else self.first_stage)
+        return (self.fitter, Smoothed(self.within) if self._smooths_step_1(quantiles) else self.fitter)
 
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         groups = summaries.groups
@@ -117,7 +117,7 @@ class Chen(GroupEffectEstimator):
         system = between_system(summaries, outcomes, self.weights(groups), fixed_effects, as_dummies=are_few)
         system = _smoothed_unless_perfect(system)
         # Theorem 3's covariance, τ(1−τ)Σww', is for independent groups of equal weight.
-        theorem_holds = clusters.are_groups and self.weighting == "equal" and not self.first_stage.shares_slopes
+        theorem_holds = clusters.are_groups and self.weighting == "equal" and not self.fitter.shares_slopes
         step_2 = SmoothedStage(
             system=system,
             group_quantiles=self.group_quantiles,

@@ -73,7 +73,7 @@ class QuantileOnQuantiles(Estimator):
                 f"{listing(map(term_name, spec.endogenous))}. For group quantiles with instruments, use gqr.chen."
             )
         super().check(spec, quantiles)
-        if self.first_stage.shares_slopes:
+        if self.fitter.shares_slopes:
             raise OptionError(
                 'Quantile on quantiles estimates how the micro slopes differ between groups, and with slopes="common" '
                 'they do not. Use slopes="own", or gqr.chen.'

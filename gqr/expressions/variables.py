@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
-from gqr.errors import DataError, listing
+from gqr.errors import DataError, listing, spelt
 
 # Single precision holds every whole number up to this one.
 WHOLE_IN_SINGLE_PRECISION = 2**24
@@ -234,7 +234,7 @@ def holds_numbers(name: str, texts: list[str], use: TextUse) -> bool:
             f"Convert it to plain numbers, with missing values left empty{alternative}."
         )
         if any("," in word and _LOOKS_NUMERIC.fullmatch(word) for word in words):
-            message += " If it comes from a file, say which mark is the decimal one with decimal=."
+            message += f" If it comes from a file, say which mark is the decimal one with {spelt('decimal')}."
         raise DataError(message)
     return False
 

@@ -30,7 +30,7 @@ class Estimator(ABC):
 
     # `of` sets these two, from the shared options.
     group_weights: str | None = None  # a rule or a column, as the user gave it
-    first_stage: FirstStageFitter = EXACT
+    fitter: FirstStageFitter = EXACT  # of the first stage
 
     keywords: ClassVar[tuple[type, ...]] = ()  # the declarations of its own options
     default_group_weights: ClassVar[str] = "equal"
@@ -45,7 +45,7 @@ class Estimator(ABC):
     def of(cls, given: Given, settings: Settings) -> "Estimator":
         """The estimator that one call asks for."""
         estimator = cls.read(with_defaults(given, *cls.keywords), settings)
-        return replace(estimator, group_weights=settings.sample.group_weights, first_stage=settings.first_stage.fitter)
+        return replace(estimator, group_weights=settings.sample.group_weights, fitter=settings.first_stage.fitter)
 
     @classmethod
     def read(cls, values: Given, settings: Settings) -> "Estimator":
@@ -60,7 +60,7 @@ class Estimator(ABC):
     @property
     def takes_common_slopes(self) -> bool:
         """If not, no warning offers them."""
-        return not self.first_stage.instruments_slopes
+        return not self.fitter.instruments_slopes
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         """Refuse what is wrong whatever the data hold."""
@@ -73,7 +73,7 @@ class Estimator(ABC):
 
     def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
         """The first stages that `fit` will look for in the summaries."""
-        return (self.first_stage,)
+        return (self.fitter,)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
         """Without the groups that it cannot use."""
@@ -121,7 +121,7 @@ class GroupEffectEstimator(Estimator):
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         super().check(spec, quantiles)
-        if self.effect.is_slope and self.first_stage.shares_slopes:
+        if self.effect.is_slope and self.fitter.shares_slopes:
             term = self.effect.term
             raise OptionError(
                 f'With slopes="common" every group has the same slope for {term}, so effect={term!r} has nothing to '
@@ -147,10 +147,10 @@ class FittedModel:
     """What a fit keeps so that it can be made again at other quantiles."""
 
     estimator: Estimator
-    sample: Summaries  # without its fits and rows
+    summaries: Summaries  # without its fits and rows
     inference: InferenceOptions
 
     @classmethod
-    def of(cls, estimator: Estimator, sample: Summaries, inference: InferenceOptions) -> Self:
-        model_inputs = replace(sample.model_inputs, context=kept_context(sample.model_inputs))
-        return cls(estimator, replace(sample, model_inputs=model_inputs, fits={}, rows=None), inference)
+    def of(cls, estimator: Estimator, summaries: Summaries, inference: InferenceOptions) -> Self:
+        model_inputs = replace(summaries.model_inputs, context=kept_context(summaries.model_inputs))
+        return cls(estimator, replace(summaries, model_inputs=model_inputs, fits={}, rows=None), inference)

@@ -66,7 +66,7 @@ def require_option_columns(source: Source, sample: SampleOptions) -> None:
 
 
 def load_summaries(micro: MicroData, plan: FirstStagePlan, threads: ThreadOptions) -> Summaries:
-    if plan.chosen.shares_slopes and is_dask(micro.data):
+    if plan.fitter.shares_slopes and is_dask(micro.data):
         raise OptionError(
             'slopes="common" fits all groups at once, in many passes over all rows, so it needs them in memory and not '
             "on Dask. Pass data[columns].compute() with the columns that the model uses."

@@ -11,7 +11,7 @@ from gqr.fitting.checks import sample as sample_checks
 from gqr.fitting.checks import small_groups
 from gqr.fitting.estimator import Estimator
 from gqr.fitting.loading import load_summaries, open_data, require_option_columns, weights_column
-from gqr.fitting.pipeline import check_errors, fit_summaries, warn_once_each
+from gqr.fitting.pipeline import check_inference_options, fit_summaries, warn_once_each
 from gqr.fitting.settings import FirstStageOptions, Settings, read_quantiles_or_mean
 from gqr.formula.factors import Names
 from gqr.formula.spec import parse_second_stage
@@ -84,7 +84,7 @@ def fit_second_stage(estimator: Estimator, formula: str, frame: Any, outcomes: A
             "A second stage does not know the groups' sizes. Give a column of them, with another name than size."
         )
     sample = settings.sample
-    check_errors([estimator], settings)
+    check_inference_options([estimator], settings)
 
     source = open_source(frame, sample.context)
     require_option_columns(source, sample)

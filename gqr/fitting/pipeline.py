@@ -29,13 +29,13 @@ NOT_COMMON = "another method cannot use the group"
 
 
 def fit_all(estimators: Sequence[Estimator], formula: str, data: Any, settings: Settings) -> list[Results]:
-    """One result for each estimator. This is the whole of a fit."""
-    check_errors(estimators, settings)
+    """One result for each estimator. This is the whole of a fit, except for did and for a stage alone."""
+    check_inference_options(estimators, settings)
     source, summaries = run_first_stage(estimators, formula, data, settings)
     return fit_summaries(estimators, summaries, source, settings)
 
 
-def check_errors(estimators: Sequence[Estimator], settings: Settings) -> None:
+def check_inference_options(estimators: Sequence[Estimator], settings: Settings) -> None:
     """Refuse what errors from the bootstrap cannot do, and its options where nothing would use them."""
     inference = settings.inference
     name = next((estimator.name for estimator in estimators if estimator.has_bootstrap_errors), None)
@@ -80,7 +80,7 @@ def fit_summaries(
     data_warnings = list(sample_checks.data_warnings(summaries, source, settings.sample.group_weights))
     results, warnings = [], []
     for estimator, sample in zip(estimators, _common_sample(estimators, summaries), strict=True):
-        fitted, own_warnings = fit_sample(
+        fitted, own_warnings = fit_one(
             estimator, sample, source.labels, data_warnings, settings.inference, settings.threads
         )
         results.append(fitted)
@@ -89,23 +89,23 @@ def fit_summaries(
     return results
 
 
-def fit_sample(
+def fit_one(
     estimator: Estimator,
-    sample: Summaries,
+    summaries: Summaries,
     labels: Mapping[str, str],
     data_warnings: Sequence[GqrWarning],
     inference: InferenceOptions,
     threads: ThreadOptions,
 ) -> tuple[Results, list[GqrWarning]]:
     """One estimator on groups that it can use, and the warnings that are yet to be issued."""
-    solution = estimate(estimator, sample)
+    solution = estimate(estimator, summaries)
     estimates = infer(solution, inference, threads)
-    fit = describe(estimator, sample, solution, estimates, labels)
-    notes = [*data_warnings, *sample_checks.fit_notes(estimator, sample, solution, fit)]
-    warnings = [*sample_checks.dropped_warnings(sample), *(note for note in notes if isinstance(note, GqrWarning))]
+    fit = describe(estimator, summaries, solution, estimates, labels)
+    notes = [*data_warnings, *sample_checks.fit_notes(estimator, summaries, solution, fit)]
+    warnings = [*sample_checks.dropped_warnings(summaries), *(note for note in notes if isinstance(note, GqrWarning))]
     if solution.refit_holds_rows:
         solution = replace(solution, refit=None)
-    model = FittedModel.of(estimator, sample, inference)
+    model = FittedModel.of(estimator, summaries, inference)
     return Results(replace(fit, notes=tuple(map(str, notes))), solution, _model=model), warnings
 
 
@@ -152,7 +152,7 @@ def _plan(estimators: Sequence[Estimator], first_stage: FirstStageOptions) -> Fi
         quantiles=quantiles,
         min_df=first_stage.min_df,
         fitters=tuple(fitters),
-        chosen=first_stage.fitter,
+        fitter=first_stage.fitter,
         saved=saved,
         usable_groups=partial(_usable_by_all, estimators),
         keeps_rows=any(estimator.needs_rows for estimator in estimators),

@@ -1,6 +1,7 @@
 """The options that several estimators take: each one's default, its meaning and its flag.
 
-`settings.py` reads them. An option that only one estimator has is declared beside that estimator.
+`settings.py` reads those of every fit, and `draws` and `seed`; each estimator's `read` takes the rest. An option that
+only one estimator has is declared beside that estimator.
 """
 
 from collections.abc import Mapping, Sequence
@@ -47,7 +48,7 @@ class FirstStageKeywords(ContextKeyword, total=False):
             flag="values",
         ),
     ]
-    weights: Annotated[str | None, Option(None, "str", "A column of sampling weights of rows.", flag="name")]
+    weights: Annotated[str | None, Option(None, "str", "A column of sampling weights of rows.", flag="column")]
     slopes: Annotated[
         str,
         Option(
@@ -104,7 +105,7 @@ class SecondStageKeywords(ContextKeyword, total=False):
             "str",
             'A group\'s weight in the second stage: a column, "equal", or "size", the sum of its row weights. CLP and '
             'Chen take "equal" by default, and the others "size".',
-            flag="name",
+            flag="column",
         ),
     ]
     small_sample: Annotated[
@@ -140,7 +141,8 @@ class EffectKeywords(TypedDict, total=False):
         Option(
             None,
             '"mean" or dict',
-            "The values of the micro terms at which each group's quantile is taken. Those that a dict leaves out take "
+            "The values of the micro terms at which each group's quantile is taken, such as mean or age=40. "
+            "Those that a dict leaves out take "
             "their pooled means. By default, the effect is the intercept.",
             flag="point",
         ),
@@ -151,7 +153,7 @@ class EffectKeywords(TypedDict, total=False):
             INTERCEPT,
             "str",
             "The coefficient to explain. A micro term's slope gives its interaction with the treatment.",
-            flag="name",
+            flag="term",
         ),
     ]
 

@@ -47,7 +47,7 @@ class Summary(str):
         return "\n".join([f"<pre>{html.escape(self._head)}</pre>", self._table.to_html(), *paragraphs])
 
 
-def summarise(fits: Mapping[str, Fit], keep: tuple[str, ...] | None = None) -> Summary:
+def summary_of(fits: Mapping[str, Fit], keep: tuple[str, ...] | None = None) -> Summary:
     first = next(iter(fits.values()))
     title = first.title if len(fits) == 1 else f"Grouped quantile regression: {listing(fits)}"
     head = _heading(printable(title), fits)

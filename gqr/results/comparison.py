@@ -13,7 +13,7 @@ from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.series import FigureOptions
 from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
-from gqr.report.summary import Summary, summarise
+from gqr.report.summary import Summary, summary_of
 from gqr.results.results import Results, mean_record
 
 
@@ -65,7 +65,7 @@ class Comparison(Mapping[str, Results]):
 
     def summary(self) -> Summary:
         """How the formula was read, the methods side by side, what was dropped, and every warning."""
-        return summarise(self._records)
+        return summary_of(self._records)
 
     def plot(
         self,

@@ -28,7 +28,7 @@ from gqr.report.figures.series import KINDS, FigureOptions
 from gqr.report.maketables import MaketablesPlugIn
 from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
-from gqr.report.summary import Summary, summarise
+from gqr.report.summary import Summary, summary_of
 from gqr.results import derived
 from gqr.sample import dropped
 from gqr.stage1.summaries import MEAN
@@ -357,7 +357,7 @@ class Results(MaketablesPlugIn):
 
     def summary(self) -> Summary:
         """How the formula was read, the estimates, what was dropped, and every warning."""
-        return summarise({self._fit.name: self._fit})
+        return summary_of({self._fit.name: self._fit})
 
     def plot(
         self,

@@ -24,7 +24,7 @@ class FirstStagePlan:
     quantiles: tuple[Quantile, ...]
     min_df: int
     fitters: tuple[Fitter, ...]
-    chosen: FirstStageFitter = EXACT  # one of the fitters
+    fitter: FirstStageFitter = EXACT  # one of the fitters
     saved: SavedFits | None = None
     # Takes out the groups that the second stage will drop, so that they have no say in common slopes.
     usable_groups: Callable[[Summaries], Summaries] | None = None
@@ -43,7 +43,7 @@ def summarise(
     summaries, regressions = _factorise(sample, model_inputs, plan, threads)
     known = {} if plan.saved is None else plan.saved.matched_to(summaries)
     is_used = np.ones(len(summaries.groups), bool)
-    if plan.chosen.shares_slopes and plan.usable_groups is not None:
+    if plan.fitter.shares_slopes and plan.usable_groups is not None:
         is_used = summaries.groups.index.isin(plan.usable_groups(summaries).groups.index)
     if plan.saved is not None:
         plan.saved.require_groups(int(is_used.sum()))
@@ -73,11 +73,11 @@ def _factorise(
     if not is_regressor.all():  # An instrument that varies is one more column of the QR, but not of the fits.
         r_factors = factorise_groups(make_batch(*rows, sample.varies), threads).r_factors
 
-    too_small = sample.groups.sizes - plan.chosen.ranks(of_regressors.r_factors) < plan.min_df
+    too_small = sample.groups.sizes - plan.fitter.ranks(of_regressors.r_factors) < plan.min_df
     groups = sample.groups
     kept: Ints | slice = slice(None)  # Unlike positions, a slice copies nothing.
     if too_small.any():
-        groups = groups.without(too_small, TOO_FEW_ROWS if plan.chosen.shares_slopes else TOO_SMALL, ordinary=True)
+        groups = groups.without(too_small, TOO_FEW_ROWS if plan.fitter.shares_slopes else TOO_SMALL, ordinary=True)
         kept = np.flatnonzero(~too_small)
     if not len(groups):
         raise EmptySampleError(groups.dropped)
@@ -96,7 +96,7 @@ def _factorise(
         r_factors=r_factors[kept],
         least_squares=of_regressors.least_squares[kept],
         row_statistics=of_regressors.row_statistics[kept],
-        fitter=plan.chosen,
+        fitter=plan.fitter,
         incomplete_clusters=sample.incomplete_clusters,
         rows=RegressorRows.of(sample).take(np.flatnonzero(~too_small)) if plan.keeps_rows else None,
     )

@@ -1,4 +1,5 @@
-"""Staggered adoption: `gqr.did`. Read in this order:
+"""Staggered adoption: `gqr.did`. `api.did` calls `aggregations.fit_staggered`, which runs the first stage once and
+the second for each `by=`. Read in this order:
 
 estimator           the model, and `Did.fit`, which joins the rest
 rollout             who is treated when; `calendar` puts periods and dates of any type on one scale
@@ -11,5 +12,5 @@ aggregations        from the data to `Results`, and from one `by=` to another
 pretrends           the test that the leads are zero
 plot_rollout        the picture of units by periods
 
-A new method is a subclass of `Comparisons`, listed in `estimator.METHODS`.
+A new method is a subclass of `DidMethod`, listed in `estimator.DID_METHODS`.
 """

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gqr.errors import DataError, GqrWarning, IdentificationError
-from gqr.estimators.did.estimator import METHODS, Did
+from gqr.estimators.did.estimator import DID_METHODS, Did
 from gqr.estimators.did.plot_rollout import RolloutChart, plot_rollout
 from gqr.estimators.did.pretrends import Leads
 from gqr.estimators.did.rollout import rollout_of
 from gqr.estimators.did.targets import LEADS, is_lead
 from gqr.fitting.checks.sample import data_warnings
 from gqr.fitting.keywords import Given
-from gqr.fitting.pipeline import estimate, fit_sample, run_first_stage, warn_once_each
+from gqr.fitting.pipeline import estimate, fit_one, run_first_stage, warn_once_each
 from gqr.fitting.settings import Settings
 from gqr.inference.checks.effective_clusters import effective_clusters
 from gqr.inference.infer import InferenceOptions, infer
@@ -44,7 +44,7 @@ def fit_staggered(formula: str, data: Any, given: Given, settings: Settings) -> 
     fits = Aggregations(
         estimator=replace(estimator, point=estimator.effect.point(used)),
         # The context may hold functions that cannot be pickled.
-        sample=replace(used, model_inputs=replace(used.model_inputs, context={})),
+        summaries=replace(used, model_inputs=replace(used.model_inputs, context={})),
         labels=dict(source.labels),
         data_warnings=tuple(data_warnings(summaries, source, estimator.group_weights)),
         inference=settings.inference,
@@ -56,7 +56,7 @@ def fit_staggered(formula: str, data: Any, given: Given, settings: Settings) -> 
 @dataclass(frozen=True, kw_only=True)
 class Aggregations:
     estimator: Did
-    sample: Summaries
+    summaries: Summaries
     labels: Mapping[str, str]
     data_warnings: tuple[GqrWarning, ...]
     inference: InferenceOptions
@@ -66,8 +66,8 @@ class Aggregations:
 
     def aggregate(self, by: str) -> Results:
         estimator = replace(self.estimator, by=by)
-        plain, warnings = fit_sample(
-            estimator, self.sample, self.labels, self.data_warnings, self.inference, self.threads
+        plain, warnings = fit_one(
+            estimator, self.summaries, self.labels, self.data_warnings, self.inference, self.threads
         )
         warn_once_each(warning for warning in warnings if str(warning) not in self.warned_of)
         fit = self._with_leads(replace(plain._fit, is_staggered=True))
@@ -88,19 +88,19 @@ class Aggregations:
         return Results(replace(resampled, leads=leads), solution, replace(self, draws=draws, threads=threads))
 
     def chart(self) -> RolloutChart:
-        return RolloutChart.of(self.sample.groups, rollout_of(self.sample).columns)
+        return RolloutChart.of(self.summaries.groups, rollout_of(self.summaries).columns)
 
     def plot_rollout(self, fit: Fit, labels: Mapping[str, str], ax: Any) -> Any:
         return plot_rollout(self.chart(), fit, labels, ax)
 
     def _placebos(self) -> Solution:
-        return estimate(replace(self.estimator, by=LEADS), self.sample)
+        return estimate(replace(self.estimator, by=LEADS), self.summaries)
 
     def _with_leads(self, fit: Fit) -> Fit:
         """Callaway and Sant'Anna's are there to be tested even where they are no terms."""
         if _lead_names(fit):
             return replace(fit, leads=_own_leads(fit))
-        if METHODS[self.estimator.method].takes_leads:
+        if DID_METHODS[self.estimator.method].takes_leads:
             return fit
         try:
             solution = self._placebos()

@@ -20,7 +20,7 @@ import numpy as np
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import IdentificationError, OptionError, listing
 from gqr.estimators.did.comparisons import (
-    Comparisons,
+    DidMethod,
     Effects,
     StaggeredPanel,
     shares_within,
@@ -47,7 +47,7 @@ class _Changes(NamedTuple):
         return _Changes(*(values[is_kept] for values in self))
 
 
-class CallawaySantAnna(Comparisons):
+class CallawaySantAnna(DidMethod):
     takes_leads = False
 
     @abstractmethod

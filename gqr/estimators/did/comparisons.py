@@ -40,7 +40,7 @@ class StaggeredPanel(NamedTuple):
     all_are_compared: bool  # if not, treated groups may have lost their comparison
 
 
-class Comparisons(ABC):
+class DidMethod(ABC):
     """One `method=` of `gqr.did`, set up for a sample. A Results keeps it, so it must be picklable."""
 
     method: ClassVar[str]  # as the user writes it

@@ -24,7 +24,7 @@ from gqr.errors import (
     OptionError,
 )
 from gqr.estimators.did.callaway_santanna import NeverTreated, NotYetTreated
-from gqr.estimators.did.comparisons import Comparisons, StaggeredPanel
+from gqr.estimators.did.comparisons import DidMethod, StaggeredPanel
 from gqr.estimators.did.imputation import Imputation
 from gqr.estimators.did.rollout import Rollout, rollout_of
 from gqr.estimators.did.second_stage import StaggeredStage
@@ -41,12 +41,12 @@ from gqr.stage2.group_effect import At, EffectPoint, GroupEffect, usable_groups
 from gqr.stage2.solution import Solution
 
 NO_COMPARISON = "treated, with no untreated comparison"
-METHODS: dict[str, type[Comparisons]] = {kind.method: kind for kind in (Imputation, NotYetTreated, NeverTreated)}
+DID_METHODS: dict[str, type[DidMethod]] = {kind.method: kind for kind in (Imputation, NotYetTreated, NeverTreated)}
 
 
 class RolloutKeywords(TypedDict):
-    unit: Annotated[str, Option(REQUIRED, "str", "The column of what adopts the treatment, such as a state.", "name")]
-    time: Annotated[str, Option(REQUIRED, "str", "The column of the period: numbers, dates or periods.", "name")]
+    unit: Annotated[str, Option(REQUIRED, "str", "The column of what adopts the treatment, such as a state.", "column")]
+    time: Annotated[str, Option(REQUIRED, "str", "The column of the period: numbers, dates or periods.", "column")]
     adopted: Annotated[
         str,
         Option(
@@ -54,7 +54,7 @@ class RolloutKeywords(TypedDict):
             "str",
             "The column of the date from which a unit is treated. For a unit that never is, it is missing, infinite, "
             "after the last period, or 0 where that lies before every period.",
-            flag="name",
+            flag="column",
         ),
     ]
 
@@ -68,7 +68,7 @@ class DidKeywords(RolloutKeywords, total=False):
             "How untreated outcomes are predicted. The first is Borusyak, Jaravel and Spiess's imputation. The others "
             "are Callaway and Sant'Anna's comparison with the units that are not yet treated, or with those that "
             "never are, and take no group-level terms.",
-            flag=tuple(METHODS),
+            flag=tuple(DID_METHODS),
         ),
     ]
     by: Annotated[
@@ -107,14 +107,14 @@ class Did(GroupEffectEstimator):
 
     @classmethod
     def read(cls, values: Given, settings: Settings) -> Self:
-        method = options.read_choice(values["method"], "method", METHODS)
+        method = options.read_choice(values["method"], "method", DID_METHODS)
         estimator = cls(
             method=method,
             by=options.read_choice(values["by"], "by", AGGREGATIONS),
             leads=options.read_count(values["leads"], "leads", least=0),
             effect=GroupEffect(at=values["at"]),
         )
-        if estimator.leads and not METHODS[method].takes_leads:
+        if estimator.leads and not DID_METHODS[method].takes_leads:
             raise OptionError(
                 f'method="{method}" takes no leads=: every earlier period gives a placebo term, under by="event".'
             )
@@ -122,7 +122,7 @@ class Did(GroupEffectEstimator):
 
     @property
     def name(self) -> str:
-        return METHODS[self.method].name
+        return DID_METHODS[self.method].name
 
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         groups = summaries.groups
@@ -159,7 +159,7 @@ class Did(GroupEffectEstimator):
         if spec.endogenous:
             raise FormulaError("gqr.did takes no instruments. Leave out the formula's third part.")
         super().check(spec, quantiles)
-        METHODS[self.method].check(spec)
+        DID_METHODS[self.method].check(spec)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
         """Without the groups that have no quantile at the point, and the treated ones that have no comparison."""
@@ -172,12 +172,13 @@ class Did(GroupEffectEstimator):
                 return summaries
             if lacks_comparison.sum() == rollout.is_treated.sum():
                 raise IdentificationError(
-                    f"No treated group has untreated groups to compare with. Each needs {METHODS[self.method].needs}."
+                    f"No treated group has untreated groups to compare with. "
+                    f"Each needs {DID_METHODS[self.method].needs}."
                 )
             summaries = summaries.without(lacks_comparison, NO_COMPARISON)
 
-    def _comparisons(self, summaries: Summaries, rollout: Rollout) -> Comparisons:
+    def _comparisons(self, summaries: Summaries, rollout: Rollout) -> DidMethod:
         by_column = zip(summaries.columns, summaries.means.T, strict=True)
         controls = {column: means for column, means in by_column if not summaries.is_micro(column)}
         effects = absorbed_effects(summaries.groups, summaries.model_inputs.spec.absorbed)
-        return METHODS[self.method].of(rollout, effects, controls)
+        return DID_METHODS[self.method].of(rollout, effects, controls)

@@ -16,7 +16,7 @@ import numpy as np
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import ConvergenceError, GqrWarning, IdentificationError, SampleWarning, counted, listing
 from gqr.estimators.did.comparisons import (
-    Comparisons,
+    DidMethod,
     Effects,
     StaggeredPanel,
     blocks_of_targets,
@@ -49,7 +49,7 @@ SPANNED = 1e-10
 
 
 @dataclass(frozen=True)
-class Imputation(Comparisons):
+class Imputation(DidMethod):
     model: "_UntreatedModel"
 
     method = "imputation"

@@ -9,7 +9,7 @@ import numpy as np
 from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import IdentificationError, NotApplicableError, listing
-from gqr.estimators.did.comparisons import Comparisons, Effects, StaggeredPanel
+from gqr.estimators.did.comparisons import DidMethod, Effects, StaggeredPanel
 from gqr.estimators.did.targets import LEADS, Targets
 from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
@@ -24,7 +24,7 @@ DRAWS_AT_ONCE = 20
 
 @dataclass(frozen=True, kw_only=True)
 class StaggeredStage:
-    comparisons: Comparisons
+    comparisons: DidMethod
     panel: StaggeredPanel
     targets: tuple[Targets, ...]
     clusters: Clusters

@@ -60,17 +60,17 @@ class MinimumDistance(Estimator):
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         model = self.model
-        if self.first_stage.shares_slopes and not model.allows_common_slopes:
+        if self.fitter.shares_slopes and not model.allows_common_slopes:
             raise OptionError(
                 f'model="{model.option}" is another way to estimate the micro slopes, but slopes="common" takes them '
                 'from the first stage. Use model="pooled" or "within", or slopes="own".'
             )
-        if self.first_stage.corrects_bias and model.needs_variances:
+        if self.fitter.corrects_bias and model.needs_variances:
             raise OptionError(
                 f'model="{model.option}" weights groups by the variance of their plain fits, so it does not take '
                 'bias_correction=True. Use model="pooled".'
             )
-        if self.first_stage.instruments_slopes:
+        if self.fitter.instruments_slopes:
             _check_instrumented(model, spec)
         if not model.instruments_endogenous:
             super().check(spec, quantiles)
@@ -88,10 +88,10 @@ class MinimumDistance(Estimator):
             raise OptionError(f'model="{model.option}" has instruments for exogenous terms only. Use model="random".')
 
     def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
-        return (EXACT, VARIANCES) if self.model.needs_variances else (self.first_stage,)
+        return (EXACT, VARIANCES) if self.model.needs_variances else (self.fitter,)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
-        if self.first_stage.instruments_slopes:
+        if self.fitter.instruments_slopes:
             return _with_instrumented_fits(summaries)
         if not self.model.needs_variances:
             return summaries
@@ -99,7 +99,7 @@ class MinimumDistance(Estimator):
         return summaries.without(is_perfect, "the group's fit is perfect, so it has no variance to weight by")
 
     def for_population(self) -> Self:
-        if self.first_stage.instruments_slopes:
+        if self.fitter.instruments_slopes:
             raise NotApplicableError(
                 'population() ranks each person by a plain regression in the group, but slopes="instrumented" says '
                 "that a regressor there is endogenous, and so those ranks would be wrong."
@@ -113,7 +113,7 @@ class MinimumDistance(Estimator):
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         groups = summaries.groups
         title = f"Melly-Pons minimum distance, {self.model.title}"
-        if self.first_stage.shares_slopes:
+        if self.fitter.shares_slopes:
             weights = self.weights(groups)
             return fit_with_common_slopes(
                 summaries, clusters, weights=weights, weighting=self.weighting, gmm=self.gmm, title=title

@@ -1,6 +1,6 @@
 """Effects on the whole population, from a fit of quantiles within groups: `gqr.population`. Read in this order:
 
-estimator          the public function, which joins the rest
+api                the public function, which joins the rest
 quantities         which quantiles, shares and statistics are asked for
 quantile_process   the fit made again at 50 quantiles, and each row's rank among them
 scenarios          `before` and `after` as changes in the terms; `adoption` does that for a roll-out

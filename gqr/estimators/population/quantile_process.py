@@ -46,11 +46,11 @@ class QuantileProcess:
 
 
 def refit_on_grid(model: FittedModel, estimator: Estimator, source: Source, threads: ThreadOptions) -> QuantileProcess:
-    fitted = model.sample
+    fitted = model.summaries
     model_inputs = fitted.model_inputs
     for column in model_inputs.columns:
         source.require(column, "The fit")
-    plan = FirstStagePlan(quantiles=tuple(GRID.tolist()), min_df=1, fitters=(), chosen=fitted.fitter)
+    plan = FirstStagePlan(quantiles=tuple(GRID.tolist()), min_df=1, fitters=(), fitter=fitted.fitter)
     try:
         sample = build_sample(model_inputs, source.take(model_inputs.columns), fitted.design.term_state)
         everything, regressions = summarise(sample, model_inputs, plan, threads)
@@ -75,7 +75,7 @@ def _infer(solution: Solution, model: FittedModel, threads: ThreadOptions) -> Es
     try:
         return infer(solution, model.inference, threads)
     except IdentificationError as error:
-        if model.sample.model_inputs.rollout is None:
+        if model.summaries.model_inputs.rollout is None:
             raise
         raise IdentificationError(
             "population() needs a roll-out's effect at every event time, and one of them rests on a single cluster, "

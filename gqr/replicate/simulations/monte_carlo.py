@@ -76,13 +76,13 @@ def _read_processes(processes: int | None) -> int:
     return options.read_threads(None) if sys.platform == "linux" else 1
 
 
-class _Batch(NamedTuple):
+class _DrawBatch(NamedTuple):
     experiment: Experiment
     draw_numbers: range
     seed: int
 
 
-def _run(batch: _Batch) -> list[Draw]:
+def _run(batch: _DrawBatch) -> list[Draw]:
     experiment_seed = zlib.crc32(repr(tuple(batch.experiment)).encode())
     with warnings.catch_warnings():
         # The designs have weak instruments and small groups on purpose.
@@ -95,7 +95,7 @@ def simulate(counts: dict[Experiment, int], seed: int, processes: int) -> dict[E
     from tqdm import tqdm
 
     batches = [
-        _Batch(experiment, range(start, min(start + DRAWS_A_TASK, count)), seed)
+        _DrawBatch(experiment, range(start, min(start + DRAWS_A_TASK, count)), seed)
         for experiment, count in counts.items()
         for start in range(0, count, DRAWS_A_TASK)
     ]

@@ -4,6 +4,8 @@ Read in this order: fitter (how estimators ask for it), solve (the estimator and
 exist), profile (the loss as a function of the slopes), kernels (its passes over the rows), exact_finish (the exact
 minimiser, from the rows near the fit), interior (the solver of that small problem).
 
+`fitting/settings.py` chooses it, through `summarise.first_stage_fitter`.
+
 Two files lie outside. `stage2/common_slopes.py` adds the slopes' error to any second stage, through
 `Solution.with_common_slopes`. `estimators/md/common_slopes.py` reports the slopes as terms of `gqr.md`.
 """

@@ -28,8 +28,7 @@ from gqr.stage1.summarise import first_stage_fitter
 
 FORMAT = "gqr first stage"
 # Version 2 adds common slopes, the bias correction, the mean beside quantiles, and fields of the term state. A file
-# without
-# those has it too, since it holds a formula and keys, and release 0.1.0 reads some of either in another way.
+# without those has it too, since it holds a formula and keys, and version 1 spells some of either in another way.
 VERSION = 2
 _CONTENTS = "contents.json"
 # The format fixes these names, whatever the code calls the same things.

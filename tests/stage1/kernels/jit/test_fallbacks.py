@@ -36,7 +36,7 @@ IRBuilder.mul = mul
 # One real step, on a real workspace. To compile whole kernels on plain arrays would take most of a minute.
 INNER_PRODUCT = """
 import numpy as np
-from gqr import jit
+from gqr.stage1.kernels import jit
 from gqr.stage1.kernels.design import inner
 from gqr.stage1.kernels.workspace import OUTCOME, WEIGHT, workspace
 

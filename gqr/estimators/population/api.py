@@ -68,13 +68,13 @@ def population(
     model = _model_of(fit)
     estimator = model.estimator.for_population()
     wanted = Quantities.read(quantiles=quantiles, below=below, statistics=statistics, rounded_to=rounded_to)
-    scenarios = read_scenarios(before, after, model.sample.model_inputs)
+    scenarios = read_scenarios(before, after, model.summaries.model_inputs)
     if is_dask(data):
         raise NotApplicableError(
             "population() sorts all rows together, so it needs them in memory and not on Dask. Pass "
             "data[columns].compute() with the columns that the model uses."
         )
-    source = open_source(data, model.sample.model_inputs.context)
+    source = open_source(data, model.summaries.model_inputs.context)
     process = refit_on_grid(model, estimator, source, ThreadOptions.read(threads=threads, progress=progress))
 
     changes = [
@@ -82,7 +82,7 @@ def population(
     ]
     if changes[0].equals(changes[1]):
         raise OptionError("before= and after= give every term the same values, so there is no effect to estimate.")
-    words = [describe_scenario(scenario, model.sample.model_inputs) for scenario in scenarios.values()]
+    words = [describe_scenario(scenario, model.summaries.model_inputs) for scenario in scenarios.values()]
     return _compare_populations(fit._fit, process, changes, words, wanted)
 
 
@@ -97,7 +97,7 @@ def _model_of(fit: Any) -> FittedModel:
             "population() makes the fit again at 50 quantiles, which it cannot do for derived or bootstrapped "
             "estimates. Pass the fit as gqr.md, gqr.clp or gqr.did returned it."
         )
-    if not fit._model.sample.model_inputs.spec.group:
+    if not fit._model.summaries.model_inputs.spec.group:
         raise NotApplicableError(
             "population() needs the people within the groups, and a second stage alone has none. Fit gqr.md or gqr.clp "
             "to the micro data."
