@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import textbook
 
-import gqr
 from gqr.formula.factors import Names
 from gqr.formula.spec import parse
 from gqr.io.opening import open_source
@@ -53,7 +53,7 @@ def panel():
 
 def mean_fit(formula, data, **options):
     """With a least-squares first stage, pooled minimum distance is least squares."""
-    return gqr.md(formula, data, **{"group": "g", "quantiles": "mean", **options})
+    return textbook.md(formula, data, **{"group": "g", "quantiles": "mean", **options})
 
 
 def estimates(formula, data, **options):

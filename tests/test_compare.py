@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from oracles import assert_same_fit
 
 import gqr
@@ -16,11 +17,11 @@ def test_its_columns_are_the_single_calls_on_the_common_sample(people):
     people.loc[people.g < 4, "female"] = 1
     shared = {"group": "g", "cluster": "state", "weights": "w"}
     with pytest.warns(gqr.SampleWarning, match="4 whole groups.*too little variation in female"):
-        fits = gqr.compare(FORMULA, people, at="mean", model="within", gmm=True, kernel="epanechnikov", **shared)
+        fits = textbook.compare(FORMULA, people, at="mean", model="within", gmm=True, kernel="epanechnikov", **shared)
     common = people[people.g >= 4]
-    assert_same_fit(fits["clp"], gqr.clp(FORMULA, common, at="mean", gmm=True, **shared))
-    assert_same_fit(fits["md"], gqr.md(FORMULA, common, model="within", gmm=True, **shared))
-    assert_same_fit(fits["chen"], gqr.chen(FORMULA, common, at="mean", kernel="epanechnikov", **shared))
+    assert_same_fit(fits["clp"], textbook.clp(FORMULA, common, at="mean", gmm=True, **shared))
+    assert_same_fit(fits["md"], textbook.md(FORMULA, common, model="within", gmm=True, **shared))
+    assert_same_fit(fits["chen"], textbook.chen(FORMULA, common, at="mean", kernel="epanechnikov", **shared))
     assert fits.dropped.loc[("md", "another method cannot use the group")].tolist() == [(people.g < 4).sum(), 4]
     assert "Dropped (MD within)" in fits.summary()
     assert fits.tidy().groupby("method").size().to_dict() == {"clp": 15, "md": 25, "chen": 45}
@@ -29,18 +30,18 @@ def test_its_columns_are_the_single_calls_on_the_common_sample(people):
 def test_the_exact_first_stage_is_solved_once(people, monkeypatch):
     calls, exact = [], Regressions.exact
     monkeypatch.setattr(Regressions, "exact", lambda self: calls.append(len(self.groups)) or exact(self))
-    gqr.compare(FORMULA, people, group="g")
+    textbook.compare(FORMULA, people, group="g")
     assert calls == [120]
 
 
 def test_an_option_that_no_chosen_method_has_is_refused(people):
     with pytest.raises(gqr.OptionError, match="option of chen"):
-        gqr.compare(FORMULA, people, group="g", methods=["clp", "md"], bandwidth=1.0)
+        textbook.compare(FORMULA, people, group="g", methods=["clp", "md"], bandwidth=1.0)
 
 
 def test_the_summary_opens_with_how_the_formula_was_read(people):
     head = " ".join(
-        gqr.md("y ~ x + c + fe(region) | g | d ~ z", people, cluster="state").summary().split("==")[0].split()
+        textbook.md("y ~ x + c + fe(region) | g | d ~ z", people, cluster="state").summary().split("==")[0].split()
     )
     assert "Groups g: 120 groups" in head
     assert "Micro terms x Group-level c Endogenous d, instrumented by z Absorbed region Clusters state (30)" in head
@@ -51,7 +52,7 @@ def test_results_are_immutable_picklable_and_hold_no_micro_rows():
     for rows in (50, 500):
         simulated = gqr.simulate.clp_design(40, rows)
         with pytest.warns(gqr.InferenceWarning, match="instruments for x are weak"):
-            fits = gqr.compare("y ~ f(z) | x ~ w", simulated.data, group="group", context={"f": lambda z: z - 1})
+            fits = textbook.compare("y ~ f(z) | x ~ w", simulated.data, group="group", context={"f": lambda z: z - 1})
         sizes.append(len(pickle.dumps(fits)))
     assert sizes[1] < sizes[0] + 200
     fit = pickle.loads(pickle.dumps(fits))["md"]
@@ -68,7 +69,7 @@ def test_all_three_take_event_study_dummies():
     data["rel"] = np.where(data.unit < 30, data.t - 3, -1)
     data["y"] = 2.0 * (data.rel >= 0) + 0.3 * data.t + data.unit / 20 + random.normal(size=len(data))
     with pytest.warns(gqr.InferenceWarning, match=r"fe\(unit\), with 6.0 groups a level"):
-        fits = gqr.compare(
+        fits = textbook.compare(
             "y ~ 1 | i(rel, ref=-1) + fe(unit) + fe(t)",
             data,
             group=["unit", "t"],

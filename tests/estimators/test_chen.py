@@ -2,6 +2,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import textbook
 from expected import leveraged
 from oracles import design
 from scipy import stats
@@ -41,7 +42,7 @@ def wide_densities(gaps, tau, w, weights):
 
 
 def second(formula, frame, **options):
-    return gqr.second_stage(
+    return textbook.second_stage(
         formula,
         frame,
         **{"outcomes": {0.5: "q"}, "method": "chen", "group_quantiles": TAUS, "small_sample": False} | options,
@@ -62,7 +63,7 @@ def test_both_stages_solve_the_smoothed_equations(people, groups, kernel, bandwi
     expected = [
         smoothed_fit(effects, design(groups, "cd"), np.ones(len(groups)), tau, rules[1], kernel)[0] for tau in TAUS
     ]
-    fit = gqr.chen(
+    fit = textbook.chen(
         "y ~ x | c + d",
         people,
         group="g",
@@ -122,8 +123,8 @@ def test_under_auto_it_has_the_wide_jacobian_and_the_smoothed_scores_variance(gr
 
 @pytest.mark.parametrize("cluster", [None, "state"])
 def test_a_cells_errors_do_not_depend_on_the_other_cells(people, cluster):
-    fit = gqr.chen("y ~ x | c + d", people, group="g", cluster=cluster)
-    alone = gqr.chen("y ~ x | c + d", people, group="g", cluster=cluster, quantiles=0.25, group_quantiles=0.75)
+    fit = textbook.chen("y ~ x | c + d", people, group="g", cluster=cluster)
+    alone = textbook.chen("y ~ x | c + d", people, group="g", cluster=cluster, quantiles=0.25, group_quantiles=0.75)
     np.testing.assert_allclose(fit.std_errors[0.25, 0.75], alone.std_errors[0.25, 0.75])
 
 
@@ -140,7 +141,7 @@ def test_without_clusters_the_covariance_is_that_of_theorem_3(groups):
 @pytest.mark.parametrize("endogenous", [False, True])
 def test_it_recovers_the_truth_at_both_group_quantiles(endogenous):
     simulated = gqr.simulate.chen_design(5000, 200, endogenous=endogenous)
-    fit = gqr.chen(simulated.formula, simulated.data, group="group", quantiles=[0.3, 0.7], group_quantiles=TAUS)
+    fit = textbook.chen(simulated.formula, simulated.data, group="group", quantiles=[0.3, 0.7], group_quantiles=TAUS)
     rows = fit.tidy().query("term == 'x'")
     assert (rows.std_error < 0.05).all()
     assert (
@@ -151,7 +152,7 @@ def test_it_recovers_the_truth_at_both_group_quantiles(endogenous):
 @pytest.mark.parametrize("formula", ["y ~ x | c + d", "y ~ x | c | d ~ z"])
 @pytest.mark.parametrize("unit", [1e-6, 1e9])
 def test_the_automatic_bandwidth_follows_the_outcomes_units(people, formula, unit):
-    plain, scaled = (gqr.chen(formula, data, group="g") for data in (people, people.assign(y=unit * people.y)))
+    plain, scaled = (textbook.chen(formula, data, group="g") for data in (people, people.assign(y=unit * people.y)))
     np.testing.assert_allclose(
         [scaled.params / unit, scaled.std_errors / unit], [plain.params, plain.std_errors], rtol=1e-6
     )
@@ -159,10 +160,10 @@ def test_the_automatic_bandwidth_follows_the_outcomes_units(people, formula, uni
 
 def test_heaped_and_constant_outcomes_and_a_tiny_bandwidth_are_fitted(people):
     people["y"] = np.where(people.g < 10, 3.0, np.where((people.g < 30) & (people.x2 < 1.5), 0.0, np.round(people.y)))
-    assert np.isfinite(gqr.chen("y ~ female + x | d", people, group="g").std_errors.to_numpy()).all()
+    assert np.isfinite(textbook.chen("y ~ female + x | d", people, group="g").std_errors.to_numpy()).all()
     people["y"] = 1e7 * (people.y + people.x2)
-    tiny = gqr.chen("y ~ x | d", people, group="g", bandwidth="conquer", quantiles=0.33, group_quantiles=0.33)
-    exact = gqr.first_stage("y ~ x", people, group="g", quantiles=0.33).to_frame()["q0.33"].to_numpy()
+    tiny = textbook.chen("y ~ x | d", people, group="g", bandwidth="conquer", quantiles=0.33, group_quantiles=0.33)
+    exact = textbook.first_stage("y ~ x", people, group="g", quantiles=0.33).to_frame()["q0.33"].to_numpy()
     np.testing.assert_allclose(
         tiny.params.iloc[:, 0],
         1e7 * oracles.highs(exact / 1e7, design(people.groupby("g").first(), "d"), np.ones(120), 0.33),
@@ -201,7 +202,7 @@ def test_the_iv_solver_is_dependable_with_25_groups():
     solved = 0
     for seed in range(200):
         simulated = gqr.simulate.chen_design(25, 50, seed=seed)
-        fit = gqr.chen(
+        fit = textbook.chen(
             simulated.formula, simulated.data, group="group", quantiles=0.3, group_quantiles=TAUS, bandwidth="conquer"
         )
         solved += fit.params.notna().all(axis=None)
@@ -247,4 +248,4 @@ def test_a_cell_that_is_not_solved_is_reported_and_never_estimated(groups, monke
 def test_too_many_pairs_of_quantiles_are_refused_at_once(people):
     grid = np.arange(1, 1001) / 1001
     with pytest.raises(gqr.OptionError, match="1,000,000, and the limit is 20,000"):
-        gqr.chen("y ~ x | d", people, group="g", quantiles=grid, group_quantiles=grid)
+        textbook.chen("y ~ x | d", people, group="g", quantiles=grid, group_quantiles=grid)

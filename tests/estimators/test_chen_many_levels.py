@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from numpy.testing import assert_allclose
 
 import gqr
@@ -41,7 +42,7 @@ PANEL = counties()
 
 
 def second(formula, data=PANEL, **options):
-    return gqr.second_stage(formula, data, outcomes={0.5: "q"}, method="chen", **{"small_sample": False} | options)
+    return textbook.second_stage(formula, data, outcomes={0.5: "q"}, method="chen", **{"small_sample": False} | options)
 
 
 def both(model, effects="fe(county)", **options):
@@ -106,7 +107,7 @@ def test_common_slopes_are_carried_as_with_dense_dummies():
     rows = rows.assign(x=x + rows.treated, y=rows.q + x + noise)
     options = {"group": ["county", "quarter"], "slopes": "common", "quantiles": 0.4, "cluster": "county"}
     options |= {"small_sample": False}
-    assert_same(*(gqr.chen(f"y ~ x | treated + {dummies}(county)", rows, **options) for dummies in ("fe", "C")))
+    assert_same(*(textbook.chen(f"y ~ x | treated + {dummies}(county)", rows, **options) for dummies in ("fe", "C")))
 
 
 def test_the_profile_search_finds_the_same_root(monkeypatch):

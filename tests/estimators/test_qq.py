@@ -6,6 +6,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import textbook
 from conftest import simulate
 from expected import bootstrap_weights, leveraged, warnings_matching
 
@@ -40,12 +41,12 @@ def weighted_fits(data):
 
 @pytest.fixture(scope="module")
 def fit(data):
-    return gqr.qq("y ~ x | d", data, weights="w", **OPTIONS)
+    return textbook.qq("y ~ x | d", data, weights="w", **OPTIONS)
 
 
 @pytest.mark.parametrize("group_weights", [None, "equal", "gw"])
 def test_it_is_a_quantile_regression_of_the_sorted_fitted_values(data, weighted_fits, group_weights):
-    fit = gqr.qq("y ~ x | d + c", data, weights="w", group_weights=group_weights, **OPTIONS)
+    fit = textbook.qq("y ~ x | d + c", data, weights="w", group_weights=group_weights, **OPTIONS)
     shares = data.w / data.groupby("g").w.transform("sum")
     weights = {None: data.w, "equal": shares, "gw": shares * data.gw}[group_weights]
     expected = second_step(weighted_fits, oracles.design(data, ["x", "d", "c"]), weights)
@@ -56,7 +57,7 @@ def test_it_is_a_quantile_regression_of_the_sorted_fitted_values(data, weighted_
 def test_fixed_effects_are_dummies_and_what_they_span_is_dropped(data, weighted_fits):
     with warnings_matching("absorbed by fe.*: by_region"):
         rows = data.assign(by_region=data.region**2)
-        fit = gqr.qq("y ~ x | by_region + d + fe(region)", rows, weights="w", **OPTIONS)
+        fit = textbook.qq("y ~ x | by_region + d + fe(region)", rows, weights="w", **OPTIONS)
     x = np.column_stack([data[["x", "d"]], pd.get_dummies(data.region)]).astype(float)
     np.testing.assert_allclose(fit.params, second_step(weighted_fits, x, data.w)[:2], rtol=1e-7)
 
@@ -66,7 +67,7 @@ def test_errors_are_those_of_refitting_under_exponential_cluster_weights(small_s
     data = simulate(groups=48, sizes=(5, 9))
     options = {"quantiles": 0.43, "group_quantiles": 0.4, "draws": DRAWS, "seed": 4, "small_sample": small_sample}
     with warnings_matching("rows for each coefficient.*over quantiles. Use fewer"):
-        fit = gqr.qq("y ~ x | c", data, group="g", cluster="state", **options)
+        fit = textbook.qq("y ~ x | c", data, group="g", cluster="state", **options)
     fitted, x = oracles.fitted_values(data, ["x"], 0.43).to_numpy(), oracles.design(data, ["x", "c"])
     multipliers = bootstrap_weights(30, seed=4, draws=DRAWS)
     draws = [oracles.highs(fitted, x, by_state[data.state], 0.4) for by_state in multipliers]
@@ -77,7 +78,7 @@ def test_errors_are_those_of_refitting_under_exponential_cluster_weights(small_s
 
 def test_rows_with_equal_regressors_stand_once_and_dropped_groups_leave(data):
     rows = data[data.g.map(data.g.value_counts()) >= 36]
-    fit = gqr.qq("y ~ female | d", data.sample(frac=1, random_state=0), weights="w", min_df=34, **OPTIONS)
+    fit = textbook.qq("y ~ female | d", data.sample(frac=1, random_state=0), weights="w", min_df=34, **OPTIONS)
     expected = second_step(
         np.sort([oracles.fitted_values(rows, ["female"], quantile, "w") for quantile in QUANTILES], axis=0),
         oracles.design(rows, ["female", "d"]),
@@ -88,7 +89,7 @@ def test_rows_with_equal_regressors_stand_once_and_dropped_groups_leave(data):
 
 
 def test_the_mean_is_not_sorted_among_the_quantiles(data, fit):
-    both = gqr.qq("y ~ x | d", data, weights="w", **OPTIONS | {"quantiles": [*QUANTILES, "mean"]})
+    both = textbook.qq("y ~ x | d", data, weights="w", **OPTIONS | {"quantiles": [*QUANTILES, "mean"]})
     least_squares = np.concatenate(
         [np.polyval(np.polyfit(rows.x, rows.y, 1, w=rows.w**0.5), rows.x) for _, rows in data.groupby("g")]
     )
@@ -98,16 +99,16 @@ def test_the_mean_is_not_sorted_among_the_quantiles(data, fit):
 
 def test_the_bias_correction_moves_each_groups_quantile(data):
     options = {"group": "g", "quantiles": 0.2, "bias_correction": True}
-    fit = gqr.qq("y ~ 1 | d", data, group_quantiles=GROUP_QUANTILES, draws=DRAWS, **options)
-    corrected = gqr.first_stage("y ~ 1", data, **options).to_frame()["q0.2"].to_numpy()[data.g]
+    fit = textbook.qq("y ~ 1 | d", data, group_quantiles=GROUP_QUANTILES, draws=DRAWS, **options)
+    corrected = textbook.first_stage("y ~ 1", data, **options).to_frame()["q0.2"].to_numpy()[data.g]
     np.testing.assert_allclose(fit.params, second_step([corrected], oracles.design(data, ["d"]), np.ones(len(data))))
 
 
 def test_a_saved_first_stage_threads_and_compare_give_the_same_fit(data, fit, tmp_path):
-    gqr.first_stage("y ~ x", data, group="g", quantiles=QUANTILES, weights="w").save(tmp_path / "first.gqr")
+    textbook.first_stage("y ~ x", data, group="g", quantiles=QUANTILES, weights="w").save(tmp_path / "first.gqr")
     saved = gqr.FirstStage.load(tmp_path / "first.gqr")
-    oracles.assert_same_fit(gqr.qq("y ~ x | d", data, first_stage=saved, threads=2, **OPTIONS), fit)
-    fits = gqr.compare("y ~ x | d", data, methods=["md", "chen", "qq"], weights="w", **OPTIONS)
+    oracles.assert_same_fit(textbook.qq("y ~ x | d", data, first_stage=saved, threads=2, **OPTIONS), fit)
+    fits = textbook.compare("y ~ x | d", data, methods=["md", "chen", "qq"], weights="w", **OPTIONS)
     oracles.assert_same_fit(fits["qq"], fit)
     assert "QQ" in fits.summary()
     assert fits.plot("d") is not None
@@ -116,7 +117,7 @@ def test_a_saved_first_stage_threads_and_compare_give_the_same_fit(data, fit, tm
 def test_a_quantile_on_a_top_code_has_no_error(data):
     capped = data.assign(y=np.minimum(data.y - data.groupby("g").y.transform("median"), 0.3))
     with warnings_matching("no standard error or p-value for .* at the quantile 0.9", "Many groups tie"):
-        fit = gqr.qq("y ~ 1 | d", capped, **OPTIONS | {"quantiles": [0.2, 0.9]})
+        fit = textbook.qq("y ~ 1 | d", capped, **OPTIONS | {"quantiles": [0.2, 0.9]})
     assert fit.std_errors[0.9].isna().all(axis=None)
     assert (fit.params.loc["d", 0.9] == 0).all()
     assert fit.std_errors[0.2].notna().all(axis=None)
@@ -125,9 +126,9 @@ def test_a_quantile_on_a_top_code_has_no_error(data):
 def test_a_rounded_outcome_is_warned_of():
     scores = np.random.default_rng(0).normal(size=(100, 41)) + np.linspace(-2, 2, 100)[:, None]
     rows = pd.DataFrame({"g": np.arange(100).repeat(41), "y": scores.ravel()}).eval("d = g % 2")
-    gqr.qq("y ~ 1 | d", rows, **OPTIONS | {"quantiles": 0.5})
+    textbook.qq("y ~ 1 | d", rows, **OPTIONS | {"quantiles": 0.5})
     with warnings_matching(r"tie on QQ's fit at .* \(0.5, 0.31\), \(0.5, 0.62\).*gqr.chen"):
-        gqr.qq("y ~ 1 | d", rows.round(), **OPTIONS | {"quantiles": 0.5})
+        textbook.qq("y ~ 1 | d", rows.round(), **OPTIONS | {"quantiles": 0.5})
 
 
 @leveraged
@@ -135,8 +136,8 @@ def test_a_rounded_outcome_is_warned_of():
 def test_the_difference_of_two_samples_is_their_interaction(data):
     options = OPTIONS | {"cluster": "state", "weights": "w", "small_sample": False, "quantiles": 0.5}
     rows = data.assign(late=data.g >= 24)
-    gap = gqr.difference(*(gqr.qq("y ~ x | c", half, **options) for half in (rows[rows.late], rows[~rows.late])))
-    both = gqr.qq("y ~ x + x:late | c * late", rows, **options)
+    gap = gqr.difference(*(textbook.qq("y ~ x | c", half, **options) for half in (rows[rows.late], rows[~rows.late])))
+    both = textbook.qq("y ~ x + x:late | c * late", rows, **options)
     interactions = both.combine({"Intercept": {"late": 1}, "x": {"x:late": 1}, "c": {"c:late": 1}})
     np.testing.assert_allclose(gap.params, interactions.params, rtol=1e-7)
     np.testing.assert_allclose(gap.vcov(), interactions.vcov(), rtol=1e-6)
@@ -153,7 +154,7 @@ def test_it_has_the_tests_tables_and_figures_of_a_surface(data, fit):
     }.items():
         t_values = deviations @ fit.params.loc["d"] / np.diagonal(deviations @ covariance[6:, 6:] @ deviations) ** 0.5
         assert fit.test("d", "constant", along=along).statistic == pytest.approx(np.abs(t_values).max())
-    twin = gqr.md("y ~ x | d", data, group="g", weights="w")
+    twin = textbook.md("y ~ x | d", data, group="g", weights="w")
     pd.testing.assert_series_equal(fit.effective_clusters, twin.effective_clusters)
     assert "weighted bootstrap with 99 draws" in " ".join(gqr.table(fit, layout="grid").to_text().split())
     assert all(fit.plot("x", kind=kind) is not None for kind in ("curve", "across", "heatmap"))
@@ -161,13 +162,13 @@ def test_it_has_the_tests_tables_and_figures_of_a_surface(data, fit):
 
 def test_the_fit_holds_no_micro_row():
     def pickled_size(sizes):
-        return len(pickle.dumps(gqr.qq("y ~ x | d", simulate(groups=48, sizes=sizes), **OPTIONS)))
+        return len(pickle.dumps(textbook.qq("y ~ x | d", simulate(groups=48, sizes=sizes), **OPTIONS)))
 
     assert pickled_size((200, 201)) < 1.01 * pickled_size((40, 41))
 
 
 def test_progress_and_the_command_line(data, fit, tmp_path, capsys):
-    gqr.qq("y ~ 1 | d", data, progress=True, **OPTIONS)
+    textbook.qq("y ~ 1 | d", data, progress=True, **OPTIONS)
     assert "bootstrap" in capsys.readouterr().err
     data.to_parquet(tmp_path / "people.parquet")
     flags = "--method qq --group g --weights w --quantiles 0.45,0.5,0.8 --group-quantiles 0.31,0.62 --draws 99"
@@ -178,8 +179,8 @@ def test_progress_and_the_command_line(data, fit, tmp_path, capsys):
 @leveraged
 def test_warnings_offer_only_what_it_can_do(data):
     with warnings_matching("With only 4 clusters(?!.*jackknife)", "QQ fits a dummy for each level of fe.state"):
-        gqr.qq("y ~ 1 | d", data, cluster="region", **OPTIONS)
-        gqr.qq("y ~ 1 | d + fe(state)", data, **OPTIONS)
+        textbook.qq("y ~ 1 | d", data, cluster="region", **OPTIONS)
+        textbook.qq("y ~ 1 | d + fe(state)", data, **OPTIONS)
 
 
 @pytest.mark.parametrize(
@@ -195,20 +196,20 @@ def test_warnings_offer_only_what_it_can_do(data):
 )
 def test_options_that_it_cannot_take_are_refused(data, formula, options, message):
     with pytest.raises(gqr.OptionError, match=message):
-        gqr.qq(formula, data, **OPTIONS | options)
+        textbook.qq(formula, data, **OPTIONS | options)
 
 
 def test_too_many_dummies_are_refused():
     with pytest.raises(gqr.DataError, match="QQ needs 599 dummies"):
-        gqr.qq("y ~ 1 | d + fe(pair)", simulate(groups=1200, sizes=(3, 4)).eval("pair = g // 2"), group="g")
+        textbook.qq("y ~ 1 | d + fe(pair)", simulate(groups=1200, sizes=(3, 4)).eval("pair = g // 2"), group="g")
 
 
 def test_dask_and_unused_draws_are_refused(data):
     with pytest.raises(gqr.OptionError, match=r"draws= and seed= are for gqr\.qq"):
-        gqr.compare("y ~ x | d", data, group="g", seed=1)
+        textbook.compare("y ~ x | d", data, group="g", seed=1)
     frame = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=2)
     with pytest.raises(gqr.OptionError, match="in memory and not on Dask"):
-        gqr.qq("y ~ x | d", frame, **OPTIONS)
+        textbook.qq("y ~ x | d", frame, **OPTIONS)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from expected import FEW_ROWS, leveraged, warnings_matching
 from numpy.testing import assert_allclose
 from oracles import assert_same_fit
@@ -23,7 +24,7 @@ def test_i_without_a_reference_has_every_slope():
 
 
 @pytest.mark.parametrize("terms", ["d + i(post, d)", "i(post, d) + d", "i(post, d) + I(2 * d)", "i(post, d) + fe(g2)"])
-@pytest.mark.parametrize("method", [gqr.clp, gqr.md, gqr.chen])
+@pytest.mark.parametrize("method", [textbook.clp, textbook.md, textbook.chen])
 @warnings_matching(FEW_ROWS)
 def test_i_loses_its_first_level_where_that_is_collinear(terms, method):
     data = PANEL.assign(d=PANEL.d.groupby(PANEL.state // 2).transform("first"), g2=PANEL.state // 2)
@@ -35,7 +36,7 @@ def test_i_loses_its_first_level_where_that_is_collinear(terms, method):
 def test_a_micro_slope_beside_its_i_stays_identified():
     options = {"group": "g", "effect": "x", "quantiles": 0.5}
     assert_same_fit(
-        gqr.clp("y ~ i(girl, x) + x | d", PANEL, **options), gqr.clp("y ~ x + girl:x | d", PANEL, **options)
+        textbook.clp("y ~ i(girl, x) + x | d", PANEL, **options), textbook.clp("y ~ x + girl:x | d", PANEL, **options)
     )
 
 
@@ -103,7 +104,7 @@ def test_i_crossed_with_cohorts_has_each_cell_that_occurs():
 @leveraged
 @warnings_matching(FEW_ROWS)
 def test_a_figure_shows_the_first_slope_and_no_zero_in_its_place():
-    fit = gqr.md("y ~ x | i(year, d)", PANEL, group="g", quantiles=0.5)
+    fit = textbook.md("y ~ x | i(year, d)", PANEL, group="g", quantiles=0.5)
     drawn = fit.plot("year")
     ax = drawn.axes[0] if isinstance(drawn.axes, list) else drawn
     assert any(np.array_equal(line.get_ydata(), fit.params.iloc[2:, 0]) for line in ax.lines)
@@ -198,14 +199,14 @@ def test_labels_name_the_dummies_and_codes_are_weights(labelled):
 @warnings_matching(FEW_ROWS)
 def test_a_point_may_be_a_code_or_a_label(labelled, value, tmp_path):
     formula = "y ~ girl + I(girl * x)"
-    gqr.first_stage(formula, labelled, group="g", quantiles=0.5).save(tmp_path / "stage.gqr")
+    textbook.first_stage(formula, labelled, group="g", quantiles=0.5).save(tmp_path / "stage.gqr")
     stage = gqr.FirstStage.load(tmp_path / "stage.gqr")
-    on_codes = gqr.first_stage(formula, CODES, group="g", quantiles=0.5)
+    on_codes = textbook.first_stage(formula, CODES, group="g", quantiles=0.5)
     assert_allclose(stage.to_frame(at={"girl": value, "x": 1}), on_codes.to_frame(at={"girl": 1, "x": 1}))
     assert_allclose(stage.fitted(CODES), on_codes.fitted(CODES))
 
 
-@pytest.mark.parametrize("method", [gqr.clp, gqr.chen])
+@pytest.mark.parametrize("method", [textbook.clp, textbook.chen])
 def test_a_micro_i_of_two_categories_leaves_out_its_first_pair(method):
     data = PANEL.assign(a=np.arange(len(PANEL)) % 2, b=np.arange(len(PANEL)) // 2 % 2)
     with pytest.warns(gqr.InferenceWarning, match="rows for each coefficient"):
@@ -216,13 +217,13 @@ def test_a_micro_i_of_two_categories_leaves_out_its_first_pair(method):
 @pytest.mark.parametrize("terms", ["x + I(2 * x)", "girl + I(1 - girl)", "girl + i(girl, C(x > 0))"])
 def test_a_repeated_micro_term_gets_no_advice_on_treatments(terms):
     with pytest.raises(gqr.IdentificationError, match="repeats what the constant and the other micro terms hold"):
-        gqr.clp(f"y ~ {terms} | d", PANEL, group="g", quantiles=0.5)
+        textbook.clp(f"y ~ {terms} | d", PANEL, group="g", quantiles=0.5)
 
 
 def test_the_efficient_within_model_leaves_out_the_first_level_of_i_too():
     options = {"group": "g", "quantiles": 0.5, "model": "within_efficient"}
     with pytest.warns(gqr.InferenceWarning, match="rows for each coefficient"):
-        assert_same_fit(*(gqr.md(f"y ~ girl + {term}", PANEL, **options) for term in ("i(girl, d)", "girl:d")))
+        assert_same_fit(*(textbook.md(f"y ~ girl + {term}", PANEL, **options) for term in ("i(girl, d)", "girl:d")))
 
 
 def test_a_table_has_one_row_for_both_orders_of_a_product():

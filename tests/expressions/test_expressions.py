@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from expected import FEW_ROWS, warnings_matching
 from numpy.testing import assert_allclose
 from oracles import assert_same_fit
@@ -143,7 +144,7 @@ def test_single_precision_levels_are_named_as_they_were_written(dtype):
 @warnings_matching(FEW_ROWS)
 def test_an_order_holds_at_a_point_and_in_new_data():
     data = PANEL.assign(educ=pd.Categorical.from_codes(PANEL.index % 3, SCHOOLING, ordered=True))
-    stage = gqr.first_stage("y ~ I(educ >= 'high')", data, group="g", quantiles=0.5)
+    stage = textbook.first_stage("y ~ I(educ >= 'high')", data, group="g", quantiles=0.5)
     pd.testing.assert_frame_equal(stage.fitted(data.astype({"educ": str})), stage.fitted(data))
     pd.testing.assert_frame_equal(stage.to_frame(at={"educ": "college"}), stage.to_frame(at={"educ": "high"}))
 
@@ -226,7 +227,7 @@ def test_a_date_like_number_varies_within_groups(origin, formula, years_apart):
 def test_single_precision_noise_in_large_totals_is_no_variation():
     total = np.float32(1e8 * (3 + PANEL.d / 4))
     noisy = np.where(PANEL.girl, total, np.nextafter(total, np.float32(np.inf)))
-    assert gqr.clp("y ~ x | total", PANEL.assign(total=noisy), group="g").n_groups == 144
+    assert textbook.clp("y ~ x | total", PANEL.assign(total=noisy), group="g").n_groups == 144
 
 
 @pytest.mark.parametrize("dressed", ["{}-", "{} CR", "({})", "{}E+00*"])

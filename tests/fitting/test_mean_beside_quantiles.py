@@ -4,6 +4,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from matplotlib import pyplot
 
 import gqr
@@ -28,12 +29,12 @@ def assert_side_by_side(mixed, quantiles, mean):
 @pytest.mark.parametrize(
     ("method", "options"),
     [
-        (gqr.md, {"weights": "w"}),
-        (gqr.md, {"model": "random"}),
-        (gqr.md, {"slopes": "common", "bias_correction": True}),
-        (gqr.clp, {"at": "mean", "small_sample": "jackknife", "cluster": "state"}),
-        (gqr.clp, {"slopes": "common", "at": "mean"}),
-        (gqr.chen, {"at": "mean"}),
+        (textbook.md, {"weights": "w"}),
+        (textbook.md, {"model": "random"}),
+        (textbook.md, {"slopes": "common", "bias_correction": True}),
+        (textbook.clp, {"at": "mean", "small_sample": "jackknife", "cluster": "state"}),
+        (textbook.clp, {"slopes": "common", "at": "mean"}),
+        (textbook.chen, {"at": "mean"}),
     ],
 )
 def test_it_equals_the_two_fits(people, method, options):
@@ -43,7 +44,7 @@ def test_it_equals_the_two_fits(people, method, options):
 
 
 def test_bands_and_tests_over_quantiles_leave_the_mean_out(people):
-    mixed, quantiles, mean = three_fits(gqr.md, people, "y ~ x | c + z3 + z3:c")
+    mixed, quantiles, mean = three_fits(textbook.md, people, "y ~ x | c + z3 + z3:c")
     pd.testing.assert_frame_equal(mixed.uniform_band("z3"), quantiles.uniform_band("z3"))
     for hypothesis in ("zero", "constant"):
         assert mixed.test("z3", hypothesis).p_value == quantiles.test("z3", hypothesis).p_value
@@ -56,7 +57,7 @@ def test_bands_and_tests_over_quantiles_leave_the_mean_out(people):
 
 
 def test_the_figure_sets_the_mean_apart_with_a_bar(people):
-    mixed, quantiles, _ = three_fits(gqr.md, people)
+    mixed, quantiles, _ = three_fits(textbook.md, people)
     ax = mixed.plot()
     handles, names = ax.get_legend_handles_labels()
     parts = dict(zip(names, handles, strict=True))
@@ -71,19 +72,19 @@ def test_the_figure_sets_the_mean_apart_with_a_bar(people):
 
 @pytest.mark.parametrize("options", [{}, {"slopes": "common", "bias_correction": True}])
 def test_a_first_stage_is_saved_and_reused_whole_or_in_part(people, options, tmp_path):
-    gqr.first_stage("y ~ x", people, group="g", quantiles=MIXED, **options).save(tmp_path / "first.gqr")
+    textbook.first_stage("y ~ x", people, group="g", quantiles=MIXED, **options).save(tmp_path / "first.gqr")
     stage = gqr.FirstStage.load(tmp_path / "first.gqr")
-    fresh = three_fits(gqr.md, people, **options)
-    for reused, expected in zip(three_fits(gqr.md, people, first_stage=stage), fresh, strict=True):
+    fresh = three_fits(textbook.md, people, **options)
+    for reused, expected in zip(three_fits(textbook.md, people, first_stage=stage), fresh, strict=True):
         pd.testing.assert_frame_equal(reused.tidy(), expected.tidy())
 
 
 def test_a_first_stage_gives_its_mean_to_a_second_stage(people):
-    stage = gqr.first_stage("y ~ x", people, group="g", quantiles=MIXED)
+    stage = textbook.first_stage("y ~ x", people, group="g", quantiles=MIXED)
     groups = stage.to_frame().merge(people.groupby("g", as_index=False).first())
-    _, quantiles, mean = three_fits(gqr.clp, people)
+    _, quantiles, mean = three_fits(textbook.clp, people)
     for outcomes in (None, {"mean": "qmean", 0.75: "q0.75", 0.25: "q0.25"}):
-        assert_side_by_side(gqr.second_stage("~ c | d ~ z + z2", groups, outcomes=outcomes), quantiles, mean)
+        assert_side_by_side(textbook.second_stage("~ c | d ~ z + z2", groups, outcomes=outcomes), quantiles, mean)
     errors = stage.conf_int().std_error.unstack()
     assert (errors["mean"].isna().all(), errors[0.25].notna().all()) == (True, True)
     assert stage.fitted(people)["mean"].mean() == pytest.approx(people.y.mean())
@@ -92,8 +93,8 @@ def test_a_first_stage_gives_its_mean_to_a_second_stage(people):
 
 
 def test_dask_and_the_command_line_take_it(people, tmp_path, capsys):
-    _, quantiles, mean = three_fits(gqr.md, people)
-    assert_side_by_side(gqr.md(FORMULA, dd.from_pandas(people, 2), group="g", quantiles=MIXED), quantiles, mean)
+    _, quantiles, mean = three_fits(textbook.md, people)
+    assert_side_by_side(textbook.md(FORMULA, dd.from_pandas(people, 2), group="g", quantiles=MIXED), quantiles, mean)
     people.to_csv(tmp_path / "p.csv")
     assert main(["fit", FORMULA, str(tmp_path / "p.csv"), "--group", "g", "--quantiles", "0.25,mean"]) == 0
     assert f"{mean.params.loc['d', 'mean']:.3f}" in capsys.readouterr().out
@@ -101,12 +102,12 @@ def test_dask_and_the_command_line_take_it(people, tmp_path, capsys):
 
 def test_a_model_that_weights_by_the_quantiles_variances_refuses_it(people):
     with pytest.raises(gqr.OptionError, match='"mean" in quantiles'):
-        gqr.md("y ~ x", people, group="g", quantiles=MIXED, model="random_oi")
+        textbook.md("y ~ x", people, group="g", quantiles=MIXED, model="random_oi")
 
 
 @pytest.mark.parametrize("cluster", [None, "state"])
 def test_chens_tests_and_bands_over_quantiles_do_not_feel_the_mean(people, cluster):
-    mixed = gqr.chen("y ~ x | d", people, group="g", cluster=cluster, quantiles=[*QUANTILES, "mean"])
-    alone = gqr.chen("y ~ x | d", people, group="g", cluster=cluster, quantiles=QUANTILES)
+    mixed = textbook.chen("y ~ x | d", people, group="g", cluster=cluster, quantiles=[*QUANTILES, "mean"])
+    alone = textbook.chen("y ~ x | d", people, group="g", cluster=cluster, quantiles=QUANTILES)
     assert mixed.test("d", "constant").p_value == pytest.approx(alone.test("d", "constant").p_value, rel=1e-7)
     pd.testing.assert_frame_equal(mixed.uniform_band("d"), alone.uniform_band("d"), rtol=1e-7)

@@ -8,6 +8,7 @@ import dask.dataframe as dd
 import numpy as np
 import oracles
 import pytest
+import textbook
 from matplotlib import pyplot
 from scipy import optimize
 
@@ -103,7 +104,7 @@ def test_it_refuses_common_slopes_since_it_does_not_carry_their_error(people):
 
 def test_it_gets_tables_bands_tests_and_figures(people):
     fit = pickle.loads(pickle.dumps(robust("y ~ x | d + c", people)))
-    clp = gqr.clp("y ~ x | d + c", people, group="g", cluster="state", quantiles=QUANTILES)
+    clp = textbook.clp("y ~ x | d + c", people, group="g", cluster="state", quantiles=QUANTILES)
     assert f"{fit.params.loc['d', 0.5]:.3f}" in gqr.table([fit, clp]).to_latex()
     assert "Robust" in gqr.table([fit, clp]).to_text()
     assert (fit.uniform_band("d").conf_low.to_numpy() < fit.conf_int()["conf_low"].loc["d"].to_numpy()).all()
@@ -116,7 +117,7 @@ def test_it_gets_tables_bands_tests_and_figures(people):
 def test_it_joins_compare(people, monkeypatch):
     monkeypatch.setitem(api.METHODS, "robust", Robust)
     options = {"group": "g", "cluster": "state", "quantiles": QUANTILES}
-    fits = gqr.compare("y ~ x | d", people, methods=["clp", "robust"], bandwidth_scale=2.0, **options)
+    fits = textbook.compare("y ~ x | d", people, methods=["clp", "robust"], bandwidth_scale=2.0, **options)
     oracles.assert_same_fit(fits["robust"], robust("y ~ x | d", people))
 
 

@@ -6,6 +6,7 @@ import common_slopes_oracles as oracles
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from expected import warnings_matching
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -84,7 +85,7 @@ def test_estimates_and_errors_equal_dense_algebra(small_groups, method, options)
     absorb = options.pop("absorb", None)
     point = {"at": {"x": 2.0, "x2": -1.0}} if method == "clp" else {}
     formula = IV.replace("| c", f"| c + fe({absorb})") if absorb else IV
-    fit = getattr(gqr, method)(formula, small_groups, small_sample=False, **COMMON, **point, **options)
+    fit = getattr(textbook, method)(formula, small_groups, small_sample=False, **COMMON, **point, **options)
     weighting = options.get("group_weights", {"clp": "equal", "md": "size"}[method])
     for quantile in COMMON["quantiles"]:
         at = (2.0, -1.0) if point else (0, 0)
@@ -100,13 +101,13 @@ def test_estimates_and_errors_equal_dense_algebra(small_groups, method, options)
 
 def test_pooled_and_within_agree_and_compare_equals_the_single_fits(small_groups):
     options = COMMON | {"bias_correction": True}
-    fits = gqr.compare(IV, small_groups, **options)
+    fits = textbook.compare(IV, small_groups, **options)
     for name, fit in fits.items():
-        pd.testing.assert_frame_equal(fit.tidy(), getattr(gqr, name)(IV, small_groups, **options).tidy())
-    pd.testing.assert_frame_equal(fits["md"].tidy(), gqr.md(IV, small_groups, model="within", **options).tidy())
+        pd.testing.assert_frame_equal(fit.tidy(), getattr(textbook, name)(IV, small_groups, **options).tidy())
+    pd.testing.assert_frame_equal(fits["md"].tidy(), textbook.md(IV, small_groups, model="within", **options).tidy())
     assert list(fits["md"].params.index) == ["Intercept", "x", "x2", "c", "d"]
     assert "First stage: common slopes, bias-corrected." in " ".join(fits.summary().split())
-    table = gqr.table({"A": fits["md"], "B": gqr.md("y ~ 1 | c", small_groups, group="g", quantiles=0.25)})
+    table = gqr.table({"A": fits["md"], "B": textbook.md("y ~ 1 | c", small_groups, group="g", quantiles=0.25)})
     assert "First stage: common slopes, bias-corrected (A); plain (B)." in " ".join(table.to_text().split())
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fits["md"])).tidy(), fits["md"].tidy())
 
@@ -114,7 +115,7 @@ def test_pooled_and_within_agree_and_compare_equals_the_single_fits(small_groups
 def test_chen_takes_the_unsmoothed_effects_and_the_slopes_error(small_groups):
     hand = ByHand(small_groups, 0.25, at=(3.0, 0.0))
     options = {"group_quantiles": 0.5, "bandwidth": 0.8, "small_sample": False}
-    fit = gqr.chen("y ~ x + x2 | c + d", small_groups, at={"x": 3, "x2": 0}, **COMMON, **options)
+    fit = textbook.chen("y ~ x + x2 | c + d", small_groups, at={"x": 3, "x2": 0}, **COMMON, **options)
     x = hand.columns(["Intercept", "c", "d"])
     gaps = (x @ fit.params.iloc[:, 0].to_numpy() - hand.effects) / 0.8
     scores = x * (0.5 - stats.norm.cdf(gaps))[:, None]
@@ -126,8 +127,8 @@ def test_chen_takes_the_unsmoothed_effects_and_the_slopes_error(small_groups):
 
 def test_the_mean_is_within_least_squares_and_needs_no_correction(small_groups):
     options = {"group": "g", "quantiles": "mean", "weights": "w", "cluster": "state", "model": "within"}
-    own = gqr.md("y ~ x + x2 | c + d", small_groups, **options)
-    fit = gqr.md("y ~ x + x2 | c + d", small_groups, slopes="common", bias_correction=True, **options)
+    own = textbook.md("y ~ x + x2 | c + d", small_groups, **options)
+    fit = textbook.md("y ~ x + x2 | c + d", small_groups, slopes="common", bias_correction=True, **options)
     pd.testing.assert_frame_equal(fit.tidy(), own.tidy(), rtol=1e-8)
     assert_allclose(fit.effective_clusters[MICRO], own.effective_clusters[MICRO])
 
@@ -135,7 +136,7 @@ def test_the_mean_is_within_least_squares_and_needs_no_correction(small_groups):
 @pytest.mark.parametrize("formula", ["y ~ x + x2 | c + d", "y ~ x + x2 | d + fe(region)", "y ~ x + x2 | fe(region)"])
 def test_for_the_mean_the_jackknife_and_the_bootstrap_move_the_slopes_as_a_refit_does(small_groups, formula):
     options = {"group": "g", "quantiles": "mean", "cluster": "state", "model": "within", "small_sample": "jackknife"}
-    own, common = (gqr.md(formula, small_groups, slopes=slopes, **options) for slopes in ("own", "common"))
+    own, common = (textbook.md(formula, small_groups, slopes=slopes, **options) for slopes in ("own", "common"))
     for fit, refitted in ((common, own), (common.bootstrap(draws=99), own.bootstrap(draws=99))):
         assert_allclose(fit.std_errors.loc[MICRO], refitted.std_errors.loc[MICRO], rtol=1e-8)
         # The slopes' effect on the other terms is taken to first order.
@@ -149,7 +150,7 @@ def test_the_jackknife_and_the_bootstrap_keep_the_slopes_error(small_groups, met
     point = {} if method == "md" else {"at": {"x": 150, "x2": 0}}
 
     def fit_with(**options):
-        return getattr(gqr, method)("y ~ x + x2 | c + d", small_groups, **COMMON, **point, **options)
+        return getattr(textbook, method)("y ~ x + x2 | c + d", small_groups, **COMMON, **point, **options)
 
     fit = fit_with()
     for other, tolerance in ((fit_with(small_sample="jackknife"), 0.06), (fit.bootstrap(draws=150), 0.25)):
@@ -158,7 +159,7 @@ def test_the_jackknife_and_the_bootstrap_keep_the_slopes_error(small_groups, met
 
 def test_anderson_rubin_and_j_allow_for_the_slopes(small_groups):
     small_groups[["x", "y"]] += 10 * small_groups[["z2"]].to_numpy()
-    fit = gqr.md(IV, small_groups, small_sample=False, group_weights="equal", **COMMON)
+    fit = textbook.md(IV, small_groups, small_sample=False, group_weights="equal", **COMMON)
     hand = ByHand(small_groups, 0.25)
     x, z = hand.columns(["Intercept", "c", "d"]), hand.columns(["Intercept", "c", "z", "z2"])
     first_step = np.linalg.lstsq(z @ np.linalg.lstsq(z, x)[0], hand.effects)[0]
@@ -174,9 +175,9 @@ def test_anderson_rubin_and_j_allow_for_the_slopes(small_groups):
 
 def test_tests_of_a_group_level_term_are_those_on_the_outcome_less_the_slopes(small_groups):
     options = {"group": "g", "quantiles": 0.25}
-    fit = gqr.md("y ~ x + x2 | c + z3", small_groups, slopes="common", **options)
+    fit = textbook.md("y ~ x + x2 | c + z3", small_groups, slopes="common", **options)
     net = small_groups.assign(y=small_groups.y - small_groups[MICRO] @ fit.params.loc[MICRO, 0.25])
-    plain = gqr.md("y ~ 1 | c + z3", net, **options)
+    plain = textbook.md("y ~ 1 | c + z3", net, **options)
     for test in ("wild_bootstrap", "permutation_test"):
         found, expected = (getattr(each, test)("z3", draws=199).p_value[0] for each in (fit, plain))
         assert 0.02 < found == expected
@@ -184,7 +185,7 @@ def test_tests_of_a_group_level_term_are_those_on_the_outcome_less_the_slopes(sm
 
 def test_what_would_hold_the_slopes_fixed_refuses_or_warns(small_groups):
     small_groups["x"] += 100
-    fit = gqr.md("y ~ x + x:c | c | d ~ z", small_groups, **COMMON)
+    fit = textbook.md("y ~ x + x:c | c | d ~ z", small_groups, **COMMON)
     refusals = {
         "holds common slopes fixed": lambda: fit.wild_bootstrap("x"),
         "is a common slope": lambda: fit.permutation_test("x"),
@@ -201,7 +202,7 @@ def test_what_would_hold_the_slopes_fixed_refuses_or_warns(small_groups):
 
 def test_a_difference_subtracts_the_slopes_influences(small_groups):
     other = small_groups.assign(y=small_groups.y + np.sin(1000 * small_groups.y))
-    fits = [gqr.md("y ~ x + x2", data, small_sample=False, **COMMON) for data in (small_groups, other)]
+    fits = [textbook.md("y ~ x + x2", data, small_sample=False, **COMMON) for data in (small_groups, other)]
     influences = ByHand(small_groups, 0.25).slope_influences - ByHand(other, 0.25).slope_influences
     assert_allclose(gqr.difference(*fits).std_errors.loc[MICRO, 0.25], np.linalg.norm(influences, axis=0), rtol=1e-7)
 
@@ -209,18 +210,22 @@ def test_a_difference_subtracts_the_slopes_influences(small_groups):
 def test_groups_that_the_second_stage_drops_have_no_say_in_the_slopes(small_groups):
     small_groups.loc[small_groups.index[small_groups.g < 5][::2], "c"] += 1
     with warnings_matching("c varies within the group"):
-        fits = gqr.compare(IV, small_groups, methods=["clp", "md"], bias_correction=True, **COMMON)
+        fits = textbook.compare(IV, small_groups, methods=["clp", "md"], bias_correction=True, **COMMON)
     for name, fit in fits.items():
-        expected = getattr(gqr, name)(IV, small_groups[small_groups.g >= 5], bias_correction=True, **COMMON)
+        expected = getattr(textbook, name)(IV, small_groups[small_groups.g >= 5], bias_correction=True, **COMMON)
         pd.testing.assert_frame_equal(fit.tidy(), expected.tidy(), rtol=1e-8)
 
 
 def test_in_md_a_group_level_term_that_varies_gets_a_slope(small_groups):
     listed = (
-        gqr.md("y ~ x | c + x2", small_groups, **COMMON).tidy().sort_values("term", kind="stable", ignore_index=True)
+        textbook.md("y ~ x | c + x2", small_groups, **COMMON)
+        .tidy()
+        .sort_values("term", kind="stable", ignore_index=True)
     )
     micro = (
-        gqr.md("y ~ x + x2 | c", small_groups, **COMMON).tidy().sort_values("term", kind="stable", ignore_index=True)
+        textbook.md("y ~ x + x2 | c", small_groups, **COMMON)
+        .tidy()
+        .sort_values("term", kind="stable", ignore_index=True)
     )
     pd.testing.assert_frame_equal(listed, micro)
 
@@ -233,15 +238,15 @@ def test_a_classical_panel_can_have_period_effects_and_a_group_needs_two_rows():
     panel = panel.drop([0, 1, 2, 4, 5])
     for formula in ("y ~ x + C(year)", "y ~ x | fe(year)"):
         with pytest.raises(gqr.DataError, match=r'such as C\(year\) and pass slopes="common"'):
-            gqr.md(formula, panel, group="unit")
+            textbook.md(formula, panel, group="unit")
     options = {"group": "unit", "slopes": "common", "quantiles": 0.5}
-    fit = gqr.md("y ~ x + C(year)", panel, **options)
+    fit = textbook.md("y ~ x + C(year)", panel, **options)
     assert (np.abs(fit.params[0.5].iloc[1:] - [1, 1, 4, 9]) < 3 * fit.std_errors[0.5].iloc[1:]).all()
-    assert (fit.n_groups, gqr.md("y ~ x + C(year)", panel, min_df=2, **options).n_groups) == (299, 298)
+    assert (fit.n_groups, textbook.md("y ~ x + C(year)", panel, min_df=2, **options).n_groups) == (299, 298)
 
 
 def test_without_micro_terms_common_slopes_change_nothing(small_groups):
-    for method in (gqr.clp, gqr.md):
+    for method in (textbook.clp, textbook.md):
         own, common = (
             method("y ~ 1 | c | d ~ z", small_groups, group="g", slopes=slopes) for slopes in ("own", "common")
         )
@@ -252,13 +257,15 @@ def test_without_micro_terms_common_slopes_change_nothing(small_groups):
 def test_the_correction_alone_is_a_second_stage_on_the_corrected_quantiles(small_groups, method):
     options = {"group": "g", "weights": "w", "bias_correction": True}
     frame = (
-        gqr.first_stage("y ~ 1", small_groups, **options)
+        textbook.first_stage("y ~ 1", small_groups, **options)
         .to_frame()
         .merge(small_groups.groupby("g").first().reset_index())
     )
-    fit = getattr(gqr, method)("y ~ 1 | c | d ~ z", small_groups, group_weights="gw", small_sample=False, **options)
+    fit = getattr(textbook, method)(
+        "y ~ 1 | c | d ~ z", small_groups, group_weights="gw", small_sample=False, **options
+    )
     second = {"method": method.replace("md", "clp"), "group_weights": "gw", "small_sample": False}
-    pd.testing.assert_frame_equal(fit.tidy(), gqr.second_stage("~ c | d ~ z", frame, **second).tidy(), rtol=1e-6)
+    pd.testing.assert_frame_equal(fit.tidy(), textbook.second_stage("~ c | d ~ z", frame, **second).tidy(), rtol=1e-6)
 
 
 def test_on_dask_the_correction_works_and_common_slopes_are_refused(small_groups):
@@ -266,10 +273,10 @@ def test_on_dask_the_correction_works_and_common_slopes_are_refused(small_groups
         small_groups.sample(frac=1, random_state=0), npartitions=3
     )
     in_memory, on_dask = (
-        gqr.md("y ~ 1 | c + d", data, group="g", bias_correction=True) for data in (small_groups, frame)
+        textbook.md("y ~ 1 | c + d", data, group="g", bias_correction=True) for data in (small_groups, frame)
     )
     pd.testing.assert_frame_equal(on_dask.tidy(), in_memory.tidy())
-    for function in (gqr.md, gqr.first_stage):
+    for function in (textbook.md, textbook.first_stage):
         with pytest.raises(gqr.OptionError, match="in memory and not on Dask"):
             function("y ~ x", frame, **COMMON)
 
@@ -279,25 +286,25 @@ def test_the_command_line_takes_both(small_groups, tmp_path, capsys):
     flags = ["--group", "g", "--method", "md", "--slopes", "common", "--bias-correction"]
     assert not main(["fit", IV, str(tmp_path / "people.csv"), *flags])
     assert capsys.readouterr().out.strip() == str(
-        gqr.md(IV, small_groups, group="g", slopes="common", bias_correction=True)
+        textbook.md(IV, small_groups, group="g", slopes="common", bias_correction=True)
     )
 
 
 @pytest.mark.parametrize(
     ("function", "formula", "options", "message"),
     [
-        (gqr.md, IV, {"slopes": "shared"}, "slopes"),
-        (gqr.md, IV, {"bias_correction": "yes"}, "bias_correction"),
-        (gqr.md, IV, {"bias_correction": True}, 'Pass slopes="common" too'),
-        (gqr.md, "y ~ 1 | x", {"bias_correction": True}, "x varies within groups"),
-        (gqr.first_stage, "y ~ x", {"bias_correction": True}, 'Pass slopes="common" too'),
-        (gqr.md, IV, {"slopes": "common", "model": "random"}, 'Use model="pooled" or "within"'),
-        (gqr.md, "y ~ 1 | c", {"bias_correction": True, "model": "random_oi"}, "variance of their plain fits"),
-        (gqr.md, "y ~ x | 1 | x2 ~ z", {"slopes": "common"}, "endogenous x2 varies within groups"),
-        (gqr.clp, IV, {"slopes": "common", "effect": "x"}, "every group has the same slope"),
-        (gqr.chen, IV, {"slopes": "common", "effect": "x"}, "every group has the same slope"),
-        (gqr.chen, IV, {"slopes": "common", "bandwidth": (0.1, 0.2)}, "not a pair"),
-        (gqr.chen, "y ~ 1 | c", {"bias_correction": True, "bandwidth": (0.1, 0.2)}, "not a pair"),
+        (textbook.md, IV, {"slopes": "shared"}, "slopes"),
+        (textbook.md, IV, {"bias_correction": "yes"}, "bias_correction"),
+        (textbook.md, IV, {"bias_correction": True}, 'Pass slopes="common" too'),
+        (textbook.md, "y ~ 1 | x", {"bias_correction": True}, "x varies within groups"),
+        (textbook.first_stage, "y ~ x", {"bias_correction": True}, 'Pass slopes="common" too'),
+        (textbook.md, IV, {"slopes": "common", "model": "random"}, 'Use model="pooled" or "within"'),
+        (textbook.md, "y ~ 1 | c", {"bias_correction": True, "model": "random_oi"}, "variance of their plain fits"),
+        (textbook.md, "y ~ x | 1 | x2 ~ z", {"slopes": "common"}, "endogenous x2 varies within groups"),
+        (textbook.clp, IV, {"slopes": "common", "effect": "x"}, "every group has the same slope"),
+        (textbook.chen, IV, {"slopes": "common", "effect": "x"}, "every group has the same slope"),
+        (textbook.chen, IV, {"slopes": "common", "bandwidth": (0.1, 0.2)}, "not a pair"),
+        (textbook.chen, "y ~ 1 | c", {"bias_correction": True, "bandwidth": (0.1, 0.2)}, "not a pair"),
     ],
 )
 def test_refusals(small_groups, function, formula, options, message):
@@ -308,11 +315,11 @@ def test_refusals(small_groups, function, formula, options, message):
 def test_own_slopes_warn_under_fifteen_rows_a_coefficient_and_the_remedy_is_silent():
     small, large = (gqr.simulate.clp_design(100, size) for size in (29, 30))
     with warnings_matching('14.5 rows for each coefficient.*slopes="common"'):
-        fit = gqr.md(small.formula, small.data, group="group")
+        fit = textbook.md(small.formula, small.data, group="group")
     assert "14.5 rows for each coefficient" in fit.summary()
-    gqr.md(small.formula, small.data, group="group", slopes="common")
-    gqr.md(small.formula, small.data, group="group", quantiles="mean")
-    gqr.md(large.formula, large.data, group="group")
+    textbook.md(small.formula, small.data, group="group", slopes="common")
+    textbook.md(small.formula, small.data, group="group", quantiles="mean")
+    textbook.md(large.formula, large.data, group="group")
 
 
 def test_a_term_that_moves_with_the_size_of_small_groups_warns_and_the_remedy_removes_its_tilt():
@@ -321,10 +328,10 @@ def test_a_term_that_moves_with_the_size_of_small_groups_warns_and_the_remedy_re
     data = pd.DataFrame({"g": group, "d": group % 2, "c": random.normal(size=4000)[group]})
     data["y"] = random.normal(size=len(data))
     with warnings_matching(r"their size moves with d\. .*Pass bias_correction=True"):
-        plain = gqr.clp("y ~ 1 | d + c", data, group="g")
+        plain = textbook.clp("y ~ 1 | d + c", data, group="g")
     assert plain.test("d", "constant").p_value < 0.001
-    assert gqr.clp("y ~ 1 | d + c", data, group="g", bias_correction=True).test("d", "constant").p_value > 0.05
-    gqr.clp("y ~ 1 | c", data, group="g")
+    assert textbook.clp("y ~ 1 | d + c", data, group="g", bias_correction=True).test("d", "constant").p_value > 0.05
+    textbook.clp("y ~ 1 | c", data, group="g")
 
 
 @pytest.mark.parametrize(
@@ -333,17 +340,17 @@ def test_a_term_that_moves_with_the_size_of_small_groups_warns_and_the_remedy_re
 @pytest.mark.parametrize("at", ["mean", {"x2": 1}], ids=str)
 def test_a_point_cannot_fix_an_interaction_with_a_group_level_variable(small_groups, interaction, at):
     with pytest.raises(gqr.OptionError, match=r"one value in all groups, whatever their (c|region),"):
-        gqr.clp(f"y ~ x + x2 + {interaction} | c + fe(region)", small_groups, at=at, **COMMON)
+        textbook.clp(f"y ~ x + x2 + {interaction} | c + fe(region)", small_groups, at=at, **COMMON)
 
 
 def test_centring_an_interaction_gives_the_effect_at_that_value(small_groups):
-    centred = gqr.clp("y ~ x + I(x - 0.5):c | c", small_groups, **COMMON)
-    whole = gqr.md("y ~ x + x:c | c", small_groups, group_weights="equal", **COMMON)
+    centred = textbook.clp("y ~ x + I(x - 0.5):c | c", small_groups, **COMMON)
+    whole = textbook.md("y ~ x + x:c | c", small_groups, group_weights="equal", **COMMON)
     assert_allclose(centred.params.loc["c"], whole.params.loc["c"] + 0.5 * whole.params.loc["x:c"])
 
 
 def test_slopes_that_ties_hold_at_zero_warn(small_groups):
     floored = small_groups.assign(y=(small_groups.x + small_groups.x2 - 0.5).clip(0) + small_groups.g)
     with warnings_matching(r"exactly zero at the quantile 0\.25, because the outcome ties"):
-        fit = gqr.md("y ~ x", floored, group="g", slopes="common", quantiles=[0.25, 0.8, "mean"])
+        fit = textbook.md("y ~ x", floored, group="g", slopes="common", quantiles=[0.25, 0.8, "mean"])
     assert list(fit.params.loc["x"] > 0) == [False, True, True]

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import textbook
 from conftest import simulate
 from expected import leveraged
 from hypothesis import given, settings
@@ -12,7 +13,7 @@ SMALL = simulate(groups=30).assign(word=lambda rows: np.where(rows.female, "a|b"
 
 
 def md(formula, data, **options):
-    return gqr.md(formula, data, **{"group": "g", "quantiles": 0.3} | options)
+    return textbook.md(formula, data, **{"group": "g", "quantiles": 0.3} | options)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +80,8 @@ def test_any_name_works_in_every_part_and_inside_calls(name, column):
 )
 def test_both_forms_agree(people, formula, options):
     assert_same_fit(
-        gqr.md(formula, people, **options), gqr.md("y ~ x | center(c) + fe(region) | d ~ z", people, group="g")
+        textbook.md(formula, people, **options),
+        textbook.md("y ~ x | center(c) + fe(region) | d ~ z", people, group="g"),
     )
 
 
@@ -131,7 +133,7 @@ def test_outside_names_come_only_through_context(people):
 )
 def test_a_bad_formula_says_what_is_wrong(people, formula, group, message):
     with pytest.raises(gqr.FormulaError, match=message):
-        gqr.md(formula, people, group=group)
+        textbook.md(formula, people, group=group)
 
 
 LEAVES = st.sampled_from(
@@ -158,7 +160,7 @@ TERMS = st.recursive(
 )
 def test_any_text_fits_or_raises_a_gqr_error(formula):
     try:
-        outcome = gqr.compare(formula, SMALL, group="g", methods=["md", "clp"], quantiles=0.5)["md"].n_groups
+        outcome = textbook.compare(formula, SMALL, group="g", methods=["md", "clp"], quantiles=0.5)["md"].n_groups
     except gqr.GqrError as error:
         outcome = len(str(error))
     assert outcome > 0

@@ -2,6 +2,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import textbook
 from expected import warnings_matching
 from linearmodels import IV2SLS
 from oracles import design
@@ -14,7 +15,7 @@ QUANTILES = [0.2, 0.5, 0.8]
 
 @pytest.fixture
 def fit(people):
-    return gqr.md("y ~ x | d ~ z", people, group="g", cluster="state", quantiles=QUANTILES)
+    return textbook.md("y ~ x | d ~ z", people, group="g", cluster="state", quantiles=QUANTILES)
 
 
 def test_the_covariance_across_quantiles_sums_the_row_level_influences(people, fit):
@@ -32,7 +33,7 @@ def test_the_covariance_across_quantiles_sums_the_row_level_influences(people, f
 @pytest.mark.parametrize(("effects", "count"), [("fe(state)", 2), ("fe(year)", 5), ("fe(state) + fe(year)", 5)])
 def test_effects_nested_in_the_clusters_cost_no_degrees_of_freedom(people, effects, count):
     on, off = (
-        gqr.clp(f"y ~ x | d + {effects}", people, group="g", cluster="state", small_sample=flag)
+        textbook.clp(f"y ~ x | d + {effects}", people, group="g", cluster="state", small_sample=flag)
         for flag in (True, False)
     )
     np.testing.assert_allclose((on.std_errors / off.std_errors) ** 2, 30 / 29 * 119 / (120 - count))
@@ -83,13 +84,13 @@ def test_a_method_that_does_not_apply_says_why(fit, call, message):
 @pytest.mark.parametrize(
     ("method", "formula", "options"),
     [
-        (gqr.md, "y ~ x | c + fe(state) | d ~ z + z2", {}),
-        (gqr.md, "y ~ x | c + fe(year)", {"model": "within"}),
-        (gqr.md, "y ~ x | fe(state) + fe(year) + fe(region[c]) | d ~ z + z2", {"weights": "w"}),
-        (gqr.md, "y ~ x | c", {"model": "random"}),
-        (gqr.md, "y ~ x | c | d ~ z + z2", {"model": "mean_group"}),
-        (gqr.clp, "y ~ x | c + d", {"group_weights": "gw"}),
-        (gqr.chen, "y ~ x | c + fe(region) | d ~ z", {"group_quantiles": 0.5}),
+        (textbook.md, "y ~ x | c + fe(state) | d ~ z + z2", {}),
+        (textbook.md, "y ~ x | c + fe(year)", {"model": "within"}),
+        (textbook.md, "y ~ x | fe(state) + fe(year) + fe(region[c]) | d ~ z + z2", {"weights": "w"}),
+        (textbook.md, "y ~ x | c", {"model": "random"}),
+        (textbook.md, "y ~ x | c | d ~ z + z2", {"model": "mean_group"}),
+        (textbook.clp, "y ~ x | c + d", {"group_weights": "gw"}),
+        (textbook.chen, "y ~ x | c + fe(region) | d ~ z", {"group_quantiles": 0.5}),
     ],
 )
 def test_the_jackknife_is_the_refit_without_each_cluster(people, method, formula, options):
@@ -105,7 +106,7 @@ def test_the_jackknife_is_the_refit_without_each_cluster(people, method, formula
 
 def test_the_jackknife_refuses_a_term_that_one_cluster_identifies(people):
     with pytest.raises(gqr.IdentificationError, match="one of the clusters"):
-        gqr.clp("y ~ x | I(state == 3)", people, group="g", cluster="state", small_sample="jackknife")
+        textbook.clp("y ~ x | I(state == 3)", people, group="g", cluster="state", small_sample="jackknife")
 
 
 def test_two_way_clustering_equals_linearmodels():
@@ -117,7 +118,7 @@ def test_two_way_clustering_equals_linearmodels():
     expected = IV2SLS(frame["q0.5"], frame[["Intercept", "x"]], None, None).fit(
         cov_type="clustered", clusters=frame[["a", "b"]]
     )
-    fit = gqr.second_stage("~ x", frame, cluster=["a", "b"], small_sample=False)
+    fit = textbook.second_stage("~ x", frame, cluster=["a", "b"], small_sample=False)
     np.testing.assert_allclose(fit.vcov(), expected.cov)
     assert fit.n_clusters == 25
 
@@ -125,11 +126,11 @@ def test_two_way_clustering_equals_linearmodels():
 def test_a_two_way_covariance_that_is_not_positive_is_repaired_with_a_warning(people):
     options = {"group": "g", "cluster": ["region", "year"]}
     with warnings_matching("only 4 clusters", "not positive semi-definite"):
-        fit = gqr.md("y ~ x | c + d + z", people, **options)
+        fit = textbook.md("y ~ x | c + d + z", people, **options)
     with pytest.warns(gqr.InferenceWarning, match="across quantiles"):
         covariance = fit.vcov().to_numpy()
     assert np.linalg.eigvalsh(covariance)[0] > -1e-12
     np.testing.assert_allclose(np.diagonal(covariance), fit.std_errors.to_numpy().ravel() ** 2)
     with warnings_matching("only 4 clusters", "not positive semi-definite"):
-        rescaled = gqr.md("y ~ x | c + d + z", people.assign(c=1e6 * people.c), **options)
+        rescaled = textbook.md("y ~ x | c + d + z", people.assign(c=1e6 * people.c), **options)
     np.testing.assert_allclose(rescaled.std_errors.loc["d"], fit.std_errors.loc["d"])

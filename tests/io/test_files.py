@@ -7,6 +7,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from conftest import simulate
 from oracles import assert_same_fit
 
@@ -70,7 +71,9 @@ def write(path, content):
 
 def assert_clean(path):
     pd.testing.assert_frame_equal(gqr.read(path), FRAME, check_dtype=False)
-    assert_same_fit(*(gqr.md("y ~ x + age + région | d", data, group="g", quantiles=0.5) for data in (path, FRAME)))
+    assert_same_fit(
+        *(textbook.md("y ~ x + age + région | d", data, group="g", quantiles=0.5) for data in (path, FRAME))
+    )
 
 
 @pytest.mark.parametrize("name", WAYS)
@@ -114,7 +117,7 @@ def test_stata_labels(tmp_path):
     assert read.age.tolist() == FRAME.age.tolist()
     assert read.sex.cat.categories.tolist() == ["Male", "Female"]
     for data in (read, tmp_path / "a.dta"):
-        assert "The policy" in gqr.table(gqr.md("y ~ age + sex | d", data, group="g")).to_text()
+        assert "The policy" in gqr.table(textbook.md("y ~ age + sex | d", data, group="g")).to_text()
 
 
 def test_identifiers_keep_every_digit(tmp_path):
@@ -130,7 +133,7 @@ def test_only_the_columns_of_the_model_are_read(tmp_path, monkeypatch):
         "read_csv",
         lambda *arguments, **options: asked.update(options["usecols"]) or read_csv(*arguments, **options),
     )
-    gqr.md("y ~ age", write(tmp_path / "a.csv", CSV), group="g")
+    textbook.md("y ~ age", write(tmp_path / "a.csv", CSV), group="g")
     assert asked == {0, 1, 3}
 
 

@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from conftest import simulate
 
 import gqr
@@ -92,7 +93,7 @@ def test_a_comma_that_may_set_off_thousands_stays_text(read, content, tmp_path):
     with pytest.warns(gqr.GqrWarning, match=r"'a'.*decimal="):
         assert read(content)["a"] == ["1,234", "2,500"]
     with pytest.raises(gqr.DataError, match=r"'a'.*decimal="):
-        gqr.md("a ~ 1", tmp_path / "a.csv", group="b")
+        textbook.md("a ~ 1", tmp_path / "a.csv", group="b")
     assert read(content, decimal=".")["a"] == [1234, 2500]
     assert read(content, decimal=",")["a"] == [1.234, 2.5]
 
@@ -230,7 +231,7 @@ def test_codes_that_look_like_equal_numbers_are_distinct_clusters(tmp_path):
     people = simulate(groups=40)
     people["code"] = people.g.map(lambda g: f"1.{g + 1}")
     people.to_csv(tmp_path / "a.csv", index=False, quoting=csv.QUOTE_NONNUMERIC)
-    assert gqr.md("y ~ x | d", tmp_path / "a.csv", group="code", quantiles="mean").n_groups == 40
+    assert textbook.md("y ~ x | d", tmp_path / "a.csv", group="code", quantiles="mean").n_groups == 40
 
 
 @pytest.mark.parametrize("seed", range(40))

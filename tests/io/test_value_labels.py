@@ -1,6 +1,7 @@
 import dask.dataframe as dd
 import pandas as pd
 import pytest
+import textbook
 from conftest import simulate
 
 import gqr
@@ -43,7 +44,7 @@ def test_a_fit_uses_the_codes_wherever_the_column_has_been(tmp_path):
     frame.to_parquet(tmp_path / "a.parquet")
 
     def estimates(data):
-        return gqr.md("y ~ I(health * 2) | d", data, group="g", quantiles="mean").params
+        return textbook.md("y ~ I(health * 2) | d", data, group="g", quantiles="mean").params
 
     expected = estimates(people)
     for data in (tmp_path / "a.dta", frame, tmp_path / "a.parquet", dd.from_pandas(frame, npartitions=3)):

@@ -5,6 +5,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from distributed import Client, LocalCluster
 from expected import warnings_matching
 from oracles import assert_same_fit
@@ -50,7 +51,7 @@ def client():
 
 def compare(data, **options):
     with warnings_matching(LOST_STATE, "1 whole group.*t varies within the group"):
-        return gqr.compare(FORMULA, data, at={"kind": "a"}, **OPTIONS, **options)
+        return textbook.compare(FORMULA, data, at={"kind": "a"}, **OPTIONS, **options)
 
 
 def assert_same_comparison(data, frame, **options):
@@ -69,14 +70,14 @@ class TestOnACluster:
 
     def test_an_error_on_a_worker_is_the_same_error(self, client, frame):
         with pytest.raises(gqr.DataError, match="Weights cannot be negative"):
-            gqr.md(FORMULA, scattered(frame.assign(w=frame.w - (frame.index == 2500) * 9)), **OPTIONS)
+            textbook.md(FORMULA, scattered(frame.assign(w=frame.w - (frame.index == 2500) * 9)), **OPTIONS)
 
     @pytest.mark.parametrize("are_known", [True, False])
     def test_intervals_survive_the_shuffle(self, client, people, are_known):
         people["band"] = pd.cut(people.age, [5, 30, 45, 100])
         parts = dd.from_pandas(people, 3)
         parts = parts if are_known else parts.assign(band=parts.band.cat.as_unknown())
-        found, expected = (gqr.md("y ~ band | d", data, group="g", quantiles=0.5) for data in (parts, people))
+        found, expected = (textbook.md("y ~ band | d", data, group="g", quantiles=0.5) for data in (parts, people))
         assert found.params.index.equals(expected.params.index)
         assert_same_fit(found, expected)
 
@@ -92,10 +93,10 @@ class TestOnACluster:
                 os._exit(1)
 
         with pytest.warns(gqr.SampleWarning, match=LOST_STATE):
-            found = gqr.md("y ~ I(x * float(half)) | d", scattered(frame), context={"half": Poison()}, **OPTIONS)
+            found = textbook.md("y ~ I(x * float(half)) | d", scattered(frame), context={"half": Poison()}, **OPTIONS)
         assert (tmp_path / "killed").exists()
         with pytest.warns(gqr.SampleWarning, match=LOST_STATE):
-            expected = gqr.md("y ~ I(x / 2) | d", frame, **OPTIONS)
+            expected = textbook.md("y ~ I(x / 2) | d", frame, **OPTIONS)
         assert_same_fit(found, expected, rtol=1e-9)
 
     def test_nor_does_one_that_dies_with_summaries_still_to_be_fetched(self, client, frame, monkeypatch):
@@ -129,18 +130,18 @@ def test_whole_groups_skip_the_shuffle_and_a_split_group_is_an_error(frame, monk
         whole_groups=True,
     )
     with pytest.raises(gqr.DataError, match="several partitions, such as state="):
-        gqr.md(FORMULA, scattered(frame), whole_groups=True, **OPTIONS)
+        textbook.md(FORMULA, scattered(frame), whole_groups=True, **OPTIONS)
 
 
 def test_a_first_stage_is_the_same_and_can_be_reused(frame):
     found, expected = (
-        gqr.first_stage("y ~ x + kind", data, group="g") for data in (scattered(frame).set_index("g"), frame)
+        textbook.first_stage("y ~ x + kind", data, group="g") for data in (scattered(frame).set_index("g"), frame)
     )
     pd.testing.assert_frame_equal(found.conf_int(), expected.conf_int(), rtol=1e-8)
     with pytest.warns(gqr.SampleWarning, match="Missing values remove 4 whole"):
-        reused = gqr.md("y ~ x + kind | d", scattered(frame), first_stage=expected)
+        reused = textbook.md("y ~ x + kind | d", scattered(frame), first_stage=expected)
     with pytest.warns(gqr.SampleWarning, match="Missing values remove 4 whole"):
-        fresh = gqr.md("y ~ x + kind | d", frame, group="g")
+        fresh = textbook.md("y ~ x + kind | d", frame, group="g")
     assert_same_fit(reused, fresh)
 
 
@@ -152,19 +153,21 @@ def test_what_text_means_is_decided_on_all_partitions(frame):
     )
     formula = "y ~ age + C(kind) | i(event, ref=-1)"
     parts = in_parts([texts[texts.g // 30 == k] for k in range(4)])
-    assert_same_fit(gqr.md(formula, parts, group="g", whole_groups=True), gqr.md(formula, texts, group="g"), rtol=1e-9)
+    assert_same_fit(
+        textbook.md(formula, parts, group="g", whole_groups=True), textbook.md(formula, texts, group="g"), rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize("term", ["center(x)", "scale(x)", "poly(x, 2)", "bs(x, df=4)", "I(x - x.mean())"])
 def test_terms_that_learn_from_the_data_are_refused_by_name(frame, term):
     with pytest.raises(gqr.FormulaError) as caught:
-        gqr.md(f"y ~ {term}", scattered(frame), group="g")
+        textbook.md(f"y ~ {term}", scattered(frame), group="g")
     assert str(caught.value).startswith(term)
 
 
 def test_no_rows_in_any_partition_lists_what_was_dropped(frame):
     with pytest.raises(gqr.DataError, match=r"97 rows: missing y; 9,273 rows.*missing x"):
-        gqr.md("y ~ x", scattered(frame.assign(x=np.nan)), group="g")
+        textbook.md("y ~ x", scattered(frame.assign(x=np.nan)), group="g")
 
 
 @pytest.mark.parametrize(
@@ -189,7 +192,7 @@ def test_terms_come_out_as_in_pandas(people, formula):
         side=np.where(people.state < 15, "No", "Yes"),
     )
     parts = dd.from_pandas(data, 1).repartition(divisions=[0, *data.g.searchsorted([30, 60]), len(data) - 1])
-    found = gqr.md(formula, parts, group="g", quantiles=0.5, whole_groups=True)
-    expected = gqr.md(formula, data, group="g", quantiles=0.5)
+    found = textbook.md(formula, parts, group="g", quantiles=0.5, whole_groups=True)
+    expected = textbook.md(formula, data, group="g", quantiles=0.5)
     assert found.params.index.equals(expected.params.index)
     assert_same_fit(found, expected)

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import textbook
 
 import gqr
 from gqr.report.record import Fit
@@ -11,20 +12,20 @@ FORMULA = "y ~ x | c | d ~ z + z2"
 
 @pytest.fixture(scope="session")
 def fits(_people):
-    return gqr.compare(FORMULA, _people, group="g", cluster="state", gmm=True)
+    return textbook.compare(FORMULA, _people, group="g", cluster="state", gmm=True)
 
 
 @pytest.fixture(scope="session")
 def fine(_people):
     """19 quantiles and 9 group quantiles."""
-    return gqr.compare(
+    return textbook.compare(
         FORMULA, _people, group="g", quantiles=np.arange(1, 20) / 20, group_quantiles=np.arange(1, 10) / 10
     )
 
 
 @pytest.fixture(scope="session")
 def mean(_people):
-    return gqr.md(FORMULA, _people, group="g", cluster="state", quantiles="mean")
+    return textbook.md(FORMULA, _people, group="g", cluster="state", quantiles="mean")
 
 
 @pytest.fixture(scope="session")

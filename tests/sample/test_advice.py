@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from numpy.testing import assert_allclose
 from terms import TWO_WAY, estimates, ols, panel, two_way_dummies
 
@@ -19,7 +20,7 @@ PANEL = panel()
 @pytest.mark.parametrize("coding", [{0: 0, 1: 1}, {0: False, 1: True}, {0: "No", 1: "Yes"}])
 def test_keys_that_are_dummies_may_stand_bare(terms, coding):
     data = PANEL.assign(treat=PANEL.treat.map(coding))
-    fit = gqr.md(f"y ~ 1 | {terms}", data, group=["treat", "post"], quantiles="mean")
+    fit = textbook.md(f"y ~ 1 | {terms}", data, group=["treat", "post"], quantiles="mean")
     right = ols(PANEL.y, PANEL.treat * PANEL.post, PANEL.treat, PANEL.post)[0]
     assert_allclose(fit.params.filter(like=":", axis=0).to_numpy().ravel(), [right])
 
@@ -36,7 +37,7 @@ def test_keys_that_are_dummies_may_stand_bare(terms, coding):
 def test_other_keys_are_refused_with_advice_for_their_case(term, group, advice):
     data = PANEL.assign(name="s" + PANEL.state.astype(str))
     with pytest.raises(gqr.FormulaError, match=re.escape(advice)):
-        gqr.md(f"y ~ x | {term}", data, group=group, quantiles="mean")
+        textbook.md(f"y ~ x | {term}", data, group=group, quantiles="mean")
 
 
 @pytest.mark.filterwarnings("ignore::gqr.InferenceWarning")
@@ -44,7 +45,7 @@ def test_other_keys_are_refused_with_advice_for_their_case(term, group, advice):
 def test_the_advice_for_a_missing_date_of_treatment_keeps_the_units(term, advice):
     data = PANEL.assign(first=np.where(PANEL.treat, 2002 + PANEL.state % 3, np.nan)).eval("rel = year - first")
     with pytest.warns(gqr.SampleWarning, match=advice) as caught:
-        gqr.md(f"y ~ x | {term}" + TWO_WAY, data, group="g", cluster="state", quantiles="mean")
+        textbook.md(f"y ~ x | {term}" + TWO_WAY, data, group="g", cluster="state", quantiles="mean")
     remedy = re.search(r"ifelse.*\)", " ".join(str(w.message) for w in caught if w.category is gqr.SampleWarning))[0]
     right = ols(data.y, data.year >= data["first"], data.x, two_way_dummies(data))[0]
     assert_allclose(estimates(f"y ~ x | {remedy}" + TWO_WAY, data).filter(like="ifelse"), [right])

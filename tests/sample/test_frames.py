@@ -3,6 +3,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import textbook
 from conftest import simulate
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -17,7 +18,7 @@ CLEAN = simulate(groups=60, sizes=(90, 110))[USED]
 
 
 def md(data, formula=FORMULA, **options):
-    return gqr.md(formula, data, **OPTIONS | options)
+    return textbook.md(formula, data, **OPTIONS | options)
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +79,7 @@ def test_shuffling_renaming_retyping_and_incomplete_rows_change_nothing(clean, s
     pd.testing.assert_frame_equal(data, before)
 
 
-@pytest.mark.parametrize("method", [gqr.clp, gqr.md, gqr.chen])
+@pytest.mark.parametrize("method", [textbook.clp, textbook.md, textbook.chen])
 def test_extreme_scales_give_the_rescaled_fit(people, method):
     people["t"] = people.year - 2000 + people.state % 7
     plain = method("y ~ x | c + t + I(t^2) | d ~ z", people, group="g")
@@ -125,7 +126,7 @@ def test_a_collinear_column_is_dropped_and_named(people, formula, lost):
 
 def test_constant_outcomes_are_fitted_and_one_row_groups_dropped(people):
     people.loc[people.g == 0, "y"] = 4.0
-    stage = gqr.first_stage("y ~ x", pd.concat([people, people[:1].assign(g=-1)]), group="g")
+    stage = textbook.first_stage("y ~ x", pd.concat([people, people[:1].assign(g=-1)]), group="g")
     assert stage.coefficients.loc[0].to_numpy().tolist() == [[4.0, 0.0]] * 5
     assert stage.dropped.to_numpy().tolist() == [[1, 1]]
 
@@ -198,5 +199,5 @@ def test_a_doubtful_fit_warns_and_says_so_in_its_summary(people, dress, formula,
 
 
 def test_a_sound_fit_is_silent(people, recwarn):
-    gqr.compare("y ~ x | c | d ~ z", people, group="g", cluster="state")
+    textbook.compare("y ~ x | c | d ~ z", people, group="g", cluster="state")
     assert not recwarn.list

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from scipy import stats
 
-import gqr
 from gqr.stage1.bias_correction import corrections
 
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.9])
@@ -79,11 +79,11 @@ def test_an_outlier_cannot_carry_it_away():
 
 
 def test_groups_of_many_sizes_get_their_own_and_follow_the_outcomes_units(small_groups):
-    stage = gqr.first_stage("y ~ 1", small_groups, group="g", quantiles=QUANTILES, bias_correction=True)
+    stage = textbook.first_stage("y ~ 1", small_groups, group="g", quantiles=QUANTILES, bias_correction=True)
     by_group = [rows.to_numpy()[None] for _, rows in small_groups.groupby("g").y]
-    uncorrected = gqr.first_stage("y ~ 1", small_groups, group="g", quantiles=QUANTILES).to_frame().set_index("g")
+    uncorrected = textbook.first_stage("y ~ 1", small_groups, group="g", quantiles=QUANTILES).to_frame().set_index("g")
     expected = uncorrected + np.vstack([of_rows(rows) for rows in by_group])
     pd.testing.assert_frame_equal(stage.to_frame().set_index("g"), expected)
     mirrored = small_groups.assign(y=7 - 3 * small_groups.y).sample(frac=1, random_state=0)
-    other = gqr.first_stage("y ~ 1", mirrored, group="g", quantiles=1 - QUANTILES, bias_correction=True)
+    other = textbook.first_stage("y ~ 1", mirrored, group="g", quantiles=1 - QUANTILES, bias_correction=True)
     np.testing.assert_allclose(other.to_frame().to_numpy()[:, :0:-1], 7 - 3 * expected, atol=1e-9)

@@ -4,18 +4,18 @@ import threading
 
 import numpy as np
 import pytest
+import textbook
 from scipy import stats
 
-import gqr
 from gqr.stage1 import engine
 from gqr.stage1.kernels import normal
 from gqr.stage1.regressions import make_batch
 
 
 def test_progress_shows_when_asked_and_not_in_a_pipe(people, capsys):
-    gqr.first_stage("y ~ x", people, group="g")
+    textbook.first_stage("y ~ x", people, group="g")
     assert capsys.readouterr().err == ""
-    gqr.first_stage("y ~ x", people, group="g", progress=True)
+    textbook.first_stage("y ~ x", people, group="g", progress=True)
     assert "first stage" in capsys.readouterr().err
 
 

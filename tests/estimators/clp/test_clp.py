@@ -2,6 +2,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import textbook
 from expected import FEW_ROWS, warnings_matching
 from linearmodels import IV2SLS, IVGMM
 from oracles import assert_same_fit, design
@@ -12,7 +13,7 @@ TAU = 0.3
 
 
 def clp(formula, data, **options):
-    return gqr.clp(formula, data, **{"group": "g", "quantiles": TAU} | options)
+    return textbook.clp(formula, data, **{"group": "g", "quantiles": TAU} | options)
 
 
 @pytest.mark.parametrize("gmm", [False, True])
@@ -109,11 +110,11 @@ def test_an_effect_that_cannot_be_had_says_why(people, formula, options, message
 def test_the_two_stages_apart_give_the_same_fit(people, method, quantiles):
     people.loc[people.g < 3, "female"] = 1
     with pytest.warns(gqr.SampleWarning, match="NaN in 3 groups"):
-        levels = gqr.first_stage("y ~ x + female", people, group="g", quantiles=quantiles).to_frame(at="mean")
+        levels = textbook.first_stage("y ~ x + female", people, group="g", quantiles=quantiles).to_frame(at="mean")
     frame = levels.merge(people.groupby("g").first().reset_index())
-    apart = gqr.second_stage("~ c + fe(region) | d ~ z", frame, method=method, cluster="state", group_weights="gw")
+    apart = textbook.second_stage("~ c + fe(region) | d ~ z", frame, method=method, cluster="state", group_weights="gw")
     with pytest.warns(gqr.SampleWarning, match="3 whole groups.*too little variation in female"):
-        whole = getattr(gqr, method)(
+        whole = getattr(textbook, method)(
             "y ~ x + female | c + fe(region) | d ~ z",
             people,
             group="g",
@@ -137,4 +138,4 @@ def test_the_two_stages_apart_give_the_same_fit(people, method, quantiles):
 )
 def test_a_second_stage_refuses_what_it_cannot_use(people, options, message):
     with pytest.raises(gqr.GqrError, match=message):
-        gqr.second_stage("~ d", people, **options)
+        textbook.second_stage("~ d", people, **options)

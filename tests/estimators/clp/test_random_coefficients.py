@@ -6,6 +6,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import textbook
 from expected import bootstrap_weights, leveraged, warnings_matching
 
 import gqr
@@ -39,11 +40,11 @@ def level(data):
 
 @pytest.fixture(scope="module")
 def fit(data):
-    return gqr.clp(FORMULA, data, **OPTIONS)
+    return textbook.clp(FORMULA, data, **OPTIONS)
 
 
 def effects(data, at=None, effect="Intercept", quantiles=(0.3, 0.7), **options):
-    first = gqr.first_stage("y ~ x", data, group="g", quantiles=quantiles, **options)
+    first = textbook.first_stage("y ~ x", data, group="g", quantiles=quantiles, **options)
     return first.to_frame(effect, at).drop(columns="g").to_numpy()
 
 
@@ -78,12 +79,12 @@ def plain(level):
     ids=str,
 )
 def test_it_is_equation_22_on_any_first_stage(data, plain, options):
-    fit = gqr.clp(FORMULA, data, **OPTIONS | options)
+    fit = textbook.clp(FORMULA, data, **OPTIONS | options)
     np.testing.assert_allclose(fit.params, plain @ effects(data, **options), rtol=1e-7)
 
 
 def test_group_weights_instruments_and_the_bandwidth_count(data, level):
-    fit = gqr.clp("y ~ x | c | d ~ z + z2", data, group_weights="gw", rank_bandwidth=0.13, **OPTIONS)
+    fit = textbook.clp("y ~ x | c | d ~ z + z2", data, group_weights="gw", rank_bandwidth=0.13, **OPTIONS)
     np.testing.assert_allclose(fit.params, equation_22(level, level.gw, 0.13, ("z", "z2")) @ effects(data), rtol=1e-7)
     assert "within 0.13 of a rank in d" in fit.summary()
 
@@ -91,17 +92,17 @@ def test_group_weights_instruments_and_the_bandwidth_count(data, level):
 def test_fixed_effects_are_dummies_and_a_level_may_be_missing_at_some_ranks(data, level):
     regions = np.where(level.state == 3, 2, level.state % 2)  # The last has eight groups.
     options = OPTIONS | {"group_weights": "gw", "rank_bandwidth": 0.1}
-    fit = gqr.clp("y ~ x | c + fe(region) | d ~ z", data.assign(region=regions[data.g]), **options)
+    fit = textbook.clp("y ~ x | c + fe(region) | d ~ z", data.assign(region=regions[data.g]), **options)
     coded = level.assign(odd=1.0 * (regions == 1), rare=1.0 * (regions == 2))
     expected = equation_22(coded, level.gw, 0.1, dummies=("odd", "rare"))[1:3] @ effects(data)
     np.testing.assert_allclose(fit.params, expected, rtol=1e-7)
     assert fit.std_errors.notna().all(axis=None)
     with pytest.raises(gqr.IdentificationError, match="as fe"):
-        gqr.clp("y ~ x | c + C(region) | d ~ z", data.assign(region=regions[data.g]), **options)
+        textbook.clp("y ~ x | c + C(region) | d ~ z", data.assign(region=regions[data.g]), **options)
 
 
 def test_its_gap_from_2sls_has_an_error_from_the_same_draws(data, fit):
-    two_stage = gqr.clp(FORMULA, data, group="g", quantiles=[0.3, 0.7])
+    two_stage = textbook.clp(FORMULA, data, group="g", quantiles=[0.3, 0.7])
     weights = bootstrap_weights(GROUPS, seed=0, draws=DRAWS)
     draws = [fit._solution.refit(by_group) - two_stage._solution.refit(by_group) for by_group in weights]
     gap = gqr.difference(fit, two_stage.bootstrap(DRAWS))
@@ -117,7 +118,7 @@ def test_a_draw_estimates_the_ranks_again(data, level, fit):
 @leveraged
 @pytest.mark.parametrize("small_sample", [False, True])
 def test_errors_are_those_of_fitting_again_under_exponential_cluster_weights(data, small_sample):
-    fit = gqr.clp(FORMULA, data, cluster="state", seed=2, small_sample=small_sample, **OPTIONS)
+    fit = textbook.clp(FORMULA, data, cluster="state", seed=2, small_sample=small_sample, **OPTIONS)
     states = np.arange(GROUPS) % 40
     multipliers = bootstrap_weights(40, seed=2, draws=DRAWS)
     draws = [fit._solution.refit(by_state[states]).ravel() for by_state in multipliers]
@@ -129,8 +130,8 @@ def test_errors_are_those_of_fitting_again_under_exponential_cluster_weights(dat
 def test_the_error_of_common_slopes_is_carried(data):
     far = data.assign(x=data.x + 100)
     with warnings_matching("a point outside the data"):
-        at_zero, centred = (gqr.clp(FORMULA, rows, slopes="common", **OPTIONS) for rows in (far, data))
-    slope_errors = gqr.md(FORMULA, data, group="g", quantiles=[0.3, 0.7], slopes="common").std_errors.loc["x"]
+        at_zero, centred = (textbook.clp(FORMULA, rows, slopes="common", **OPTIONS) for rows in (far, data))
+    slope_errors = textbook.md(FORMULA, data, group="g", quantiles=[0.3, 0.7], slopes="common").std_errors.loc["x"]
     np.testing.assert_allclose(at_zero.std_errors.loc["Intercept"], 100 * slope_errors, rtol=0.25)
     np.testing.assert_allclose(at_zero.std_errors.loc["d"], centred.std_errors.loc["d"], rtol=1e-6)
 
@@ -138,14 +139,14 @@ def test_the_error_of_common_slopes_is_carried(data):
 def test_it_finds_the_average_that_2sls_misses():
     data = simulate(3000, size=15)
     options = {"group": "g", "quantiles": "mean"}
-    assert gqr.clp(FORMULA, data, **options).params.loc["d", "mean"] > 1.2
-    assert gqr.clp(FORMULA, data, **OPTIONS | options).params.loc["d", "mean"] == pytest.approx(1, abs=0.06)
+    assert textbook.clp(FORMULA, data, **options).params.loc["d", "mean"] > 1.2
+    assert textbook.clp(FORMULA, data, **OPTIONS | options).params.loc["d", "mean"] == pytest.approx(1, abs=0.06)
 
 
 def test_effective_clusters_and_strength_are_its_own(data, plain, fit):
     shares = plain**2 / (plain**2).sum(axis=1, keepdims=True)
     np.testing.assert_allclose(fit.effective_clusters, 1 / (shares**2).sum(axis=1))
-    two_stage = gqr.clp(FORMULA, data, group="g")
+    two_stage = textbook.clp(FORMULA, data, group="g")
     pd.testing.assert_frame_equal(fit.instrument_strength(), two_stage.instrument_strength())
     oracles.assert_same_fit(fit.instrument_regression(), two_stage.instrument_regression())
 
@@ -153,21 +154,21 @@ def test_effective_clusters_and_strength_are_its_own(data, plain, fit):
 def test_a_quantile_on_a_top_code_has_no_error(data):
     capped = data.assign(y=np.minimum(data.y - data.groupby("g").y.transform("median"), 0.1))
     with warnings_matching("no standard error or p-value for .* at the quantile 0.9"):
-        fit = gqr.clp("y ~ 1 | c | d ~ z", capped, **OPTIONS | {"quantiles": [0.2, 0.9]})
+        fit = textbook.clp("y ~ 1 | c | d ~ z", capped, **OPTIONS | {"quantiles": [0.2, 0.9]})
     assert fit.std_errors.loc["d"].isna().tolist() == [False, True]
 
 
 def test_every_way_in_gives_the_same_fit(data, level, fit, tmp_path, capsys):
-    first = gqr.first_stage("y ~ x", data, group="g", quantiles=[0.3, 0.7])
-    oracles.assert_same_fit(gqr.clp(FORMULA, data, first_stage=first, progress=True, **OPTIONS), fit)
+    first = textbook.first_stage("y ~ x", data, group="g", quantiles=[0.3, 0.7])
+    oracles.assert_same_fit(textbook.clp(FORMULA, data, first_stage=first, progress=True, **OPTIONS), fit)
     assert "bootstrap" in capsys.readouterr().err
-    fits = gqr.compare(FORMULA, data, methods=["clp", "md"], **OPTIONS)
+    fits = textbook.compare(FORMULA, data, methods=["clp", "md"], **OPTIONS)
     oracles.assert_same_fit(fits["clp"], fit)
     assert "CLP random coefficients" in " ".join(gqr.table(fits).to_text().split())
     assert fits.plot("d") is not None
 
     frame = first.to_frame().join(level, on="g")
-    alone = gqr.second_stage("~ c | d ~ z", frame, random_coefficients=True, draws=DRAWS)
+    alone = textbook.second_stage("~ c | d ~ z", frame, random_coefficients=True, draws=DRAWS)
     np.testing.assert_allclose(alone.vcov(), fit.vcov(), rtol=1e-7)
 
     data.to_parquet(tmp_path / "people.parquet")
@@ -178,15 +179,15 @@ def test_every_way_in_gives_the_same_fit(data, level, fit, tmp_path, capsys):
 
 def test_dask_gives_the_same_fit(data, fit):
     frame = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=3)
-    oracles.assert_same_fit(gqr.clp(FORMULA, frame, **OPTIONS), fit)
+    oracles.assert_same_fit(textbook.clp(FORMULA, frame, **OPTIONS), fit)
 
 
 @leveraged
 def test_ties_and_few_groups_are_warned_of(data):
     with warnings_matching(r"d is 1 in \d+ of 300 groups"):
-        gqr.clp("y ~ x | 1 | d ~ z", data.assign(d=np.maximum(data.d, 1)), rank_bandwidth=0.5, **OPTIONS)
+        textbook.clp("y ~ x | 1 | d ~ z", data.assign(d=np.maximum(data.d, 1)), rank_bandwidth=0.5, **OPTIONS)
     with warnings_matching("50 groups are too few for random coefficients"):
-        gqr.clp(FORMULA, data[data.g < 50], **OPTIONS)
+        textbook.clp(FORMULA, data[data.g < 50], **OPTIONS)
 
 
 @pytest.mark.parametrize(
@@ -208,7 +209,7 @@ def test_ties_and_few_groups_are_warned_of(data):
 )
 def test_what_it_cannot_fit_is_refused(data, formula, options, message):
     with pytest.raises(gqr.GqrError, match=message):
-        gqr.clp(formula, data.assign(pair=data.g // 2), **OPTIONS | options)
+        textbook.clp(formula, data.assign(pair=data.g // 2), **OPTIONS | options)
 
 
 @pytest.mark.parametrize(

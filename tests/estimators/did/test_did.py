@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars
 import pytest
+import textbook
 from did_oracles import DATING, groups_of, roll_out
 from expected import leveraged
 from oracles import assert_same_fit, highs
@@ -25,7 +26,7 @@ pytestmark = [
 
 
 def did(formula="y ~ 1", data=PEOPLE, **options):
-    return gqr.did(formula, data, **DATING | {"quantiles": 0.3, "threads": 1} | options)
+    return textbook.did(formula, data, **DATING | {"quantiles": 0.3, "threads": 1} | options)
 
 
 def assert_fits(fit, estimates, weights, clusters):
@@ -122,7 +123,7 @@ def test_common_slopes_carry_their_error(method):
 @pytest.mark.parametrize("options", [{"bias_correction": True}, {"bias_correction": True, "slopes": "common"}])
 def test_it_takes_the_first_stages_own_quantiles(options):
     formula = "y ~ x" if "slopes" in options else "y ~ 1"
-    first = gqr.first_stage(formula, PEOPLE, group=["unit", "year"], quantiles=0.3, **options)
+    first = textbook.first_stage(formula, PEOPLE, group=["unit", "year"], quantiles=0.3, **options)
     groups = groups_of(PEOPLE)
     groups["q"] = first.to_frame(at={"x": 0} if "slopes" in options else None).iloc[:, -1].to_numpy()
     fit = did(formula, **options)
@@ -135,9 +136,9 @@ def test_it_takes_the_first_stages_own_quantiles(options):
 @pytest.mark.parametrize("options", [{}, {"slopes": "common", "bias_correction": True}])
 def test_a_saved_first_stage_serves(options, tmp_path):
     shared = {"weights": "w", "min_df": 31, "quantiles": [0.3, 0.7], **options}
-    gqr.first_stage("y ~ x", PEOPLE, group=["year", "unit"], **shared).save(tmp_path / "first.gqr")
+    textbook.first_stage("y ~ x", PEOPLE, group=["year", "unit"], **shared).save(tmp_path / "first.gqr")
     saved = gqr.FirstStage.load(tmp_path / "first.gqr")
-    reused = gqr.did("y ~ x | income", PEOPLE, first_stage=saved, leads=1, **DATING)
+    reused = textbook.did("y ~ x | income", PEOPLE, first_stage=saved, leads=1, **DATING)
     fresh = did("y ~ x | income", leads=1, **shared)
     assert_same_fit(reused, fresh)
     np.testing.assert_array_equal(reused._staggered.chart().states, fresh._staggered.chart().states)

@@ -6,6 +6,7 @@ import did_oracles as oracle
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from did_oracles import DATING, groups_of, roll_out
 from expected import bootstrap_weights, leveraged, warnings_matching
 from scipy import stats
@@ -21,7 +22,7 @@ pytestmark = [leveraged, pytest.mark.filterwarnings("ignore:With only .* cluster
 
 
 def did(formula="y ~ 1", data=PEOPLE, **options):
-    return gqr.did(formula, data, **DATING | {"quantiles": 0.3, "threads": 1} | options)
+    return textbook.did(formula, data, **DATING | {"quantiles": 0.3, "threads": 1} | options)
 
 
 def event_study(method, **options):

@@ -11,9 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from expected import leveraged
-
-import gqr
 
 DATA = Path(__file__).parents[2] / "data"
 CASES = json.loads((DATA / "did_cases.json").read_text())
@@ -36,7 +35,7 @@ def read(name):
 
 @pytest.mark.parametrize("case", CASES, ids=itemgetter("name"))
 def test_estimates_and_errors_equal_those_of_r(case):
-    fit = gqr.did(case["formula"], read(case["data"]), **case["options"])
+    fit = textbook.did(case["formula"], read(case["data"]), **case["options"])
     expected = pd.DataFrame(case["expected"])
     found = expected[["term", "quantile"]].merge(fit.tidy(), how="left")
     np.testing.assert_allclose(found.estimate, expected.estimate, rtol=case["rtol"])
@@ -48,7 +47,7 @@ def test_estimates_and_errors_equal_those_of_r(case):
 @pytest.mark.parametrize(("variant", "method"), VARIANTS[["variant", "method"]].drop_duplicates().to_numpy().tolist())
 def test_they_do_so_in_variants_with_never_coded_as_zero(variant, method):
     people = read("rollout_balanced.csv").fillna({"adopted": 0}).query(ROWS_OF_VARIANT.get(variant, "year > 0"))
-    fit = gqr.did(
+    fit = textbook.did(
         "y ~ 1",
         people,
         unit="state",

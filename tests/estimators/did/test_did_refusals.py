@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from did_oracles import DATING, roll_out
 from oracles import assert_same_fit
 
@@ -14,7 +15,7 @@ PEOPLE = roll_out(seen=1)
 
 
 def did(formula="y ~ 1", data=PEOPLE, **options):
-    return gqr.did(formula, data, **DATING | {"quantiles": 0.3} | options)
+    return textbook.did(formula, data, **DATING | {"quantiles": 0.3} | options)
 
 
 @pytest.mark.parametrize("treatment", [PEOPLE.d, PEOPLE.d == 1, PEOPLE.d.map({0: "no", 1: "yes"})])
@@ -71,7 +72,7 @@ def test_models_that_cannot_be_fitted(formula, options, message):
 
 def test_a_first_stage_of_other_groups():
     with pytest.raises(gqr.OptionError, match=r"Fit it with group=\['unit', 'year'\]"):
-        did(first_stage=gqr.first_stage("y ~ 1", PEOPLE, group="unit", quantiles=0.3))
+        did(first_stage=textbook.first_stage("y ~ 1", PEOPLE, group="unit", quantiles=0.3))
 
 
 def test_methods_that_do_not_apply():
@@ -83,7 +84,7 @@ def test_methods_that_do_not_apply():
     with pytest.raises(gqr.NotApplicableError, match="Pass unit='unit'"):
         fit.permutation_test("ATT")
     with pytest.raises(gqr.NotApplicableError, match=r"for a fit of gqr\.did"):
-        gqr.clp("y ~ 1 | d", PEOPLE, group=["unit", "year"]).aggregate("event")
+        textbook.clp("y ~ 1 | d", PEOPLE, group=["unit", "year"]).aggregate("event")
 
 
 @pytest.mark.parametrize("code", [0, -1])

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from did_oracles import DATING, groups_of, roll_out
 from expected import leveraged, warnings_matching
 from matplotlib import pyplot
@@ -24,7 +25,7 @@ def _close_figures():
 
 
 def did(data=PEOPLE, **options):
-    return gqr.did("y ~ 1", data, **DATING | {"quantiles": 0.3} | options)
+    return textbook.did("y ~ 1", data, **DATING | {"quantiles": 0.3} | options)
 
 
 def marks(ax):
@@ -83,7 +84,9 @@ def test_a_tables_baseline_is_the_untreated_groups_average():
     text = str(gqr.table(fit, baseline="ATT", digits=4))
     assert expected in text
     assert "before adoption, or without it" in " ".join(text.split())
-    two_way = gqr.md("y ~ 1 | d + fe(unit) + fe(year)", PEOPLE, group=["unit", "year"], cluster="unit", quantiles=0.3)
+    two_way = textbook.md(
+        "y ~ 1 | d + fe(unit) + fe(year)", PEOPLE, group=["unit", "year"], cluster="unit", quantiles=0.3
+    )
     assert str(gqr.table([fit, two_way], baseline="d", digits=4)).count(expected) == 2
     with pytest.raises(gqr.OptionError, match="ATT"):
         gqr.table(fit, baseline="d")
@@ -95,7 +98,7 @@ def test_the_command_line_gives_the_same_fit_and_its_files(tmp_path, monkeypatch
     command = ["did", "y ~ x", "people.csv", "--unit", "unit", "--time", "year"]
     flags = "--adopted adopted --by event --leads 2 --quantiles 0.3 --slopes common --weights w --at x=1"
     assert main([*command, *flags.split(), "--out", "t.csv", "--out", "f.png", "--rollout", "r.png"]) == 0
-    fit = gqr.did(
+    fit = textbook.did(
         "y ~ x", PEOPLE, by="event", leads=2, quantiles=0.3, slopes="common", weights="w", at={"x": 1}, **DATING
     )
     assert capsys.readouterr().out.split() == str(fit).split()

@@ -6,6 +6,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import textbook
 from expected import bootstrap_weights, leveraged, warnings_matching
 from linearmodels.iv import IV2SLS
 from scipy import optimize, stats
@@ -67,7 +68,7 @@ def rows(data):
 
 @pytest.fixture(scope="module")
 def fit(data):
-    return gqr.md(FORMULA, data, **OPTIONS)
+    return textbook.md(FORMULA, data, **OPTIONS)
 
 
 def second_step(rows, regressors=("x", "c", "e"), instruments=("x", "c", "e_dot"), weights=1.0, cluster="g"):
@@ -85,20 +86,20 @@ def assert_equals(fit, expected, terms=slice(None), column=0):
 def test_it_is_iv_of_the_groups_ivqr_fits_with_deviations_as_instruments(data, rows, fit):
     assert_equals(fit, second_step(rows))
     assert_equals(
-        gqr.md(FORMULA, data, model="within", **OPTIONS), second_step(rows, instruments=["x_dot", "c", "e_dot"])
+        textbook.md(FORMULA, data, model="within", **OPTIONS), second_step(rows, instruments=["x_dot", "c", "e_dot"])
     )
     assert fit.params.loc["e", QUANTILE] == pytest.approx(1, abs=0.05)
 
 
 def test_weights_and_the_mean(data):
-    fit = gqr.md(FORMULA, data, weights="w", group_weights="gw", **OPTIONS | {"quantiles": [QUANTILE, "mean"]})
+    fit = textbook.md(FORMULA, data, weights="w", group_weights="gw", **OPTIONS | {"quantiles": [QUANTILE, "mean"]})
     for column, quantile in enumerate([QUANTILE, "mean"]):
         rows = with_fits(data, quantile, "w")
         assert_equals(fit, second_step(rows, weights=rows.gw * rows.w / rows.total), column=column)
 
 
 def test_a_group_level_treatment_keeps_its_own_instrument_and_tests(data, rows):
-    fit = gqr.md("y ~ x | c + fe(year) | e + d ~ q + q2 + z", data, model="within", cluster="state", **OPTIONS)
+    fit = textbook.md("y ~ x | c + fe(year) | e + d ~ q + q2 + z", data, model="within", cluster="state", **OPTIONS)
     expected = second_step(rows, ["x", "c", "e", "d", "year"], ["x_dot", "c", "e_dot", "z", "year"], cluster="state")
     assert_equals(fit, expected, slice(1, 5))
 
@@ -117,19 +118,19 @@ def test_a_group_level_treatment_keeps_its_own_instrument_and_tests(data, rows):
 
 @pytest.mark.parametrize("model", ["random", "hausman_taylor"])
 def test_gmm_adds_the_means_of_exogenous_terms_alone(data, rows, model):
-    fit = gqr.md(FORMULA, data, model=model, gmm=False, **OPTIONS)
+    fit = textbook.md(FORMULA, data, model=model, gmm=False, **OPTIONS)
     assert_equals(fit, second_step(rows, instruments=["x_dot", "x_bar", "c", "e_dot"]))
-    assert gqr.md(FORMULA, data, model=model, **OPTIONS).j_test().df[0] == 1
+    assert textbook.md(FORMULA, data, model=model, **OPTIONS).j_test().df[0] == 1
 
 
 def test_the_mean_group_model_averages_the_groups_slopes(data, rows):
-    fit = gqr.md(FORMULA, data, model="mean_group", **OPTIONS)
+    fit = textbook.md(FORMULA, data, model="mean_group", **OPTIONS)
     assert fit.params.loc["e", QUANTILE] == pytest.approx(rows.groupby("g").slope.first().mean())
 
 
 @pytest.mark.parametrize("instruments", ["q + q2", "q + q2 + q:year"])
 def test_a_product_with_a_group_level_variable_is_instrumented_with_its_term(data, rows, instruments):
-    fit = gqr.md(f"y ~ x | c + year | e + e:year ~ {instruments}", data, model="within", **OPTIONS)
+    fit = textbook.md(f"y ~ x | c + year | e + e:year ~ {instruments}", data, model="within", **OPTIONS)
     products = rows.assign(e_year=rows.e * rows.year, e_dot_year=rows.e_dot * rows.year)
     terms, deviations = ["x", "c", "year", "e", "e_year"], ["x_dot", "c", "year", "e_dot", "e_dot_year"]
     assert_equals(fit, second_step(products, terms, deviations))
@@ -139,25 +140,25 @@ def test_a_product_with_a_group_level_variable_is_instrumented_with_its_term(dat
 
 @leveraged
 def test_a_product_with_an_endogenous_treatment_keeps_its_own_instrument(data, rows):
-    fit = gqr.md("y ~ x | c | e + d + e:d ~ q + q2 + z + q:z", data, **OPTIONS)
+    fit = textbook.md("y ~ x | c | e + d + e:d ~ q + q2 + z + q:z", data, **OPTIONS)
     products = rows.assign(ed=rows.e * rows.d, qz=rows.q * rows.z)
     assert_equals(fit, second_step(products, ["x", "c", "e", "d", "ed"], ["x", "c", "e_dot", "z", "qz"]))
 
 
 def test_the_heaps_of_a_rounded_outcome_are_smoothed_like_any_other(data):
     rounded = data.assign(y=(data.y - 0.9 * data.e - data.x).round())
-    assert_equals(gqr.md(FORMULA, rounded, **OPTIONS), second_step(with_fits(rounded)))
+    assert_equals(textbook.md(FORMULA, rounded, **OPTIONS), second_step(with_fits(rounded)))
 
 
 def test_every_kind_of_error_is_that_of_the_second_step(data, rows, fit):
     values, _ = second_step(rows)
     variances = {name: oracles.errors(second_step(rows, cluster=name)[1]) ** 2 for name in ("state", "pair", "g")}
-    two_way = gqr.md(FORMULA, data, cluster=["state", "pair"], **OPTIONS)
+    two_way = textbook.md(FORMULA, data, cluster=["state", "pair"], **OPTIONS)
     expected = variances["state"] + variances["pair"] - variances["g"]
     np.testing.assert_allclose(two_way.std_errors[QUANTILE] ** 2, expected, rtol=1e-6)
 
     changes = np.array([second_step(rows[rows.state != state])[0] - values for state in range(30)])
-    jackknifed = gqr.md(FORMULA, data, cluster="state", **OPTIONS | {"small_sample": "jackknife"})
+    jackknifed = textbook.md(FORMULA, data, cluster="state", **OPTIONS | {"small_sample": "jackknife"})
     np.testing.assert_allclose(jackknifed.std_errors[QUANTILE], oracles.errors(changes) * (29 / 30) ** 0.5, rtol=1e-6)
 
     multipliers = bootstrap_weights(GROUPS, seed=0, draws=99)
@@ -166,15 +167,15 @@ def test_every_kind_of_error_is_that_of_the_second_step(data, rows, fit):
 
 
 def test_resampling_tests_equal_those_of_a_within_model_on_the_fitted_values(data, rows):
-    fit = gqr.md(FORMULA, data, model="within", **OPTIONS)
-    twin = gqr.md("fitted ~ x + e | c", rows, model="within", group="g", quantiles="mean", small_sample=False)
+    fit = textbook.md(FORMULA, data, model="within", **OPTIONS)
+    twin = textbook.md("fitted ~ x + e | c", rows, model="within", group="g", quantiles="mean", small_sample=False)
     assert fit.effective_clusters["e"] == pytest.approx(twin.effective_clusters["e"])
     for test in (
         lambda one: one.wild_bootstrap("e", value=0.98, draws=999),
         lambda one: one.permutation_test("c", draws=199),
     ):
         np.testing.assert_allclose(test(fit).select_dtypes("number").iloc[:, -3:], test(twin).iloc[:, -3:], rtol=1e-6)
-    gap = gqr.difference(fit, gqr.md(FORMULA, data, **OPTIONS)).combine({"both": {"x": 1, "e": 1}})
+    gap = gqr.difference(fit, textbook.md(FORMULA, data, **OPTIONS)).combine({"both": {"x": 1, "e": 1}})
     parts = second_step(rows, instruments=["x_dot", "c", "e_dot"]), second_step(rows)
     assert_equals(
         gap, [(within - pooled) @ np.array([[0], [1], [0], [1]]) for within, pooled in zip(*parts, strict=True)]
@@ -194,14 +195,14 @@ def test_each_groups_f_is_the_classical_one(data, fit):
 def test_two_terms_that_share_their_instruments_are_weak(data):
     twins = data.assign(e2=data.e + np.random.default_rng(1).normal(size=len(data)))
     with warnings_matching("instruments for e2? are weak within groups: the median conditional F"):
-        fit = gqr.md("y ~ x | c | e + e2 ~ q + q2", twins, **OPTIONS | {"quantiles": "mean"})
+        fit = textbook.md("y ~ x | c | e + e2 ~ q + q2", twins, **OPTIONS | {"quantiles": "mean"})
     assert (fit.instrument_strength().f_statistic > 10).all()
 
 
 def test_a_group_without_instruments_is_dropped_and_one_without_the_term_is_kept(data, rows):
     changed = data.assign(q=data.q.where(data.g > 1, 0), q2=data.q2.where(data.g > 1, 0), e=data.e.where(data.g > 0, 1))
     with warnings_matching(r"\(1 whole group\): the group's instrumented regression has no solution"):
-        fit = gqr.md(FORMULA, changed, **OPTIONS)
+        fit = textbook.md(FORMULA, changed, **OPTIONS)
     plain = changed[changed.g == 0].assign(e_dot=0.0)
     plain["fitted"] = oracles.fitted_values(plain, ["x"], QUANTILE)
     assert_equals(fit, second_step(pd.concat([plain, rows[rows.g > 1]])))
@@ -210,13 +211,13 @@ def test_a_group_without_instruments_is_dropped_and_one_without_the_term_is_kept
 
 def test_a_quantile_on_a_top_code_has_no_error(data):
     with warnings_matching("no standard error or p-value for .* at the quantile 0.9"):
-        fit = gqr.md(FORMULA, data.assign(y=np.minimum(data.y, -7)), **OPTIONS | {"quantiles": 0.9})
+        fit = textbook.md(FORMULA, data.assign(y=np.minimum(data.y, -7)), **OPTIONS | {"quantiles": 0.9})
     assert fit.params[0.9].tolist() == pytest.approx([-7, 0, 0, 0])
 
 
 def test_every_way_in_gives_the_same_fit(data, fit, tmp_path, capsys):
-    oracles.assert_same_fit(gqr.md("y ~ x + c | g | e ~ q + q2", data, **OPTIONS | {"group": None}), fit)
-    oracles.assert_same_fit(gqr.compare(FORMULA, data, methods="md", progress=True, **OPTIONS)["md"], fit)
+    oracles.assert_same_fit(textbook.md("y ~ x + c | g | e ~ q + q2", data, **OPTIONS | {"group": None}), fit)
+    oracles.assert_same_fit(textbook.compare(FORMULA, data, methods="md", progress=True, **OPTIONS)["md"], fit)
     assert "instrumented slopes" in capsys.readouterr().err
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
     assert fit.plot() is not None
@@ -228,22 +229,24 @@ def test_every_way_in_gives_the_same_fit(data, fit, tmp_path, capsys):
 
 def test_dask_gives_the_same_fit(data, fit):
     frame = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=3)
-    on_dask = gqr.md(FORMULA, frame, **OPTIONS)
+    on_dask = textbook.md(FORMULA, frame, **OPTIONS)
     oracles.assert_same_fit(on_dask, fit)
     pd.testing.assert_frame_equal(on_dask.instrument_strength(by_group=True), fit.instrument_strength(by_group=True))
 
 
 def test_own_slopes_offer_it_only_where_it_would_work(data):
     with warnings_matching('assumed exogenous.*by q, q2, pass slopes="instrumented"'):
-        gqr.md(FORMULA, data, group="g")
-    interacted = gqr.md("y ~ x | c | d + x:d ~ z + x:z", data, group="g")
+        textbook.md(FORMULA, data, group="g")
+    interacted = textbook.md("y ~ x | c | d + x:d ~ z + x:z", data, group="g")
     assert "assumed exogenous" in interacted.summary()
 
 
 def test_quarter_of_birth_is_weak_within_states_and_years(data_file):
     men = gqr.read(data_file("census1980.parquet"))
     with warnings_matching("instruments for edu are weak within groups", "has no solution"):
-        fit = gqr.md("logwage ~ 1 | 1 | edu ~ C(qob)", men, **OPTIONS | {"group": ["state", "yob"], "quantiles": 0.5})
+        fit = textbook.md(
+            "logwage ~ 1 | 1 | edu ~ C(qob)", men, **OPTIONS | {"group": ["state", "yob"], "quantiles": 0.5}
+        )
     assert fit.instrument_strength().f_statistic[0] < 2
     assert fit.n_groups + fit.dropped.groups.sum() == 510
     assert np.isfinite(fit.std_errors).all(axis=None)
@@ -252,20 +255,20 @@ def test_quarter_of_birth_is_weak_within_states_and_years(data_file):
 @pytest.mark.parametrize(
     ("function", "formula", "options", "message"),
     [
-        (gqr.md, "y ~ x + e | c", {}, "needs an endogenous term and its instruments"),
-        (gqr.md, "y ~ x | c | d + x:d ~ z + x:z", {}, "nothing to instrument"),
-        (gqr.md, "y ~ x | c | e ~ z", {}, "needs an instrument that varies within groups"),
-        (gqr.md, "y ~ 1 | c | e + x ~ q + z", {}, "must instrument e, x by q alone"),
-        (gqr.md, "y ~ x | c | e + d ~ q + q2", {}, "not identified"),
-        (gqr.md, FORMULA, {"model": "between"}, "uses no group's slopes"),
-        (gqr.md, FORMULA, {"model": "within_efficient"}, "variance of their plain fits"),
-        (gqr.md, FORMULA, {"model": "random_oi"}, "variance of their plain fits"),
-        (gqr.md, FORMULA, {"bias_correction": True}, "a group fits a regression"),
-        (gqr.clp, FORMULA, {}, "which CLP does not take"),
-        (gqr.chen, FORMULA, {}, "which Chen does not take"),
-        (gqr.qq, FORMULA, {}, "which QQ does not take"),
-        (gqr.compare, FORMULA, {}, 'methods="md"'),
-        (gqr.first_stage, "y ~ x", {}, "has no instruments"),
+        (textbook.md, "y ~ x + e | c", {}, "needs an endogenous term and its instruments"),
+        (textbook.md, "y ~ x | c | d + x:d ~ z + x:z", {}, "nothing to instrument"),
+        (textbook.md, "y ~ x | c | e ~ z", {}, "needs an instrument that varies within groups"),
+        (textbook.md, "y ~ 1 | c | e + x ~ q + z", {}, "must instrument e, x by q alone"),
+        (textbook.md, "y ~ x | c | e + d ~ q + q2", {}, "not identified"),
+        (textbook.md, FORMULA, {"model": "between"}, "uses no group's slopes"),
+        (textbook.md, FORMULA, {"model": "within_efficient"}, "variance of their plain fits"),
+        (textbook.md, FORMULA, {"model": "random_oi"}, "variance of their plain fits"),
+        (textbook.md, FORMULA, {"bias_correction": True}, "a group fits a regression"),
+        (textbook.clp, FORMULA, {}, "which CLP does not take"),
+        (textbook.chen, FORMULA, {}, "which Chen does not take"),
+        (textbook.qq, FORMULA, {}, "which QQ does not take"),
+        (textbook.compare, FORMULA, {}, 'methods="md"'),
+        (textbook.first_stage, "y ~ x", {}, "has no instruments"),
     ],
 )
 def test_what_it_cannot_fit_is_refused(data, function, formula, options, message):
@@ -275,7 +278,9 @@ def test_what_it_cannot_fit_is_refused(data, function, formula, options, message
 
 def test_methods_that_would_mislead_are_refused(data, fit):
     with pytest.raises(gqr.OptionError, match="slopes= conflicts with first_stage="):
-        gqr.md(FORMULA, data, first_stage=gqr.first_stage("y ~ x + e", data, group="g", quantiles=0.3), **OPTIONS)
+        textbook.md(
+            FORMULA, data, first_stage=textbook.first_stage("y ~ x + e", data, group="g", quantiles=0.3), **OPTIONS
+        )
     with pytest.raises(gqr.NotApplicableError, match="no set from it would be robust"):
         fit.anderson_rubin("e")
     with pytest.raises(gqr.NotApplicableError, match="Each group has its own regression"):
@@ -283,4 +288,4 @@ def test_methods_that_would_mislead_are_refused(data, fit):
     with pytest.raises(gqr.NotApplicableError, match="those ranks would be wrong"):
         gqr.population(fit, data, before={"c": 0})
     with pytest.raises(gqr.NotApplicableError, match="by_group=True is for"):
-        gqr.md("y ~ x | c | d ~ z", data, group="g").instrument_strength(by_group=True)
+        textbook.md("y ~ x | c | d ~ z", data, group="g").instrument_strength(by_group=True)

@@ -4,6 +4,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import textbook
 from expected import warnings_matching
 from linearmodels import IV2SLS, IVGMM, BetweenOLS, PanelOLS, PooledOLS
 from linearmodels.datasets import munnell, wage_panel
@@ -15,7 +16,7 @@ TAU = 0.3
 
 
 def md(formula, data, **options):
-    return gqr.md(formula, data, **{"group": "g", "quantiles": TAU, "small_sample": False} | options)
+    return textbook.md(formula, data, **{"group": "g", "quantiles": TAU, "small_sample": False} | options)
 
 
 def assert_equal(fit, estimates, errors):

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import polars
 import pytest
+import textbook
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
@@ -27,7 +28,7 @@ def people(people):
 
 def places(data, micro, **options):
     """Each row's place on the grid, from the public first stage."""
-    fitted = gqr.first_stage(f"y ~ {micro}", data, group="g", quantiles=GRID, **options).fitted(data).to_numpy()
+    fitted = textbook.first_stage(f"y ~ {micro}", data, group="g", quantiles=GRID, **options).fitted(data).to_numpy()
     gaps = data.y.to_numpy()[:, None] - fitted
     return ((gaps > 1e-8).sum(axis=1) + (np.abs(gaps) <= 1e-8).sum(axis=1) / 2) / 50
 
@@ -74,7 +75,7 @@ def assert_levels(effects, data, before, after, weights=None):
     ],
 )
 def test_it_equals_moving_each_row_by_hand(people, method, formula, options, changes):
-    method = getattr(gqr, method)
+    method = getattr(textbook, method)
     effects = gqr.population(method(formula, people, **OPTIONS, **options), people, before={"policy": 0}, below=19)
     on_grid = method(formula, people, quantiles=GRID, **OPTIONS, **options).params
     first_stage = {name: options[name] for name in ("weights", "slopes", "bias_correction") if name in options}
@@ -86,8 +87,8 @@ def test_it_equals_moving_each_row_by_hand(people, method, formula, options, cha
 def test_both_scenarios_may_be_functions_of_micro_and_group_level_columns(people):
     formula = "y ~ x | d + I(d^2) + mean(x)"
     after = {"d": lambda frame: frame.d + 0.5, "x": people.x.clip(lower=0)}
-    effects = gqr.population(gqr.md(formula, people, **OPTIONS), people, before={"d": 0}, after=after, below=19)
-    on_grid, ranks, d = gqr.md(formula, people, quantiles=GRID, **OPTIONS).params, places(people, "x"), people.d
+    effects = gqr.population(textbook.md(formula, people, **OPTIONS), people, before={"d": 0}, after=after, below=19)
+    on_grid, ranks, d = textbook.md(formula, people, quantiles=GRID, **OPTIONS).params, places(people, "x"), people.d
     raised = after["x"] - people.x
     changes = {"d": 0.5, "I(d^2)": d + 0.25, "x": raised, "mean(x)": raised.groupby(people.g).transform("mean")}
     before = moved(people, ranks, on_grid, {"d": -d, "I(d^2)": -(d**2)})
@@ -98,8 +99,8 @@ def test_both_scenarios_may_be_functions_of_micro_and_group_level_columns(people
 @pytest.mark.parametrize("method", ["imputation", "not_yet"])
 def test_a_roll_out_moves_rows_by_the_effect_at_their_event_time(people, method):
     options = {"unit": "state", "time": "year", "adopted": "first", "method": method}
-    fit = gqr.did("y ~ x", people, **options)
-    on_grid = gqr.did("y ~ x", people, by="event", quantiles=GRID, **options).params
+    fit = textbook.did("y ~ x", people, **options)
+    on_grid = textbook.did("y ~ x", people, by="event", quantiles=GRID, **options).params
     ranks, event = places(people, "x"), people.year - people["first"]
     never = moved(people, ranks, on_grid, {f"event::{k}": -1.0 * (event == k) for k in (0, 1)})
     assert_levels(gqr.population(fit, people, below=19), people, never, people.y.to_numpy())
@@ -124,7 +125,7 @@ def test_influences_are_the_derivatives_in_each_clusters_weight(people, method, 
 
     def effects(area, step):
         rows = people.assign(w=people.w * (1 + step * (people.area == area)))
-        fit = getattr(gqr, method)(formula, rows, weights="w", cluster="area", small_sample=False, **options)
+        fit = getattr(textbook, method)(formula, rows, weights="w", cluster="area", small_sample=False, **options)
         return gqr.population(fit, rows, statistics=SMOOTH, **scenario).statistics
 
     derivatives = np.hstack([effects(area, 1e-5).params - effects(area, -1e-5).params for area in range(6)]) / 2e-5
@@ -138,7 +139,7 @@ def test_influences_are_the_derivatives_in_each_clusters_weight(people, method, 
 def test_a_pure_shift_moves_every_quantile_by_the_fits_effect_with_its_error(people, options):
     people["y"] = 20 + people.policy + people.shock + people.groupby("g").cumcount() / 9
     people = people[people.groupby("g").cumcount() < 55].assign(block=lambda rows: rows.g // 4)
-    fit = gqr.md("y ~ 1 | policy", people, **OPTIONS | options)
+    fit = textbook.md("y ~ 1 | policy", people, **OPTIONS | options)
     effects = gqr.population(fit, people, before={"policy": 0}, after={"policy": 1})
     assert_allclose(effects.curve.params.loc["Effect"], fit.params.loc["policy"])
     assert_allclose(effects.curve.std_errors.loc["Effect"], fit.std_errors.loc["policy"], rtol=1e-3)
@@ -149,7 +150,7 @@ def test_a_term_may_be_switched_off_alone(people):
     rows = people.assign(treat=people.state % 2, post=1 * (people.year > 2001))
     rows["both"] = rows.treat * rows.post
     by_term, by_column = (
-        gqr.population(gqr.md(f"y ~ x | {terms}", rows, **OPTIONS), rows, before={key: 0})
+        gqr.population(textbook.md(f"y ~ x | {terms}", rows, **OPTIONS), rows, before={key: 0})
         for terms, key in (("treat * post", "treat:post"), ("treat + post + both", "both"))
     )
     assert_allclose(by_term.curve.tidy().std_error, by_column.curve.tidy().std_error)
@@ -159,11 +160,13 @@ def test_a_term_may_be_switched_off_alone(people):
 def test_the_sample_is_the_fits_however_the_data_come(people):
     people.loc[people.index[:50], "x"] = np.nan
     people = people[(people.g > 0) | (people.groupby("g").cumcount() < 2)]
-    fit = gqr.clp("y ~ x | policy", people, **OPTIONS)
+    fit = textbook.clp("y ~ x | policy", people, **OPTIONS)
     used = people[people.g > 0].dropna(subset="x").sort_index()
-    expected = gqr.population(gqr.clp("y ~ x | policy", used, **OPTIONS), used, before={"policy": 0})
-    on_dask = gqr.clp("y ~ x | policy", dd.from_pandas(people, 3), **OPTIONS)
-    saved = gqr.clp("y ~ x | policy", people, first_stage=gqr.first_stage("y ~ x", people, group="g"), **OPTIONS)
+    expected = gqr.population(textbook.clp("y ~ x | policy", used, **OPTIONS), used, before={"policy": 0})
+    on_dask = textbook.clp("y ~ x | policy", dd.from_pandas(people, 3), **OPTIONS)
+    saved = textbook.clp(
+        "y ~ x | policy", people, first_stage=textbook.first_stage("y ~ x", people, group="g"), **OPTIONS
+    )
     for one, data in (
         (fit, used),
         (pickle.loads(pickle.dumps(fit)), polars.from_pandas(people)),
@@ -189,18 +192,18 @@ def test_the_sample_is_the_fits_however_the_data_come(people):
 )
 def test_other_data_are_refused(people, change, message):
     with pytest.raises(gqr.GqrError, match=message):
-        gqr.population(gqr.md("y ~ x | policy", people, **OPTIONS), change(people), before={"policy": 0})
+        gqr.population(textbook.md("y ~ x | policy", people, **OPTIONS), change(people), before={"policy": 0})
 
 
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda p: gqr.chen("y ~ 1 | policy", p, group="g"), "Chen does not give"),
-        (lambda p: gqr.clp("y ~ x | policy", p, group="g", effect="x"), "explains the slope"),
-        (lambda p: gqr.clp("y ~ 1 | policy", p, group="g").bootstrap(99), "bootstrapped"),
-        (lambda p: gqr.clp("y ~ 1 | policy", p, group="g").combine({"a": {"policy": 1}}), "derived"),
-        (lambda p: gqr.second_stage("~ policy", p, outcomes={0.5: "y"}), "second stage alone"),
-        (lambda p: gqr.compare("y ~ 1 | policy", p, group="g"), "choose one method"),
+        (lambda p: textbook.chen("y ~ 1 | policy", p, group="g"), "Chen does not give"),
+        (lambda p: textbook.clp("y ~ x | policy", p, group="g", effect="x"), "explains the slope"),
+        (lambda p: textbook.clp("y ~ 1 | policy", p, group="g").bootstrap(99), "bootstrapped"),
+        (lambda p: textbook.clp("y ~ 1 | policy", p, group="g").combine({"a": {"policy": 1}}), "derived"),
+        (lambda p: textbook.second_stage("~ policy", p, outcomes={0.5: "y"}), "second stage alone"),
+        (lambda p: textbook.compare("y ~ 1 | policy", p, group="g"), "choose one method"),
     ],
 )
 def test_a_fit_that_it_cannot_use_is_refused(people, make, message):
@@ -230,17 +233,17 @@ def test_a_fit_that_it_cannot_use_is_refused(people, make, message):
 )
 @pytest.mark.filterwarnings("ignore:Few effective clusters")
 def test_a_scenario_that_it_cannot_use_is_refused(people, options, message):
-    fit = gqr.clp("y ~ x | policy + C(region) + fe(year) | d ~ z", people, **OPTIONS)
+    fit = textbook.clp("y ~ x | policy + C(region) + fe(year) | d ~ z", people, **OPTIONS)
     with pytest.raises(gqr.GqrError, match=message):
         gqr.population(fit, people, **options)
 
 
 def test_it_warns_of_a_far_scenario_and_of_a_gini_of_negative_values(people):
-    fit = gqr.md("y ~ x | d", people, **OPTIONS)
+    fit = textbook.md("y ~ x | d", people, **OPTIONS)
     with pytest.warns(gqr.SpecificationWarning, match="far outside the data: it takes d to 10"):
         gqr.population(fit, people, after={"d": 10})
     people["y"] -= 19
-    fit = gqr.md("y ~ x | d", people, **OPTIONS)
+    fit = textbook.md("y ~ x | d", people, **OPTIONS)
     with pytest.warns(gqr.SpecificationWarning, match="negative values"):
         gqr.population(fit, people, before={"d": 0}, statistics=["gini"])
     assert "gini" not in gqr.population(fit, people, before={"d": 0}).levels.index
@@ -248,17 +251,17 @@ def test_it_warns_of_a_far_scenario_and_of_a_gini_of_negative_values(people):
 
 def test_small_groups_get_a_warning_whose_remedy_leaves_a_note():
     data = gqr.simulate.clp_design(200, 40).data
-    fit = gqr.md("y ~ z | x ~ w", data, group="group")
+    fit = textbook.md("y ~ z | x ~ w", data, group="group")
     scenario = {"after": {"x": lambda frame: frame.x + 0.1}}
     with pytest.warns(gqr.InferenceWarning, match='has 40 rows.*slopes="common" and bias_correction=True'):
         gqr.population(fit, data, **scenario)
-    fit = gqr.md("y ~ z | x ~ w", data, group="group", slopes="common", bias_correction=True)
+    fit = textbook.md("y ~ z | x ~ w", data, group="group", slopes="common", bias_correction=True)
     assert "The median group has 40 rows" in gqr.population(fit, data, **scenario).summary()
 
 
 def test_a_rounded_outcome_is_spread_over_its_interval(people):
     people["y"] = people.y.round()
-    fit = gqr.md("y ~ x | policy", people, **OPTIONS)
+    fit = textbook.md("y ~ x | policy", people, **OPTIONS)
     with pytest.warns(gqr.InferenceWarning, match="Pass rounded_to=1,"):
         gqr.population(fit, people, before={"policy": 0})
     after = gqr.population(fit, people, before={"policy": 0}, rounded_to=1, below=19.25).levels.after
@@ -271,11 +274,11 @@ def test_two_states_and_a_top_code_give_no_stars(people):
     two = people.assign(state=people.state % 2, year=people.g // 10)
     two["policy"] = two.state * (two.year > 5)
     with pytest.warns(gqr.InferenceWarning):
-        fit = gqr.md("y ~ 1 | policy + fe(state) + fe(year)", two, group=["state", "year"], cluster="state")
+        fit = textbook.md("y ~ 1 | policy + fe(state) + fe(year)", two, group=["state", "year"], cluster="state")
     with pytest.warns(gqr.InferenceWarning):
         assert gqr.population(fit, two, before={"policy": 0}).statistics.pvalues.isna().all(axis=None)
     people["y"] = np.where(people.groupby("g").cumcount() % 3 == 0, 40, people.y)
-    fit = gqr.md("y ~ 1 | policy", people, quantiles=0.25, **OPTIONS)
+    fit = textbook.md("y ~ 1 | policy", people, quantiles=0.25, **OPTIONS)
     with pytest.warns(gqr.InferenceWarning, match="mass point"):
         curve = gqr.population(fit, people, before={"policy": 0}, quantiles=[0.25, 0.9]).curve
     assert curve.pvalues.loc["Effect"].isna().tolist() == [False, True]
@@ -283,8 +286,8 @@ def test_two_states_and_a_top_code_give_no_stars(people):
 
 def test_words_must_be_those_of_the_data(people):
     people["arm"] = np.where(people.policy, "small", "large")
-    fit = gqr.md("y ~ 1 | I(arm == 'small')", people, **OPTIONS)
-    expected = gqr.population(gqr.md("y ~ 1 | policy", people, **OPTIONS), people, after={"policy": 1})
+    fit = textbook.md("y ~ 1 | I(arm == 'small')", people, **OPTIONS)
+    expected = gqr.population(textbook.md("y ~ 1 | policy", people, **OPTIONS), people, after={"policy": 1})
     assert_allclose(gqr.population(fit, people, after={"arm": "small"}).levels, expected.levels)
     with pytest.raises(gqr.OptionError, match="Did you mean 'small'"):
         gqr.population(fit, people, after={"arm": "Small"})
@@ -294,10 +297,10 @@ def test_words_must_be_those_of_the_data(people):
 def test_what_a_roll_out_cannot_give(people):
     options = {"unit": "state", "time": "year", "adopted": "first"}
     with pytest.raises(gqr.OptionError, match="effects of adoption alone"):
-        gqr.population(gqr.did("y ~ 1 | c", people, **options), people, before={"c": 0})
+        gqr.population(textbook.did("y ~ 1 | c", people, **options), people, before={"c": 0})
     people["first"] = people["first"].mask(people.state == 0, 2001)
     with pytest.raises(gqr.IdentificationError, match='Fit without small_sample="jackknife"'):
-        gqr.population(gqr.did("y ~ 1", people, small_sample="jackknife", **options), people)
+        gqr.population(textbook.did("y ~ 1", people, small_sample="jackknife", **options), people)
 
 
 def trial(sizes):
@@ -311,15 +314,15 @@ def test_small_treated_groups_are_warned_of_although_the_fit_was_at_the_centre(q
     rows = trial([110, 6] * 400)
     scenarios = {"before": {"policy": 0}, "after": {"policy": 1}}
     with pytest.warns(gqr.InferenceWarning, match="size moves with policy.*bias_correction=True"):
-        plain = gqr.population(gqr.md("y ~ 1 | policy", rows, group="g", quantiles=quantiles), rows, **scenarios)
-    corrected = gqr.population(gqr.md("y ~ 1 | policy", rows, group="g", bias_correction=True), rows, **scenarios)
+        plain = gqr.population(textbook.md("y ~ 1 | policy", rows, group="g", quantiles=quantiles), rows, **scenarios)
+    corrected = gqr.population(textbook.md("y ~ 1 | policy", rows, group="g", bias_correction=True), rows, **scenarios)
     assert plain.statistics.pvalues.loc["gap"].item() < 0.05 < corrected.statistics.pvalues.loc["gap"].item()
 
 
 def test_a_floor_is_not_taken_for_rounding_and_adds_no_error_to_the_gap():
     rows = trial([100] * 60)
     rows["y"] = (rows.y - 10 + 0.3 * rows.policy + 0.4 * np.sin(rows.g)).clip(lower=0)
-    fit = gqr.md("y ~ 1 | policy", rows, group="g", quantiles=0.9)
+    fit = textbook.md("y ~ 1 | policy", rows, group="g", quantiles=0.9)
     with pytest.warns(gqr.GqrWarning) as caught:
         effects = gqr.population(fit, rows, before={"policy": 0}, quantiles=[0.2, 0.9])
     messages = " ".join(str(warning.message) for warning in caught)
@@ -331,7 +334,7 @@ def test_a_floor_is_not_taken_for_rounding_and_adds_no_error_to_the_gap():
 def test_two_small_heaps_at_the_ends_give_no_warning():
     rows = trial([100] * 600)
     rows["y"] = rows.y.clip(7.8, 12.2)
-    effects = gqr.population(gqr.md("y ~ 1 | policy", rows, group="g"), rows, before={"policy": 0})
+    effects = gqr.population(textbook.md("y ~ 1 | policy", rows, group="g"), rows, before={"policy": 0})
     assert "rounded" not in str(effects)
 
 
@@ -340,19 +343,19 @@ def test_rounding_is_seen_where_some_rows_escaped_it():
     rows["y"] += 0.6 * rows.policy
     rows["y"] = rows.y.where(rows.index % 5 == 0, (4 * rows.y).round() / 4)
     with pytest.warns(gqr.InferenceWarning, match="Pass rounded_to=0.25,"):
-        gqr.population(gqr.md("y ~ 1 | policy", rows, group="g", quantiles="mean"), rows, before={"policy": 0})
+        gqr.population(textbook.md("y ~ 1 | policy", rows, group="g", quantiles="mean"), rows, before={"policy": 0})
 
 
 def test_a_threshold_on_another_scale_is_warned_of_and_dropped_rows_are_shown(people):
     people.loc[people.index[:50], "y"] = np.nan
-    fit = gqr.md("log(y) ~ 1 | policy", people, **OPTIONS)
+    fit = textbook.md("log(y) ~ 1 | policy", people, **OPTIONS)
     with pytest.warns(gqr.SpecificationWarning, match=r"below= has 19, but log\(y\) runs from"):
         effects = gqr.population(fit, people, before={"policy": 0}, below=19)
     assert "Dropped: 50 rows" in str(effects)
 
 
 def test_it_goes_into_tables_tests_and_figures(people):
-    effects = gqr.population(gqr.md("y ~ x | policy", people, **OPTIONS), people, before={"policy": 0}, below=19)
+    effects = gqr.population(textbook.md("y ~ x | policy", people, **OPTIONS), people, before={"policy": 0}, below=19)
     effects = pickle.loads(pickle.dumps(effects))
     assert "only as the formula says" in " ".join(str(effects).split())
     assert f"{effects.levels.before['gini']:.3f}" in str(effects)

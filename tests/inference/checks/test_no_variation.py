@@ -1,6 +1,7 @@
 import numpy as np
 import oracles
 import pytest
+import textbook
 from matplotlib import pyplot
 
 import gqr
@@ -33,7 +34,7 @@ def capped(people):
     ],
 )
 def test_a_quantile_on_a_top_code_has_no_error_and_leaves_the_others_alone(capped, method, formula, options):
-    method = getattr(gqr, method)
+    method = getattr(textbook, method)
     with pytest.warns(gqr.InferenceWarning, match=NO_ERROR):
         fit = method(formula, capped, group="g", quantiles=QUANTILES, **options)
     rows = fit.tidy().query("term == 'd' and quantile == 0.85")
@@ -49,7 +50,7 @@ def test_a_quantile_on_a_top_code_has_no_error_and_leaves_the_others_alone(cappe
 
 def test_no_method_finds_evidence_there(capped):
     with pytest.warns(gqr.InferenceWarning, match=NO_ERROR):
-        fit = gqr.md("y ~ 1 | c | d ~ z + z2", capped, group="g", quantiles=QUANTILES)
+        fit = textbook.md("y ~ 1 | c | d ~ z + z2", capped, group="g", quantiles=QUANTILES)
     frames = [
         fit.wild_bootstrap("d", draws=99),
         fit.permutation_test("c", draws=99),
@@ -75,7 +76,7 @@ def test_no_method_finds_evidence_there(capped):
 def test_a_minimum_wage_that_the_policy_sets_gives_its_estimate_alone(capped):
     capped["raised"] = 1 * ((capped.state < 15) & (capped.year > 2001))
     capped["y"] = 0.75 * capped.raised - capped.y
-    for method in (gqr.clp, gqr.md, gqr.chen):
+    for method in (textbook.clp, textbook.md, textbook.chen):
         with pytest.warns(gqr.InferenceWarning, match="minimum wage"):
             fit = method("y ~ 1 | raised", capped, group="g", quantiles=0.15)
         np.testing.assert_allclose(fit.params.loc["raised"], 0.75)
@@ -87,11 +88,11 @@ def test_a_minimum_wage_that_the_policy_sets_gives_its_estimate_alone(capped):
 def test_a_mass_point_in_most_groups_is_pointed_out(capped):
     capped["y"] -= np.where(capped.g % 4 == 0, capped.shock, 0)
     with pytest.warns(gqr.InferenceWarning, match="Of 120 groups, the quantile 0.85 is 7.25 in 90"):
-        fit = gqr.md("y ~ x | d", capped, group="g", quantiles=QUANTILES)
+        fit = textbook.md("y ~ x | d", capped, group="g", quantiles=QUANTILES)
     assert fit.std_errors.notna().all(axis=None)
 
 
-@pytest.mark.parametrize("method", [gqr.clp, gqr.md, gqr.chen])
+@pytest.mark.parametrize("method", [textbook.clp, textbook.md, textbook.chen])
 def test_two_states_have_no_error(people, method):
     rows = people[people.state < 2].assign(treat=people.state, post=1 * (people.year > 2001))
     with pytest.warns(gqr.InferenceWarning, match="two states"):
@@ -100,7 +101,7 @@ def test_two_states_have_no_error(people, method):
     assert fit.pvalues.isna().all(axis=None)
 
 
-@pytest.mark.parametrize("method", [gqr.clp, gqr.md, gqr.chen])
+@pytest.mark.parametrize("method", [textbook.clp, textbook.md, textbook.chen])
 def test_two_by_two_gives_the_difference_in_differences_and_says_why_it_has_no_error(people, method):
     rows = people.assign(treat=people.state % 2, post=1 * (people.year > 2001))
     rows["cell"] = 2 * rows.treat + rows.post
@@ -112,7 +113,7 @@ def test_two_by_two_gives_the_difference_in_differences_and_says_why_it_has_no_e
 
 
 def test_a_fit_less_itself_has_no_error(people):
-    first, second = (gqr.md(f"y ~ x | {terms}", people, group="g") for terms in ("d + c", "c + d"))
+    first, second = (textbook.md(f"y ~ x | {terms}", people, group="g") for terms in ("d + c", "c + d"))
     with pytest.warns(gqr.InferenceWarning, match="cancel"):
         gap = gqr.difference(first, second)
     assert (gap.params == 0).all(axis=None)
@@ -121,7 +122,7 @@ def test_a_fit_less_itself_has_no_error(people):
 
 @pytest.mark.parametrize(("scale", "origin"), [(1e-12, 0), (1e12, 0), (1, 1e8)])
 def test_real_variation_counts_at_any_scale(people, scale, origin):
-    for method in (gqr.clp, gqr.md, gqr.chen):
+    for method in (textbook.clp, textbook.md, textbook.chen):
         fit = method("y ~ x | d", people.assign(y=scale * people.y + origin), group="g")
         expected = method("y ~ x | d", people, group="g").std_errors
         np.testing.assert_allclose(fit.std_errors / scale, expected, rtol=1e-4)
@@ -132,7 +133,7 @@ def test_a_two_way_variance_that_is_repaired_to_nothing_gives_no_stars():
     rows, columns = np.divmod(np.arange(400), 20)
     frame = {"a": rows, "b": columns, "q0.5": 1 + (-1.0) ** (rows + columns) + 1e-3 * np.sin(rows)}
     with pytest.warns(gqr.InferenceWarning, match="two-way") as caught:
-        fit = gqr.second_stage("~ 1", frame, cluster=["a", "b"])
+        fit = textbook.second_stage("~ 1", frame, cluster=["a", "b"])
     assert any("no standard error" in str(warning.message) for warning in caught)
     assert np.isnan(fit.pvalues.iloc[0, 0])
 
@@ -140,7 +141,7 @@ def test_a_two_way_variance_that_is_repaired_to_nothing_gives_no_stars():
 def test_the_two_way_repair_ignores_the_origin_and_units_of_other_columns(people):
     def fit(rows):
         with pytest.warns(gqr.InferenceWarning) as caught:
-            found = gqr.clp("y ~ x | d + c + z + z2", rows, group="g", cluster=["state", "year"])
+            found = textbook.clp("y ~ x | d + c + z + z2", rows, group="g", cluster=["state", "year"])
         assert any("positive semi-definite" in str(warning.message) for warning in caught)
         return found.std_errors.loc["d"]
 
@@ -151,7 +152,7 @@ def test_a_fit_with_variation_is_unchanged_by_the_checks(people):
     groups = people.groupby("g").agg({"y": "median", "d": "first"})
     x = oracles.design(groups, ["d"])
     _, influences = oracles.gmm(groups.y.to_numpy(), x, x, groups.index)
-    fit = gqr.clp("y ~ 1 | d", people, group="g", quantiles=0.5, small_sample=False)
+    fit = textbook.clp("y ~ 1 | d", people, group="g", quantiles=0.5, small_sample=False)
     np.testing.assert_allclose(fit.std_errors[0.5], oracles.errors(influences))
 
 
@@ -160,7 +161,7 @@ def test_a_micro_control_gives_two_by_two_no_error(people, options):
     rows = people.assign(treat=people.state % 2, post=1 * (people.year > 2001))
     rows["cell"] = 2 * rows.treat + rows.post
     with pytest.warns(gqr.InferenceWarning) as caught:
-        fit = gqr.md("y ~ x | treat * post", rows, group="cell", **options)
+        fit = textbook.md("y ~ x | treat * post", rows, group="cell", **options)
     assert any("two-by-two" in str(warning.message) for warning in caught)
     assert fit.std_errors.drop("x").isna().all(axis=None)
     assert fit.std_errors.loc["x"].notna().all()
@@ -170,7 +171,7 @@ def test_a_triple_difference_of_four_cells_has_no_error(people):
     rows = people.assign(treat=people.state % 2, post=1 * (people.year > 2001))
     rows["cell"] = 2 * rows.treat + rows.post
     with pytest.warns(gqr.InferenceWarning):
-        fit = gqr.md("y ~ x + female + female:(treat * post) | treat * post", rows, group="cell")
+        fit = textbook.md("y ~ x + female + female:(treat * post) | treat * post", rows, group="cell")
     assert fit.std_errors.dropna().index.tolist() == ["x"]
 
 
@@ -183,12 +184,12 @@ def test_uneven_cells_give_two_states_no_error(people, method, micro, options):
     rows["policy"] = rows.state * (rows.year > 5)
     formula = f"y ~ {micro} | policy + fe(state) + fe(year)"
     with pytest.warns(gqr.InferenceWarning) as caught:
-        fit = getattr(gqr, method)(formula, rows, group=["state", "year"], cluster="state", **options)
+        fit = getattr(textbook, method)(formula, rows, group=["state", "year"], cluster="state", **options)
     assert any("two states" in str(warning.message) for warning in caught)
     assert fit.pvalues.loc["policy"].isna().all()
 
 
-@pytest.mark.parametrize("method", [gqr.clp, gqr.md])
+@pytest.mark.parametrize("method", [textbook.clp, textbook.md])
 def test_rounding_in_single_precision_is_no_variation(capped, method):
     """A top code, deflated by year and by state."""
     capped["y"] = (capped.y - np.log(capped.year - 1990) - np.log(capped.state + 5)).astype("float32").astype(float)
@@ -202,4 +203,4 @@ def test_rounding_in_single_precision_is_no_variation(capped, method):
 def test_a_mass_point_that_moves_with_the_year_is_pointed_out(capped, terms, where):
     capped["y"] -= np.where(capped.g % 4 == 0, capped.shock, 0) + np.log(capped.year - 1990)
     with pytest.warns(gqr.InferenceWarning, match=f"the quantile 0.85 is one value for each {where} in 90"):
-        gqr.md(f"y ~ x | d + {terms}", capped, group="g", quantiles=QUANTILES)
+        textbook.md(f"y ~ x | d + {terms}", capped, group="g", quantiles=QUANTILES)

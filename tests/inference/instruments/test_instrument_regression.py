@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+import textbook
 from linearmodels.iv import IV2SLS
 
 import gqr
@@ -17,7 +18,7 @@ def assert_equals_least_squares(fit, formula, rows, weights=None):
 OPTIONS = {"group": "g", "cluster": "state", "small_sample": False, "quantiles": 0.5}
 
 
-@pytest.mark.parametrize("method", [gqr.clp, gqr.chen])
+@pytest.mark.parametrize("method", [textbook.clp, textbook.chen])
 @pytest.mark.parametrize(("effects", "dummies"), [("", ""), (" + fe(year)", " + C(year)")])
 def test_with_a_row_for_each_group_it_is_least_squares_on_the_groups(people, method, effects, dummies):
     fit = method(f"y ~ 1 | c{effects} | d ~ z + z2", people, group_weights="gw", **OPTIONS).instrument_regression()
@@ -29,7 +30,7 @@ def test_with_a_row_for_each_group_it_is_least_squares_on_the_groups(people, met
 # Common slopes are fitted within groups, so the second stage has no micro term.
 @pytest.mark.parametrize(("slopes", "micro"), [("own", "+ x"), ("common", "")])
 def test_in_md_it_is_least_squares_on_the_rows_for_each_endogenous_term(people, slopes, micro):
-    fit = gqr.md("y ~ x | c | d + d2 ~ z + z2 + z3", people, weights="w", slopes=slopes, **OPTIONS)
+    fit = textbook.md("y ~ x | c | d + d2 ~ z + z2 + z3", people, weights="w", slopes=slopes, **OPTIONS)
     fits = fit.instrument_regression()
     assert list(fits) == ["d", "d2"]
     for term, regression in fits.items():
@@ -40,7 +41,7 @@ def test_in_md_it_is_least_squares_on_the_rows_for_each_endogenous_term(people, 
 @pytest.mark.parametrize("options", [{}, {"model": "within"}, {"model": "random"}, {"cluster": ["state", "region"]}])
 def test_its_wald_test_is_the_instruments_f(people, options):
     data = people.assign(region=people.g // 4)
-    fit = gqr.md("y ~ x | c + fe(year) | d ~ z + z2", data, group="g", quantiles=0.5, **options)
+    fit = textbook.md("y ~ x | c + fe(year) | d ~ z + z2", data, group="g", quantiles=0.5, **options)
     regression = pickle.loads(pickle.dumps(fit.instrument_regression()))
     excluded = [{(term, "mean"): 1} for term in regression.params.index if term not in ("x", "c")]
     [strength] = fit.instrument_strength().itertuples()
@@ -51,8 +52,8 @@ def test_its_wald_test_is_the_instruments_f(people, options):
 
 def test_it_takes_the_fits_kind_of_error(people):
     options = OPTIONS | {"small_sample": "jackknife"}
-    regression = gqr.clp("y ~ 1 | c | d ~ z", people, **options).instrument_regression()
-    direct = gqr.second_stage(
+    regression = textbook.clp("y ~ 1 | c | d ~ z", people, **options).instrument_regression()
+    direct = textbook.second_stage(
         "~ c + z", people.groupby("g").first(), outcomes={"mean": "d"}, cluster="state", small_sample="jackknife"
     )
     np.testing.assert_allclose(regression.std_errors, direct.std_errors.loc[regression.params.index])
@@ -60,6 +61,6 @@ def test_it_takes_the_fits_kind_of_error(people):
 
 def test_it_needs_an_endogenous_term_and_the_fits_own_second_stage(people):
     with pytest.raises(gqr.NotApplicableError, match="no endogenous"):
-        gqr.md("y ~ x | d", people, **OPTIONS).instrument_regression()
+        textbook.md("y ~ x | d", people, **OPTIONS).instrument_regression()
     with pytest.raises(gqr.NotApplicableError, match="derived"):
-        gqr.md("y ~ x | d ~ z", people, **OPTIONS).combine({"twice": {"d": 2}}).instrument_regression()
+        textbook.md("y ~ x | d ~ z", people, **OPTIONS).combine({"twice": {"d": 2}}).instrument_regression()

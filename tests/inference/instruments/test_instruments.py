@@ -3,6 +3,7 @@ from itertools import product
 import numpy as np
 import oracles
 import pytest
+import textbook
 from expected import warnings_matching
 from linearmodels import IV2SLS
 from oracles import design
@@ -24,7 +25,7 @@ def wald(y, groups, controls, instruments):
 
 
 def test_strength_is_that_of_the_row_level_regression(people):
-    fit = gqr.md("y ~ x | c | d + d2 ~ z + z2 + z3", people, group="g", cluster="state", small_sample=False)
+    fit = textbook.md("y ~ x | c | d + d2 ~ z + z2 + z3", people, group="g", cluster="state", small_sample=False)
     frame, instruments = people.assign(one=1.0), ["z", "z2", "z3"]
     expected = (
         IV2SLS(frame.y, frame[["one", "x", "c"]], frame[["d", "d2"]], frame[instruments])
@@ -42,7 +43,7 @@ def test_strength_is_that_of_the_row_level_regression(people):
 
 def test_a_weak_instrument_warns(groups):
     with pytest.warns(gqr.InferenceWarning, match="weak"):
-        fit = gqr.second_stage("~ 1 | d ~ z3", groups)
+        fit = textbook.second_stage("~ 1 | d ~ z3", groups)
     assert "weak" in fit.summary()
 
 
@@ -59,7 +60,7 @@ def test_a_weak_instrument_warns(groups):
 def test_anderson_rubin_sets_hold_the_values_that_the_test_keeps(groups, instruments, spoil, shapes):
     groups["q0.5"] += spoil * groups[instruments[-1]]
     with warnings_matching("instruments for d are weak" if instruments == ["z3"] else None):
-        fit = gqr.second_stage(f"~ c | d ~ {' + '.join(instruments)}", groups, cluster="state", small_sample=False)
+        fit = textbook.second_stage(f"~ c | d ~ {' + '.join(instruments)}", groups, cluster="state", small_sample=False)
     found = fit.anderson_rubin("d", value=0.5)
     limit = stats.chi2.ppf(0.95, len(instruments))
 
@@ -96,7 +97,7 @@ def test_the_wild_bootstrap_equals_refitting_every_draw(people, instrumented, ef
     )
     formula = f"y ~ x | c{f' + fe({effect})' if effect else ''} {'| d ~ z + z2' if instrumented else '+ d'}"
     with pytest.warns(gqr.InferenceWarning, match="only 7 clusters"):
-        fit = gqr.md(formula, people, group="g", cluster="state", quantiles=0.4)
+        fit = textbook.md(formula, people, group="g", cluster="state", quantiles=0.4)
     assert fit.wild_bootstrap("d", value=0.9, distribution="rademacher").p_value[0] == pytest.approx(expected)
 
 
@@ -112,6 +113,6 @@ def test_the_wild_bootstrap_equals_refitting_every_draw(people, instrumented, ef
 def test_they_say_where_they_do_not_apply(groups, options, call, message):
     two_way = ["only 4 clusters", "not positive semi-definite"] if "cluster" in options else []
     with warnings_matching(*two_way):
-        fit = gqr.second_stage("~ c | d ~ z + z2", groups, **options)
+        fit = textbook.second_stage("~ c | d ~ z + z2", groups, **options)
     with pytest.raises(gqr.NotApplicableError, match=message):
         getattr(fit, call)("d")

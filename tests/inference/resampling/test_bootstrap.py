@@ -5,6 +5,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import textbook
 from expected import bootstrap_weights, leveraged
 from scipy import stats
 
@@ -18,17 +19,17 @@ RANDOM_COEFFICIENTS = {"random_coefficients": True, "draws": DRAWS}
 @pytest.mark.parametrize(
     ("method", "formula", "options"),
     [
-        (gqr.clp, "y ~ x | c + fe(year) | d ~ z + z2", {}),
-        (gqr.md, "y ~ x | d + fe(state) + fe(year)", {"weights": "w"}),
-        (gqr.md, "y ~ x | d", {"model": "mean_group"}),
-        (gqr.chen, "y ~ x | d + fe(region)", {"group_quantiles": 0.4}),
-        (gqr.chen, "y ~ 1 | d ~ z", {"group_quantiles": 0.6, "bandwidth": (0.3, 0.5)}),
+        (textbook.clp, "y ~ x | c + fe(year) | d ~ z + z2", {}),
+        (textbook.md, "y ~ x | d + fe(state) + fe(year)", {"weights": "w"}),
+        (textbook.md, "y ~ x | d", {"model": "mean_group"}),
+        (textbook.chen, "y ~ x | d + fe(region)", {"group_quantiles": 0.4}),
+        (textbook.chen, "y ~ 1 | d ~ z", {"group_quantiles": 0.6, "bandwidth": (0.3, 0.5)}),
     ],
 )
 @leveraged
 def test_it_equals_fitting_again_with_exponential_group_weights(people, method, formula, options):
     groups = people[people.state < 24]
-    first = gqr.first_stage(
+    first = textbook.first_stage(
         formula.split("|")[0], groups, group="g", quantiles=[0.25, 0.75], weights=options.get("weights")
     )
     fit = method(formula, people[people.state < 24], group_weights="gw", **OPTIONS, **options)
@@ -44,12 +45,12 @@ def test_it_equals_fitting_again_with_exponential_group_weights(people, method, 
 
 @pytest.mark.parametrize("model", ["random", "random_oi", "within_efficient"])
 def test_estimated_weights_can_be_bootstrapped(people, model):
-    fit = gqr.md("y ~ x | d", people, group="g", quantiles=0.5, model=model)
+    fit = textbook.md("y ~ x | d", people, group="g", quantiles=0.5, model=model)
     np.testing.assert_allclose(fit.bootstrap(299).std_errors, fit.std_errors, rtol=0.2)
 
 
 def test_it_is_a_fit_like_any_other(people, capsys):
-    fit = gqr.md("y ~ x | d + c", people, **OPTIONS | {"small_sample": "jackknife"})
+    fit = textbook.md("y ~ x | d + c", people, **OPTIONS | {"small_sample": "jackknife"})
     resampled = pickle.loads(pickle.dumps(fit.bootstrap(DRAWS, threads=2, progress=True)))
     assert "bootstrap" in capsys.readouterr().err
     oracles.assert_same_fit(resampled, fit.bootstrap(DRAWS, threads=1), rtol=1e-14)
@@ -83,8 +84,8 @@ def test_a_difference_pairs_the_draws_by_the_clusters_labels(first_state):
     frame["b"], frame["z"] = np.array([frame.a, frame.d]) + 0.3 * random.normal(size=(2, 192))
     samples = {"a": frame[frame.state < 24], "b": frame[frame.state.between(first_state, first_state + 23)]}
     options = {"cluster": "state", "small_sample": False}
-    one = gqr.second_stage("~ 1 | d ~ z", samples["a"], outcomes={0.5: "a"}, **RANDOM_COEFFICIENTS, **options)
-    other = gqr.second_stage("~ d", samples["b"].astype({"state": float}), outcomes={0.5: "b"}, **options)
+    one = textbook.second_stage("~ 1 | d ~ z", samples["a"], outcomes={0.5: "a"}, **RANDOM_COEFFICIENTS, **options)
+    other = textbook.second_stage("~ d", samples["b"].astype({"state": float}), outcomes={0.5: "b"}, **options)
     gap = gqr.difference(one, other.bootstrap(DRAWS))
 
     gaps = [
@@ -102,7 +103,7 @@ def test_a_difference_pairs_the_draws_by_the_clusters_labels(first_state):
 
 
 def test_two_way_clusters_are_refused(people):
-    fit = gqr.clp("y ~ 1 | d", people.assign(wave=people.g * 7 % 23), **OPTIONS | {"cluster": ["state", "wave"]})
+    fit = textbook.clp("y ~ 1 | d", people.assign(wave=people.g * 7 % 23), **OPTIONS | {"cluster": ["state", "wave"]})
     with pytest.raises(gqr.NotApplicableError, match="one-way"):
         fit.bootstrap()
 
@@ -110,7 +111,9 @@ def test_two_way_clusters_are_refused(people):
 def test_the_wild_bootstrap_of_several_terms_equals_refitting_under_every_sign(people):
     groups = people[people.state < 8].groupby("g").first().assign(low=lambda rows: rows.shock, high=lambda rows: rows.x)
     with pytest.warns(gqr.InferenceWarning):  # Eight clusters, so that all signs can be tried.
-        fit = gqr.second_stage("~ d + c + z + fe(year)", groups, outcomes={0.1: "low", 0.9: "high"}, cluster="state")
+        fit = textbook.second_stage(
+            "~ d + c + z + fe(year)", groups, outcomes={0.1: "low", 0.9: "high"}, cluster="state"
+        )
     test = fit.wild_bootstrap(["c", "z"], distribution="rademacher")
     others = np.column_stack([groups.d, pd.get_dummies(groups.year)]).astype(float)
     x = np.column_stack([groups.c, groups.z, others])
@@ -135,7 +138,7 @@ def test_the_jackknife_holds_a_few_clusters_cross_products_at_a_time():
     frame["d"] = frame.c1 + random.normal(size=1200)
     formula = "~ " + " + ".join(f"c{k}" for k in range(2, 102)) + " | d ~ c1"
     tracemalloc.start()
-    fit = gqr.second_stage(formula, frame, small_sample="jackknife")
+    fit = textbook.second_stage(formula, frame, small_sample="jackknife")
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 1200 * 102**2 * 8  # One array of all clusters' cross-products.

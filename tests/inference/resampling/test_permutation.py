@@ -8,6 +8,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from expected import FEW_ROWS, warnings_matching
 
 import gqr
@@ -84,7 +85,7 @@ def assert_equals_refitting(fit_to, observed, alternatives, term, **options):
 def test_it_equals_refitting_under_every_assignment(panel, method, formula, term, options):
     alternatives = [treating(panel, states) for states in combinations(range(STATES), 2)]
     assert_equals_refitting(
-        lambda rows: quietly(getattr(gqr, method), formula, rows, **PANEL, **options), panel, alternatives, term
+        lambda rows: quietly(getattr(textbook, method), formula, rows, **PANEL, **options), panel, alternatives, term
     )
 
 
@@ -98,7 +99,7 @@ def test_units_trade_whole_paths_within_strata(panel):
     ]
 
     def fit_to(rows):
-        return quietly(gqr.clp, "y ~ 1 | z + c + fe(block)", rows, **PANEL)
+        return quietly(textbook.clp, "y ~ 1 | z + c + fe(block)", rows, **PANEL)
 
     assert_equals_refitting(fit_to, panel, alternatives, "z", strata="block")
 
@@ -110,7 +111,7 @@ def test_groups_can_be_the_units_within_clusters(panel):
     ]
 
     def fit_to(rows):
-        return quietly(gqr.md, "y ~ x | d + fe(state)", rows, group="room", cluster="state", quantiles=[0.3, 0.7])
+        return quietly(textbook.md, "y ~ x | d + fe(state)", rows, group="room", cluster="state", quantiles=[0.3, 0.7])
 
     assert_equals_refitting(fit_to, alternatives[5], alternatives, "d", unit="room", strata="state")
     with pytest.raises(gqr.NotApplicableError, match="unit='room' and strata='state'"):
@@ -124,7 +125,7 @@ def test_an_unbalanced_panel_trades_a_date_freely_and_a_path_among_equals(panel)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             assert_equals_refitting(
-                lambda rows, formula=formula: quietly(gqr.md, f"y ~ 1 | {formula}{TWO_WAY}", rows, **PANEL),
+                lambda rows, formula=formula: quietly(textbook.md, f"y ~ 1 | {formula}{TWO_WAY}", rows, **PANEL),
                 panel,
                 alternatives,
                 term,
@@ -133,7 +134,7 @@ def test_an_unbalanced_panel_trades_a_date_freely_and_a_path_among_equals(panel)
 
 
 def test_random_draws_approach_the_exact_test_and_depend_on_the_seed_alone(panel):
-    fit = quietly(gqr.clp, "y ~ 1 | z + c" + TWO_WAY, panel, **PANEL)
+    fit = quietly(textbook.clp, "y ~ 1 | z + c" + TWO_WAY, panel, **PANEL)
     exact = fit.permutation_test("z")
     drawn = [fit.permutation_test("z", draws=699, seed=seed) for seed in range(10)]
     assert (exact.attrs["assignments"], drawn[0].attrs["exact"]) == (720, False)
@@ -148,19 +149,19 @@ def test_random_draws_approach_the_exact_test_and_depend_on_the_seed_alone(panel
 @warnings_matching(FEW_ROWS)
 def test_it_is_the_same_after_pickling_on_dask_and_from_a_saved_first_stage(panel):
     formula, context = "y ~ x | arm + I(arm == 'yes'):twice(c)", {"twice": np.negative}
-    fit = quietly(gqr.md, formula, panel, context=context, **PANEL)
-    first = gqr.first_stage("y ~ x", panel, group=["state", "year"], quantiles=[0.3, 0.7])
+    fit = quietly(textbook.md, formula, panel, context=context, **PANEL)
+    first = textbook.first_stage("y ~ x", panel, group=["state", "year"], quantiles=[0.3, 0.7])
     others = [
         pickle.loads(pickle.dumps(fit)),
-        quietly(gqr.md, formula.replace("twice", "I"), dd.from_pandas(panel, 3), **PANEL),
-        quietly(gqr.md, formula, panel, first_stage=first, cluster="state", context=context),
+        quietly(textbook.md, formula.replace("twice", "I"), dd.from_pandas(panel, 3), **PANEL),
+        quietly(textbook.md, formula, panel, first_stage=first, cluster="state", context=context),
     ]
     for other in others:
         np.testing.assert_allclose(other.permutation_test("arm").p_value, fit.permutation_test("arm").p_value)
 
 
 def test_a_fit_with_a_lambda_in_its_context_can_still_be_pickled(panel):
-    fit = quietly(gqr.md, "y ~ x | half(treat)", panel, context={"half": lambda values: values / 2}, **PANEL)
+    fit = quietly(textbook.md, "y ~ x | half(treat)", panel, context={"half": lambda values: values / 2}, **PANEL)
     assert fit.permutation_test("half(treat)").attrs["assignments"] == 15
     with pytest.raises(gqr.NotApplicableError, match="cannot be pickled"):
         pickle.loads(pickle.dumps(fit)).permutation_test("half(treat)")
@@ -168,7 +169,7 @@ def test_a_fit_with_a_lambda_in_its_context_can_still_be_pickled(panel):
 
 def test_an_interaction_of_two_unit_level_columns_needs_the_treatment_named(panel):
     def fit_to(rows):
-        return quietly(gqr.clp, "y ~ 1 | treat * c", rows, **PANEL)
+        return quietly(textbook.clp, "y ~ 1 | treat * c", rows, **PANEL)
 
     with pytest.raises(gqr.OptionError, match="reassign='treat'"):
         fit_to(panel).permutation_test("treat:c")
@@ -195,13 +196,13 @@ def test_an_interaction_of_two_unit_level_columns_needs_the_treatment_named(pane
     ],
 )
 def test_what_has_no_meaning_is_refused(panel, formula, fit_options, term, options, message):
-    fit = quietly(gqr.md, formula, panel, **PANEL | fit_options)
+    fit = quietly(textbook.md, formula, panel, **PANEL | fit_options)
     with pytest.raises(gqr.GqrError, match=message):
         fit.permutation_test(term, **options)
 
 
 def test_derived_estimates_are_refused(panel):
-    totals = quietly(quietly(gqr.md, "y ~ x | treat", panel, **PANEL).combine, {"all": {"treat": 1}})
+    totals = quietly(quietly(textbook.md, "y ~ x | treat", panel, **PANEL).combine, {"all": {"treat": 1}})
     for method in (totals.bootstrap, lambda: totals.permutation_test("all")):
         with pytest.raises(gqr.NotApplicableError, match="derived"):
             method()
@@ -210,6 +211,6 @@ def test_derived_estimates_are_refused(panel):
 def test_a_ready_made_product_is_pointed_out(people):
     rows = people.assign(treat=people.state % 2, post=people.year > 2001)
     rows["both"] = rows.treat * rows.post
-    fit = gqr.clp("y ~ 1 | both + treat + post", rows, group=["state", "year"], cluster="state")
+    fit = textbook.clp("y ~ 1 | both + treat + post", rows, group=["state", "year"], cluster="state")
     with pytest.warns(gqr.InferenceWarning, match="both is treat times post"):
         fit.permutation_test("both", draws=99)

@@ -2,6 +2,7 @@ import sys
 
 import numpy as np
 import pytest
+import textbook
 from matplotlib import pyplot
 
 import gqr
@@ -64,7 +65,7 @@ def test_several_terms_give_small_multiples(fits):
 
 
 def test_an_event_study_runs_over_event_time_with_its_reference_at_zero(people):
-    fit = gqr.md("y ~ x | i(rel, ref=-1)", people.assign(rel=people.year - 2002), group="g")
+    fit = textbook.md("y ~ x | i(rel, ref=-1)", people.assign(rel=people.year - 2002), group="g")
     points = drawn(fit.plot("rel", quantiles=0.25))["Quantile 0.25"].lines[0]
     assert points.get_xdata().tolist() == [-2, -1, 0, 1]
     np.testing.assert_allclose(
@@ -77,7 +78,7 @@ def test_an_event_study_runs_over_event_time_with_its_reference_at_zero(people):
 
 def test_several_dummies_for_one_period_give_a_panel_for_each_set(people):
     data = people.assign(rel=people.year - 2002, cohort=people.state % 2)
-    fit = gqr.md("y ~ x | i(rel, C(cohort), ref=-1)", data, group="g")
+    fit = textbook.md("y ~ x | i(rel, C(cohort), ref=-1)", data, group="g")
     axes = fit.plot("rel", quantiles=0.5, labels={"cohort": "Cohort"})
     assert [ax.get_title() for ax in axes] == ["Cohort: 0", "Cohort: 1"]
     for cohort, ax in enumerate(axes):
@@ -87,7 +88,7 @@ def test_several_dummies_for_one_period_give_a_panel_for_each_set(people):
 
 def test_overlaid_event_studies_keep_their_own_references(people):
     data = people.assign(rel=people.year - 2002)
-    fits = {f"From {ref}": gqr.md(f"y ~ x | i(rel, ref={ref})", data, group="g") for ref in (-2, -1)}
+    fits = {f"From {ref}": textbook.md(f"y ~ x | i(rel, ref={ref})", data, group="g") for ref in (-2, -1)}
     parts = drawn(gqr.plot(fits))
     assert [list(parts[f"{name}, quantile 0.5"].lines[0].get_ydata()).index(0) for name in fits] == [0, 1]
     ax = fits["From -1"].plot(quantiles=0.5, ax=fits["From -2"].plot(quantiles=0.5))
@@ -144,7 +145,7 @@ def test_an_estimate_with_no_error_is_a_point_with_no_band(degenerate):
 
 
 def test_the_first_stage_shows_sizes_and_the_spread_of_effects(people):
-    stage = gqr.first_stage("y ~ x", people, group="g")
+    stage = textbook.first_stage("y ~ x", people, group="g")
     sizes, spread = stage.plot()
     assert sum(bar.get_height() for bar in sizes.patches) == 120
     np.testing.assert_allclose(drawn(spread)["Median group"].get_ydata(), stage.to_frame().iloc[:, 1:].median())
@@ -173,7 +174,7 @@ def test_a_bad_choice_says_why(fits, options, message):
 
 
 def test_a_fit_that_lacks_the_term_is_not_dropped_silently(fits, people):
-    named = {"IV": fits["md"], "Reduced form": gqr.md("y ~ x | z", people, group="g")}
+    named = {"IV": fits["md"], "Reduced form": textbook.md("y ~ x | z", people, group="g")}
     with pytest.warns(gqr.GqrWarning, match="leaves out 'Reduced form', with no estimate of d"):
         gqr.plot(named)
     assert len(gqr.plot(named, ["d", "z"])) == 2

@@ -5,6 +5,7 @@ import unicodedata
 from pathlib import Path
 
 import pytest
+import textbook
 from matplotlib import pyplot
 
 import gqr
@@ -18,7 +19,7 @@ needs_tex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdfla
 @pytest.fixture(scope="module")
 def tables(fits, fine, mean, _people):
     renamed = _people.assign(d=_people.d * 1e7, c=_people.c / 1e6).rename(columns={"state": LONG, "x": "a%b"})
-    scaled = gqr.md(f"y ~ `a%b` + C(female) | c + d + fe({LONG})", renamed, group="g", cluster=LONG)
+    scaled = textbook.md(f"y ~ `a%b` + C(female) | c + d + fe({LONG})", renamed, group="g", cluster=LONG)
     texts = {
         "labels": {"d": AWKWARD, "c": LONG, "x": gqr.Latex(r"$\beta_1$")},
         "rows": {AWKWARD: AWKWARD, "*": LONG},
@@ -211,7 +212,7 @@ def test_setting_a_table_takes_work_in_proportion_to_its_quantiles(people, monke
     monkeypatch.setattr(Tabular, "_entry", lambda self, span: entries.append(span) or set_entry(self, span))
     counts = []
     for size in (19, 190):
-        fit = gqr.clp("y ~ 1 | d", people, group="g", quantiles=[0.1 + 0.8 * k / size for k in range(size)])
+        fit = textbook.clp("y ~ 1 | d", people, group="g", quantiles=[0.1 + 0.8 * k / size for k in range(size)])
         entries.clear()
         for shown in (fit, [fit] * 9):
             gqr.table(shown).to_latex()

@@ -8,6 +8,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import textbook
 from expected import warnings_matching
 
 import gqr
@@ -24,7 +25,7 @@ def foot(table):
 
 @pytest.fixture(scope="module")
 def ols(_people):
-    return gqr.md("y ~ x | c + d", _people, group="g", cluster="state")
+    return textbook.md("y ~ x | c + d", _people, group="g", cluster="state")
 
 
 def test_several_fits_are_numbered_except_in_flat_formats(fits):
@@ -35,7 +36,7 @@ def test_several_fits_are_numbered_except_in_flat_formats(fits):
 
 
 def test_specifications_take_a_row_each_with_their_size_as_a_column(people, ols):
-    young = gqr.md("y ~ x | c + d", people[people.age < 50], group="g", cluster="state", weights="w")
+    young = textbook.md("y ~ x | c + d", people[people.age < 50], group="g", cluster="state", weights="w")
     table = gqr.table({"All": ols, "Young": young}, layout="specifications", keep="d", rows={"Mine": ["a", "b"]})
     frame = table.to_frame().loc["d"]
     assert frame.columns.tolist() == [*(f"Quantile {q:.2f}" for q in ols.params), "Mine", "Observations"]
@@ -49,7 +50,7 @@ def test_specifications_take_a_row_each_with_their_size_as_a_column(people, ols)
 
 
 def test_sampling_weights_show_and_the_foot_can_be_relabelled(people, ols):
-    weighted = gqr.md("y ~ x | d + fe(year)", people, group="g", weights="w")
+    weighted = textbook.md("y ~ x | d + fe(year)", people, group="g", weights="w")
     shown = foot(gqr.table([ols, weighted], labels={"w": "Survey", "Observations": "Pupils", "year FE": "Years"}))
     assert (shown["Sampling weights"], shown["Years"]) == (["none", "Survey"], ["No", "Yes"])
     assert "Pupils" in shown
@@ -62,7 +63,7 @@ def test_a_label_that_matches_nothing_is_a_warning(ols):
 
 
 def test_decimals_are_even_and_own_rows_follow_them(people):
-    fit = gqr.md("y ~ x | c + d", people.assign(c=people.c * 30), group="g")
+    fit = textbook.md("y ~ x | c + d", people.assign(c=people.c * 30), group="g")
     table = gqr.table(fit, rows={"Mean": 12.5}, statistics=[])
     assert {len(decimals) for decimals in re.findall(r"\.(\d+)", " ".join(table.to_frame().values.ravel()))} == {4}
     assert foot(gqr.table(fit, rows={"A": 12.5, "B": 1e-5, "C": 40.0}, digits=2, statistics=[])) == {
@@ -84,7 +85,7 @@ def test_own_rows_take_a_value_for_each_column_or_quantile(ols, fits):
 
 def test_an_event_study_shows_each_fits_reference_period_in_its_place(people):
     data = people.assign(rel=people.year - 2002)
-    late, early = (gqr.md(f"y ~ x | i(rel, ref={ref})", data, group="g", quantiles=0.5) for ref in (-1, -2))
+    late, early = (textbook.md(f"y ~ x | i(rel, ref={ref})", data, group="g", quantiles=0.5) for ref in (-1, -2))
     table = gqr.table(late, keep="rel", show=None, stars=None, labels={"rel": "Year"})
     assert re.search(r"Year: -2 \S+ Year: -1 ref. Year: 0", words(table))
     assert "ref." not in table.to_csv() + gqr.table(late, keep="rel::0").to_text()
@@ -106,7 +107,7 @@ def test_stars_follow_the_p_values_that_are_shown(ols):
 
 def test_anderson_rubin_sets_stand_under_the_fits_that_have_them(people, ols):
     with warnings_matching("weak"):
-        strong, weak = (gqr.md(f"y ~ x | c | d ~ {z}", people, group="g", cluster="state") for z in ("z", "z3"))
+        strong, weak = (textbook.md(f"y ~ x | c | d ~ {z}", people, group="g", cluster="state") for z in ("z", "z3"))
     tests = {"Anderson-Rubin": lambda fit: fit.anderson_rubin("d", level=0.9)}
     table = gqr.table([ols, strong, weak], keep="d", quantiles=0.5, tests=tests)
     [(low, high)] = strong.anderson_rubin("d", level=0.9).query("quantile == 0.5")[["conf_low", "conf_high"]].values
@@ -137,12 +138,12 @@ def test_a_test_that_is_not_this_fits_is_refused(ols, fits):
 
 
 def test_the_note_describes_a_bootstrap(people):
-    fit = gqr.md("y ~ 1 | d", people, group="g", cluster="state", quantiles=0.5, small_sample="jackknife")
+    fit = textbook.md("y ~ 1 | d", people, group="g", cluster="state", quantiles=0.5, small_sample="jackknife")
     assert "are from a weighted bootstrap with 99 draws, clustered by state." in words(gqr.table(fit.bootstrap(99)))
 
 
 def test_a_permutation_test_brings_its_p_value_over_all_quantiles(people):
-    fit = gqr.md("y ~ x | d + c", people, group="g")
+    fit = textbook.md("y ~ x | d + c", people, group="g")
     test = fit.permutation_test("c", draws=99)
     table = gqr.table(fit, keep="c", tests={"Permutation": test})
     assert table.to_frame().loc[("c", "Permutation p_value")].tolist() == [f"[{p:.3f}]" for p in test.p_value]
@@ -152,7 +153,7 @@ def test_a_permutation_test_brings_its_p_value_over_all_quantiles(people):
 @pytest.mark.parametrize(("method", "treatment"), [("md", "treat"), ("clp", "treat"), ("chen", "treat"), ("md", "arm")])
 def test_the_baseline_is_the_untreated_groups_average_quantile(people, method, treatment):
     data = people.assign(treat=people.g % 3 > 0, arm=(people.g % 3).map({0: "control", 1: "low", 2: "tall"}))
-    fit = getattr(gqr, method)(f"y ~ 1 | {treatment} + c", data, group="g", quantiles=0.5)
+    fit = getattr(textbook, method)(f"y ~ 1 | {treatment} + c", data, group="g", quantiles=0.5)
     medians = data[~data.treat].groupby("g").y.agg(["median", "size"])
     expected = np.average(medians["median"], weights=medians["size"] if method == "md" else None)
     table = gqr.table(fit, baseline=treatment, digits=8)
@@ -163,8 +164,8 @@ def test_the_baseline_is_the_untreated_groups_average_quantile(people, method, t
 
 def test_the_baseline_is_taken_where_the_effect_is_and_a_difference_has_none(people):
     data = people.assign(treat=people.g % 2)
-    clp, md = gqr.clp("y ~ x | treat", data, group="g", at={"x": 1}), gqr.md("y ~ x | treat", data, group="g")
-    stage = gqr.first_stage("y ~ x", data, group="g")
+    clp, md = textbook.clp("y ~ x | treat", data, group="g", at={"x": 1}), textbook.md("y ~ x | treat", data, group="g")
+    stage = textbook.first_stage("y ~ x", data, group="g")
     expected = [stage.to_frame(at={"x": 1})["q0.9"][::2].mean(), stage.fitted(data)[0.9][data.treat == 0].mean()]
     table = gqr.table([clp, md, gqr.difference(clp, md)], baseline="treat", quantiles=0.9)
     assert table.to_frame().loc["Untreated groups"].iloc[0].tolist() == [*(f"{value:.3f}" for value in expected), ""]
@@ -249,17 +250,17 @@ def test_extreme_combinations_keep_their_stars_or_are_refused(ols):
 def test_the_note_names_terms_with_few_effective_clusters(people, ols):
     people["policy"] = 1 * ((people.state == 0) & (people.year >= 2002))
     with pytest.warns(gqr.InferenceWarning, match=r"policy \((1\.\d)\)") as caught:
-        lone = gqr.md("y ~ x | d + policy", people, group="g", cluster="state")
+        lone = textbook.md("y ~ x | d + policy", people, group="g", cluster="state")
     [count] = re.findall(r"policy \((1\.\d)\)", str(caught[0].message))
     assert f"effective clusters stand behind Reform ({count})" in words(gqr.table(lone, labels={"policy": "Reform"}))
-    wide = gqr.md("y ~ x | policy", people.assign(policy=people.state % 2), group="g", cluster="state")
+    wide = textbook.md("y ~ x | policy", people.assign(policy=people.state % 2), group="g", cluster="state")
     assert f"policy ({count} in Lone)" in words(gqr.table({"Wide": wide, "Lone": lone}))
     assert "effective" not in words(gqr.table(lone, keep="x")) + words(gqr.table(wide))
     assert str(lone).count("Few effective") == 1
 
 
 def test_specifications_say_which_rows_weight_their_groups_otherwise(people, ols):
-    equal = gqr.md("y ~ x | c + d", people, group="g", cluster="state", group_weights="equal")
+    equal = textbook.md("y ~ x | c + d", people, group="g", cluster="state", group_weights="equal")
     assert "Group weights: size (A); equal (B)." in words(gqr.table({"A": ols, "B": equal}, layout="specifications"))
     assert "Group weights" not in words(gqr.table([ols, ols], layout="specifications"))
 
@@ -290,6 +291,6 @@ def test_a_p_value_over_quantiles_says_which_terms_it_tests(ols):
 
 
 def test_the_note_keeps_nested_names_apart(people, ols):
-    by_group = gqr.md("y ~ x | c + d", people, group="g")
+    by_group = textbook.md("y ~ x | c + d", people, group="g")
     table = gqr.table({"A": {"one": ols, "two": by_group}, "B": {"one": ols}})
     assert "clustered by state (A, one and B, one)" in words(table)

@@ -6,6 +6,7 @@ from html.parser import HTMLParser
 import maketables
 import numpy as np
 import pytest
+import textbook
 
 import gqr
 
@@ -65,13 +66,13 @@ def test_intervals_p_values_and_stars(fits):
 
 @pytest.mark.parametrize("unit", [1e-12, 1e-6, 1e-3, 100, 1e6, 1e12])
 def test_digits_suit_any_scale(people, unit):
-    fit = gqr.md("y ~ x | d", people.assign(d=people.d / unit), group="g", quantiles=0.5)
+    fit = textbook.md("y ~ x | d", people.assign(d=people.d / unit), group="g", quantiles=0.5)
     shown = [float(re.sub("[(),*]", "", text)) for text in gqr.table(fit).to_frame().loc["d"].iloc[:, 0]]
     np.testing.assert_allclose(shown, [fit.params.loc["d", 0.5], fit.std_errors.loc["d", 0.5]], rtol=0.03)
 
 
 def test_the_foot_describes_each_fit(people, fits):
-    absorbed = gqr.clp("y ~ x | d + fe(year)", people, group="g", at={"x": 1}, group_weights="gw")
+    absorbed = textbook.clp("y ~ x | d + fe(year)", people, group="g", at={"x": 1}, group_weights="gw")
     table = gqr.table({"A": fits["md"], "B": absorbed}, rows={"Mine": {"B": True}, "Mean": [1.23456, 2000]})
     foot = {term: cells.tolist() for (term, _, statistic), cells in table.to_frame().iterrows() if not statistic}
     assert foot == {
@@ -125,7 +126,7 @@ def test_printing_a_summary_builds_no_html(fits, monkeypatch):
 
 
 def test_a_comparison_keeps_every_fit_under_its_own_name(people):
-    women, men = (gqr.md("y ~ x | d", people[people.female == sex], group="g") for sex in (1, 0))
+    women, men = (textbook.md("y ~ x | d", people[people.female == sex], group="g") for sex in (1, 0))
     both = gqr.Comparison({"Women": women, "Men": men})
     for name, fit in both.items():
         assert f"{fit.params.loc['d', 0.5]:.3f}" in str(both)
@@ -135,7 +136,7 @@ def test_a_comparison_keeps_every_fit_under_its_own_name(people):
 
 
 def test_a_comparison_of_methods_names_each_in_full(people):
-    fits = gqr.compare("y ~ x | d", people, group="g", methods=["md", "clp"], model="within")
+    fits = textbook.compare("y ~ x | d", people, group="g", methods=["md", "clp"], model="within")
     assert gqr.table(fits).to_frame().columns.tolist() == ["MD within", "CLP"]
 
 
@@ -144,7 +145,7 @@ def test_fits_show_as_html_in_a_notebook(fits):
 
 
 def test_maketables_reads_a_fit(people, fits):
-    median = gqr.md("y ~ x | d + fe(year)", people, group="g", quantiles=0.5)
+    median = textbook.md("y ~ x | d + fe(year)", people, group="g", quantiles=0.5)
     shown = maketables.ETable([median, fits["chen"]], coef_fmt="b:.3f").df
     assert shown.loc[("coef", "d")].iloc[0].strip() == f"{median.params.loc['d', 0.5]:.3f}"
     assert "d (quantile 0.1, group quantile 0.25)" in shown.index.get_level_values(1)

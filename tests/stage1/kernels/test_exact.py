@@ -2,6 +2,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import textbook
 from expected import FEW_ROWS, warnings_matching
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -47,7 +48,7 @@ def awkward(kind, seed, rows=None):
 
 
 def fit(data, quantiles=QUANTILES, formula="y ~ a + b + c", **options):
-    return gqr.first_stage(formula, data, group="g", weights="w", quantiles=quantiles, **options)
+    return textbook.first_stage(formula, data, group="g", weights="w", quantiles=quantiles, **options)
 
 
 def assert_optimal(data, quantiles=QUANTILES):

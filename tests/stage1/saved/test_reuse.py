@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from conftest import simulate
 from expected import FEW_ROWS, warnings_matching
 from oracles import assert_same_fit
@@ -18,10 +19,10 @@ OPTIONS = {"group": "g", "quantiles": [0.2, 0.7], "weights": "w", "min_df": 14}
 
 @pytest.fixture
 def stage(people):
-    return gqr.first_stage("y ~ x + center(age)", people, **OPTIONS)
+    return textbook.first_stage("y ~ x + center(age)", people, **OPTIONS)
 
 
-@pytest.mark.parametrize("method", [gqr.clp, gqr.md, gqr.chen])
+@pytest.mark.parametrize("method", [textbook.clp, textbook.md, textbook.chen])
 @pytest.mark.parametrize("micro", ["x + center(age)", "center(age) + x"])
 def test_a_second_specification_skips_the_first_stage(people, stage, method, micro, monkeypatch):
     formula = f"y ~ {micro} | c | d ~ z"
@@ -34,9 +35,9 @@ def test_whole_groups_may_drop_out(people, stage):
     people["age_then"] = people.age - people.age.mean()
     people.loc[people.g < 20, "c"] = np.nan
     with pytest.warns(gqr.SampleWarning, match="Missing values remove 20 whole"):
-        reused = gqr.md("y ~ x + center(age) | c", people, first_stage=stage)
+        reused = textbook.md("y ~ x + center(age) | c", people, first_stage=stage)
     with pytest.warns(gqr.SampleWarning, match="Missing values remove 20 whole"):
-        fresh = gqr.md("y ~ x + age_then | c", people, **OPTIONS)
+        fresh = textbook.md("y ~ x + age_then | c", people, **OPTIONS)
     assert_same_fit(reused, fresh)
 
 
@@ -58,7 +59,7 @@ def swap(data, name):
 )
 def test_data_that_differ_are_refused(people, stage, change):
     with pytest.raises(gqr.DataError, match=r"1 group, such as g=(0|999)"):
-        gqr.md("y ~ x + center(age) | c", change(people), first_stage=stage)
+        textbook.md("y ~ x + center(age) | c", change(people), first_stage=stage)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +75,7 @@ def test_data_that_differ_are_refused(people, stage, change):
 )
 def test_a_conflict_is_an_error(people, stage, micro, options):
     with pytest.raises(gqr.OptionError, match=r"first.stage"):
-        gqr.md(f"y ~ {micro} | c", people, first_stage=stage, **options)
+        textbook.md(f"y ~ {micro} | c", people, first_stage=stage, **options)
 
 
 @pytest.mark.parametrize(
@@ -90,14 +91,14 @@ def test_a_conflict_is_an_error(people, stage, micro, options):
 @warnings_matching(FEW_ROWS)
 def test_a_saved_first_stage_opens_whole(people, keys, tmp_path):
     people["g"] = keys(people.g)
-    stage = gqr.first_stage("y ~ poly(age, 2) + bs(x, df=3) + C(female)", people, group="g")
+    stage = textbook.first_stage("y ~ poly(age, 2) + bs(x, df=3) + C(female)", people, group="g")
     stage.save(tmp_path / "stage.gqr")
     for other in (gqr.FirstStage.load(tmp_path / "stage.gqr"), pickle.loads(pickle.dumps(stage))):
         pd.testing.assert_frame_equal(other.coefficients, stage.coefficients)
         pd.testing.assert_frame_equal(other.conf_int(at="mean"), stage.conf_int(at="mean"))
         pd.testing.assert_frame_equal(other.fitted(people[:50]), stage.fitted(people)[:50])
         formula = "y ~ poly(age, 2) + bs(x, df=3) + C(female) | d"
-        assert_same_fit(gqr.md(formula, people, first_stage=other), gqr.md(formula, people, group="g"))
+        assert_same_fit(textbook.md(formula, people, first_stage=other), textbook.md(formula, people, group="g"))
     assert [path.name for path in tmp_path.iterdir()] == ["stage.gqr"]
 
 
@@ -112,12 +113,12 @@ def test_a_file_of_format_version_1_opens():
         }
     )
     rows["y"] = (np.arange(27) ** 2 % 17) + rows.x
-    fresh = gqr.first_stage("y ~ center(x) + kind", rows, group="unit", weights="w", quantiles=[0.3, 0.6])
+    fresh = textbook.first_stage("y ~ center(x) + kind", rows, group="unit", weights="w", quantiles=[0.3, 0.6])
     saved = gqr.FirstStage.load(Path(__file__).parents[2] / "data" / "first_stage_v1.gqr")
     pd.testing.assert_frame_equal(saved.conf_int(), fresh.conf_int())
     pd.testing.assert_frame_equal(saved.fitted(rows), fresh.fitted(rows))
     with pytest.warns(gqr.InferenceWarning, match="only 3 clusters"):
-        assert gqr.md("y ~ center(x) + kind", rows, first_stage=saved).n_groups == 3
+        assert textbook.md("y ~ center(x) + kind", rows, first_stage=saved).n_groups == 3
 
 
 def test_a_damaged_or_newer_file_gets_a_clear_error(stage, tmp_path):
@@ -166,8 +167,8 @@ def kinds():
 @pytest.mark.parametrize("half", ["g < 60", "g >= 60"])
 def test_groups_that_lack_a_level_get_what_a_fresh_first_stage_gives(kinds, micro, half, monkeypatch):
     options = {"group": "g", "quantiles": [0.37, 0.61], "weights": "w"}
-    stage = gqr.first_stage(f"y ~ {micro}", kinds, **options)
-    calls = [(gqr.clp, f"y ~ {micro} | d"), (gqr.md, f"y ~ {micro} | c | d ~ z + x2")]
+    stage = textbook.first_stage(f"y ~ {micro}", kinds, **options)
+    calls = [(textbook.clp, f"y ~ {micro} | d"), (textbook.md, f"y ~ {micro} | c | d ~ z + x2")]
     expected = [method(formula, kinds.query(half), **options) for method, formula in calls]
     monkeypatch.delattr(Regressions, "exact")
     for (method, formula), fresh in zip(calls, expected, strict=True):
@@ -178,9 +179,9 @@ def test_groups_that_lack_a_level_get_what_a_fresh_first_stage_gives(kinds, micr
 
 def test_reuse_keeps_the_saved_order_of_levels(kinds):
     declared = kinds.astype({"kind": pd.CategoricalDtype(list("cbad"))})
-    stage = gqr.first_stage("y ~ kind", declared, group="g", quantiles=0.5)
+    stage = textbook.first_stage("y ~ kind", declared, group="g", quantiles=0.5)
     assert_same_fit(
-        gqr.md("y ~ kind | d", kinds, first_stage=stage), gqr.md("y ~ kind | d", declared, first_stage=stage)
+        textbook.md("y ~ kind | d", kinds, first_stage=stage), textbook.md("y ~ kind | d", declared, first_stage=stage)
     )
 
 
@@ -188,9 +189,9 @@ def test_reuse_keeps_the_saved_order_of_levels(kinds):
     ("saved", "written"), [("x * x2", "x2 * x"), ("x + I(x^2)", "I(x ** 2) + x"), ("female", "C(female)")]
 )
 def test_a_term_may_be_written_in_another_way(people, saved, written, tmp_path):
-    gqr.first_stage(f"y ~ {saved}", people, group="g", quantiles=0.37).save(tmp_path / "stage.gqr")
-    reused = gqr.md(f"y ~ {written} | d", people, first_stage=gqr.FirstStage.load(tmp_path / "stage.gqr"))
-    assert_same_fit(reused, gqr.md(f"y ~ {written} | d", people, group="g", quantiles=0.37), rtol=1e-7)
+    textbook.first_stage(f"y ~ {saved}", people, group="g", quantiles=0.37).save(tmp_path / "stage.gqr")
+    reused = textbook.md(f"y ~ {written} | d", people, first_stage=gqr.FirstStage.load(tmp_path / "stage.gqr"))
+    assert_same_fit(reused, textbook.md(f"y ~ {written} | d", people, group="g", quantiles=0.37), rtol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -198,7 +199,7 @@ def test_a_term_may_be_written_in_another_way(people, saved, written, tmp_path):
 )
 def test_fitted_values_do_not_depend_on_the_other_rows(people, term, tmp_path):
     context = {"half": lambda x: x / 2}
-    gqr.first_stage(f"y ~ {term}", people, group="g", quantiles=0.5, context=context).save(tmp_path / "stage.gqr")
+    textbook.first_stage(f"y ~ {term}", people, group="g", quantiles=0.5, context=context).save(tmp_path / "stage.gqr")
     stage = gqr.FirstStage.load(tmp_path / "stage.gqr", context=context)
     for count in (1, 40):
         pd.testing.assert_frame_equal(stage.fitted(people[:count]), stage.fitted(people)[:count])
@@ -209,10 +210,10 @@ def test_a_term_of_other_rows_has_fitted_values_on_the_fitted_rows_only(people, 
     people.loc[3, "y"] = np.nan
     complete = people.dropna()
     options = {"group": "g", "quantiles": 0.5, "context": {"demean": lambda x: x - x.mean()}}
-    stage = gqr.first_stage(f"y ~ {term}", people, **options)
+    stage = textbook.first_stage(f"y ~ {term}", people, **options)
     as_column = complete.assign(v=complete.x.rank() if "rank" in term else complete.x)
     np.testing.assert_allclose(
-        stage.fitted(people).dropna(), gqr.first_stage("y ~ v", as_column, **options).fitted(as_column)
+        stage.fitted(people).dropna(), textbook.first_stage("y ~ v", as_column, **options).fitted(as_column)
     )
     for count in (1, 40):
         with pytest.raises(gqr.DataError, match="depends on other rows"):
@@ -221,7 +222,7 @@ def test_a_term_of_other_rows_has_fitted_values_on_the_fitted_rows_only(people, 
 
 def test_a_file_in_which_i_left_out_its_first_level_keeps_its_fitted_values(kinds, tmp_path):
     """Release 0.1.0 read i(kind, x) as i(kind, x, ref="a")."""
-    stage = gqr.first_stage("y ~ i(kind, x, ref='a')", kinds, group="g", quantiles=0.5)
+    stage = textbook.first_stage("y ~ i(kind, x, ref='a')", kinds, group="g", quantiles=0.5)
     stage.save(tmp_path / "new.gqr")
     with zipfile.ZipFile(tmp_path / "new.gqr") as new, zipfile.ZipFile(tmp_path / "old.gqr", "w") as old:
         for name in new.namelist():
@@ -229,18 +230,18 @@ def test_a_file_in_which_i_left_out_its_first_level_keeps_its_fitted_values(kind
     older = gqr.FirstStage.load(tmp_path / "old.gqr")
     pd.testing.assert_frame_equal(older.fitted(kinds), stage.fitted(kinds))
     with pytest.raises(gqr.OptionError, match=r"To reuse it, write i\(kind, x, ref='a'\)"):
-        gqr.md("y ~ i(kind, x) | d", kinds, first_stage=older)
-    assert_same_fit(*(gqr.md("y ~ i(kind, x, ref='a') | d", kinds, first_stage=saved) for saved in (older, stage)))
+        textbook.md("y ~ i(kind, x) | d", kinds, first_stage=older)
+    assert_same_fit(*(textbook.md("y ~ i(kind, x, ref='a') | d", kinds, first_stage=saved) for saved in (older, stage)))
 
 
 def test_numbers_that_were_fitted_as_categories_stay_categories(people):
     categorical = people.astype({"female": "category"})
-    stage = gqr.first_stage("y ~ female", categorical, group="g", quantiles=0.5)
+    stage = textbook.first_stage("y ~ female", categorical, group="g", quantiles=0.5)
     pd.testing.assert_frame_equal(stage.fitted(people), stage.fitted(categorical))
     pd.testing.assert_frame_equal(stage.to_frame(at={"female": 1}), stage.to_frame(at={"female[T.1]": 1}))
 
 
 def test_fitted_values_need_the_columns_that_were_fitted(people):
-    stage = gqr.first_stage("y ~ female", people, group="g", quantiles=0.5)
+    stage = textbook.first_stage("y ~ female", people, group="g", quantiles=0.5)
     with pytest.raises(gqr.DataError, match="does not give the fitted columns female"):
         stage.fitted(people.assign(female=np.where(people.female, "Yes", "No")))

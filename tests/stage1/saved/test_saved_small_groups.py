@@ -9,6 +9,7 @@ import common_slopes_oracles as oracles
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from numpy.testing import assert_allclose
 
 import gqr
@@ -38,7 +39,7 @@ def rows_of_the_fixture():
 
 def test_every_group_has_every_coefficient_and_fitted_value(small_groups):
     small_groups.loc[small_groups.g < 10, "female"] = 1
-    stage = gqr.first_stage("y ~ x + female", small_groups, group="g", slopes="common", quantiles=0.3, weights="w")
+    stage = textbook.first_stage("y ~ x + female", small_groups, group="g", slopes="common", quantiles=0.3, weights="w")
     y, z, group, w = (
         small_groups.y.to_numpy(),
         small_groups[["x", "female"]].to_numpy(),
@@ -52,19 +53,19 @@ def test_every_group_has_every_coefficient_and_fitted_value(small_groups):
     assert_allclose(stage.fitted(small_groups.assign(female=0))[0.3], intercepts[group] + slopes[0] * small_groups.x)
     assert len(stage.plot()) == 2
 
-    by_year = gqr.first_stage(
+    by_year = textbook.first_stage(
         "y ~ x + female", small_groups, group=["year", "state"], slopes="common", quantiles=0.3, weights="w"
     )
     assert_allclose(by_year.change("year")["q0.3"], intercepts[30:] - intercepts[:-30])
 
 
 def test_what_needs_a_groups_own_regression_is_refused(small_groups):
-    stage = gqr.first_stage("y ~ x", small_groups, **BOTH)
+    stage = textbook.first_stage("y ~ x", small_groups, **BOTH)
     assert (stage.slopes, stage.bias_correction) == ("common", True)
     assert repr(stage).startswith("First stage (common slopes, bias-corrected)")
     with pytest.raises(gqr.NotApplicableError, match="the same in every group"):
         stage.to_frame(effect="x")
-    for refusing in (stage, gqr.first_stage("y ~ 1", small_groups, group="g", bias_correction=True)):
+    for refusing in (stage, textbook.first_stage("y ~ 1", small_groups, group="g", bias_correction=True)):
         with pytest.raises(gqr.NotApplicableError, match="own plain regression"):
             refusing.conf_int()
 
@@ -78,26 +79,26 @@ def test_what_needs_a_groups_own_regression_is_refused(small_groups):
     ],
 )
 def test_a_saved_stage_gives_the_same_fits_and_errors(small_groups, tmp_path, micro, reordered, options):
-    gqr.first_stage(f"y ~ {micro}", small_groups, **options).save(tmp_path / "stage.gqr")
+    textbook.first_stage(f"y ~ {micro}", small_groups, **options).save(tmp_path / "stage.gqr")
     stage = pickle.loads(pickle.dumps(gqr.FirstStage.load(tmp_path / "stage.gqr")))
     formula = f"y ~ {reordered} | c | d ~ z"
     quantiles = {"quantiles": options.get("quantiles", [0.25, 0.9])}
-    reused = gqr.compare(formula, small_groups.sample(frac=1, random_state=0), first_stage=stage, **quantiles)
-    for name, fit in gqr.compare(formula, small_groups, **options | quantiles).items():
+    reused = textbook.compare(formula, small_groups.sample(frac=1, random_state=0), first_stage=stage, **quantiles)
+    for name, fit in textbook.compare(formula, small_groups, **options | quantiles).items():
         pd.testing.assert_frame_equal(reused[name].tidy(), fit.tidy(), rtol=1e-6)
 
 
 def test_conflicts_subsets_and_other_micro_terms_are_refused(small_groups):
-    stage = gqr.first_stage("y ~ x + x2", small_groups, **BOTH)
+    stage = textbook.first_stage("y ~ x + x2", small_groups, **BOTH)
     for option in ({"slopes": "own"}, {"bias_correction": False}):
         with pytest.raises(gqr.OptionError, match=f"{next(iter(option))}= conflicts"):
-            gqr.md("y ~ x + x2 | c", small_groups, first_stage=stage, **option)
+            textbook.md("y ~ x + x2 | c", small_groups, first_stage=stage, **option)
     with pytest.raises(gqr.OptionError, match="has the micro terms x2"):
-        gqr.md("y ~ x | c", small_groups, first_stage=stage)
+        textbook.md("y ~ x | c", small_groups, first_stage=stage)
     slipped = small_groups.assign(c=small_groups.c + (small_groups.index == 0))
     for data in (small_groups[small_groups.g > 0], slipped):
         with pytest.raises(gqr.DataError, match="rest on 120 groups, and this fit would use 119"):
-            gqr.clp("y ~ x + x2 | c", data, first_stage=stage)
+            textbook.clp("y ~ x + x2 | c", data, first_stage=stage)
 
 
 def contents_of(path):
@@ -107,7 +108,7 @@ def contents_of(path):
 
 def test_every_new_file_has_version_2_and_the_fields_of_its_fixture(small_groups, tmp_path):
     """A new field, in the term state too, makes a new version once this one is released."""
-    gqr.first_stage("y ~ 1", small_groups, group="g").save(tmp_path / "stage.gqr")
+    textbook.first_stage("y ~ 1", small_groups, group="g").save(tmp_path / "stage.gqr")
     new, fixture = contents_of(tmp_path / "stage.gqr"), contents_of(VERSION_2)
     assert new["version"] == fixture["version"] == 2
     assert new.keys() == fixture.keys()
@@ -119,11 +120,11 @@ def test_every_new_file_has_version_2_and_the_fields_of_its_fixture(small_groups
 def test_the_fixture_of_version_2_opens_whole():
     data = rows_of_the_fixture()
     stage = gqr.FirstStage.load(VERSION_2)
-    fresh = gqr.first_stage(FIXTURE_FORMULA, data, quantiles=[0.25, 0.6, "mean"], **BOTH)
+    fresh = textbook.first_stage(FIXTURE_FORMULA, data, quantiles=[0.25, 0.6, "mean"], **BOTH)
     assert repr(stage) == repr(fresh)
     pd.testing.assert_frame_equal(stage.coefficients, fresh.coefficients, rtol=1e-8)
     pd.testing.assert_frame_equal(stage.fitted(data), fresh.fitted(data), rtol=1e-8)
     at = {"x": 0.5, "female": 1, "grade": "low", "shift": "day", "age": 25}
     pd.testing.assert_frame_equal(stage.to_frame(at=at), fresh.to_frame(at=at), rtol=1e-8)
-    reused, refitted = (gqr.md(f"{FIXTURE_FORMULA} | d", data, first_stage=each) for each in (stage, fresh))
+    reused, refitted = (textbook.md(f"{FIXTURE_FORMULA} | d", data, first_stage=each) for each in (stage, fresh))
     pd.testing.assert_frame_equal(reused.tidy(), refitted.tidy(), rtol=1e-6)

@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from expected import leveraged, warnings_matching
 from numpy.testing import assert_allclose
-
-import gqr
 
 STORED = json.loads((Path(__file__).parents[2] / "data" / "r_absorbed_slopes.json").read_text())
 PANEL = pd.DataFrame(STORED["panel"])
@@ -21,7 +20,7 @@ pytestmark = leveraged
 
 
 def fit(terms, data=PANEL, **options):
-    return gqr.second_stage(f"~ {terms}", data, outcomes={0.5: "y"}, **options).tidy().query("term == 'd'")
+    return textbook.second_stage(f"~ {terms}", data, outcomes={0.5: "y"}, **options).tidy().query("term == 'd'")
 
 
 @pytest.mark.parametrize("case", STORED["fits"], ids=lambda case: "{effects}, {cluster}, {weighted}".format(**case))

@@ -6,9 +6,9 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from oracles import assert_same_fit
 
-import gqr
 from gqr.stage2.linear import outcomes, system
 
 QUANTILES = [0.3, 0.5, 0.7]
@@ -31,9 +31,9 @@ def in_small_blocks(monkeypatch, numbers=100):
 )
 def test_blocks_of_rows_give_the_same_fit(people, formula, options, monkeypatch):
     people["female"] = people.female.where(people.g % 9 > 0, 0)
-    expected = gqr.md(formula, people, group="g", quantiles=QUANTILES, **options)
+    expected = textbook.md(formula, people, group="g", quantiles=QUANTILES, **options)
     in_small_blocks(monkeypatch)
-    found = pickle.loads(pickle.dumps(gqr.md(formula, people, group="g", quantiles=QUANTILES, **options)))
+    found = pickle.loads(pickle.dumps(textbook.md(formula, people, group="g", quantiles=QUANTILES, **options)))
     assert_same_fit(found, expected, rtol=1e-9)
     assert_same_fit(found.bootstrap(draws=99), expected.bootstrap(draws=99), rtol=1e-8)
 
@@ -43,10 +43,10 @@ def test_a_large_fit_makes_no_second_copy_of_the_groups_fits(monkeypatch):
     group, values = np.arange(60_000) // 60, np.random.default_rng(0).normal(size=(60_000, 4))
     data = pd.DataFrame(values, columns=["y", "a", "b", "c"]).assign(g=group, state=group % 50, d=np.sin(group))
     options = {"group": "g", "cluster": "state", "quantiles": np.arange(10, 91) / 100}
-    gqr.md("y ~ a + b + c | d + fe(state)", data[:12_000], **options)  # Imports take memory too.
+    textbook.md("y ~ a + b + c | d + fe(state)", data[:12_000], **options)  # Imports take memory too.
     tracemalloc.start()
     try:
-        gqr.md("y ~ a + b + c | d + fe(state)", data, **options)
+        textbook.md("y ~ a + b + c | d + fe(state)", data, **options)
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
