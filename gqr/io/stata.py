@@ -38,6 +38,7 @@ def open_stata(file: DataFile, options: ReadOptions) -> Source:
     with _reading(file) as reader:
         descriptions = reader.variable_labels()
         set_names = reader.label_set_names()
+        formats = dict(zip(descriptions, reader._fmtlist, strict=True))
     stored_names = {decode(name): name for name in descriptions}
 
     def load(names: Sequence[str]) -> LoadedColumns:
@@ -50,6 +51,8 @@ def open_stata(file: DataFile, options: ReadOptions) -> Source:
             labels = label_sets.get(set_names[stored_names[name]], {})
             column = _with_decoded_text(frame[stored_names[name]], decode)
             loaded[name] = labelled(column, {number: decode(label) for number, label in labels.items()})
+            if column.dtype.kind == "M":
+                loaded[name].attrs["stata_format"] = formats[stored_names[name]]
         return loaded
 
     labels = {name: decode(descriptions[stored]) for name, stored in stored_names.items()}

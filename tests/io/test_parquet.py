@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import gqr
-from gqr.io.opening import open_source
+from gqr.io.read import open_source
 
 
 def save(folder, parts):

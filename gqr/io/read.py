@@ -1,20 +1,25 @@
 """Read a data file, or only some of its columns."""
 
+import os
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from gqr.errors import FileError, GqrError, GqrWarning, nearest, spelt, warn
-from gqr.io.paths import PathLike, as_path
+from gqr.errors import DataError, FileError, GqrError, GqrWarning, OptionError, nearest, spelt, warn
+from gqr.io.frames import from_arrow_table, from_pandas, from_polars, is_dask
 from gqr.io.read_options import ReadOptions, read_options
 from gqr.io.source import LoadedColumns, Source
 from gqr.io.value_labels import value_labels_of
+from gqr.io.writing import PathLike, as_path
 from gqr.options import read_columns
 
+READABLE = ".csv, .tsv, .txt, .dta, .parquet, .xlsx, .rds, .RData, .sav, .sas7bdat or .xpt"
 # A copy gathers the columns into blocks. Without it, pandas warns when a wider frame gets another column.
 _MOST_SEPARATE_COLUMNS = 50
 
@@ -119,3 +124,53 @@ def _warn_of_ambiguous_numbers(columns: LoadedColumns) -> None:
                     f"Give {spelt('decimal', '.')} for thousands, or {spelt('decimal', ',')} for decimals."
                 )
             )
+
+
+def open_source(data: Any, context: Mapping[str, Any] | None = None) -> Source:
+    source = _source_of(data)
+    arrays = {
+        name: value
+        for name, value in (context or {}).items()
+        if isinstance(value, np.ndarray | pd.Series) and value.ndim == 1 and name not in source.names
+    }
+    if not arrays or not source.names:
+        return source
+    # An array with a value for each row acts as a column, so that it is masked and sorted with the rest.
+    first = source.load(source.names[:1])[source.names[0]]
+    extra = {name: _aligned(name, value, first) for name, value in arrays.items() if len(value) == len(first)}
+
+    def load(names: Sequence[str]) -> LoadedColumns:
+        loaded = source.load([name for name in names if name not in extra])
+        return loaded | {name: extra[name] for name in names if name in extra}
+
+    return Source(names=(*source.names, *extra), load=load, labels=source.labels)
+
+
+def _aligned(name: str, values: Any, column: pd.Series) -> pd.Series:
+    if isinstance(values, pd.Series) and not values.index.equals(column.index):
+        raise DataError(f"The series {name!r} in context= has another index than the data. Make it a column.")
+    return pd.Series(values)
+
+
+def _source_of(data: Any) -> Source:
+    if isinstance(data, Source):
+        return data
+    if isinstance(data, pd.DataFrame):
+        return from_pandas(data)
+    if isinstance(data, str | os.PathLike):
+        return open_file(data)
+    if is_dask(data):
+        raise OptionError("This function takes data that fit in memory. Call .compute() on the Dask frame.")
+    library = type(data).__module__.split(".")[0]
+    if library == "polars" and hasattr(data, "collect_schema"):
+        return from_polars(data)
+    if library == "pyarrow" and hasattr(data, "column_names"):
+        return from_arrow_table(data)
+    if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
+        try:
+            return from_pandas(pd.DataFrame(data))
+        except ValueError as error:
+            raise DataError(f"The data do not form a table: {error}.") from error
+    raise OptionError(
+        f"data must be a pandas, polars or Dask frame, a pyarrow table or a path, not a {type(data).__name__}."
+    )
