@@ -26,7 +26,7 @@ from gqr.errors import (
 from gqr.estimators.population.api import population
 from gqr.estimators.population.population_effects import PopulationEffects
 from gqr.inference.wald import Contrast, Test
-from gqr.io.files import read
+from gqr.io.read import read
 from gqr.report.names import Latex
 from gqr.report.summary import Summary
 from gqr.report.tables.table import Table

@@ -6,7 +6,7 @@ import textbook
 
 from gqr.formula.factors import Names
 from gqr.formula.spec import parse
-from gqr.io.opening import open_source
+from gqr.io.read import open_source
 from gqr.sample.build import build_sample
 from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import EmptySampleError

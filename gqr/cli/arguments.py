@@ -7,7 +7,7 @@ from gqr import __version__
 from gqr.api import METHODS, CompareCall, DidCall
 from gqr.cli import demo, fit, replicate
 from gqr.cli.flags import add_flags
-from gqr.io.formats import READABLE
+from gqr.io.read import READABLE
 from gqr.replicate.birth_weight.data import UNDATED
 from gqr.simulate.births import DEFAULT_SCALE
 

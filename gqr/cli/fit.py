@@ -11,10 +11,10 @@ from gqr.api import CompareCall, DidCall, methods_with
 from gqr.cli.flags import given_options
 from gqr.cli.subsamples import fit_subsamples
 from gqr.errors import FileError, OptionError, flag_of
-from gqr.io.files import open_file
-from gqr.io.paths import as_path
+from gqr.io.read import open_file
 from gqr.io.read_options import read_options
 from gqr.io.source import Source
+from gqr.io.writing import as_path, check_writable
 from gqr.report.figures import canvas
 from gqr.report.record import Fit
 from gqr.report.summary import summary_of
@@ -110,9 +110,8 @@ def _check_output(path: str, data: str) -> None:
         raise OptionError(
             f"--out takes a table ({' '.join(EXTENSIONS)}) or a figure ({' '.join(canvas.EXTENSIONS)}), not {path!r}."
         )
-    if not target.parent.is_dir():
-        raise FileError(f"Cannot write {path}: the folder {target.parent} does not exist.")
-    if target.exists() and as_path(data).exists() and os.path.samefile(target, as_path(data)):
+    check_writable(path)
+    if target.exists() and os.path.exists(as_path(data)) and os.path.samefile(target, as_path(data)):
         raise FileError(f"--out {path} would overwrite the data.")
     if target.suffix.lower() in canvas.EXTENSIONS:
         canvas.pyplot().switch_backend("Agg")

@@ -10,7 +10,7 @@ from gqr.fitting.settings import SampleOptions
 from gqr.formula.factors import Names
 from gqr.formula.spec import parse
 from gqr.io.frames import dask_source, is_dask
-from gqr.io.opening import open_source
+from gqr.io.read import open_source
 from gqr.io.source import Source
 from gqr.partitions.mapping import MicroData, map_groups
 from gqr.partitions.merge import merge

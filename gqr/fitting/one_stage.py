@@ -16,7 +16,7 @@ from gqr.fitting.settings import FirstStageOptions, Settings, read_quantiles_or_
 from gqr.formula.factors import Names
 from gqr.formula.spec import parse_second_stage
 from gqr.io.frames import is_dask
-from gqr.io.opening import open_source
+from gqr.io.read import open_source
 from gqr.io.source import Source
 from gqr.partitions.mapping import MicroData, map_groups
 from gqr.results.first_stage import FirstStage

@@ -12,7 +12,7 @@ import pandas as pd
 
 from gqr.errors import DataError, FileError, OptionError, listing
 from gqr.expressions.variables import interpret, label, read_variable
-from gqr.io.opening import open_source
+from gqr.io.read import open_source
 from gqr.simulate.simulated_label import MARK
 
 # What Stata's numlabel puts before a value label, as in "1. Male".

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import gqr
 from gqr.errors import GqrError, GqrWarning, SpecificationWarning, warn
-from gqr.io.paths import PathLike, make_folder, write_text
+from gqr.io.writing import PathLike, make_folder, write_text
 from gqr.report.figures import canvas
 from gqr.report.figures.layers import add_legend
 from gqr.report.tables.table import Table

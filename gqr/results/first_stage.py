@@ -11,7 +11,7 @@ from gqr import options
 from gqr.arrays import Floats
 from gqr.errors import DataError, NotApplicableError, SampleWarning, counted, listing, warn
 from gqr.formula.columns import INTERCEPT
-from gqr.io.paths import PathLike
+from gqr.io.writing import PathLike
 from gqr.report.figures.groups import plot_groups
 from gqr.sample import dropped
 from gqr.sample.complete_rows import ModelInputs

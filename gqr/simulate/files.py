@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from gqr.errors import DataError, FileError, listing
-from gqr.io.files import open_file
-from gqr.io.paths import PathLike, make_folder, replacing
+from gqr.io.read import open_file
+from gqr.io.writing import PathLike, make_folder, replacing
 from gqr.simulate.births import FIRST_YEAR, YEARS, food_stamps
 from gqr.simulate.designs import Seed, generator
 from gqr.simulate.simulated_label import MARK

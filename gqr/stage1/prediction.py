@@ -9,7 +9,7 @@ import pandas as pd
 from gqr.arrays import Floats, Ints
 from gqr.errors import DataError, listing
 from gqr.formula.factors import Factor
-from gqr.io.opening import open_source
+from gqr.io.read import open_source
 from gqr.io.source import Source
 from gqr.sample.build import Sample, build_sample
 from gqr.sample.complete_rows import ModelInputs

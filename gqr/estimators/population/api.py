@@ -19,7 +19,7 @@ from gqr.fitting.pipeline import warn_once_each
 from gqr.inference.checks.effective_clusters import effective_clusters
 from gqr.inference.estimates import Estimates
 from gqr.io.frames import is_dask
-from gqr.io.opening import open_source
+from gqr.io.read import open_source
 from gqr.report.record import Fit
 from gqr.results.results import Results
 from gqr.threads import ThreadOptions

@@ -11,7 +11,7 @@ import pandas as pd
 
 import gqr
 from gqr import options
-from gqr.io.paths import PathLike
+from gqr.io.writing import PathLike
 from gqr.replicate.birth_weight.data import UNDATED, BirthData, read_birth_data
 from gqr.replicate.birth_weight.natality import RACES
 from gqr.replicate.birth_weight.report import TABLED_QUANTILES, BirthReport

@@ -11,7 +11,7 @@ import pandas as pd
 
 import gqr
 from gqr import options
-from gqr.io.paths import PathLike
+from gqr.io.writing import PathLike
 from gqr.replicate.china_trade.data import MEANS, PERCENTS, TradeData, read_trade_data
 from gqr.replicate.china_trade.report import report
 from gqr.replicate.output import FitWarnings, Folder, Replication

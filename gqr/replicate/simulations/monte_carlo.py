@@ -12,7 +12,7 @@ import numpy as np
 
 import gqr
 from gqr import options
-from gqr.io.paths import PathLike
+from gqr.io.writing import PathLike
 from gqr.replicate.output import Folder, Replication
 from gqr.replicate.simulations import agreement, report
 from gqr.replicate.simulations.experiments import Draw, Experiment

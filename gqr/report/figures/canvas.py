@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gqr.errors import OptionError, counted, missing_extra
-from gqr.io.paths import PathLike, as_path, replacing
+from gqr.io.writing import PathLike, as_path, replacing
 from gqr.report.names import Joined, Latex
 
 EXTENSIONS = (".pdf", ".png", ".svg")

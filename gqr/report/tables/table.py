@@ -7,7 +7,7 @@ import pandas as pd
 
 from gqr import options
 from gqr.errors import OptionError
-from gqr.io.paths import PathLike, as_path, replacing, write_text
+from gqr.io.writing import PathLike, as_path, replacing, write_text
 from gqr.report.arguments import read_text
 from gqr.report.tables.formats import csv, excel, html, latex, markdown, text, word
 from gqr.report.tables.grid import Grid

@@ -14,7 +14,7 @@ from gqr.expressions.term_state import TermState
 from gqr.expressions.variables import label
 from gqr.formula.columns import Column, FactorColumn
 from gqr.formula.spec import Spec
-from gqr.io.paths import PathLike, as_path, replacing
+from gqr.io.writing import PathLike, as_path, replacing
 from gqr.sample.build import Design
 from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import Loss
