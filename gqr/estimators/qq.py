@@ -188,8 +188,8 @@ class RowRegression:
         """`(cells,)`: the groups that lie on the fit, beyond the one for each coefficient that any exact fit meets."""
         counts = []
         for outcome, by_group_quantile in zip(self.outcomes, self._coefficients, strict=True):
-            rounding = DOUBLE_ROUNDING * np.abs(outcome).max()
             for b in by_group_quantile:
+                rounding = DOUBLE_ROUNDING * (abs(b[0]) + np.abs(b[1:]) @ np.abs(self.columns).max(axis=1))
                 is_on_fit = np.abs(outcome - b[0] - b[1:] @ self.columns) <= rounding
                 counts.append(len(np.unique(self.group_of_row[is_on_fit])) - len(b))
         return np.array(counts)

@@ -1,33 +1,110 @@
-"""How much of an outcome is rounding. A fit that leaves no more than that shows no sampling error."""
+"""How much of an outcome is rounding. A fit that leaves no more than that shows no sampling error.
+
+Each group's rounding follows the size of its own outcome, so a large group says nothing of the others. It is capped by
+a spread that neither the level of an absorbed effect nor a few wild values can raise.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from gqr.arrays import Floats
+from gqr.arrays import Floats, Ints
+from gqr.stage1.summaries import Summaries
 from gqr.stage2.linear.outcomes import Outcomes
 
 # What a solver in double precision may leave of a number, as a share of its size.
 DOUBLE_ROUNDING = 1e-11
-# And what a few steps in single precision leave. That is Stata's default, and its digits outlast the type in a CSV.
+# What storing a number or adding it to others leaves, which is a few of its last bits.
+LAST_BITS = 1e-15
+# What a few steps in single precision leave. That is Stata's default, and its digits outlast the type in a CSV.
 SINGLE_ROUNDING = 5e-7
 # Residuals above this share of the outcome's spread are real, however far from zero the outcome lies.
 NEGLIGIBLE = 1e-4
+# A fit of zero carries this share of the spread of the rows behind it. A spread below this share of a level is none.
+TRACE = 1e-14
+# So many groups, evenly spaced, give a typical spread as well as all would.
+SAMPLED_GROUPS = 2_000
 
 
-def rounding_in(outcomes: Floats | Outcomes, sqrt_weights: Floats | None = None) -> Floats:
-    """`(cells,)`: the root mean square up to which residuals of `outcomes` `(rows, cells)` are rounding.
+@dataclass(frozen=True)
+class Rounding:
+    """The sizes up to which the residuals of a second stage's weighted rows are rounding."""
 
-    The first rows, one for each group, carry `sqrt_weights`.
-    """
-    outcomes = Outcomes.of(outcomes)
-    row_count = outcomes.shape[0]
-    sqrt_weights = np.ones(row_count) if sqrt_weights is None else sqrt_weights
-    group_count, total_weight = len(sqrt_weights), sqrt_weights @ sqrt_weights
-    means = sum(sqrt_weights[rows] @ block for rows, block in outcomes.blocks(stop=group_count)) / total_weight
-    centred = (block - np.outer(sqrt_weights[rows], means) for rows, block in outcomes.blocks(stop=group_count))
-    squares = sum(map(sums_of_squares, centred)) + sum(sums_of_squares(y) for _, y in outcomes.blocks(group_count))
-    spreads = np.sqrt(squares / row_count)
-    sizes = np.sqrt((squares + total_weight * means**2) / row_count)
-    return np.maximum(DOUBLE_ROUNDING * sizes, np.minimum(SINGLE_ROUNDING * sizes, NEGLIGIBLE * spreads))
+    by_group: Floats  # (groups, cells) squared: what each of a group's rows brought with it
+    shared: Floats  # (cells,) squared: what least squares passes from the largest rows to every row
+    row_count: int  # of that least squares
+
+    @classmethod
+    def of(
+        cls,
+        outcomes: Floats | Outcomes,
+        within_spread: float,
+        sqrt_weights: Floats | None = None,
+        group_of_row: Ints | None = None,
+    ) -> Self:
+        """For `outcomes` `(rows, cells)` before anything is taken out of them, by default one plain row a group.
+
+        `within_spread` is from `typical_spread`, or zero if it is not known.
+        """
+        outcomes = Outcomes.of(outcomes)
+        row_count = outcomes.shape[0]
+        sqrt_weights = np.ones(row_count) if sqrt_weights is None else sqrt_weights
+        group_count = len(sqrt_weights)
+        squares = np.vstack([block for _, block in outcomes.blocks(stop=group_count)])
+        sampled = np.flatnonzero(sqrt_weights)[:: 1 + group_count // SAMPLED_GROUPS]
+        spreads = np.array([_spread(cell / sqrt_weights[sampled], within_spread) for cell in squares[sampled].T])
+        squares **= 2
+        for rows, block in outcomes.blocks(group_count):
+            assert group_of_row is not None
+            firsts = np.flatnonzero(np.diff(group_of_row[rows], prepend=-1))
+            squares[group_of_row[rows][firsts]] += np.add.reduceat(block**2, firsts)
+        shared = LAST_BITS**2 * squares.sum(axis=0) / row_count
+        for own, spread in zip(squares.T, spreads, strict=True):
+            scale = (sqrt_weights * spread) ** 2
+            own[:] = np.clip(SINGLE_ROUNDING**2 * own, TRACE**2 * scale, NEGLIGIBLE**2 * scale) + LAST_BITS**2 * own
+        return cls(squares, shared, row_count)
+
+    def __len__(self) -> int:
+        """The number of cells."""
+        return len(self.shared)
+
+    def __getitem__(self, cells: Ints | list[int]) -> Self:
+        return replace(self, by_group=self.by_group[:, cells], shared=self.shared[cells])
+
+    def of_quantile_regressions(self, count: int) -> Self:
+        """For so many in each cell. A far outcome enters those by its sign alone, so it passes nothing on."""
+        return replace(self, by_group=np.repeat(self.by_group, count, axis=1), shared=np.zeros(count * len(self)))
+
+    def in_sums(self, weights: Floats, group_of_row: Ints) -> Floats:
+        """`(sums, cells)`: the rounding of weights'y, for `weights` `(rows, sums)`."""
+        group_count = len(self.by_group)
+        squares = np.outer(sums_of_squares(weights[: self.row_count]), self.shared)
+        for total, column in zip(squares, weights.T, strict=True):
+            total += np.bincount(group_of_row, column**2, group_count) @ self.by_group
+        return np.sqrt(squares)
+
+    def in_residuals(self, group_of_row: Ints) -> Floats:
+        """`(cells,)`: the norm of residuals that are all rounding."""
+        return self.in_sums(np.ones((len(group_of_row), 1)), group_of_row)[0]
+
+
+def typical_spread(summaries: Summaries) -> float:
+    """Of the outcome within groups, or zero if none is known. It is a lower quartile, as wild values can swell most."""
+    spreads = summaries.row_statistics[:, :1]  # There are none if the user gave the groups' quantiles.
+    positive = spreads[spreads > 0]
+    return float(np.quantile(positive, 0.25, method="lower")) if len(positive) else 0.0
+
+
+def _spread(levels: Floats, within_spread: float) -> float:
+    """The lesser of the spreads between the groups' `levels` and within groups, as far as there is one."""
+    if not len(levels):
+        return within_spread
+    centre = np.quantile(levels, 0.5, method="lower")
+    distances = np.abs(levels - centre)
+    distances = distances[distances > TRACE * abs(centre)]
+    between = float(np.median(distances)) if len(distances) else 0.0
+    return min((spread for spread in (between, within_spread) if spread > TRACE * abs(centre)), default=abs(centre))
 
 
 def sums_of_squares(columns: Floats) -> Floats:

@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from gqr.arrays import Floats, Ints
-from gqr.stage2.rounding import sums_of_squares
+from gqr.stage2.rounding import Rounding
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +17,7 @@ class LinearForm:
     mixing: Floats  # (any, terms)
     group_of_row: Ints  # the first rows are the groups' between rows
     sqrt_weights: Floats  # (groups,) that the rows of y carry
-    outcome_rounding: Floats  # (cells,) from `rounding_in(y)`, before anything is taken out of y
+    outcome_rounding: Rounding  # of y, in these cells
 
     @property
     def influence_weights(self) -> Floats:
@@ -33,9 +31,9 @@ class LinearForm:
         return weights
 
     def repeated(self, count: int) -> "LinearForm":
-        """For a fit with this many cells at each of its quantiles."""
-        return replace(self, outcome_rounding=np.repeat(self.outcome_rounding, count))
+        """As the twin of a fit with this many quantile regressions at each of its quantiles."""
+        return replace(self, outcome_rounding=self.outcome_rounding.of_quantile_regressions(count))
 
     def rounding_errors(self) -> Floats:
         """`(terms, cells)`: what the outcomes' rounding adds to the estimates."""
-        return np.outer(np.sqrt(sums_of_squares(self.influence_weights)), self.outcome_rounding)
+        return self.outcome_rounding.in_sums(self.influence_weights, self.group_of_row)
