@@ -38,6 +38,7 @@ from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.fixed_effects.absorb import absorbed_effects
 from gqr.stage2.group_effect import At, EffectPoint, GroupEffect, usable_groups
+from gqr.stage2.rounding import typical_spread
 from gqr.stage2.solution import Solution
 
 NO_COMPARISON = "treated, with no untreated comparison"
@@ -139,6 +140,7 @@ class Did(GroupEffectEstimator):
         )
         solution = stage.solve(
             groups,
+            typical_spread(summaries),
             title=f"Staggered difference-in-differences: {comparisons.title}",
             cells=Cells.of(summaries.quantiles),
             absorbed=absorbed_effects(groups, summaries.model_inputs.spec.absorbed),

@@ -16,7 +16,7 @@ from gqr.sample.groups import Groups
 from gqr.stage2.clusters import CANCELLED, Clusters, is_nested
 from gqr.stage2.linear.linear_form import LinearForm
 from gqr.stage2.reassignment import Reassignment, TValues
-from gqr.stage2.rounding import rounding_in
+from gqr.stage2.rounding import Rounding
 from gqr.stage2.solution import Solution
 
 DRAWS_AT_ONCE = 20
@@ -33,7 +33,7 @@ class StaggeredStage:
     def terms(self) -> tuple[Column, ...]:
         return tuple(term for targets in self.targets for term in targets.terms)
 
-    def solve(self, groups: Groups, **fields: Any) -> Solution:
+    def solve(self, groups: Groups, within_spread: float, **fields: Any) -> Solution:
         """`fields` gives the cells and the description."""
         outcomes = self.panel.outcomes
         self._check_memory()
@@ -49,7 +49,7 @@ class StaggeredStage:
             counts_parameters=False,
             refit=stage.refit,
             reassignment=_TradedDates(stage, groups),
-            linear_forms=(_linear_form(parts, outcomes),),
+            linear_forms=(_linear_form(parts, outcomes, within_spread),),
             are_blind_to_shocks=stage.are_blind_to_shocks,
             **fields,
         )
@@ -89,7 +89,7 @@ def _influences(parts: Sequence[Effects], cluster_of_group: Ints) -> Floats:
     return by_part[0] if len(parts) == 1 else np.concatenate(by_part, axis=1)
 
 
-def _linear_form(parts: Sequence[Effects], outcomes: Floats) -> LinearForm:
+def _linear_form(parts: Sequence[Effects], outcomes: Floats, within_spread: float) -> LinearForm:
     from scipy import linalg, sparse
 
     bases, mixings = zip(*(part.influence_weights() for part in parts), strict=True)
@@ -98,7 +98,7 @@ def _linear_form(parts: Sequence[Effects], outcomes: Floats) -> LinearForm:
         mixing=linalg.block_diag(*mixings),
         group_of_row=np.arange(len(outcomes)),
         sqrt_weights=np.ones(len(outcomes)),
-        outcome_rounding=rounding_in(outcomes),
+        outcome_rounding=Rounding.of(outcomes, within_spread),
     )
 
 

@@ -14,7 +14,7 @@ from gqr.stage2.linear.iv import LinearStage, gmm_or_2sls
 from gqr.stage2.linear.linear_form import LinearForm
 from gqr.stage2.linear.stacking import between_system
 from gqr.stage2.linear.system import NoTermsError
-from gqr.stage2.rounding import rounding_in
+from gqr.stage2.rounding import Rounding, typical_spread
 from gqr.stage2.solution import Solution
 
 
@@ -53,7 +53,7 @@ def _without_terms(
         mixing=np.zeros((0, 0)),
         group_of_row=np.arange(len(groups)),
         sqrt_weights=np.ones(len(groups)),
-        outcome_rounding=rounding_in(summaries.chosen_fits[:, :, 0]),
+        outcome_rounding=Rounding.of(summaries.chosen_fits[:, :, 0], typical_spread(summaries)),
     )
     constant = [column for column in summaries.columns if summaries.coordinate(column) is None]
     lost = [column for column in constant if column.role != "instrument"]

@@ -106,7 +106,8 @@ def _mass_points(system: System, y: Floats, quantiles: Floats) -> tuple[Floats, 
     instruments = np.ascontiguousarray(system.z.q[:, 1:].T / sqrt_weights)
     coefficients = ExactRegression(instruments, sqrt_weights**2).fit(y, quantiles)
     levels, slopes = coefficients[:, 0], coefficients[:, 1:]
-    rounding = DOUBLE_ROUNDING * np.linalg.norm(y)
-    is_on_level = np.abs(y - levels[:, None]) <= rounding
+    # The instruments are orthonormal, so their slopes are on the scale of a norm. A far outcome is no part of the fit.
+    rounding = DOUBLE_ROUNDING * np.sqrt(len(y)) * (np.abs(levels) + np.median(np.abs(y)))
+    is_on_level = np.abs(y - levels[:, None]) <= rounding[:, None]
     is_mass_point = is_on_level[:, y.argmin()] | is_on_level[:, y.argmax()] | (is_on_level.mean(axis=1) > 0.5)
     return levels, is_mass_point & (np.abs(slopes).max(axis=1) <= rounding)

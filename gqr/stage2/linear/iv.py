@@ -17,6 +17,7 @@ from gqr.stage2.linear.basis import left_inverse
 from gqr.stage2.linear.keys import Deviation
 from gqr.stage2.linear.linear_form import LinearForm
 from gqr.stage2.linear.system import System
+from gqr.stage2.rounding import Rounding
 
 # The moments' covariance cannot be inverted if its square root is this badly conditioned.
 SINGULAR = 1e-7
@@ -141,7 +142,7 @@ def gmm_or_2sls(gmm: bool, system: System, clusters: Clusters) -> LinearMethod:
     return TwoStepGmm() if gmm and len(system.z) > len(system.x) else TwoStageLeastSquares()
 
 
-def _form(system: System, basis: Floats, mixing: Floats, outcome_rounding: Floats) -> LinearForm:
+def _form(system: System, basis: Floats, mixing: Floats, outcome_rounding: Rounding) -> LinearForm:
     return LinearForm(
         basis=basis,
         mixing=mixing,

@@ -1,9 +1,10 @@
 """Lay group summaries out as the rows of a second stage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from gqr import limits
 from gqr.arrays import Floats, Ints
@@ -12,6 +13,7 @@ from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
 from gqr.stage2.linear.keys import EffectDummy, Key
 from gqr.stage2.linear.outcomes import Outcomes, StackedFits
 from gqr.stage2.linear.system import ColumnRoles, System, SystemRows, assemble
+from gqr.stage2.rounding import typical_spread
 
 
 def between_system(
@@ -30,7 +32,6 @@ def between_system(
     columns: dict[Key, Floats] = {}
     if as_dummies:  # They go first, so that a regressor that they span is the one dropped.
         columns = _effect_dummies(fixed_effects, sqrt_weights)
-        fixed_effects = ()
     exogenous = list(columns)
     for column, means in zip(summaries.columns, summaries.means.T, strict=True):
         if column.role == "instrument" or summaries.coordinate(column) is None:  # Others are in the first stage.
@@ -42,8 +43,20 @@ def between_system(
         internal_instruments=exogenous,
         external_instruments=summaries.columns_listed_as("instrument"),
     )
-    rows = SystemRows(sqrt_weights, np.arange(len(weights)), fixed_effects)
-    return assemble(sqrt_weights[:, None] * outcomes, columns, model, rows)
+    rows = SystemRows(
+        sqrt_weights, np.arange(len(weights)), () if as_dummies else fixed_effects, typical_spread(summaries)
+    )
+    system = assemble(sqrt_weights[:, None] * outcomes, columns, model, rows)
+    if not system.unreported_count:
+        return system
+    return replace(system, outcomes=Outcomes(sqrt_weights[:, None] * _less_medians(outcomes, fixed_effects)))
+
+
+def _less_medians(outcomes: Floats, effects: tuple[AbsorbedEffect, ...]) -> Floats:
+    """Only the dummies' coefficients change, and a solver sees no large level. Means would spread an outlier."""
+    for effect in 2 * effects:  # Where the first sweep meets a large level of a later effect, it adds to the others.
+        outcomes = outcomes - pd.DataFrame(outcomes).groupby(effect.codes).transform("median").to_numpy()
+    return outcomes
 
 
 def _effect_dummies(effects: tuple[AbsorbedEffect, ...], sqrt_weights: Floats) -> dict[Key, Floats]:
@@ -79,7 +92,7 @@ class StackedSummaries:
 
     @cached_property
     def rows(self) -> SystemRows:
-        return SystemRows(np.sqrt(self.weights), self._places[0], self.fixed_effects)
+        return SystemRows(np.sqrt(self.weights), self._places[0], self.fixed_effects, typical_spread(self.summaries))
 
     def flatten(self, coordinates: Floats) -> Floats:
         """`(groups, p, ...)` as weighted `(rows, ...)`."""

@@ -17,7 +17,7 @@ from gqr.stage2.fixed_effects.absorb import AbsorbedEffect, absorb
 from gqr.stage2.linear.basis import Basis, independent_columns
 from gqr.stage2.linear.keys import Deviation, EffectDummy, GroupMean, Key
 from gqr.stage2.linear.outcomes import Outcomes
-from gqr.stage2.rounding import rounding_in, sums_of_squares
+from gqr.stage2.rounding import Rounding, sums_of_squares
 
 # A column is collinear when this small a share of its spread is left after the earlier ones. Shares
 # stored in single precision add up to one within 1e-7; a cubic in the year still leaves about 2e-6.
@@ -26,6 +26,8 @@ COLLINEAR = 5e-7
 ROUNDING = 1e-13
 # What absorbing effects may leave of a column that they span, as a share of its norm.
 ABSORBED = 1e-11
+# Absorbing stops at a share of what it started from. An outcome with only this share left is absorbed once more.
+LITTLE_LEFT = 1e-3
 # A regressor whose correlation with the instruments, beyond the earlier regressors, is below this has none.
 UNRELATED = 1e-8
 # Absorbing takes several copies of its columns, so it gets this many numbers at a time.
@@ -41,6 +43,7 @@ class SystemRows:
     sqrt_weights: Floats  # (groups,)
     group_of_row: Ints  # (rows,)
     fixed_effects: tuple[AbsorbedEffect, ...] = ()
+    within_spread: float = 0.0  # the outcome's, by which to tell rounding; zero if it is not known
 
     @property
     def group_count(self) -> int:
@@ -84,7 +87,7 @@ class System:
     rows: SystemRows
     model: ColumnRoles
     outcomes: Outcomes
-    outcome_rounding: Floats  # (quantiles,) residuals up to this root mean square are rounding
+    outcome_rounding: Rounding
     x: Basis  # the exogenous regressors come first
     z: Basis  # and so do their own instruments
     collinear: tuple[Key, ...]  # regressors and external instruments that were dropped
@@ -123,7 +126,7 @@ class System:
         """`(quantiles,)`: where the regressors leave nothing of the outcome but rounding."""
         residuals = self.outcomes.residuals(self.x.q, self.outcomes.projected_on(self.x.q))
         squares = sum(sums_of_squares(block) for _, block in residuals)
-        return np.sqrt(squares / len(self.x.q)) <= self.outcome_rounding
+        return np.sqrt(squares) <= self.outcome_rounding.in_residuals(self.rows.group_of_row)
 
     def reweighted(self, multipliers: Floats) -> "System":
         """The same model with each group's weight multiplied. A multiplier of zero leaves the group out."""
@@ -202,7 +205,8 @@ def assemble(y: Floats | Outcomes, columns: Mapping[Key, Floats], model: ColumnR
             return assemble(raw_y, columns, model.without(spare), rows)
     collinear += [key for key in model.external_instruments if key not in z]
     reported = tuple(key for key in collinear if not isinstance(key, EffectDummy))
-    system = System(rows, model, outcomes, rounding_in(raw_y, rows.sqrt_weights), x, z, reported)
+    rounding = Rounding.of(raw_y, rows.within_spread, rows.sqrt_weights, rows.group_of_row)
+    system = System(rows, model, outcomes, rounding, x, z, reported)
     _check_identified(system)
     return system
 
@@ -272,8 +276,11 @@ class _PreparedColumns:
         means = sum(sqrt_weights[rows] @ block for rows, block in y.blocks(stop=group_count))
         for rows, block in y.blocks(stop=group_count):
             between_y[rows] = block - np.outer(sqrt_weights[rows], means / (sqrt_weights @ sqrt_weights))
+        squares_before = sums_of_squares(between_y)
         for columns in np.array_split(between, min(1 + between.size // ABSORBED_AT_ONCE, between.shape[1]), axis=1):
             columns[:] = absorb(columns, sqrt_weights, self.rows.fixed_effects)
+        if (again := sums_of_squares(between_y) < LITTLE_LEFT**2 * squares_before).any():
+            between_y[:, again] = absorb(between_y[:, again], sqrt_weights, self.rows.fixed_effects)
         self.values[:group_count] = between_values
         self.centres[:] = 0.0
         # A view keeps the other columns alive, which matters only if they are most of the array.

@@ -71,8 +71,7 @@ class SmoothedStage:
 
     def linear_form(self) -> LinearForm:
         """That of 2SLS on the same rows, for every cell."""
-        form = TwoStageLeastSquares().form(self.system)
-        return replace(form, outcome_rounding=np.repeat(form.outcome_rounding, len(self.group_quantiles)))
+        return TwoStageLeastSquares().form(self.system).repeated(len(self.group_quantiles))
 
     def with_columns(self, columns: Mapping[Column, Floats]) -> "SmoothedStage":
         return replace(self, system=self.system.with_columns(columns), threads=ThreadOptions(count=1))
