@@ -18,7 +18,7 @@ from gqr.sample.complete_rows import ModelInputs
 from gqr.stage1 import prediction
 from gqr.stage1.changes import changes
 from gqr.stage1.coefficients import back_substitute, loadings
-from gqr.stage1.fitters import EXACT, VARIANCES, run_fitters
+from gqr.stage1.fitters import VARIANCES, run_fitters
 from gqr.stage1.regressions import Regressions
 from gqr.stage1.saved import file_format
 from gqr.stage1.saved.stored import StoredFirstStage
@@ -51,6 +51,7 @@ class FirstStage:
 
     @property
     def bias_correction(self) -> bool:
+        """Whether the fits are corrected."""
         return self._summaries.fitter.corrects_bias
 
     @property
@@ -153,17 +154,20 @@ class FirstStage:
         """Intervals for the group effects, from Powell's variance (CLP's Appendix D).
 
         If `simultaneous`, those at one quantile cover all groups at once. A mean beside the quantiles has none: NaN.
+        A corrected fit is given the variance of the plain one.
         """
         from scipy.special import ndtri
 
         simultaneous = options.read_flag(simultaneous, "simultaneous")
         level = options.read_level(level)
         summaries = self._with_variances().summaries
-        if summaries.fitter != EXACT:
+        if summaries.fitter.shares_slopes:
             raise NotApplicableError(
-                f"These intervals are for each group's own plain regression, not for this first stage "
+                f"These intervals are for each group's own regression, not for this first stage "
                 f"({summaries.fitter.description}), whose groups are taken to be too small for them."
             )
+        if VARIANCES not in summaries.fits and self.quantiles != MEAN:
+            raise NotApplicableError("This first stage was saved without its fits' variances. Fit it again.")
         if VARIANCES not in summaries.fits:
             raise NotApplicableError('These intervals are for quantiles, and this first stage has quantiles="mean".')
         effects, effect_loadings = self._effects(effect, at)
@@ -195,7 +199,7 @@ class FirstStage:
 
     def __repr__(self) -> str:
         groups = self._summaries.groups
-        kind = self._summaries.fitter.description
+        kind = self._summaries.description
         return (
             f"First stage{f' ({kind})' if kind else ''}: {self._stored.formula}\n"
             f"{counted(self.nobs, 'row')} in {counted(self.n_groups, 'group')} of {', '.join(groups.names)}, at "

@@ -3,6 +3,6 @@
 Read in this order: summaries (what comes out), summarise (how it is made from a sample), fitters (the ways to fit every
 group), regressions (their arithmetic), engine (which runs `kernels/` on threads), coefficients (from a fit back to β̂).
 
-Then as needed: `common_slopes/` and bias_correction for small groups, bandwidths for smoothing, highs for a group that
+Then as needed: `correction/` and `common_slopes/` for small groups, default_quantiles, bandwidths for smoothing, highs for a group that
 defeats the simplex, `saved/` for files and reuse, and prediction and changes for the methods of `FirstStage`.
 """

@@ -10,20 +10,21 @@ import numpy as np
 from gqr.arrays import Floats, Ints
 from gqr.errors import ConvergenceError
 from gqr.stage1.bandwidths import Smoothing
-from gqr.stage1.bias_correction import corrections
 from gqr.stage1.coefficients import has_rank
 from gqr.stage1.regressions import Regressions
 
 # By fitter, `(groups, quantiles, p)` or `(groups, quantiles, p, p)`.
 Fits = Mapping["Fitter", Floats]
 
-# Residuals that differ by this share of the slopes' part in them are equal but for rounding.
-SAME_RESIDUAL = 1e-12
-
 
 @dataclass(frozen=True)
 class Fitter(ABC):
     """One kind of result for every group. Equal fitters are run once, however many estimators ask for them."""
+
+    @property
+    def is_by_quantile(self) -> bool:
+        """If not, its results have one entry that serves all quantiles."""
+        return True
 
     @property
     def needs(self) -> tuple["Fitter", ...]:
@@ -53,6 +54,10 @@ class FirstStageFitter(Fitter):
         return False
 
     @property
+    def uncorrected(self) -> "FirstStageFitter":
+        return self
+
+    @property
     def description(self) -> str | None:
         """For summaries and tables; None for the papers' own."""
         return None
@@ -75,55 +80,6 @@ class Exact(FirstStageFitter):
 
 
 EXACT = Exact()
-
-
-@dataclass(frozen=True)
-class BiasCorrected(FirstStageFitter):
-    """A first stage in which each group fits a plain quantile, with that quantile's small-sample bias taken out."""
-
-    plain: FirstStageFitter
-
-    corrects_bias = True
-
-    @property
-    def needs(self) -> tuple[Fitter, ...]:
-        return (self.plain,)
-
-    @property
-    def at_mean(self) -> Fitter:
-        return self.plain
-
-    @property
-    def shares_slopes(self) -> bool:
-        return self.plain.shares_slopes
-
-    @property
-    def description(self) -> str:
-        return ", ".join(filter(None, [self.plain.description, "bias-corrected"]))
-
-    def bases(self, r_factors: Floats) -> Floats:
-        return self.plain.bases(r_factors)
-
-    def ranks(self, r_factors: Floats) -> Ints:
-        return self.plain.ranks(r_factors)
-
-    def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
-        fits = earlier[self.plain].copy()
-        values, weights, starts = regressions.rows()
-        quantiles = regressions.quantiles
-        if not self.shares_slopes:
-            fits[:, :, 0] += corrections(values[0], weights, starts, quantiles)
-            return {self: fits}
-        outcome, columns = values[0], values[1:]
-        column_sizes = np.maximum(columns.max(axis=1), -columns.min(axis=1))
-
-        def at_position(position: int) -> Floats:
-            slopes = fits[0, position, 1:]
-            tie = SAME_RESIDUAL * float(np.abs(slopes) @ column_sizes)
-            return corrections(outcome - slopes @ columns, weights, starts, quantiles[[position]], tie)
-
-        fits[:, :, 0] += np.hstack(regressions.threads.map(at_position, range(len(quantiles)), "bias correction"))
-        return {self: fits}
 
 
 @dataclass(frozen=True)
@@ -185,12 +141,16 @@ def run_fitters(fitters: Iterable[Fitter], regressions: Regressions, known: Fits
 
 def _with_mean(fitters: Iterable[Fitter], regressions: Regressions, known: Fits) -> dict[Fitter, Floats]:
     """The results at the quantiles, and after them those of the mean."""
-    at_quantiles = run_fitters(fitters, regressions, {fitter: fits[:, :-1] for fitter, fits in known.items()})
+    at_quantiles = run_fitters(fitters, regressions, at_positions(known, slice(-1)))
     stand_ins = filter(None, (fitter.at_mean for fitter in at_quantiles))
-    known_means = {fitter: fits[:, -1:] for fitter, fits in known.items()}
-    means = run_fitters(stand_ins, replace(regressions, quantiles=np.empty(0)), known_means)
+    means = run_fitters(stand_ins, replace(regressions, quantiles=np.empty(0)), at_positions(known, slice(-1, None)))
     joined = {}
     for fitter, fits in at_quantiles.items():
         mean = np.full_like(fits[:, :1], np.nan) if fitter.at_mean is None else means[fitter.at_mean]
-        joined[fitter] = np.concatenate([fits, mean], axis=1)
+        joined[fitter] = np.concatenate([fits, mean], axis=1) if fitter.is_by_quantile else fits
     return joined
+
+
+def at_positions(fits: Fits, positions: slice | list[int]) -> dict[Fitter, Floats]:
+    """At some of the quantiles."""
+    return {fitter: values[:, positions] if fitter.is_by_quantile else values for fitter, values in fits.items()}

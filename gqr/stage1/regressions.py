@@ -70,6 +70,10 @@ class Regressions:
     def are_of_mean(self) -> bool:
         return not len(self.quantiles)
 
+    @property
+    def have_slopes(self) -> bool:
+        return bool(has_rank(self.r_factors)[:, 1:].any())
+
     def take(self, positions: Ints) -> Self:
         return replace(
             self,
@@ -84,9 +88,19 @@ class Regressions:
         batch = self.batch
         if len(self.groups) == len(batch.starts) - 1:
             return batch.values, self._weights, batch.starts
-        is_taken = np.repeat(np.isin(np.arange(len(batch.starts) - 1), self.groups), np.diff(batch.starts))
+        is_taken = self._are_own_rows
         weights = None if self._weights is None else self._weights[is_taken]
-        return batch.values.compress(is_taken, axis=1), weights, np.append(0, np.cumsum(self._sizes))
+        return batch.values.compress(is_taken, axis=1), weights, np.append(0, np.cumsum(self.sizes))
+
+    def outcomes(self) -> Floats:
+        """Of these groups alone `(rows,)`."""
+        outcomes = self.batch.values[0]
+        return outcomes if len(self.groups) == len(self.batch.starts) - 1 else outcomes[self._are_own_rows]
+
+    @property
+    def _are_own_rows(self) -> Bools:
+        starts = self.batch.starts
+        return np.repeat(np.isin(np.arange(len(starts) - 1), self.groups), np.diff(starts))
 
     def rows_of(self, group: int) -> tuple[Floats, Floats]:
         """One group's outcome and columns `(p, rows)`, and its weights."""
@@ -97,7 +111,7 @@ class Regressions:
     @property
     def weight_sums(self) -> Floats:
         if self._weights is None:
-            return self._sizes.astype(np.float64)
+            return self.sizes.astype(np.float64)
         return np.add.reduceat(self._weights, self.batch.starts[:-1])[self.groups]
 
     @property
@@ -105,7 +119,7 @@ class Regressions:
         return self.batch.weights if self.batch.weights[0] > 0 else None
 
     @property
-    def _sizes(self) -> Ints:
+    def sizes(self) -> Ints:
         return np.diff(self.batch.starts)[self.groups]
 
     @property
@@ -113,16 +127,16 @@ class Regressions:
         """Kernels index their output by the batch's groups: `(batch groups, quantiles, p)`."""
         return len(self.batch.starts) - 1, len(self.quantiles), len(self.batch.values)
 
-    def _run(self, kernel: Callable[..., None], label: str, *arguments: object) -> None:
+    def run(self, kernel: Callable[..., None], label: str, *arguments: object) -> None:
         engine.run(kernel, self.batch, self.groups, len(self.quantiles), self.threads, label, *arguments)
 
-    def _to_batch(self, values: Floats) -> Floats:
+    def to_batch(self, values: Floats) -> Floats:
         """A new array with an entry for every group of the batch."""
         in_batch = np.zeros((len(self.batch.starts) - 1, *values.shape[1:]))
         in_batch[self.groups] = values
         return in_batch
 
-    def _from_batch(self, in_batch: Floats) -> Floats:
+    def from_batch(self, in_batch: Floats) -> Floats:
         return in_batch if len(in_batch) == len(self.groups) else in_batch[self.groups]
 
     def exact(self) -> Floats:
@@ -133,8 +147,8 @@ class Regressions:
         shape = self._fits_shape
         limits.check_memory(np.prod(shape, dtype=float), "The first stage's fits", "Ask for fewer quantiles.")
         fits = np.zeros(shape)
-        self._run(fit_exact if self.batch.varies.any() else fit_plain, "first stage", self.quantiles, fits)
-        fits = self._from_batch(fits)
+        self.run(fit_exact if self.batch.varies.any() else fit_plain, "first stage", self.quantiles, fits)
+        fits = self.from_batch(fits)
         if np.isnan(fits.sum()):
             ranked = has_rank(self.r_factors)
             for group, position in np.argwhere(np.isnan(fits[:, :, 0])):
@@ -161,13 +175,13 @@ class Regressions:
         from gqr.stage1.kernels.smoothed import fit_smoothed
 
         slope_counts = has_rank(self.r_factors).sum(axis=1) - 1
-        by_group = smoothing.bandwidths(self._sizes, slope_counts)
-        bandwidths = self._to_batch(np.outer(by_group, np.ones(len(self.quantiles))))
-        fits = self._to_batch(exact)
+        by_group = smoothing.bandwidths(self.sizes, slope_counts)
+        bandwidths = self.to_batch(np.outer(by_group, np.ones(len(self.quantiles))))
+        fits = self.to_batch(exact)
         in_spreads = smoothing.rule == "auto"
         is_epanechnikov = smoothing.kernel == "epanechnikov"
-        self._run(fit_smoothed, "smoothing", self.quantiles, in_spreads, is_epanechnikov, bandwidths, fits)
-        return self._from_batch(fits), self._from_batch(bandwidths)
+        self.run(fit_smoothed, "smoothing", self.quantiles, in_spreads, is_epanechnikov, bandwidths, fits)
+        return self.from_batch(fits), self.from_batch(bandwidths)
 
     def variances(self, exact: Floats) -> Floats:
         """Powell's τ(1−τ) J⁻¹ Σw²qq' J⁻¹ `(groups, quantiles, p, p)`; NaN for a fit without residuals."""
@@ -178,10 +192,10 @@ class Regressions:
         limits.check_memory(np.prod(shape, dtype=float), "The groups' variances", "Ask for fewer quantiles.")
         jacobians = np.zeros(shape)
         score_products = np.zeros((group_count, p, p))
-        bandwidths = self._to_batch(hall_sheather(self._sizes, self.quantiles))
-        self._run(sandwich, "variances", self._to_batch(exact), bandwidths, jacobians, score_products)
-        jacobians = self._from_batch(jacobians)
-        score_products = self._from_batch(score_products)
+        bandwidths = self.to_batch(hall_sheather(self.sizes, self.quantiles))
+        self.run(sandwich, "variances", self.to_batch(exact), bandwidths, jacobians, score_products)
+        jacobians = self.from_batch(jacobians)
+        score_products = self.from_batch(score_products)
 
         padding = np.eye(p) * ~has_rank(self.r_factors)[:, None, :]  # Makes columns without rank invertible.
         variances = jacobians  # Each quantile's takes its Jacobian's place, to halve the memory.

@@ -16,7 +16,7 @@ from gqr.sample.dropped import EmptySampleError
 from gqr.sample.groups import Groups
 from gqr.stage1.coefficients import effects_at, has_rank
 from gqr.stage1.common_slopes.fitter import SLOPE_INFLUENCES
-from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter
+from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter, at_positions
 
 Quantile = float | Literal["mean"]
 MEAN: tuple[Quantile, ...] = ("mean",)
@@ -92,6 +92,12 @@ class Summaries:
     fits: Mapping[Fitter, Floats] = field(default_factory=dict)  # each (groups, quantiles, p), or (..., p, p)
     incomplete_clusters: dict[str, pd.Index] = field(default_factory=dict)  # those that had missing values
     rows: RegressorRows | None = None  # only if an estimator needs them
+    choices: tuple[str, ...] = ()  # in words, what the defaults chose for these groups beside the fitter
+
+    @property
+    def description(self) -> str | None:
+        """Of the first stage, for summaries and tables; None if the user asked for the papers' own."""
+        return "; ".join(filter(None, [self.fitter.description, *self.choices])) or None
 
     @property
     def arrays(self) -> dict[str, Any]:
@@ -185,8 +191,7 @@ class Summaries:
         if tuple(quantiles) == self.quantiles:
             return self
         positions = [self.quantiles.index(quantile) for quantile in quantiles]
-        fits = {fitter: values[:, positions] for fitter, values in self.fits.items()}
-        return replace(self, quantiles=tuple(quantiles), fits=fits)
+        return replace(self, quantiles=tuple(quantiles), fits=at_positions(self.fits, positions))
 
     def with_varying(self, varying: Sequence[int]) -> Self:
         """The same summaries, with columns that vary in no group added to `varying` or taken from it."""

@@ -10,7 +10,9 @@ from gqr.sample.build import Sample
 from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import TOO_FEW_ROWS, TOO_SMALL, EmptySampleError
 from gqr.stage1.common_slopes.fitter import COMMON_SLOPES
-from gqr.stage1.fitters import EXACT, BiasCorrected, FirstStageFitter, Fitter, run_fitters
+from gqr.stage1.correction.fitter import BiasCorrected
+from gqr.stage1.correction.rule import are_large
+from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage1.saved.reuse import SavedFits
 from gqr.stage1.summaries import Quantile, RegressorRows, Summaries, has_mean_too, without_mean
@@ -29,6 +31,16 @@ class FirstStagePlan:
     # Takes out the groups that the second stage will drop, so that they have no say in common slopes.
     usable_groups: Callable[[Summaries], Summaries] | None = None
     keeps_rows: bool = False  # the regressors' rows, in the summaries
+    if_small: "FirstStagePlan | None" = None  # the plan with the bias correction, where the groups' sizes decide on it
+    choices: tuple[str, ...] = ()  # for the summaries
+
+    def for_groups(self, sizes: Ints, ranks: Ints) -> "FirstStagePlan":
+        """The plan that all the sample's groups call for."""
+        if self.if_small is None:
+            return self
+        if are_large(sizes, ranks):
+            return replace(self, if_small=None, choices=("not bias-corrected, since the groups are large",))
+        return self.if_small
 
 
 def first_stage_fitter(*, shares_slopes: bool, corrects_bias: bool) -> FirstStageFitter:
@@ -40,7 +52,9 @@ def summarise(
     sample: Sample, model_inputs: ModelInputs, plan: FirstStagePlan, threads: ThreadOptions
 ) -> tuple[Summaries, Regressions]:
     """The summaries with the plan's fits, and the regressions behind them, which hold on to the micro rows."""
-    summaries, regressions = _factorise(sample, model_inputs, plan, threads)
+    summaries, regressions = factorise(sample, model_inputs, plan, threads)
+    plan = plan.for_groups(regressions.sizes, plan.fitter.ranks(regressions.r_factors))
+    summaries = replace(summaries, fitter=plan.fitter, choices=plan.choices)
     known = {} if plan.saved is None else plan.saved.matched_to(summaries)
     is_used = np.ones(len(summaries.groups), bool)
     if plan.fitter.shares_slopes and plan.usable_groups is not None:
@@ -61,7 +75,7 @@ def _padded(fits: Floats, is_used: Bools) -> Floats:
     return padded
 
 
-def _factorise(
+def factorise(
     sample: Sample, model_inputs: ModelInputs, plan: FirstStagePlan, threads: ThreadOptions
 ) -> tuple[Summaries, Regressions]:
     """Each group's QR, without the groups that are too small for it."""

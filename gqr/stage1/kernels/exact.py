@@ -36,7 +36,7 @@ def _rows_to_cross(n: int, work: Workspace, quantile: float) -> float:
 
 
 @step
-def _solve_corner(n: int, p: int, work: Workspace, quantile: float, corner: int, is_certified: bool) -> int:
+def solve_corner(n: int, p: int, work: Workspace, quantile: float, corner: int, is_certified: bool) -> int:
     """Move to the optimal vertex that one corner of the tie rule prefers, leave it in FIT, and return the state.
 
     `is_certified` says that the vertex at the start has passed `certify`, and is in FIT.
@@ -70,7 +70,7 @@ def _solve_corner(n: int, p: int, work: Workspace, quantile: float, corner: int,
 
 
 @step
-def _find_first_vertex(n: int, p: int, work: Workspace, quantile: float, size: float) -> bool:
+def find_first_vertex(n: int, p: int, work: Workspace, quantile: float, size: float) -> bool:
     nudge(work.table, n, FIRST_NUDGE, size)
     start_cold(n, p, work)
     descend(work.table, n, p, work, quantile, 0, n, p)
@@ -83,7 +83,7 @@ def _solve(n: int, p: int, work: Workspace, quantile: float, outcomes: Floats, s
     solution = work.vectors[SOLUTION]
     for visited in range(CORNERS):
         corner = visited ^ (visited >> 1)  # In Gray's order, each corner is next to the last.
-        state = _solve_corner(n, p, work, quantile, corner, is_certified or visited > 0)
+        state = solve_corner(n, p, work, quantile, corner, is_certified or visited > 0)
         if state == UNFINISHED:
             return False
         if p == 1:  # A plain quantile is one of the outcomes, to the last digit.
@@ -113,7 +113,7 @@ def fit_exact(
         for t in range(first, last):
             if work.halt[0]:
                 return
-            at_vertex = solved or _find_first_vertex(n, p, work, quantiles[t], size)
+            at_vertex = solved or find_first_vertex(n, p, work, quantiles[t], size)
             solved = at_vertex and _solve(n, p, work, quantiles[t], outcomes, start, solved)
             for k in range(p):
                 fits[group, t, work.kept[k]] = work.vectors[SOLUTION, k] if solved else math.nan

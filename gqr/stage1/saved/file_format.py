@@ -20,6 +20,7 @@ from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import Loss
 from gqr.sample.groups import GROUP_ARRAYS, Groups
 from gqr.stage1.common_slopes.fitter import SLOPE_INFLUENCES
+from gqr.stage1.correction.fitter import SPREAD_MOMENTS, SPREAD_RESPONSES
 from gqr.stage1.fitters import VARIANCES, FirstStageFitter, Fitter
 from gqr.stage1.saved import version_1
 from gqr.stage1.saved.stored import StoredFirstStage
@@ -29,7 +30,8 @@ from gqr.stage1.summarise import first_stage_fitter
 FORMAT = "gqr first stage"
 # Version 2 adds common slopes, the bias correction, the mean beside quantiles, and fields of the term state. A file
 # without those has it too, since it holds a formula and keys, and version 1 spells some of either in another way.
-VERSION = 2
+# Version 3 adds the correction of own slopes, with the two arrays that its errors need.
+VERSION = 3
 _CONTENTS = "contents.json"
 # The format fixes these names, whatever the code calls the same things.
 _NAME_IN_FILE = {
@@ -42,7 +44,7 @@ _TERM_STATE_NAMES_IN_FILE = {"level_pairs": "cells"}
 
 
 def _fitters_by_name(chosen: FirstStageFitter) -> dict[str, Fitter]:
-    return {"fits": chosen, "variances": VARIANCES, "slope_influences": SLOPE_INFLUENCES}
+    return {"fits": chosen, "variances": VARIANCES, "slope_influences": SLOPE_INFLUENCES, "spread_responses": SPREAD_RESPONSES, "spread_moments": SPREAD_MOMENTS}
 
 
 def save(stored: StoredFirstStage, path: PathLike) -> None:
@@ -117,6 +119,9 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
     fits_shape = (group_count, len(contents["quantiles"]), 1 + len(contents["varying"]))
     chosen = first_stage_fitter(shares_slopes=contents["common_slopes"], corrects_bias=contents["bias_correction"])
     shapes = {arrays[name].shape for name in (("fits", "slope_influences") if chosen.shares_slopes else ("fits",))}
+    if chosen.corrects_bias and "spread_responses" in arrays:
+        shapes.add(arrays["spread_responses"].shape[:-1])
+        shapes.add((group_count, fits_shape[1], arrays["spread_moments"].shape[-1]))
     if shapes != {fits_shape} or any(len(values) != group_count for values in arrays.values()):
         raise ValueError("its arrays do not fit together")
     field_of = {name_in_file: name for name, name_in_file in _NAME_IN_FILE.items()}

@@ -13,6 +13,7 @@ from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
 from gqr.stage1.coefficients import back_substitute, loadings
 from gqr.stage1.common_slopes.fitter import SLOPE_INFLUENCES
+from gqr.stage1.correction.fitter import SPREAD_MOMENTS, SPREAD_RESPONSES
 from gqr.stage1.fitters import Fits, Fitter
 from gqr.stage1.saved import version_1
 from gqr.stage1.summaries import Summaries
@@ -51,14 +52,23 @@ class SavedFits:
 
         if saved.fitter.shares_slopes:
             return _in_new_order(saved, saved_group, new, new_position)
-        fits = saved.chosen_fits[saved_group]
-        if len(shared) < len(saved.varying):
-            fits = _in_fewer_columns(fits, saved_r_factors, new, shared)
-        elif shared != list(new.varying):  # Only the within coordinates depend on the order of the columns.
+
+        def in_new_coordinates(fits: Floats) -> Floats:
+            if len(shared) < len(saved.varying):
+                return _in_fewer_columns(fits, saved_r_factors, new, shared)
+            if shared == list(new.varying):
+                return fits
+            # Only the within coordinates depend on the order of the columns.
             slopes = back_substitute(saved_r_factors, fits)[:, :, 1:]
-            within = slopes @ r_factors[:, 1:, 1:].transpose(0, 2, 1)
-            fits = np.concatenate([fits[:, :, :1], within], axis=2)
-        return {saved.fitter: fits}
+            return np.concatenate([fits[:, :, :1], slopes @ r_factors[:, 1:, 1:].transpose(0, 2, 1)], axis=2)
+
+        fits: dict[Fitter, Floats] = {saved.fitter: in_new_coordinates(saved.chosen_fits[saved_group])}
+        if SPREAD_RESPONSES in saved.fits:
+            moves = _column_moves(saved, new, new_position)
+            by_column = np.moveaxis(saved.fits[SPREAD_RESPONSES][saved_group] @ moves, 3, 0)
+            fits[SPREAD_RESPONSES] = np.stack([in_new_coordinates(responses) for responses in by_column], axis=3)
+            fits[SPREAD_MOMENTS] = moves.T @ saved.fits[SPREAD_MOMENTS][saved_group] @ moves
+        return fits
 
     def require_groups(self, count: int) -> None:
         """Refuse a fit on `count` of its groups, if it needs them all."""
@@ -164,6 +174,16 @@ def _in_new_order(saved: Summaries, saved_group: Ints, new: Summaries, new_posit
         fits[fitter] = np.full((len(saved_group), len(saved.quantiles), 1 + len(new.varying)), without_slope)
         fits[fitter][:, :, [0, *targets]] = saved.fits[fitter][saved_group][:, :, [0, *sources]]
     return fits
+
+
+def _column_moves(saved: Summaries, new: Summaries, new_position: dict[int, int]) -> Floats:
+    """`(saved p, new p)`, with a one where both are the same column."""
+    moves = np.zeros((1 + len(saved.varying), 1 + len(new.varying)))
+    moves[0, 0] = 1.0
+    for coordinate, position in new_position.items():
+        if position in new.varying:
+            moves[coordinate, 1 + new.varying.index(position)] = 1.0
+    return moves
 
 
 def _in_fewer_columns(fits: Floats, saved_r_factors: Floats, new: Summaries, shared: list[int]) -> Floats:

@@ -12,24 +12,22 @@ from functools import cache, lru_cache
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
+from gqr.stage1.correction.rule import FENCE, MASS_POINT_SHARE, MASS_POINT_SURPLUS, MOST_ROWS
 
 # The quantiles that enter the combination. They are evenly spaced in arcsin √u, on which their noise is even.
 NODES = np.sin(np.pi / 2 * (np.arange(40) + 0.5) / 40) ** 2
 # No correction exceeds the distance between these two nodes, about 0.16 and 0.84, so an outlier cannot carry it away.
 CAP_NODES = (10, 29)
-# Above this many rows the bias is negligible.
-MOST_ROWS = 1_000
 # The regression's window shrinks with the group's size up to this one.
 NARROWEST_AT = 100
 # In a group of this size the plain quantile, less its bias, and the fitted curve count equally.
 EVEN_SHARES_AT = 20
-# A quantile that this many rows share, and over this share of the weight, is a mass point, where it has no bias.
-MASS_POINT_ROWS = 4
-MASS_POINT_SHARE = 0.25
 # The tie rule: a cumulative weight this close to τ, as a share of the group's weight, equals it.
 TIE = 1e-9
 # Values that differ by this share of their size are equal but for rounding.
 ROUNDING = 1e-14
+# So are residuals that differ by this share of their range.
+SAME_RESIDUAL = 1e-10
 # The combination is computed at steps of the root of the weights' coefficient of variation, so many up to one.
 STEPS_TO_ONE = 10
 # A cumulative weight never lies this many standard deviations from its mean.
@@ -49,13 +47,17 @@ def corrections(values: Floats, weights: Floats | None, starts: Ints, quantiles:
     for groups in _of_one_size(sizes):
         rows = starts[groups, None] + np.arange(sizes[groups[0]])
         samples = _Samples(values[rows], None if weights is None else weights[rows])
-        at_nodes = samples.quantiles(NODES)
-        for position, (quantile, plain) in enumerate(zip(quantiles, samples.quantiles(quantiles).T, strict=True)):
-            node_weights = _interpolated_weights(rows.shape[1], samples.variations, float(quantile))
-            # The plain quantile takes the rest of a total weight of one.
-            correction = np.einsum("gn,gn->g", node_weights, at_nodes - plain[:, None])
-            cap = np.maximum(at_nodes[:, CAP_NODES[1]], plain) - np.minimum(at_nodes[:, CAP_NODES[0]], plain)
-            result[groups, position] = np.where(samples.is_mass_point(plain, tie), 0.0, correction.clip(-cap, cap))
+        result[groups] = samples.corrections(quantiles, tie, samples.fences(tie))
+    return result
+
+
+def corrected_quantiles(values: Floats, firsts: Ints, sizes: Ints, quantiles: Floats) -> Floats:
+    """`(groups, quantiles)` for groups without weights or outliers, whose rows begin at `firsts`."""
+    result = np.zeros((len(sizes), len(quantiles)))
+    for groups in _of_one_size(sizes):
+        samples = _Samples(values[firsts[groups, None] + np.arange(sizes[groups[0]])], None)
+        tie = SAME_RESIDUAL * (samples.values[:, -1:] - samples.values[:, :1])
+        result[groups] = samples.quantiles(quantiles) + samples.corrections(quantiles, tie, (-np.inf, np.inf))
     return result
 
 
@@ -92,21 +94,44 @@ class _Samples:
         low, high = (np.take_along_axis(self.values, end.clip(0, size - 1), axis=1) for end in ends)
         return (low + high) / 2
 
-    def is_mass_point(self, points: Floats, tie: float) -> Bools:
-        is_on = np.abs(self.values - points[:, None]) <= tie + ROUNDING * np.abs(points[:, None])
-        share = np.where(is_on, self.shares, 0.0).sum(axis=1)
-        return (is_on.sum(axis=1) >= MASS_POINT_ROWS) & (share > MASS_POINT_SHARE + TIE)
+    def fences(self, tie: float) -> tuple[Floats, Floats]:
+        """`(groups, 1)` each, around the median. The unit is the upper median of the distances that are not zero."""
+        size = self.values.shape[1]
+        medians = (self.values[:, [(size - 1) // 2]] + self.values[:, [size // 2]]) / 2
+        distances = np.sort(np.abs(self.values - medians), axis=1)
+        zero_counts = (distances <= tie + ROUNDING * np.abs(medians)).sum(axis=1, keepdims=True)
+        reach = FENCE * np.take_along_axis(distances, np.minimum((size + zero_counts) // 2, size - 1), axis=1)
+        return medians - reach, medians + reach
 
+    def corrections(self, quantiles: Floats, tie: Floats | float, fences: tuple[Floats | float, ...]) -> Floats:
+        """`(groups, quantiles)`"""
+        plain = self.quantiles(quantiles)
+        at_nodes, fenced = self.quantiles(NODES).clip(*fences), plain.clip(*fences)
+        at_nodes, fenced = at_nodes - at_nodes[:, :1], fenced - at_nodes[:, :1]  # The level would cost digits.
+        size = self.values.shape[1]
+        # Between the two nearest steps of the weights' variation.
+        places = np.sqrt(self.variations) * STEPS_TO_ONE
+        result = np.zeros(plain.shape)
+        for step in np.union1d(np.floor(places), np.ceil(places)):
+            node_weights = _node_weights(size, int(step), tuple(quantiles))
+            shares = np.maximum(1 - np.abs(places - step), 0.0)[:, None]
+            # The plain quantile takes the rest of a total weight of one.
+            result += shares * (at_nodes @ node_weights.T - fenced * node_weights.sum(axis=1))
+        cap = np.maximum(at_nodes[:, [CAP_NODES[1]]], fenced) - np.minimum(at_nodes[:, [CAP_NODES[0]]], fenced)
+        return np.where(self._are_mass_points(plain, tie), 0.0, result.clip(-cap, cap))
 
-def _interpolated_weights(size: int, variations: Floats, quantile: float) -> Floats:
-    """`(groups, nodes)`, between the two nearest steps of the weights' variation."""
-    places = np.sqrt(variations) * STEPS_TO_ONE
-    steps, positions = np.unique(places.astype(np.int64), return_inverse=True)
-    below = np.array([_node_weights(size, int(step), quantile) for step in steps])[positions]
-    if not places.any():
-        return below
-    above = np.array([_node_weights(size, int(step) + 1, quantile) for step in steps])[positions]
-    return below + (places % 1)[:, None] * (above - below)
+    def _are_mass_points(self, points: Floats, tie: Floats | float) -> Bools:
+        """Of `points` `(groups, any)`."""
+        reach = tie + ROUNDING * np.abs(points)
+        spans = self.values[:, MASS_POINT_SURPLUS:] - self.values[:, :-MASS_POINT_SURPLUS]
+        heaped = np.flatnonzero(spans.min(axis=1, initial=np.inf) <= 2 * reach.max(axis=1))
+        values, shares = self.values[heaped], np.broadcast_to(self.shares, self.values.shape)[heaped]
+        found = np.zeros(points.shape, bool)
+        for position in range(points.shape[1] if len(heaped) else 0):
+            is_on = np.abs(values - points[heaped, position, None]) <= reach[heaped, position, None]
+            is_heavy = np.einsum("gn,gn->g", is_on, shares) > MASS_POINT_SHARE + TIE
+            found[heaped, position] = is_heavy & (np.count_nonzero(is_on, axis=1) > MASS_POINT_SURPLUS)
+        return found
 
 
 def _effective_size(size: int, step: int) -> float:
@@ -115,22 +140,24 @@ def _effective_size(size: int, step: int) -> float:
     return max(size / (1 + variation**2), 2.0)
 
 
-@lru_cache(maxsize=50 * MOST_ROWS)
-def _node_weights(size: int, step: int, quantile: float) -> Floats:
-    """The weights of Q̂(τ) − s · Ê(plain quantile) on the nodes, where s is the plain quantile's own weight."""
+@lru_cache(maxsize=10 * MOST_ROWS)
+def _node_weights(size: int, step: int, levels: tuple[float, ...]) -> Floats:
+    """`(levels, nodes)`: the weights of Q̂(τ) − s · Ê(plain quantile), where s is the plain quantile's own weight."""
     from scipy.special import ndtri
 
+    quantiles = np.array(levels)
     effective_size = _effective_size(size, step)
     ranks, moments = _at_nodes(size, step)
-    distances = np.arcsin(np.sqrt((ranks - 0.5) / size)) - np.arcsin(np.sqrt(quantile))
+    distances = np.arcsin(np.sqrt((ranks - 0.5) / size)) - np.arcsin(np.sqrt(quantiles))[:, None]
     closeness = np.sqrt(NODES * (1 - NODES)) * np.exp(-2 * min(effective_size, NARROWEST_AT) * distances**2)
     term_count = min(int(effective_size), 3)  # Two rows determine only a straight curve.
-    regression = np.linalg.pinv(moments[:, :term_count] * np.sqrt(closeness)[:, None], rcond=1e-12) * np.sqrt(closeness)
+    roots = np.sqrt(closeness)
+    regressions = np.linalg.pinv(moments[:, :term_count] * roots[:, :, None], rcond=1e-12) * roots[:, None]
 
     plain_weight = effective_size / (effective_size + EVEN_SHARES_AT)
-    (plain_moments,) = _rank_chances(size, effective_size, np.array([quantile])) @ _normal_moments()[size]
-    target = ndtri(quantile) ** np.arange(3) - plain_weight * plain_moments
-    return target[:term_count] @ regression
+    plain_moments = _rank_chances(size, effective_size, quantiles) @ _normal_moments()[size]
+    targets = ndtri(quantiles)[:, None] ** np.arange(3) - plain_weight * plain_moments
+    return np.einsum("tk,tkn->tn", targets[:, :term_count], regressions)
 
 
 @lru_cache(maxsize=10 * MOST_ROWS)

@@ -1,0 +1,81 @@
+"""A pass over all partitions before the fits, for what the bias correction must know of every group."""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gqr.arrays import Ints
+from gqr.formula.columns import Column
+from gqr.io.frames import is_dask
+from gqr.partitions.mapping import MicroData, map_groups
+from gqr.sample.build import Sample
+from gqr.sample.complete_rows import ModelInputs
+from gqr.stage1.correction.fitter import BiasCorrected
+from gqr.stage1.correction.pool import Extremes, Pool, PooledSlopes, heaped_bounds
+from gqr.stage1.correction.rule import MOST_ROWS
+from gqr.stage1.correction.spread import SpreadMoments
+from gqr.stage1.summarise import FirstStagePlan, factorise
+from gqr.threads import ThreadOptions
+
+
+class _Survey(NamedTuple):
+    """Of one partition."""
+
+    sizes: Ints
+    ranks: Ints
+    extremes: Extremes
+    columns: dict[int, Column]  # those that vary in it, by their position in the design
+    has_slopes: bool
+    moments: SpreadMoments  # of the groups that are small enough to correct
+
+
+def surveyed(micro: MicroData, plan: FirstStagePlan, threads: ThreadOptions) -> FirstStagePlan:
+    """A plan under which each partition corrects its groups as one frame would. In memory, the plan itself."""
+    may_correct = plan.if_small is not None or plan.fitter.corrects_bias
+    if not is_dask(micro.data) or not may_correct or plan.saved is not None:
+        return plan
+    surveys = list(map_groups(micro, partial(_survey, micro.model_inputs, plan), None, threads).results)
+    plan = plan.for_groups(*(np.concatenate(part) for part in zip(*(one[:2] for one in surveys), strict=True)))
+    if not plan.fitter.corrects_bias:
+        return plan
+    columns = {position: column for survey in surveys for position, column in survey.columns.items()}
+    positions = sorted(columns)
+    has_slopes = any(survey.has_slopes for survey in surveys)
+    pool = Pool(
+        bounds=heaped_bounds([survey.extremes for survey in surveys]),
+        columns=tuple(columns[position] for position in positions),
+        slopes=PooledSlopes.of(_joined(surveys, positions)) if has_slopes else None,
+    )
+    pooled = BiasCorrected(plan.fitter.uncorrected, pool)
+    return replace(plan, fitters=tuple(pooled if fitter == pooled else fitter for fitter in plan.fitters))
+
+
+def _survey(model_inputs: ModelInputs, plan: FirstStagePlan, sample: Sample, threads: ThreadOptions) -> _Survey:
+    summaries, regressions = factorise(sample, model_inputs, plan, threads)
+    moments, _ = SpreadMoments.of(regressions.take(np.flatnonzero(regressions.sizes <= MOST_ROWS)))
+    return _Survey(
+        sizes=regressions.sizes,
+        ranks=plan.fitter.ranks(regressions.r_factors),
+        extremes=Extremes.of(regressions),
+        columns=dict(zip(summaries.varying, summaries.varying_columns, strict=True)),
+        has_slopes=regressions.have_slopes,
+        moments=moments,
+    )
+
+
+def _joined(surveys: Sequence[_Survey], positions: list[int]) -> SpreadMoments:
+    """The groups of all partitions, with zeros for the columns that do not vary in their own."""
+    joined = {}
+    for field in fields(SpreadMoments):
+        parts = []
+        for survey in surveys:
+            values = getattr(survey.moments, field.name)
+            places = [positions.index(position) for position in survey.columns]
+            wider = np.zeros((len(values), *[len(positions)] * (values.ndim - 1)), values.dtype)
+            wider[(slice(None), *np.ix_(*[places] * (values.ndim - 1)))] = values
+            parts.append(wider)
+        joined[field.name] = np.concatenate(parts)
+    return SpreadMoments(**joined)
