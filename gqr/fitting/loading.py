@@ -35,7 +35,7 @@ def open_data(formula: str, data: Any, sample: SampleOptions, saved: StoredFirst
     model_inputs = ModelInputs(
         spec=spec,
         weights=sample.weights,
-        cluster=sample.cluster,
+        clusterings=clusterings(source, sample),
         group_weights=weights_column(sample.group_weights),
         context=sample.context,
     )
@@ -47,6 +47,14 @@ def open_data(formula: str, data: Any, sample: SampleOptions, saved: StoredFirst
     return MicroData(data, source, replace(model_inputs, rollout=sample.rollout), sample.whole_groups)
 
 
+def clusterings(source: Source, sample: SampleOptions) -> tuple[tuple[str, ...], ...]:
+    """The keys of each way to cluster. "state:year" has two, unless a column has that name."""
+    return tuple(
+        (text,) if text in source.names else tuple(dict.fromkeys(key.strip() or text for key in text.split(":")))
+        for text in sample.cluster
+    )
+
+
 def weights_column(group_weights: str | None) -> str | None:
     return None if group_weights in WEIGHTING_RULES else group_weights
 
@@ -56,13 +64,18 @@ def require_option_columns(source: Source, sample: SampleOptions) -> None:
     columns_by_option = {
         **{option: [column] for option, column in dating.items()},
         "group": sample.group,
-        "cluster": sample.cluster,
+        "cluster": [key for keys in clusterings(source, sample) for key in keys],
         "weights": [sample.weights],
         "group_weights": [weights_column(sample.group_weights)],
     }
     for option, columns in columns_by_option.items():
         for column in filter(None, columns):
             source.require(column, f"{option}=")
+    if (rule := sample.group_weights) in WEIGHTING_RULES and rule in source.names:
+        raise OptionError(
+            f'group_weights="{rule}" names both a built-in rule and a column of the data. Rename the column. Then give '
+            f'its new name for the column, or "{rule}" for the rule.'
+        )
 
 
 def load_summaries(micro: MicroData, plan: FirstStagePlan, threads: ThreadOptions) -> Summaries:

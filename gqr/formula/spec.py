@@ -2,10 +2,10 @@
 
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
-from gqr.errors import FormulaError, GqrWarning, SpecificationWarning
+from gqr.errors import FormulaError
 from gqr.formula.factors import Factor, Names, read_factor
 from gqr.formula.terms import FixedEffect, FormulaPart, Term, read_part, term_name
 from gqr.formula.tokens import Token, single_spaced, split, tokenise
@@ -31,7 +31,6 @@ class Spec:
     absorbed: tuple[FixedEffect, ...] = ()
     group: tuple[str, ...] = ()  # the columns that identify a group; none in a second stage alone
     identifier_form: bool = False  # the second part named the group
-    warnings: tuple[GqrWarning, ...] = field(default=(), compare=False)  # about how the formula may have been meant
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
@@ -81,8 +80,9 @@ def _parse(
         group_level = FormulaPart()
     group = inherited or group or keys
     spec = _combine(formula, outcome, micro, group_level, *_read_third_part(tokens, names))
-    warnings = () if spec.endogenous else _ivreg_warnings(outcome, micro.terms, group_level.terms)
-    return replace(spec, group=group, identifier_form=identifier_form, warnings=warnings)
+    if not spec.endogenous:
+        _refuse_ivreg_syntax(outcome, micro.terms, group_level.terms)
+    return replace(spec, group=group, identifier_form=identifier_form)
 
 
 def parse_second_stage(formula: str, names: Names) -> Spec:
@@ -172,7 +172,7 @@ def _bare_columns(term: Term) -> tuple[str, ...]:
     return tuple(factor.columns[0] for factor in term)
 
 
-def _ivreg_warnings(outcome: Factor, first: tuple[Term, ...], second: tuple[Term, ...]) -> tuple[GqrWarning, ...]:
+def _refuse_ivreg_syntax(outcome: Factor, first: tuple[Term, ...], second: tuple[Term, ...]) -> None:
     """R's ivreg writes `y ~ x + e | x + z`: the exogenous terms on both sides, and the instruments on the right."""
     only_first = _without(first, second)
     only_second = _without(second, first)
@@ -180,16 +180,16 @@ def _ivreg_warnings(outcome: Factor, first: tuple[Term, ...], second: tuple[Term
     # `female*d | d` repeats d for another reason.
     needlessly_repeated = [term for term in repeated if not any(set(term) < set(other) for other in only_first)]
     if not (needlessly_repeated and only_first and only_second):
-        return ()
+        return
     exogenous, endogenous, instruments = (
         " + ".join(map(term_name, terms)) for terms in (repeated, only_first, only_second)
     )
-    message = (
+    raise FormulaError(
         f"{exogenous} stands in both parts, as in R's ivreg. But here the second part lists group-level regressors, "
-        f"so {instruments} is a regressor and nothing is instrumented. Instruments go in a third part: "
-        f'"{outcome.name} ~ {exogenous} | {endogenous} ~ {instruments}". If you meant none, list each term once.'
+        f"so {instruments} would be a regressor, and nothing instrumented. "
+        f'Instruments go in a third part: "{outcome.name} ~ {exogenous} | {endogenous} ~ {instruments}". '
+        "If you meant none, list each term once."
     )
-    return (SpecificationWarning(message),)
 
 
 def _combine(

@@ -10,6 +10,7 @@ import pandas as pd
 from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
 from gqr.expressions.codes import joint_codes, rank_codes
+from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.groups import Groups
 
 # Sums by cluster this small beside their parts are zero by construction, and show only a solver's tolerance.
@@ -58,13 +59,14 @@ class Clusters:
     clusterings: tuple[Clustering, ...]  # one; or, if two-way, by either column and then by both
 
     @classmethod
-    def of(cls, groups: Groups, columns: tuple[str, ...], group_keys: tuple[str, ...]) -> Self:
-        """By the cluster `columns`. Without any, each group is a cluster, labelled by its `group_keys`."""
-        if not columns:
-            return cls((Clustering(np.arange(len(groups)), {name: groups.labels[name] for name in group_keys}),))
-        if len(columns) == 1:
-            return cls((Clustering.by(groups, columns),))
-        return cls(tuple(Clustering.by(groups, names) for names in (columns[:1], columns[1:], columns)))
+    def of(cls, groups: Groups, model_inputs: ModelInputs) -> Self:
+        if model_inputs.clusters_are_groups:
+            labels = {name: groups.labels[name] for name in model_inputs.spec.group}
+            return cls((Clustering(np.arange(len(groups)), labels),))
+        ways = model_inputs.clusterings
+        if len(ways) > 1:
+            ways = (*ways, model_inputs.cluster)
+        return cls(tuple(Clustering.by(groups, keys) for keys in ways))
 
     @property
     def is_two_way(self) -> bool:

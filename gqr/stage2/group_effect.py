@@ -1,7 +1,7 @@
 """Which combination of a group's coefficients is its effect (`effect=` and `at=`), and which groups identify it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -13,36 +13,47 @@ from gqr.expressions.variables import label
 from gqr.formula.columns import INTERCEPT, Column, FactorColumn
 from gqr.formula.selection import select
 from gqr.sample.at_new_values import factor_at
-from gqr.stage1.coefficients import IN_SPAN, loadings
+from gqr.stage1.coefficients import IN_SPAN, effects_at, loadings
+from gqr.stage1.fitters import Fitter
 from gqr.stage1.summaries import Summaries
+from gqr.stage2.borrowed_slopes import BorrowedSlopes, reaches
+from gqr.stage2.endogenous_within import refuse_endogenous_variation, within_share
 
-At = str | Mapping[str, Any] | None
+At = str | Mapping[str, Any]
 
 # A point beyond a column's range by no more than this share of it is at its edge, as zero is for an income.
 NEAR = 0.01
+# Slips leave less of a column's variance within groups. Union status in a panel has about 0.4 there.
+SLIP_SHARE = 0.1
 
 
 @dataclass(frozen=True)
 class EffectPoint:
-    vector: Floats  # (p,) a group's effect is vector'β
+    vector: Floats  # (p,), or (groups, p) if groups have their own: a group's effect is vector'β, and what it borrows
     text: str | None  # for tables; None where there are no micro terms
-    notes: tuple[GqrWarning, ...] = ()
+    notes: tuple[GqrWarning | str, ...] = ()
+    borrowed: BorrowedSlopes | None = None
+
+    def effects(self, summaries: Summaries, fitter: Fitter | None = None) -> Floats:
+        """`(groups, quantiles)` from the chosen first stage or another; NaN where a group does not identify it."""
+        fits = summaries.fits[fitter or summaries.fitter]
+        own = effects_at(summaries.bases, fits, self.vector)
+        return own if self.borrowed is None else own + self.borrowed.additions(fits)
 
 
 @dataclass(frozen=True)
 class GroupEffect:
-    """The intercept, one slope, or the fitted quantile `at` a point."""
+    """The fitted quantile `at` a point, or one slope, which is the same at any."""
 
     term: str = INTERCEPT
-    at: At = None
+    at: At = "mean"
 
     def __post_init__(self) -> None:
         if not isinstance(self.term, str):
             raise OptionError(f'effect is the name of one micro term, or "Intercept", not {self.term!r}.')
-        is_mean = isinstance(self.at, str) and self.at == "mean"
-        if not (self.at is None or is_mean or isinstance(self.at, Mapping)):
-            raise OptionError(f'at is "mean", or values such as {{"age": 40}}, not {self.at!r}.')
-        if self.at is not None and self.is_slope:
+        if not (isinstance(self.at, Mapping) or (isinstance(self.at, str) and self.at in ("mean", "zero"))):
+            raise OptionError(f'at is "mean", "zero", or values such as {{"age": 40}}, not {self.at!r}.')
+        if isinstance(self.at, Mapping) and self.is_slope:
             raise OptionError(f"at= chooses a fitted quantile, and effect={self.term!r} a slope. Give one of them.")
 
     @property
@@ -56,36 +67,69 @@ class GroupEffect:
             return EffectPoint(np.eye(1 + len(columns))[summaries.coordinate(slope)], f"slope of {slope}")
         weights = summaries.groups.weight_sums
         pooled_means = weights @ summaries.means / weights.sum()
-        if self.at is None:
-            values = np.zeros(len(columns))
-            text = "zero"
+        values, is_given, text = pooled_means[list(summaries.varying)], np.zeros(len(columns), bool), "mean"
+        if self.at == "zero":
+            values, is_given, text = np.zeros(len(columns)), ~is_given, "zero"
         elif isinstance(self.at, Mapping) and self.at:
-            values = _GivenPoint(self.at, summaries, pooled_means).values()
+            values, is_given = _GivenPoint(self.at, summaries, pooled_means).values()
             text = ", ".join(f"{name}={label(value)}" for name, value in self.at.items())
-        else:
-            values = pooled_means[list(summaries.varying)]
-            text = "mean"
+        point = EffectPoint(np.append(1.0, values), text if columns else None, _extrapolation_notes(values, summaries))
         if summaries.fitter.shares_slopes:
-            _refuse_one_value_of_interactions(values, summaries)
-        return EffectPoint(np.append(1.0, values), text if columns else None, _extrapolation_notes(values, summaries))
+            return replace(point, vector=_with_own_interactions(point.vector, is_given, summaries))
+        return _with_borrowed_slopes(point, is_given, summaries)
 
 
-def _refuse_one_value_of_interactions(values: Floats, summaries: Summaries) -> None:
-    """A point is the same in all groups, but x:d with a group-level d is so only where x is zero.
+def _with_borrowed_slopes(point: EffectPoint, is_given: Bools, summaries: Summaries) -> EffectPoint:
+    """A group borrows to reach a pooled mean. A value that the call gives, it must reach by itself."""
+    borrowers = ~loadings(summaries.bases, point.vector).identified
+    if is_given.all() or not borrowers.any():
+        return point
+    if is_given.any():
+        borrowers &= reaches(point.vector, summaries, is_given)
+    vectors, borrowed = BorrowedSlopes.towards(point.vector, summaries, borrowers)
+    if not borrowed.count:
+        return point
+    note = (
+        f"{borrowed.count:,} of {counted(len(borrowers), 'group')} lack variation in "
+        f"{listing(_unidentified_columns(summaries, point.vector, borrowers))}, and borrow the pooled slopes there."
+    )
+    return replace(point, vector=vectors, notes=(*point.notes, note), borrowed=borrowed)
+
+
+def _with_own_interactions(vector: Floats, is_given: Bools, summaries: Summaries) -> Floats:
+    """With a group-level d, x:d is not the same in all groups: it is the point's x times each group's own d.
 
     Own slopes cannot identify such a column, so the question arises only with common ones.
     """
-    variables = {factor.name: factor.columns for factor in summaries.model_inputs.spec.factors}
+    variables = {factor.name: set(factor.columns) for factor in summaries.model_inputs.spec.factors}
     constant_in_groups = {*summaries.groups.variables, *summaries.groups.labels}
-    for column, value in zip(summaries.varying_columns, values, strict=True):
-        used = [variable for part in column.factors for variable in variables.get(part.factor, ())]
-        group_level = [variable for variable in used if variable in constant_in_groups]
-        if group_level and value != 0 and column.role == "micro":
+    by_parts = {frozenset(column.factors): position for position, column in enumerate(summaries.columns)}
+    vectors = np.tile(vector, (len(summaries.groups), 1))
+    for coordinate, column in enumerate(summaries.varying_columns, start=1):
+        fixed = frozenset(part for part in column.factors if variables.get(part.factor, set()) & constant_in_groups)
+        if not fixed or column.role != "micro" or (is_given[coordinate - 1] and vector[coordinate] == 0):
+            continue
+        of_x, of_d = by_parts.get(frozenset(column.factors) - fixed), by_parts.get(fixed)
+        x = None if of_x is None else summaries.coordinate(summaries.columns[of_x])
+        d = None if x is None else _multiplier(summaries, coordinate, x, of_d)
+        if x is None or d is None or is_given[coordinate - 1]:
+            name = min(name for part in fixed for name in variables[part.factor] & constant_in_groups)
             raise OptionError(
-                f"at= would give {column} one value in all groups, whatever their {group_level[0]}, so the effects "
-                "would not be those at that point. Centre the micro variable at the value that you want, as in "
-                f"I(age - 40):{group_level[0]}, and pass at=None."
+                f"at= would give {column} one value in all groups, whatever their {name}, so the effects would not be "
+                f"those at that point. Centre the micro variable at the value that you want, as in I(age - 40):{name}, "
+                'and pass at="zero".'
             )
+        vectors[:, coordinate] = vector[x] * d
+    return vector if (vectors == vector).all() else vectors
+
+
+def _multiplier(summaries: Summaries, product: int, x: int, of_d: int | None) -> Floats | None:
+    """Each group's d: its column of the design, or else x:d over x. None if x is zero throughout some group."""
+    if of_d is not None:
+        return summaries.means[:, of_d]
+    squares = (summaries.r_factors[:, :, x] ** 2).sum(axis=1)
+    products = (summaries.r_factors[:, :, x] * summaries.r_factors[:, :, product]).sum(axis=1)
+    return products / squares if squares.all() else None
 
 
 def _find_slope(name: str, summaries: Summaries) -> Column:
@@ -110,14 +154,19 @@ class _GivenPoint:
         self.factor_means = {column.factors[0]: mean for column, mean in self.means.items() if len(column.factors) == 1}
         self.used_keys: set[str] = set()
 
-    def values(self) -> Floats:
+    def values(self) -> tuple[Floats, Bools]:
+        """Each varying column's, and whether `at` has a say in it."""
         columns = self.summaries.varying_columns
         values = np.array([self._column_value(column) for column in columns])
         if unused := [name for name in self.at if name not in self.used_keys]:
             factors = [self.factors[part.factor] for column in columns for part in column.factors]
             variables = [variable for factor in factors for variable in factor.columns]
             raise OptionError(f"at= names {unused[0]!r}, which is in no micro term. {nearest(unused[0], variables)}")
-        return values
+        is_given = [
+            column.name in self.at or any(self._factor_value(part) is not None for part in column.factors)
+            for column in columns
+        ]
+        return values, np.array(is_given, bool)
 
     def _column_value(self, column: Column) -> float:
         if column.name in self.at:
@@ -173,10 +222,14 @@ def _extrapolation_notes(values: Floats, summaries: Summaries) -> tuple[GqrWarni
 def usable_groups(summaries: Summaries, effect: GroupEffect) -> Summaries:
     """Drop the groups that have no single value of a group-level column, or do not identify the effect."""
     total = len(summaries.groups)
+    refuse_endogenous_variation(summaries)
     summaries = _with_constant_regressors(summaries, total)
     _refuse_unidentified_terms(summaries)
     while True:  # Pooled means move as groups leave.
-        vector = effect.point(summaries).vector
+        point = effect.point(summaries)
+        if point.borrowed is not None:
+            _refuse_slopes_of_slips(summaries)
+        vector = point.vector
         identified = loadings(summaries.bases, vector).identified
         if identified.all():
             return summaries
@@ -188,10 +241,27 @@ def usable_groups(summaries: Summaries, effect: GroupEffect) -> Summaries:
         summaries = _drop(summaries, ~identified, total, reason, remedy)
 
 
+def _refuse_slopes_of_slips(summaries: Summaries) -> None:
+    """A group-level term with a few slips has a slope near zero, and to borrow that would leave it uncontrolled."""
+    positions_by_term: dict[str, list[int]] = {}
+    for position, column in enumerate(summaries.varying_columns):
+        if column.role == "micro" and len(column.factors) == 1:
+            positions_by_term.setdefault(column.term, []).append(position)
+    group_count = len(summaries.groups)
+    for term, positions in positions_by_term.items():
+        constant_count = int((~summaries.varies[:, positions].any(axis=1)).sum())
+        if 2 * constant_count > group_count and within_share(summaries, positions) < SLIP_SHARE:
+            raise IdentificationError(
+                f"{term} is constant within {constant_count:,} of {counted(group_count, 'group')}, but is read as a "
+                "micro term. If it should be constant in all, list it in the second part, with group=. If it does "
+                'change, as in a panel, use slopes="common", or gqr.md.'
+            )
+
+
 def _in_words(effect: GroupEffect) -> str:
     if effect.is_slope:
         return "the slope"
-    return "the intercept" if effect.at is None else "the fit at that point"
+    return "the intercept" if effect.at == "zero" else "the fit at that point"
 
 
 def _drop(summaries: Summaries, unwanted: Bools, total: int, reason: str, remedy: str) -> Summaries:
@@ -252,11 +322,12 @@ def _unidentified_columns(summaries: Summaries, vector: Floats, failing: Bools) 
     """The columns at which the failing groups first fail."""
     columns = []
     r_factors = summaries.r_factors[failing]
+    points = np.broadcast_to(vector, summaries.r_factors.shape[:2])[failing]
     for count, column in enumerate(summaries.varying_columns, start=2):
-        identified = loadings(r_factors[:, :count, :count], vector[:count]).identified
+        identified = loadings(r_factors[:, :count, :count], points[:, :count]).identified
         if not identified.all():
             columns.append(column)
-            r_factors = r_factors[identified]
+            r_factors, points = r_factors[identified], points[identified]
     return columns
 
 

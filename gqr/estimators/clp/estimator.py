@@ -85,7 +85,7 @@ class Clp(GroupEffectEstimator):
 
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         point = self.effect.point(summaries)
-        alpha = summaries.effects(point.vector)
+        alpha = point.effects(summaries)
         fixed_effects = absorbed_effects(summaries.groups, summaries.model_inputs.spec.absorbed)
         system = between_system(summaries, alpha, self.weights(summaries.groups), fixed_effects)
         solution = Solution.of_linear(

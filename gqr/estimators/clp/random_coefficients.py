@@ -87,7 +87,7 @@ class RandomCoefficients(GroupEffectEstimator):
         groups = summaries.groups
         treatment, treatment_values = _one_continuous_treatment(summaries)
         point = self.effect.point(summaries)
-        alpha = summaries.effects(point.vector)
+        alpha = point.effects(summaries)
         fixed_effects = absorbed_effects(groups, summaries.model_inputs.spec.absorbed)
         _refuse_too_many_dummies(fixed_effects)
         system = between_system(summaries, alpha, self.weights(groups), fixed_effects, as_dummies=True)

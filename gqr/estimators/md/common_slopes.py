@@ -9,6 +9,7 @@ from gqr.errors import IdentificationError, SampleWarning, listing
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
+from gqr.stage2.endogenous_within import remedies
 from gqr.stage2.fixed_effects.absorb import absorbed_effects
 from gqr.stage2.linear.iv import LinearStage, gmm_or_2sls
 from gqr.stage2.linear.linear_form import LinearForm
@@ -24,7 +25,7 @@ def fit_with_common_slopes(
     if varying := [column for column in summaries.varying_columns if column.role == "endogenous"]:
         raise IdentificationError(
             f'The endogenous {listing(varying)} varies within groups, so slopes="common" would take its effect from '
-            'that variation and ignore the instruments. List it as a micro term, or use slopes="own" or "instrumented".'
+            f"that variation and ignore the instruments. {remedies(varying, summaries)}"
         )
     at_zero = np.eye(1 + len(summaries.varying))[0]
     intercepts = summaries.effects(at_zero)

@@ -25,8 +25,9 @@ from gqr.fitting.settings import Settings
 from gqr.fitting.shared_options import GmmKeyword
 from gqr.formula.spec import Spec
 from gqr.stage1.fitters import EXACT, VARIANCES, Fitter
-from gqr.stage1.summaries import Quantile, Summaries
+from gqr.stage1.summaries import MEAN, Quantile, Summaries
 from gqr.stage2.clusters import Clusters
+from gqr.stage2.endogenous_within import refuse_endogenous_variation
 from gqr.stage2.fixed_effects.absorb import absorbed_effects
 from gqr.stage2.linear.stacking import StackedSummaries
 from gqr.stage2.linear.within_group import endogenous_within, instruments_within, is_identified_somewhere
@@ -34,7 +35,16 @@ from gqr.stage2.solution import Solution
 
 
 class MdKeywords(GmmKeyword, total=False):
-    model: Annotated[str, Option("pooled", "str", f"The panel model: {', '.join(MODELS)}.", flag=tuple(MODELS))]
+    model: Annotated[
+        str,
+        Option(
+            "pooled",
+            "str",
+            f"The panel model: {', '.join(MODELS)}. To name one asserts that an endogenous term's "
+            "variation within groups is exogenous; otherwise such a term is refused.",
+            flag=tuple(MODELS),
+        ),
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +120,14 @@ class MinimumDistance(Estimator):
         """Each group's mean fitted value."""
         return summaries.chosen_fits[:, :, 0].copy()
 
+    def _takes_choices_as_random_unasked(self, summaries: Summaries) -> bool:
+        """To name a model is to accept its assumptions. A mean with group-level instruments is plain 2SLS."""
+        is_2sls = summaries.quantiles == MEAN and not instruments_within(summaries)
+        return not ("model" in self.named_options or self.fitter.instruments_slopes or is_2sls)
+
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
+        if self._takes_choices_as_random_unasked(summaries):
+            refuse_endogenous_variation(summaries)
         groups = summaries.groups
         title = f"Melly-Pons minimum distance, {self.model.title}"
         if self.fitter.shares_slopes:

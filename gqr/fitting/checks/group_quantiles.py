@@ -1,15 +1,17 @@
 """The limits and warnings of any estimator whose second stage is a quantile regression."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from gqr import limits
 from gqr.errors import GqrWarning, InferenceWarning, OptionError, listing
 from gqr.fitting.checks.sample import too_extreme
+from gqr.fitting.estimator import Estimator
 from gqr.stage1.summaries import Quantile
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
 
 # With fewer groups for each dummy, the incidental parameters shrink estimates visibly.
 GROUPS_PER_LEVEL = 10
+MEDIAN = (0.5,)
 
 
 def check_pairs(name: str, quantiles: Sequence[Quantile], group_quantiles: Sequence[float]) -> None:
@@ -21,18 +23,26 @@ def check_pairs(name: str, quantiles: Sequence[Quantile], group_quantiles: Seque
         )
 
 
-def size_notes(
-    name: str, group_quantiles: Sequence[float], group_count: int, fixed_effects: Sequence[AbsorbedEffect]
-) -> Iterator[GqrWarning]:
-    for effect in fixed_effects:
-        if group_count < GROUPS_PER_LEVEL * effect.level_count:
-            yield InferenceWarning(
-                f"{name} fits a dummy for each level of fe({effect.name}), with "
-                f"{group_count / effect.level_count:.1f} groups a level. Under {GROUPS_PER_LEVEL}, that biases the "
-                "estimates. Use coarser effects, or CLP or MD."
-            )
-    if extreme := too_extreme(group_quantiles, group_count):
-        yield InferenceWarning(
-            f"{group_count} groups are too few for the group quantile {listing(extreme)}. "
-            "Choose group_quantiles nearer the median."
+def group_quantiles_for(
+    estimator: Estimator, asked: tuple[float, ...], group_count: int, fixed_effects: Sequence[AbsorbedEffect]
+) -> tuple[tuple[float, ...], list[GqrWarning | str]]:
+    """The group quantiles to fit, and the notes on them. Those that a call names are fitted even if biased."""
+    notes: list[GqrWarning | str] = []
+    finest = max(fixed_effects, key=lambda effect: effect.level_count, default=None)
+    if finest and group_count < GROUPS_PER_LEVEL * finest.level_count and asked != MEDIAN:
+        cause = (
+            f"{estimator.name} fits a dummy for each level of fe({finest.name}), with "
+            f"{group_count / finest.level_count:.1f} groups a level. Under {GROUPS_PER_LEVEL}, that biases every "
+            "other group quantile towards the median"
         )
+        if "group_quantiles" not in estimator.named_options:
+            return MEDIAN, [f"Only the median across groups is fitted. {cause}."]
+        notes.append(InferenceWarning(f"{cause}. Use group_quantiles=0.5, coarser effects, or CLP or MD."))
+    if extreme := too_extreme(asked, group_count):
+        notes.append(
+            InferenceWarning(
+                f"{group_count} groups are too few for the group quantile {listing(extreme)}. "
+                "Choose group_quantiles nearer the median."
+            )
+        )
+    return asked, notes
