@@ -10,6 +10,24 @@ import gqr
 OPTIONS = {"small_sample": True, "bias_correction": False}
 
 
+def _of_the_papers(name, args, given):
+    """The intercept as the effect, the groups as the clusters, and the choices that a call must otherwise name."""
+    methods = str(given.get("methods", "clp md chen") if name == "compare" else given.get("method", name))
+    options = {}
+    if name != "second_stage" and ("clp" in methods or "chen" in methods):
+        options["at"] = "zero"
+    if name != "second_stage" and "md" in methods:
+        options["model"] = "pooled"
+    if "chen" in methods or "qq" in methods:
+        options["group_quantiles"] = (0.25, 0.5, 0.75)
+    group = given.get("group")
+    if name != "first_stage" and isinstance(group, list) and len(group) > 1:
+        options["cluster"] = ":".join(map(str, group))
+    elif name != "first_stage" and isinstance(group, str) and args and "fe(" in str(args[0]):
+        options["cluster"] = group
+    return options
+
+
 def _textbook(function):
     taken = signature(function).parameters
 
@@ -17,7 +35,7 @@ def _textbook(function):
         options = {name: value for name, value in OPTIONS.items() if name in taken}
         if given.get("first_stage") is not None:
             del options["bias_correction"]  # It is inherited.
-        return function(*args, **options | given)
+        return function(*args, **options | _of_the_papers(function.__name__, args, given) | given)
 
     call.__name__ = function.__name__
     return call

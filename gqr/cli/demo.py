@@ -38,10 +38,10 @@ def run(_: Namespace) -> None:
     print(
         f"Simulated data: {GROUPS * SIZE:,} workers in {GROUPS:,} counties. A policy raises low wages most.\n"
         "Prosperous counties adopt more of it, so it is endogenous, and a lottery is its instrument.\n\n"
-        f'    fits = gqr.compare("{FORMULA}", data, group="county", at="mean")\n'
+        f'    fits = gqr.compare("{FORMULA}", data, group="county")\n'
     )
     data = simulate()
-    fits = gqr.compare(FORMULA, data, group="county", at="mean")
+    fits = gqr.compare(FORMULA, data, group="county")
     naive = gqr.md("wage ~ age | urban + policy", data, group="county")
     rows = []
     for quantile in naive.params:

@@ -15,6 +15,7 @@ _PARSING: dict[str, dict[str, Any]] = {
     "column": {"metavar": "COLUMN"},
     "term": {"metavar": "TERM"},
     "columns": {"metavar": "COLUMN", **_SEVERAL},
+    "clusters": {"metavar": "COLUMN", **_SEVERAL},
     "values": {"metavar": "VALUE", **_SEVERAL},
     "point": {"metavar": "POINT", **_SEVERAL},
     "count": {"metavar": "N", "type": int},
@@ -60,7 +61,9 @@ def _choices(values: Sequence[str | bool]) -> dict[str, str | bool]:
 def _value(option: Option, written: Any, columns: Sequence[str]) -> Any:
     match option.flag:
         case "columns":
-            return _columns(written, columns)
+            return _columns(written, columns, r"[\s:+]+")
+        case "clusters":  # A colon joins the keys of one clustering.
+            return _columns(written, columns, r"[\s+]+")
         case "values":
             return _numbers_or_words(written)
         case "point":
@@ -71,9 +74,9 @@ def _value(option: Option, written: Any, columns: Sequence[str]) -> Any:
             return _choices(choices)[written]
 
 
-def _columns(words: list[str], known: Sequence[str]) -> list[str]:
-    """Split at commas, or else at colons or spaces, unless the whole is a column's name."""
-    for separator in (",", r"[\s:+]+"):
+def _columns(words: list[str], known: Sequence[str], others: str) -> list[str]:
+    """Split at commas, or else at the `others`, unless the whole is a column's name."""
+    for separator in (",", others):
         words = [
             part
             for word in words
@@ -89,13 +92,13 @@ def _numbers_or_words(words: list[str]) -> Any:
 
 
 def _point(words: list[str]) -> Any:
-    if words == ["mean"]:
-        return "mean"
+    if words in (["mean"], ["zero"]):
+        return words[0]
     point = {}
     for pair in (pair for word in words for pair in word.split(",") if pair.strip()):
         name, _, value = (part.strip() for part in pair.rpartition("="))
         if not name:
-            raise OptionError(f"--at takes mean, or values such as age=40,female=1, not {pair!r}.")
+            raise OptionError(f"--at takes mean, zero, or values such as age=40,female=1, not {pair!r}.")
         point[name] = _number_or_word(value)
     return point
 

@@ -19,14 +19,13 @@ import numpy as np
 from gqr import limits, options
 from gqr.arrays import Floats
 from gqr.errors import ConvergenceError, DataError, GqrWarning, InferenceWarning, OptionError, listing
-from gqr.fitting.checks.group_quantiles import check_pairs, size_notes
+from gqr.fitting.checks.group_quantiles import check_pairs, group_quantiles_for
 from gqr.fitting.estimator import GroupEffectEstimator
 from gqr.fitting.keywords import Given, Option
 from gqr.fitting.settings import Settings
 from gqr.fitting.shared_options import EffectKeywords, GroupQuantilesKeyword
 from gqr.formula.spec import Spec
 from gqr.stage1.bandwidths import KERNELS, Smoothing
-from gqr.stage1.coefficients import effects_at
 from gqr.stage1.fitters import EXACT, Fitter, Smoothed
 from gqr.stage1.summaries import MEAN, Quantile, Summaries, has_mean_too
 from gqr.stage2.cells import Cells
@@ -104,13 +103,11 @@ class Chen(GroupEffectEstimator):
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         groups = summaries.groups
         point = self.effect.point(summaries)
-        exact, smoothed = (
-            effects_at(summaries.bases, summaries.fits[step_1], point.vector)
-            for step_1 in self.fitters(summaries.quantiles)
-        )
+        exact, smoothed = (point.effects(summaries, step_1) for step_1 in self.fitters(summaries.quantiles))
 
         fixed_effects = absorbed_effects(groups, summaries.model_inputs.spec.absorbed)
         _refuse_too_many_dummies(fixed_effects)
+        group_quantiles, on_size = group_quantiles_for(self, self.group_quantiles, len(groups), fixed_effects)
         # Step 2 makes sparse dummies of any effects that the system absorbs.
         are_few = sum(effect.column_count for effect in fixed_effects) <= DENSE_DUMMIES
         outcomes = np.hstack([exact, smoothed])
@@ -120,7 +117,7 @@ class Chen(GroupEffectEstimator):
         theorem_holds = clusters.are_groups and self.weighting == "equal" and not self.fitter.shares_slopes
         step_2 = SmoothedStage(
             system=system,
-            group_quantiles=self.group_quantiles,
+            group_quantiles=group_quantiles,
             smoothing=self.between,
             clusters=clusters,
             use_theorem=theorem_holds,
@@ -129,8 +126,7 @@ class Chen(GroupEffectEstimator):
         )
         values, influences = step_2.values_and_influences()
 
-        cells = Cells.of(summaries.quantiles, self.group_quantiles)
-        on_size = size_notes(self.name, self.group_quantiles, len(groups), fixed_effects)
+        cells = Cells.of(summaries.quantiles, group_quantiles)
         solution = Solution(
             title="Chen's smoothed quantile regression within and across groups",
             terms=system.terms,

@@ -21,7 +21,7 @@ from gqr import limits, options
 from gqr.arrays import Floats, Ints
 from gqr.errors import DataError, GqrWarning, InferenceWarning, OptionError, listing
 from gqr.estimators.md.panel_models import PanelRegression, pooled
-from gqr.fitting.checks.group_quantiles import check_pairs, size_notes
+from gqr.fitting.checks.group_quantiles import check_pairs, group_quantiles_for
 from gqr.fitting.estimator import Estimator
 from gqr.fitting.keywords import Given
 from gqr.fitting.settings import Settings
@@ -89,6 +89,7 @@ class QuantileOnQuantiles(Estimator):
         weights = self.weights(groups)
         fixed_effects = absorbed_effects(groups, summaries.model_inputs.spec.absorbed)
         _refuse_too_many_dummies(fixed_effects)
+        group_quantiles, on_size = group_quantiles_for(self, self.group_quantiles, len(groups), fixed_effects)
         # Least squares in place of step 2 is pooled MD. It tells which terms are identified, and what they rest on.
         twin = pooled(
             PanelRegression(
@@ -98,10 +99,9 @@ class QuantileOnQuantiles(Estimator):
 
         fitted = _fitted_values(summaries)
         fitted[: len(without_mean(summaries.quantiles))].sort(axis=0)
-        step_2 = RowRegression.of(summaries, fitted, twin.system, self.group_quantiles)
+        step_2 = RowRegression.of(summaries, fitted, twin.system, group_quantiles)
 
-        cells = Cells.of(summaries.quantiles, self.group_quantiles)
-        on_size = size_notes(self.name, self.group_quantiles, len(groups), fixed_effects)
+        cells = Cells.of(summaries.quantiles, group_quantiles)
         return Solution(
             title="Quantile on quantiles",
             terms=twin.system.terms,
@@ -114,7 +114,7 @@ class QuantileOnQuantiles(Estimator):
             refit=step_2.refit,
             refit_holds_rows=True,
             system=twin.system,
-            linear_forms=(TwoStageLeastSquares().form(twin.system).repeated(len(self.group_quantiles)),),
+            linear_forms=(TwoStageLeastSquares().form(twin.system).repeated(len(group_quantiles)),),
             group_weights=self.weighting,
             notes=(*on_size, *_tie_notes(step_2, cells, len(groups))),
         )

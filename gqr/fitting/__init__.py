@@ -1,6 +1,7 @@
 """The steps that every estimator shares, from a call's keywords to its `Results`.
 
 Read in this order: pipeline (the whole of a fit), estimator (what the pipeline asks of a method), shared_options and
-keywords (how options are declared), settings (how they are read), loading (from data to group summaries), describe
-(what a summary says of a fit), one_stage (either stage alone), and checks/ (refusals and warnings).
+keywords (how options are declared), settings (how they are read), loading (from data to group summaries),
+panel_unit (the default cluster), describe (what a summary says of a fit), one_stage (either stage alone), and checks/
+(refusals and warnings).
 """

@@ -62,7 +62,7 @@ def _specification(summaries: Summaries) -> Specification:
         instruments=terms("instrument"),
         absorbed=spec.absorbed,
         contrasts=tuple(factor.name for factor in spec.factors if factor.has_contrast),
-        cluster=model_inputs.cluster,
+        cluster=() if model_inputs.clusters_are_groups else tuple(map(":".join, model_inputs.clusterings)),
         weights=model_inputs.weights,
     )
 

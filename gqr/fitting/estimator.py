@@ -28,9 +28,10 @@ WEIGHTING_RULES = ("equal", "size")
 class Estimator(ABC):
     """An estimator with its options. The pipeline calls `check`, `fitters`, `usable_groups`, then `fit`."""
 
-    # `of` sets these two, from the shared options.
+    # `of` sets these three, from the call.
     group_weights: str | None = None  # a rule or a column, as the user gave it
     fitter: FirstStageFitter = EXACT  # of the first stage
+    named_options: frozenset[str] = frozenset()  # one that the call leaves out may adapt to the data
 
     keywords: ClassVar[tuple[type, ...]] = ()  # the declarations of its own options
     default_group_weights: ClassVar[str] = "equal"
@@ -45,7 +46,12 @@ class Estimator(ABC):
     def of(cls, given: Given, settings: Settings) -> "Estimator":
         """The estimator that one call asks for."""
         estimator = cls.read(with_defaults(given, *cls.keywords), settings)
-        return replace(estimator, group_weights=settings.sample.group_weights, fitter=settings.first_stage.fitter)
+        return replace(
+            estimator,
+            group_weights=settings.sample.group_weights,
+            fitter=settings.first_stage.fitter,
+            named_options=frozenset(given),
+        )
 
     @classmethod
     def read(cls, values: Given, settings: Settings) -> "Estimator":
@@ -129,7 +135,7 @@ class GroupEffectEstimator(Estimator):
             )
 
     def group_outcomes(self, summaries: Summaries) -> Floats:
-        return summaries.effects(self.effect.point(summaries).vector)
+        return self.effect.point(summaries).effects(summaries)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
         row_weights = summaries.model_inputs.weights

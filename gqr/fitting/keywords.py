@@ -19,7 +19,10 @@ Given = Mapping[str, Any]  # the keywords of one call, as the user wrote them
 
 REQUIRED = Parameter.empty
 # How the command line writes a value. "values" are numbers or words, and a sequence holds the choices.
-Flag = Literal["column", "columns", "term", "values", "point", "count", "number", "switch"] | Sequence[str | bool]
+Flag = (
+    Literal["column", "columns", "clusters", "term", "values", "point", "count", "number", "switch"]
+    | Sequence[str | bool]
+)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from gqr.errors import DataError, FormulaError, OptionError, SpecificationWarnin
 from gqr.fitting.checks import sample as sample_checks
 from gqr.fitting.checks import small_groups
 from gqr.fitting.estimator import Estimator
-from gqr.fitting.loading import load_summaries, open_data, require_option_columns, weights_column
+from gqr.fitting.loading import clusterings, load_summaries, open_data, require_option_columns, weights_column
+from gqr.fitting.panel_unit import with_default_cluster
 from gqr.fitting.pipeline import check_inference_options, fit_summaries, warn_once_each
 from gqr.fitting.settings import FirstStageOptions, Settings, read_quantiles_or_mean
 from gqr.formula.factors import Names
@@ -44,7 +45,7 @@ def fit_first_stage(formula: str, data: Any, settings: Settings) -> FirstStage:
         raise FormulaError('A first stage has only an outcome and micro terms: "y ~ micro", with group=.')
     summaries, regressions = _fit_groups(micro, chosen, settings.threads)
 
-    sample_checks.check_identifier(summaries)
+    sample_checks.check_data(summaries)
     small_groups.check_correction(summaries)
     warnings = [*sample_checks.dropped_warnings(summaries), *sample_checks.first_stage_warnings(summaries)]
     if constant := [column for column in summaries.columns if not summaries.is_micro(column)]:
@@ -94,14 +95,15 @@ def fit_second_stage(estimator: Estimator, formula: str, frame: Any, outcomes: A
     estimator.check(spec, quantiles)
     model_inputs = ModelInputs(
         spec=spec,
-        cluster=sample.cluster,
+        clusterings=clusterings(source, sample),
         group_weights=weights_column(estimator.group_weights),
         outcomes=tuple(outcome_columns.values()),
         context=sample.context,
     )
     rows = build_sample(model_inputs, source.take(model_inputs.columns))
     summaries = from_group_effects(rows, model_inputs, quantiles, estimator.fitters(quantiles))
-    (results,) = fit_summaries([estimator], summaries, source, settings)
+    sample_checks.check_data(summaries)
+    (results,) = fit_summaries([estimator], with_default_cluster(summaries), source, settings)
     return results
 
 

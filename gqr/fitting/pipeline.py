@@ -10,9 +10,11 @@ import numpy as np
 from gqr.errors import GqrWarning, IdentificationError, OptionError, warn
 from gqr.fitting.checks import sample as sample_checks
 from gqr.fitting.checks import small_groups
+from gqr.fitting.checks.labels import lost_clusters
 from gqr.fitting.describe import describe, role_in_fit
 from gqr.fitting.estimator import Estimator, FittedModel
 from gqr.fitting.loading import load_summaries, open_data
+from gqr.fitting.panel_unit import with_default_cluster
 from gqr.fitting.settings import FirstStageOptions, Settings
 from gqr.inference.infer import DEFAULT_DRAWS, InferenceOptions, infer
 from gqr.io.source import Source
@@ -69,15 +71,15 @@ def run_first_stage(
             )
         estimator.check(micro.model_inputs.spec, first_stage.quantiles)
     summaries = load_summaries(micro, _plan(estimators, first_stage), settings.threads)
-    sample_checks.check_identifier(summaries)
-    return micro.source, summaries
+    sample_checks.check_data(summaries)
+    return micro.source, with_default_cluster(summaries)
 
 
 def fit_summaries(
     estimators: Sequence[Estimator], summaries: Summaries, source: Source, settings: Settings
 ) -> list[Results]:
     """Everything after the first stage."""
-    data_warnings = list(sample_checks.data_warnings(summaries, source, settings.sample.group_weights))
+    data_warnings = list(lost_clusters(summaries))
     results, warnings = [], []
     for estimator, sample in zip(estimators, _common_sample(estimators, summaries), strict=True):
         fitted, own_warnings = fit_one(
@@ -112,7 +114,7 @@ def fit_one(
 def estimate(estimator: Estimator, summaries: Summaries) -> Solution:
     small_groups.check_correction(summaries, estimator.takes_common_slopes)
     groups, model_inputs = summaries.groups, summaries.model_inputs
-    clusters = Clusters.of(groups, model_inputs.cluster, model_inputs.spec.group)
+    clusters = Clusters.of(groups, model_inputs)
     try:
         if clusters.count < 2:
             raise IdentificationError("Standard errors need at least two clusters, and there is one.")

@@ -94,8 +94,9 @@ class SecondStageKeywords(ContextKeyword, total=False):
         Option(
             None,
             "str or list of two str",
-            "A column that nests the groups, or two for two-way clustering. By default the group, or in did the unit.",
-            flag="columns",
+            "A column that nests the groups, state:year for each pair, or two for two-way clustering. By default the "
+            "unit, where the groups are a panel, and otherwise the group.",
+            flag="clusters",
         ),
     ]
     group_weights: Annotated[
@@ -135,24 +136,27 @@ class SharedKeywords(FirstStageKeywords, SecondStageKeywords, total=False):
     ]
 
 
-class EffectKeywords(TypedDict, total=False):
+class AtKeyword(TypedDict, total=False):
     at: Annotated[
         At,
         Option(
-            None,
-            '"mean" or dict',
-            "The values of the micro terms at which each group's quantile is taken, such as mean or age=40. "
-            "Those that a dict leaves out take "
-            "their pooled means. By default, the effect is the intercept.",
+            "mean",
+            '"mean", "zero" or dict',
+            "The values of the micro terms at which each group's quantile is taken: mean, zero, or such as age=40. "
+            'Those that a dict leaves out take their pooled means, and "zero" gives the papers\' intercept.',
             flag="point",
         ),
     ]
+
+
+class EffectKeywords(AtKeyword, total=False):
     effect: Annotated[
         str,
         Option(
             INTERCEPT,
             "str",
-            "The coefficient to explain. A micro term's slope gives its interaction with the treatment.",
+            "What to explain: the fitted quantile, or a micro term's slope. A slope gives that term's interaction with "
+            "the treatment.",
             flag="term",
         ),
     ]
@@ -172,7 +176,13 @@ class GmmKeyword(TypedDict, total=False):
 
 class GroupQuantilesKeyword(TypedDict, total=False):
     group_quantiles: Annotated[
-        Quantiles, Option((0.25, 0.5, 0.75), "float or sequence of float", "Quantiles across groups.", flag="values")
+        Quantiles,
+        Option(
+            (0.25, 0.5, 0.75),
+            "float or sequence of float",
+            "Quantiles across groups. With under ten groups to a level of fe(), the default is the median alone.",
+            flag="values",
+        ),
     ]
 
 

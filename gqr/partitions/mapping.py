@@ -81,7 +81,8 @@ def _map_partitions(
     if not with_result:
         raise EmptySampleError(dropped)
     incomplete_clusters = {
-        name: joined([report.incomplete_clusters[name] for report in reports]).unique() for name in model_inputs.cluster
+        name: joined([report.incomplete_clusters[name] for report in reports]).unique()
+        for name in model_inputs.label_columns
     }
     return Mapped(outputs.take(with_result).map(itemgetter(1)), dropped, incomplete_clusters)
 
@@ -92,7 +93,7 @@ def _run_on_partition(
     try:
         sample = build_sample(model_inputs, loaded, term_state)
     except EmptySampleError as empty:
-        all_clusters = {name: read_variable(name, loaded[name]).distinct() for name in model_inputs.cluster}
+        all_clusters = {name: read_variable(name, loaded[name]).distinct() for name in model_inputs.label_columns}
         return _PartitionReport(False, empty.dropped, all_clusters, None), None
     try:
         # Dask runs one task on each of a worker's threads, so a task takes no more.

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gqr import options
 from gqr.arrays import Floats
-from gqr.errors import DataError, NotApplicableError, SampleWarning, counted, listing, warn
+from gqr.errors import DataError, GqrWarning, NotApplicableError, SampleWarning, counted, listing, warn
 from gqr.formula.columns import INTERCEPT
 from gqr.io.writing import PathLike
 from gqr.report.figures.groups import plot_groups
@@ -118,12 +118,13 @@ class FirstStage:
                 break
             in_pool &= identified
         for note in point.notes:
-            warn(note)
+            if isinstance(note, GqrWarning):
+                warn(note)
         if unidentified := int((~identified).sum()):
             warn(SampleWarning(f"The effect is NaN in {counted(unidentified, 'group')} that cannot identify it."))
-        return summaries.effects(point.vector), effect_loadings
+        return point.effects(summaries), effect_loadings
 
-    def to_frame(self, effect: str = INTERCEPT, at: At = None) -> pd.DataFrame:
+    def to_frame(self, effect: str = INTERCEPT, at: At = "mean") -> pd.DataFrame:
         """A row for each group: its keys, and its effect in columns such as `q0.25`, ready for `gqr.second_stage`."""
         summaries = self._summaries
         names = [f"q{q if isinstance(q, str) else np.format_float_positional(q)}" for q in self.quantiles]
@@ -132,7 +133,7 @@ class FirstStage:
         effects, _ = self._effects(effect, at)
         return pd.concat([self.groups.to_frame(index=False), pd.DataFrame(effects, columns=names)], axis=1)
 
-    def change(self, over: str, per: float | None = None, effect: str = INTERCEPT, at: At = None) -> pd.DataFrame:
+    def change(self, over: str, per: float | None = None, effect: str = INTERCEPT, at: At = "mean") -> pd.DataFrame:
         """Like `to_frame`, for the change to the next period, labelled by its **start** period.
 
         `over` is the group column that holds the period, and `per=10` rescales each change to ten of its
@@ -149,7 +150,7 @@ class FirstStage:
         return self._stored
 
     def conf_int(
-        self, simultaneous: bool = False, *, effect: str = INTERCEPT, at: At = None, level: float = 0.95
+        self, simultaneous: bool = False, *, effect: str = INTERCEPT, at: At = "mean", level: float = 0.95
     ) -> pd.DataFrame:
         """Intervals for the group effects, from Powell's variance (CLP's Appendix D).
 
@@ -179,7 +180,7 @@ class FirstStage:
         columns = {"estimate": effects, "std_error": errors, "conf_low": effects - half, "conf_high": effects + half}
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, self._index())
 
-    def plot(self, effect: str = INTERCEPT, at: At = None, *, ax: Any = None) -> Any:
+    def plot(self, effect: str = INTERCEPT, at: At = "mean", *, ax: Any = None) -> Any:
         """Group sizes and the spread of group effects, on two axes; given one `ax`, the spread alone."""
         summaries = self._summaries
         effects, _ = self._effects(effect, at)

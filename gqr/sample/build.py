@@ -54,7 +54,7 @@ class Sample:
     varies: Bools  # (groups, varying)
     ranges: Floats  # (groups, varying, 2)
     midpoints: Floats  # (groups, columns) the middle of each column's range, which is a constant column's value
-    incomplete_clusters: dict[str, pd.Index]  # the clusters that had rows with missing values
+    incomplete_clusters: dict[str, pd.Index]  # by key, the labels of the rows with missing values
 
 
 def build_sample(
@@ -107,7 +107,7 @@ def build_sample(
         varies=np.stack(varies, axis=1) if varying else np.zeros((len(groups), 0), bool),
         ranges=np.stack(ranges, axis=1) if varying else np.zeros((len(groups), 0, 2)),
         midpoints=midpoints,
-        incomplete_clusters={name: evaluation.rows.incomplete_labels(name) for name in model_inputs.cluster},
+        incomplete_clusters={name: evaluation.rows.incomplete_labels(name) for name in model_inputs.label_columns},
     )
 
 

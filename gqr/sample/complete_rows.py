@@ -49,11 +49,22 @@ class ModelInputs:
 
     spec: Spec
     weights: str | None = None
-    cluster: tuple[str, ...] = ()
+    clusterings: tuple[tuple[str, ...], ...] = ()  # the keys of each way to cluster: one way, or two
     group_weights: str | None = None  # a column
     outcomes: tuple[str, ...] = ()  # a second stage's own outcome columns
     context: Mapping[str, Any] = field(default_factory=dict)
     rollout: RolloutColumns | None = None
+
+    @property
+    def cluster(self) -> tuple[str, ...]:
+        """The columns that label clusters."""
+        return tuple(dict.fromkeys(key for keys in self.clusterings for key in keys))
+
+    @property
+    def clusters_are_groups(self) -> bool:
+        """By default, or as cluster="state:year" asks."""
+        names_group = len(self.clusterings) == 1 and len(self.cluster) > 1 and set(self.cluster) == set(self.spec.group)
+        return names_group or not self.clusterings
 
     @property
     def label_columns(self) -> tuple[str, ...]:

@@ -3,5 +3,6 @@
 Read in this order: solution (what an estimator returns), cells and clusters (its axes), group_effect (the outcome),
 `linear/` (2SLS and GMM), `fixed_effects/`, `quantile/` (quantile regression across groups).
 
-Then as needed: common_slopes (the error that they add), reassignment (refits for the permutation test), rounding.
+Then as needed: common_slopes (the error that they add), borrowed_slopes (for a group that lacks a level),
+endogenous_within (a refusal), reassignment (refits for the permutation test), rounding.
 """

@@ -53,7 +53,7 @@ class CommonSlopes:
         coordinates = 1 + np.flatnonzero(summaries.has_slope)
         terms = tuple(summaries.varying_columns[coordinate - 1] for coordinate in coordinates)
         r_factors = summaries.r_factors[:, :, [0, *coordinates]]
-        shifts = point[coordinates] - point[0] * summaries.r_factors[:, 0, coordinates]
+        shifts = point[..., coordinates] - point[..., :1] * summaries.r_factors[:, 0, coordinates]
         return cls(
             terms=terms,
             values=summaries.chosen_fits[0][:, coordinates].T,

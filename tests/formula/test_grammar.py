@@ -166,13 +166,6 @@ def test_any_text_fits_or_raises_a_gqr_error(formula):
     assert outcome > 0
 
 
-@leveraged
-def test_ivreg_syntax_is_pointed_out_in_the_summary_too():
-    with pytest.warns(gqr.SpecificationWarning, match=r'"y ~ x \| d ~ z"'):
-        fit = md("y ~ x + d | x + z", SMALL)
-    assert "ivreg" in fit.summary()
-
-
 @pytest.mark.parametrize("formula", ["y ~ female * d | d + c", "y ~ x + d | d", "y ~ x + c | c + z2 | d ~ z"])
 def test_other_repeats_are_not_taken_for_ivreg_syntax(formula, people, recwarn):
     md(formula, people)

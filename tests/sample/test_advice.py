@@ -41,12 +41,12 @@ def test_other_keys_are_refused_with_advice_for_their_case(term, group, advice):
 
 
 @pytest.mark.filterwarnings("ignore::gqr.InferenceWarning")
-@pytest.mark.parametrize(("term", "advice"), [("I(year >= first)", "never-treated.*Inf"), ("I(rel >= 0)", "be 0")])
-def test_the_advice_for_a_missing_date_of_treatment_keeps_the_units(term, advice):
+@pytest.mark.parametrize("term", ["I(year >= first)", "I(rel >= 0)"])
+def test_the_advice_for_a_missing_date_of_treatment_keeps_the_units(term):
     data = PANEL.assign(first=np.where(PANEL.treat, 2002 + PANEL.state % 3, np.nan)).eval("rel = year - first")
-    with pytest.warns(gqr.SampleWarning, match=advice) as caught:
+    with pytest.raises(gqr.DataError, match="never treated") as refusal:
         textbook.md(f"y ~ x | {term}" + TWO_WAY, data, group="g", cluster="state", quantiles="mean")
-    remedy = re.search(r"ifelse.*\)", " ".join(str(w.message) for w in caught if w.category is gqr.SampleWarning))[0]
+    remedy = re.search(r"ifelse.*\)", str(refusal.value))[0]
     right = ols(data.y, data.year >= data["first"], data.x, two_way_dummies(data))[0]
     assert_allclose(estimates(f"y ~ x | {remedy}" + TWO_WAY, data).filter(like="ifelse"), [right])
 

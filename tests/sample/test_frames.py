@@ -183,19 +183,15 @@ def test_impossible_input_names_its_cause(people, dress, formula, options, messa
     [
         (lambda p: p.assign(d=p.d.where(p.state > 2)), "y ~ x | d", {}, "3 whole clusters"),
         (lambda p: p.assign(d=p.d.where(p.g > 2)), "y ~ x | d", {"cluster": None}, "3 whole clusters"),
-        (lambda p: p.assign(d=p.d.where(p.g > 2, p.x2)), "y ~ x + d", {}, "second part"),
-        (lambda p: p, "y ~ x | d + fe(state)", {"group": ["state", "year"], "cluster": None}, 'cluster="state"'),
         (lambda p: p, "y ~ x | d", {"cluster": "region"}, "only 4 clusters"),
         (lambda p: p, "y ~ x | d", {"quantiles": [0.01, 0.5]}, "quantile 0.01"),
-        (lambda p: p.assign(sex=np.where(p.female, "f", np.where(p.x > 2, "M", "m"))), "y ~ sex", {}, "look-alike"),
-        (lambda p: p.assign(size=p.gw), "y ~ x | d", {"group_weights": "size"}, "built-in rule"),
     ],
 )
 def test_a_doubtful_fit_warns_and_says_so_in_its_summary(people, dress, formula, options, message):
     with pytest.warns(gqr.GqrWarning, match=message) as caught:
         fit = md(dress(people), formula, **options)
     assert message in " ".join(fit.summary().split())
-    assert caught[0].filename == __file__
+    assert caught[0].filename == textbook.__file__  # The first caller outside gqr.
 
 
 def test_a_sound_fit_is_silent(people, recwarn):

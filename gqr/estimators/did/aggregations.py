@@ -10,7 +10,7 @@ from gqr.estimators.did.plot_rollout import RolloutChart, plot_rollout
 from gqr.estimators.did.pretrends import Leads
 from gqr.estimators.did.rollout import rollout_of
 from gqr.estimators.did.targets import LEADS, is_lead
-from gqr.fitting.checks.sample import data_warnings
+from gqr.fitting.checks.labels import lost_clusters
 from gqr.fitting.keywords import Given
 from gqr.fitting.pipeline import estimate, fit_one, run_first_stage, warn_once_each
 from gqr.fitting.settings import Settings
@@ -46,7 +46,7 @@ def fit_staggered(formula: str, data: Any, given: Given, settings: Settings) -> 
         # The context may hold functions that cannot be pickled.
         summaries=replace(used, model_inputs=replace(used.model_inputs, context={})),
         labels=dict(source.labels),
-        data_warnings=tuple(data_warnings(summaries, source, estimator.group_weights)),
+        data_warnings=tuple(lost_clusters(summaries)),
         inference=settings.inference,
         threads=settings.threads,
     )

@@ -31,13 +31,14 @@ from gqr.estimators.did.second_stage import StaggeredStage
 from gqr.fitting.estimator import GroupEffectEstimator
 from gqr.fitting.keywords import REQUIRED, Given, Option
 from gqr.fitting.settings import Settings
+from gqr.fitting.shared_options import AtKeyword
 from gqr.formula.columns import AGGREGATIONS, EVENT
 from gqr.formula.spec import Spec
 from gqr.stage1.summaries import Quantile, Summaries
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.fixed_effects.absorb import absorbed_effects
-from gqr.stage2.group_effect import At, EffectPoint, GroupEffect, usable_groups
+from gqr.stage2.group_effect import EffectPoint, GroupEffect, usable_groups
 from gqr.stage2.rounding import typical_spread
 from gqr.stage2.solution import Solution
 
@@ -60,7 +61,7 @@ class RolloutKeywords(TypedDict):
     ]
 
 
-class DidKeywords(RolloutKeywords, total=False):
+class DidKeywords(RolloutKeywords, AtKeyword, total=False):
     method: Annotated[
         str,
         Option(
@@ -84,15 +85,6 @@ class DidKeywords(RolloutKeywords, total=False):
     ]
     leads: Annotated[
         int, Option(0, "int", "For imputation: how many periods before adoption get a placebo term.", flag="count")
-    ]
-    at: Annotated[
-        At,
-        Option(
-            "mean",
-            '"mean" or dict',
-            "The values of the micro terms at which each group's quantile is taken.",
-            flag="point",
-        ),
     ]
 
 
@@ -128,7 +120,7 @@ class Did(GroupEffectEstimator):
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         groups = summaries.groups
         point = self.point or self.effect.point(summaries)
-        q = summaries.effects(point.vector)
+        q = point.effects(summaries)
         rollout = rollout_of(summaries)
         comparisons = self._comparisons(summaries, rollout)
         comparisons.check_clusters(rollout, clusters)

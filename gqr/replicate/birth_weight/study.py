@@ -46,7 +46,9 @@ def compare_with_clp(sample: pd.DataFrame) -> gqr.Comparison:
     with warnings.catch_warnings():
         # The paper takes CLP's effect at a mother's age of zero. Showing what that costs is the figure's point.
         warnings.filterwarnings("ignore", "Group effects are taken at a point outside", gqr.SpecificationWarning)
-        return gqr.compare(formula, sample, methods=("md", "clp"), group=GROUP, quantiles=QUANTILES, **OPTIONS)
+        return gqr.compare(
+            formula, sample, methods=("md", "clp"), at="zero", group=GROUP, quantiles=QUANTILES, **OPTIONS
+        )
 
 
 def compare_with_chen(sample: pd.DataFrame) -> gqr.Comparison:
@@ -56,7 +58,6 @@ def compare_with_chen(sample: pd.DataFrame) -> gqr.Comparison:
         formula,
         sample,
         methods=("md", "chen"),
-        at="mean",
         group=GROUP,
         group_weights="size",
         quantiles=TABLED_QUANTILES,

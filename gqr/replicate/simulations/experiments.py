@@ -46,7 +46,7 @@ def _clp(experiment: Experiment, seed: list[int]) -> Draw:
     design = gqr.simulate.clp_design(experiment.groups, experiment.size, treatment=experiment.design, seed=seed)
     truth = design.truth("x", DECILES)
     options: dict[str, Any] = {"quantiles": DECILES, "threads": 1, "progress": False}
-    grouped = gqr.clp(design.formula, design.data, group="group", **options)
+    grouped = gqr.clp(design.formula, design.data, group="group", at="zero", **options)
     pooled = gqr.first_stage("y ~ z + x", design.data.assign(all=0), group="all", **options)
     return {
         "CLP": grouped.params.loc[["x"]].to_numpy() - truth,
@@ -61,6 +61,7 @@ def _md(experiment: Experiment, seed: list[int]) -> Draw:
         design.data,
         methods=("md", "clp"),
         model="within",
+        at="zero",
         group="group",
         quantiles=TAILS,
         small_sample="jackknife" if experiment.jackknife else True,
@@ -97,6 +98,7 @@ def _chen(experiment: Experiment, seed: list[int]) -> Draw:
                 design.formula,
                 design.data,
                 group="group",
+                at="zero",
                 quantiles=CHEN,
                 group_quantiles=CHEN,
                 bandwidth="conquer",
