@@ -2,10 +2,11 @@
 
 The other rows are taken to keep their signs, which makes their loss linear. That understates the loss anywhere else, so
 a minimiser at which they do keep their signs is a minimiser of the whole. `interior` finds a point inside the small
-problem's set of minimisers, and `_corners` goes from there to the two corners that the tie rule averages.
+problem's set of minimisers, and `_corners` goes from there to the two corners that the tie rule averages. No
+answer leaves here until the dual solution has certified it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from gqr.arrays import Floats, Ints
 from gqr.stage1.common_slopes.interior import Optimum, Problem, minimise
 from gqr.stage1.common_slopes.profile import ProfileLoss
 
-# A window that fails gives sign to one with this many times the rows.
+# A window that fails gives way to one with this many times the rows.
 GROWTH = 3
 # In a window narrower than this share of the residuals' spread, rounding would look like a difference between rows.
 NARROWEST = 1e-5
@@ -29,6 +30,12 @@ FIXED = 1e-7
 # A row is crossed if the fit passes it by more than this.
 CROSSED = 1e-10
 ROWS_PER_DIRECTION = 8
+# The dual is exact to this share of a row's weight, and its balance to this share of all weight.
+DUAL_ROUNDING = 1e-6
+# A certified fit may pass a row by this many times what counts as a tie, since the errors of several rows add up.
+LEEWAY = 10.0
+# The path cannot tell rows within 1e-7 of the fit from those on it. If that spoils an answer, it is solved magnified.
+MAGNIFICATIONS = (1.0, 1e3, 1e6)
 _OPTIONS = {"primal_feasibility_tolerance": CROSSED, "dual_feasibility_tolerance": 1e-10}
 
 
@@ -77,6 +84,7 @@ class _Window:
     problem: Problem
     pull: Floats  # (slopes,) how fast the other rows' loss falls with each slope
     unit: float
+    ties: Floats  # (groups,) in that unit, the difference below which two residuals are equal
     is_everything: bool
 
     @classmethod
@@ -96,20 +104,42 @@ class _Window:
             quantiles=profile.quantile - mean_signs,
         )
         pull = state.scores.sum(axis=0) - columns @ (signs - weights * np.repeat(mean_signs, sizes))
-        return cls(rows=rows, problem=problem, pull=pull, unit=unit, is_everything=len(rows) == profile.row_count)
+        ties = (profile.tie + profile.rows.roundings[group_of_row[firsts]]) / unit
+        return cls(rows, problem, pull, unit, ties, is_everything=len(rows) == profile.row_count)
 
     def solve(self, to_slopes: Floats) -> list[Floats] | None:
         """The moves to the corners. None if these rows are too few to stop the others' pull."""
         strength = float(np.linalg.norm(self.pull))
         is_pulled = strength > 0 and not self.is_everything
         problem = _with_pull(self.problem, self.pull / strength, strength) if is_pulled else self.problem
-        optimum = minimise(problem)
-        if optimum is None or (is_pulled and optimum.slopes @ self.pull > strength * BOUND / 2):
-            return None
-        found = _corners(problem, optimum, to_slopes)
-        if found is None or (is_pulled and (np.array(found) @ self.pull > strength * BOUND / 2).any()):
-            return None
-        return [self.unit * corner for corner in found]
+        ties = np.append(self.ties, 0.0) if is_pulled else self.ties
+        for scale in MAGNIFICATIONS:
+            magnified = replace(problem, outcome=scale * problem.outcome)
+            farthest = scale * strength * BOUND / 2 if is_pulled else np.inf
+            optimum = minimise(magnified)
+            if optimum is None or optimum.slopes @ self.pull > farthest:
+                return None
+            found = _corners(magnified, optimum, to_slopes)
+            if found is None or (np.array(found) @ self.pull > farthest).any():
+                return None
+            if _is_certified(magnified, np.mean(found, axis=0), optimum.below, LEEWAY * (CROSSED + scale * ties)):
+                return [self.unit / scale * corner for corner in found]
+        return None
+
+
+def _is_certified(problem: Problem, slopes: Floats, below: Floats, tolerances: Floats) -> bool:
+    """Whether the dual `below` `(rows,)` proves the slopes best, with `tolerances` `(groups,)` on the residuals.
+
+    It must balance every column and intercept, and each group must have an intercept that puts every row on the side
+    that the dual gives it. No loss is summed, so a wild outcome cannot hide another row's error.
+    """
+    signs = problem.weights * (problem.to_rows(problem.quantiles) - below)
+    imbalances = np.append(problem.columns @ signs, problem.sums(signs))
+    residuals = problem.outcome - slopes @ problem.columns
+    highest_below = problem.greatest(np.where(below > DUAL_ROUNDING, residuals, -np.inf))
+    lowest_above = -problem.greatest(np.where(below < 1 - DUAL_ROUNDING, -residuals, -np.inf))
+    is_balanced = np.abs(imbalances).max() <= DUAL_ROUNDING * problem.weights.sum()
+    return bool(is_balanced and (highest_below <= lowest_above + tolerances).all())
 
 
 def _with_pull(problem: Problem, direction: Floats, strength: float) -> Problem:

@@ -42,6 +42,10 @@ class Problem:
         """By group, along the last axis."""
         return np.add.reduceat(by_row, self._starts, axis=-1)
 
+    def greatest(self, by_row: Floats) -> Floats:
+        """By group."""
+        return np.maximum.reduceat(by_row, self._starts)
+
     def to_rows(self, by_group: Floats) -> Floats:
         return np.repeat(by_group, self.sizes, axis=-1)
 
@@ -50,6 +54,7 @@ class Optimum(NamedTuple):
     slopes: Floats
     residuals: Floats  # (rows,)
     on_fit: Bools  # (rows,) those whose residual is zero at every minimiser
+    below: Floats  # (rows,) the dual: how much of each row counts as below the fit
 
 
 class _PrimalDual(NamedTuple):
@@ -113,7 +118,8 @@ def follow_path(
     for _ in range(MOST_STEPS):
         if _gap(point, 1.0) < last_gap:
             residuals = point.parts[0] - point.parts[1]
-            return Optimum(point.slopes, residuals, on_fit=point.shares.min(axis=0) > np.abs(residuals))
+            on_fit = point.shares.min(axis=0) > np.abs(residuals)
+            return Optimum(point.slopes, residuals, on_fit, below=point.shares[0])
         ratios = point.parts / point.shares
         softness = ratios[0] + ratios[1]
         fit = least_squares(weights / softness)

@@ -26,6 +26,12 @@ SAME = 1e-11
 # So are those that differ by this share of the outcome's level, which is a few of its last digits.
 ROUNDING = 1e-15
 NORMAL_QUARTILE_RANGE = 1.349
+# The lower quartile of a normal variable's distance from its mean.
+NORMAL_SHORT_DISTANCE = 0.319
+# A spread this many times the typical row's comes from wild outcomes that carry much weight.
+SWOLLEN = 30.0
+# So many rows, evenly spaced, give the typical distance as well as all would.
+SAMPLED_ROWS = 5_000
 
 
 def arrange_rows(
@@ -82,6 +88,7 @@ class ProfileLoss:
         )
         self.outcome_spread = 0.0
         self.move_to(np.zeros(self.slope_count), 0.5)
+        self._outcome_scale = self._typical_distance()
         self.outcome_spread = self.spread()
 
     @property
@@ -126,9 +133,29 @@ class ProfileLoss:
         order = np.argsort(ranges)
         cumulative = np.cumsum(self.rows.totals[order])
         median_range = ranges[order[np.searchsorted(cumulative, (0.5 + kernels.TIE) * cumulative[-1])]]
-        if median_range > 0:
-            return float(median_range / NORMAL_QUARTILE_RANGE)
-        return float(np.average(distances, weights=self.rows.totals))
+        spread = float(median_range / NORMAL_QUARTILE_RANGE or np.average(distances, weights=self.rows.totals))
+        scale = self._outcome_scale + float(np.linalg.norm(self.slopes))
+        return spread if spread <= SWOLLEN * scale else min(self._typical_distance(), scale)
+
+    def _typical_distance(self) -> float:
+        """Of a row from its group's quantile, without weights or ties, as a standard deviation. Infinite if all tie."""
+        rows = np.arange(0, self.row_count, 1 + self.row_count // SAMPLED_ROWS)
+        groups = np.searchsorted(self.rows.starts, rows, side="right") - 1
+        distances = np.abs(self.state.residuals[rows] - self.state.lows[groups])
+        distances = distances[distances > self.tie + self.rows.roundings[groups]]
+        return float(np.quantile(distances, 0.25, method="lower")) / NORMAL_SHORT_DISTANCE if len(distances) else np.inf
+
+    @contextmanager
+    def clipped(self, quantile: float, limit: float) -> Iterator[None]:
+        """Within this, outcomes count from their group's plain quantile, and lie no further from it than `limit`."""
+        rows, slopes = self.rows, self.slopes
+        self.move_to(np.zeros(self.slope_count), quantile)
+        outcome = rows.outcome - np.repeat(self.state.lows, np.diff(rows.starts))
+        self.rows = rows._replace(outcome=np.clip(outcome, -limit, limit, out=outcome))
+        self.move_to(slopes, quantile)
+        yield
+        self.rows = rows
+        self.move_to(self.slopes, quantile)
 
     def distances(self) -> Floats:
         """`(rows,)`: how far the slopes must move, at the least, for each row to cross its group's quantile."""

@@ -6,6 +6,7 @@ This is the estimator of Kato, Galvao and Montes-Rojas (2012), which CLP's secti
 a set, it is the mean of that set's lexicographic least and greatest points. α̂_g is the plain quantile of y − z'γ̂.
 
 Quasi-Newton steps get near γ̂, so that few rows are left whose side of the fit is in doubt. `finish` settles those.
+A wild outcome would use up the digits of both, so it is first drawn in to where it still lies on its side of the fit.
 """
 
 from contextlib import nullcontext
@@ -40,6 +41,10 @@ DIFFERENCE_STEP = 0.5
 # The step is doubled, so many times at most, while the loss looks flat: curved by under this share of 1 / spread.
 DOUBLINGS = 12
 FLAT = 1e-4
+# An outcome is wild beyond this many robust standard deviations. The exact finish keeps twelve digits beside such a one.
+WILD = 1e4
+# Half would do for one minimiser. The rest is room for the mean of a set of them that reaches to a clipped row.
+REACH = 8.0
 
 
 class _Coefficients(NamedTuple):
@@ -91,11 +96,16 @@ def _fit_quantiles(
     bar = threads.progress_bar("common slopes", len(quantiles))
     with open_profile(rows, threads.count) as profile, nullcontext() if bar is None else bar:
         spread = _start(profile, least_squares)
+        extent = float(rows.outcome.max() - rows.outcome.min())
         for position, quantile in enumerate(quantiles):
-            spread = _minimise(profile, quantile, spread, to_slopes)
+            if extent > WILD * profile.outcome_spread > 0:
+                influences = _solve_with_wild_outcomes(profile, quantile, extent, to_slopes)
+            else:
+                spread = _minimise(profile, quantile, spread, to_slopes)
+                influences = _influences(profile, spread)
             fit.levels[:, position] = profile.levels
             fit.slopes[position] = _without_rounding(to_slopes @ profile.slopes, to_slopes, profile.tie)
-            fit.influences[:, position] = _influences(profile, spread) @ to_slopes.T
+            fit.influences[:, position] = influences @ to_slopes.T
             if bar is not None:
                 bar.update(1)
     return fit
@@ -109,6 +119,23 @@ def _start(profile: ProfileLoss, least_squares: Floats) -> float:
         return spread
     profile.move_to(np.zeros(profile.slope_count), 0.5)
     return profile.outcome_spread
+
+
+def _solve_with_wild_outcomes(profile: ProfileLoss, quantile: float, extent: float, to_slopes: Floats) -> Floats:
+    """Move to the best slopes, and return the influences on them. No two outcomes differ by more than `extent`.
+
+    Slopes that move every row by less than half the limit leave each clipped row on its side, so they are the best for the outcomes
+    as they are. If the fit does follow wild outcomes, the limit is widened.
+    """
+    limit = WILD * profile.outcome_spread
+    if np.linalg.norm(profile.slopes) > 2 * profile.outcome_spread:  # The last fit followed them.
+        profile.move_to(np.zeros(profile.slope_count), quantile)
+    while True:
+        with profile.clipped(quantile, limit):
+            spread = _minimise(profile, quantile, profile.spread(), to_slopes)
+            if limit >= extent or np.abs(profile.slopes @ profile.rows.columns).max() < limit / REACH:
+                return _influences(profile, spread)
+        limit *= WILD
 
 
 def _minimise(profile: ProfileLoss, quantile: float, spread: float, to_slopes: Floats) -> float:
