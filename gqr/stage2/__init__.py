@@ -4,5 +4,6 @@ Read in this order: solution (what an estimator returns), cells and clusters (it
 `linear/` (2SLS and GMM), `fixed_effects/`, `quantile/` (quantile regression across groups).
 
 Then as needed: common_slopes (the error that they add), borrowed_slopes (for a group that lacks a level),
-endogenous_within (a refusal), reassignment (refits for the permutation test), rounding.
+endogenous_within (a refusal), reassignment (refits for the permutation test), arms (what that test leaves in place),
+rounding.
 """

@@ -4,9 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import IdentificationError, NotApplicableError
@@ -14,7 +16,8 @@ from gqr.formula.columns import Column
 from gqr.sample.at_new_values import GroupLevelFormula
 from gqr.sample.groups import Groups
 from gqr.stage1.summaries import Summaries
-from gqr.stage2.clusters import CANCELLED, Clusters
+from gqr.stage2 import arms
+from gqr.stage2.clusters import CANCELLED, Clusters, is_nested
 from gqr.stage2.fixed_effects.absorb import absorb, orthonormal_dummies
 from gqr.stage2.linear.basis import Basis
 from gqr.stage2.linear.iv import LinearStage, TwoStageLeastSquares
@@ -48,6 +51,10 @@ class Reassignment(ABC):
 
     def check_units(self, unit: tuple[str, ...], unit_of_group: Ints) -> None:  # noqa: B027 (most accept any)
         """Refuse units that cannot trade the variable."""
+
+    def other_arms(self, variable: str, terms: Sequence[Column], unit_of_group: Ints) -> dict[str, Bools]:
+        """By name, masks `(groups,)` that no reassignment may cross when these terms are tested."""
+        return {}
 
     @abstractmethod
     def t_values(self, variable: str, terms: Sequence[Column]) -> TValues: ...
@@ -93,6 +100,29 @@ class FormulaReassignment(Reassignment):
         if term.role == "constant":
             return []
         return [name for name in self.formula.variables_of(term.factors) if name in self.groups.variables]
+
+    def other_arms(self, variable: str, terms: Sequence[Column], unit_of_group: Ints) -> dict[str, Bools]:
+        formula, system = self.formula, self.stage.system
+        treatment = pd.factorize(pd.Series(self.groups.variables[variable]), use_na_sentinel=False)[0]
+        kept = [column for column in self.means if column in system.x or column in system.z]
+        parts = list(dict.fromkeys(p for column in kept for p in column.factors if formula.is_group_level(p)))
+        # Event times are no arms: each unit passes through them.
+        takes_events = is_nested(unit_of_group, treatment)
+        own = [p for p in parts if formula.variables_of([p]) == [variable] and (takes_events or not p.is_event)]
+        observed = formula.reassigned(own, variable, np.arange(len(self.groups))[None])
+        levels = {part: values[0] for part, values in observed.items()}
+        others = {
+            column: self.means[column]
+            for column in kept
+            if not formula.uses(column, variable) and all(map(formula.is_group_level, column.factors))
+        }
+        return dict(
+            chain(
+                arms.untested_levels(levels, [part for term in terms for part in term.factors]),
+                arms.rival_columns(others, treatment, unit_of_group),
+                arms.ready_made_products(others, treatment),
+            )
+        )
 
     def t_values(self, variable: str, terms: Sequence[Column]) -> TValues:
         system = self.stage.system

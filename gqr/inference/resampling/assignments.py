@@ -1,7 +1,7 @@
 """The ways in which units could have traded a group-level variable: within strata, and whole paths at a time."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from math import comb
@@ -9,7 +9,7 @@ from math import comb
 import numpy as np
 import pandas as pd
 
-from gqr.arrays import Ints
+from gqr.arrays import Bools, Ints
 from gqr.errors import InferenceWarning, NotApplicableError, OptionError, listing, nearest, warn
 from gqr.expressions.codes import joint_codes, rank_codes
 from gqr.inference.resampling.draws import Draws
@@ -57,9 +57,13 @@ class Assignments:
     group_at: Ints  # (units, periods) one group of the unit in that period, or -1
     stratum_of_unit: Ints
     path_of_unit: Ints  # equal for units whose paths are equal
+    held: tuple[str, ...] = ()  # the other arms that keep some units from trading
 
     @classmethod
-    def of(cls, groups: Groups, variable: str, unit: tuple[str, ...], strata: tuple[str, ...]) -> "Assignments":
+    def of(
+        cls, groups: Groups, variable: str, unit: tuple[str, ...], strata: tuple[str, ...], arms: Mapping[str, Bools]
+    ) -> "Assignments":
+        """Units trade within their stratum, and only within the same other `arms`, each a mask of the groups."""
         unit_of_group = known_codes(groups, unit, "unit")
         stratum_of_group = known_codes(groups, strata, "strata")
         if not is_nested(unit_of_group, stratum_of_group):
@@ -75,12 +79,13 @@ class Assignments:
         stratum_of_unit[unit_of_group] = stratum_of_group
         # A unit can take only a path that covers its own periods.
         with_periods = joint_codes([stratum_of_unit, _number_rows(group_at >= 0)])[0]
+        paths = np.where(group_at >= 0, values[group_at], -1)
         assignments = cls(
             unit_of_group=unit_of_group,
             period_of_group=period_of_group,
             group_at=group_at,
             stratum_of_unit=with_periods,
-            path_of_unit=_number_rows(np.where(group_at >= 0, values[group_at], -1)),
+            path_of_unit=_number_rows(paths),
         )
         is_unbalanced = with_periods.max() > stratum_of_unit.max()
         unbalanced = (
@@ -93,7 +98,26 @@ class Assignments:
             raise NotApplicableError(f"There is nothing to reassign. {unbalanced if is_unbalanced else reason}")
         if is_unbalanced:
             warn(InferenceWarning(unbalanced))
+        # In a period in which all units have one value, as before a trial, no trade changes anything.
+        is_contested = paths.max(axis=0) > np.where(paths >= 0, paths, paths.max()).min(axis=0)
+        for name, is_in_arm in arms.items():
+            assignments = assignments._holding(name, is_in_arm & is_contested[period_of_group])
+        if assignments.count(limit=2) == 1:
+            raise NotApplicableError(
+                f"There is nothing to reassign: {variable} cannot change while {listing(assignments.held)} stays as it "
+                "is, which the data show as another arm. Write the arms as one factor and test it whole, or write a "
+                "product as a*b. If it is a control and no arm, absorb it with fe()."
+            )
         return assignments
+
+    def _holding(self, name: str, is_in_arm: Bools) -> "Assignments":
+        """With the strata split by the periods that each unit spends in an arm."""
+        spells = np.zeros(self.group_at.shape, np.int64)
+        spells[self.unit_of_group[is_in_arm], self.period_of_group[is_in_arm]] = 1
+        strata, count = joint_codes([self.stratum_of_unit, _number_rows(spells)])
+        if count == self.stratum_of_unit.max() + 1:
+            return self
+        return replace(self, stratum_of_unit=strata, held=(*self.held, name))
 
     @cached_property
     def _strata(self) -> list[Ints]:

@@ -50,9 +50,11 @@ def permutation_test(
     groups = reassignment.groups
     tested = [estimates.terms[term] for term in terms]
     unit = randomisation.unit or tuple(solution.clusters.clusterings[0].labels) or groups.names
-    reassignment.check_units(unit, known_codes(groups, unit, "unit"))
+    unit_of_group = known_codes(groups, unit, "unit")
+    reassignment.check_units(unit, unit_of_group)
     variable = _reassigned_variable(reassignment, tested, unit, randomisation.variable)
-    assignments = Assignments.of(groups, variable, unit, randomisation.strata)
+    arms = reassignment.other_arms(variable, tested, unit_of_group)
+    assignments = Assignments.of(groups, variable, unit, randomisation.strata, arms)
     t_values = reassignment.t_values(variable, tested)
     _warn_of_ready_made_product(groups, variable)
 
@@ -81,6 +83,8 @@ def permutation_test(
     frame = estimates.tidy(terms, 0.0).drop(columns=["conf_low", "conf_high"])
     frame = frame.assign(p_value=p_values.ravel(), p_value_uniform=uniform)
     frame.attrs.update(reassigned=variable, assignments=len(drawn), exact=are_all)
+    if assignments.held:
+        frame.attrs["held_in_place"] = list(assignments.held)
     return frame
 
 

@@ -41,7 +41,7 @@ DIFFERENCE_STEP = 0.5
 # The step is doubled, so many times at most, while the loss looks flat: curved by under this share of 1 / spread.
 DOUBLINGS = 12
 FLAT = 1e-4
-# An outcome is wild beyond this many robust standard deviations. The exact finish keeps twelve digits beside such a one.
+# An outcome is wild beyond this many robust standard deviations. Nearer ones leave the exact finish 12 digits.
 WILD = 1e4
 # Half would do for one minimiser. The rest is room for the mean of a set of them that reaches to a clipped row.
 REACH = 8.0
@@ -124,8 +124,8 @@ def _start(profile: ProfileLoss, least_squares: Floats) -> float:
 def _solve_with_wild_outcomes(profile: ProfileLoss, quantile: float, extent: float, to_slopes: Floats) -> Floats:
     """Move to the best slopes, and return the influences on them. No two outcomes differ by more than `extent`.
 
-    Slopes that move every row by less than half the limit leave each clipped row on its side, so they are the best for the outcomes
-    as they are. If the fit does follow wild outcomes, the limit is widened.
+    Slopes that move every row by less than half the limit leave each clipped row on its side, so they are the best
+    for the outcomes as they are. If the fit does follow wild outcomes, the limit is widened.
     """
     limit = WILD * profile.outcome_spread
     if np.linalg.norm(profile.slopes) > 2 * profile.outcome_spread:  # The last fit followed them.

@@ -212,5 +212,10 @@ def test_a_ready_made_product_is_pointed_out(people):
     rows = people.assign(treat=people.state % 2, post=people.year > 2001)
     rows["both"] = rows.treat * rows.post
     fit = textbook.clp("y ~ 1 | both + treat + post", rows, group=["state", "year"], cluster="state")
+    with pytest.raises(gqr.NotApplicableError, match=r"while treat stays as it is.* a\*b"):
+        fit.permutation_test("both", draws=99)
+    rows["treat"] = 1.0 + rows.state
+    rows["both"] = rows.treat * rows.post
+    fit = textbook.clp("y ~ 1 | both + treat + post", rows, group=["state", "year"], cluster="state")
     with pytest.warns(gqr.InferenceWarning, match="both is treat times post"):
         fit.permutation_test("both", draws=99)
