@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from gqr import limits
-from gqr.arrays import Floats, Ints
+from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import NotApplicableError, listing
 from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
@@ -191,6 +191,9 @@ class FixedSlopesReassignment(Reassignment):
 
     def check_units(self, unit: tuple[str, ...], unit_of_group: Ints) -> None:
         self.second_stage.check_units(unit, unit_of_group)
+
+    def other_arms(self, variable: str, terms: Sequence[Column], unit_of_group: Ints) -> dict[str, Bools]:
+        return self.second_stage.other_arms(variable, terms, unit_of_group)
 
     def t_values(self, variable: str, terms: Sequence[Column]) -> TValues:
         if users := [name for name, variables in self.variables_by_slope.items() if variable in variables]:
