@@ -40,7 +40,12 @@ class Bias(NamedTuple):
 
 
 def own_slopes_bias(
-    regressions: Regressions, fits: Floats, is_exempt: Bools, moments: SpreadMoments, outcomes: Floats, pooled: PooledSlopes
+    regressions: Regressions,
+    fits: Floats,
+    is_exempt: Bools,
+    moments: SpreadMoments,
+    outcomes: Floats,
+    pooled: PooledSlopes,
 ) -> Bias:
     """Of `fits` `(groups, quantiles, p)`, but for those that are exempt. `outcomes` is overwritten."""
     group_count, _, p = fits.shape

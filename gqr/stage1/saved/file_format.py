@@ -44,7 +44,13 @@ _TERM_STATE_NAMES_IN_FILE = {"level_pairs": "cells"}
 
 
 def _fitters_by_name(chosen: FirstStageFitter) -> dict[str, Fitter]:
-    return {"fits": chosen, "variances": VARIANCES, "slope_influences": SLOPE_INFLUENCES, "spread_responses": SPREAD_RESPONSES, "spread_moments": SPREAD_MOMENTS}
+    return {
+        "fits": chosen,
+        "variances": VARIANCES,
+        "slope_influences": SLOPE_INFLUENCES,
+        "spread_responses": SPREAD_RESPONSES,
+        "spread_moments": SPREAD_MOMENTS,
+    }
 
 
 def save(stored: StoredFirstStage, path: PathLike) -> None:
