@@ -7,7 +7,7 @@ from inspect import signature
 
 import gqr
 
-OPTIONS = {"small_sample": True, "bias_correction": False}
+OPTIONS = {"small_sample": True, "bias_correction": False, "quantiles": (0.1, 0.25, 0.5, 0.75, 0.9)}
 
 
 def _of_the_papers(name, args, given):
@@ -34,7 +34,7 @@ def _textbook(function):
     def call(*args, **given):
         options = {name: value for name, value in OPTIONS.items() if name in taken}
         if given.get("first_stage") is not None:
-            del options["bias_correction"]  # It is inherited.
+            del options["bias_correction"], options["quantiles"]  # They are inherited.
         return function(*args, **options | _of_the_papers(function.__name__, args, given) | given)
 
     call.__name__ = function.__name__

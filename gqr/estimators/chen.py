@@ -94,6 +94,11 @@ class Chen(GroupEffectEstimator):
                 "Give one bandwidth, not a pair."
             )
 
+    @property
+    def gains_from_correction(self) -> bool:
+        """A bandwidth for step 1 alone asks for it to be smoothed, and a corrected one is not."""
+        return self.within.rule in ("auto", self.between.rule)
+
     def _smooths_step_1(self, quantiles: tuple[Quantile, ...]) -> bool:
         return quantiles != MEAN and self.fitter == EXACT
 
@@ -145,7 +150,7 @@ class Chen(GroupEffectEstimator):
             variance_formula="Chen's Theorem 3" if theorem_holds else None,
             notes=(*point.notes, *on_size, *_unsolved_notes(cells, values)),
         )
-        return solution.with_common_slopes(summaries, point.vector, respond=step_2.respond)
+        return solution.with_first_stage_error(summaries, point.vector, respond=step_2.respond)
 
 
 def _read_smoothing(bandwidth: Any, kernel: Any, scale: Any) -> tuple[Smoothing, Smoothing]:

@@ -62,10 +62,6 @@ class QuantileOnQuantiles(Estimator):
     def name(self) -> str:
         return "QQ"
 
-    @property
-    def takes_common_slopes(self) -> bool:
-        return False
-
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         if spec.endogenous:
             raise OptionError(

@@ -29,7 +29,7 @@ def describe(
         term_state=summaries.design.term_state,
         labels={column: str(labels[column]) for column in summaries.model_inputs.columns if labels.get(column)},
         group_weights=solution.group_weights,
-        first_stage=summaries.fitter.description,
+        first_stage=summaries.description,
         point=solution.point,
         variance_formula=solution.variance_formula or bootstrap_in_words(estimates),
         effective_clusters=effective_clusters(solution),

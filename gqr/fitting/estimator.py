@@ -64,9 +64,13 @@ class Estimator(ABC):
         """For the head of a column."""
 
     @property
-    def takes_common_slopes(self) -> bool:
-        """If not, no warning offers them."""
-        return not self.fitter.instruments_slopes
+    def gains_from_correction(self) -> bool:
+        """If not, bias_correction="auto" leaves its first stage plain."""
+        return True
+
+    def offered(self, corrected: FirstStageFitter) -> Self:
+        """With a corrected first stage, if it gains from one."""
+        return replace(self, fitter=corrected) if self.gains_from_correction else self
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         """Refuse what is wrong whatever the data hold."""

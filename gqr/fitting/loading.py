@@ -14,6 +14,7 @@ from gqr.io.read import open_source
 from gqr.io.source import Source
 from gqr.partitions.mapping import MicroData, map_groups
 from gqr.partitions.merge import merge
+from gqr.partitions.survey import surveyed
 from gqr.sample.build import Sample
 from gqr.sample.complete_rows import ModelInputs
 from gqr.stage1.saved.stored import StoredFirstStage
@@ -89,6 +90,7 @@ def load_summaries(micro: MicroData, plan: FirstStagePlan, threads: ThreadOption
             "This second stage is a regression over all rows, so it needs them in memory and not on Dask. Pass "
             "data[columns].compute() with the columns that the model uses, or use gqr.chen."
         )
+    plan = surveyed(micro, plan, threads)
     term_state = (
         plan.saved.summaries.design.term_state.for_refit(micro.model_inputs.spec.factors) if plan.saved else None
     )

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from gqr import options
 from gqr.errors import DataError, FormulaError, OptionError, SpecificationWarning, listing
 from gqr.fitting.checks import sample as sample_checks
-from gqr.fitting.checks import small_groups
 from gqr.fitting.estimator import Estimator
 from gqr.fitting.loading import clusterings, load_summaries, open_data, require_option_columns, weights_column
 from gqr.fitting.panel_unit import with_default_cluster
@@ -24,7 +25,9 @@ from gqr.results.first_stage import FirstStage
 from gqr.results.results import Results
 from gqr.sample.build import build_sample
 from gqr.sample.complete_rows import ModelInputs
-from gqr.stage1.fitters import EXACT, VARIANCES
+from gqr.stage1.correction.fitter import BiasCorrected
+from gqr.stage1.default_quantiles import within_reach
+from gqr.stage1.fitters import VARIANCES, FirstStageFitter
 from gqr.stage1.regressions import Regressions
 from gqr.stage1.saved.stored import StoredFirstStage
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
@@ -44,9 +47,11 @@ def fit_first_stage(formula: str, data: Any, settings: Settings) -> FirstStage:
     if spec.group_level or spec.endogenous or spec.absorbed:
         raise FormulaError('A first stage has only an outcome and micro terms: "y ~ micro", with group=.')
     summaries, regressions = _fit_groups(micro, chosen, settings.threads)
+    if chosen.has_default_quantiles:
+        summaries = within_reach(summaries)
+        regressions = regressions and replace(regressions, quantiles=np.array(summaries.quantiles))
 
     sample_checks.check_data(summaries)
-    small_groups.check_correction(summaries)
     warnings = [*sample_checks.dropped_warnings(summaries), *sample_checks.first_stage_warnings(summaries)]
     if constant := [column for column in summaries.columns if not summaries.is_micro(column)]:
         message = f"Constant within every group, and so not in the first stage: {listing(constant)}."
@@ -67,11 +72,17 @@ def _fit_groups(
     micro: MicroData, chosen: FirstStageOptions, threads: ThreadOptions
 ) -> tuple[Summaries, Regressions | None]:
     """In memory the rows are kept, so that the fits' variances can wait until they are asked for."""
-    plan = FirstStagePlan(chosen.quantiles, chosen.min_df, (chosen.fitter,), chosen.fitter)
-    if chosen.quantiles == MEAN or chosen.fitter != EXACT:  # These have no variances.
+    has_variances = chosen.quantiles != MEAN and not chosen.fitter.shares_slopes
+    are_due = has_variances and is_dask(micro.data)
+
+    def plan_for(fitter: FirstStageFitter) -> FirstStagePlan:
+        return FirstStagePlan(chosen.quantiles, chosen.min_df, (fitter, VARIANCES) if are_due else (fitter,), fitter)
+
+    plan = plan_for(chosen.fitter)
+    if chosen.may_correct:
+        plan = replace(plan, if_small=plan_for(BiasCorrected(chosen.fitter)))
+    if are_due or not has_variances:
         return load_summaries(micro, plan, threads), None
-    if is_dask(micro.data):
-        return load_summaries(micro, replace(plan, fitters=(EXACT, VARIANCES)), threads), None
     mapped = map_groups(
         micro, lambda sample, threads: summarise(sample, micro.model_inputs, plan, threads), None, threads
     )

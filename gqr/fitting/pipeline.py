@@ -9,7 +9,6 @@ import numpy as np
 
 from gqr.errors import GqrWarning, IdentificationError, OptionError, warn
 from gqr.fitting.checks import sample as sample_checks
-from gqr.fitting.checks import small_groups
 from gqr.fitting.checks.labels import lost_clusters
 from gqr.fitting.describe import describe, role_in_fit
 from gqr.fitting.estimator import Estimator, FittedModel
@@ -20,6 +19,8 @@ from gqr.inference.infer import DEFAULT_DRAWS, InferenceOptions, infer
 from gqr.io.source import Source
 from gqr.results.results import Results
 from gqr.sample import dropped
+from gqr.stage1.correction.fitter import BiasCorrected
+from gqr.stage1.default_quantiles import within_reach
 from gqr.stage1.saved.reuse import SavedFits
 from gqr.stage1.summaries import Summaries
 from gqr.stage1.summarise import FirstStagePlan
@@ -72,6 +73,8 @@ def run_first_stage(
         estimator.check(micro.model_inputs.spec, first_stage.quantiles)
     summaries = load_summaries(micro, _plan(estimators, first_stage), settings.threads)
     sample_checks.check_data(summaries)
+    if first_stage.has_default_quantiles:
+        summaries = within_reach(summaries)
     return micro.source, with_default_cluster(summaries)
 
 
@@ -100,10 +103,13 @@ def fit_one(
     threads: ThreadOptions,
 ) -> tuple[Results, list[GqrWarning]]:
     """One estimator on groups that it can use, and the warnings that are yet to be issued."""
+    if summaries.fitter.corrects_bias:
+        estimator = estimator.offered(summaries.fitter)
+        summaries = replace(summaries, fitter=estimator.fitter)
     solution = estimate(estimator, summaries)
     estimates = infer(solution, inference, threads)
     fit = describe(estimator, summaries, solution, estimates, labels)
-    notes = [*data_warnings, *sample_checks.fit_notes(estimator, summaries, solution, fit)]
+    notes = [*data_warnings, *sample_checks.fit_notes(summaries, solution, fit)]
     warnings = [*sample_checks.dropped_warnings(summaries), *(note for note in notes if isinstance(note, GqrWarning))]
     if solution.refit_holds_rows:
         solution = replace(solution, refit=None)
@@ -112,7 +118,6 @@ def fit_one(
 
 
 def estimate(estimator: Estimator, summaries: Summaries) -> Solution:
-    small_groups.check_correction(summaries, estimator.takes_common_slopes)
     groups, model_inputs = summaries.groups, summaries.model_inputs
     clusters = Clusters.of(groups, model_inputs)
     try:
@@ -144,6 +149,18 @@ def warn_once_each(warnings: Iterable[GqrWarning]) -> None:
 
 
 def _plan(estimators: Sequence[Estimator], first_stage: FirstStageOptions) -> FirstStagePlan:
+    plan = _plan_as_given(estimators, first_stage)
+    corrected = BiasCorrected(first_stage.fitter)
+    if not (first_stage.may_correct and any(estimator.gains_from_correction for estimator in estimators)):
+        return plan
+    takers = [estimator.offered(corrected) for estimator in estimators]
+    if_small = _plan_as_given(takers, replace(first_stage, fitter=corrected))
+    if first_stage.saved is None:
+        return replace(plan, if_small=if_small)
+    return if_small if first_stage.saved.summaries.fitter.corrects_bias else plan
+
+
+def _plan_as_given(estimators: Sequence[Estimator], first_stage: FirstStageOptions) -> FirstStagePlan:
     quantiles = first_stage.quantiles
     fitters = dict.fromkeys(fitter for estimator in estimators for fitter in estimator.fitters(quantiles))
     saved = None

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from gqr import options
@@ -13,6 +14,7 @@ from gqr.fitting.shared_options import SLOPES, BootstrapKeywords, GroupKeyword, 
 from gqr.inference.infer import InferenceOptions
 from gqr.results.first_stage import FirstStage
 from gqr.sample.complete_rows import RolloutColumns
+from gqr.stage1.default_quantiles import DEFAULT_QUANTILES
 from gqr.stage1.fitters import FirstStageFitter
 from gqr.stage1.saved.stored import StoredFirstStage
 from gqr.stage1.summaries import MEAN, Quantile
@@ -72,20 +74,31 @@ class SampleOptions:
 @dataclass(frozen=True, kw_only=True)
 class FirstStageOptions:
     quantiles: tuple[Quantile, ...]
+    has_default_quantiles: bool  # if so, those that the groups are too small for are left out
     fitter: FirstStageFitter
+    may_correct: bool  # the fitter is plain, and the groups' sizes or the saved stage decide on the bias correction
     min_df: int
     saved: StoredFirstStage | None
 
     @classmethod
     def read(cls, values: Given, instrumented: FirstStageFitter) -> Self:
-        quantiles, first_stage = read_quantiles_or_mean(values["quantiles"]), values["first_stage"]
+        named, first_stage = values["quantiles"], values["first_stage"]
+        quantiles = DEFAULT_QUANTILES if named is None else read_quantiles_or_mean(named)
         is_mean = quantiles == MEAN  # A mean has no bias to correct.
-        corrects_bias = options.read_flag(values["bias_correction"], "bias_correction") and not is_mean
+        correction = _read_correction(values["bias_correction"])
         slopes = options.read_choice(values["slopes"], "slopes", SLOPES)
-        fitter = _read_fitter(slopes, corrects_bias, instrumented)
+        fitter = _read_fitter(slopes, correction is True and not is_mean, instrumented)
         min_df = options.read_count(values["min_df"], "min_df")
+        chosen = cls(
+            quantiles=quantiles,
+            has_default_quantiles=named is None,
+            fitter=fitter,
+            may_correct=correction == "auto" and not is_mean and not fitter.instruments_slopes,
+            min_df=min_df,
+            saved=None,
+        )
         if first_stage is None:
-            return cls(quantiles=quantiles, fitter=fitter, min_df=min_df, saved=None)
+            return chosen
         if not isinstance(first_stage, FirstStage):
             raise OptionError(
                 f"first_stage takes what gqr.first_stage or FirstStage.load returns, "
@@ -98,11 +111,11 @@ class FirstStageOptions:
             raise _conflict("slopes", first_stage.slopes)
         if is_mean:  # A corrected stage holds the plain mean.
             fitter = saved.summaries.fitter
-        if fitter.corrects_bias != first_stage.bias_correction:
+        if not chosen.may_correct and fitter.corrects_bias != first_stage.bias_correction:
             raise _conflict("bias_correction", first_stage.bias_correction)
         if min_df != saved.min_df:
             raise _conflict("min_df", saved.min_df)
-        return cls(quantiles=quantiles, fitter=fitter, min_df=min_df, saved=saved)
+        return replace(chosen, fitter=fitter, saved=saved)
 
 
 @dataclass(frozen=True)
@@ -115,7 +128,7 @@ class Settings:
     @classmethod
     def read(cls, given: Given, instrumented: FirstStageFitter) -> Self:
         """`instrumented` is the first stage for `slopes="instrumented"`, which belongs to MD and so is passed in."""
-        values = with_defaults({**_inherited(given), **given}, GroupKeyword, SharedKeywords, BootstrapKeywords)
+        values = with_defaults(given, GroupKeyword, SharedKeywords, BootstrapKeywords) | _inherited(given)
         return cls(
             SampleOptions.read(values),
             FirstStageOptions.read(values, instrumented),
@@ -129,12 +142,16 @@ def _inherited(given: Given) -> Given:
     saved = given.get("first_stage")
     if not isinstance(saved, FirstStage):
         return {}
-    return {
-        "quantiles": saved.quantiles,
-        "slopes": saved.slopes,
-        "bias_correction": saved.bias_correction,
-        "min_df": saved._stored.min_df,
-    }
+    own = {"quantiles": saved.quantiles, "slopes": saved.slopes, "min_df": saved._stored.min_df}
+    return {name: value for name, value in own.items() if given.get(name) is None}
+
+
+def _read_correction(value: Any) -> bool | str:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if not (isinstance(value, str) and value == "auto"):
+        raise OptionError(f'bias_correction is "auto", True or False, not {value!r}.')
+    return value
 
 
 def _read_fitter(slopes: str, corrects_bias: bool, instrumented: FirstStageFitter) -> FirstStageFitter:
@@ -142,8 +159,8 @@ def _read_fitter(slopes: str, corrects_bias: bool, instrumented: FirstStageFitte
         return first_stage_fitter(shares_slopes=slopes == "common", corrects_bias=corrects_bias)
     if corrects_bias:
         raise OptionError(
-            'bias_correction=True corrects each group\'s plain quantile, and with slopes="instrumented" a group fits '
-            "a regression. Leave it out: IV within groups needs groups so large that this bias is small."
+            'bias_correction=True corrects each group\'s quantile regression, and with slopes="instrumented" a group '
+            "fits IV. Leave it out: IV within groups needs groups so large that this bias is small."
         )
     return instrumented
 

@@ -5,7 +5,7 @@ only one estimator has is declared beside that estimator.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, TypedDict
+from typing import Annotated, Any, Literal, TypedDict
 
 from gqr.fitting.keywords import Option
 from gqr.formula.columns import INTERCEPT
@@ -42,9 +42,10 @@ class FirstStageKeywords(ContextKeyword, total=False):
     quantiles: Annotated[
         Quantiles,
         Option(
-            (0.1, 0.25, 0.5, 0.75, 0.9),
+            None,
             'float, sequence of float, or "mean"',
-            'Quantiles within groups; "mean", alone or among them, gives a least-squares first stage.',
+            'Quantiles within groups; "mean", alone or among them, gives a least-squares first stage. By default 0.1, '
+            "0.25, 0.5, 0.75 and 0.9, less those that the median group is too small for.",
             flag="values",
         ),
     ]
@@ -61,11 +62,12 @@ class FirstStageKeywords(ContextKeyword, total=False):
         ),
     ]
     bias_correction: Annotated[
-        bool,
+        bool | Literal["auto"],
         Option(
-            False,
-            "bool",
-            "Take the small-sample bias out of each group's quantile. It needs common slopes, or no micro terms.",
+            "auto",
+            'bool or "auto"',
+            'Take the small-sample bias out of each group\'s fit. "auto" does so unless the groups are as large as the '
+            "papers assume, and False gives the papers' estimator.",
             flag="switch",
         ),
     ]

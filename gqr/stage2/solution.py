@@ -16,6 +16,7 @@ from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
 from gqr.stage2.linear.iv import LinearStage, TwoStepGmm
 from gqr.stage2.linear.linear_form import LinearForm
 from gqr.stage2.linear.system import System
+from gqr.stage2.pooled_spread import PooledSpread
 from gqr.stage2.reassignment import FormulaReassignment, Reassignment
 
 # From a multiplier of each group's weight `(groups,)`, where zero leaves it out, to estimates `(terms, cells)`.
@@ -49,8 +50,9 @@ class Solution:
     linear_forms: tuple[LinearForm, ...] = ()  # effective clusters, and telling rounding from variation
     # Without a `system`: gives the terms `(terms,)` whose errors the design alone keeps from showing a group's shock.
     are_blind_to_shocks: Callable[[], Bools] | None = None
-    # Set by `with_common_slopes`. `linear` and `system` then hold the slopes fixed, and have no term for them.
+    # Set by `with_first_stage_error`. `linear` and `system` then hold the slopes fixed, and have no term for them.
     common_slopes: CommonSlopes | None = None
+    pooled_spread: PooledSpread | None = None  # the same, where own slopes are bias-corrected
 
     # For the summary and the foot of a table.
     group_weights: str = "equal"
@@ -66,6 +68,11 @@ class Solution:
         found = [self.values.shape, *(influences.shape for influences in self.influences)]
         if found != expected:
             raise ValueError(f"The values and influences of {self.title} have the shapes {found}, not {expected}.")
+
+    @property
+    def carried(self) -> CommonSlopes | PooledSpread | None:
+        """What the first stage estimated from all groups together, and whose error the estimates carry."""
+        return self.common_slopes or self.pooled_spread
 
     @classmethod
     def of_linear(cls, stage: LinearStage, summaries: Summaries, *, title: str, **fields: Any) -> Self:
@@ -93,14 +100,17 @@ class Solution:
             **fields,
         )
 
-    def with_common_slopes(
-        self, summaries: Summaries, point: Floats, *, respond: Respond | None = None, report: bool = False
+    def with_first_stage_error(
+        self, summaries: Summaries, point: Floats | None = None, *, respond: Respond | None = None, report: bool = False
     ) -> Self:
-        """Add the error of any common slopes to a solution that was made from `summaries.effects(point)`.
+        """Add the error of common slopes, or of the bias correction, to a solution from `summaries.effects(point)`.
 
+        Without a point, the solution was made from the stacked fits.
         Its influences, jackknife, bootstrap and tests then allow for that error. An estimator whose `linear_forms` are
         not its own derivative gives that as `respond`. With `report`, the slopes become terms of the solution.
         """
+        if point is None or not summaries.fitter.shares_slopes:
+            return self._with_pooled_spread(PooledSpread.of(summaries, point, self.linear_forms, respond))
         respond = respond or partial(linear_response, self.linear_forms)
         slopes = CommonSlopes.of(summaries, point, self.terms, respond, report)
         if slopes is None:
@@ -119,6 +129,17 @@ class Solution:
             reassignment=None if reassignment is None else FixedSlopesReassignment.of(reassignment, slopes, summaries),
             linear_forms=slopes.linear_forms(self.linear_forms),
             common_slopes=slopes,
+        )
+
+    def _with_pooled_spread(self, spread: PooledSpread | None) -> Self:
+        if spread is None:
+            return self
+        by_clustering = zip(self.clusters.clusterings, self.influences, strict=bool(self.influences))
+        return replace(
+            self,
+            influences=tuple(spread.changes(own, spread.cluster_influences(way)) for way, own in by_clustering),
+            refit=None if self.refit is None else partial(spread.refit, self.refit),
+            pooled_spread=spread,
         )
 
     def require_linear(self, method: str) -> LinearStage:

@@ -66,7 +66,7 @@ def test_fixed_effects_are_dummies_and_what_they_span_is_dropped(data, weighted_
 def test_errors_are_those_of_refitting_under_exponential_cluster_weights(small_sample):
     data = simulate(groups=48, sizes=(5, 9))
     options = {"quantiles": 0.43, "group_quantiles": 0.4, "draws": DRAWS, "seed": 4, "small_sample": small_sample}
-    with warnings_matching("rows for each coefficient.*over quantiles. Use fewer"):
+    with warnings_matching("rows for each coefficient.*bias_correction=True"):
         fit = textbook.qq("y ~ x | c", data, group="g", cluster="state", **options)
     fitted, x = oracles.fitted_values(data, ["x"], 0.43).to_numpy(), oracles.design(data, ["x", "c"])
     multipliers = bootstrap_weights(30, seed=4, draws=DRAWS)

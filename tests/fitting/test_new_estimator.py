@@ -82,7 +82,12 @@ class Robust(GroupEffectEstimator):
 
 # Step 4
 def robust(formula, data, **options):
-    return api._fit(Robust, formula, data, {"group": "g", "cluster": "state", "quantiles": QUANTILES, **options})
+    return api._fit(
+        Robust,
+        formula,
+        data,
+        {"bias_correction": False, "group": "g", "cluster": "state", "quantiles": QUANTILES, **options},
+    )
 
 
 # Step 5

@@ -13,7 +13,7 @@ from scipy import stats
 
 import gqr
 from gqr.cli import main
-from gqr.stage1.bias_correction import corrections
+from gqr.stage1.correction.plain_quantiles import corrections
 
 MICRO = ["x", "x2"]
 COMMON = {"group": "g", "slopes": "common", "quantiles": [0.25, 0.6]}
@@ -295,11 +295,7 @@ def test_the_command_line_takes_both(small_groups, tmp_path, capsys):
     [
         (textbook.md, IV, {"slopes": "shared"}, "slopes"),
         (textbook.md, IV, {"bias_correction": "yes"}, "bias_correction"),
-        (textbook.md, IV, {"bias_correction": True}, 'Pass slopes="common" too'),
-        (textbook.md, "y ~ 1 | x", {"bias_correction": True}, "x varies within groups"),
-        (textbook.first_stage, "y ~ x", {"bias_correction": True}, 'Pass slopes="common" too'),
         (textbook.md, IV, {"slopes": "common", "model": "random"}, 'Use model="pooled" or "within"'),
-        (textbook.md, "y ~ 1 | c", {"bias_correction": True, "model": "random_oi"}, "variance of their plain fits"),
         (textbook.md, "y ~ x | 1 | x2 ~ z", {"slopes": "common"}, "endogenous x2 varies within groups"),
         (textbook.clp, IV, {"slopes": "common", "effect": "x"}, "every group has the same slope"),
         (textbook.chen, IV, {"slopes": "common", "effect": "x"}, "every group has the same slope"),
@@ -314,24 +310,23 @@ def test_refusals(small_groups, function, formula, options, message):
 
 def test_own_slopes_warn_under_fifteen_rows_a_coefficient_and_the_remedy_is_silent():
     small, large = (gqr.simulate.clp_design(100, size) for size in (29, 30))
-    with warnings_matching('14.5 rows for each coefficient.*slopes="common"'):
+    with warnings_matching("14.5 rows for each coefficient.*bias_correction=True"):
         fit = textbook.md(small.formula, small.data, group="group")
     assert "14.5 rows for each coefficient" in fit.summary()
     textbook.md(small.formula, small.data, group="group", slopes="common")
+    textbook.md(small.formula, small.data, group="group", bias_correction=True)
     textbook.md(small.formula, small.data, group="group", quantiles="mean")
     textbook.md(large.formula, large.data, group="group")
 
 
-def test_a_term_that_moves_with_the_size_of_small_groups_warns_and_the_remedy_removes_its_tilt():
+def test_the_default_removes_the_tilt_of_a_term_that_moves_with_the_size_of_small_groups():
     random = np.random.default_rng(0)
     group = np.repeat(np.arange(4000), np.tile([15, 24], 2000))
     data = pd.DataFrame({"g": group, "d": group % 2, "c": random.normal(size=4000)[group]})
     data["y"] = random.normal(size=len(data))
-    with warnings_matching(r"their size moves with d\. .*Pass bias_correction=True"):
-        plain = textbook.clp("y ~ 1 | d + c", data, group="g")
+    plain = textbook.clp("y ~ 1 | d + c", data, group="g")
     assert plain.test("d", "constant").p_value < 0.001
-    assert textbook.clp("y ~ 1 | d + c", data, group="g", bias_correction=True).test("d", "constant").p_value > 0.05
-    textbook.clp("y ~ 1 | c", data, group="g")
+    assert gqr.clp("y ~ 1 | d + c", data, group="g").test("d", "constant").p_value > 0.05
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,6 @@ def assert_nominal(covered):
     assert covered.count(False) <= stats.binom.isf(FALSE_ALARM, len(covered), 0.05)
 
 
-@falls_short("the first stage's small-group bias is large beside a micro slope's standard error")
 @pytest.mark.parametrize("model", ["pooled", "within"])
 def test_a_micro_slopes_interval_covers_in_the_tail(model):
     covered = []

@@ -6,7 +6,7 @@ import pytest
 import textbook
 from scipy import stats
 
-from gqr.stage1.bias_correction import corrections
+from gqr.stage1.correction.plain_quantiles import corrections
 
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.9])
 

@@ -141,7 +141,7 @@ class Did(GroupEffectEstimator):
             point=point.text,
             notes=(*point.notes, *comparisons.notes(), *rollout.date_warnings()),
         )
-        return solution.with_common_slopes(summaries, point.vector)
+        return solution.with_first_stage_error(summaries, point.vector)
 
     def untreated_groups(self, summaries: Summaries) -> Bools:
         return ~rollout_of(summaries).is_treated

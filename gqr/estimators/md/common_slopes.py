@@ -40,7 +40,7 @@ def fit_with_common_slopes(
     else:
         stage = LinearStage((system,), gmm_or_2sls(gmm, system, clusters), clusters)
         solution = Solution.of_linear(stage, summaries, title=title, observations=observations, group_weights=weighting)
-    return solution.with_common_slopes(summaries, at_zero, report=True)
+    return solution.with_first_stage_error(summaries, at_zero, report=True)
 
 
 def _without_terms(

@@ -24,7 +24,7 @@ from gqr.fitting.keywords import Given, Option
 from gqr.fitting.settings import Settings
 from gqr.fitting.shared_options import GmmKeyword
 from gqr.formula.spec import Spec
-from gqr.stage1.fitters import EXACT, VARIANCES, Fitter
+from gqr.stage1.fitters import VARIANCES, Fitter
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.endogenous_within import refuse_endogenous_variation
@@ -75,11 +75,6 @@ class MinimumDistance(Estimator):
                 f'model="{model.option}" is another way to estimate the micro slopes, but slopes="common" takes them '
                 'from the first stage. Use model="pooled" or "within", or slopes="own".'
             )
-        if self.fitter.corrects_bias and model.needs_variances:
-            raise OptionError(
-                f'model="{model.option}" weights groups by the variance of their plain fits, so it does not take '
-                'bias_correction=True. Use model="pooled".'
-            )
         if self.fitter.instruments_slopes:
             _check_instrumented(model, spec)
         if not model.instruments_endogenous:
@@ -98,7 +93,7 @@ class MinimumDistance(Estimator):
             raise OptionError(f'model="{model.option}" has instruments for exogenous terms only. Use model="random".')
 
     def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
-        return (EXACT, VARIANCES) if self.model.needs_variances else (self.fitter,)
+        return (self.fitter, VARIANCES) if self.model.needs_variances else (self.fitter,)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
         if self.fitter.instruments_slopes:
@@ -140,7 +135,7 @@ class MinimumDistance(Estimator):
         )
         panel = PanelRegression(stack, clusters, gmm=self.gmm, has_group_weights=self.group_weights is not None)
         stage = self.model.second_stage(panel)
-        return Solution.of_linear(
+        solution = Solution.of_linear(
             stage,
             summaries,
             title=title,
@@ -148,6 +143,7 @@ class MinimumDistance(Estimator):
             group_weights="estimated" if stage.has_estimated_weights else self.weighting,
             notes=_within_exogeneity_note(summaries, self.model),
         )
+        return solution.with_first_stage_error(summaries)
 
 
 def _check_instrumented(model: PanelModel, spec: Spec) -> None:

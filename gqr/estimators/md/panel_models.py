@@ -15,7 +15,7 @@ from gqr.arrays import Floats
 from gqr.errors import IdentificationError, counted, listing
 from gqr.formula.columns import Column
 from gqr.stage1.coefficients import loadings
-from gqr.stage1.fitters import EXACT, VARIANCES
+from gqr.stage1.fitters import VARIANCES
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.linear.iv import LinearStage, TwoStageLeastSquares, gmm_or_2sls
 from gqr.stage2.linear.keys import Deviation, GroupMean, Key
@@ -210,7 +210,7 @@ def _optimal_system(stack: StackedSummaries, model: ColumnRoles, quantile: int, 
     summaries = stack.summaries
     variances = _invertible_variances(stack, quantile)
     # (groups, p, 1 + varying): the fit, then the columns that vary within groups.
-    rows = np.concatenate([summaries.fits[EXACT][:, quantile, :, None], summaries.r_factors[:, :, 1:]], axis=2)
+    rows = np.concatenate([summaries.chosen_fits[:, quantile, :, None], summaries.r_factors[:, :, 1:]], axis=2)
     cholesky = np.linalg.cholesky(variances[:, 1:, 1:])
     rows[:, 1:] = np.linalg.solve(cholesky, rows[:, 1:])
     between_on_within = np.linalg.solve(cholesky, variances[:, 1:, :1])[:, :, 0]

@@ -120,9 +120,8 @@ def _compare_populations(
     within = effects.within_groups(process, after.mean_change - before.mean_change, wanted)
     sizes_of_change = effects.sizes_of_change(process, changes)
     counts = effective_clusters(process.solution, sizes_of_change[None])
-    small_groups = [*notes.small_groups(process.summaries)] or notes.tail_bias(process, sizes_of_change > 0, wanted)
     remarks += [
-        *(note for note in small_groups if str(note) not in fit.notes),
+        *(note for note in notes.small_groups(process.summaries) if str(note) not in fit.notes),
         *notes.thresholds_outside(fit.specification.outcome, before, after, wanted),
         *notes.mass_points(heaps, before, after),
         *notes.rounding(heaps, wanted, curve),

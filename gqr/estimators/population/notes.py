@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gqr.arrays import Bools, Floats
+from gqr.arrays import Floats
 from gqr.errors import GqrWarning, InferenceWarning, SpecificationWarning, listing
 from gqr.estimators.population.heaps import Heaps
 from gqr.estimators.population.populations import Population
-from gqr.estimators.population.quantile_process import GRID, QuantileProcess
 from gqr.estimators.population.quantities import Quantities
-from gqr.fitting.checks.small_groups import size_moves_with_terms, too_few_rows_for_own_slopes
+from gqr.fitting.checks.small_groups import too_few_rows_for_own_slopes
 from gqr.inference.checks import reliability
 from gqr.inference.checks.effective_clusters import FEW_EFFECTIVE_CLUSTERS
 from gqr.inference.estimates import Estimates
@@ -21,8 +20,6 @@ ASSUMPTION = (
     "between groups only as the formula says. If some kinds of group gain more, add that interaction."
 )
 NO_GINI = "The Gini coefficient is left out, since the outcome has negative values before or after."
-# Every statistic rests on the effects between these quantiles within groups, whichever are asked for.
-BULK = (0.1, 0.9)
 # Moving a smaller share of the population off a mass point shows in no statistic.
 NOTABLE_SHARE = 0.01
 # Rounding moves a quantile by up to half a step, which shows once the step is this share of a standard error.
@@ -52,6 +49,8 @@ def errors(curve: Estimates, effective_clusters: Floats | None) -> Iterator[GqrW
 def small_groups(summaries: Summaries) -> Iterator[GqrWarning | str]:
     rows = float(np.median(summaries.groups.sizes))
     if rows >= SMALL_GROUP:
+        # A fit at the mean is spared this warning, but the population rests on the tails too.
+        yield from too_few_rows_for_own_slopes(summaries)
         return
     cause = (
         f"The median group has {rows:g} rows, which is few for its outer quantiles. So effects on the tails are "
@@ -60,20 +59,7 @@ def small_groups(summaries: Summaries) -> Iterator[GqrWarning | str]:
     if summaries.fitter.corrects_bias:
         yield f"{cause}. The correction removes much of that, but their intervals may still cover too seldom."
     else:
-        needs_common = summaries.varying and not summaries.fitter.shares_slopes
-        remedy = 'slopes="common" and bias_correction=True' if needs_common else "bias_correction=True"
-        yield InferenceWarning(f"{cause}. Make the fit with {remedy}, which removes much of that.")
-
-
-def tail_bias(process: QuantileProcess, is_changed: Bools, wanted: Quantities) -> Iterator[GqrWarning]:
-    """A fit at the median or the mean is spared these warnings, but the population rests on the tails too."""
-    yield from too_few_rows_for_own_slopes(process.summaries, takes_common_slopes=True)
-    quantiles = (*BULK, *wanted.quantiles)
-    is_used = np.clip(GRID, min(quantiles), max(quantiles)) == GRID
-    among = np.outer(is_changed, is_used)
-    yield from size_moves_with_terms(
-        process.summaries, process.solution, process.estimates, takes_common_slopes=True, among=among
-    )
+        yield InferenceWarning(f"{cause}. Make the fit with bias_correction=True, which removes much of that.")
 
 
 def is_inside(threshold: float, before: Population, after: Population) -> bool:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from gqr import limits
 from gqr.errors import GqrWarning, InferenceWarning, OptionError, listing
-from gqr.fitting.checks.sample import too_extreme
 from gqr.fitting.estimator import Estimator
+from gqr.stage1.default_quantiles import too_extreme
 from gqr.stage1.summaries import Quantile
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
 

@@ -1,6 +1,6 @@
 """Errors and warnings about the sample and the specification that take all groups to see."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,17 +16,15 @@ from gqr.errors import (
 from gqr.fitting.checks import small_groups
 from gqr.fitting.checks.labels import refuse_lookalikes, refuse_lost_controls
 from gqr.fitting.checks.mass_points import mass_points
-from gqr.fitting.estimator import Estimator
 from gqr.formula.spec import BOTH_FORMS
 from gqr.inference.checks import reliability
 from gqr.inference.instruments.group_strength import weak_within_groups
 from gqr.report.record import Fit
+from gqr.stage1.default_quantiles import too_extreme
 from gqr.stage1.summaries import MEAN, Summaries, without_mean
 from gqr.stage2.solution import Solution
 
 FEWEST_IDENTIFIERS = 5
-# Keeps ten rows enough for the quantile 0.9, although 10 · (1 − 0.9) rounds to just under one.
-ROUNDING = 1e-9
 
 
 def check_data(summaries: Summaries) -> None:
@@ -63,19 +61,14 @@ def check_enough_groups(summaries: Summaries, solution: Solution) -> None:
         )
 
 
-def too_extreme(quantiles: Sequence[float], size: float) -> list[float]:
-    """The quantiles beyond which a sample of this size expects less than one observation."""
-    return [quantile for quantile in quantiles if size * min(quantile, 1 - quantile) < 1 - ROUNDING]
-
-
 def dropped_warnings(summaries: Summaries) -> list[GqrWarning]:
     return [SampleWarning(f"Dropped {loss}.") for loss in summaries.groups.dropped if not loss.ordinary]
 
 
-def first_stage_warnings(summaries: Summaries, takes_common_slopes: bool = True) -> Iterator[GqrWarning]:
+def first_stage_warnings(summaries: Summaries) -> Iterator[GqrWarning]:
     yield from small_groups.collinear_slopes(summaries)
     yield from small_groups.slopes_held_by_ties(summaries)
-    yield from small_groups.too_few_rows_for_own_slopes(summaries, takes_common_slopes)
+    yield from small_groups.too_few_rows_for_own_slopes(summaries)
     if summaries.model_inputs.spec.group and summaries.quantiles != MEAN:
         size = float(np.median(summaries.groups.sizes))
         if extreme := too_extreme(without_mean(summaries.quantiles), size):
@@ -89,10 +82,9 @@ def first_stage_warnings(summaries: Summaries, takes_common_slopes: bool = True)
             )
 
 
-def fit_notes(estimator: Estimator, summaries: Summaries, solution: Solution, fit: Fit) -> Iterator[GqrWarning | str]:
+def fit_notes(summaries: Summaries, solution: Solution, fit: Fit) -> Iterator[GqrWarning | str]:
     """For one fit's summary. Those that are warnings are issued too."""
-    takes_common_slopes = estimator.takes_common_slopes
-    yield from first_stage_warnings(summaries, takes_common_slopes)
+    yield from first_stage_warnings(summaries)
     if solution.system is not None and solution.system.collinear:
         cause = "collinear with earlier columns" + (" or absorbed by fe()" if solution.absorbed else "")
         yield SampleWarning(f"Dropped as {cause}: {listing(solution.system.collinear, 20)}.")
@@ -101,7 +93,6 @@ def fit_notes(estimator: Estimator, summaries: Summaries, solution: Solution, fi
     if np.isnan(estimates.std_errors).any():
         yield from reliability.missing_errors(estimates, reliability.why_no_variation(solution, estimates))
     yield from mass_points(summaries, estimates)
-    yield from small_groups.size_moves_with_terms(summaries, solution, estimates, takes_common_slopes)
     yield from reliability.few_clusters(solution, estimates, fit.effective_clusters)
     yield from reliability.weak_instruments(solution, fit.strength)
     yield from weak_within_groups(fit.group_strength)

@@ -92,10 +92,10 @@ def _moments(solution: Solution, stage: LinearStage, estimates: Estimates) -> li
     for system in stage.systems:
         outcomes = np.hstack([system.endogenous_columns(), system.y])
         coefficients, influences, weights = reduced_form(solution, system, outcomes, estimates.small_sample)
-        if solution.common_slopes is not None:
-            weights_on_effects = weights * system.rows.sqrt_weights[:, None]
+        if solution.carried is not None:
+            weights_on_effects = weights * system.rows.sqrt_weights[system.rows.group_of_row, None]
             for way, own in zip(solution.clusters.clusterings, influences, strict=True):
-                own[:, :, 1:] += solution.common_slopes.influences_on(weights_on_effects, way)
+                own[:, :, 1:] += solution.carried.influences_on(weights_on_effects, way)
         for y in range(1, outcomes.shape[1]):
             joint = [np.hstack([way[:, :, y], way[:, :, 0]]) for way in influences]
             correction = psd_correction(joint)

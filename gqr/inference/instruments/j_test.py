@@ -35,9 +35,9 @@ def j_test(solution: Solution) -> JTest:
     if stage.clusters.is_two_way:
         raise NotApplicableError("The J test needs GMM's weight matrix, and so one-way clustering.")
     statistics = solution.j_statistics
-    if solution.common_slopes is not None:
-        weights_on_effects = system.z.q * system.rows.sqrt_weights[:, None]
-        from_slopes = solution.common_slopes.influences_on(weights_on_effects, stage.clusters.clusterings[0])
+    if solution.carried is not None:
+        weights_on_effects = system.z.q * system.rows.sqrt_weights[system.rows.group_of_row, None]
+        from_slopes = solution.carried.influences_on(weights_on_effects, stage.clusters.clusterings[0])
         statistics = TwoStepGmm().fit(system, stage.clusters, from_slopes).j_statistics
     elif statistics is None:
         statistics = TwoStepGmm().fit(system, stage.clusters).j_statistics

@@ -53,9 +53,9 @@ def _in_closed_form(solution: Solution, way: Clustering) -> Floats | None:
             return None
         raise
     changes = np.concatenate(by_system, axis=2)
-    if solution.common_slopes is None:
+    if solution.carried is None:
         return changes
-    return solution.common_slopes.changes(changes, solution.common_slopes.jackknife_changes(way))
+    return solution.carried.changes(changes, solution.carried.jackknife_changes(way))
 
 
 def _crossing_dummies(system: System, crossing: list[AbsorbedEffect]) -> Floats:
