@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from gqr.report.intervals import pointwise_intervals
 from gqr.report.record import Fit
 from gqr.stage2.cells import Cells
 
@@ -19,23 +20,23 @@ class MaketablesPlugIn:
     def __maketables_coef_table__(self) -> pd.DataFrame:
         """A fit at one quantile keeps its terms' names, so that they line up with other packages'."""
         estimates = self._fit.estimates
-        tidy = estimates.tidy(estimates.find(None), estimates.null_distribution.critical_value(0.95))
-        names = tidy["term"]
+        names = estimates.names
         if len(estimates.cells.axes) > 1 or len(estimates.cells) > 1:
             names = [
                 f"{term} ({_name_cell(estimates.cells, key)})"
                 for term in estimates.names
                 for key in estimates.cells.keys
             ]
+        low, high = pointwise_intervals(estimates, 0.95).reshape(-1, 2).T
         columns = {
-            "estimate": "b",
-            "std_error": "se",
-            "statistic": "t",
-            "p_value": "p",
-            "conf_low": "ci95l",
-            "conf_high": "ci95u",
+            "b": estimates.values.ravel(),
+            "se": estimates.std_errors.ravel(),
+            "t": estimates.statistics.ravel(),
+            "p": estimates.p_values.ravel(),
+            "ci95l": low,
+            "ci95u": high,
         }
-        return tidy[list(columns)].rename(columns=columns).set_axis(pd.Index(names, name="Coefficient"))
+        return pd.DataFrame(columns, pd.Index(names, name="Coefficient"))
 
     def __maketables_stat__(self, key: str) -> Any:
         fit = self._fit

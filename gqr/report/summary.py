@@ -8,8 +8,10 @@ from typing import Self
 
 import pandas as pd
 
+from gqr.console import for_console
 from gqr.errors import counted, listing
 from gqr.inference.checks.reliability import is_nuisance
+from gqr.report.intervals import pointwise_intervals
 from gqr.report.named_fits import NamedFit
 from gqr.report.names import name_quantiles
 from gqr.report.record import Fit, prominence
@@ -32,12 +34,18 @@ class Summary(str):
 
     @classmethod
     def of(cls, head: str, table: Table, remarks: list[str]) -> Self:
-        foot = "\n".join(textwrap.fill(printable(remark), WIDTH, subsequent_indent="  ") for remark in remarks)
-        summary = cls("\n\n".join(filter(None, [head, table.to_text(), foot])))
+        summary = cls(_text_of(head, table.to_text(), remarks))
         summary._head = head
         summary._table = table
         summary._remarks = remarks
         return summary
+
+    def __str__(self) -> str:
+        """In characters that standard output can take."""
+        text = super().__str__()
+        if for_console(text) == text:
+            return text
+        return for_console(_text_of(self._head, str(self._table), self._remarks))
 
     def __repr__(self) -> str:
         return str(self)
@@ -45,6 +53,11 @@ class Summary(str):
     def _repr_html_(self) -> str:
         paragraphs = [f"<p>{html.escape(remark)}</p>" for remark in self._remarks]
         return "\n".join([f"<pre>{html.escape(self._head)}</pre>", self._table.to_html(), *paragraphs])
+
+
+def _text_of(head: str, table: str, remarks: list[str]) -> str:
+    foot = "\n".join(textwrap.fill(printable(remark), WIDTH, subsequent_indent="  ") for remark in remarks)
+    return "\n\n".join(filter(None, [head, table, foot]))
 
 
 def summary_of(fits: Mapping[str, Fit], keep: tuple[str, ...] | None = None) -> Summary:
@@ -143,11 +156,11 @@ def summarise_population(curve: Fit, statistics: Fit, levels: pd.DataFrame) -> S
 
 def _population_rows(fit: Fit, names: Sequence[str], levels: pd.DataFrame, share_decimals: bool) -> Iterator[Row]:
     estimates = fit.estimates
-    rows = estimates.tidy(estimates.find(None), estimates.null_distribution.critical_value(estimates.level))
-    for position, name in enumerate(names):
-        row = rows.iloc[position]
-        alike = rows if share_decimals else rows.iloc[[position]]
-        decimals = suitable_decimals(alike.estimate.to_numpy(), alike.std_error.to_numpy())
-        numbers = (*levels.iloc[position], row.estimate, row.std_error, row.conf_low, row.conf_high)
-        texts = [*(write(number, decimals) for number in numbers), write_p_value(row.p_value)]
+    intervals = pointwise_intervals(estimates, estimates.level).reshape(-1, 2)
+    values, errors, p_values = estimates.values.ravel(), estimates.std_errors.ravel(), estimates.p_values.ravel()
+    for row, name in enumerate(names):
+        alike = slice(None) if share_decimals else slice(row, row + 1)
+        decimals = suitable_decimals(values[alike], errors[alike])
+        numbers = (*levels.iloc[row], values[row], errors[row], *intervals[row])
+        texts = [*(write(number, decimals) for number in numbers), write_p_value(p_values[row])]
         yield Row(name, tuple(Entry(text, is_number=True, aligned=True) for text in texts))

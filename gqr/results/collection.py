@@ -1,7 +1,9 @@
 """Name the fits in whatever a table or a figure is given: one fit, a list, a comparison or nested dicts."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import pandas as pd
 
 from gqr.errors import OptionError
 from gqr.report.arguments import as_text
@@ -13,9 +15,24 @@ from gqr.results.results import Results
 _DEEPEST = 5
 
 
+@runtime_checkable
+class PopulationResult(Protocol):
+    """What a table asks of the result of `gqr.population`."""
+
+    @property
+    def curve(self) -> Results: ...
+
+    @property
+    def statistics(self) -> Results: ...
+
+    @property
+    def levels(self) -> pd.DataFrame: ...
+
+
 class Member(NamedTuple):
     named: NamedFit
     results: Results
+    population: PopulationResult | None = None  # if the fit is its curve
 
 
 def collect(fits: Any, product: str) -> list[Member]:
@@ -29,6 +46,10 @@ def collect(fits: Any, product: str) -> list[Member]:
 def _flatten(fits: Any, path: tuple[str, ...], product: str, is_numbered: bool = False) -> Iterator[Member]:
     if isinstance(fits, Results):
         yield Member(NamedFit(path or (fits._fit.name,), fits._fit, is_numbered), fits)
+        return
+    if isinstance(fits, PopulationResult) and product == "table":
+        curve = fits.curve
+        yield Member(NamedFit(path or (curve._fit.name,), curve._fit, is_numbered), curve, fits)
         return
     if not isinstance(fits, Mapping | list | tuple) or len(path) > _DEEPEST:
         raise OptionError(f"A {product} takes fits, and lists or dicts of them, not a {type(fits).__name__}.")

@@ -46,7 +46,7 @@ class Comparison(Mapping[str, Results]):
             is_method = key == re.split(r"\W", method.lower())[0]
             name = method if is_method and method not in self else as_text(key)
             while name in records:  # The keys 1 and "1"
-                name += "′"
+                name += "'"
             records[name] = results._fit
         return records
 

@@ -12,10 +12,11 @@ from gqr.report.arguments import as_text, read_labels, read_text, read_texts
 from gqr.report.baseline import baselines
 from gqr.report.named_fits import NamedFit, values_by_name
 from gqr.report.tables.layout import lay_out
+from gqr.report.tables.population import NamedPopulation, lay_out_populations
 from gqr.report.tables.shown_tests import ShownTest, TestOfFit
 from gqr.report.tables.table import Table
 from gqr.report.tables.table_options import LAYOUTS, STARS, TableOptions, read_rows, read_stars, read_statistics
-from gqr.results.collection import Member, collect
+from gqr.results.collection import Member, PopulationResult, collect
 from gqr.results.results import Results
 
 _TESTS_EXAMPLE = '{"Permutation": lambda fit: fit.permutation_test("d")}'
@@ -24,7 +25,7 @@ _SAME_NUMBER = 1e-5
 
 
 def table(
-    fits: Results | Sequence[Any] | Mapping[Any, Any],
+    fits: Results | PopulationResult | Sequence[Any] | Mapping[Any, Any],
     *,
     layout: str = "auto",
     keep: str | Sequence[str] | None = None,
@@ -47,6 +48,8 @@ def table(
     numbered: bool | None = None,
 ) -> Table:
     """A table of one fit, a list of them, a `Comparison`, or a dict of named ones. Nesting gives panels.
+
+    Results of `gqr.population` give the columns Before, After and Effect, and a row for each quantity.
 
     Parameters
     ----------
@@ -75,7 +78,8 @@ def table(
         Decimal places. By default they suit the standard errors, and are the same for terms of like size.
     statistics : list of str
         The rows at the foot, from "uniform_p", "observations", "groups", "clusters", "fixed_effects", "weights",
-        "group_weights", "point", "instrument_f", "j" and "pretrends". By default, all that apply.
+        "group_weights", "point", "instrument_f", "j" and "pretrends". By default, all that apply. "outcome" adds
+        a row for the outcomes, which otherwise stand in the heads or the note.
     rows : dict
         Your own rows: a name, and one value, a list with a value for each fit or else for each column, a dict by
         the fits' names, or a dict or Series by quantile.
@@ -89,6 +93,7 @@ def table(
         Whether columns are numbered (1), (2); under "specifications", rows. By default, where each is a fit.
     """
     members = collect(fits, "table")
+    populations = _populations(members, has_tests=tests is not None)
     treatment = read_text(baseline, "baseline")
     chosen = TableOptions(
         layout=options.read_choice(layout, "layout", LAYOUTS),
@@ -101,7 +106,9 @@ def table(
         show=None if show is None else options.read_choice(show, "show", ("se", "ci", "p")),
         tests=_read_tests(tests, members),
         baseline=treatment,
-        baselines=() if treatment is None else baselines([member.named.fit for member in members], treatment),
+        baselines=()
+        if treatment is None or populations
+        else baselines([member.named.fit for member in members], treatment),
         stars=read_stars(stars),
         digits=None if digits is None else options.read_count(digits, "digits", 0, 15),
         statistics=read_statistics(statistics),
@@ -112,7 +119,20 @@ def table(
         columns=None if columns is None else options.read_count(columns, "columns"),
         numbered=None if numbered is None else options.read_flag(numbered, "numbered"),
     )
+    if populations:
+        return Table(lay_out_populations(populations, chosen), chosen.columns)
     return Table(lay_out([member.named for member in members], chosen), chosen.columns)
+
+
+def _populations(members: Sequence[Member], has_tests: bool) -> list[NamedPopulation]:
+    """All of the members, or none."""
+    found = [NamedPopulation(named, whole.statistics._fit, whole.levels) for named, _, whole in members if whole]
+    if found and (has_tests or len(found) < len(members)):
+        raise OptionError(
+            "A population's table shows Before, After and Effect, and has no room for other fits or for tests=. "
+            "Pass its .curve or its .statistics, which are fits like any other."
+        )
+    return found
 
 
 def _read_tests(given: Any, members: Sequence[Member]) -> tuple[ShownTest, ...]:

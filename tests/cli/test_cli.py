@@ -121,7 +121,7 @@ def test_by_sets_subsamples_side_by_side(people, path, tmp_path, capsys):
         f"female = {sex}": gqr.md("y ~ x | c + d", rows, group="g", small_sample="jackknife")
         for sex, rows in people.groupby("female")
     }
-    assert (tmp_path / "t.csv").read_bytes().decode() == gqr.table(fits, keep="d").to_csv()
+    assert (tmp_path / "t.csv").read_bytes().decode("utf-8-sig") == gqr.table(fits, keep="d").to_csv()
     out = capsys.readouterr().out
     assert "Intercept" not in out
     assert all(f"({fit.std_errors.loc['d', 0.5]:.3f})" in out for fit in fits.values())

@@ -8,7 +8,7 @@ import numpy as np
 
 from gqr.formula.columns import Column
 from gqr.report.events import level_of, study_of
-from gqr.report.names import name_term
+from gqr.report.intervals import pointwise_intervals
 from gqr.report.tables.contents import Contents
 from gqr.report.tables.grid import Entry, Row, RowKey
 from gqr.report.tables.numbers import LARGEST_ALIGNED, write, write_p_value, write_set
@@ -36,7 +36,7 @@ class Place(NamedTuple):
 # The rows that each term gets, by their stubs. A row with no stub takes the term's name.
 Places = Mapping[str, Sequence[Place]]
 # A number, and what stands under it, by the name of the statistic.
-_EntryByStatistic = dict[str, Entry]
+EntryByStatistic = dict[str, Entry]
 
 
 class Body:
@@ -47,22 +47,25 @@ class Body:
         self._brackets = brackets_for(self._options.tests, self._options.show)
         every = [fit.estimates for fit in contents.fits]
         self._largest = [np.fmax.reduce(np.abs(estimates.values), axis=1) for estimates in every]  # of each term
-        self._critical_values = [estimates.null_distribution.critical_value(estimates.level) for estimates in every]
+        self._intervals = [pointwise_intervals(estimates, estimates.level) for estimates in every]
+
+    @property
+    def under(self) -> list[str]:
+        """The statistics under each estimate."""
+        shown = [_STATISTIC_NAMES[self._options.show]] if self._options.show else []
+        return [*shown, *map(_statistic_name, self._options.tests)]
 
     def rows(self, places: Places) -> Iterator[Row]:
-        under = [_STATISTIC_NAMES[self._options.show]] if self._options.show else []
-        under += map(_statistic_name, self._options.tests)
         estimated = set(self._contents.terms)
-        for term in self._contents.terms_and_references:
-            name = name_term(term, self._contents.labels)
-            if term in estimated:
-                yield from _rows(name, places, partial(self._estimate, term), under)
+        for name, terms in self._contents.terms_by_row:
+            if estimated.isdisjoint(terms):
+                yield from self._reference_row(name, terms, places)
             else:
-                yield from self._reference_row(name, term, places)
+                yield from stacked_rows(name, _at(places, partial(self._estimate_of_any, terms)), self.under)
         for row in self._own_rows:
-            yield from _rows(row.name, places, partial(_own_value, row), [])
+            yield from stacked_rows(row.name, _at(places, partial(_own_value, row)), [])
         if "j" in self._contents.statistics:
-            yield from _rows(self._contents.word("J test [p-value]"), places, self._j_test, ["p_value"])
+            yield from stacked_rows(self._contents.word("J test [p-value]"), _at(places, self._j_test), ["p_value"])
 
     def _is_reference(self, term: Column, place: Place) -> bool:
         study = study_of(term)
@@ -70,14 +73,17 @@ class Body:
             return False
         return level_of(term) in study.references_in(self._contents.fits[place.fit])
 
-    def _reference_row(self, name: str, term: Column, places: Places) -> Iterator[Row]:
+    def _reference_row(self, name: str, terms: Sequence[Column], places: Places) -> Iterator[Row]:
         """One row serves all quantiles."""
         columns = zip(*places.values(), strict=True)
-        marked = [any(self._is_reference(term, place) for place in column) for column in columns]
+        marked = [any(self._is_reference(term, place) for term in terms for place in column) for column in columns]
         if any(marked):
             yield Row(name, tuple(REFERENCE if is_marked else Entry() for is_marked in marked), RowKey(term=name))
 
-    def _estimate(self, term: Column, place: Place) -> _EntryByStatistic:
+    def _estimate_of_any(self, terms: Sequence[Column], place: Place) -> EntryByStatistic:
+        return next(filter(None, (self.estimate(term, place) for term in terms)), {})
+
+    def estimate(self, term: Column, place: Place) -> EntryByStatistic:
         if place.fit is None:
             return {}
         estimates = self._contents.fits[place.fit].estimates
@@ -97,10 +103,8 @@ class Body:
         stars = self._stars(place.fit, at)
         stack["estimate"] = Entry(write(value, decimals), is_number=True, aligned=aligned, stars=stars)
         if not np.isnan(error := estimates.std_errors[at]):
-            if self._options.show == "ci":
-                half_width = self._critical_values[place.fit] * error
-                stack["interval"] = _confidence_set([(value - half_width, value + half_width)], decimals)
             stack["std_error"] = Entry(f"({write(error, decimals)})", is_number=True, aligned=aligned)
+        stack["interval"] = _confidence_set([tuple(self._intervals[place.fit][at])], decimals)
         stack["p_value"] = _p_value(estimates.p_values[at], "[]", aligned)
         return stack | dict(self._tests(place.fit, at, decimals, aligned))
 
@@ -119,7 +123,7 @@ class Body:
             elif own and at in own.sets:
                 yield _statistic_name(test), _confidence_set(own.sets[at], decimals)
 
-    def _j_test(self, place: Place) -> _EntryByStatistic:
+    def _j_test(self, place: Place) -> EntryByStatistic:
         if place.fit is None:
             return {}
         fit = self._contents.fits[place.fit]
@@ -151,16 +155,19 @@ def _confidence_set(intervals: Sequence[tuple[float, float]], decimals: int | No
     return NOT_AVAILABLE if np.isnan(intervals).any() else Entry(write_set(intervals, decimals), is_number=True)
 
 
-def _own_value(row: ByQuantile, place: Place) -> _EntryByStatistic:
+def _own_value(row: ByQuantile, place: Place) -> EntryByStatistic:
     if place.fit is None or (place.fit, place.quantile) not in row.entries:
         return {}
     return {"estimate": row.entries[place.fit, place.quantile]}
 
 
-def _rows(
-    name: str, places: Places, entries_at: Callable[[Place], _EntryByStatistic], under: Sequence[str]
+def _at(places: Places, entries_at: Callable[[Place], EntryByStatistic]) -> dict[str, list[EntryByStatistic]]:
+    return {stub: [entries_at(place) for place in row] for stub, row in places.items()}
+
+
+def stacked_rows(
+    name: str, stacks_by_stub: Mapping[str, Sequence[EntryByStatistic]], under: Sequence[str]
 ) -> Iterator[Row]:
-    stacks_by_stub = {stub: [entries_at(place) for place in row] for stub, row in places.items()}
     filled = {stub: stacks for stub, stacks in stacks_by_stub.items() if any(stacks)}
     for position, (stub, stacks) in enumerate(filled.items()):
         follows_heading = bool(stub) and position == 0
@@ -173,5 +180,5 @@ def _rows(
                 yield Row("", _entries(stacks, statistic), key._replace(statistic=statistic), attached=True)
 
 
-def _entries(stacks: Sequence[_EntryByStatistic], statistic: str) -> tuple[Entry, ...]:
+def _entries(stacks: Sequence[EntryByStatistic], statistic: str) -> tuple[Entry, ...]:
     return tuple(stack.get(statistic, Entry()) for stack in stacks)

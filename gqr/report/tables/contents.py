@@ -8,9 +8,10 @@ from gqr.formula.columns import Column
 from gqr.report.arguments import choose_quantiles
 from gqr.report.events import at_level, in_time_order, level_of, places_in_time, study_of
 from gqr.report.named_fits import NamedFit, distinct_terms
-from gqr.report.names import merge_labels, name_quantiles
+from gqr.report.names import merge_labels, name_quantiles, name_term
 from gqr.report.record import prominence
 from gqr.report.tables.numbers import Decimals
+from gqr.report.tables.outcomes import heads_of_outcomes, named_by_outcome
 from gqr.report.tables.shown_tests import At, ShownTest
 from gqr.report.tables.table_options import STATISTICS, TableOptions
 from gqr.stage1.summaries import Quantile
@@ -20,10 +21,12 @@ class Contents:
     """Elsewhere in a table, a fit is known by its position in `fits`."""
 
     def __init__(self, named_fits: Sequence[NamedFit], options: TableOptions) -> None:
-        self.named_fits = named_fits
         self.options = options
         self.fits = [named.fit for named in named_fits]
         self.labels = merge_labels(self.fits, options.labels)
+        self.given_fits = named_fits  # under the names by which the user's arguments know them
+        self.outcome_heads = heads_of_outcomes(named_fits, self.labels, options.labels)
+        self.named_fits = named_by_outcome(named_fits, self.outcome_heads)
         terms = sorted((term for fit in self.fits for term in fit.estimates.terms), key=prominence)
         first_spellings: dict[tuple[str, ...], Column] = {}  # One fit's a:b is another's b:a.
         for term in terms:
@@ -68,7 +71,7 @@ class Contents:
         if self.options.statistics is not None:
             return self.options.statistics
         if self.layout != "specifications":
-            return STATISTICS
+            return tuple(name for name in STATISTICS if name != "outcome")
         has_rows = all(fit.specification.group for fit in self.fits)
         return "uniform_p", "observations" if has_rows else "groups", "instrument_f"
 
@@ -91,6 +94,22 @@ class Contents:
                 if level not in estimated:
                     _insert_in_time(shown, study.dummies_in(shown), level)
         return shown
+
+    @cached_property
+    def terms_by_row(self) -> list[tuple[str, list[Column]]]:
+        """Each row's name and terms. Terms under one label share a row, unless a fit has more than one of them."""
+        rows: list[tuple[str, list[Column]]] = []
+        by_name: dict[str, list[Column]] = {}
+        for term in self.terms_and_references:
+            name = name_term(term, self.labels)
+            partners = by_name.setdefault(name, [])
+            both = (term.name in own and other.name in own for own in self.term_positions for other in partners)
+            if partners and not any(both):
+                partners.append(term)
+            else:
+                by_name[name] = [term]
+                rows.append((name, by_name[name]))
+        return _with_shared_studies_in_order(rows)
 
     def shown_estimates(self) -> list[tuple[int, At]]:
         """Each one's fit, and where that fit has it."""
@@ -118,6 +137,19 @@ class Contents:
         if not chosen:
             raise OptionError(f"The fit {self.named_fits[fit].name!r} has none of the chosen group quantiles.")
         return chosen
+
+
+def _with_shared_studies_in_order(rows: list[tuple[str, list[Column]]]) -> list[tuple[str, list[Column]]]:
+    """Two event studies that share rows are one, and a period that only the second has takes its place in time."""
+    for shared in dict.fromkeys(frozenset(map(study_of, terms)) for _, terms in rows):
+        if len(shared) == 1 or None in shared:
+            continue
+        own = [row for row in rows if study_of(row[1][0]) in shared]
+        places = places_in_time(level_of(terms[0]) for _, terms in own)
+        start = rows.index(own[0])
+        later = [row for row in rows[start:] if row not in own]
+        rows = [*rows[:start], *sorted(own, key=lambda row: places[level_of(row[1][0])]), *later]
+    return rows
 
 
 def _insert_in_time(terms: list[Column], dummies: Sequence[Column], level: str) -> None:

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from gqr.formula.terms import FixedEffect
 from gqr.inference.instruments.group_strength import medians
+from gqr.report.fixed_effects import controls_for, distinct_effects
 from gqr.report.names import join, name_effect, name_term
-from gqr.report.record import Fit, Specification
+from gqr.report.record import Fit
 from gqr.report.tables.contents import Contents
 from gqr.report.tables.grid import Entry, Row, RowKey
 from gqr.report.tables.numbers import write, write_p_value
@@ -58,10 +58,10 @@ def _facts(contents: Contents, statistics: Sequence[str]) -> Iterator[ByFit]:
     def labelled(name: str | None) -> Entry:
         return Entry(labels.get(name, name)) if name else Entry()
 
-    if len({fit.specification.outcome for fit in fits}) > 1:
-        yield ByFit("Outcome", [labelled(fit.specification.outcome) for fit in fits])
     for statistic in statistics:
         match statistic:
+            case "outcome":
+                yield ByFit("Outcome", [labelled(fit.specification.outcome) for fit in fits])
             case "uniform_p":
                 yield from (_uniform_p_values(test, contents) for test in contents.options.tests)
             case "pretrends":
@@ -97,14 +97,14 @@ def _pretrend_p_value(fit: Fit) -> Entry:
 
 
 def _fixed_effects(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iterator[ByFit]:
-    for effect in dict.fromkeys(effect for fit in fits for effect in fit.specification.absorbed):
+    for effect in distinct_effects(fits):
         name = join([name_effect(effect, labels), " FE"])
-        yield ByFit(name, [_absorbs(fit.specification, effect) for fit in fits])
+        yield ByFit(name, [_yes_or_no(controls_for(fit, effect, fits)) for fit in fits])
 
 
-def _absorbs(specification: Specification, effect: FixedEffect) -> Entry:
-    answers = ["Yes" if effect in own else "No" for own in specification.absorbed_by_fit or [specification.absorbed]]
-    return Entry(answers[0] if len(set(answers)) == 1 else " / ".join(answers))
+def _yes_or_no(answers: Sequence[bool]) -> Entry:
+    words = ["Yes" if answer else "No" for answer in answers]
+    return Entry(words[0] if len(set(words)) == 1 else " / ".join(words))
 
 
 def _instrument_strength(fits: Sequence[Fit], labels: Mapping[str, str]) -> Iterator[ByFit]:
@@ -155,7 +155,7 @@ def _tested_terms(test: ShownTest, contents: Contents) -> str:
     ]
     tested = dict.fromkeys(join(names, " and ") for names in names_by_fit)
     shown = [name_term(term, contents.labels) for term in contents.terms if term.role != "constant"]
-    if not tested or list(tested) == shown:
+    if not tested or list(tested) == list(dict.fromkeys(shown)):
         return ""
     most = max(map(len, names_by_fit))
     return f", {most} terms jointly" if most > _MOST_TESTED_NAMED else join([", ", join(tested, " or ")])

@@ -1,7 +1,7 @@
 """A table before it takes any format."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
@@ -23,6 +23,11 @@ class Entry(NamedTuple):
     @property
     def starred(self) -> str:
         return self.text + self.stars
+
+    @property
+    def typeset(self) -> str:
+        """A number with the signs that plain text does without."""
+        return self.text.replace("-", "−").replace("inf", "∞").replace(" U ", " ∪ ")
 
     def around_point(self) -> tuple[str, str]:
         """An aligned number before its decimal point, and from it on."""
@@ -79,7 +84,7 @@ class Row(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Panel:
     title: str
-    body: tuple[Row, ...]
+    body: tuple[Row, ...]  # empty in a last panel that holds only the foot which all the others share
     foot: tuple[Row, ...] = ()
 
     @property
@@ -96,6 +101,7 @@ class Grid:
     stub_name: str = "group_quantile"  # in flat formats
     panels: tuple[Panel, ...]
     notes: tuple[str, ...] = ()
+    csv_notes: tuple[str, ...] = ()  # the notes, if they differ where errors have no parentheses
     caption: str | None = None
     label: str | None = None
 
@@ -135,6 +141,42 @@ class Grid:
                     sides[column] = max(most_left, len(left)), max(most_right, len(right + entry.stars))
         return sides
 
+    def with_shared_foot(self) -> "Grid":
+        """The rows that every panel's foot has alike stand once, under all of them."""
+        if len(self.panels) == 1:
+            return self
+        looks = [set(map(_look, panel.foot)) for panel in self.panels]
+        shared = set.intersection(*looks)
+        if not shared:
+            return self
+        panels = [
+            replace(panel, foot=tuple(row for row in panel.foot if _look(row) not in shared)) for panel in self.panels
+        ]
+        foot = tuple(row for row in self.panels[0].foot if _look(row) in shared)
+        return replace(self, panels=(*panels, Panel(title="", body=(), foot=foot)))
+
+    def respelt(self, spell: Callable[[str], str]) -> "Grid":
+        """With every text that is shown passed through `spell`."""
+
+        def rows(own: Iterable[Row]) -> tuple[Row, ...]:
+            return tuple(
+                row._replace(
+                    stub=spell(row.stub), entries=tuple(entry._replace(text=spell(entry.text)) for entry in row.entries)
+                )
+                for row in own
+            )
+
+        return replace(
+            self,
+            corner=spell(self.corner),
+            heads=tuple(tuple(map(spell, head)) for head in self.heads),
+            panels=tuple(
+                Panel(title=spell(one.title), body=rows(one.body), foot=rows(one.foot)) for one in self.panels
+            ),
+            notes=tuple(map(spell, self.notes)),
+            caption=self.caption and spell(self.caption),
+        )
+
     def take(self, columns: range) -> "Grid":
         """Some columns. A row of the foot that has one entry for all columns waits for the last of them."""
         is_last = columns.stop >= self.column_count
@@ -142,7 +184,8 @@ class Grid:
         for panel in self.panels:
             body = tuple(row.take(columns) for row in panel.body)
             foot = tuple(row.take(columns) for row in panel.foot if is_last or not _is_of_one_fit(row))
-            panels.append(replace(panel, body=body, foot=foot))
+            if foot or body or panel.title:
+                panels.append(replace(panel, body=body, foot=foot))
         part = slice(columns.start, columns.stop)
         return replace(self, heads=self.heads[part], numbers=self.numbers[part], panels=tuple(panels))
 
@@ -167,6 +210,24 @@ def stacks_of(rows: Iterable[Row]) -> list[list[Row]]:
             stacks.append([])
         stacks[-1].append(row)
     return stacks
+
+
+def run_on(stack: Sequence[Row], lines_of: Callable[[str], list[str]]) -> list[Row]:
+    """A long text beside an estimate goes on in the blanks under it, and so does not part it from its error."""
+    rows = [list(row.entries) for row in stack]
+    for column, entry in enumerate(rows[0]):
+        if len(rows) > 1 and entry.text and not entry.is_number and not any(row[column].text for row in rows[1:]):
+            lines = lines_of(entry.text)
+            if len(lines) > 1:
+                pieces = [*lines[: len(rows) - 1], " ".join(lines[len(rows) - 1 :])]
+                for row, piece in zip(rows, pieces, strict=False):
+                    row[column] = Entry(piece)
+    return [row._replace(entries=tuple(entries)) for row, entries in zip(stack, rows, strict=True)]
+
+
+def _look(row: Row) -> tuple[object, ...]:
+    """What a reader sees of it."""
+    return row.stub, *((span.entry.text, span.size) for span in row.spans())
 
 
 def _is_of_one_fit(row: Row) -> bool:

@@ -28,10 +28,17 @@ def lay_out(named_fits: Sequence[NamedFit], options: TableOptions) -> Grid:
     if contents.is_numbered and contents.layout != "specifications":
         grid = replace(grid, numbers=tuple(f"({number})" for number in range(1, grid.column_count + 1)))
     warn_of_unmatched(options.labels, contents.fits, foot_names(contents))
+    return finished(grid, contents)
+
+
+def finished(grid: Grid, contents: Contents) -> Grid:
+    """With its panels' letters, its notes and its caption."""
+    options = contents.options
     return replace(
         grid,
         panels=_lettered(grid.panels),
         notes=tuple(filter(None, (write_note(contents), *options.notes))),
+        csv_notes=tuple(filter(None, (write_note(contents, has_parentheses=False), *options.notes))),
         caption=options.caption,
         label=options.label,
     )

@@ -1,27 +1,30 @@
 """The note under a table: the outcome, the first stage, the kind of error and how it is shown, and the stars."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from gqr.inference.checks.reliability import TERMS_NAMED, terms_on_few_clusters, write_count
-from gqr.report.names import join, name_term
+from gqr.report.named_fits import NamedFit
+from gqr.report.names import join
 from gqr.report.record import Fit
 from gqr.report.tables.contents import Contents
+from gqr.report.tables.outcomes import is_named_in
 from gqr.report.tables.shown_tests import ShownTest, brackets_for
 
 # A description that holds for more fits than this does not list them.
 MOST_NAMED = 2
+_USUAL_FORMULA = "from the usual formula"
 
 
-def write_note(contents: Contents) -> str:
+def write_note(contents: Contents, has_parentheses: bool = True) -> str:
     sentences = [
         _estimands(contents),
         _outcome(contents),
         _first_stages(contents),
         _weights(contents),
         _group_weights(contents),
-        _errors(contents),
+        _errors(contents, has_parentheses),
         _few_clusters(contents),
         *_tests(contents),
         _baseline(contents),
@@ -38,11 +41,19 @@ def _estimands(contents: Contents) -> str:
 
 
 def _outcome(contents: Contents) -> str:
-    outcomes = {fit.specification.outcome for fit in contents.fits}
-    if len(outcomes) > 1 or not contents.fits[0].specification.group:
+    def label(fit: Fit) -> str:
+        return contents.labels.get(fit.specification.outcome, fit.specification.outcome)
+
+    heads = contents.outcome_heads
+    if "outcome" in contents.statistics:
         return ""
-    [outcome] = outcomes
-    return join(["The outcome is ", contents.labels.get(outcome, outcome), "."])
+    if len(heads) == 1:
+        return join(["The outcome is ", label(contents.fits[0]), "."]) if contents.fits[0].specification.group else ""
+    if not all(is_named_in(named, heads[named.fit.specification.outcome]) for named in contents.named_fits):
+        return join(["Outcomes: ", _by_fit(contents, label), "."])
+    shortened = {heads[fit.specification.outcome]: label(fit) for fit in contents.fits}
+    meanings = [join([head, " is ", full]) for head, full in shortened.items() if head != full]
+    return join(["Outcomes: ", join(meanings, "; "), "."]) if meanings else ""
 
 
 def _first_stages(contents: Contents) -> str:
@@ -52,18 +63,25 @@ def _first_stages(contents: Contents) -> str:
     return join(["First stage: ", _by_fit(contents, lambda fit: fit.first_stage or "plain"), "."])
 
 
-def _errors(contents: Contents) -> str:
+def _errors(contents: Contents, has_parentheses: bool) -> str:
     if not (contents.options.show or contents.options.stars):
         return ""
     levels = " or ".join(dict.fromkeys(f"{100 * fit.estimates.level:g}%" for fit in contents.fits))
     openings = {
-        "se": "Standard errors in parentheses are ",
+        "se": "Standard errors in parentheses are " if has_parentheses else "Standard errors are ",
         "ci": f"{levels} confidence intervals in brackets; standard errors are ",
         "p": "p-values in brackets; standard errors are ",
         None: "Standard errors are ",
     }
-    kinds = _by_fit(contents, lambda fit: _kind_of_error(fit, contents.labels))
-    return join([openings[contents.options.show], kinds, "."])
+    opening = openings[contents.options.show]
+    clusterings = {_clustering(fit, contents.labels) for fit in contents.fits}
+    formulas = {_formula_of_error(fit) for fit in contents.fits}
+    if len(clusterings) == 1 == len(formulas) or formulas == {_USUAL_FORMULA}:
+        kinds = _by_fit(contents, lambda fit: _kind_of_error(fit, _clustering(fit, contents.labels)))
+        return join([opening, kinds, "."])
+    # What the fits share is said once.
+    clustering = _by_fit(contents, lambda fit: _clustering(fit, contents.labels))
+    return join([opening, clustering, ". They are ", _by_fit(contents, _formula_of_error), "."])
 
 
 def _few_clusters(contents: Contents) -> str:
@@ -72,8 +90,9 @@ def _few_clusters(contents: Contents) -> str:
         return ""
     few_by_fit = [_few_clusters_by_row(fit) for fit in contents.fits]
     named = []
-    for term in contents.terms:
-        rows = {fit: own[term.name] for fit, own in enumerate(contents.term_positions) if term.name in own}
+    for name, terms in contents.terms_by_row:
+        positions = enumerate(contents.term_positions)
+        rows = {fit: own[term.name] for fit, own in positions for term in terms if term.name in own}
         counts = {fit: few_by_fit[fit][row] for fit, row in rows.items() if row in few_by_fit[fit]}
         if not counts:
             continue
@@ -82,12 +101,12 @@ def _few_clusters(contents: Contents) -> str:
         if len(counts) > MOST_NAMED:
             fits = f"{len(counts)} of {len(rows)} fits"
         where = join([" in ", fits]) if len(counts) < len(rows) else ""
-        named.append(join([name_term(term, contents.labels), f" ({extremes}", where, ")"]))
+        named.append(join([name, f" ({extremes}", where, ")"]))
     if not named:
         return ""
     more = f" and {len(named) - TERMS_NAMED} more" if len(named) > TERMS_NAMED else ""
-    terms = join(named[:TERMS_NAMED], ", ")
-    return join(["Few effective clusters stand behind ", terms, more, ", so those errors may be too small."])
+    listed = join(named[:TERMS_NAMED], ", ")
+    return join(["Few effective clusters stand behind ", listed, more, ", so those errors may be too small."])
 
 
 def _few_clusters_by_row(fit: Fit) -> dict[int, float]:
@@ -100,8 +119,9 @@ def _few_clusters_by_row(fit: Fit) -> dict[int, float]:
 def _by_fit(contents: Contents, describe: Callable[[Fit], str]) -> str:
     """Each description once, with the fits that it is true of. One that most fits share comes last, without them."""
     names_by_text: dict[str, dict[str, None]] = {}
-    for named in contents.named_fits:
-        names_by_text.setdefault(describe(named.fit), {})[named.full_name] = None
+    texts = [describe(named.fit) for named in contents.named_fits]
+    for text, name in zip(texts, _telling_names(contents.named_fits, texts), strict=True):
+        names_by_text.setdefault(text, {})[name] = None
     if len(names_by_text) == 1:
         return next(iter(names_by_text))
     commonest = max(names_by_text, key=lambda text: len(names_by_text[text]))
@@ -109,6 +129,14 @@ def _by_fit(contents: Contents, describe: Callable[[Fit], str]) -> str:
         del names_by_text[commonest]
         names_by_text[commonest] = {"all others": None}
     return join([join([text, " (", _list_fits(names), ")"]) for text, names in names_by_text.items()], "; ")
+
+
+def _telling_names(named_fits: Sequence[NamedFit], texts: Sequence[str]) -> list[str]:
+    """What holds for a whole column, or a whole panel, is said of that and not of each fit in it."""
+    for names in ([named.name for named in named_fits], [join(named.panel, ", ") for named in named_fits]):
+        if all(names) and len(set(zip(names, texts, strict=True))) == len(set(names)):
+            return names
+    return [named.full_name for named in named_fits]
 
 
 def _list_fits(names: Collection[str]) -> str:
@@ -177,16 +205,24 @@ def _missing_errors(contents: Contents) -> str:
     return ""
 
 
-def _kind_of_error(fit: Fit, labels: Mapping[str, str]) -> str:
-    pieces = []
+def _kind_of_error(fit: Fit, clustering: str) -> str:
+    """How it is computed, around how it is clustered."""
+    before, after = _source_of_error(fit), _lack_of_correction(fit)
+    return join([f"{before}{', ' if before.startswith('from') else ' and '}" if before else "", clustering, after])
+
+
+def _formula_of_error(fit: Fit) -> str:
+    return (_source_of_error(fit) or _USUAL_FORMULA) + _lack_of_correction(fit)
+
+
+def _source_of_error(fit: Fit) -> str:
     if fit.estimates.small_sample == "jackknife":
-        pieces.append("jackknifed and ")
-    elif fit.variance_formula:
-        pieces.append(f"from {fit.variance_formula}, ")
-    pieces.append(_clustering(fit, labels))
-    if not fit.estimates.small_sample:
-        pieces.append(", with no small-sample correction")
-    return join(pieces)
+        return "jackknifed"
+    return f"from {fit.variance_formula}" if fit.variance_formula else ""
+
+
+def _lack_of_correction(fit: Fit) -> str:
+    return "" if fit.estimates.small_sample else ", with no small-sample correction"
 
 
 def _clustering(fit: Fit, labels: Mapping[str, str]) -> str:

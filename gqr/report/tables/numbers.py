@@ -55,12 +55,13 @@ def write_beside(value: float, decimals: int | None) -> str:
 
 
 def write_set(intervals: Sequence[tuple[float, float]], decimals: int | None) -> str:
+    """In signs that any console has. `Entry.typeset` has the proper ones."""
     pieces = []
     for low, high in intervals:
-        start = "(-∞" if math.isinf(low) else f"[{write(low, decimals)}"
-        end = "∞)" if math.isinf(high) else f"{write(high, decimals)}]"
+        start = "(-inf" if math.isinf(low) else f"[{write(low, decimals)}"
+        end = "inf)" if math.isinf(high) else f"{write(high, decimals)}]"
         pieces.append(f"{start}, {end}")
-    return " ∪ ".join(pieces)
+    return " U ".join(pieces)
 
 
 def write_p_value(value: float) -> str:

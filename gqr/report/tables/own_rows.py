@@ -51,7 +51,7 @@ def _read_row(name: str, given: Any, contents: Contents, column_count: int) -> O
     if _is_by_quantile(given):
         return _by_quantile(name, [given] * fit_count, contents)
     if isinstance(given, Mapping):
-        values = values_by_name(given, contents.named_fits, f"The row {name!r}")
+        values = values_by_name(given, contents.given_fits, f"The row {name!r}")
     else:
         values = options.as_list(given)
     if len(values) == 1:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from gqr import options
+from gqr.console import for_console
 from gqr.errors import OptionError
 from gqr.io.writing import PathLike, as_path, replacing, write_text
 from gqr.report.arguments import read_text
@@ -20,7 +21,8 @@ class Table:
     """What `gqr.table` returns. It prints as text, and shows as HTML in a notebook."""
 
     def __init__(self, grid: Grid, columns: int | None) -> None:
-        self._grid = grid
+        self._flat = grid  # In flat formats every panel keeps its own foot.
+        self._grid = grid.with_shared_foot()
         self._columns = columns
 
     def to_text(self) -> str:
@@ -33,11 +35,12 @@ class Table:
         return html.to_html(self._grid, self._columns)
 
     def to_csv(self) -> str:
-        return csv.to_csv(self._grid)
+        """Standard errors have no parentheses, which a spreadsheet would read as a minus sign."""
+        return csv.to_csv(self._flat)
 
     def to_frame(self) -> pd.DataFrame:
         """The entries as they are shown, as text. For numbers, use a fit's `tidy()`."""
-        return csv.to_frame(self._grid)
+        return csv.to_frame(self._flat)
 
     def to_latex(
         self,
@@ -93,10 +96,11 @@ class Table:
             ".html": lambda: f'<!DOCTYPE html>\n<meta charset="utf-8">\n{self.to_html()}\n',
             ".csv": self.to_csv,
         }
-        write_text(path, writers[extension]())
+        # Excel reads a CSV file as UTF-8 only if it starts with a byte-order mark.
+        write_text(path, writers[extension](), encoding="utf-8-sig" if extension == ".csv" else "utf-8")
 
     def __repr__(self) -> str:
-        return self.to_text()
+        return text.to_text(self._grid.respelt(for_console), self._columns)
 
     def _repr_html_(self) -> str:
         return self.to_html()

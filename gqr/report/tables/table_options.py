@@ -16,6 +16,7 @@ LAYOUTS = ("auto", "quantiles", "models", "grid", "specifications")
 STARS = (0.1, 0.05, 0.01)
 MOST_STARS = 4
 STATISTICS = (
+    "outcome",
     "uniform_p",
     "pretrends",
     "observations",

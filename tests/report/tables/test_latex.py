@@ -126,6 +126,20 @@ def pages_of(folder):
 
 
 @needs_tex
+@pytest.mark.parametrize("longtable", [True, None])
+def test_no_page_holds_only_heads_a_foot_or_notes(fits, fine, longtable, tmp_path):
+    shown = {name: {"MD": (fits if longtable else fine)["md"]} for name in "ABC"}
+    table = gqr.table(shown, keep="d", statistics=["observations", "groups"], notes="A long note. " * 30)
+    source = table.to_latex(longtable=longtable)
+    # Each copy starts a line lower, so that the page's end falls at every place in the table.
+    bodies = [rf"\vspace*{{{11 * lines}pt}}" + source for lines in range(30 if longtable else 1)]
+    assert compile_cleanly(article(bodies), tmp_path) == []
+    pages = [page for page in pages_of(tmp_path) if "Quantile" in page]
+    assert len(pages) > len(bodies)
+    assert all(re.search(r"\(0\.\d+\)", page) for page in pages)
+
+
+@needs_tex
 @pytest.mark.parametrize("landscape", [False, True])
 def test_nine_specifications_are_one_block_on_one_page(fits, landscape, tmp_path):
     named = {f"Controls of kind {kind}": fits["md"] for kind in "ABCDEFGHI"}

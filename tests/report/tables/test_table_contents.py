@@ -112,7 +112,7 @@ def test_anderson_rubin_sets_stand_under_the_fits_that_have_them(people, ols):
     table = gqr.table([ols, strong, weak], keep="d", quantiles=0.5, tests=tests)
     [(low, high)] = strong.anderson_rubin("d", level=0.9).query("quantile == 0.5")[["conf_low", "conf_high"]].values
     shown = table.to_frame().loc[("d", "Anderson-Rubin set")].tolist()
-    assert shown == ["", f"[{low:.3f}, {high:.3f}]", "(-∞, ∞)"]
+    assert shown == ["", f"[{low:.3f}, {high:.3f}]", "(-inf, inf)"]
     assert "Anderson-Rubin 90% confidence sets are in brackets" in words(table)
     assert "p < 0.01, from the standard errors" in words(table)
 
@@ -121,7 +121,7 @@ def test_a_set_may_have_several_pieces_or_none(ols):
     pieces = [(0.1, "unbounded", -np.inf, -1), (0.1, "unbounded", 2, np.inf), (0.5, "empty", np.nan, np.nan)]
     frame = pd.DataFrame(pieces, columns=["quantile", "shape", "conf_low", "conf_high"]).assign(term="d")
     table = gqr.table(ols, quantiles=[0.1, 0.5], digits=1, tests={"AR": frame})
-    assert table.to_frame().loc[("d", "AR set")].tolist() == ["(-∞, -1.0] ∪ [2.0, ∞)", "empty"]
+    assert table.to_frame().loc[("d", "AR set")].tolist() == ["(-inf, -1.0] U [2.0, inf)", "empty"]
 
 
 def test_a_test_that_is_not_this_fits_is_refused(ols, fits):
@@ -293,4 +293,6 @@ def test_a_p_value_over_quantiles_says_which_terms_it_tests(ols):
 def test_the_note_keeps_nested_names_apart(people, ols):
     by_group = textbook.md("y ~ x | c + d", people, group="g")
     table = gqr.table({"A": {"one": ols, "two": by_group}, "B": {"one": ols}})
-    assert "clustered by state (A, one and B, one)" in words(table)
+    assert "clustered by state (one); clustered by g (two)" in words(table)
+    table = gqr.table({"A": {"one": ols, "two": by_group}, "B": {"one": by_group, "two": ols}})
+    assert "clustered by state (A, one and B, two)" in words(table)

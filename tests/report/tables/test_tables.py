@@ -19,8 +19,9 @@ def test_every_format_shows_the_estimate_and_its_error(fits, tmp_path):
     assert table.to_frame().loc[("d", "0.25"), "Chen, group quantile 0.75"].tolist() == [f"{estimate}***", f"({error})"]
     for extension in ("tex", "txt", "md", "csv", "html"):
         table.save(tmp_path / f"t.{extension}")
-        content = re.sub(r"</?span[^>]*>", "", (tmp_path / f"t.{extension}").read_text())
-        assert all(part in content for part in (estimate, f"({error})", "clustered by state"))
+        content = re.sub(r"</?span[^>]*>", "", (tmp_path / f"t.{extension}").read_text("utf-8"))
+        shown_error = f",{error}" if extension == "csv" else f"({error})"
+        assert all(part in content for part in (estimate, shown_error, "clustered by state"))
 
 
 @pytest.mark.parametrize("layout", ["auto", "quantiles", "models"])

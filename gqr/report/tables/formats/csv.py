@@ -2,11 +2,18 @@
 
 import csv
 import io
+import re
 from typing import NamedTuple
 
 import pandas as pd
 
 from gqr.report.tables.grid import Entry, Grid, Row
+
+# Spreadsheets differ in what they take for a number, a date or a truth value, so this errs on the side of text.
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+_CONVERTED = re.compile(rf"(?=.*\d)(?:[\d\s.,:/()%$€£¥+-]|(?<=\d)e(?=[-+\d])|{_MONTH}|[ap]m)+|true|false|#\S+", re.I)
+# It shows as it was written. Beyond 11 digits a spreadsheet turns to exponents.
+_PLAIN_NUMBER = re.compile(r"(?=.{1,11}$)(?:0|[1-9]\d*)(?:\.\d*[1-9])?")
 
 
 class _Flat(NamedTuple):
@@ -44,8 +51,20 @@ def to_frame(grid: Grid) -> pd.DataFrame:
 
 
 def _inert(text: str) -> str:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
+    """A spreadsheet would run text that starts like a formula, and read (1) as -1, 007 as 7 and 5-9 as a date."""
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    is_converted = _CONVERTED.fullmatch(text.strip()) and not _PLAIN_NUMBER.fullmatch(text)
+    return f"'{text}" if is_formula or is_converted else text
+
+
+def _number(entry: Entry) -> str:
+    """To a spreadsheet (0.115) is negative, two counts such as 12 / 5 are a date, and 1,234 may be a fraction."""
+    text = re.sub(r",(?=\d)", "", entry.text).replace(" / ", " and ")
+    return re.sub(r"^\(([^ ]+)\)$", r"\1", text) + entry.stars
+
+
+def _is_quantile(key_name: str, text: str) -> bool:
+    return key_name.endswith("quantile") and re.fullmatch(r"0\.\d+", text) is not None
 
 
 def to_csv(grid: Grid) -> str:
@@ -55,8 +74,10 @@ def to_csv(grid: Grid) -> str:
     writer = csv.writer(stream)
     writer.writerow(map(_inert, heads))
     for key, entries in zip(flat.keys, flat.entries, strict=True):
-        texts = [entry.starred if entry.is_number else _inert(entry.text) for entry in entries]
-        writer.writerow([*map(_inert, key), *texts])
-    for text in filter(None, (grid.caption, *grid.notes)):
+        texts = [_number(entry) if entry.is_number else _inert(entry.text) for entry in entries]
+        parts = zip(flat.key_names, key, strict=True)
+        keys = [part if _is_quantile(name, part) else _inert(part) for name, part in parts]
+        writer.writerow([*keys, *texts])
+    for text in filter(None, (grid.caption, *(grid.csv_notes or grid.notes))):
         writer.writerow([_inert(text.replace("\xa0", " ")), *[""] * (len(heads) - 1)])
     return stream.getvalue()

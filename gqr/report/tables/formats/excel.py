@@ -1,9 +1,11 @@
 """A table as an Excel workbook. Estimates are numbers whose formats add the brackets and stars; the rest is text."""
 
+import io
 import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any, BinaryIO
+from zipfile import ZIP_DEFLATED, ZipFile
 
 from gqr.errors import missing_extra
 from gqr.report.tables.formats.text import printable
@@ -25,7 +27,24 @@ def write_xlsx(grid: Grid, stream: BinaryIO) -> None:
 
     workbook = Workbook()
     _Sheet(workbook.active, grid).fill()
-    workbook.save(stream)
+    _save_in_memory(workbook, stream)
+
+
+def _save_in_memory(workbook: Any, stream: BinaryIO) -> None:
+    """`Workbook.save` passes each sheet through a temporary file, and on a full disk leaves a trail of tracebacks."""
+    from openpyxl.worksheet._writer import WorksheetWriter
+    from openpyxl.writer.excel import ExcelWriter
+
+    with ZipFile(stream, "w", ZIP_DEFLATED) as archive:
+
+        class InMemory(ExcelWriter):
+            def write_worksheet(self, ws: Any) -> None:
+                writer = WorksheetWriter(ws, io.BytesIO())
+                writer.write()
+                archive.writestr(ws.path.removeprefix("/"), writer.read())
+                self.manifest.append(ws)
+
+        InMemory(workbook, archive).write_data()
 
 
 def _widths(grid: Grid) -> list[int]:
@@ -50,7 +69,7 @@ def _put_text(cell: Any, text: str) -> None:
 def _put(cell: Any, entry: Entry) -> None:
     found = _PLAIN_NUMBER.fullmatch(entry.text) if entry.is_number else None
     if found is None:
-        _put_text(cell, entry.starred)
+        _put_text(cell, entry.typeset + entry.stars if entry.is_number else entry.text)
         return
     cell.value = float(found["number"].replace(",", ""))
     digits = f"#,##0.{'0' * len(found['decimals'])}" if found["decimals"] else "#,##0"

@@ -26,7 +26,8 @@ def _escape(text: str) -> str:
 
 
 def _number(text: str) -> str:
-    return html.escape(text).replace("-", "−")
+    """With its signs as references, so that the source prints on any console."""
+    return html.escape(Entry(text).typeset).encode("ascii", "xmlcharrefreplace").decode()
 
 
 def _tag(name: str, content: str, style: str, column_count: int = 1) -> str:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from gqr.errors import GqrWarning, OptionError, listing, warn
 from gqr.report.names import join
 from gqr.report.tables.formats.latex_letters import UNICODE_ENGINE, is_other_script, letters_shown_as_codes
-from gqr.report.tables.formats.latex_tabular import COMPACT, ROOMY, TIGHT, Spacing, Tabular
+from gqr.report.tables.formats.latex_tabular import COMPACT, FOOT_RULE, ROOMY, TIGHT, Spacing, Tabular
 from gqr.report.tables.formats.latex_text import escape, measure
 from gqr.report.tables.grid import MOST_COLUMNS, Grid, Panel, Row
 
@@ -150,17 +150,22 @@ def _paginate(blocks: Sequence[Grid], fits_a_page: Callable[[list[Grid]], bool])
 
 
 def _cut(block: Grid, fits_a_page: Callable[[list[Grid]], bool]) -> Iterator[Grid]:
-    def fits(*panels: Panel) -> bool:
-        return fits_a_page([replace(block, panels=panels)])
+    # The foot that all panels share stays with the last of their estimates.
+    shared = () if block.panels[-1].body else block.panels[-1:]
+    panels = block.panels[: len(block.panels) - len(shared)]
+
+    def fits(*some: Panel, after: tuple[Panel, ...]) -> bool:
+        return fits_a_page([replace(block, panels=(*some, *after))])
 
     page: list[Panel] = []
-    for panel in block.panels:
-        for part in [panel] if fits(panel) else _cut_panel(panel, fits):
-            if page and not fits(*page, part):
+    for panel in panels:
+        has_room = partial(fits, after=shared if panel is panels[-1] else ())
+        for part in [panel] if has_room(panel) else _cut_panel(panel, has_room):
+            if page and not has_room(*page, part):
                 yield replace(block, panels=tuple(page))
                 page = []
             page.append(part)
-    yield replace(block, panels=tuple(page))
+    yield replace(block, panels=(*page, *shared))
 
 
 def _cut_panel(panel: Panel, fits: Callable[[Panel], bool]) -> Iterator[Panel]:
@@ -225,7 +230,7 @@ def _tabular(tabular: Tabular, notes: Sequence[str], page: Page) -> list[str]:
     for block in tabular.blocks:
         lines += [r"\toprule" if block is tabular.blocks[0] else r"\midrule", *block.head, r"\midrule"]
         # The star forbids a page break, which only a longtable could make.
-        lines += [line.removesuffix("*") for line in block.body]
+        lines += [r"\midrule" if line == FOOT_RULE else line.removesuffix("*") for line in block.body]
     lines += [r"\bottomrule", *_note_rows(notes, tabular), r"\end{tabular}"]
     if tabular.width <= page.footnote_width:
         return lines
@@ -260,12 +265,22 @@ def _longtables(grid: Grid, tabular: Tabular) -> Iterator[str]:
         yield from (r"\midrule", tabular.across(r"\footnotesize\textit{Continued}") + r" \\", r"\endfoot")
         # A last foot taller than the others can push rows onto a page with no headings, so the notes are rows.
         yield r"\endlastfoot"
-        yield from (*block.body[:-1], block.body[-1].removesuffix("*") + "*", r"\bottomrule")
+        yield from _held_together(block.body, tabular)
         if block is tabular.blocks[-1]:
-            yield from (r"\noalign{\nobreak}", *_note_rows(grid.notes, tabular)[1:])
+            yield from _note_rows(grid.notes, tabular)[1:]
         yield r"\end{longtable}"
         if not caption:  # Every longtable takes a number, with or without a caption.
             yield r"\addtocounter{table}{-1}"
+
+
+def _held_together(body: Sequence[str], tabular: Tabular) -> Iterator[str]:
+    """No page starts with a foot or with the notes: they keep the last estimate with them."""
+    for line, following in zip(body, [*body[1:], FOOT_RULE], strict=True):
+        if line == FOOT_RULE:
+            yield tabular.unbreakable_rule(r"\lightrulewidth", r"\belowrulesep")
+        else:
+            yield line.removesuffix("*") + "*" if following == FOOT_RULE else line
+    yield tabular.unbreakable_rule(r"\heavyrulewidth", r"\belowrulesep")
 
 
 def _note_rows(notes: Sequence[str], tabular: Tabular) -> list[str]:

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from gqr.report.tables.formats.latex_text import break_lines, escape, measure
-from gqr.report.tables.grid import Entry, Grid, HeadRow, Panel, Row, Span, stacks_of, widen
+from gqr.report.tables.grid import Entry, Grid, HeadRow, Panel, Row, Span, run_on, stacks_of, widen
 
 
 class Spacing(NamedTuple):
@@ -24,6 +24,8 @@ class Spacing(NamedTuple):
 ROOMY = Spacing(gap=0.7, stub_width=12.0, entry_width=6.5)
 TIGHT = Spacing(gap=0.6, stub_width=8.5, entry_width=4.4, breaks_sets=True)
 COMPACT = Spacing(gap=0.35, stub_width=6.7, entry_width=3.6, breaks_sets=True, text_margin=0.2, overhang=0.3)
+# The rule above a foot, which a longtable must tell from that above a panel.
+FOOT_RULE = r"\midrule % foot"
 NARROWEST_HEADING = 15.0
 _ADDED_SPACE = 0.25  # in lines
 _RULE_SPACE = 0.5
@@ -77,6 +79,14 @@ class Tabular:
         """Text over all columns that does not widen them."""
         return rf"\multicolumn{{{self._column_count + 1}}}{{@{{}}l@{{}}}}{{\rlap{{{source}}}}}"
 
+    def unbreakable_rule(self, width: str, space_below: str) -> str:
+        """A longtable may end its page after any of booktabs' rules, and never at this one."""
+        return (
+            r"\noalign{\nobreak\vskip\aboverulesep}"
+            rf"\multispan{{{self._column_count + 1}}}\leaders\hrule height{width}\hfill\cr"
+            rf"\noalign{{\nobreak\vskip{space_below}}}"
+        )
+
     def _total_width(self) -> float:
         widths = [_DIGIT * (left + right) + _POINT for left, right in self._digits]
         for span, needed in sorted(self._centred_widths, key=lambda pair: pair[0].size):
@@ -102,9 +112,12 @@ class Tabular:
     def _add_stack(self, rows: Sequence[Row]) -> None:
         """A long stub runs on beside the rows under it, so that it does not part an estimate from its error."""
         lines = break_lines(rows[0].stub, self.spacing.stub_width)
+        shown = run_on(rows, lambda text: break_lines(text, self.spacing.entry_width))
         for position, row in enumerate(rows):
             own = lines[position:] if row is rows[-1] else lines[position : position + 1]
-            self._sources[id(row)] = self._row(row, _box_of(own or [""], "l", "t"), rows[0].indented and bool(own))
+            self._sources[id(row)] = self._row(
+                shown[position], _box_of(own or [""], "l", "t"), rows[0].indented and bool(own)
+            )
 
     def _row(self, row: Row, stub: _Box, is_indented: bool) -> str:
         if is_indented:
@@ -130,7 +143,7 @@ class Tabular:
         return self._centred(_stacked(entry.text, self.spacing.entry_width * span.size, "c", "t"), span)
 
     def _number_lines(self, text: str) -> list[str]:
-        return re.split(r"(?<=[,∪]) ", text) if self.spacing.breaks_sets and " " in text else [text]
+        return re.split(r"(?<=[,U]) ", text) if self.spacing.breaks_sets and " " in text else [text]
 
     def _aligned(self, entry: Entry, column: int) -> str:
         left, right = entry.around_point()
@@ -156,7 +169,7 @@ class Tabular:
 
     def _body(self, grid: Grid) -> Iterator[str]:
         for position, panel in enumerate(grid.panels):
-            if position > 0:
+            if position > 0 and panel.body:
                 yield r"\midrule"
             yield from self._panel(panel)
 
@@ -175,7 +188,7 @@ class Tabular:
             else:
                 yield from self._heading(row.stub, "%s")
         if panel.foot:
-            yield r"\midrule"
+            yield FOOT_RULE
         for row in panel.foot:
             yield self._ended(row, holds_next=row is not panel.foot[-1])
 
@@ -211,7 +224,7 @@ def _mathematics(number: str) -> str:
     def power_of_ten(found: re.Match[str]) -> str:
         return rf"{{\times}}10^{{{int(found.group(1))}}}"
 
-    number = number.translate({ord("{"): r"\{", ord("}"): r"\}", ord("∞"): r"\infty", ord("∪"): r"\cup"})
+    number = number.translate({ord("{"): r"\{", ord("}"): r"\}"}).replace("inf", r"\infty").replace("U", r"\cup")
     number = re.sub(r"e([-+]\d+)", power_of_ten, number)
     return re.sub(r",(?=\d)", "{,}", number).replace("<", "{<}").replace(", ", r",\,")
 
@@ -219,8 +232,8 @@ def _mathematics(number: str) -> str:
 @lru_cache(maxsize=4096)
 def _number_width(number: str) -> float:
     plain, exponent_count = re.subn(r"e[-+]\d+", "", number)
-    wide_signs = plain.count("∞") + plain.count("∪")
-    return measure(plain) + _DIGIT * wide_signs + _MINUS_BEYOND_HYPHEN * plain.count("-") + _EXPONENT * exponent_count
+    plain = plain.replace("inf", "00").replace("U", "000")  # About as wide as their signs.
+    return measure(plain) + _MINUS_BEYOND_HYPHEN * plain.count("-") + _EXPONENT * exponent_count
 
 
 def _digits_in(width: float) -> int:

@@ -31,8 +31,8 @@ def _block(grid: Grid) -> str:
 
     rows = []
     for panel in grid.panels:
-        if panel.title:
-            rows.append([_bold(panel.title), *[""] * grid.column_count])
+        if panel.title or not panel.body:  # With no rules, a shared foot would pass for the last panel's.
+            rows.append([_bold(panel.title or "All panels"), *[""] * grid.column_count])
         rows += [_row(row, grid.column_count) for row in panel.rows]
     names = [" ".join(pair) for pair in zip(grid.numbers, grid.flat_heads, strict=False)] or grid.flat_heads
     heads = [_escape(text) for text in (grid.corner, *names)]

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
-from gqr.report.tables.grid import MOST_COLUMNS, Grid, Row, Span, widen
+from gqr.report.tables.grid import MOST_COLUMNS, Grid, Row, Span, run_on, stacks_of, widen
 
 WIDTH = 100
 GAP = 3
@@ -74,7 +74,10 @@ class _TextBlock:
         self._sides = grid.characters_around_points()
         self._heads = [(self._head(head.corner, head.spans), head.is_ruled) for head in grid.head_rows()]
         lines = [line for head, _ in self._heads for line in head]
-        lines += [line for panel in grid.panels for row in panel.rows if row.entries for line in self._row(row)]
+        self._lines: dict[int, list[_Line]] = {}
+        for stack in (stack for panel in grid.panels for stack in stacks_of(panel.rows)):
+            self._add_stack(stack)
+        lines += [line for own in self._lines.values() for line in own]
         self._stub_width = max(_length(line.stub) for line in lines)
         self._widths = _column_widths(lines, grid.column_count, self._gap)
         self.width = self._stub_width + sum(self._widths) + self._gap * grid.column_count
@@ -96,11 +99,14 @@ class _TextBlock:
         left_width, right_width = self._sides[span.start]
         return [left.rjust(left_width) + (right + entry.stars).ljust(right_width)]
 
-    def _row(self, row: Row) -> list[_Line]:
-        indent = "  " if row.indented else ""
-        stub = [indent + line for line in _wrap(row.stub, self._stub_limit)]
-        spans = row.spans()
-        return _side_by_side(stub, [self._entry(span) for span in spans], spans)
+    def _add_stack(self, rows: Sequence[Row]) -> None:
+        """A long stub runs on beside the rows under it, so that it does not part an estimate from its error."""
+        indent = "  " if rows[0].indented else ""
+        stub = [indent + line for line in _wrap(rows[0].stub, self._stub_limit)]
+        for position, shown in enumerate(run_on(rows, lambda text: _wrap(text, self._entry_limit))):
+            own = stub[position:] if position + 1 == len(rows) else stub[position : position + 1]
+            spans = shown.spans()
+            self._lines[id(rows[position])] = _side_by_side(own, [self._entry(span) for span in spans], spans)
 
     def _write(self, line: _Line, as_rules: bool = False) -> str:
         parts = [line.stub + " " * (self._stub_width - _length(line.stub))]
@@ -119,9 +125,9 @@ class _TextBlock:
             if panel.title:
                 yield from _prose(panel.title, width)
             for position, row in enumerate(panel.rows):
-                if position == len(panel.body):
+                if position == len(panel.body) > 0:
                     yield "-" * width
-                yield from map(self._write, self._row(row)) if row.entries else _prose(row.stub, width)
+                yield from map(self._write, self._lines[id(row)]) if row.entries else _prose(row.stub, width)
 
 
 def _column_widths(lines: Sequence[_Line], column_count: int, gap: int) -> list[int]:

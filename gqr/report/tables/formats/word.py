@@ -19,6 +19,8 @@ _STUB_WIDTH = 11.0
 _ENTRY_WIDTH = 5.0
 _DIGIT = 0.5
 _STAR = 0.33  # as a superscript
+# Word opens no table of over 63 columns, and the stubs take one.
+_MOST_COLUMNS = 62
 
 
 def write_docx(grid: Grid, stream: BinaryIO, columns: int | None, landscape: bool) -> None:
@@ -29,7 +31,8 @@ def write_docx(grid: Grid, stream: BinaryIO, columns: int | None, landscape: boo
     from docx.shared import Pt
 
     line = _LINE[landscape]
-    blocks = grid.blocks(columns, lambda blocks: max(sum(_widths(block)) for block in blocks) * _SIZES[-1] <= line)
+    most = columns and min(columns, _MOST_COLUMNS)
+    blocks = grid.blocks(most, lambda blocks: max(sum(_widths(block)) for block in blocks) * _SIZES[-1] <= line)
     widest = max(sum(_widths(block)) for block in blocks)
     size = next((size for size in _SIZES if size * widest <= line), _SIZES[-1])
     document = docx.Document()
@@ -69,7 +72,7 @@ def _set_up(document: Any, size: int, landscape: bool) -> None:
 
 
 def _shown(entry: Entry) -> str:
-    return entry.text.replace("-", "−") if entry.is_number else printable(entry.text)
+    return entry.typeset if entry.is_number else printable(entry.text)
 
 
 def _text_width(text: str, wraps_at: float) -> float:
