@@ -10,6 +10,7 @@ from gqr.arrays import Floats
 from gqr.report.events import places_in_time
 from gqr.report.figures.canvas import POINTWISE, literal, shade, tint
 from gqr.report.figures.series import Series
+from gqr.report.figures.unbounded import mark_open_ends, within_reach
 
 # More bands would hide one another, and so would more bars.
 MOST_BANDS = 3
@@ -37,16 +38,23 @@ def _name_bars(ax: Any, curves: Sequence[Curve]) -> None:
     ax.plot([], [], "|", color=_KEY_COLOUR, markersize=11, label=f"{_levels(curves)} pointwise interval")
 
 
+def _name_open_ends(ax: Any, curves: Sequence[Curve]) -> None:
+    shown = [ends for curve in curves for ends in (curve.series.pointwise, curve.series.uniform) if ends is not None]
+    if any(np.isinf(ends).any() for ends in shown):
+        ax.plot([], [], "^", color=_KEY_COLOUR, markersize=5, label="Unbounded")
+
+
 def draw_curves(ax: Any, curves: Sequence[Curve]) -> None:
     has_bands = has_bars = False
     for position, curve in enumerate(curves):
         series = curve.series
         is_quantile = np.array([place != "mean" for place in series.places])
         x = np.array([MEAN_PLACE if place == "mean" else place for place in series.places], np.float64)
+        has_interval = ~np.isnan(series.pointwise).any(axis=1)
         in_band = np.zeros(len(x), bool)
         if len(curves) <= MOST_BANDS:
-            in_band = _has_neighbour(is_quantile & np.isfinite(series.pointwise))
-        in_bar = np.isfinite(series.pointwise) & ~in_band & (len(curves) <= MOST_BARS)
+            in_band = _has_neighbour(is_quantile & has_interval)
+        in_bar = has_interval & ~in_band & (len(curves) <= MOST_BARS)
         # Bars stand side by side.
         x += np.where(in_band, 0, (position - (len(curves) - 1) / 2) * np.where(is_quantile, 0.01, 0.02))
         ax.plot(x[is_quantile], series.values[is_quantile], label=curve.name, zorder=3, **curve.look)
@@ -63,6 +71,8 @@ def draw_curves(ax: Any, curves: Sequence[Curve]) -> None:
         ax.fill_between([], [], facecolor="0.92", label=f"{_levels(curves)} pointwise", **edge)
     if has_bars:
         _name_bars(ax, curves)
+    if has_bands or has_bars:
+        _name_open_ends(ax, curves)
     _mark_quantiles(ax, [place for curve in curves for place in curve.series.places])
 
 
@@ -72,25 +82,40 @@ def _has_neighbour(has_interval: Any) -> Any:
     return has_interval & (padded[:-2] | padded[2:])
 
 
-def _draw_bars(ax: Any, x: Floats, values: Floats, half_widths: Floats, colour: Any) -> None:
-    ax.vlines(x, values - half_widths, values + half_widths, color=colour, linewidth=0.9, zorder=3)
+def _draw_bars(ax: Any, x: Floats, values: Floats, ends: Floats, colour: Any) -> None:
+    with within_reach(ax, x, values, ends) as drawn:
+        ax.vlines(x, *drawn.T, color=colour, linewidth=0.9, zorder=3)
+    mark_open_ends(ax, x, ends, colour)
 
 
 def _draw_band(ax: Any, curve: Curve, x: Floats, in_band: Any, is_alone: bool) -> None:
     series = curve.series
     colour = curve.look["color"]
-    values = np.where(in_band, series.values, np.nan)
-    low, high = values - series.pointwise, values + series.pointwise
+    ends = np.where(in_band[:, None], series.pointwise, np.nan)
     if not is_alone:
-        ax.fill_between(x, low, high, color=colour, alpha=0.09, linewidth=0)
-        for edge in (low, high):
+        with within_reach(ax, x, series.values, ends) as drawn:
+            ax.fill_between(x, *drawn.T, color=colour, alpha=0.09, linewidth=0)
+        for edge in np.where(np.isinf(ends), np.nan, ends).T:
             ax.plot(x, edge, color=colour, linestyle=curve.look["linestyle"], linewidth=0.6, alpha=0.8)
+        mark_open_ends(ax, x, ends, colour)
         return
     level = _levels([curve])
-    shade(ax, x, low, high, f"{level} pointwise", colour=tint(colour, 0.4) if curve.has_own_colour else None)
+    with within_reach(ax, x, series.values, ends) as drawn:
+        shade(
+            ax,
+            x,
+            drawn[:, 0],
+            drawn[:, 1],
+            f"{level} pointwise",
+            colour=tint(colour, 0.4) if curve.has_own_colour else None,
+        )
     if series.uniform is not None:
+        outer = np.where(in_band[:, None], series.uniform, np.nan)
         pale = tint(colour, 0.14) if curve.has_own_colour else None
-        shade(ax, x, values - series.uniform, values + series.uniform, f"{level} uniform", outer=True, colour=pale)
+        with within_reach(ax, x, series.values, outer) as drawn:
+            shade(ax, x, drawn[:, 0], drawn[:, 1], f"{level} uniform", outer=True, colour=pale)
+        mark_open_ends(ax, x, outer, tint(colour, 0.4))
+    mark_open_ends(ax, x, ends, colour)
 
 
 def _mark_quantiles(ax: Any, places: Sequence[Any]) -> None:
@@ -116,14 +141,19 @@ def draw_events(ax: Any, curves: Sequence[Curve]) -> None:
         shift = step * min(0.16, 0.6 / len(curves)) * (position - (len(curves) - 1) / 2)
         x = np.array([places[str(level)] for level in series.places]) + shift
         look = look | {"linewidth": 0.8, "markersize": 4.5}
-        ax.errorbar(x, series.values, series.pointwise, elinewidth=1.2, label=name, zorder=3, **look)
+        with within_reach(ax, x, series.values, series.pointwise) as drawn:
+            lengths = np.abs(drawn.T - series.values)
+            ax.errorbar(x, series.values, lengths, elinewidth=1.2, label=name, zorder=3, **look)
         if series.uniform is not None:
-            low, high = series.values - series.uniform, series.values + series.uniform
-            ax.vlines(x, low, high, color=POINTWISE, linewidth=4, alpha=0.6, label=f"{_levels(curves)} uniform")
+            with within_reach(ax, x, series.values, series.uniform) as drawn:
+                ax.vlines(x, *drawn.T, color=POINTWISE, linewidth=4, alpha=0.6, label=f"{_levels(curves)} uniform")
+            mark_open_ends(ax, x, series.uniform, POINTWISE)
+        mark_open_ends(ax, x, series.pointwise, look["color"])
         own = np.array([places[level] for level in series.references])
         ax.plot(own + shift, np.zeros(len(own)), zorder=4, **look | {"linestyle": "", "markerfacecolor": "white"})
         references += own.tolist()
     _name_bars(ax, curves)
+    _name_open_ends(ax, curves)
     for position, place in enumerate(dict.fromkeys(references)):
         label = "Reference period" if position == 0 else None
         ax.axvline(place, color="0.55", linestyle=(0, (1, 2)), linewidth=1, zorder=1, label=label)

@@ -171,7 +171,7 @@ def _draw(
     earlier_title, _ = _title_and_effect(on_axes.layers, is_alone)
     on_axes.add(_layers(panel, options, labels), styles, draw_events if study else draw_curves)
     if options.mean and not study:
-        value = estimate_at(options.mean, panel.shown.name, "mean").value
+        value = estimate_at(options.mean, panel.shown.name, "mean")
         colour = "0.2" if options.color is None else options.color
         name = literal(join(filter(None, ["Effect on the mean", options.label]), ", "))
         ax.axhline(value, color=colour, linestyle=(0, (6, 3)), linewidth=1.1, zorder=2, label=name)

@@ -12,8 +12,8 @@ from gqr.errors import OptionError, nearest
 from gqr.formula.columns import EVENT, Column
 from gqr.formula.selection import select
 from gqr.inference.resampling.draws import Draws
-from gqr.inference.uniform import uniform_critical_value
 from gqr.report.events import Study, level_of, places_in_time, study_of
+from gqr.report.intervals import pointwise_intervals, uniform_band
 from gqr.report.record import Fit, prominence
 from gqr.stage1.summaries import Quantile
 
@@ -83,23 +83,28 @@ class Series(NamedTuple):
     detail: str  # what tells it from the fit's other series: "group quantile 0.5"
     places: Sequence[Quantile | str]  # quantiles, or an event study's levels
     values: Floats
-    pointwise: Floats  # half the width of each interval; NaN where there is none
+    pointwise: Floats  # (places, 2) the ends of each interval, which may be infinite; NaN where there is none
     level: float
     uniform: Floats | None = None
     references: Sequence[str] = ()  # the places that the others are measured from
     from_adoption: bool = False  # the places are a roll-out's event times
 
 
-class Estimate(NamedTuple):
-    value: float
-    error: float
+_At = tuple[int, int]  # the positions of a term and a cell
 
 
-def estimate_at(fit: Fit, term: str, quantile: Quantile, group_quantile: Quantile | None = None) -> Estimate:
-    estimates = fit.estimates
+def _find(fit: Fit, term: str, quantile: Quantile, group_quantile: Quantile | None = None) -> _At:
     cell = (quantile,) if group_quantile is None else (quantile, group_quantile)
-    at = estimates.find(term)[0], estimates.cells.find(*cell)
-    return Estimate(estimates.values[at], estimates.std_errors[at])
+    return fit.estimates.find(term)[0], fit.estimates.cells.find(*cell)
+
+
+def estimate_at(fit: Fit, term: str, quantile: Quantile, group_quantile: Quantile | None = None) -> float:
+    return float(fit.estimates.values[_find(fit, term, quantile, group_quantile)])
+
+
+def _take(numbers: Floats, found: Sequence[_At | None]) -> Floats:
+    """None stands for a reference period, whose estimate and interval are zero."""
+    return np.array([np.zeros(numbers.shape[2:]) if at is None else numbers[at] for at in found])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,6 +131,10 @@ class FitSeries:
     def _terms(self) -> list[str]:
         return [term.name for term in self.shown.terms if term.name in self.fit.estimates.names]
 
+    @cached_property
+    def _intervals(self) -> Floats:
+        return pointwise_intervals(self.fit.estimates, self.fit.estimates.level)
+
     def series(self) -> list[Series]:
         if not self._terms:
             return []
@@ -137,7 +146,7 @@ class FitSeries:
         """`(quantiles, group quantiles)`"""
         return np.array(
             [
-                [estimate_at(self.fit, self.shown.name, quantile, between).value for between in self.group_quantiles]
+                [estimate_at(self.fit, self.shown.name, quantile, between) for between in self.group_quantiles]
                 for quantile in self.quantiles
             ]
         )
@@ -145,12 +154,12 @@ class FitSeries:
     def _over_quantiles(self) -> Iterator[Series]:
         slices = self._slices(central_only=not self.is_alone)
         for group_quantile in slices:
-            found = [estimate_at(self.fit, self.shown.name, quantile, group_quantile) for quantile in self.quantiles]
+            found = [_find(self.fit, self.shown.name, quantile, group_quantile) for quantile in self.quantiles]
             yield self._series(_detail(None, group_quantile), self.quantiles, found, len(slices) == 1)
 
     def _over_group_quantiles(self) -> Iterator[Series]:
         for quantile in self.quantiles:
-            found = [estimate_at(self.fit, self.shown.name, quantile, between) for between in self.group_quantiles]
+            found = [_find(self.fit, self.shown.name, quantile, between) for between in self.group_quantiles]
             yield self._series(
                 _detail(quantile, None),
                 self.group_quantiles,
@@ -167,9 +176,7 @@ class FitSeries:
         levels = sorted(places, key=places.__getitem__)
         cells = [(quantile, between) for quantile in self._event_quantiles() for between in self._slices(True)]
         for cell in cells:
-            found = [
-                estimate_at(self.fit, dummies[at], *cell) if at in dummies else Estimate(0.0, 0.0) for at in levels
-            ]
+            found = [_find(self.fit, dummies[at], *cell) if at in dummies else None for at in levels]
             yield self._series(_detail(*cell), levels, found, len(cells) == 1 and self._has_band(cell[0]))._replace(
                 references=references, from_adoption=from_adoption
             )
@@ -195,20 +202,19 @@ class FitSeries:
         return self.group_quantiles
 
     def _series(
-        self, detail: str, places: Sequence[Quantile | str], found: Sequence[Estimate], is_single: bool
+        self, detail: str, places: Sequence[Quantile | str], found: Sequence[_At | None], is_single: bool
     ) -> Series:
         estimates = self.fit.estimates
-        values, errors = np.array(found).T
         uniform = None
         if is_single and self.is_alone and self.options.uniform:
             draws = Draws(DRAWS, self.options.seed)
             terms = estimates.find(self._terms)
-            uniform = uniform_critical_value(estimates.over_quantiles(), terms, estimates.level, draws) * errors
+            uniform = _take(uniform_band(estimates, terms, draws), found)
         return Series(
             detail=detail,
             places=places,
-            values=values,
-            pointwise=estimates.null_distribution.critical_value(estimates.level) * errors,
+            values=_take(estimates.values, found),
+            pointwise=_take(self._intervals, found),
             level=estimates.level,
             uniform=uniform,
         )
