@@ -10,7 +10,7 @@ from gqr.arrays import Floats
 from gqr.report.events import places_in_time
 from gqr.report.figures.canvas import POINTWISE, literal, shade, tint
 from gqr.report.figures.series import Series
-from gqr.report.figures.unbounded import mark_open_ends, within_reach
+from gqr.report.figures.unbounded import band_outline, mark_open_ends, within_reach
 
 # More bands would hide one another, and so would more bars.
 MOST_BANDS = 3
@@ -94,7 +94,7 @@ def _draw_band(ax: Any, curve: Curve, x: Floats, in_band: Any, is_alone: bool) -
     ends = np.where(in_band[:, None], series.pointwise, np.nan)
     if not is_alone:
         with within_reach(ax, x, series.values, ends) as drawn:
-            ax.fill_between(x, *drawn.T, color=colour, alpha=0.09, linewidth=0)
+            ax.fill_between(*band_outline(x, drawn, ends), color=colour, alpha=0.09, linewidth=0)
         for edge in np.where(np.isinf(ends), np.nan, ends).T:
             ax.plot(x, edge, color=colour, linestyle=curve.look["linestyle"], linewidth=0.6, alpha=0.8)
         mark_open_ends(ax, x, ends, colour)
@@ -113,7 +113,7 @@ def _draw_band(ax: Any, curve: Curve, x: Floats, in_band: Any, is_alone: bool) -
         outer = np.where(in_band[:, None], series.uniform, np.nan)
         pale = tint(colour, 0.14) if curve.has_own_colour else None
         with within_reach(ax, x, series.values, outer) as drawn:
-            shade(ax, x, drawn[:, 0], drawn[:, 1], f"{level} uniform", outer=True, colour=pale)
+            shade(ax, *band_outline(x, drawn, outer), f"{level} uniform", outer=True, colour=pale)
         mark_open_ends(ax, x, outer, tint(colour, 0.4))
     mark_open_ends(ax, x, ends, colour)
 

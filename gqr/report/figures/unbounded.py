@@ -29,6 +29,18 @@ def within_reach(ax: Any, x: Floats, values: Floats, ends: Floats) -> Iterator[F
     ax.autoscale(enable=None)
 
 
+def band_outline(x: Floats, drawn: Floats, ends: Floats) -> tuple[Floats, Floats, Floats]:
+    """A band's places, low edge and high edge. A finite end holds until halfway to an infinite one, so it shows."""
+    is_open = np.isinf(ends)
+    is_step = (is_open[:-1] | is_open[1:]) & ~np.isnan(drawn[:-1] + drawn[1:])
+    gaps = np.flatnonzero(is_step.any(axis=1))
+    halfway = (drawn[:-1] + drawn[1:]) / 2
+    sides = np.stack([np.where(is_step, side, halfway)[gaps] for side in (drawn[:-1], drawn[1:])], axis=1)
+    before = np.repeat(gaps + 1, 2)
+    low, high = np.insert(drawn, before, sides.reshape(-1, 2), axis=0).T
+    return np.insert(x, before, (x[before - 1] + x[before]) / 2), low, high
+
+
 def mark_open_ends(ax: Any, x: Floats, ends: Floats, colour: Any) -> None:
     """An arrowhead on the edge of the axes tells an infinite end from one that the limits cut off."""
     for edge, marker in enumerate("v^"):
