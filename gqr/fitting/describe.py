@@ -10,6 +10,7 @@ from gqr.inference.instruments.group_strength import group_strength
 from gqr.inference.instruments.j_test import j_test
 from gqr.inference.instruments.strength import instrument_strength
 from gqr.inference.resampling.bootstrap import bootstrap_in_words
+from gqr.report.fixed_effects import codes_of_keys, dummy_effects
 from gqr.report.record import Fit, GroupValues, SampleUsed, Specification
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.solution import Solution
@@ -18,13 +19,12 @@ from gqr.stage2.solution import Solution
 def describe(
     estimator: Estimator, summaries: Summaries, solution: Solution, estimates: Estimates, labels: Mapping[str, str]
 ) -> Fit:
-    groups = summaries.groups
     return Fit(
         estimates=estimates,
         name=estimator.name,
         title=solution.title,
         specification=_specification(summaries),
-        samples=(SampleUsed(groups=groups.index, row_count=int(groups.sizes.sum()), dropped=groups.dropped),),
+        samples=(_sample_used(summaries),),
         references={**_references(summaries), **solution.references},
         term_state=summaries.design.term_state,
         labels={column: str(labels[column]) for column in summaries.model_inputs.columns if labels.get(column)},
@@ -43,6 +43,18 @@ def describe(
 def role_in_fit(column: Column, summaries: Summaries) -> Role:
     """A column that is listed as micro, but is constant within every group, is group-level."""
     return "group-level" if column.role == "micro" and not summaries.is_micro(column) else column.role
+
+
+def _sample_used(summaries: Summaries) -> SampleUsed:
+    groups = summaries.groups
+    dummies = dummy_effects(summaries.columns, groups)
+    return SampleUsed(
+        groups=groups.index,
+        row_count=int(groups.sizes.sum()),
+        dropped=groups.dropped,
+        dummies=dummies,
+        codes=codes_of_keys(groups, dummies),
+    )
 
 
 def _specification(summaries: Summaries) -> Specification:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gqr import options
 from gqr.arrays import Bools, Floats
+from gqr.console import for_console
 from gqr.errors import InferenceWarning, NotApplicableError, OptionError, counted, warn
 from gqr.inference.estimates import Estimates
 from gqr.stage2.clusters import CANCELLED
@@ -54,7 +55,7 @@ class Test:
     df: int | None = None
 
     def __str__(self) -> str:
-        return f"H0: {self.null}. {self.distribution} = {self.statistic:.3f}, p = {self.p_value:.3g}"
+        return for_console(f"H0: {self.null}. {self.distribution} = {self.statistic:.3f}, p = {self.p_value:.3g}")
 
 
 class _Contrasts(NamedTuple):

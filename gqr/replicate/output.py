@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import gqr
+from gqr.console import for_console
 from gqr.errors import GqrError, GqrWarning, SpecificationWarning, warn
 from gqr.io.writing import PathLike, make_folder, write_text
 from gqr.report.figures import canvas
@@ -26,7 +27,8 @@ class Replication:
     summary: str
 
     def __repr__(self) -> str:
-        return f"{self.summary}\n\nWrote to {self.files[0].parent}: {', '.join(path.name for path in self.files)}"
+        names = ", ".join(path.name for path in self.files)
+        return for_console(f"{self.summary}\n\nWrote to {self.files[0].parent}: {names}")
 
 
 class Folder:

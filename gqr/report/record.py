@@ -6,7 +6,7 @@ from typing import Protocol
 
 import pandas as pd
 
-from gqr.arrays import Bools, Floats
+from gqr.arrays import Bools, Floats, Ints
 from gqr.expressions.term_state import TermState
 from gqr.formula.columns import Column
 from gqr.formula.terms import FixedEffect
@@ -49,6 +49,9 @@ class SampleUsed:
     groups: pd.Index  # their keys
     row_count: int
     dropped: Losses
+    # From these two a table tells which fixed effects the fit has beyond those that it absorbs by name.
+    dummies: tuple[FixedEffect, ...] = ()  # the formula's sets of dummies
+    codes: Mapping[str, Ints] = field(default_factory=dict)  # by key of groups, clusters or effects: each group's level
 
 
 @dataclass(frozen=True, kw_only=True)

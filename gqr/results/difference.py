@@ -95,7 +95,7 @@ def _both_specifications(one: Specification, other: Specification) -> Specificat
     return replace(
         one,
         formula=_both(one.formula, other.formula, "  less  ") or "",
-        outcome=_both(one.outcome, other.outcome, " − ") or "",
+        outcome=_both(one.outcome, other.outcome, " less ") or "",
         group=one.group if same_groups else in_either("group"),
         micro=in_either("micro"),
         group_level=in_either("group_level"),

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gqr import options
 from gqr.arrays import Floats
+from gqr.console import for_console
 from gqr.errors import DataError, GqrWarning, NotApplicableError, SampleWarning, counted, listing, warn
 from gqr.formula.columns import INTERCEPT
 from gqr.io.writing import PathLike
@@ -201,7 +202,7 @@ class FirstStage:
     def __repr__(self) -> str:
         groups = self._summaries.groups
         kind = self._summaries.description
-        return (
+        return for_console(
             f"First stage{f' ({kind})' if kind else ''}: {self._stored.formula}\n"
             f"{counted(self.nobs, 'row')} in {counted(self.n_groups, 'group')} of {', '.join(groups.names)}, at "
             f"quantiles {listing(self.quantiles)}.\n{dropped.describe(groups.dropped)}"
