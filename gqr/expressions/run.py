@@ -1,4 +1,4 @@
-"""Run a factor's code.
+"""Run a factor's code, which `formula.guard` has passed.
 
 In the code, `_0` is a column as arithmetic sees it: a Series of 64-bit numbers, or of text. Where its order, value
 labels or precision matter, as in a comparison, the code is rewritten to pass the Variable `_variable_0` instead.
@@ -25,6 +25,7 @@ from gqr.expressions.variables import Variable
 from gqr.formula import allowed_names
 from gqr.formula.analysis import has_text, is_statistic, is_symbol, symbols_in
 from gqr.formula.factors import Factor
+from gqr.formula.library_names import REFUSED_ARGUMENTS
 
 # Partitions run on threads, and two that swapped the warning filters at once could leave them off for good.
 _WARNING_FILTERS = threading.Lock()
@@ -190,13 +191,15 @@ def _call(name: str, function: Any, /, *args: Any, **kwargs: Any) -> Any:
 
 def _refuse_output_arguments(name: str, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     """numpy takes one argument too many as the array to write into, and so would ignore it without a word."""
+    owner = getattr(function, "__self__", None)
+    package = str(getattr(function, "__module__", "")).partition(".")[0]
     if isinstance(function, np.ufunc):
         if len(args) != function.nin:
             raise TypeError(f"{name}() takes {counted(function.nin, 'argument')}, not {len(args)}")
         given = kwargs.keys() & {"out", "where"}
-    elif str(getattr(function, "__module__", "")).partition(".")[0] in ("numpy", "pandas"):
+    elif isinstance(owner, np.ndarray | np.generic | np.ufunc) or package in ("numpy", "pandas"):
         try:
-            given = (inspect.signature(function).bind(*args, **kwargs).arguments.keys() | kwargs) & {"out", "inplace"}
+            given = (inspect.signature(function).bind(*args, **kwargs).arguments.keys() | kwargs) & REFUSED_ARGUMENTS
         except (TypeError, ValueError):  # The call itself will say what is wrong.
             return
     else:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from gqr.errors import FormulaError, nearest
-from gqr.formula import allowed_names
+from gqr.formula import allowed_names, guard
 from gqr.formula.analysis import SYMBOL, Analysis, Reach
 from gqr.formula.precedence import Word, to_python
 from gqr.formula.tokens import NAME, QUOTED, Token, single_spaced
@@ -106,7 +106,9 @@ def read_factor(token: Token, names: Names) -> Factor:
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         if "follows keyword" in str(error):
             raise token.error("Put the arguments that have no name first, as in log(x, base=2).") from None
-        raise token.error("This call cannot be read. Names with spaces or signs go in `backticks`.") from None
+        raise token.error(
+            "This call cannot be read. Names with spaces or signs go in `backticks`, and Python of your own in context=."
+        ) from None
 
 
 def order_dependence_error(name: str) -> FormulaError:
@@ -192,6 +194,7 @@ def _analyse(name: str, source: str, columns: tuple[str, ...], context: frozense
     analysis = Analysis(tree, context)
     if analysis.fills_from_neighbours():
         raise order_dependence_error(name)
+    guard.check(name, tree, context)
     reaches = analysis.reaches()
     optional_columns = named(analysis.optional_symbols())
     learning_inputs = dict.fromkeys(ast.unparse(expression) for expression in analysis.learning_inputs())
