@@ -107,7 +107,7 @@ def read_factor(token: Token, names: Names) -> Factor:
         if "follows keyword" in str(error):
             raise token.error("Put the arguments that have no name first, as in log(x, base=2).") from None
         raise token.error(
-            "This call cannot be read. Names with spaces or signs go in `backticks`, and Python of your own in context=."
+            "This call cannot be read. Names with spaces or signs go in `backticks`, and your own Python in context=."
         ) from None
 
 

@@ -1,7 +1,7 @@
 """Refuse any code in a formula that could do more than compute values, since a formula may come from a saved file.
 
-Every node of the syntax tree must be allowed here. A function or method is reached only by a listed name that is written
-out: nothing that a formula computes is ever called, or taken as the name of a method.
+Every node of the syntax tree must be allowed here. A function or method is reached only by a listed name that is
+written out: nothing that a formula computes is ever called, or taken as the name of a method.
 """
 
 import ast
