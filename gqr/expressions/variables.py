@@ -214,7 +214,7 @@ def label(level: Any) -> str:
     if isinstance(level, float) and level.is_integer() and abs(level) < 1e16:
         return str(int(level))
     if isinstance(level, pd.Timestamp) and level == level.normalize():
-        return str(level.date())
+        return str(level).partition(" ")[0]  # date() stops at the year 9999, and a code for never may lie beyond.
     return str(level)
 
 

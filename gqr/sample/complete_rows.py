@@ -17,6 +17,7 @@ from gqr.formula.spec import BOTH_FORMS, Spec
 from gqr.sample.bare_keys import refuse_bare_keys
 from gqr.sample.dropped import MISSING, EmptySampleError, Loss, add_up
 from gqr.sample.grouping import RowOrder, sort_by_group
+from gqr.sample.stata_dates import on_scale_of_periods
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,6 +103,8 @@ class CompleteRows:
     """The model's variables, and the one mask that says which rows are still in."""
 
     def __init__(self, model_inputs: ModelInputs, table: Mapping[str, pd.Series], term_state: TermState) -> None:
+        if dating := model_inputs.rollout:
+            table = {**table, dating.adopted: on_scale_of_periods(table[dating.adopted], table[dating.time])}
         variables = {name: read_variable(name, table[name]) for name in model_inputs.columns}
         self.labels = {name: variables[name] for name in model_inputs.label_columns}
         self.adopted = variables[model_inputs.rollout.adopted] if model_inputs.rollout else None

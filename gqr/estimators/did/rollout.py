@@ -1,6 +1,5 @@
 """Who is treated when: each group's unit, period and adoption date."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
-from gqr.errors import GqrWarning, IdentificationError, SpecificationWarning
+from gqr.errors import IdentificationError
 from gqr.estimators.did.calendar import Calendar, read_dates
 from gqr.expressions.variables import label
 from gqr.sample.complete_rows import RolloutColumns
@@ -26,6 +25,7 @@ class Rollout:
     unit: Ints  # (groups,) positions among the labels
     time: Floats  # (groups,)
     adopted: Floats  # (groups,) inf if never
+    is_partly_treated: Bools  # (groups,) its unit adopts in the course of its period
 
     @classmethod
     def with_left_out(cls, groups: Groups, columns: RolloutColumns) -> Self:
@@ -46,6 +46,7 @@ class Rollout:
             unit=unit,
             time=dated.time,
             adopted=dated.adopted,
+            is_partly_treated=dated.is_partly_treated,
         )
         differs = rollout.adopted != rollout.adopted_by_unit[unit]
         if differs.any():
@@ -57,7 +58,13 @@ class Rollout:
         """Dates are read with the groups that were left out, so that dropping a period makes no unit never treated."""
         whole = cls.with_left_out(groups, columns)
         kept = slice(len(groups))
-        return replace(whole, unit=whole.unit[kept], time=whole.time[kept], adopted=whole.adopted[kept])
+        return replace(
+            whole,
+            unit=whole.unit[kept],
+            time=whole.time[kept],
+            adopted=whole.adopted[kept],
+            is_partly_treated=whole.is_partly_treated[kept],
+        )
 
     @cached_property
     def adopted_by_unit(self) -> Floats:
@@ -90,27 +97,6 @@ class Rollout:
             raise IdentificationError(
                 f"There are no untreated groups to compare with: every unit has adopted by its first period. {scale}, "
                 "and missing for units that are never treated."
-            )
-
-    def date_warnings(self) -> Iterator[GqrWarning]:
-        calendar, time, adopted = self.calendar, self.columns.time, self.columns.adopted
-        if not calendar.names and calendar.periods[0] >= 0:
-            for code in self.cohorts[self.cohorts <= 0]:
-                yield SpecificationWarning(
-                    f"Units whose {adopted} is {code:g} count as treated from the first period. If {code:g} stands "
-                    "for never, make it missing."
-                )
-        if calendar.looks_like_packed_dates:
-            yield SpecificationWarning(
-                f"{time} looks like dates written as one number, such as {calendar.name(calendar.periods[0])}. Event "
-                f"time is their plain difference, so it skips ahead at each new year. Make {time} and {adopted} dates, "
-                "or counts of periods."
-            )
-        if calendar.has_partly_treated_periods:
-            yield SpecificationWarning(
-                "Some units adopt in the course of a period, and count as treated only from the next. That partly "
-                f"treated period then serves as an untreated one, which hides some of the effect. Set {adopted} to the "
-                "start of the first period that should count as treated."
             )
 
 

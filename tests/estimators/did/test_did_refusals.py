@@ -87,14 +87,6 @@ def test_methods_that_do_not_apply():
         textbook.clp("y ~ 1 | d", PEOPLE, group=["unit", "year"]).aggregate("event")
 
 
-@pytest.mark.parametrize("code", [0, -1])
-def test_a_code_for_never_that_reads_as_always_treated_is_named(code):
-    data = PEOPLE.assign(year=PEOPLE.year - 2000, adopted=(PEOPLE.adopted - 2000).fillna(code))
-    with pytest.warns(gqr.GqrWarning) as caught:
-        did(data=data)
-    assert any(f"If {code} stands for never" in str(warning.message) for warning in caught)
-
-
 def as_dates(years, day="01-01"):
     return pd.to_datetime(years.astype("Int64").astype("string") + f"-{day}")
 
@@ -104,25 +96,3 @@ def test_a_date_before_the_first_period_is_not_taken_for_a_code():
     with pytest.warns(gqr.GqrWarning) as caught:
         did(data=data.assign(year=as_dates(data.year), adopted=as_dates(data.adopted)))
     assert [warning.category for warning in caught] == [gqr.SampleWarning]
-
-
-@pytest.mark.parametrize("convert", [lambda dates: dates, lambda dates: dates.dt.to_period("Y")])
-def test_adoption_in_the_course_of_a_period_counts_from_the_next_with_a_warning(convert):
-    data = PEOPLE.assign(year=convert(as_dates(PEOPLE.year)))
-    with pytest.warns(gqr.SpecificationWarning, match="only from the next"):
-        fit = did(data=data.assign(adopted=as_dates(PEOPLE.adopted - 1, "07-01")))
-    assert_same_fit(fit, did(data=data.assign(adopted=as_dates(PEOPLE.adopted))))
-
-
-@pytest.mark.parametrize(
-    "numbers",
-    [
-        [200510, 200511, 200512, 200601, 200602, 200603],
-        [20052, 20053, 20054, 20061, 20062, 20063],
-        [20051001, 20051101, 20051201, 20060101, 20060201, 20060301],
-    ],
-)
-def test_dates_written_as_one_number_are_warned_of(numbers):
-    packed = dict(zip(range(2000, 2006), numbers, strict=True))
-    with pytest.warns(gqr.SpecificationWarning, match="skips ahead at each new year"):
-        did(data=PEOPLE.assign(year=PEOPLE.year.map(packed), adopted=PEOPLE.adopted.map(packed)))
