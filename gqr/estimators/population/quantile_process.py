@@ -50,7 +50,8 @@ def refit_on_grid(model: FittedModel, estimator: Estimator, source: Source, thre
     model_inputs = fitted.model_inputs
     for column in model_inputs.columns:
         source.require(column, "The fit")
-    plan = FirstStagePlan(quantiles=tuple(GRID.tolist()), min_df=1, fitters=(), fitter=fitted.fitter)
+    # No group is too small here: the fit has already chosen them.
+    plan = FirstStagePlan(quantiles=tuple(GRID.tolist()), min_df=0, fitters=(), fitter=fitted.fitter)
     try:
         sample = build_sample(model_inputs, source.take(model_inputs.columns), fitted.design.term_state)
         everything, regressions = summarise(sample, model_inputs, plan, threads)
