@@ -15,13 +15,11 @@ EXAMPLE = """example:
   gqr fit "score ~ age | teacher_years | class_size ~ small" star.csv \\
       --group classroom --cluster school --at mean --out table.tex --out figure.pdf
 
-Lists take commas, as in --group state,year. A formula is Python code: run only your own."""
+Lists take commas, as in --group state,year."""
 
 DID_EXAMPLE = """example:
   gqr did "wage ~ age" people.dta --unit state --time year --adopted first_year \\
-      --by event --leads 3 --out table.tex --out figure.pdf --rollout rollout.pdf
-
-A formula is Python code: run only your own."""
+      --by event --leads 3 --out table.tex --out figure.pdf --rollout rollout.pdf"""
 
 
 class _Parser(ArgumentParser):

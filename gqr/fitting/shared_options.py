@@ -77,7 +77,7 @@ class FirstStageKeywords(ContextKeyword, total=False):
             1,
             "int",
             "Drop a group whose rows, less the rank of its own design, are fewer than this. With common slopes that "
-            "rank is 1.",
+            'rank is 1. At 1, quantiles="mean" drops no group, and whole-number weights count as that many rows.',
             flag="count",
         ),
     ]

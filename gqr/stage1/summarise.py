@@ -9,13 +9,14 @@ from gqr.arrays import Bools, Floats, Ints
 from gqr.sample.build import Sample
 from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import TOO_FEW_ROWS, TOO_SMALL, EmptySampleError
+from gqr.sample.groups import Groups
 from gqr.stage1.common_slopes.fitter import COMMON_SLOPES
 from gqr.stage1.correction.fitter import BiasCorrected
 from gqr.stage1.correction.rule import are_large
 from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
-from gqr.stage1.saved.reuse import SavedFits
-from gqr.stage1.summaries import Quantile, RegressorRows, Summaries, has_mean_too, without_mean
+from gqr.stage1.saved.reuse import SavedFits, locate
+from gqr.stage1.summaries import MEAN, Quantile, RegressorRows, Summaries, has_mean_too, without_mean
 from gqr.threads import ThreadOptions
 
 
@@ -87,7 +88,7 @@ def factorise(
     if not is_regressor.all():  # An instrument that varies is one more column of the QR, but not of the fits.
         r_factors = factorise_groups(make_batch(*rows, sample.varies), threads).r_factors
 
-    too_small = sample.groups.sizes - plan.fitter.ranks(of_regressors.r_factors) < plan.min_df
+    too_small = _too_small(sample.groups, plan.fitter.ranks(of_regressors.r_factors), plan)
     groups = sample.groups
     kept: Ints | slice = slice(None)  # Unlike positions, a slice copies nothing.
     if too_small.any():
@@ -127,6 +128,18 @@ def factorise(
         reference_levels=tuple(column.reference_levels for column in summaries.varying_columns),
     )
     return summaries, regressions
+
+
+def _too_small(groups: Groups, ranks: Ints, plan: FirstStagePlan) -> Bools:
+    """At the default min_df, a mean needs no spare row, and a row with a whole weight may stand for that many."""
+    too_small: Bools = groups.sizes - ranks < plan.min_df
+    if plan.min_df > 1 or not too_small.any():
+        return too_small
+    counts = groups.weight_sums
+    is_enough = (plan.quantiles == MEAN) | ((counts == np.round(counts)) & (counts > ranks))
+    if plan.saved is not None:  # It has no fit for a group that its own quantiles, or its release, left out.
+        is_enough &= locate(plan.saved.summaries.groups, groups) >= 0
+    return too_small & ~is_enough
 
 
 def from_group_effects(

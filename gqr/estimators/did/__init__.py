@@ -2,7 +2,8 @@
 the second for each `by=`. Read in this order:
 
 estimator           the model, and `Did.fit`, which joins the rest
-rollout             who is treated when; `calendar` puts periods and dates of any type on one scale
+rollout             who is treated when
+calendar            periods and dates of any type on one scale, with `written_dates` and `never_codes`
 targets             which averages of the effects are reported
 comparisons         what a method must say about how untreated outcomes are predicted
 imputation          Borusyak, Jaravel and Spiess's method

@@ -43,6 +43,7 @@ from gqr.stage2.rounding import typical_spread
 from gqr.stage2.solution import Solution
 
 NO_COMPARISON = "treated, with no untreated comparison"
+PARTLY_TREATED = "treated for only part of the period"
 DID_METHODS: dict[str, type[DidMethod]] = {kind.method: kind for kind in (Imputation, NotYetTreated, NeverTreated)}
 
 
@@ -55,7 +56,8 @@ class RolloutKeywords(TypedDict):
             REQUIRED,
             "str",
             "The column of the date from which a unit is treated. For a unit that never is, it is missing, infinite, "
-            "after the last period, or 0 where that lies before every period.",
+            "after the last period, or 0 where that lies before every period. A period in the course of which a unit "
+            "adopts is left out for that unit.",
             flag="column",
         ),
     ]
@@ -139,7 +141,7 @@ class Did(GroupEffectEstimator):
             references=comparisons.references(rollout),
             group_weights=self.weighting,
             point=point.text,
-            notes=(*point.notes, *comparisons.notes(), *rollout.date_warnings()),
+            notes=(*point.notes, *comparisons.notes()),
         )
         return solution.with_first_stage_error(summaries, point.vector)
 
@@ -156,7 +158,8 @@ class Did(GroupEffectEstimator):
         DID_METHODS[self.method].check(spec)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
-        """Without the groups that have no quantile at the point, and the treated ones that have no comparison."""
+        """Without the partly treated groups, those with no quantile at the point, and those with no comparison."""
+        summaries = summaries.without(rollout_of(summaries).is_partly_treated, PARTLY_TREATED, ordinary=True)
         while True:  # Each kind of loss can cause the other.
             summaries = usable_groups(summaries, self.effect)
             rollout = rollout_of(summaries)
