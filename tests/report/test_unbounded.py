@@ -65,6 +65,16 @@ def test_an_infinite_end_runs_off_axes_that_keep_their_scale(fits, count):
     assert "Unbounded" in ax.get_legend_handles_labels()[1]
 
 
+def test_a_band_shows_a_finite_end_beside_an_infinite_one(fits):
+    ax = fits["md"].plot("d")
+    high = fits["md"].params.loc["d", 0.1] + OFFSETS[0, 1]
+    for band in ax.collections:
+        [outline] = band.get_paths()
+        assert outline.contains_point((0.15, high - 0.01))
+        assert not outline.contains_point((0.15, high + 0.01))
+        assert outline.contains_point((0.2, high + 1))
+
+
 def test_an_event_study_marks_its_infinite_ends(people):
     fit = textbook.md("y ~ 1 | i(year, ref=2000)", people, group="g", quantiles=0.5)
     ax = fit.plot("year")

@@ -101,14 +101,8 @@ def _draw_band(ax: Any, curve: Curve, x: Floats, in_band: Any, is_alone: bool) -
         return
     level = _levels([curve])
     with within_reach(ax, x, series.values, ends) as drawn:
-        shade(
-            ax,
-            x,
-            drawn[:, 0],
-            drawn[:, 1],
-            f"{level} pointwise",
-            colour=tint(colour, 0.4) if curve.has_own_colour else None,
-        )
+        inner = tint(colour, 0.4) if curve.has_own_colour else None
+        shade(ax, *band_outline(x, drawn, ends), f"{level} pointwise", colour=inner)
     if series.uniform is not None:
         outer = np.where(in_band[:, None], series.uniform, np.nan)
         pale = tint(colour, 0.14) if curve.has_own_colour else None
