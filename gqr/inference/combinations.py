@@ -11,7 +11,9 @@ from gqr import options
 from gqr.arrays import Floats
 from gqr.errors import NotApplicableError, OptionError, listing
 from gqr.formula.columns import Column, named_column
+from gqr.inference.adjusted.adjust import adjusted_combinations
 from gqr.inference.estimates import Estimates
+from gqr.stage2.solution import Solution
 
 _EXAMPLE = '{"Boys": {"d": 1}, "Girls": {"d": 1, "d:girl": 1}}'
 # Beyond this or its inverse, the squares that make a variance may overflow or vanish.
@@ -38,8 +40,12 @@ def read_combinations(estimates: Estimates, combinations: Any) -> Floats:
     return weights
 
 
-def combine(estimates: Estimates, weights: Floats, names: Iterable[str]) -> Estimates:
+def combine(estimates: Estimates, weights: Floats, names: Iterable[str], solution: Solution | None = None) -> Estimates:
+    """Without their `solution`, the default errors keep the parts' scales and take the least of their df."""
     combined = estimates.linear_map(weights, [named_column(name) for name in names])
+    if estimates.is_adjusted:
+        is_rescaling = ((weights != 0).sum(axis=1) == 1).all()
+        return combined if solution is None or is_rescaling else adjusted_combinations(solution, combined, weights)
     if not estimates.is_two_way:
         return combined
     # The errors must be those that the fit's own covariance gives, with any PSD correction.

@@ -19,6 +19,17 @@ def cross_product(influences: Sequence[Floats]) -> Floats:
     return reduce(np.add, (sign * way.T @ way for sign, way in zip(SIGNS, influences, strict=False)))
 
 
+def candidates(by_way: Sequence[Floats]) -> list[Floats]:
+    """From variances by each way of clustering, those of which the default takes the largest: V₁, V₂, V₁ + V₂ − V₁₂."""
+    return list(by_way) if len(by_way) == 1 else [by_way[0], by_way[1], by_way[0] + by_way[1] - by_way[2]]
+
+
+def candidate_covariances(influences: Sequence[Floats]) -> list[Floats]:
+    """The same for a joint test, which must reject with each."""
+    found = candidates([way.T @ way for way in influences])
+    return [*found[:-1], found[-1] + psd_correction(influences)]
+
+
 def psd_correction(influences: Sequence[Floats]) -> Floats:
     """What must be added to the cross-product to set its negative eigenvalues to zero; all zeros if it has none.
 

@@ -1,9 +1,9 @@
 """The record that all inference works on: estimates, and each cluster's influence on them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,23 @@ from gqr.arrays import Bools, Floats
 from gqr.errors import InferenceWarning, OptionError, listing, nearest, warn
 from gqr.formula.columns import Column
 from gqr.formula.selection import select
-from gqr.inference.covariance import SIGNS, cross_product, psd_correction, with_valid_correlations
+from gqr.inference.covariance import SIGNS, candidates, cross_product, psd_correction, with_valid_correlations
 from gqr.inference.influences import Influences, stack_draws, stack_influences, union_of_labels
+from gqr.inference.instruments.acceptance import JointTest, accepted_distances
 from gqr.inference.resampling.draws import Draws
-from gqr.inference.small_sample import NullDistribution, SmallSample
-from gqr.stage2.cells import Cells
+from gqr.inference.small_sample import NullDistribution, SmallSample, t_critical_values, t_p_values
+from gqr.stage2.cells import WHOLE, Cells
 from gqr.stage2.clusters import CANCELLED, ClusterLabels
 from gqr.stage2.rounding import DOUBLE_ROUNDING
 
 Terms = str | Iterable[str] | None
+
+
+class Intervals(NamedTuple):
+    """Each `(terms, cells)`. An instrumented term's need not be centred on its estimate, and may be infinite."""
+
+    low: Floats
+    high: Floats
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,14 @@ class Estimates:
     inherited_psd_corrections: Floats | None = None
     resampling: Resampling | None = None  # if the influences are a bootstrap's centred draws
     failed_share: float = 0.0  # of those draws, in the cell with the most failures
+    own_df: Floats | None = None  # (terms, cells), if the count of clusters does not give them
+    joint_test: JointTest | None = None  # if there are several weak instruments
+    sources: tuple[str, ...] = ()  # of the default errors, in words; a difference may have two
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether these are the default errors."""
+        return self.small_sample == "auto"
 
     @property
     def names(self) -> list[str]:
@@ -83,6 +99,17 @@ class Estimates:
     def null_distribution(self) -> NullDistribution:
         return NullDistribution.of(self.small_sample, self.cluster_count)
 
+    @cached_property
+    def df(self) -> Floats:
+        """`(terms, cells)`: the degrees of freedom of each t; infinite for the normal distribution."""
+        return np.full(self.values.shape, float(self.null_distribution.df)) if self.own_df is None else self.own_df
+
+    @property
+    def imposes_null(self) -> Bools:
+        """`(terms,)`: those whose tests take the error under the null, and whose intervals invert such tests."""
+        null_slopes = self.influences[0].null_slopes
+        return np.zeros(len(self.terms), bool) if null_slopes is None else np.any(null_slopes, axis=(0, 2))
+
     # Finding terms
 
     def find(self, names: Terms) -> list[int]:
@@ -113,32 +140,85 @@ class Estimates:
         """New terms, each a row of `weights` `(new terms, terms)` times these, in every cell."""
 
         def mapped(values: Floats) -> Floats:
-            # Term by term, so that a NaN reaches only the combinations that use it.
-            return np.stack([row[row != 0] @ values[..., row != 0, :] for row in weights], axis=-2)
+            """`(any, terms, cells)`. A NaN reaches only the combinations that use it."""
+            is_missing = np.isnan(values).any(axis=0)
+            known = np.where(is_missing, 0.0, values) if is_missing.any() else values
+            result = np.ascontiguousarray(np.tensordot(weights, known, axes=(1, 1)).transpose(1, 0, 2))
+            result[:, (weights != 0) @ is_missing] = np.nan
+            return result
+
+        def mapped_slopes(way: Influences) -> Floats | None:
+            """The parts share the distance to the null as they share the variance."""
+            if way.null_slopes is None:
+                return None
+            variances = np.nan_to_num(way.variances)
+            squares = (weights / np.abs(weights).max(axis=1, keepdims=True)) ** 2
+            totals = squares @ variances
+            return squares @ (variances * way.null_slopes) / np.where(totals > 0, totals, 1.0)
 
         def is_rounding(result: Floats, parts: Floats, tolerance: float) -> Bools:
             return np.abs(result) <= tolerance * (np.abs(weights) @ np.nan_to_num(np.abs(parts)))
 
-        influences = [replace(way, values=mapped(way.values)) for way in self.influences]
+        influences = [
+            replace(way, values=mapped(way.values), null_slopes=mapped_slopes(way)) for way in self.influences
+        ]
         cancels = np.ones((len(terms), len(self.cells)), bool)
         for new, old in zip(influences, self.influences, strict=True):
             cancels &= is_rounding(np.sqrt(new.variances), np.sqrt(old.variances), CANCELLED)
-        values = mapped(self.values)
+        values = mapped(self.values[None])[0]
         for way in influences:
             way.values[:, cancels] = np.nan
         has_no_error = np.isnan(influences[0].variances)
         values[has_no_error & is_rounding(values, self.values, DOUBLE_ROUNDING)] = 0.0
         return replace(
-            self, terms=tuple(terms), values=values, influences=tuple(influences), inherited_psd_corrections=None
+            self,
+            terms=tuple(terms),
+            values=values,
+            influences=tuple(influences),
+            inherited_psd_corrections=None,
+            own_df=None if self.own_df is None else np.array([self.own_df[row != 0].min(axis=0) for row in weights]),
+            joint_test=self._joint_test_with(mapped),
         )
+
+    def _joint_test_with(self, change: Callable[[Floats], Floats]) -> JointTest | None:
+        return self.joint_test and replace(self.joint_test, loadings=change(self.joint_test.loadings))
+
+    def _rearranged(self, arrange: Callable[[Floats], Floats], **fields: Any) -> "Estimates":
+        """`arrange` takes any array that ends in `(terms, cells)`."""
+        return replace(
+            self,
+            values=arrange(self.values),
+            influences=tuple(way.rearranged(arrange) for way in self.influences),
+            own_df=None if self.own_df is None else arrange(self.own_df),
+            joint_test=self._joint_test_with(arrange),
+            **fields,
+        )
+
+    def flattened(self, terms: Sequence[int], cells: Sequence[int]) -> "Estimates":
+        """Some estimates, each as a term of its own in one cell. The cells run fastest."""
+        return self._rearranged(
+            lambda array: array[..., np.asarray(terms)[:, None], np.asarray(cells)].reshape(*array.shape[:-2], -1, 1),
+            terms=tuple(self.terms[term] for term in terms for _ in cells),
+            cells=WHOLE,
+            inherited_psd_corrections=None,
+        )
+
+    def under_null(self, null_values: Floats | float = 0.0) -> "Estimates":
+        """The distances from some values, with the influences that hold if those values are true."""
+        distances = self.values - null_values
+        influences = tuple(
+            way
+            if way.null_slopes is None
+            else replace(way, values=way.values + distances * way.null_slopes, null_slopes=None)
+            for way in self.influences
+        )
+        return replace(self, values=distances, influences=influences, joint_test=None)
 
     def at_cells(self, cells: Cells) -> "Estimates":
         positions = [self.cells.find(*key) for key in cells.keys]
-        return replace(
-            self,
+        return self._rearranged(
+            lambda array: array[..., positions],
             cells=cells,
-            values=self.values[:, positions],
-            influences=tuple(replace(way, values=way.values[:, :, positions]) for way in self.influences),
             inherited_psd_corrections=None
             if self.inherited_psd_corrections is None
             else self.inherited_psd_corrections[positions],
@@ -151,7 +231,16 @@ class Estimates:
     def stacked_on(self, other: "Estimates") -> "Estimates":
         """These terms and then the other's, with their joint influences. Both need the same cells, ways and draws."""
         values = np.vstack([self.values, other.values])
-        both = replace(self, terms=self.terms + other.terms, values=values, inherited_psd_corrections=None)
+        has_own_df = self.own_df is not None or other.own_df is not None
+        both = replace(
+            self,
+            terms=self.terms + other.terms,
+            values=values,
+            inherited_psd_corrections=None,
+            own_df=np.vstack([self.df, other.df]) if has_own_df else None,
+            joint_test=None,
+            sources=tuple(dict.fromkeys(self.sources + other.sources)),
+        )
         if self.resampling is not None and other.resampling is not None:
             return replace(
                 both,
@@ -176,29 +265,25 @@ class Estimates:
 
     @property
     def corrected_cell_count(self) -> int:
-        return int(self.psd_corrections.any(axis=(1, 2)).sum()) if self.is_two_way else 0
+        return int(self.psd_corrections.any(axis=(1, 2)).sum()) if self.is_two_way and not self.is_adjusted else 0
 
     @cached_property
     def std_errors(self) -> Floats:
         by_way = [way.variances for way in self.influences]
-        if not self.is_two_way:
-            return np.sqrt(by_way[0])
+        if self.is_adjusted or not self.is_two_way:
+            return np.sqrt(np.max(candidates(by_way), axis=0))
         variances = np.tensordot(SIGNS, by_way, axes=1) + np.diagonal(self.psd_corrections, axis1=1, axis2=2).T
         # A correction can leave nothing of a variance, which is no evidence that the estimate is exact.
         return np.sqrt(np.where(variances > CANCELLED**2 * sum(by_way), variances, np.nan))
-
-    @cached_property
-    def statistics(self) -> Floats:
-        return self.values / self.std_errors
-
-    @cached_property
-    def p_values(self) -> Floats:
-        return self.null_distribution.p_values(self.statistics)
 
     def covariance(self, terms: Sequence[int], cells: Sequence[int] | None = None) -> Floats:
         """Over some terms and some cells, by default all. The cells run fastest."""
         cells = range(len(self.cells)) if cells is None else cells
         limits.check_memory(4.0 * (len(terms) * len(cells)) ** 2, "This covariance", "Name fewer terms.")
+        if self.is_adjusted and self.is_two_way:  # V₁ + V₂ gives the correlations, and needs no repair.
+            both = np.vstack([way.scaled(terms, cells) for way in self.influences[:2]])
+            both *= self.std_errors[np.ix_(terms, cells)].ravel() / np.linalg.norm(both, axis=0)
+            return both.T @ both
         covariance = cross_product([way.scaled(terms, cells) for way in self.influences])
         if not self.is_two_way:
             return covariance
@@ -218,6 +303,58 @@ class Estimates:
         )
         return valid
 
+    # Tests and intervals
+
+    @cached_property
+    def statistics(self) -> Floats:
+        return self.values / (self.under_null() if self.imposes_null.any() else self).std_errors
+
+    @cached_property
+    def p_values(self) -> Floats:
+        return self.p_values_at(np.zeros(self.values.shape))
+
+    def p_values_at(self, null_values: Floats) -> Floats:
+        """Two-sided, for the hypotheses that the effects are these `(terms, cells)`."""
+        distances = self.under_null(null_values)
+        p_values = t_p_values(self.df, distances.values / distances.std_errors)
+        if (joint := self.joint_test) is not None:
+            for at, moments in joint.by_estimate().items():
+                of_all = joint.distribution.wald_p_value(moments.wald(null_values[at]), moments.instrument_count)
+                p_values[at] = np.maximum(p_values[at], of_all)
+        return p_values
+
+    @property
+    def normal_scores(self) -> Floats:
+        """The normal statistics that have the same signs and p-values."""
+        return normal_scores(self.values, self.p_values)
+
+    def intervals(self, level: float | None = None) -> Intervals:
+        """Pointwise, by default at the fit's own level."""
+        return self.intervals_within(t_critical_values(self.df, 1 - (self.level if level is None else level)))
+
+    def intervals_within(self, critical_values: Floats) -> Intervals:
+        """The smallest that hold every value whose |t| is within the `critical_values` `(terms, cells)`."""
+        half_widths = critical_values * self.std_errors
+        low, high = self.values - half_widths, self.values + half_widths
+        if len(terms := np.flatnonzero(self.imposes_null)):
+            by_way = []
+            for way in self.influences:
+                assert way.null_slopes is not None
+                own, slopes = way.values[:, terms], way.null_slopes[:, terms]
+                by_way.append(np.array([(own**2).sum(axis=0), (own * slopes).sum(axis=0), (slopes**2).sum(axis=0)]))
+            ends = np.array([accepted_distances(*sums, critical=critical_values[terms]) for sums in candidates(by_way)])
+            values = np.where(np.isnan(half_widths), np.nan, self.values)[terms]
+            low[terms], high[terms] = values - ends[:, 1].max(axis=0), values - ends[:, 0].min(axis=0)
+        if (joint := self.joint_test) is not None:
+            levels = 1 - t_p_values(self.df, critical_values)
+            for at, moments in joint.by_estimate().items():
+                if np.isfinite(low[at]):
+                    sets = moments.accepted(
+                        joint.distribution.wald_critical_value(levels[at], moments.instrument_count)
+                    )
+                    low[at], high[at] = np.min(sets, initial=low[at]), np.max(sets, initial=high[at])
+        return Intervals(low, high)
+
     # As frames
 
     def frame(self, values: Floats) -> pd.DataFrame:
@@ -232,17 +369,22 @@ class Estimates:
             columns[name] = [key[axis] for key in keys] * len(terms)
         return columns
 
-    def tidy(self, terms: Sequence[int], critical_value: float) -> pd.DataFrame:
-        values = self.values[terms].ravel()
-        errors = self.std_errors[terms].ravel()
-        return pd.DataFrame(
-            {
-                **self.key_columns(terms),
-                "estimate": values,
-                "std_error": errors,
-                "statistic": self.statistics[terms].ravel(),
-                "p_value": self.p_values[terms].ravel(),
-                "conf_low": values - critical_value * errors,
-                "conf_high": values + critical_value * errors,
-            }
-        )
+    def tidy(self, terms: Sequence[int], intervals: Intervals | None = None) -> pd.DataFrame:
+        """By default with the pointwise intervals."""
+        low, high = intervals or self.intervals()
+        columns = {
+            "estimate": self.values,
+            "std_error": self.std_errors,
+            "statistic": self.statistics,
+            "p_value": self.p_values,
+            "conf_low": low,
+            "conf_high": high,
+            "df": np.where(np.isnan(self.std_errors), np.nan, self.df),
+        }
+        return pd.DataFrame(self.key_columns(terms) | {name: own[terms].ravel() for name, own in columns.items()})
+
+
+def normal_scores(signs: Floats, p_values: Floats) -> Floats:
+    from scipy.special import ndtri
+
+    return np.copysign(ndtri(np.maximum(p_values / 2, np.finfo(float).tiny)), signs)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from gqr import options
+from gqr.inference.adjusted.adjust import adjusted
 from gqr.inference.checks.no_variation import lacks_variation, rounding_errors, without_errors
 from gqr.inference.estimates import Estimates
 from gqr.inference.influences import Influences
@@ -28,7 +29,7 @@ class InferenceOptions:
     @classmethod
     def read(cls, *, small_sample: Any, level: Any, draws: Any = DRAWS, seed: Any = 0) -> Self:
         if isinstance(small_sample, str):
-            options.read_choice(small_sample, "small_sample, if not True or False,", ["jackknife"])
+            options.read_choice(small_sample, "small_sample, if not True or False,", ["auto", "jackknife"])
         else:
             small_sample = options.read_flag(small_sample, "small_sample")
         return cls(small_sample, options.read_level(level), Draws.read(draws=draws, seed=seed))
@@ -45,6 +46,8 @@ def infer(solution: Solution, chosen: InferenceOptions, threads: ThreadOptions) 
     )
     if not solution.influences:
         estimates = bootstrap(solution, estimates, chosen.draws, threads)
+    elif estimates.is_adjusted:
+        estimates = adjusted(solution, estimates, threads)
     elif chosen.small_sample == "jackknife":
         estimates = replace(estimates, influences=jackknife(solution, threads))
     else:

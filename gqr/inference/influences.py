@@ -1,7 +1,7 @@
 """Each cluster's contribution to a set of estimates, by the cluster's label."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,8 @@ class Influences:
     labels: ClusterLabels
     values: Floats  # (clusters, terms, cells)
     small_sample_factor: float = 1.0
+    # For instrumented terms: under the null b, the influence is `values` + (estimate − b) × `null_slopes`.
+    null_slopes: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -32,6 +34,11 @@ class Influences:
         """`(terms, cells)`"""
         return self.small_sample_factor * np.einsum("ckt,ckt->kt", self.values, self.values)
 
+    def rearranged(self, arrange: Callable[[Floats], Floats]) -> "Influences":
+        """With some terms or cells, or with all in another shape."""
+        null_slopes = None if self.null_slopes is None else arrange(self.null_slopes)
+        return replace(self, values=arrange(self.values), null_slopes=null_slopes)
+
     def scaled(self, terms: Sequence[int], cells: Sequence[int]) -> Floats:
         """`(clusters, estimates)` with the factor's square root in them, the cells running fastest."""
         chosen = self.values[:, np.asarray(terms)[:, None], np.asarray(cells)]
@@ -45,12 +52,18 @@ def stack_influences(parts: Sequence[Influences]) -> Influences:
     """
     labels, positions = union_of_labels([part.labels for part in parts])
     cluster_count = len(next(iter(labels.values())))
-    blocks = []
-    for part, own_clusters in zip(parts, positions, strict=True):
-        block = np.zeros((cluster_count, *part.values.shape[1:]))
-        block[own_clusters] = np.sqrt(part.small_sample_factor) * part.values
-        blocks.append(block)
-    return Influences(labels, np.concatenate(blocks, axis=1))
+
+    def stacked(arrays: Sequence[Floats | None]) -> Floats:
+        blocks = [np.zeros((cluster_count, *part.values.shape[1:])) for part in parts]
+        for block, part, own_clusters, array in zip(blocks, parts, positions, arrays, strict=True):
+            if array is not None:
+                block[own_clusters] = np.sqrt(part.small_sample_factor) * array
+        return np.concatenate(blocks, axis=1)
+
+    null_slopes = [part.null_slopes for part in parts]
+    has_slopes = any(slopes is not None for slopes in null_slopes)
+    values = stacked([part.values for part in parts])
+    return Influences(labels, values, null_slopes=stacked(null_slopes) if has_slopes else None)
 
 
 def stack_draws(parts: Sequence[Influences]) -> Influences:

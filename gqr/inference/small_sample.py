@@ -9,7 +9,7 @@ from gqr.arrays import Floats
 from gqr.stage2.clusters import is_nested
 from gqr.stage2.solution import Solution
 
-SmallSample = bool | Literal["jackknife"]
+SmallSample = bool | Literal["auto", "jackknife"]
 
 
 def small_sample_factor(solution: Solution, small_sample: SmallSample, further_parameters: int = 0) -> float:
@@ -50,16 +50,7 @@ class NullDistribution:
         return bool(np.isinf(self.df))
 
     def critical_value(self, level: float) -> float:
-        from scipy.special import ndtri, stdtrit
-
-        upper = (1 + level) / 2
-        return float(ndtri(upper) if self.is_normal else stdtrit(self.df, upper))
-
-    def p_values(self, statistics: Floats) -> Floats:
-        from scipy.special import ndtr, stdtr
-
-        lower = -np.abs(statistics)
-        return 2 * (ndtr(lower) if self.is_normal else stdtr(self.df, lower))
+        return float(t_critical_values(np.array(self.df), 1 - level))
 
     def wald_critical_value(self, level: float, restrictions: int) -> float:
         from scipy.special import chdtri, fdtri
@@ -74,3 +65,46 @@ class NullDistribution:
         if self.is_normal:
             return float(chdtrc(restrictions, statistic))
         return float(fdtrc(restrictions, self.df, statistic / restrictions))
+
+
+@dataclass(frozen=True)
+class Hotelling:
+    """For Wald statistics from the adjusted jackknife, whose least precise restriction has `df` degrees of freedom."""
+
+    df: float
+
+    def eta(self, restrictions: int) -> float:
+        """Those of the covariance as a whole."""
+        return self.df * (restrictions + 1) / (2 * restrictions)
+
+    def denominator_df(self, restrictions: int) -> float:
+        return max(self.eta(restrictions) - restrictions + 1, 1.0)
+
+    def f_statistic(self, statistic: float, restrictions: int) -> float:
+        df = self.denominator_df(restrictions)
+        return statistic * df / ((df + restrictions - 1) * restrictions)
+
+    def wald_critical_value(self, level: float, restrictions: int) -> float:
+        from scipy.special import fdtri
+
+        return float(fdtri(restrictions, self.denominator_df(restrictions), level) / self.f_statistic(1, restrictions))
+
+    def wald_p_value(self, statistic: float, restrictions: int) -> float:
+        from scipy.special import fdtrc
+
+        return float(fdtrc(restrictions, self.denominator_df(restrictions), self.f_statistic(statistic, restrictions)))
+
+
+def t_critical_values(df: Floats, tails: float) -> Floats:
+    """What |t| exceeds with the probability `tails`. Infinite `df` stand for the normal distribution."""
+    from scipy.special import ndtri, stdtrit
+
+    distinct, positions = np.unique(df, return_inverse=True)  # Each takes a search for a root.
+    return -np.where(np.isinf(distinct), ndtri(tails / 2), stdtrit(distinct, tails / 2))[positions].reshape(df.shape)
+
+
+def t_p_values(df: Floats, statistics: Floats) -> Floats:
+    from scipy.special import ndtr, stdtr
+
+    lower = -np.abs(statistics)
+    return 2 * np.where(np.isinf(df), ndtr(lower), stdtr(df, lower))

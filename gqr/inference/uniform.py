@@ -2,25 +2,46 @@
 
 Multiplying each cluster's influence by a standard normal draw gives exactly N(0, V̂), so the draws come
 from V̂ itself and cost nothing for each cluster.
+
+Under the default errors each t has its own degrees of freedom, so it is first turned into its normal score.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from gqr.arrays import Floats
+from gqr.console import for_console
 from gqr.errors import NotApplicableError, OptionError, counted, listing, nearest
-from gqr.inference.estimates import Estimates
+from gqr.inference.estimates import Estimates, Intervals, normal_scores
 from gqr.inference.resampling.draws import Draws
-from gqr.inference.wald import Test
+from gqr.inference.small_sample import t_critical_values
 from gqr.stage2.cells import Axis, Cells
 from gqr.stage2.linear.basis import correlation_root
 
 NUMBERS_AT_ONCE = 1_000_000
 # A standard error this small beside those of the estimates means that a difference is exactly zero.
 ROUNDING = 1e-7
+_NO_VARIATION = "These estimates have no sampling variation to test against."
+
+
+@dataclass(frozen=True)
+class Test:
+    """The outcome of a test. `df` counts the restrictions of a Wald test."""
+
+    __test__ = False  # Tells pytest that this is no test of its own.
+
+    null: str
+    distribution: str
+    statistic: float
+    p_value: float
+    df: int | None = None
+
+    def __str__(self) -> str:
+        return for_console(f"H0: {self.null}. {self.distribution} = {self.statistic:.3f}, p = {self.p_value:.3g}")
 
 
 class _Hypothesis(NamedTuple):
@@ -51,7 +72,48 @@ def largest_t_values(covariance: Floats, df: float, is_two_sided: bool, draws: D
     return largest / np.sqrt(generator.chisquare(df, draws.count) / df)
 
 
-def uniform_critical_value(estimates: Estimates, terms: list[int], level: float, draws: Draws) -> float:
+def score_correlation(estimates: Estimates, terms: list[int]) -> Floats:
+    """Of the normal scores of those estimates of some terms that have errors. The cells run fastest.
+
+    Each t has its own noisy error, which makes the scores less alike than the estimates.
+    """
+    errors = estimates.std_errors[terms].ravel()
+    has_error = errors > 0
+    shrinkage = np.sqrt(1 - 2 / (estimates.df[terms].ravel()[has_error] + 2)) / errors[has_error]
+    correlation = estimates.covariance(terms)[np.ix_(has_error, has_error)] * np.outer(shrinkage, shrinkage)
+    np.fill_diagonal(correlation, 1.0)
+    return correlation
+
+
+def uniform_band(estimates: Estimates, terms: list[int], level: float, draws: Draws) -> Intervals:
+    """Intervals that cover some terms in all cells at once. Only those terms' rows have a meaning."""
+    from scipy.special import ndtr
+
+    if (estimates.std_errors[terms] > 0).sum() < 2:
+        return estimates.intervals(level)
+    if not estimates.is_adjusted:
+        critical_value = _critical_value(estimates, terms, level, draws)
+        return estimates.intervals_within(np.full(estimates.values.shape, critical_value))
+    largest = largest_t_values(score_correlation(estimates, terms), np.inf, True, draws)
+    tails = min(2 * ndtr(-np.quantile(largest, level)), 1 - level)
+    return estimates.intervals_within(t_critical_values(estimates.df, tails))
+
+
+def largest_score_test(flat: Estimates, null_values: Floats, hypothesis: str, null: str, draws: Draws) -> Test:
+    """For the default errors, and estimates in one cell. The statistic is the t of the largest score."""
+    statistic_name, evidence, is_two_sided = HYPOTHESES[hypothesis]
+    distances = flat.under_null(null_values)
+    has_error = distances.std_errors > 0
+    if not has_error.any():
+        raise NotApplicableError(_NO_VARIATION)
+    scores = evidence(normal_scores(distances.values, flat.p_values_at(null_values))[has_error])
+    correlation = score_correlation(distances, distances.find(None))
+    simulated = largest_t_values(correlation, np.inf, is_two_sided, draws)
+    p_value = float((1 + (simulated >= scores.max()).sum()) / (1 + draws.count))
+    return Test(null, statistic_name, float(evidence(distances.statistics[has_error])[scores.argmax()]), p_value)
+
+
+def _critical_value(estimates: Estimates, terms: list[int], level: float, draws: Draws) -> float:
     """How many standard errors wide a band must be to cover some terms in all cells at once."""
     null_distribution = estimates.null_distribution
     pointwise = null_distribution.critical_value(level)
@@ -74,30 +136,41 @@ def uniform_test(estimates: Estimates, terms: list[int], hypothesis: str, along:
             "Some cells were not solved, so the whole surface cannot be tested. Refit without them."
         )
     has_error = np.isfinite(estimates.std_errors[terms]).ravel()
-    values = values[has_error]
-    covariance = estimates.covariance(terms)[np.ix_(has_error, has_error)]
-    least_variance = np.zeros(len(values))
+    deviations = None
     where = "at every quantile"
     if hypothesis == "constant":
         axes = _axes_along(estimates.cells, along)
         are_compared = np.kron(np.eye(len(terms)), _compared_cells(estimates.cells, axes))[np.ix_(has_error, has_error)]
-        deviations = np.eye(len(values)) - are_compared / are_compared.sum(axis=1, keepdims=True)
-        least_variance = ROUNDING**2 * np.abs(deviations) @ np.diagonal(covariance)
-        values = deviations @ values
-        covariance = deviations @ covariance @ deviations.T
+        deviations = np.eye(has_error.sum()) - are_compared / are_compared.sum(axis=1, keepdims=True)
         where = "across " + " and ".join(f"{axis.words}s" for axis in axes)
     if not has_error.all():
         where += f", leaving out {counted(int((~has_error).sum()), 'estimate')} with no standard error"
+    null = f"the effect of {listing(estimates.terms[term] for term in terms)} is {hypothesis} {where}"
+    if not has_error.any() or (deviations is not None and not deviations.any()):
+        raise NotApplicableError(_NO_VARIATION)
+    if estimates.is_adjusted:
+        flat = estimates.flattened(terms, range(len(estimates.cells)))
+        if deviations is not None:
+            weights = deviations[deviations.any(axis=1)] @ np.eye(len(values))[has_error]
+            flat = flat.linear_map(weights, flat.terms[: len(weights)])
+        return largest_score_test(flat, np.zeros(flat.values.shape), hypothesis, null, draws)
+
+    values = values[has_error]
+    covariance = estimates.covariance(terms)[np.ix_(has_error, has_error)]
+    least_variance = np.zeros(len(values))
+    if deviations is not None:
+        least_variance = ROUNDING**2 * np.abs(deviations) @ np.diagonal(covariance)
+        values = deviations @ values
+        covariance = deviations @ covariance @ deviations.T
     varies = np.diagonal(covariance) > least_variance
     if not varies.any():
-        raise NotApplicableError("These estimates have no sampling variation to test against.")
+        raise NotApplicableError(_NO_VARIATION)
     covariance = covariance[np.ix_(varies, varies)]
 
     statistic_name, evidence, is_two_sided = HYPOTHESES[hypothesis]
     statistic = float(evidence(values[varies] / np.sqrt(np.diagonal(covariance))).max())
     simulated = largest_t_values(covariance, estimates.null_distribution.df, is_two_sided, draws)
     p_value = float((1 + (simulated >= statistic).sum()) / (1 + draws.count))
-    null = f"the effect of {listing(estimates.terms[term] for term in terms)} is {hypothesis} {where}"
     return Test(null, statistic_name, statistic, p_value)
 
 

@@ -22,7 +22,7 @@ WHY_NO_VARIATION = "A part of it has none, or its parts cancel exactly."
 
 def combined(fit: Fit, solution: Solution | None, combinations: Mapping[str, Mapping[str, float]]) -> Fit:
     weights = read_combinations(fit.estimates, combinations)
-    estimates = combine(fit.estimates, weights, combinations)
+    estimates = combine(fit.estimates, weights, combinations, solution)
     counts = fit.effective_clusters
     if solution is not None:
         counts = effective_clusters(solution, weights)

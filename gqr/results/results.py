@@ -20,7 +20,7 @@ from gqr.inference.resampling.draws import Draws
 from gqr.inference.resampling.permutation import Randomisation, permutation_test
 from gqr.inference.resampling.wild import wild_bootstrap
 from gqr.inference.to_linearmodels import to_linearmodels
-from gqr.inference.uniform import uniform_critical_value, uniform_test
+from gqr.inference.uniform import uniform_band, uniform_test
 from gqr.inference.wald import Contrast, Test, Weights
 from gqr.report.arguments import read_labels, read_text
 from gqr.report.figures.effects import plot_effects
@@ -90,13 +90,13 @@ class Results(MaketablesPlugIn):
 
     def conf_int(self, level: float | None = None) -> pd.DataFrame:
         """Pointwise intervals: `conf_int()["conf_low"]` and `["conf_high"]` are shaped like `params`."""
-        half_width = self._estimates.null_distribution.critical_value(self._level(level)) * self.std_errors
-        return pd.concat({"conf_low": self.params - half_width, "conf_high": self.params + half_width}, axis=1)
+        low, high = map(self._estimates.frame, self._estimates.intervals(self._level(level)))
+        return pd.concat({"conf_low": low, "conf_high": high}, axis=1)
 
     def tidy(self, level: float | None = None) -> pd.DataFrame:
-        """One row for each estimate."""
+        """One row for each estimate. `df` is the degrees of freedom of its t."""
         estimates = self._estimates
-        return estimates.tidy(estimates.find(None), estimates.null_distribution.critical_value(self._level(level)))
+        return estimates.tidy(estimates.find(None), estimates.intervals(self._level(level)))
 
     def vcov(self, terms: Terms = None) -> pd.DataFrame:
         """The joint covariance over terms and quantiles."""
@@ -143,7 +143,7 @@ class Results(MaketablesPlugIn):
 
     @property
     def effective_clusters(self) -> pd.Series:
-        """By term, how many clusters the estimate really rests on. Under 10, its standard error is too small."""
+        """By term, how many clusters the estimate really rests on. Under 10, plain clustered errors are too small."""
         counts = self._fit.effective_clusters
         index = pd.Index(self._estimates.names, name="term")
         return pd.Series(np.nan if counts is None else counts, index, name="effective_clusters", copy=True)
@@ -157,11 +157,11 @@ class Results(MaketablesPlugIn):
 
     def contrast(self, weights: Weights, *, level: float | None = None) -> Contrast:
         """One linear combination, such as `{("d", 0.9): 1, ("d", 0.1): -1}`. Chen's keys add the group quantile."""
-        return wald.contrast(self._estimates, weights, self._level(level))
+        return wald.contrast(self._estimates, weights, self._level(level), self._solution)
 
     def wald(self, contrasts: Sequence[Weights], values: float | Sequence[float] = 0) -> Test:
         """Test that several contrasts equal `values`, jointly."""
-        return wald.wald(self._estimates, contrasts, values)
+        return wald.wald(self._estimates, contrasts, values, self._solution)
 
     def uniform_band(
         self, term: Terms, *, level: float | None = None, draws: int = 10_000, seed: int = 0
@@ -172,10 +172,8 @@ class Results(MaketablesPlugIn):
         """
         estimates = self._estimates.over_quantiles()
         terms = estimates.find(term)
-        critical_value = uniform_critical_value(
-            estimates, terms, self._level(level), Draws.read(draws=draws, seed=seed)
-        )
-        return estimates.tidy(terms, critical_value)
+        band = uniform_band(estimates, terms, self._level(level), Draws.read(draws=draws, seed=seed))
+        return estimates.tidy(terms, band)
 
     def test(
         self, term: Terms, hypothesis: str = "zero", *, along: str | None = None, draws: int = 10_000, seed: int = 0
@@ -340,7 +338,8 @@ class Results(MaketablesPlugIn):
     def pretrend_test(self, *, draws: int = 10_000, seed: int = 0) -> Test:
         """For `gqr.did`: test that all leads are zero at all quantiles, by the largest t-value among them.
 
-        Each t is adjusted for its lead's effective clusters, unless the fit has `small_sample=False`.
+        By default it is `test` of those leads. With `small_sample=True` or `"jackknife"`, each t is first adjusted for
+        its lead's effective clusters.
         """
         if self._fit.leads is None:
             raise NotApplicableError(

@@ -13,6 +13,7 @@ from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.common_slopes import CommonSlopes, FixedSlopesReassignment, Respond, linear_response
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
+from gqr.stage2.leave_out import LeaveOut
 from gqr.stage2.linear.iv import LinearStage, TwoStepGmm
 from gqr.stage2.linear.linear_form import LinearForm
 from gqr.stage2.linear.system import System
@@ -43,6 +44,7 @@ class Solution:
     # Without one of these, the methods that need it refuse the fit.
     refit: Refit | None = None  # the jackknife and the bootstrap
     refit_holds_rows: bool = False  # if so, a Results does not keep it
+    leave_out: LeaveOut | None = None  # the adjusted jackknife, if there is no `linear`
     reassignment: Reassignment | None = None  # the permutation test
     linear: LinearStage | None = None  # Anderson-Rubin, J, the wild bootstrap, to_linearmodels
     system: System | None = None  # its regressors and instruments: instrument strength

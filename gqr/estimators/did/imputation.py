@@ -143,15 +143,21 @@ class _LeadRegression(Effects):
         leads = fit.residuals(dummies)
         gram = leads.T @ (fit.weights * leads)
         sizes = np.sqrt(fit.weights.T @ dummies)
-        if not sizes.all() or np.linalg.eigvalsh(gram / sizes / sizes.T)[0] <= SPANNED:
+        sizes[sizes == 0] = 1.0
+        eigenvalues, eigenvectors = np.linalg.eigh(gram / sizes / sizes.T)
+        is_spanned = eigenvalues <= SPANNED
+        if is_spanned.any() and panel.weights.all():
             raise IdentificationError(
                 f"leads={len(targets)} leaves too few earlier periods to measure the leads from: they are collinear "
                 "with the fixed effects. Ask for fewer."
             )
-        self.v = fit.weights * leads @ np.linalg.inv(gram)
+        # Groups that are left out may take some leads with them.
+        root = eigenvectors[:, ~is_spanned] / np.sqrt(eigenvalues[~is_spanned]) / sizes.T
+        self.v = fit.weights * leads @ (root @ root.T)
         gaps = fit.residuals(panel.outcomes)
         self.values = self.v.T @ gaps
         self.residuals = gaps - leads @ self.values
+        self.values[(eigenvectors[:, is_spanned] ** 2).sum(axis=1) > SPANNED] = np.nan
 
     def influences(self, cluster_of_group: Ints) -> Floats:
         return cross_sums(self.v, self.residuals, cluster_of_group)

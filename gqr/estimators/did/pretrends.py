@@ -1,7 +1,8 @@
 """The test that a roll-out's leads are all zero. It takes the largest t, whose size is nearer its level than Wald's.
 
-An early lead often rests on a few units, and its t then has heavy tails, which would decide the test. So each t is
-first replaced by the one that is as rare under t(C − 1) as it is under t(its effective clusters − 1).
+An early lead often rests on a few units, and its t then has heavy tails, which would decide the test. The default
+errors allow for that. Where all leads are referred to t(C − 1), each t is first replaced by the one that is as rare
+there as it is under t(its effective clusters − 1).
 """
 
 from collections.abc import Sequence
@@ -35,14 +36,15 @@ class Leads:
     @classmethod
     def among(cls, estimates: Estimates, effective_clusters: Floats, names: Sequence[str]) -> Self:
         positions = [estimates.names.index(name) for name in names]
-        corrections = estimates.psd_corrections[:, positions][:, :, positions] if estimates.is_two_way else None
+        is_repaired = estimates.is_two_way and not estimates.is_adjusted
+        corrections = estimates.psd_corrections[:, positions][:, :, positions] if is_repaired else None
         leads = estimates.linear_map(np.eye(len(estimates.terms))[positions], [estimates.terms[k] for k in positions])
         return cls(replace(leads, inherited_psd_corrections=corrections), effective_clusters[positions])
 
     def test(self, draws: Draws) -> Test:
         estimates = self.estimates.over_quantiles()
         terms = estimates.find(None)
-        if estimates.null_distribution.is_normal:  # No small-sample correction is wanted.
+        if estimates.is_adjusted or not estimates.small_sample:
             return uniform_test(estimates, terms, "zero", None, draws)
         test = uniform_test(_adjusted(estimates, self.effective_clusters), terms, "zero", None, draws)
         return replace(test, distribution="max adjusted |t|")

@@ -10,6 +10,7 @@ from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import IdentificationError, NotApplicableError, listing
 from gqr.estimators.did.comparisons import DidMethod, Effects, StaggeredPanel
+from gqr.estimators.did.leave_out import StaggeredJackknife
 from gqr.estimators.did.targets import LEADS, Targets
 from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
@@ -40,16 +41,19 @@ class StaggeredStage:
         # The constant is in every model. Without it, a quantile that never moves gives exact zeros.
         stage = replace(self, panel=self.panel._replace(outcomes=outcomes - outcomes[0]))
         parts = stage.effects(stage.panel)
+        influences = tuple(_influences(parts, way.codes) for way in self.clusters.clusterings)
+        form = _linear_form(parts, outcomes, within_spread)
         return Solution(
             terms=self.terms,
             values=np.vstack([part.values for part in parts]),
             clusters=self.clusters,
-            influences=tuple(_influences(parts, way.codes) for way in self.clusters.clusterings),
+            influences=influences,
+            leave_out=StaggeredJackknife(stage.without, stage.panel, form, self.clusters, influences).leave_out,
             observations=len(outcomes),
             counts_parameters=False,
             refit=stage.refit,
             reassignment=_TradedDates(stage, groups),
-            linear_forms=(_linear_form(parts, outcomes, within_spread),),
+            linear_forms=(form,),
             are_blind_to_shocks=stage.are_blind_to_shocks,
             **fields,
         )
@@ -63,6 +67,15 @@ class StaggeredStage:
         if lost := [term for term, row in zip(self.terms, values, strict=True) if np.isnan(row).any()]:
             raise IdentificationError(f"No treated group with a comparison is left for {listing(lost, 3)}.")
         return values
+
+    def without(self, is_left_out: Bools) -> Floats:
+        """v `(groups, terms)` without some groups; NaN for a term that is lost with them."""
+        panel = self.panel._replace(weights=np.where(is_left_out, 0.0, self.panel.weights), all_are_compared=False)
+        by_part = []
+        for part in self.effects(panel):
+            basis, mixing = part.influence_weights()
+            by_part.append(np.where(np.isnan(part.values[:, 0]), np.nan, basis @ mixing))
+        return np.hstack(by_part)
 
     def are_blind_to_shocks(self) -> Bools:
         """With one unit on each side the influences cancel, but for a trace of uneven weights. So try it without."""

@@ -46,7 +46,10 @@ class Linearised(NamedTuple):
         used = np.flatnonzero(self.gradients.any(axis=(0, 2)))
         by_way = []
         for way, direct in zip(on_grid.influences, clusters.sums(self.by_group.T), strict=True):
-            if on_grid.small_sample == "jackknife":  # It moves a mean by this much more than the influence does.
+            if on_grid.small_sample in (
+                "auto",
+                "jackknife",
+            ):  # A jackknife moves a mean by this much more.
                 direct = direct * len(way) / (len(way) - 1)
             through_effects = np.einsum("cjk,sjk->cs", np.nan_to_num(way.values[:, used]), self.gradients[:, used])
             by_way.append(np.where(is_unknown, np.nan, direct + through_effects))

@@ -13,6 +13,7 @@ from gqr.estimators.population.quantities import Quantities
 from gqr.estimators.population.scenarios import Change
 from gqr.formula.columns import Column
 from gqr.inference.checks.no_variation import without_errors
+from gqr.inference.combinations import combine
 from gqr.inference.estimates import Estimates
 from gqr.stage2.cells import WHOLE, Cells
 from gqr.stage2.rounding import DOUBLE_ROUNDING
@@ -66,8 +67,40 @@ def _estimates(process: QuantileProcess, effects: Linearised, terms: Sequence[Co
     on_grid = process.estimates
     shape = (len(terms), len(cells))
     by_way = zip(on_grid.influences, effects.influences(on_grid, process.solution.clusters), strict=True)
-    influences = tuple(replace(way, values=values.reshape(-1, *shape)) for way, values in by_way)
+    influences = tuple(replace(way, values=values.reshape(-1, *shape), null_slopes=None) for way, values in by_way)
     values = effects.values.reshape(shape)
-    estimates = replace(on_grid, terms=tuple(terms), cells=cells, values=values, influences=influences)
+    estimates = replace(on_grid, terms=tuple(terms), cells=cells, values=values, influences=influences, joint_test=None)
+    if on_grid.is_adjusted:
+        estimates = _adjusted(estimates, process, effects.gradients)
     has_no_variation = np.max([way.variances for way in influences], axis=0) == 0
     return without_errors(estimates, has_no_variation, np.zeros(shape))
+
+
+def _adjusted(estimates: Estimates, process: QuantileProcess, gradients: Floats) -> Estimates:
+    """A statistic's gradient `(terms, grid)` is nearly one combination of terms, whose df and scale it takes."""
+    on_grid, shape = process.estimates, estimates.values.shape
+    df = np.full(len(gradients), on_grid.cluster_count - 1.0)
+    moving = np.flatnonzero(gradients.any(axis=(1, 2)))
+    if not len(moving):
+        return replace(estimates, own_df=df.reshape(shape))
+    gradients = gradients[moving]
+    combinations = np.linalg.svd(gradients, full_matrices=False)[0][:, :, 0] * gradients.any(axis=2)
+    over_grid = np.einsum("sj,sjk->sk", combinations, gradients)
+    names = [EFFECT.name] * len(moving)
+    combined = combine(on_grid, combinations, names, process.solution)
+    df[moving] = np.fmin(df[moving], np.fmin.reduce(combined.df, axis=1))
+
+    influences = []
+    by_way = zip(
+        estimates.influences, combined.influences, combine(on_grid, combinations, names).influences, strict=True
+    )
+    for way, own, of_parts in by_way:
+        values = way.values.reshape(len(way), -1).copy()
+        values[:, moving] += np.einsum("csk,sk->cs", np.nan_to_num(own.values - of_parts.values), over_grid)
+        null_slopes = None
+        if own.null_slopes is not None:
+            null_slopes = np.zeros(values.shape)
+            null_slopes[:, moving] = own.null_slopes.mean(axis=2)
+            null_slopes = null_slopes.reshape(-1, *shape)
+        influences.append(replace(way, values=values.reshape(-1, *shape), null_slopes=null_slopes))
+    return replace(estimates, influences=tuple(influences), own_df=df.reshape(shape))

@@ -39,7 +39,11 @@ def errors(curve: Estimates, effective_clusters: Floats | None) -> Iterator[GqrW
     causes = "Either the quantile lies on one mass point before and after, or the fit's own terms have no error."
     yield from reliability.missing_errors(curve, causes)
     yield from reliability.covariance_not_psd(curve)
-    if effective_clusters is not None and effective_clusters[0] < FEW_EFFECTIVE_CLUSTERS:
+    if curve.is_adjusted:
+        yield from reliability.low_power(
+            curve, lambda term: "To test for any effect, use the fit's permutation_test()."
+        )
+    elif effective_clusters is not None and effective_clusters[0] < FEW_EFFECTIVE_CLUSTERS:
         yield InferenceWarning(
             f"Few effective clusters, {effective_clusters[0]:.1f} of {curve.cluster_count:,}, stand behind these "
             "effects, so their standard errors are too small. To test for any effect, use the fit's permutation_test()."

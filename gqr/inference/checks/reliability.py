@@ -1,6 +1,6 @@
 """Notes that a fit's standard errors cannot be taken at their word, each with what to do about it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from gqr.inference.resampling.wild import can_wild_bootstrap
 from gqr.stage2.solution import Solution
 
 FEW_CLUSTERS = 20
+# With fewer degrees of freedom, a 95% interval is over 1.6 times as wide as the normal one.
+FEW_DF = 3
 # Staiger and Stock's rule of thumb.
 WEAK_F = 10.0
 # If no more of a bootstrap's draws fail than this share, the rest stand for them well enough.
@@ -28,6 +30,9 @@ def few_clusters(
     solution: Solution | None, estimates: Estimates, effective_clusters: Floats | None
 ) -> Iterator[GqrWarning]:
     """One warning of too few clusters, in all or behind some terms. `solution` is None for derived estimates."""
+    if estimates.is_adjusted:
+        yield from low_power(estimates, lambda term: _remedy(term, solution, estimates))
+        return
     sentences = []
     if solution is not None and estimates.cluster_count < FEW_CLUSTERS and np.isfinite(estimates.std_errors).any():
         sentences.append(f"With only {estimates.cluster_count} clusters, intervals may be too narrow.")
@@ -36,7 +41,7 @@ def few_clusters(
         named = listing((f"{term} ({write_count(count)})" for term, count in few.items()), TERMS_NAMED)
         sentences.append(f"Few effective clusters, of {estimates.cluster_count:,}, stand behind {named}.")
         sentences.append(f"Under {FEW_EFFECTIVE_CLUSTERS}, standard errors are too small and tests reject too often.")
-        sentences += dict.fromkeys(_remedy(term, solution) for term in list(few)[:TERMS_NAMED])
+        sentences += dict.fromkeys(_remedy(term, solution, estimates) for term in list(few)[:TERMS_NAMED])
     elif sentences and solution is not None:
         remedies = []
         if estimates.small_sample != "jackknife" and solution.refit is not None and solution.influences:
@@ -49,14 +54,30 @@ def few_clusters(
         yield InferenceWarning(" ".join(sentences))
 
 
+def low_power(estimates: Estimates, remedy: Callable[[Column], str]) -> Iterator[GqrWarning]:
+    least_df = np.where(np.isnan(estimates.std_errors), np.inf, estimates.df).min(axis=1)
+    if few := _terms_under(FEW_DF, least_df, estimates):
+        named = listing((f"{term} ({write_count(df)})" for term, df in few.items()), TERMS_NAMED)
+        remedies = dict.fromkeys(map(remedy, list(few)[:TERMS_NAMED]))
+        yield InferenceWarning(
+            f"So few clusters stand behind {named} that there are under {FEW_DF} degrees of freedom. Tests have "
+            f"little power there, and a large p-value is no evidence of a small effect. {' '.join(remedies)}".strip()
+        )
+
+
 def terms_on_few_clusters(estimates: Estimates, effective_clusters: Floats) -> dict[Column, float]:
-    """With their effective clusters, the likeliest treatments first."""
+    """Those whose errors are too small, with their effective clusters. The default errors allow for that."""
+    return {} if estimates.is_adjusted else _terms_under(FEW_EFFECTIVE_CLUSTERS, effective_clusters, estimates)
+
+
+def _terms_under(limit: float, counts: Floats, estimates: Estimates) -> dict[Column, float]:
+    """With their `counts` `(terms,)`, the likeliest treatments first."""
     has_treatment = any(term.role in ("endogenous", "group-level") for term in estimates.terms)
     few = {}
-    for term, count, errors in zip(estimates.terms, effective_clusters, estimates.std_errors, strict=True):
+    for term, count, errors in zip(estimates.terms, counts, estimates.std_errors, strict=True):
         is_micro_control = has_treatment and term.role == "micro" and len(term.multiplicands) == 1
         is_tested = np.isfinite(errors).any() and not is_micro_control and not is_nuisance(term, estimates)
-        if is_tested and count < FEW_EFFECTIVE_CLUSTERS - ROUNDING:
+        if is_tested and count < limit - ROUNDING:
             few[term] = float(count)
     # Dummies of C() are more often controls than the treatment.
     order = sorted(few, key=lambda term: (term.role != "endogenous", _has_plain_dummy(term), term.role == "micro"))
@@ -72,11 +93,11 @@ def _has_plain_dummy(term: Column) -> bool:
     return any(factor.level is not None and not factor.is_event for factor in term.multiplicands)
 
 
-def _remedy(term: Column, solution: Solution | None) -> str:
+def _remedy(term: Column, solution: Solution | None, estimates: Estimates) -> str:
     if solution is None:
         return "Make it a term of the formula, and test it there with permutation_test()."
     if solution.common_slopes is not None and term.name in [slope.name for slope in solution.common_slopes.terms]:
-        return 'For a common slope, small_sample="jackknife" gives safer errors.'
+        return "" if estimates.is_adjusted else 'For a common slope, small_sample="jackknife" gives safer errors.'
     if solution.clusters.is_two_way:
         return "Cluster on one column, and use permutation_test(), or wild_bootstrap() for an instrumented term."
     if term.role == "group-level" and solution.reassignment is not None:
@@ -141,16 +162,23 @@ def _in_words(quantiles: Sequence[object]) -> str:
     return f"the {'quantiles' if len(quantiles) > 1 else 'quantile'} {listing(quantiles)}"
 
 
-def weak_instruments(solution: Solution, strength: tuple[Strength, ...]) -> Iterator[GqrWarning]:
+def weak_instruments(
+    solution: Solution, estimates: Estimates, strength: tuple[Strength, ...]
+) -> Iterator[GqrWarning | str]:
     statistic = "conditional F" if len(strength) > 1 else "F"
     has_robust_sets = len(strength) == 1 and solution.linear is not None
-    advice = " anderson_rubin() gives sets that stay valid." if has_robust_sets else ""
     for term in strength:
         if term.conditional_f < WEAK_F:
-            yield InferenceWarning(
+            fact = (
                 f"The instruments for {term.term} are weak: the {statistic} is {term.conditional_f:.1f}, "
-                f"under {WEAK_F:g}.{advice}"
+                f"under {WEAK_F:g}."
             )
+            if has_robust_sets and estimates.imposes_null.any():
+                yield f"{fact} Its p-values and intervals allow for that, and its standard errors do not."
+            else:
+                yield InferenceWarning(
+                    fact + (" anderson_rubin() gives sets that stay valid." if has_robust_sets else "")
+                )
 
 
 def failed_draws(solution: Solution, estimates: Estimates) -> Iterator[GqrWarning]:

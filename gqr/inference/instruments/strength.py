@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.inference.covariance import cross_product, psd_correction
 from gqr.inference.instruments.reduced_form import ReducedForm, reduced_form
-from gqr.inference.small_sample import NullDistribution, SmallSample
+from gqr.inference.small_sample import SmallSample
 from gqr.stage2.linear.keys import Deviation
 from gqr.stage2.linear.system import System
 from gqr.stage2.solution import Solution
@@ -37,7 +36,6 @@ def instrument_strength(solution: Solution, small_sample: SmallSample) -> tuple[
     if len(terms) > 1:
         columns = np.hstack([columns, conditional_columns(system, columns)])
     regression = reduced_form(solution, system, columns, small_sample)
-    null_distribution = NullDistribution.of(small_sample, solution.clusters.count)
     partial_r_squared = _partial_r_squared(system)
     strengths = []
     for position, term in enumerate(terms):
@@ -52,7 +50,7 @@ def instrument_strength(solution: Solution, small_sample: SmallSample) -> tuple[
                 term=term.name,
                 f_statistic=wald / system.excluded_count,
                 df=system.excluded_count,
-                p_value=null_distribution.wald_p_value(wald, system.excluded_count),
+                p_value=regression.distribution.wald_p_value(wald, system.excluded_count),
                 partial_r_squared=float(partial_r_squared[position]),
                 conditional_f=conditional_wald / (system.excluded_count - len(terms) + 1),
             )
@@ -83,7 +81,9 @@ def _partial_r_squared(system: System) -> Floats:
 def _wald(regression: ReducedForm, outcome: int) -> float:
     coefficients = regression.coefficients[:, outcome]
     influences = [way[:, :, outcome] for way in regression.influences]
-    eigenvalues, eigenvectors = np.linalg.eigh(cross_product(influences) + psd_correction(influences))
-    if eigenvalues[0] <= SINGULAR * eigenvalues[-1]:
-        return np.nan
-    return float((coefficients @ eigenvectors) ** 2 @ (1 / eigenvalues))
+    statistics = []
+    for covariance in regression.covariances(influences):
+        eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+        if eigenvalues[0] > SINGULAR * eigenvalues[-1]:
+            statistics.append(float((coefficients @ eigenvectors) ** 2 @ (1 / eigenvalues)))
+    return min(statistics, default=np.nan)

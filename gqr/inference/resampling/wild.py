@@ -81,7 +81,7 @@ def wild_bootstrap(
     p_values = np.full(has_error.shape, np.nan)
     for row, cell in np.argwhere(has_error).tolist():
         p_values[row, cell] = test.p_value(test.largest_t([own_terms[row]], cell, value))
-    frame = estimates.tidy(terms, 0.0).drop(columns=["conf_low", "conf_high"])
+    frame = estimates.tidy(terms).drop(columns=["conf_low", "conf_high", "df"])
     frame = frame.assign(statistic=(frame["estimate"] - value) / frame["std_error"], p_value=p_values.ravel())
     if len(terms) == 1:
         return frame

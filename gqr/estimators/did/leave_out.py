@@ -1,0 +1,86 @@
+"""The adjusted jackknife of a roll-out's effects. Each is v'q, and g_c is v less the v of a refit without c.
+
+If a term is lost with a cluster, the jackknife is blind to all of that cluster's part. A cluster that holds little of
+any term is not refitted: it moves the estimate as it would move a weighted mean of which it holds the same share.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gqr.arrays import Bools, Floats
+from gqr.estimators.did.comparisons import StaggeredPanel, blocks_of_targets
+from gqr.stage2.clusters import Clustering, Clusters
+from gqr.stage2.leave_out import JackknifeMoments, LeftOut, blind_variances, lengths
+from gqr.stage2.linear.linear_form import LinearForm
+
+# A cluster is refitted if it holds more than this share of some term's v'v,
+REFITTED_SHARE = 0.01
+# the largest shares first, until the refits' v take this many numbers.
+MOST_NUMBERS = 2e7
+# One that is not refitted, and holds more than this share, is taken to carry the term alone.
+SOLE_SHARE = 0.8
+
+
+@dataclass(frozen=True)
+class StaggeredJackknife:
+    without: Callable[[Bools], Floats]  # from the groups that are left out to v `(groups, terms)`, NaN if lost
+    panel: StaggeredPanel
+    form: LinearForm
+    clusters: Clusters
+    influences: tuple[Floats, ...]  # of the plain formula, for each clustering
+
+    def leave_out(self, way: Clustering, combinations: Floats) -> LeftOut:
+        position = next(place for place, own in enumerate(self.clusters.clusterings) if own is way)
+        roots = np.sqrt(self.panel.weights)[:, None]
+        blocks = blocks_of_targets(len(roots), len(combinations))
+
+        def weights_of(block: slice) -> Floats:
+            """v on rows that carry the roots of their weights."""
+            return self.form.basis @ (self.form.mixing @ combinations[block].T) / roots
+
+        by_cluster = Clusters((way,))
+        squares = np.hstack([by_cluster.sums(weights_of(block) ** 2)[0] for block in blocks])
+        norms = lengths(np.sqrt(squares))
+        shares = squares / norms**2
+
+        is_lost = shares > SOLE_SHARE
+        stretches = 1 / np.where(is_lost, np.inf, 1 - shares)
+        influences = combinations @ self.influences[position] * stretches[:, :, None]
+        seen = shares * stretches
+
+        largest = shares.max(axis=1)
+        count = min(int((largest > REFITTED_SHARE).sum()), int(MOST_NUMBERS // (len(roots) * len(combinations))))
+        refitted = np.argsort(-largest, kind="stable")[:count]
+        exact = np.zeros((len(combinations), count, count))
+        if count:
+            v = weights_of(slice(None)) * roots
+            g = np.empty((len(combinations), count, len(roots)))
+            for place, cluster in enumerate(refitted):
+                remaining = self.without(way.codes == cluster)
+                is_lost[cluster] = (combinations != 0) @ np.isnan(remaining[0])
+                g[:, place] = np.where(is_lost[cluster], 0.0, v - np.nan_to_num(remaining) @ combinations.T).T
+            influences[refitted] = (g @ self.panel.outcomes).transpose(1, 0, 2)
+            g /= roots.T
+            g /= norms[:, None, None]
+            exact = g @ g.transpose(0, 2, 1)
+            seen[refitted] = np.diagonal(exact, axis1=1, axis2=2).T
+
+        # As in a weighted mean, Λ_cd is −Λ_cc Λ_dd wherever c or d was not refitted.
+        as_in_mean = np.where(is_lost, 0.0, shares * stretches) ** 2
+        of_refitted = as_in_mean[refitted].sum(axis=0)
+        as_in_mean[refitted] = 0.0
+        of_others = as_in_mean.sum(axis=0)
+        crossed = 2 * (np.triu(exact, 1) ** 2).sum(axis=(1, 2))
+        crossed += of_others * (of_others + 2 * of_refitted) - (as_in_mean**2).sum(axis=0)
+
+        blind = np.zeros(shares.shape)
+        for block in blocks:
+            if is_lost[:, block].any():
+                own = weights_of(block) / norms[block]
+                unseen = own * is_lost[way.codes, block]
+                blind[:, block] = blind_variances(own, unseen, self.panel.weights, way.codes, way.count)
+        moments = JackknifeMoments(seen, crossed, blind)
+        df = np.repeat(moments.df[:, None], influences.shape[2], axis=1)
+        return LeftOut(influences * moments.scales[:, None], df)

@@ -1,0 +1,55 @@
+"""Errors that are not a jackknife's, adjusted as those of the linear twin would be: 2SLS on the same rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gqr.arrays import Floats
+from gqr.inference.adjusted.leverage import Leverage
+from gqr.inference.resampling.draws import Draws
+from gqr.inference.resampling.reweighting import centred_draws
+from gqr.stage2.clusters import Clustering
+from gqr.stage2.leave_out import BLIND
+from gqr.stage2.linear.iv import TwoStageLeastSquares
+from gqr.stage2.linear.system import System
+from gqr.stage2.solution import Solution
+from gqr.threads import ThreadOptions
+
+# With fewer degrees of freedom, a formula that estimates a density across groups gives errors that are too small.
+FORMULA_DF = 100
+REFITS = Draws(199, seed=0)
+# With more groups times cells than this, the refits would take many minutes.
+MOST_REFITTED = 250_000
+
+
+class Twin(NamedTuple):
+    df: Floats  # (terms,)
+    ratios: Floats  # (terms,) its adjusted error over its uncorrected one, in expectation
+
+
+def twin_of(system: System, way: Clustering, combinations: Floats) -> Twin:
+    form = TwoStageLeastSquares().form(system)
+    leverage = Leverage(system.z.q, system.rows, way.codes)
+    _, moments, uncorrected = leverage.jackknife(form.basis @ (form.mixing @ combinations.T))
+    return Twin(moments.df, moments.scales * np.sqrt(moments.expected / np.maximum(uncorrected, BLIND**2)))
+
+
+def can_refit(solution: Solution) -> bool:
+    group_count = len(solution.clusters.clusterings[0].codes)
+    return solution.refit is not None and group_count * len(solution.cells) <= MOST_REFITTED
+
+
+def refitted_influences(
+    solution: Solution, way: Clustering, influences: Floats, df: Floats, threads: ThreadOptions
+) -> Floats:
+    """The formula's `influences`, stretched to the size of a bootstrap's errors for terms with few `df`.
+
+    They stay by cluster, so that fits can be matched by their labels and two ways of clustering combined.
+    """
+    has_few = df < FORMULA_DF
+    if not has_few.any() or not can_refit(solution):
+        return influences
+    formula = np.linalg.norm(influences, axis=0)
+    draws, _ = centred_draws(solution, way, formula > 0, REFITS, threads)
+    stretches = np.linalg.norm(draws, axis=0) / np.where(formula > 0, formula, np.nan)
+    return influences * np.where(has_few[:, None] & np.isfinite(stretches), stretches, 1.0)

@@ -1,0 +1,21 @@
+"""How a summary and a table's note describe the default errors."""
+
+from collections.abc import Sequence
+
+from gqr.inference.estimates import Estimates
+
+
+def errors_in_words(estimates: Estimates, variance_formula: str | None) -> str:
+    """Their source, to follow "from"."""
+    if estimates.resampling is not None or not estimates.sources:
+        return f"{variance_formula or 'a weighted bootstrap'}, adjusted for leverage"
+    return " and ".join(estimates.sources)
+
+
+def tests_in_words(adjusted: Sequence[Estimates], are_all: bool) -> str:
+    """For fits with the default errors, which may be some of those in a table."""
+    subject = "Tests" if are_all else "Tests with adjusted errors"
+    words = f"{subject} use each term's Satterthwaite degrees of freedom"
+    if any(estimates.imposes_null.any() for estimates in adjusted):
+        words += "; those of instrumented terms impose the null, and their intervals invert them"
+    return f"{words}."
