@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gqr
-from gqr.inference.resampling.bootstrap import ClusterWeights
+from gqr.inference.resampling.reweighting import ClusterWeights
 from gqr.stage2.clusters import Clustering
 
 # Of own slopes in small groups.

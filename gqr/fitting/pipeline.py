@@ -50,7 +50,7 @@ def check_inference_options(estimators: Sequence[Estimator], settings: Settings)
     if name and inference.small_sample == "jackknife":
         raise OptionError(
             f"The errors of {name} come from the bootstrap, since the jackknife fails for a second stage that rests "
-            "on exact quantiles. Use small_sample=True or False."
+            'on exact quantiles. Use small_sample="auto", True or False.'
         )
     if name and len(settings.sample.cluster) > 1:
         raise OptionError(

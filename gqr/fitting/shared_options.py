@@ -114,11 +114,12 @@ class SecondStageKeywords(ContextKeyword, total=False):
     small_sample: Annotated[
         SmallSample,
         Option(
-            True,
-            'bool or "jackknife"',
-            "The errors' correction for few clusters. True scales the covariance by C/(C-1) (N-1)/(N-K) and uses "
-            "t(C-1); False gives the papers' formula.",
-            flag=(True, False, "jackknife"),
+            "auto",
+            '"auto", bool or "jackknife"',
+            'The errors\' correction for few or uneven clusters. "auto" is the adjusted jackknife, with degrees of '
+            "freedom for each term and tests that allow for a weak instrument. True scales the covariance by C/(C-1) "
+            '(N-1)/(N-K) and uses t(C-1); False gives the papers\' formula; "jackknife" is the plain one, with t(C-1).',
+            flag=("auto", True, False, "jackknife"),
         ),
     ]
     level: Annotated[float, Option(0.95, "float", "The confidence level of intervals.", flag="number")]

@@ -94,7 +94,7 @@ def fit_notes(summaries: Summaries, solution: Solution, fit: Fit) -> Iterator[Gq
         yield from reliability.missing_errors(estimates, reliability.why_no_variation(solution, estimates))
     yield from mass_points(summaries, estimates)
     yield from reliability.few_clusters(solution, estimates, fit.effective_clusters)
-    yield from reliability.weak_instruments(solution, fit.strength)
+    yield from reliability.weak_instruments(solution, estimates, fit.strength)
     yield from weak_within_groups(fit.group_strength)
     yield from reliability.failed_draws(solution, estimates)
     yield from reliability.covariance_not_psd(estimates)

@@ -80,7 +80,7 @@ def permutation_test(
     p_values[has_error] = p_value(observed[has_error], drawn)
     in_band = np.broadcast_to(estimates.cells.in_band, has_error.shape)[has_error]
     uniform = p_value(observed[has_error][in_band].max(), drawn[:, in_band].max(axis=1)) if in_band.any() else np.nan
-    frame = estimates.tidy(terms, 0.0).drop(columns=["conf_low", "conf_high"])
+    frame = estimates.tidy(terms).drop(columns=["conf_low", "conf_high", "df"])
     frame = frame.assign(p_value=p_values.ravel(), p_value_uniform=uniform)
     frame.attrs.update(reassigned=variable, assignments=len(drawn), exact=are_all)
     if assignments.held:

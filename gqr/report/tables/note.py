@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from gqr.inference.adjusted.words import errors_in_words, tests_in_words
 from gqr.inference.checks.reliability import TERMS_NAMED, terms_on_few_clusters, write_count
 from gqr.report.named_fits import NamedFit
 from gqr.report.names import join
@@ -25,6 +26,7 @@ def write_note(contents: Contents, has_parentheses: bool = True) -> str:
         _weights(contents),
         _group_weights(contents),
         _errors(contents, has_parentheses),
+        _adjusted_tests(contents),
         _few_clusters(contents),
         *_tests(contents),
         _baseline(contents),
@@ -82,6 +84,13 @@ def _errors(contents: Contents, has_parentheses: bool) -> str:
     # What the fits share is said once.
     clustering = _by_fit(contents, lambda fit: _clustering(fit, contents.labels))
     return join([opening, clustering, ". They are ", _by_fit(contents, _formula_of_error), "."])
+
+
+def _adjusted_tests(contents: Contents) -> str:
+    adjusted = [fit.estimates for fit in contents.fits if fit.estimates.is_adjusted]
+    if not adjusted or not (contents.options.show or contents.options.stars):
+        return ""
+    return tests_in_words(adjusted, are_all=len(adjusted) == len(contents.fits))
 
 
 def _few_clusters(contents: Contents) -> str:
@@ -216,6 +225,8 @@ def _formula_of_error(fit: Fit) -> str:
 
 
 def _source_of_error(fit: Fit) -> str:
+    if fit.estimates.is_adjusted:
+        return f"from {errors_in_words(fit.estimates, fit.variance_formula)}"
     if fit.estimates.small_sample == "jackknife":
         return "jackknifed"
     return f"from {fit.variance_formula}" if fit.variance_formula else ""
