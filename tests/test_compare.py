@@ -15,13 +15,14 @@ FORMULA = "y ~ x + female | c | d ~ z + z2"
 
 def test_its_columns_are_the_single_calls_on_the_common_sample(people):
     people.loc[people.g < 4, "female"] = 1
+    at = {"female": 0}
     shared = {"group": "g", "cluster": "state", "weights": "w"}
     with pytest.warns(gqr.SampleWarning, match="4 whole groups.*too little variation in female"):
-        fits = textbook.compare(FORMULA, people, at="mean", model="within", gmm=True, kernel="epanechnikov", **shared)
+        fits = textbook.compare(FORMULA, people, at=at, model="within", gmm=True, kernel="epanechnikov", **shared)
     common = people[people.g >= 4]
-    assert_same_fit(fits["clp"], textbook.clp(FORMULA, common, at="mean", gmm=True, **shared))
+    assert_same_fit(fits["clp"], textbook.clp(FORMULA, common, at=at, gmm=True, **shared))
     assert_same_fit(fits["md"], textbook.md(FORMULA, common, model="within", gmm=True, **shared))
-    assert_same_fit(fits["chen"], textbook.chen(FORMULA, common, at="mean", kernel="epanechnikov", **shared))
+    assert_same_fit(fits["chen"], textbook.chen(FORMULA, common, at=at, kernel="epanechnikov", **shared))
     assert fits.dropped.loc[("md", "another method cannot use the group")].tolist() == [(people.g < 4).sum(), 4]
     assert "Dropped (MD within)" in fits.summary()
     assert fits.tidy().groupby("method").size().to_dict() == {"clp": 15, "md": 25, "chen": 45}
@@ -68,15 +69,8 @@ def test_all_three_take_event_study_dummies():
     data = pd.DataFrame([(unit, t) for unit in range(60) for t in range(6) for _ in range(30)], columns=["unit", "t"])
     data["rel"] = np.where(data.unit < 30, data.t - 3, -1)
     data["y"] = 2.0 * (data.rel >= 0) + 0.3 * data.t + data.unit / 20 + random.normal(size=len(data))
-    with pytest.warns(gqr.InferenceWarning, match=r"fe\(unit\), with 6.0 groups a level"):
-        fits = textbook.compare(
-            "y ~ 1 | i(rel, ref=-1) + fe(unit) + fe(t)",
-            data,
-            group=["unit", "t"],
-            cluster="unit",
-            quantiles=0.5,
-            group_quantiles=0.5,
-        )
+    formula = "y ~ 1 | i(rel, ref=-1) + fe(unit) + fe(t)"
+    fits = textbook.compare(formula, data, group=["unit", "t"], cluster="unit", quantiles=0.5, group_quantiles=0.5)
     for fit in fits.values():
         assert fit.params.index.tolist() == ["rel::-3", "rel::-2", "rel::0", "rel::1", "rel::2"]
         assert (np.abs(fit.params.iloc[:, 0] - [0, 0, 2, 2, 2]) < 3.5 * fit.std_errors.iloc[:, 0]).all()

@@ -150,7 +150,7 @@ class Chen(GroupEffectEstimator):
             variance_formula="Chen's Theorem 3" if theorem_holds else None,
             notes=(*point.notes, *on_size, *_unsolved_notes(cells, values)),
         )
-        return solution.with_first_stage_error(summaries, point.vector, respond=step_2.respond)
+        return solution.with_first_stage_error(summaries, point.vector, borrowed=point.borrowed, respond=step_2.respond)
 
 
 def _read_smoothing(bandwidth: Any, kernel: Any, scale: Any) -> tuple[Smoothing, Smoothing]:

@@ -13,6 +13,9 @@ import numpy as np
 from gqr.arrays import Bools, Floats
 from gqr.stage1.coefficients import IN_SPAN
 from gqr.stage1.summaries import Summaries
+from gqr.stage2.clusters import Clustering
+from gqr.stage2.common_slopes import Respond
+from gqr.stage2.pooled_spread import PooledSpread
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,54 @@ class BorrowedSlopes:
     def additions(self, fits: Floats) -> Floats:
         """`(groups, quantiles)`: what γ̂ adds to each group's fit at its own point."""
         return self.shifts @ self.slopes(fits)
+
+    def influences(self, fits: Floats) -> Floats:
+        """`(groups, directions, quantiles)` on γ̂."""
+        residuals = fits[:, :, 1:].transpose(0, 2, 1) - self.within @ self.slopes(fits)
+        return (self.shares[:, None, None] * self.within).transpose(0, 2, 1) @ residuals
+
+
+@dataclass(frozen=True, kw_only=True)
+class BorrowedError(PooledSpread):
+    """The error of γ̂, beside any of the bias correction. In `influences`, γ̂ at each quantile follows s̄."""
+
+    borrowed_shifts: Floats  # (groups, directions)
+    borrowed_responses: Floats  # (terms, cells, directions)
+
+    @classmethod
+    def beside(
+        cls, spread: PooledSpread | None, borrowed: BorrowedSlopes, summaries: Summaries, respond: Respond
+    ) -> Self:
+        group_count, quantile_count, _ = summaries.chosen_fits.shape
+        responses = respond(borrowed.shifts)
+        spread = spread or PooledSpread(
+            influences=np.zeros((group_count, 0)),
+            shifts=np.zeros((group_count, quantile_count, 0)),
+            responses=responses[:, :, :0],
+        )
+        on_slopes = borrowed.influences(summaries.chosen_fits).reshape(group_count, -1)
+        return cls(
+            influences=np.hstack([spread.influences, on_slopes]),
+            shifts=spread.shifts,
+            responses=spread.responses,
+            borrowed_shifts=borrowed.shifts,
+            borrowed_responses=responses,
+        )
+
+    def _split(self, changes: Floats) -> tuple[Floats, Floats]:
+        """Those of s̄ `(..., slopes)`, and those of γ̂ `(..., directions, quantiles)`."""
+        _, quantile_count, count = self.shifts.shape
+        return changes[..., :count], changes[..., count:].reshape(*changes.shape[:-1], -1, quantile_count)
+
+    def influences_on(self, weights: Floats, clustering: Clustering) -> Floats:
+        on_spread, on_slopes = self._split(self.cluster_influences(clustering))
+        by_spread = np.tensordot(on_spread, np.tensordot(weights, self.shifts, (0, 0)), (1, 2))
+        return by_spread + weights.T @ self.borrowed_shifts @ on_slopes
+
+    def effect_of(self, slope_changes: Floats) -> Floats:
+        of_spread, of_slopes = self._split(slope_changes)
+        by_cell = np.repeat(of_slopes, self.responses.shape[1] // of_slopes.shape[-1], axis=-1)
+        return super().effect_of(of_spread) + np.einsum("ktj,...jt->...kt", self.borrowed_responses, by_cell)
 
 
 def reaches(point: Floats, summaries: Summaries, columns: Bools) -> Bools:

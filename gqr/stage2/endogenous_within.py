@@ -7,8 +7,8 @@ from gqr.formula.columns import Column
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.linear.within_group import endogenous_within, is_identified_somewhere
 
-# Variation in no more than this share of the groups, and of a term's variance, is a trace: the bias is at most that
-# share of the one that variation in every group would give. A policy that starts in mid-period leaves about 1%.
+# Variation in no more than this share of the groups, and of a term's variance, is a trace, which moves the
+# estimates little. A policy that starts in mid-period leaves about 1%.
 TRACE = 0.05
 
 

@@ -73,7 +73,7 @@ def test_any_name_works_in_every_part_and_inside_calls(name, column):
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        ("y ~ x + center(c) + fe(region) | state:year | d ~ z", {}),
+        ("y ~ x + center(c) + fe(region) | state:year | d ~ z", {"cluster": "state:year"}),
         ("y ~ x | center(c) + fe(region) | d ~ z", {"group": ["state", "year"]}),
         ("y~x+center(c)+fe(region)|1|(d~z+x)", {"group": "g"}),
     ],

@@ -55,6 +55,27 @@ def test_a_group_that_lacks_a_level_borrows_the_pooled_slope(rare):
     assert "borrow the pooled slopes" in " ".join(fit.summary().split())
 
 
+@pytest.mark.parametrize("small_sample", [False, "jackknife"])
+def test_the_errors_allow_for_the_borrowed_slope(people, small_sample):
+    """Against the change in the estimate when each group's weight moves, with the point held fixed."""
+    people["d"] = 1 * (people.g < 60)
+    people["female"] *= 1 - people.d
+    means = people.groupby("g")[["d", "female", "y"]].mean()
+    within = people[["female", "y"]] - means.loc[people.g, ["female", "y"]].to_numpy()
+    products, squares = ((within.female * within[name]).groupby(people.g).sum() for name in ("y", "female"))
+
+    def estimate(weights):
+        slopes = (products / squares).fillna(weights @ products / (weights @ squares))
+        effects = means.y + (people.female.mean() - means.female) * slopes
+        return np.polyfit(means.d, effects, 1, w=np.sqrt(weights))[0]
+
+    influences = [(estimate(1 + 1e-6 * one) - estimate(np.ones(120))) / 1e-6 for one in np.eye(120)]
+    fit = gqr.clp("y ~ female | d", people, quantiles="mean", **OPTIONS | {"small_sample": small_sample})
+    # The jackknife differs from a derivative by the groups' leverage, which is 1/60.
+    tolerance = 1 / 60 if small_sample else 1e-4
+    assert fit.std_errors.loc["d", "mean"] == pytest.approx(np.linalg.norm(influences), rel=tolerance)
+
+
 def test_borrowing_depends_on_no_coding_or_partition(rare):
     def effect(micro, data=rare):
         return gqr.clp(f"y ~ {micro} | d", data, quantiles="mean", **OPTIONS).params.to_numpy()

@@ -97,4 +97,4 @@ class Clp(GroupEffectEstimator):
             point=point.text,
             notes=point.notes,
         )
-        return solution.with_first_stage_error(summaries, point.vector)
+        return solution.with_first_stage_error(summaries, point.vector, borrowed=point.borrowed)

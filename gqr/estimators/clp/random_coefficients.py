@@ -111,7 +111,7 @@ class RandomCoefficients(GroupEffectEstimator):
             point=point.text,
             notes=(*point.notes, *self._notes(treatment, treatment_values, step_2.bandwidth)),
         )
-        return solution.with_first_stage_error(summaries, point.vector)
+        return solution.with_first_stage_error(summaries, point.vector, borrowed=point.borrowed)
 
     def _notes(self, treatment: Column, values: Floats, bandwidth: float) -> Iterator[GqrWarning | str]:
         yield f"Each regression takes the groups within {bandwidth:.3g} of a rank in {treatment} (rank_bandwidth)."

@@ -9,8 +9,10 @@ from gqr.stage1.default_quantiles import too_extreme
 from gqr.stage1.summaries import Quantile
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
 
-# With fewer groups for each dummy, the incidental parameters shrink estimates visibly.
-GROUPS_PER_LEVEL = 10
+# Dummies draw the group quantiles towards the median, by about a quarter of the way with four groups a level, and an
+# eighth with ten. Under the first number the default leaves them out. Under the second, naming them brings a warning.
+GROUPS_PER_LEVEL = 20
+FEWEST_PER_LEVEL = 10
 MEDIAN = (0.5,)
 
 
@@ -32,12 +34,13 @@ def group_quantiles_for(
     if finest and group_count < GROUPS_PER_LEVEL * finest.level_count and asked != MEDIAN:
         cause = (
             f"{estimator.name} fits a dummy for each level of fe({finest.name}), with "
-            f"{group_count / finest.level_count:.1f} groups a level. Under {GROUPS_PER_LEVEL}, that biases every "
-            "other group quantile towards the median"
+            f"{group_count / finest.level_count:.1f} groups a level. So few bias the "
+            "other group quantiles towards the median"
         )
         if "group_quantiles" not in estimator.named_options:
             return MEDIAN, [f"Only the median across groups is fitted. {cause}."]
-        notes.append(InferenceWarning(f"{cause}. Use group_quantiles=0.5, coarser effects, or CLP or MD."))
+        if group_count < FEWEST_PER_LEVEL * finest.level_count:
+            notes.append(InferenceWarning(f"{cause}. Use group_quantiles=0.5, coarser effects, or CLP or MD."))
     if extreme := too_extreme(asked, group_count):
         notes.append(
             InferenceWarning(

@@ -92,7 +92,7 @@ def test_groups_that_cannot_give_the_effect_are_dropped_and_counted(people):
         ("y ~ female + female:d | d", {}, 'effect="female"'),
         ("y ~ female | d + female:d", {}, 'effect="female"'),
         ("y ~ x | x2", {}, "x2 varies within"),
-        ("y ~ x | d", {"effect": "x", "at": "mean"}, "one of them"),
+        ("y ~ x | d", {"effect": "x", "at": {"x": 1}}, "one of them"),
         ("y ~ x | d", {"effect": "d"}, "does not vary"),
         ("y ~ age | d", {"effect": "agee"}, "Did you mean 'age'"),
         ("y ~ age | d", {"at": {"x": 1}}, "no micro term"),
@@ -110,7 +110,9 @@ def test_an_effect_that_cannot_be_had_says_why(people, formula, options, message
 def test_the_two_stages_apart_give_the_same_fit(people, method, quantiles):
     people.loc[people.g < 3, "female"] = 1
     with pytest.warns(gqr.SampleWarning, match="NaN in 3 groups"):
-        levels = textbook.first_stage("y ~ x + female", people, group="g", quantiles=quantiles).to_frame(at="mean")
+        levels = textbook.first_stage("y ~ x + female", people, group="g", quantiles=quantiles).to_frame(
+            at={"female": 0}
+        )
     frame = levels.merge(people.groupby("g").first().reset_index())
     apart = textbook.second_stage("~ c + fe(region) | d ~ z", frame, method=method, cluster="state", group_weights="gw")
     with pytest.warns(gqr.SampleWarning, match="3 whole groups.*too little variation in female"):
@@ -119,7 +121,7 @@ def test_the_two_stages_apart_give_the_same_fit(people, method, quantiles):
             people,
             group="g",
             quantiles=quantiles,
-            at="mean",
+            at={"female": 0},
             cluster="state",
             group_weights="gw",
         )

@@ -43,7 +43,7 @@ def fit(data):
     return textbook.clp(FORMULA, data, **OPTIONS)
 
 
-def effects(data, at=None, effect="Intercept", quantiles=(0.3, 0.7), **options):
+def effects(data, at="zero", effect="Intercept", quantiles=(0.3, 0.7), **options):
     first = textbook.first_stage("y ~ x", data, group="g", quantiles=quantiles, **options)
     return first.to_frame(effect, at).drop(columns="g").to_numpy()
 
