@@ -183,7 +183,7 @@ class GroupQuantilesKeyword(TypedDict, total=False):
         Option(
             (0.25, 0.5, 0.75),
             "float or sequence of float",
-            "Quantiles across groups. With under ten groups to a level of fe(), the default is the median alone.",
+            "Quantiles across groups. With under 20 groups to a level of fe(), the default is the median alone.",
             flag="values",
         ),
     ]

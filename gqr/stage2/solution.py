@@ -9,6 +9,7 @@ from gqr.arrays import Bools, Floats
 from gqr.errors import GqrWarning, NotApplicableError
 from gqr.formula.columns import Column
 from gqr.stage1.summaries import Summaries
+from gqr.stage2.borrowed_slopes import BorrowedError, BorrowedSlopes
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.common_slopes import CommonSlopes, FixedSlopesReassignment, Respond, linear_response
@@ -54,7 +55,7 @@ class Solution:
     are_blind_to_shocks: Callable[[], Bools] | None = None
     # Set by `with_first_stage_error`. `linear` and `system` then hold the slopes fixed, and have no term for them.
     common_slopes: CommonSlopes | None = None
-    pooled_spread: PooledSpread | None = None  # the same, where own slopes are bias-corrected
+    pooled_spread: PooledSpread | None = None  # the same, where own slopes are bias-corrected or borrowed
 
     # For the summary and the foot of a table.
     group_weights: str = "equal"
@@ -103,16 +104,26 @@ class Solution:
         )
 
     def with_first_stage_error(
-        self, summaries: Summaries, point: Floats | None = None, *, respond: Respond | None = None, report: bool = False
+        self,
+        summaries: Summaries,
+        point: Floats | None = None,
+        *,
+        respond: Respond | None = None,
+        report: bool = False,
+        borrowed: BorrowedSlopes | None = None,
     ) -> Self:
         """Add the error of common slopes, or of the bias correction, to a solution from `summaries.effects(point)`.
 
-        Without a point, the solution was made from the stacked fits.
+        Without a point, the solution was made from the stacked fits. `borrowed` is that of its `EffectPoint`.
         Its influences, jackknife, bootstrap and tests then allow for that error. An estimator whose `linear_forms` are
         not its own derivative gives that as `respond`. With `report`, the slopes become terms of the solution.
         """
         if point is None or not summaries.fitter.shares_slopes:
-            return self._with_pooled_spread(PooledSpread.of(summaries, point, self.linear_forms, respond))
+            spread = PooledSpread.of(summaries, point, self.linear_forms, respond)
+            if borrowed is not None:
+                respond = respond or partial(linear_response, self.linear_forms)
+                spread = BorrowedError.beside(spread, borrowed, summaries, respond)
+            return self._with_pooled_spread(spread)
         respond = respond or partial(linear_response, self.linear_forms)
         slopes = CommonSlopes.of(summaries, point, self.terms, respond, report)
         if slopes is None:

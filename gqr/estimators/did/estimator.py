@@ -143,7 +143,7 @@ class Did(GroupEffectEstimator):
             point=point.text,
             notes=(*point.notes, *comparisons.notes()),
         )
-        return solution.with_first_stage_error(summaries, point.vector)
+        return solution.with_first_stage_error(summaries, point.vector, borrowed=point.borrowed)
 
     def untreated_groups(self, summaries: Summaries) -> Bools:
         return ~rollout_of(summaries).is_treated
