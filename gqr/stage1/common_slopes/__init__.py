@@ -6,6 +6,7 @@ minimiser, from the rows near the fit), interior (the solver of that small probl
 
 `fitting/settings.py` chooses it, through `summarise.first_stage_fitter`.
 
-Two files lie outside. `stage2/common_slopes.py` adds the slopes' error to any second stage, through
+Three files lie outside. `stage2/common_slopes.py` adds the slopes' error to any second stage, through
 `Solution.with_first_stage_error`. `estimators/md/common_slopes.py` reports the slopes as terms of `gqr.md`.
+`inference/checks/common_slopes.py` tests that the groups do share them.
 """

@@ -32,8 +32,8 @@ class CommonSlopesFitter(FirstStageFitter):
     def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
         from gqr.stage1.common_slopes.solve import fit_common_slopes  # It loads numba.
 
-        fits, influences = fit_common_slopes(regressions)
-        return {self: fits, SLOPE_INFLUENCES: influences}
+        fits, influences, dispersions = fit_common_slopes(regressions)
+        return {self: fits, SLOPE_INFLUENCES: influences, SLOPE_DISPERSIONS: dispersions}
 
 
 COMMON_SLOPES = CommonSlopesFitter()
@@ -48,3 +48,17 @@ class SlopeInfluences(Fitter):
 
 
 SLOPE_INFLUENCES = SlopeInfluences()
+
+
+@dataclass(frozen=True)
+class SlopeDispersions(Fitter):
+    """For the test of common slopes: how far each group's mean slopes lie from the common ones, beyond noise.
+
+    Only their sum over the columns has a meaning. It is the same at every quantile.
+    """
+
+    def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
+        return COMMON_SLOPES.fit(regressions, earlier)
+
+
+SLOPE_DISPERSIONS = SlopeDispersions()

@@ -228,3 +228,36 @@ def score_groups(rows: MicroRows, state: State, scratch: Scratch, first: int, la
         a, b = rows.starts[group], rows.starts[group + 1]
         for j in range(scores.shape[1]):
             scores[group, j] = _dot(state.signs[a:b], rows.columns[j, a:b])
+
+
+@entry
+def measure_dispersions(
+    rows: MicroRows, state: State, scratch: Scratch, first: int, last: int, slopes: Floats, dispersions: Floats
+) -> None:
+    """Fill `dispersions` `(groups, slopes)`: each group's squared score at the least-squares `slopes`, less its noise.
+
+    A row's variance is estimated without bias from three rows on, so the mean is zero under any heteroskedasticity.
+    """
+    for group in range(rows.blocks[first], rows.blocks[last]):
+        a, b = rows.starts[group], rows.starts[group + 1]
+        n = b - a
+        if n < 3:
+            continue
+        residuals, weights = scratch.moved[:n], rows.weights[a:b]
+        _subtract(rows.outcome[a:b], slopes[0], rows.columns[0, a:b], residuals)
+        for j in range(1, len(slopes)):
+            _subtract_in_place(residuals, slopes[j], rows.columns[j, a:b])
+        mean = 0.0
+        for i in range(n):
+            mean += residuals[i] / n
+        for i in range(n):
+            residuals[i] -= mean
+        shared = _dot(residuals, residuals) / (n * (n - 1))
+        for j in range(len(slopes)):
+            column = rows.columns[j, a:b]
+            score = noise = 0.0
+            for i in range(n):
+                weighted = weights[i] * column[i]
+                score += weighted * residuals[i]
+                noise += weighted * weighted * (residuals[i] * residuals[i] - shared)
+            dispersions[group, j] = score * score - noise * n / (n - 2)

@@ -169,6 +169,12 @@ class ProfileLoss:
         self._run(kernels.score_groups, scores)
         return scores / self.row_count
 
+    def dispersions(self, least_squares: Floats) -> Floats:
+        """`(groups, slopes)`: how far each group's mean slopes lie from the common ones, beyond noise."""
+        dispersions = np.zeros((len(self.rows.totals), self.slope_count))
+        self._run(kernels.measure_dispersions, least_squares, dispersions)
+        return dispersions
+
     def curvature(self, move: float) -> Floats:
         """The mean loss's Hessian, by central differences of the score."""
 

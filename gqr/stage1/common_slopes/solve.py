@@ -19,7 +19,6 @@ from gqr import limits
 from gqr.arrays import Floats
 from gqr.errors import ConvergenceError
 from gqr.stage1.common_slopes.exact_finish import finish
-from gqr.stage1.common_slopes.kernels import MicroRows
 from gqr.stage1.common_slopes.profile import ProfileLoss, arrange_rows, open_profile
 from gqr.stage1.common_slopes.within import WithinRegression
 from gqr.stage1.regressions import Regressions
@@ -53,13 +52,13 @@ class _Coefficients(NamedTuple):
     influences: Floats  # (groups, quantiles, slopes)
 
 
-def fit_common_slopes(regressions: Regressions) -> tuple[Floats, Floats]:
-    """The fits and the groups' influences on them, each `(groups, quantiles, p)`."""
+def fit_common_slopes(regressions: Regressions) -> tuple[Floats, Floats, Floats]:
+    """The fits, the groups' influences on them, and the groups' dispersions, each `(groups, quantiles, p)`."""
     group_count, p = regressions.least_squares.shape
     shape = (group_count, max(len(regressions.quantiles), 1), p)
-    limits.check_memory(3 * np.prod(shape, dtype=float), "The first stage's fits", "Ask for fewer quantiles.")
+    limits.check_memory(4 * np.prod(shape, dtype=float), "The first stage's fits", "Ask for fewer quantiles.")
     within = WithinRegression.of(regressions.r_factors, regressions.weight_sums, regressions.reference_levels)
-    found = _fit(regressions, within)
+    found, by_slope = _fit(regressions, within)
 
     fits = np.zeros(shape)
     fits[:, :, 0] = found.levels
@@ -67,36 +66,42 @@ def fit_common_slopes(regressions: Regressions) -> tuple[Floats, Floats]:
     influences = np.full(shape, np.nan)
     influences[:, :, 0] = 0.0
     influences[:, :, 1 + within.kept] = found.influences
-    return fits, influences
+    dispersions = np.zeros(shape)
+    dispersions[:, :, 1 + within.kept] = by_slope[:, None]
+    return fits, influences, dispersions
 
 
-def _fit(regressions: Regressions, within: WithinRegression) -> _Coefficients:
+def _fit(regressions: Regressions, within: WithinRegression) -> tuple[_Coefficients, Floats]:
+    """And the dispersions `(groups, slopes)`."""
     least_squares, influences = within.fit(regressions.least_squares)
-    if regressions.are_of_mean:
-        return _Coefficients(
-            levels=regressions.least_squares[:, :1],
-            slopes=least_squares[None] @ within.to_slopes.T,
-            influences=influences[:, None] @ within.to_slopes.T,
-        )
+    of_mean = _Coefficients(
+        levels=regressions.least_squares[:, :1],
+        slopes=least_squares[None] @ within.to_slopes.T,
+        influences=influences[:, None] @ within.to_slopes.T,
+    )
     if not len(within.kept):
-        levels = regressions.exact()[:, :, 0]
-        return _Coefficients(
-            levels=levels, slopes=np.zeros((levels.shape[1], 0)), influences=np.zeros((*levels.shape, 0))
-        )
+        levels = of_mean.levels if regressions.are_of_mean else regressions.exact()[:, :, 0]
+        return of_mean._replace(levels=levels), np.zeros((len(levels), 0))
     rows = arrange_rows(*regressions.rows(), regressions.r_factors[:, 0, 1:], within)
-    return _fit_quantiles(rows, least_squares, within.to_slopes, regressions.quantiles, regressions.threads)
+    with open_profile(rows, regressions.threads.count) as profile:
+        spread = _start(profile, least_squares)
+        # What a perfect fit leaves is rounding.
+        dispersions = profile.dispersions(least_squares) if spread else np.zeros_like(influences)
+        if regressions.are_of_mean:
+            return of_mean, dispersions
+        fit = _fit_quantiles(profile, spread, within.to_slopes, regressions.quantiles, regressions.threads)
+        return fit, dispersions
 
 
 def _fit_quantiles(
-    rows: MicroRows, least_squares: Floats, to_slopes: Floats, quantiles: Floats, threads: ThreadOptions
+    profile: ProfileLoss, spread: float, to_slopes: Floats, quantiles: Floats, threads: ThreadOptions
 ) -> _Coefficients:
-    """`least_squares` is on the orthonormal columns, whose slopes `to_slopes` turns into the user's."""
-    shape = (len(rows.totals), len(quantiles), len(to_slopes))
+    """From where `_start` left the `profile`. `to_slopes` turns its orthonormal slopes into the user's."""
+    shape = (len(profile.rows.totals), len(quantiles), len(to_slopes))
     fit = _Coefficients(levels=np.empty(shape[:2]), slopes=np.empty(shape[1:]), influences=np.empty(shape))
+    extent = float(np.ptp(profile.rows.outcome))
     bar = threads.progress_bar("common slopes", len(quantiles))
-    with open_profile(rows, threads.count) as profile, nullcontext() if bar is None else bar:
-        spread = _start(profile, least_squares)
-        extent = float(rows.outcome.max() - rows.outcome.min())
+    with nullcontext() if bar is None else bar:
         for position, quantile in enumerate(quantiles):
             if extent > WILD * profile.outcome_spread > 0:
                 influences = _solve_with_wild_outcomes(profile, quantile, extent, to_slopes)
