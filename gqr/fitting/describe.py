@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from gqr.fitting.estimator import Estimator
 from gqr.formula.columns import Column, Role
+from gqr.inference.checks.common_slopes import common_slopes_test
 from gqr.inference.checks.effective_clusters import effective_clusters
 from gqr.inference.estimates import Estimates
 from gqr.inference.instruments.group_strength import group_strength
@@ -19,6 +20,7 @@ from gqr.stage2.solution import Solution
 def describe(
     estimator: Estimator, summaries: Summaries, solution: Solution, estimates: Estimates, labels: Mapping[str, str]
 ) -> Fit:
+    slopes_test = common_slopes_test(summaries, solution, estimator.untreated_groups(summaries))
     return Fit(
         estimates=estimates,
         name=estimator.name,
@@ -37,6 +39,7 @@ def describe(
         strength=instrument_strength(solution, estimates.small_sample),
         group_strength=group_strength(summaries),
         j_test=None if solution.j_statistics is None else j_test(solution),
+        common_slopes_test=None if slopes_test is None else slopes_test.in_words(),
     )
 
 

@@ -97,6 +97,7 @@ class Fit:
     strength: tuple[Strength, ...] = ()
     group_strength: pd.DataFrame | None = None  # by group, of the terms that the first stage instruments
     j_test: JTest | None = None
+    common_slopes_test: str | None = None  # its result in words, if the first stage assumes them
     is_staggered: bool = False  # its event times count from adoption
     leads: TestableLeads | None = None  # a staggered fit's estimates before adoption, whether or not they are terms
     notes: tuple[str, ...] = ()

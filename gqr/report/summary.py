@@ -120,6 +120,8 @@ def _facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield "Clusters", " and ".join(f"{name} ({count:,})" for name, count in counts_by_column)
     if counts := _effective_clusters(fit):
         yield "", f"effective clusters: {counts}"
+    if fit.common_slopes_test is not None:
+        yield "Common slopes", fit.common_slopes_test
     if fit.leads is not None:
         yield "Pre-trends", fit.leads.in_words()
 

@@ -19,7 +19,7 @@ from gqr.sample.build import Design
 from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import Loss
 from gqr.sample.groups import GROUP_ARRAYS, Groups
-from gqr.stage1.common_slopes.fitter import SLOPE_INFLUENCES
+from gqr.stage1.common_slopes.fitter import SLOPE_DISPERSIONS, SLOPE_INFLUENCES
 from gqr.stage1.correction.fitter import SPREAD_MOMENTS, SPREAD_RESPONSES
 from gqr.stage1.fitters import VARIANCES, FirstStageFitter, Fitter
 from gqr.stage1.saved import version_1
@@ -48,6 +48,7 @@ def _fitters_by_name(chosen: FirstStageFitter) -> dict[str, Fitter]:
         "fits": chosen,
         "variances": VARIANCES,
         "slope_influences": SLOPE_INFLUENCES,
+        "slope_dispersions": SLOPE_DISPERSIONS,
         "spread_responses": SPREAD_RESPONSES,
         "spread_moments": SPREAD_MOMENTS,
     }
@@ -128,6 +129,8 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
     if chosen.corrects_bias and "spread_responses" in arrays:
         shapes.add(arrays["spread_responses"].shape[:-1])
         shapes.add((group_count, fits_shape[1], arrays["spread_moments"].shape[-1]))
+    if "slope_dispersions" in arrays:
+        shapes.add(arrays["slope_dispersions"].shape)
     if shapes != {fits_shape} or any(len(values) != group_count for values in arrays.values()):
         raise ValueError("its arrays do not fit together")
     field_of = {name_in_file: name for name, name_in_file in _NAME_IN_FILE.items()}

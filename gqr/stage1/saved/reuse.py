@@ -12,7 +12,7 @@ from gqr.expressions.variables import label
 from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
 from gqr.stage1.coefficients import back_substitute, loadings
-from gqr.stage1.common_slopes.fitter import SLOPE_INFLUENCES
+from gqr.stage1.common_slopes.fitter import SLOPE_DISPERSIONS, SLOPE_INFLUENCES
 from gqr.stage1.correction.fitter import SPREAD_MOMENTS, SPREAD_RESPONSES
 from gqr.stage1.fitters import Fits, Fitter
 from gqr.stage1.saved import version_1
@@ -170,7 +170,9 @@ def _in_new_order(saved: Summaries, saved_group: Ints, new: Summaries, new_posit
     sources = [coordinate for coordinate, position in new_position.items() if position in new.varying]
     targets = [1 + new.varying.index(new_position[coordinate]) for coordinate in sources]
     fits: dict[Fitter, Floats] = {}
-    for fitter, without_slope in ((saved.fitter, 0.0), (SLOPE_INFLUENCES, np.nan)):
+    for fitter, without_slope in ((saved.fitter, 0.0), (SLOPE_INFLUENCES, np.nan), (SLOPE_DISPERSIONS, 0.0)):
+        if fitter not in saved.fits:  # A file of format 2 has no dispersions.
+            continue
         fits[fitter] = np.full((len(saved_group), len(saved.quantiles), 1 + len(new.varying)), without_slope)
         fits[fitter][:, :, [0, *targets]] = saved.fits[fitter][saved_group][:, :, [0, *sources]]
     return fits
