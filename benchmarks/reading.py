@@ -1,8 +1,7 @@
-"""Time gqr.read beside pandas.read_csv on simulated files: python -m benchmarks.reading [--without-pyarrow]"""
+"""Time gqr.read beside pandas.read_csv on simulated files: python -m benchmarks.reading"""
 
 import argparse
 import csv
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -10,13 +9,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-REPEATS = 9
+import numpy as np
+import pandas as pd
+
+import gqr
+
+REPEATS = 5
 
 
 def simulated_people(n_rows: int) -> Any:
-    import numpy as np
-    import pandas as pd
-
     random = np.random.default_rng(0)
     return pd.DataFrame(
         {
@@ -37,9 +38,10 @@ def files(n_rows: int) -> dict[str, tuple[Any, dict[str, Any], dict[str, Any]]]:
     people = simulated_people(n_rows)
     european = {"sep": ";", "decimal": ","}
     return {
-        "numbers": (people.drop(columns="state"), {}, {}),
+        "whole numbers": (people[["county", "year", "age", "female"]], {}, {}),
+        "words": (people[["state"]].assign(sex=np.where(people.female, "female", "male")), {}, {}),
+        "17-digit decimals": (pd.DataFrame({f"x{k}": people.log_wage / k for k in range(1, 5)}), {}, {}),
         "numbers and words": (people, {}, {}),
-        "small whole numbers": (people[["county", "year", "age", "female"]], {}, {}),
         "Windows line ends": (people, {"lineterminator": "\r\n"}, {}),
         "semicolons and decimal commas": (people, european, european),
         "quoted words": (people, {"quoting": csv.QUOTE_NONNUMERIC}, {}),
@@ -48,35 +50,27 @@ def files(n_rows: int) -> dict[str, tuple[Any, dict[str, Any], dict[str, Any]]]:
     }
 
 
-def cpu_seconds(work: Callable[[], object]) -> float:
-    start = time.process_time()
+def seconds(work: Callable[[], object]) -> tuple[float, float]:
+    """By the clock, and of CPU time on all threads."""
+    clock, cpu = time.perf_counter(), time.process_time()
     work()
-    return time.process_time() - start
+    return time.perf_counter() - clock, time.process_time() - cpu
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=500_000)
-    parser.add_argument("--without-pyarrow", action="store_true", help="as if the io extra were not installed")
     arguments = parser.parse_args()
-    if arguments.without_pyarrow:  # pandas looks for it on import, so the imports come after this.
-        sys.modules["pyarrow"] = None
-    import pandas as pd
-
-    import gqr
-
-    print(f"{arguments.rows:,} simulated rows, pandas {pd.__version__}; least CPU seconds of {REPEATS} turns")
-    print(f"{'file':32}{'pandas':>8}{'gqr':>8}{'ratio':>8}")
+    print(f"{arguments.rows:,} simulated rows, pandas {pd.__version__}; least of {REPEATS} turns")
+    print(f"{'file':32}{'pandas, s':>12}{'clock ratio':>12}{'CPU ratio':>12}")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "people.csv")
         for name, (frame, writing, reading) in files(arguments.rows).items():
             frame.to_csv(path, index=False, **writing)
-            theirs = []
-            ours = []
-            for _ in range(REPEATS):
-                theirs.append(cpu_seconds(partial(pd.read_csv, path, **reading)))
-                ours.append(cpu_seconds(partial(gqr.read, path)))
-            print(f"{name:32}{min(theirs):8.3f}{min(ours):8.3f}{min(ours) / min(theirs):8.2f}", flush=True)
+            readers = partial(pd.read_csv, path, **reading), partial(gqr.read, path)
+            theirs, ours = np.min([[seconds(reader) for reader in readers] for _ in range(REPEATS)], axis=0)
+            clock, cpu = ours / theirs
+            print(f"{name:32}{theirs[0]:12.3f}{clock:12.2f}{cpu:12.2f}", flush=True)
 
 
 if __name__ == "__main__":

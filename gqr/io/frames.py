@@ -7,7 +7,7 @@ import pandas as pd
 
 from gqr.errors import DataError
 from gqr.io.source import LoadedColumns, Source
-from gqr.io.value_labels import with_codes
+from gqr.io.statistics_packages import with_codes
 
 
 def is_dask(data: Any) -> bool:
@@ -41,11 +41,18 @@ def from_pandas(frame: pd.DataFrame) -> Source:
 
 
 def with_stored_labels(source: Source, attrs: Mapping[Any, Any]) -> Source:
-    """Add the variable labels and value labels that `gqr.read` left in a frame's attrs."""
+    """Add the labels and date formats that `gqr.read` left in a frame's attrs."""
     value_labels = _mapping_in(attrs, "value_labels")
+    formats = _mapping_in(attrs, "stata_formats")
+
+    def restored(name: str, column: pd.Series) -> pd.Series:
+        if name in formats and column.dtype.kind == "M":
+            column = column.copy(deep=False)
+            column.attrs = {"stata_format": formats[name]}
+        return with_codes(column, value_labels.get(name))
 
     def load(names: Sequence[str]) -> LoadedColumns:
-        return {name: with_codes(column, value_labels.get(name)) for name, column in source.load(names).items()}
+        return {name: restored(name, column) for name, column in source.load(names).items()}
 
     return Source(names=source.names, load=load, labels=_mapping_in(attrs, "variable_labels"))
 
@@ -85,7 +92,7 @@ def _from_polars_dictionary(column: Any) -> pd.Series:
 
 
 def from_polars(frame: Any) -> Source:
-    """From an eager or a lazy frame, without pyarrow."""
+    """From an eager or a lazy frame."""
     import polars
 
     columns = frame.collect_schema().names()

@@ -4,6 +4,8 @@ rdata parses the file. The columns are converted here, since rdata's own convers
 and a workspace may hold functions and models that need no converting.
 """
 
+import os
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,14 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gqr.errors import FileError, OptionError, counted, listing, nearest, spelt
-from gqr.io.archives import DataFile
-from gqr.io.decoding import decode_text
+from gqr.errors import FileError, OptionError, spelt
+from gqr.io.data_file import DataFile, choose_member, decode_all
 from gqr.io.read_options import ReadOptions
 from gqr.io.source import LoadedColumns, Source
-from gqr.io.value_labels import labelled
+from gqr.io.statistics_packages import SECONDS_PER_DAY, instants, labelled
 
-_SECONDS_PER_DAY = 86_400
+# Windows knows no time zone before 1970.
+_FIRST_ZONED_SECOND = SECONDS_PER_DAY if os.name == "nt" else -np.inf
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class _RObject:
 
     def texts(self) -> list[str | None]:
         stored = [character.value for character in self.node.value]
-        decoded = {raw: self._text(raw) for raw in set(stored) if raw is not None}
+        decoded = decode_all(sorted(set(stored) - {None}), self.encoding, self.title)
         return [decoded.get(raw) for raw in stored]
 
     def floats(self) -> np.ndarray:
@@ -71,18 +73,20 @@ class _RObject:
         return values
 
     def _text(self, raw: bytes) -> str:
-        return decode_text(raw, self.encoding, self.title)
+        return decode_all([raw], self.encoding, self.title)[raw]
 
     def _child(self, node: Any) -> "_RObject":
         return replace(self, node=node.referenced_object or node)
 
 
 def open_r_file(file: DataFile, options: ReadOptions) -> Source:
-    from rdata.parser import parse_data
+    from rdata.parser import DEFAULT_ALTREP_MAP, parse_data
 
-    with file.open() as stream:
-        content = stream.read()
-    parsed = parse_data(content, extension=None if content.startswith(b"RD") else ".rds")
+    parsed = parse_data(
+        file.path.read_bytes(),
+        extension=".rda" if file.extension in (".rda", ".rdata") else ".rds",
+        altrep_constructor_dict={**DEFAULT_ALTREP_MAP, b"deferred_string": _deferred_text},
+    )
     frame = _choose_frame(_RObject(parsed.object, options.encoding, file.title), options.member)
     columns = frame.named_items()
 
@@ -90,6 +94,18 @@ def open_r_file(file: DataFile, options: ReadOptions) -> Source:
         return {name: _column(name, columns[name], options) for name in names}
 
     return Source(names=tuple(filter(None, frame.attribute_texts("names"))), load=load, labels=_descriptions(frame))
+
+
+def _deferred_text(state: Any) -> tuple[Any, Any]:
+    """R stores as.character() of numbers as those numbers, and rdata would write NA among them as "nan"."""
+    from rdata.parser import DEFAULT_ALTREP_MAP
+
+    numbers = state.value[0]
+    numbers.value = np.ma.filled(numbers.value.astype(np.float64), np.nan)
+    info, texts = DEFAULT_ALTREP_MAP[b"deferred_string"](state)
+    for k in np.flatnonzero(np.isnan(numbers.value)):
+        texts[k].value = None
+    return info, texts
 
 
 def _choose_frame(top: _RObject, member: str | None) -> _RObject:
@@ -100,16 +116,7 @@ def _choose_frame(top: _RObject, member: str | None) -> _RObject:
     frames = {name: item for name, item in top.named_items().items() if item.inherits("data.frame")}
     if not frames:
         raise FileError(f"{top.title} holds no data frame. In R, save as.data.frame() of the data.")
-    if member is None and len(frames) > 1:
-        raise FileError(
-            f"{top.title} holds {counted(len(frames), 'data frame')} ({listing(frames)}). "
-            f"Choose one with {spelt('member')}."
-        )
-    if member is not None and member not in frames:
-        raise FileError(
-            f"{spelt('member')} names {member!r}, which is no data frame in {top.title}. {nearest(member, frames)}"
-        )
-    return frames[member or next(iter(frames))]
+    return frames[choose_member(frames, member, top.title, "data frame")]
 
 
 def _descriptions(frame: _RObject) -> dict[str, str]:
@@ -127,7 +134,7 @@ def _column(name: str, column: _RObject, options: ReadOptions) -> pd.Series:
     if is_wide or column.type not in ("STR", "LGL", "INT", "REAL"):
         raise FileError(
             f"Column {name!r} of {column.title} is a list, a matrix or the like, not one value in each row. "
-            "Convert it in R, or leave it out with columns=."
+            f"Convert it in R, or leave it out with {spelt('columns')}."
         )
     if column.type == "STR":
         texts = pd.Series(column.texts())
@@ -135,10 +142,9 @@ def _column(name: str, column: _RObject, options: ReadOptions) -> pd.Series:
     if column.inherits("factor"):
         return _factor(column)
     if column.inherits("Date"):
-        return _instants(np.floor(column.floats()) * _SECONDS_PER_DAY)
+        return instants(np.floor(column.floats()) * SECONDS_PER_DAY)
     if column.inherits("POSIXct"):
-        zone = next(filter(None, column.attribute_texts("tzone")), "UTC")
-        return _instants(column.floats()).dt.tz_localize("UTC").dt.tz_convert(zone)
+        return _times(column.floats(), next(filter(None, column.attribute_texts("tzone")), None))
     if column.inherits("integer64"):
         return _long_integers(column)
     numbers = _without_declared_missing(_numbers(column), column)
@@ -173,10 +179,13 @@ def _factor(column: _RObject) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(positions, levels, ordered=column.inherits("ordered")))
 
 
-def _instants(seconds: np.ndarray) -> pd.Series:
-    """From seconds since 1970."""
-    microseconds = np.where(np.isfinite(seconds), np.round(seconds * 1e6), np.nan)
-    return pd.Series(microseconds.astype("datetime64[us]"))
+def _times(seconds: np.ndarray, zone: str | None) -> pd.Series:
+    """A time with no zone is what this computer's clock showed, as in R."""
+    if zone:
+        return instants(seconds).dt.tz_localize("UTC").dt.tz_convert(zone)
+    distinct, positions = np.unique(np.where(np.isfinite(seconds), seconds, 0), return_inverse=True)
+    offsets = np.array([time.localtime(max(second, _FIRST_ZONED_SECOND)).tm_gmtoff for second in distinct.tolist()])
+    return instants(seconds + offsets[positions])
 
 
 def _long_integers(column: _RObject) -> pd.Series:

@@ -1,27 +1,61 @@
-"""Read a data file, or only some of its columns."""
+"""Open `data=`, whether it is a frame or a path, and choose the reader for a file."""
 
 import os
+import re
 import struct
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gqr.errors import DataError, FileError, GqrError, GqrWarning, OptionError, nearest, spelt, warn
+from gqr.errors import DataError, FileError, GqrError, GqrWarning, OptionError, missing_extra, nearest, spelt, warn
+from gqr.io.data_file import DataFile, unpack
 from gqr.io.frames import from_arrow_table, from_pandas, from_polars, is_dask
 from gqr.io.read_options import ReadOptions, read_options
 from gqr.io.source import LoadedColumns, Source
-from gqr.io.value_labels import value_labels_of
+from gqr.io.statistics_packages import value_labels_of
 from gqr.io.writing import PathLike, as_path
 from gqr.options import read_columns
 
 READABLE = ".csv, .tsv, .txt, .dta, .parquet, .xlsx, .rds, .RData, .sav, .sas7bdat or .xpt"
 # A copy gathers the columns into blocks. Without it, pandas warns when a wider frame gets another column.
 _MOST_SEPARATE_COLUMNS = 50
+
+
+@dataclass(frozen=True)
+class _Format:
+    description: str
+    reader: str  # by name, so that `import gqr` loads none
+    options: str  # those that apply to it
+    extensions: str = ""
+    signature: bytes | None = None  # a pattern for its first bytes
+    package: str | None = None  # from the io extra
+
+
+# fmt: off
+_TEXT = _Format("delimited text", "text.open_text", "sep decimal encoding")
+_PARQUET = _Format("a Parquet table", "parquet.open_parquet", "", ".parquet .pq", rb"PAR1[\x00-\x1f]")
+_BINARY_FORMATS = (
+    _PARQUET,
+    _Format("a Stata file", "statistics_packages.open_stata", "encoding labels", ".dta",
+            rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01"),  # Before Stata 13: version, byte order, and a 1.
+    _Format("an Excel workbook", "excel.open_workbook", "sheet decimal", "",
+            rb"PK\x03\x04|\xd0\xcf\x11\xe0", "python-calamine"),
+    _Format("an R file", "r_files.open_r_file", "encoding member labels", ".rds .rdata .rda", None, "rdata"),
+    _Format("an SPSS file", "statistics_packages.open_spss", "encoding labels", ".sav .zsav",
+            rb"\$FL[23]", "pyreadstat"),
+    _Format("a SAS data set", "statistics_packages.open_sas", "encoding", ".sas7bdat", None, "pyreadstat"),
+    _Format("a SAS transport file", "statistics_packages.open_sas_transport", "encoding member", ".xpt",
+            rb"HEADER RECORD\*{7}LIB", "pyreadstat"),
+)
+# fmt: on
+_UNREADABLE = {".pkl", ".pickle", ".json", ".feather", ".arrow", ".por", ".zst", ".7z", ".rar"}
 
 
 def read(
@@ -44,7 +78,7 @@ def read(
     decimal: "." or ",". The other sign then sets off thousands.
     encoding: of the file's text, such as "cp1250".
     sheet: the name of a workbook's sheet, or its position from 0.
-    member: the file in a .zip or .tar archive, or the data frame in an .RData file.
+    member: the file in a .zip or .tar archive, or the data set in an .RData or .xpt file.
     labels: False gives a column with value labels as its codes, not as categories.
 
     Variable labels go to `attrs["variable_labels"]`, where tables find them, and the codes of labelled categories
@@ -54,12 +88,14 @@ def read(
     source = open_file(path, options)
     names = source.names if columns is None else read_columns(columns, "columns")
     for name in names:
-        source.require(name, "columns=")
+        source.require(name, spelt("columns"))
     loaded = source.take(names)
     _warn_of_ambiguous_numbers(loaded)
     frame = pd.DataFrame(loaded, copy=len(loaded) >= _MOST_SEPARATE_COLUMNS)
     if value_labels := value_labels_of(loaded):
         frame.attrs["value_labels"] = value_labels
+    if formats := {name: each.attrs["stata_format"] for name, each in loaded.items() if "stata_format" in each.attrs}:
+        frame.attrs["stata_formats"] = formats
     if variable_labels := {name: source.labels[name] for name in names if source.labels.get(name)}:
         frame.attrs["variable_labels"] = variable_labels
     return frame
@@ -78,27 +114,34 @@ def open_file(given: PathLike, options: ReadOptions | None = None) -> Source:
 
 
 def _open(path: Path, options: ReadOptions) -> Source:
-    # The readers are slow to import, and data in memory need none.
-    from gqr.io.archives import unpack
-    from gqr.io.formats import PARQUET, format_of
-    from gqr.io.parquet import open_parquet_folder, parquet_files_in
-
     if not path.exists():
         neighbours = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
         hint = nearest(path.name, neighbours)
         raise FileError(f"There is no file {path}. {hint if hint.startswith('Did') else ''}".strip())
     if path.is_dir():
-        files = parquet_files_in(path)
-        PARQUET.check(options, str(path))
-        return open_parquet_folder(path, files)
-    if not path.is_file():
+        file, kind = DataFile(path, str(path), path.name), _PARQUET
+    elif path.is_file():
+        file, member = unpack(path, options.member)
+        options, kind = replace(options, member=member), _format_of(file)
+    else:
         raise FileError(f"{path} is not a regular file. Save the data to one first.")
-    file = unpack(path, options.member)
-    if file.member is not None:
-        options = replace(options, member=None)
-    file_format = format_of(file)
-    file_format.check(options, file.title)
-    return file_format.open(file, options)
+    options.refuse_all_but(kind.options.split(), file.title, kind.description)
+    if kind.package and find_spec(kind.package.replace("-", "_")) is None:
+        raise missing_extra(f"Reading {kind.description}", kind.package, "io")
+    module, function = kind.reader.split(".")
+    return getattr(import_module(f"gqr.io.{module}"), function)(file, options)
+
+
+def _format_of(file: DataFile) -> _Format:
+    """By the first bytes where those tell, since files get saved under the wrong extension."""
+    start = next(file.blocks(), None)
+    if start is None:
+        raise FileError(f"{file.title} is empty.")
+    if file.extension in _UNREADABLE:
+        raise FileError(f"gqr does not read {file.extension} files such as {file.title}. Save it as {READABLE}.")
+    by_signature = [kind for kind in _BINARY_FORMATS if kind.signature and re.match(kind.signature, start)]
+    by_extension = [kind for kind in _BINARY_FORMATS if file.extension in kind.extensions.split()]
+    return [*by_signature, *by_extension, _TEXT][0]
 
 
 @contextmanager

@@ -24,7 +24,7 @@ _APPLIES_TO = {
     "decimal": "delimited text and Excel workbooks",
     "encoding": "delimited text and Stata, SPSS, SAS and R files",
     "sheet": "Excel workbooks",
-    "member": "archives and R files that hold several objects",
+    "member": "archives, R workspaces and SAS transport files",
     "labels": "Stata, SPSS and R files",
 }
 
@@ -53,16 +53,16 @@ def read_options(*, sep: Any, decimal: Any, encoding: Any, sheet: Any, member: A
     if decimal is not None and not (isinstance(decimal, str) and decimal in (".", ",")):
         raise OptionError(f'{spelt("decimal")} is "." or ",", not {decimal!r}.')
     if member is not None and not isinstance(member, str):
-        raise OptionError(f"{spelt('member')} is the name of a file in an archive, or of an R object, not {member!r}.")
+        raise OptionError(f"{spelt('member')} is the name of a file in an archive, or of a data set, not {member!r}.")
     if sheet is not None and not isinstance(sheet, str):
-        sheet = read_count(sheet, "sheet=, if not a name,", least=0)
+        sheet = read_count(sheet, f"{spelt('sheet')}, if not a name,", least=0)
     return ReadOptions(
         sep=None if sep is None else _read_separator(sep),
         decimal=decimal,
         encoding=None if encoding is None else _read_encoding(encoding),
         sheet=sheet,
         member=member,
-        labels=None if labels is None else read_flag(labels, "labels="),
+        labels=None if labels is None else read_flag(labels, spelt("labels")),
     )
 
 

@@ -6,6 +6,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow.csv
 import pytest
 import textbook
 from conftest import simulate
@@ -127,14 +128,12 @@ def test_identifiers_keep_every_digit(tmp_path):
 
 
 def test_only_the_columns_of_the_model_are_read(tmp_path, monkeypatch):
-    asked, read_csv = set(), pd.read_csv
+    asked, read_csv = set(), pyarrow.csv.read_csv
     monkeypatch.setattr(
-        pd,
-        "read_csv",
-        lambda *arguments, **options: asked.update(options["usecols"]) or read_csv(*arguments, **options),
+        pyarrow.csv, "read_csv", lambda *given: asked.update(given[-1].include_columns) or read_csv(*given)
     )
     textbook.md("y ~ age", write(tmp_path / "a.csv", CSV), group="g")
-    assert asked == {0, 1, 3}
+    assert asked == {"0", "1", "3"}
 
 
 @pytest.mark.parametrize(
@@ -149,7 +148,7 @@ def test_only_the_columns_of_the_model_are_read(tmp_path, monkeypatch):
         ("a.csv.gz", WAYS["small.csv.gz"][:2000], "cut short"),
         ("a.dta", b"<stata_dta>nonsense", "Cannot read"),
         ("a.parquet", b"PAR1nonsense", "Cannot read"),
-        ("a.ods", "x", "does not read"),
+        ("a.feather", "x", "does not read"),
     ],
     ids=range(10),
 )

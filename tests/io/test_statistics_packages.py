@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import gqr
-from gqr.io import formats
 
 FOLDER = Path(__file__).parent / "written_by_r"
 TOWNS = ["Zürich", 'a "new" town', "New York, NY", "Zürich"]
@@ -106,7 +105,7 @@ def test_packed_or_cut_short(name, tmp_path):
 
 @pytest.mark.parametrize(("name", "package"), [("survey.rds", "rdata"), ("survey.sav", "pyreadstat")])
 def test_a_missing_package_names_the_extra(name, package, monkeypatch):
-    monkeypatch.setattr(formats, "find_spec", lambda _: None)
+    monkeypatch.setattr("gqr.io.read.find_spec", lambda _: None)
     with pytest.raises(gqr.MissingExtraError, match=f"{package}.*`io` extra"):
         gqr.read(FOLDER / name)
 

@@ -9,7 +9,6 @@ import textbook
 from conftest import simulate
 
 import gqr
-from gqr.io import decoding
 
 
 @pytest.fixture
@@ -103,6 +102,11 @@ def test_a_comma_that_may_set_off_thousands_stays_text(read, content, tmp_path):
     [
         (",", "1", "01", ["1", "01"]),
         (",", "1", "x", ["1", "x"]),
+        (",", "1", "0x1F", ["1", "0x1F"]),
+        (";", "1", '"01"', ["1", "01"]),
+        (",", "1", "NULL", [1, None]),
+        (",", "1.5", "#DIV/0!", [1.5, None]),
+        (",", "x", "e\u0301", ["x", "é"]),
         (",", "1", '"2,5"', [1, 2.5]),
         (";", "1", "2.5", [1, 2.5]),
         (",", "", "true", [None, True]),
@@ -122,13 +126,11 @@ def test_a_whole_number_does_not_make_thousands_in_a_file_of_decimal_commas(read
         assert read(content)["a"] == ["1,250", "3"]
 
 
-@pytest.mark.parametrize("block_size", [20, 1 << 20])
 @pytest.mark.parametrize(
     "footer",
     ["Source: BLS,,", "\nSource: BLS", ',,\n"Notes: pay, in USD",,\nSee the appendix,,\n,,', "* provisional,,"],
 )
-def test_notes_below_the_table_are_left_out(read, footer, block_size, monkeypatch):
-    monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", block_size)
+def test_notes_below_the_table_are_left_out(read, footer):
     assert read("g,y,x\n" + "1,2.5,3\n" * 9 + footer) == {"g": [1] * 9, "y": [2.5] * 9, "x": [3] * 9}
 
 
@@ -196,7 +198,7 @@ def test_fixed_widths_are_refused_with_a_way_to_convert_them(read, content):
         ('a,b\n1,"Big Joe\n2,x\n3,"Red\n4,y\n', "Line 2 .*quote"),
         ("\ufeffa,b\n1,2\n" * 2, "Line 3 .*repeats the header"),
         ("Ohio,5,2.5\nOhio,7,3.5\n", "no header"),
-        (b"a,b\n\x81,1\n", "encoding="),
+        (b"a,b\n" + b"x,1\n" * 99 + b"\0,1\n", "encoding="),
         ("a,b\né,1\nè,1\n".encode() + "é,2\n".encode("cp1252"), "mixes.*encoding="),
     ],
     ids=range(8),
@@ -211,6 +213,7 @@ def test_encodings(read):
     russian = "a,b\nМосква,1\n".encode("cp1251")
     with pytest.warns(gqr.GqrWarning, match="encoding="):
         assert read(russian)["b"] == [1]
+    assert read(("a,b\n" + "España,1\n" * 300).encode("cp1252"))["a"][0] == "España"
     assert read(russian, encoding="cp1251")["a"] == ["Москва"]
     with pytest.raises(gqr.FileError, match="not text in utf-8"):
         read(russian, encoding="utf-8")
@@ -235,10 +238,8 @@ def test_codes_that_look_like_equal_numbers_are_distinct_clusters(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_random_tables_come_back_from_the_csv_module(read, seed, monkeypatch):
-    """Blocks are made tiny, so that rows and quoted line breaks fall on their edges."""
+def test_random_tables_come_back_from_the_csv_module(read, seed):
     draw = random.Random(seed)
-    monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", draw.choice([1, 50, 300]))
     makers = [
         lambda: draw.randint(-999, 999),
         lambda: draw.gauss(0, 100),

@@ -7,7 +7,7 @@ from conftest import simulate
 import gqr
 from gqr.io.frames import dask_source, from_pandas
 from gqr.io.read import open_source
-from gqr.io.value_labels import labelled
+from gqr.io.statistics_packages import labelled
 
 CODES = {"Poor": 1, "Fair": 2, "Good": 5}
 

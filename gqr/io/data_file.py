@@ -1,0 +1,118 @@
+"""A file on disk, taken out of its archive or compression, and the encoding of its text."""
+
+import codecs
+import os
+import re
+import shutil
+import tempfile
+import weakref
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from gqr.errors import FileError, counted, listing, nearest, spelt
+
+_ARCHIVES = {".zip": "zip", ".tar": "tar"}
+_COMPRESSIONS = {".gz": "gzip", ".gzip": "gzip", ".tgz": "gzip", ".bz2": "bz2", ".xz": "xz"}
+_HIDDEN = r"(^|/)(\.[^./]|__MACOSX)"
+_DOCUMENTATION = r"(?i)(^|/)(readme|licen[cs]e|codebook)[^/]*$|\.(pdf|docx?|md|html?|do|r|py)$"
+# Enough for a compressed file in a compressed archive. An archive can be made to hold itself.
+_MOST_LAYERS = 4
+_BLOCK_BYTES = 1 << 18  # small enough to stay in the processor's cache
+# A table has few words to judge by. Given more alphabets to choose from, chardet reads España as Espańa or Espaсa.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+UTF8_LETTER = re.compile(rb"\xc3[\x80-\xbf]")  # with an accent. In Windows-1252 it would read as Ã©.
+
+
+@dataclass(frozen=True)
+class DataFile:
+    path: Path
+    title: str  # how messages name it
+    name: str  # its own name, without the ending of any compression
+
+    @property
+    def extension(self) -> str:
+        return PurePosixPath(self.name).suffix.lower()
+
+    def blocks(self) -> Iterator[bytes]:
+        with open(self.path, "rb") as stream:
+            yield from iter(lambda: stream.read(_BLOCK_BYTES), b"")
+
+
+def unpack(path: Path, member: str | None) -> tuple[DataFile, str | None]:
+    """The innermost file, and `member` if no archive had a use for it."""
+    file = DataFile(path, str(path), path.name)
+    for _ in range(_MOST_LAYERS + 1):
+        if file.extension not in _ARCHIVES | _COMPRESSIONS:
+            return file, member
+        import fsspec
+
+        with open(file.path, "rb") as stream:
+            if file.extension in _COMPRESSIONS:
+                name = PurePosixPath(file.name).stem + (".tar" if file.extension == ".tgz" else "")
+                with fsspec.compression.compr[_COMPRESSIONS[file.extension]](stream, mode="rb") as content:
+                    inner = temporary_copy(content, file.title, name)
+            else:
+                archive = fsspec.filesystem(_ARCHIVES[file.extension], fo=stream, skip_instance_cache=True)
+                name, member = _choose_file(archive.find(""), member, file.title), None
+                with archive.open(name) as content:
+                    inner = temporary_copy(content, f"{name} in {file.title}", name)
+        file = inner
+    raise FileError(f"{path} holds archives within archives. Unpack it first.")
+
+
+def temporary_copy(content: IO[bytes], title: str, name: str) -> DataFile:
+    """On disk, since an unpacked survey may not fit in memory. It is deleted once nothing refers to it."""
+    handle, path = tempfile.mkstemp(prefix="gqr-")
+    file = DataFile(Path(path), title, name)
+    weakref.finalize(file, file.path.unlink, missing_ok=True)
+    with os.fdopen(handle, "wb") as stream:
+        shutil.copyfileobj(content, stream)
+    return file
+
+
+def _choose_file(entries: Sequence[str], member: str | None, title: str) -> str:
+    names = [name for name in entries if not re.search(_HIDDEN, name)]
+    if member is None:
+        names = [name for name in names if not re.search(_DOCUMENTATION, name)] or names
+    elif member not in names and (in_folders := [name for name in names if PurePosixPath(name).name == member]):
+        names, member = in_folders, None
+    return choose_member(names, member, title, "file")
+
+
+def choose_member(names: Collection[str], member: str | None, title: str, noun: str) -> str:
+    """The one that was asked for, or the only one."""
+    if not names:
+        raise FileError(f"{title} holds no {noun}.")
+    if member is None and len(names) > 1:
+        held = f"{counted(len(names), noun)} ({listing(names)})"
+        raise FileError(f"{title} holds {held}. Choose one with {spelt('member')}.")
+    if member is not None and member not in names:
+        raise FileError(f"{spelt('member')} names {member!r}, which is no {noun} in {title}. {nearest(member, names)}")
+    return member or next(iter(names))
+
+
+def encoding_of(text: bytes) -> str:
+    import chardet
+
+    found = chardet.detect(text, max_bytes=max(1, len(text)), include_encodings=_ENCODINGS)["encoding"]
+    return codecs.lookup(found or "utf-8").name
+
+
+def decode_all(texts: Collection[bytes], encoding: str | None, title: str) -> dict[bytes, str]:
+    """Names, labels or values from a format that does not say, or does not keep to, its encoding."""
+    decoded = {text: text.decode() for text in texts if text.isascii()}
+    for is_new in (True, False):  # A file that was merged from old and new ones has text of both kinds.
+        batch = [text for text in texts if text not in decoded and bool(UTF8_LETTER.search(text)) == is_new]
+        if batch:
+            chosen = encoding or encoding_of(b"\n".join(batch))
+            try:
+                decoded |= {text: text.decode(chosen) for text in batch}
+            except UnicodeError:
+                raise wrong_encoding(title, chosen) from None
+    return decoded
+
+
+def wrong_encoding(title: str, encoding: str) -> FileError:
+    return FileError(f"{title} is not text in {encoding}, or mixes encodings. Give the right {spelt('encoding')}.")
