@@ -25,10 +25,9 @@ from gqr.stage1.regressions import Regressions
 
 # A group's s is shrunk towards s̄ with this share of the mean group's information.
 RIDGE = 0.25
-# Any number of shuffles is unbiased. More of them add less noise, and take longer.
-SHUFFLES = 10
-FEWER_SHUFFLES = 5
-FEWER_ABOVE_ROWS = 200
+# Any number of shuffles is unbiased. A larger group's fit is more nearly linear, so fewer leave as little noise.
+SHUFFLES = np.array([10, 4, 2])
+FEWER_ABOVE_ROWS = (50, 250)
 
 
 class Bias(NamedTuple):
@@ -91,7 +90,7 @@ def _shuffled_fits(
     remedy = "Ask for fewer quantiles, or pass bias_correction=False."
     limits.check_memory(2 * np.prod(shape, dtype=float), "The bias correction", remedy)
     matrices = np.zeros(shape)
-    counts = np.where(sizes > FEWER_ABOVE_ROWS, FEWER_SHUFFLES, np.minimum(sizes, SHUFFLES))
+    counts = np.minimum(sizes, SHUFFLES[np.searchsorted(FEWER_ABOVE_ROWS, sizes)])
     shuffling = Shuffling(
         quantiles=regressions.quantiles,
         shuffle_counts=to_batch(counts).astype(np.int64),

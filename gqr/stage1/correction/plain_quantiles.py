@@ -91,7 +91,8 @@ class _Samples:
         offsets = np.arange(group_count)[:, None]
         cumulative = (np.cumsum(self.shares, axis=1) + offsets).ravel()
         ends = [np.searchsorted(cumulative, levels + slack + offsets) - size * offsets for slack in (-TIE, TIE)]
-        low, high = (np.take_along_axis(self.values, end.clip(0, size - 1), axis=1) for end in ends)
+        places = [np.minimum(np.maximum(end, 0), size - 1) for end in ends]
+        low, high = (self.values[offsets, at] if group_count > 1 else self.values.take(at[0], axis=1) for at in places)
         return (low + high) / 2
 
     def fences(self, tie: float) -> tuple[Floats, Floats]:

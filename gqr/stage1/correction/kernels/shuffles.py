@@ -37,6 +37,8 @@ SEED_VALUES = 8
 SEED_STEPS = 16.0
 # It is irrational, so that round data do not fall on the edge of a step.
 SEED_OFFSET = math.sqrt(0.5)
+# The sparsity is the slope of the sorted residuals, within this many standard errors of the quantile's rank.
+SPARSITY_REACH = 2.0
 # A residual within this share of the residuals' spread is zero.
 ZERO_BESIDE_SPREAD = 1e-9
 
@@ -188,6 +190,37 @@ def _solve(n: int, p: int, work: Workspace, quantile: float, is_certified: bool)
     return True
 
 
+@step
+def _accumulate_rows(n: int, p: int, work: Workspace) -> None:
+    """Put in the window's design the weighted sums of the rows before each. The simplex will write over them."""
+    for j in range(p):
+        work.window[DESIGN + j, 0] = 0.0
+        for i in range(n):
+            work.window[DESIGN + j, i + 1] = (
+                work.window[DESIGN + j, i] + work.table[WEIGHT, i] * work.table[DESIGN + j, i]
+            )
+
+
+@step
+def _first_order_noise(n: int, p: int, work: Workspace, e: Floats, start: int, quantile: float, shuffles: int) -> None:
+    """Put in SOLUTION how far these shuffles move the mean fit by the luck of which rows get the low ranks.
+
+    That is Bahadur's term, sparsity × Σ w q (τ − 1{below}). Its mean over all shuffles is zero, whatever the sparsity.
+    """
+    below = int(quantile * n + 0.5)
+    reach = int(SPARSITY_REACH * math.sqrt(n * quantile * (1 - quantile))) + 1
+    low = max(below - reach, 0)
+    high = min(below + reach, n - 1)
+    sparsity = (e[start + high] - e[start + low]) * n / (high - low)
+    for j in range(p):
+        sums = work.window[DESIGN + j]
+        total = 0.0
+        for shuffle in range(shuffles):
+            lowest = n - shuffle * n // shuffles  # The rows from this one on, and round the end, have the low ranks.
+            total += sums[min(lowest + below, n)] - sums[lowest] + sums[max(lowest + below - n, 0)]
+        work.vectors[SOLUTION, j] = sparsity * (sums[n] * below / n - total / shuffles)
+
+
 @entry_in_lanes
 def fit_shuffles(
     batch: Batch,
@@ -220,6 +253,11 @@ def fit_shuffles(
         _shuffle_rows(data, group, columns, n, p, work, task)
         start = data.starts[group]
         shuffle_count = task.shuffle_counts[group]
+        _accumulate_rows(n, p, work)
+        for t in range(first, last):
+            _first_order_noise(n, p, work, task.residuals, start, task.quantiles[t], shuffle_count)
+            for j in range(p):  # The constant's column, since σ has a mean of one.
+                matrices[group, t, work.kept[j], 0] -= work.vectors[SOLUTION, j]
         for shuffle in range(shuffle_count):
             # Each row gets evenly spaced ranks in turn, so most of the shuffles' noise cancels.
             turn = shuffle * n // shuffle_count
