@@ -175,3 +175,11 @@ def test_a_populations_table_refuses_what_it_has_no_room_for(population):
     ]:
         with pytest.raises(gqr.OptionError, match=message):
             gqr.table(shown, **options)
+
+
+def test_a_weak_instruments_default_interval_is_the_fits_own(people):
+    fit = gqr.md("y ~ 1 | c | d ~ z3", people, group="g", cluster="state", quantiles=0.5)
+    assert fit.tidy().query("term == 'd'").conf_high.tolist() == [float("inf")]
+    table = gqr.table(fit, keep="d", show="ci", tests={"Wild": fit.wild_bootstrap("d", draws=99)})
+    assert "(-inf, inf)" in words(table)
+    assert "impose the null" in words(table)
