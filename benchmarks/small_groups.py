@@ -1,7 +1,7 @@
 """The figures of docs/small-groups.md: python -m benchmarks.small_groups [battery] [methods] [placebos] [speed]
 
 `--draws SHARE` runs a share of the draws, `--sizes` some of the battery's sizes, and `--only` the rows whose names hold
-one of some words. The STAR placebo reads star.csv from the folder in GQR_TEST_DATA. The speed part needs R with quantreg.
+one of some words. The STAR placebo reads star.csv from the folder in GQR_TEST_DATA. `speed` needs R with quantreg.
 """
 
 import json
@@ -108,7 +108,7 @@ def _methods() -> Iterator[tuple[str, Callable[..., gqr.Results], dict[str, Any]
         formula = "y ~ z | 1 | d ~ 0" if model == "hausman_taylor" else "y ~ z | d"
         yield f"md, {model}", partial(gqr.md, formula, group="group", model=model), both, 100
     yield "chen", partial(gqr.chen, "y ~ z | d", group="group", group_quantiles=0.5), {"d": 0}, 100
-    yield "qq", partial(gqr.qq, "y ~ z | d", group="group", group_quantiles=0.5, draws=49), both, 50
+    yield "qq", partial(gqr.qq, "y ~ z | d", group="group", group_quantiles=0.5, draws=99), both, 50
     for method in ("imputation", "not_yet"):
         rollout = {"unit": "unit", "time": "time", "adopted": "adopted", "method": method}
         yield f"did, {method}", partial(gqr.did, "y ~ z", **rollout), {"ATT": 0}, 100
