@@ -1,6 +1,7 @@
 """Coverage, size and power on simulated data, as a Markdown table: python -m benchmarks.inference [draws] [names]
 
-Name experiments to run only those. The bootstrap takes a quarter of the draws.
+Name experiments to run only those. The bootstrap takes a quarter of the draws. These are the papers' designs, with
+plain quantiles and small_sample=True. The name `sizes` runs those of sizes.py in their place, with the default errors.
 """
 
 import os
@@ -18,10 +19,11 @@ from tabulate import tabulate
 
 import gqr
 from benchmarks.randomisation import few_treated, trial
+from benchmarks.sizes import print_sizes
 
 # By name, what one draw showed: true or false, at each quantile or once.
 Outcomes = dict[str, object]
-OPTIONS = {"group": "group", "threads": 1}
+OPTIONS = {"group": "group", "threads": 1, "small_sample": True, "bias_correction": False}
 LINEAR = ("clp", "md")
 CHEN_TESTS = {
     "zero": ("zero", None),
@@ -250,6 +252,9 @@ def table(results: dict[str, np.ndarray], kinds: tuple[str, ...]) -> str:
 
 
 def main(draws: int, names: list[str]) -> None:
+    if names[:1] == ["sizes"]:
+        print_sizes(draws, names[1:])
+        return
     results: dict[str, np.ndarray] = {}
     with ProcessPoolExecutor() as pool:
         for experiment in EXPERIMENTS:

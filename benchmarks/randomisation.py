@@ -34,6 +34,8 @@ def few_treated(seed: int, *_: int) -> dict[str, object]:
                 group=["state", "year"],
                 cluster="state",
                 quantiles=[0.25, 0.5, 0.75],
+                small_sample=True,
+                bias_correction=False,
                 threads=1,
             )
             test = fit.permutation_test("policy", draws=199, seed=seed, threads=1)
@@ -60,7 +62,9 @@ def trial(seed: int, *_: int) -> dict[str, object]:
     found: dict[str, object] = {}
     for kind, effect in (("Size", 0.0), ("Power", TRIAL_EFFECT)):
         rows = data.assign(y=untreated + effect * data.treat)
-        fit = gqr.md("y ~ x | treat + fe(block)", rows, group="school", threads=1)
+        fit = gqr.md(
+            "y ~ x | treat + fe(block)", rows, group="school", small_sample=True, bias_correction=False, threads=1
+        )
         test = fit.permutation_test("treat", strata="block", draws=199, seed=seed, threads=1)
         found[f"{kind}: Permutation test, stratified trial"] = test.p_value <= 0.05
         found[f"{kind}: Permutation test over all quantiles, stratified trial"] = test.p_value_uniform[0] <= 0.05

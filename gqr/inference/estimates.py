@@ -215,7 +215,10 @@ class Estimates:
         return replace(self, values=distances, influences=influences, joint_test=None)
 
     def at_cells(self, cells: Cells) -> "Estimates":
-        positions = [self.cells.find(*key) for key in cells.keys]
+        return self.at_positions([self.cells.find(*key) for key in cells.keys], cells)
+
+    def at_positions(self, positions: list[int], cells: Cells) -> "Estimates":
+        """Some of the cells, which are then known as `cells`."""
         return self._rearranged(
             lambda array: array[..., positions],
             cells=cells,
@@ -342,7 +345,7 @@ class Estimates:
                 assert way.null_slopes is not None
                 own, slopes = way.values[:, terms], way.null_slopes[:, terms]
                 by_way.append(np.array([(own**2).sum(axis=0), (own * slopes).sum(axis=0), (slopes**2).sum(axis=0)]))
-            ends = np.array([accepted_distances(*sums, critical=critical_values[terms]) for sums in candidates(by_way)])
+            ends = np.array([accepted_distances(sums, critical_values[terms]) for sums in candidates(by_way)])
             values = np.where(np.isnan(half_widths), np.nan, self.values)[terms]
             low[terms], high[terms] = values - ends[:, 1].max(axis=0), values - ends[:, 0].min(axis=0)
         if (joint := self.joint_test) is not None:

@@ -107,8 +107,9 @@ class JointTest:
         return found
 
 
-def accepted_distances(variances: Floats, products: Floats, slopes: Floats, critical: Floats) -> tuple[Floats, Floats]:
+def accepted_distances(sums: Floats, critical: Floats) -> tuple[Floats, Floats]:
     """The least and the greatest d with d² ≤ critical² (variances + 2d·products + d²·slopes). Both may be infinite."""
+    variances, products, slopes = sums
     curvature = 1 - critical**2 * slopes
     centre = critical**2 * products
     reach = np.sqrt(np.maximum(centre**2 + curvature * critical**2 * variances, 0))
