@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gqr.errors import GqrWarning, InferenceWarning, OptionError, SpecificationWarning, listing
+from gqr.errors import GqrWarning, InferenceWarning, NotApplicableError, OptionError, listing
 from gqr.formula.columns import FactorColumn
 from gqr.inference.checks import reliability
 from gqr.inference.combinations import shared_terms, subtract
@@ -118,10 +118,10 @@ def _shared_references(one: Fit, other: Fit) -> dict[str, list[str]]:
 
 
 def _comparability_notes(one: Fit, other: Fit) -> Iterator[GqrWarning | str]:
-    """Where the two fits give one name to different things, or different names to one cluster."""
-    yield from _references(one, other)
+    """Refuses fits that give one name to different things, or different names to one cluster."""
+    _refuse_other_references(one, other)
+    _refuse_other_spellings(one, other)
     yield from _codings(one, other)
-    yield from _cluster_spellings(one, other)
     if any(
         fit.estimates.inherited_psd_corrections is not None and fit.estimates.corrected_cell_count
         for fit in (one, other)
@@ -132,20 +132,20 @@ def _comparability_notes(one: Fit, other: Fit) -> Iterator[GqrWarning | str]:
         )
 
 
-def _references(one: Fit, other: Fit) -> Iterator[GqrWarning]:
+def _refuse_other_references(one: Fit, other: Fit) -> None:
     terms = (one.estimates.terms[position] for position, _ in shared_terms(one.estimates.terms, other.estimates.terms))
     variables = [factor.variable for term in terms for factor in term.multiplicands if factor.variable]
     for variable in dict.fromkeys(variables):
         in_one, in_other = one.references.get(variable, []), other.references.get(variable, [])
         if in_one and in_other and set(in_one) != set(in_other):
-            yield SpecificationWarning(
+            raise NotApplicableError(
                 f"The dummies of {variable} are measured from {listing(in_one)} in the first fit and from "
                 f"{listing(in_other)} in the second, so their differences do not compare like with like. "
-                "Give both the same ref=, a level that both samples have."
+                "Give both the same ref=, a level that both samples have, or pick other terms with combine() first."
             )
 
 
-def _codings(one: Fit, other: Fit) -> Iterator[GqrWarning | str]:
+def _codings(one: Fit, other: Fit) -> Iterator[str]:
     """Columns such as scale(d), a spline's, a contrast's or a pooled end's, which each sample defines for itself."""
     unlike = []
     for in_one, in_other in shared_terms(one.estimates.terms, other.estimates.terms):
@@ -158,10 +158,12 @@ def _codings(one: Fit, other: Fit) -> Iterator[GqrWarning | str]:
         message = (
             f"The two fits define {listing(unlike, 3)} differently, by their own centres, scales, knots, levels or "
             "bins, so that difference does not compare like with like. Use the same fixed numbers in both, or make the "
-            "column before you split the data."
+            "column before you split the data. Or pick other terms with combine() first."
         )
         are_controls = all(term.role == "micro" and len(term.multiplicands) == 1 for term in unlike)
-        yield message if are_controls else SpecificationWarning(message)
+        if not are_controls:
+            raise NotApplicableError(message)
+        yield message
 
 
 def _differ(factor: FactorColumn, namesake: FactorColumn, fit: Fit, other_fit: Fit) -> bool:
@@ -189,7 +191,7 @@ def _are_equal(one: object, other: object) -> bool:
     return one == other
 
 
-def _cluster_spellings(one: Fit, other: Fit) -> Iterator[GqrWarning]:
+def _refuse_other_spellings(one: Fit, other: Fit) -> None:
     """Codes such as "6" and "06", which would make overlapping samples look disjoint."""
     other_labels = {name: labels for way in other.estimates.influences for name, labels in way.labels.items()}
     own_labels = {name: labels for way in one.estimates.influences for name, labels in way.labels.items()}
@@ -200,11 +202,10 @@ def _cluster_spellings(one: Fit, other: Fit) -> Iterator[GqrWarning]:
         by_plain_form = dict(zip(_plain_forms(only_there), only_there, strict=True))
         for label, form in zip(only_here, _plain_forms(only_here), strict=True):
             if form in by_plain_form:
-                yield SpecificationWarning(
-                    f"{name} is {label!r} in the first fit and {by_plain_form[form]!r} in the second, read as two "
-                    "independent clusters. If they are one, give them one spelling in both data sets."
+                raise NotApplicableError(
+                    f"{name} is {label!r} in the first fit and {by_plain_form[form]!r} in the second. If they are "
+                    "one cluster, give them one spelling in both data sets. If they are two, rename one."
                 )
-                break
 
 
 def _plain_forms(labels: pd.Index) -> list[str]:

@@ -186,11 +186,12 @@ def test_bad_combinations_are_refused(people, terms, message):
     ],
 )
 @leveraged
-def test_one_name_for_two_things_is_pointed_out(people, terms, other_terms, message):
+def test_one_name_for_two_things_is_refused(people, terms, other_terms, message):
     whole = textbook.clp(f"y ~ 1 | {terms}", people, **PLAIN)
     part = textbook.clp(f"y2 ~ 1 | {other_terms}", people[people.region > 0], **PLAIN)
-    with pytest.warns(gqr.SpecificationWarning, match=message):
+    with pytest.raises(gqr.NotApplicableError, match=message):
         gqr.difference(whole, part)
+    gqr.difference(*(fit.combine({"level": {"Intercept": 1}}) for fit in (whole, part)))
 
 
 def test_two_outcomes_on_one_sample_define_their_terms_alike(people):
@@ -198,11 +199,11 @@ def test_two_outcomes_on_one_sample_define_their_terms_alike(people):
     assert "each fit's mean" not in str(gqr.difference(*fits))
 
 
-def test_cluster_codes_that_differ_only_in_spelling_are_pointed_out(people):
+def test_cluster_codes_that_differ_only_in_spelling_are_refused(people):
     codes = people.state.astype(str)
     plain = textbook.clp("y ~ 1 | d", people.assign(state=codes), **PLAIN)
     padded = textbook.clp("y2 ~ 1 | d", people.assign(state=codes.str.zfill(2)), **PLAIN)
-    with pytest.warns(gqr.SpecificationWarning, match="'0' in the first fit and '00' in the second"):
+    with pytest.raises(gqr.NotApplicableError, match="'0' in the first fit and '00' in the second"):
         gqr.difference(plain, padded)
 
 

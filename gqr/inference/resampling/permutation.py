@@ -56,7 +56,7 @@ def permutation_test(
     arms = reassignment.other_arms(variable, tested, unit_of_group)
     assignments = Assignments.of(groups, variable, unit, randomisation.strata, arms)
     t_values = reassignment.t_values(variable, tested)
-    _warn_of_ready_made_product(groups, variable)
+    _refuse_ready_made_product(groups, variable)
 
     count = assignments.count(limit=draws.count + 1)
     are_all = count <= draws.count
@@ -113,7 +113,7 @@ def _reassigned_variable(
     )
 
 
-def _warn_of_ready_made_product(groups: Groups, variable: str) -> None:
+def _refuse_ready_made_product(groups: Groups, variable: str) -> None:
     """Reassigned without its factors, such a column makes designs that the randomisation could not have given."""
     numbers = {
         name: np.asarray(values, float)
@@ -123,11 +123,9 @@ def _warn_of_ready_made_product(groups: Groups, variable: str) -> None:
     product = numbers.pop(variable, None)
     for (first, one), (second, other) in combinations(numbers.items(), 2):
         if product is not None and np.array_equal(one * other, product):
-            warn(
-                InferenceWarning(
-                    f"{variable} is {first} times {second}, but is reassigned without them. Write {first}*{second} in "
-                    "the formula, and test that interaction."
-                )
+            raise NotApplicableError(
+                f"{variable} is {first} times {second}, but would be reassigned alone. Write {first}*{second} in "
+                "the formula, and test that interaction."
             )
             return
 

@@ -217,5 +217,5 @@ def test_a_ready_made_product_is_pointed_out(people):
     rows["treat"] = 1.0 + rows.state
     rows["both"] = rows.treat * rows.post
     fit = textbook.clp("y ~ 1 | both + treat + post", rows, group=["state", "year"], cluster="state")
-    with pytest.warns(gqr.InferenceWarning, match="both is treat times post"):
+    with pytest.raises(gqr.NotApplicableError, match="both is treat times post"):
         fit.permutation_test("both", draws=99)
