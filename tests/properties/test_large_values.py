@@ -92,9 +92,7 @@ def test_a_perfect_fit_has_no_error_beside_a_large_level(method, shift):
 
 
 @pytest.mark.parametrize("slopes", ["own", "common"])
-@pytest.mark.parametrize(
-    ("method", "weights"), [(textbook.md, None), (textbook.md, "w"), (textbook.clp, "w"), (textbook.chen, None)]
-)
+@pytest.mark.parametrize(("method", "weights"), [(gqr.md, None), (gqr.clp, "w"), (gqr.chen, None), (textbook.md, "w")])
 def test_no_quantile_fit_moves_when_an_outlier_goes_further_out(method, weights, slopes):
     rows = panel(1, size=25)
     # One row in most groups, and none so far out in x that a fit would pass through it.
@@ -106,3 +104,24 @@ def test_no_quantile_fit_moves_when_an_outlier_goes_further_out(method, weights,
     )
     for far in further:
         np.testing.assert_allclose(far, near, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(("method", "options"), [(gqr.chen, {}), (gqr.qq, {"draws": 99, "group_quantiles": 0.5})])
+def test_no_quantile_across_groups_moves_when_a_whole_group_goes_further_out(method, options):
+    rows = panel(2)
+    is_code = (rows.state == 3) & (rows.year == 1)
+    near, far = (
+        results(method, "y ~ 1 | policy", rows.assign(y=rows.y.mask(is_code, code)), **CELLS, **options)
+        for code in (1e3, CODE)
+    )
+    np.testing.assert_allclose(far, near, rtol=0, atol=LAST_PLACES * np.spacing(float(CODE)))
+
+
+def test_instrumented_slopes_take_no_large_level_for_a_mass_point():
+    rows = panel(1, states=12, years=3).eval("moved = x + w")
+    shift = 1e12 * (rows.state == 7)
+    found, expected = (
+        results(gqr.md, f"y ~ 1 | policy + {TWO_WAY} | x ~ moved", rows.assign(y=y), **CELLS, slopes="instrumented")
+        for y in (rows.y + shift, rows.y + shift - shift)
+    )
+    np.testing.assert_allclose(found, expected, rtol=0, atol=LAST_PLACES * np.spacing(1e12))
