@@ -24,7 +24,7 @@ from gqr.stage2.linear.system import System, SystemRows
 from gqr.stage2.linear.within_group import group_system
 from gqr.stage2.quantile.exact import ONE_THREAD, ExactRegression
 from gqr.stage2.quantile.smoothed import SmoothedStage
-from gqr.stage2.rounding import DOUBLE_ROUNDING
+from gqr.stage2.rounding import DOUBLE_ROUNDING, LAST_BITS
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,9 @@ def _mass_points(system: System, y: Floats, quantiles: Floats) -> tuple[Floats, 
     coefficients = ExactRegression(instruments, sqrt_weights**2).fit(y, quantiles)
     levels, slopes = coefficients[:, 0], coefficients[:, 1:]
     # The instruments are orthonormal, so their slopes are on the scale of a norm. A far outcome is no part of the fit.
-    rounding = DOUBLE_ROUNDING * np.sqrt(len(y)) * (np.abs(levels) + np.median(np.abs(y)))
+    distances = np.abs(y - np.median(y))
+    spread = np.median(distances[distances > 0]) if distances.any() else 0.0
+    rounding = np.sqrt(len(y)) * (DOUBLE_ROUNDING * spread + LAST_BITS * np.abs(levels))
     is_on_level = np.abs(y - levels[:, None]) <= rounding[:, None]
     is_mass_point = is_on_level[:, y.argmin()] | is_on_level[:, y.argmax()] | (is_on_level.mean(axis=1) > 0.5)
     return levels, is_mass_point & (np.abs(slopes).max(axis=1) <= rounding)
