@@ -90,10 +90,10 @@ def load_summaries(micro: MicroData, plan: FirstStagePlan, threads: ThreadOption
             "This second stage is a regression over all rows, so it needs them in memory and not on Dask. Pass "
             "data[columns].compute() with the columns that the model uses, or use gqr.chen."
         )
-    plan = surveyed(micro, plan, threads)
     term_state = (
         plan.saved.summaries.design.term_state.for_refit(micro.model_inputs.spec.factors) if plan.saved else None
     )
+    plan = surveyed(micro, plan, term_state, threads)
     mapped = map_groups(micro, partial(_summarise, micro.model_inputs, plan), term_state, threads)
     if len(mapped.results) == 1 and not mapped.dropped_in_empty_sets:
         (summaries,) = mapped.results

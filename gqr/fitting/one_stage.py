@@ -79,7 +79,7 @@ def _fit_groups(
         return FirstStagePlan(chosen.quantiles, chosen.min_df, (fitter, VARIANCES) if are_due else (fitter,), fitter)
 
     plan = plan_for(chosen.fitter)
-    if chosen.may_correct:
+    if chosen.may_correct and chosen.quantiles != MEAN:
         plan = replace(plan, if_small=plan_for(BiasCorrected(chosen.fitter)))
     if are_due or not has_variances:
         return load_summaries(micro, plan, threads), None

@@ -93,7 +93,7 @@ class FirstStageOptions:
             quantiles=quantiles,
             has_default_quantiles=named is None,
             fitter=fitter,
-            may_correct=correction == "auto" and not is_mean and not fitter.instruments_slopes,
+            may_correct=correction == "auto" and not fitter.instruments_slopes,
             min_df=min_df,
             saved=None,
         )
@@ -110,7 +110,7 @@ class FirstStageOptions:
         if slopes != first_stage.slopes:
             raise _conflict("slopes", first_stage.slopes)
         if is_mean:  # A corrected stage holds the plain mean.
-            fitter = saved.summaries.fitter
+            fitter, chosen = saved.summaries.fitter, replace(chosen, may_correct=False)
         if not chosen.may_correct and fitter.corrects_bias != first_stage.bias_correction:
             raise _conflict("bias_correction", first_stage.bias_correction)
         if min_df != saved.min_df:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gqr.arrays import Ints
+from gqr.expressions.term_state import TermState
 from gqr.formula.columns import Column
 from gqr.io.frames import is_dask
 from gqr.partitions.mapping import MicroData, map_groups
@@ -17,6 +18,7 @@ from gqr.stage1.correction.fitter import BiasCorrected
 from gqr.stage1.correction.pool import Extremes, Pool, PooledSlopes, heaped_bounds
 from gqr.stage1.correction.rule import MOST_ROWS
 from gqr.stage1.correction.spread import SpreadMoments
+from gqr.stage1.summaries import MEAN
 from gqr.stage1.summarise import FirstStagePlan, factorise
 from gqr.threads import ThreadOptions
 
@@ -32,17 +34,21 @@ class _Survey(NamedTuple):
     moments: SpreadMoments  # of the groups that are small enough to correct
 
 
-def surveyed(micro: MicroData, plan: FirstStagePlan, threads: ThreadOptions) -> FirstStagePlan:
+def surveyed(
+    micro: MicroData, plan: FirstStagePlan, term_state: TermState | None, threads: ThreadOptions
+) -> FirstStagePlan:
     """A plan under which each partition corrects its groups as one frame would. In memory, the plan itself."""
-    may_correct = plan.if_small is not None or plan.fitter.corrects_bias
-    if not is_dask(micro.data) or not may_correct or plan.saved is not None:
+    if not is_dask(micro.data):
         return plan
-    surveys = list(map_groups(micro, partial(_survey, micro.model_inputs, plan), None, threads).results)
-    plan = plan.for_groups(*(np.concatenate(part) for part in zip(*(one[:2] for one in surveys), strict=True)))
-    if not plan.fitter.corrects_bias:
-        return plan
+    if plan.quantiles == MEAN or not (plan.if_small or plan.fitter.corrects_bias):
+        return replace(plan, if_small=None, keeps_saved_fits=True)
+    surveys = list(map_groups(micro, partial(_survey, micro.model_inputs, plan), term_state, threads).results)
     columns = {position: column for survey in surveys for position, column in survey.columns.items()}
     positions = sorted(columns)
+    sizes, ranks = np.concatenate([one.sizes for one in surveys]), np.concatenate([one.ranks for one in surveys])
+    plan = plan.for_sample(sizes, ranks, columns.values())
+    if not plan.fitter.corrects_bias:
+        return plan
     has_slopes = any(survey.has_slopes for survey in surveys)
     pool = Pool(
         bounds=heaped_bounds([survey.extremes for survey in surveys]),

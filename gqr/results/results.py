@@ -409,7 +409,10 @@ class Results(MaketablesPlugIn):
         return plot_effects([NamedFit((self._fit.name,), self._fit)], term, chosen, ax)
 
     def to_linearmodels(self, quantile: float | str) -> Any:
-        """One quantile's linearmodels fit on the absorbed summaries. Its errors are those of `small_sample=False`."""
+        """One quantile's linearmodels fit on the absorbed summaries. Its errors are those of `small_sample=False`.
+
+        They take the bias correction as known.
+        """
         solution = self._second_stage("to_linearmodels")
         stage = solution.require_linear("linearmodels")
         if solution.common_slopes is not None:

@@ -97,6 +97,8 @@ class Summaries:
     @property
     def description(self) -> str | None:
         """Of the first stage, for summaries and tables; None if the user asked for the papers' own."""
+        if self.quantiles == MEAN:
+            return self.fitter.uncorrected.description
         return "; ".join(filter(None, [self.fitter.description, *self.choices])) or None
 
     @property

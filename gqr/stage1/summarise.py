@@ -1,11 +1,12 @@
 """From a sample to its group summaries."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
+from gqr.formula.columns import Column
 from gqr.sample.build import Sample
 from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import TOO_FEW_ROWS, TOO_SMALL, EmptySampleError
@@ -34,9 +35,12 @@ class FirstStagePlan:
     keeps_rows: bool = False  # the regressors' rows, in the summaries
     if_small: "FirstStagePlan | None" = None  # the plan with the bias correction, where the groups' sizes decide on it
     choices: tuple[str, ...] = ()  # for the summaries
+    keeps_saved_fits: bool | None = None  # None until the whole sample is known
 
-    def for_groups(self, sizes: Ints, ranks: Ints) -> "FirstStagePlan":
-        """The plan that all the sample's groups call for."""
+    def for_sample(self, sizes: Ints, ranks: Ints, columns: Iterable[Column]) -> "FirstStagePlan":
+        """The plan that all the sample's groups and varying columns call for. Once it is settled, it stays."""
+        if self.saved is not None and self.keeps_saved_fits is None:
+            return replace(self, keeps_saved_fits=self.saved.serves(len(sizes), columns))
         if self.if_small is None:
             return self
         if are_large(sizes, ranks):
@@ -54,9 +58,11 @@ def summarise(
 ) -> tuple[Summaries, Regressions]:
     """The summaries with the plan's fits, and the regressions behind them, which hold on to the micro rows."""
     summaries, regressions = factorise(sample, model_inputs, plan, threads)
-    plan = plan.for_groups(regressions.sizes, plan.fitter.ranks(regressions.r_factors))
+    plan = plan.for_sample(regressions.sizes, plan.fitter.ranks(regressions.r_factors), regressions.columns)
     summaries = replace(summaries, fitter=plan.fitter, choices=plan.choices)
     known = {} if plan.saved is None else plan.saved.matched_to(summaries)
+    if not plan.keeps_saved_fits:  # The rows have been checked all the same.
+        known = {}
     is_used = np.ones(len(summaries.groups), bool)
     if plan.fitter.shares_slopes and plan.usable_groups is not None:
         is_used = summaries.groups.index.isin(plan.usable_groups(summaries).groups.index)

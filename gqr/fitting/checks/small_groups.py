@@ -6,6 +6,7 @@ import numpy as np
 
 from gqr.errors import GqrWarning, InferenceWarning, SampleWarning, listing
 from gqr.stage1.summaries import MEAN, Summaries
+from gqr.stage2.solution import Solution
 
 # With fewer rows for each coefficient, the bias of own slopes reaches a standard error in samples of ordinary size.
 ROWS_PER_COEFFICIENT = 15
@@ -36,20 +37,38 @@ def slopes_held_by_ties(summaries: Summaries) -> Iterator[GqrWarning]:
 
 def too_few_rows_for_own_slopes(summaries: Summaries) -> Iterator[GqrWarning]:
     fitter = summaries.fitter
-    if fitter.corrects_bias or fitter.shares_slopes or summaries.quantiles == MEAN:
-        return
-    is_regressor = [True, *(column.role != "instrument" for column in summaries.varying_columns)]
-    coefficient_counts = summaries.has_rank[:, is_regressor].sum(axis=1)
-    has_slopes = coefficient_counts > 1
-    if not has_slopes.any():
-        return
-    rows = float(np.median(summaries.groups.sizes[has_slopes] / coefficient_counts[has_slopes]))
-    if rows < ROWS_PER_COEFFICIENT:
+    if not fitter.corrects_bias and (rows := _too_few_rows(summaries)):
         remedy = "Use fewer micro terms or larger groups."
         if not fitter.instruments_slopes:
             remedy = "To remove that bias, fit the first stage with bias_correction=True."
         yield InferenceWarning(
-            f"The median group has {rows:.3g} rows for each coefficient of its own regression. Under "
-            f"{ROWS_PER_COEFFICIENT}, its fits are biased towards the centre, which looks like an effect that changes "
-            f"over quantiles. {remedy}"
+            f"{rows}, its fits are biased towards the centre, which looks like an effect that changes over quantiles. "
+            f"{remedy}"
         )
+
+
+def too_few_rows_for_variances(summaries: Summaries, solution: Solution) -> Iterator[GqrWarning]:
+    """The correction is of each group's fit, and not of a weight that moves with that fit's error."""
+    has_estimated_weights = solution.linear is not None and solution.linear.has_estimated_weights
+    if has_estimated_weights and summaries.fitter.corrects_bias and (rows := _too_few_rows(summaries)):
+        yield InferenceWarning(
+            f"{rows}, the variances that weight this model move with the fits' errors, which leaves a bias that the "
+            'correction does not remove. Use model="within" or "random".'
+        )
+
+
+def _too_few_rows(summaries: Summaries) -> str | None:
+    """The opening of a warning, if groups are small for slopes of their own."""
+    if summaries.fitter.shares_slopes or summaries.quantiles == MEAN:
+        return None
+    is_regressor = [True, *(column.role != "instrument" for column in summaries.varying_columns)]
+    coefficient_counts = summaries.has_rank[:, is_regressor].sum(axis=1)
+    has_slopes = coefficient_counts > 1
+    if not has_slopes.any():
+        return None
+    rows = float(np.median(summaries.groups.sizes[has_slopes] / coefficient_counts[has_slopes]))
+    if rows >= ROWS_PER_COEFFICIENT:
+        return None
+    return (
+        f"The median group has {rows:.3g} rows for each coefficient of its own regression. Under {ROWS_PER_COEFFICIENT}"
+    )

@@ -99,21 +99,23 @@ def wild_bootstrap(
 
 def _second_stage_terms(solution: Solution, terms: list[int]) -> list[int]:
     """The draws hold common slopes fixed. So they cannot test one, nor a term whose error is mostly theirs."""
-    common_slopes = solution.common_slopes
-    if common_slopes is None:
+    common_slopes, carried = solution.common_slopes, solution.carried
+    if carried is None:
         return terms
-    remedy = 'Use small_sample="jackknife" or bootstrap(), which move them.'
-    if slopes := [solution.terms[term] for term in terms if common_slopes.is_slope(term)]:
-        raise NotApplicableError(f"The wild bootstrap holds common slopes fixed, and so {listing(slopes)}. {remedy}")
-    own_terms = common_slopes.order[terms].tolist()
-    from_slopes = common_slopes.effect_of(common_slopes.cluster_influences(solution.clusters.clusterings[0]))[
-        :, own_terms
-    ]
+    remedy = "Use the fit's own errors or bootstrap(), which move them."
+    own_terms, source = terms, "slopes that the first stage pools"
+    if common_slopes is not None:
+        if slopes := [solution.terms[term] for term in terms if common_slopes.is_slope(term)]:
+            raise NotApplicableError(
+                f"The wild bootstrap holds common slopes fixed, and so {listing(slopes)}. {remedy}"
+            )
+        own_terms, source = common_slopes.order[terms].tolist(), "common slopes"
+    from_slopes = carried.effect_of(carried.cluster_influences(solution.clusters.clusterings[0]))[:, own_terms]
     is_notable = (from_slopes**2).sum(axis=0) > NOTABLE_SHARE * (solution.influences[0][:, terms] ** 2).sum(axis=0)
     if affected := [solution.terms[term] for term, cells in zip(terms, is_notable, strict=True) if cells.any()]:
         warn(
             InferenceWarning(
-                f"Over {NOTABLE_SHARE:.0%} of the variance of {listing(affected)} comes from the common slopes, which "
+                f"Over {NOTABLE_SHARE:.0%} of the variance of {listing(affected)} comes from the {source}, which "
                 f"the wild bootstrap holds fixed, so its p-values may be too small. {remedy}"
             )
         )

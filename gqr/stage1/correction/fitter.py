@@ -53,6 +53,10 @@ class BiasCorrected(FirstStageFitter):
 
     def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
         fits = earlier[self.plain]
+        if (
+            regressions.are_of_mean
+        ):  # It has no bias. Its fit keeps this fitter for `population`, which needs quantiles.
+            return {self: fits}
         bounds = heaped_bounds([Extremes.of(regressions)]) if self.pool is None else self.pool.bounds
         is_exempt = _lie_on(bounds, fits, regressions)
         have_slopes = regressions.have_slopes if self.pool is None else self.pool.slopes is not None

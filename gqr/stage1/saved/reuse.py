@@ -1,5 +1,6 @@
 """Take the fits from an earlier first stage, after checking that it saw the same rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -69,6 +70,17 @@ class SavedFits:
             fits[SPREAD_RESPONSES] = np.stack([in_new_coordinates(responses) for responses in by_column], axis=3)
             fits[SPREAD_MOMENTS] = moves.T @ saved.fits[SPREAD_MOMENTS][saved_group] @ moves
         return fits
+
+    def serves(self, group_count: int, columns: Iterable[Column]) -> bool:
+        """Whether the fits are those that a whole sample, with these varying columns, would get afresh.
+
+        A group's correction rests on the other groups too, and is made again if they are not the saved ones.
+        """
+        saved = self.summaries
+        if not saved.fitter.corrects_bias or saved.fitter.shares_slopes:
+            return True
+        regressor_count = sum(column.role != "instrument" for column in columns)
+        return group_count == len(saved.groups) and regressor_count == len(saved.varying)
 
     def require_groups(self, count: int) -> None:
         """Refuse a fit on `count` of its groups, if it needs them all."""
