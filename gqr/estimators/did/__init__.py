@@ -8,7 +8,8 @@ targets             which averages of the effects are reported
 comparisons         what a method must say about how untreated outcomes are predicted
 imputation          Borusyak, Jaravel and Spiess's method
 callaway_santanna   Callaway and Sant'Anna's, against units not yet treated or never treated
-second_stage        the `Solution`, with its refits and permutations
+second_stage        the `Solution` of those `LinearMethod`s, with its refits and permutations
+synthetic           a folder: two methods for few treated units, with errors from placebos
 aggregations        from the data to `Results`, and from one `by=` to another
 pretrends           the test that the leads are zero
 plot_rollout        the picture of units by periods

@@ -20,7 +20,6 @@ import numpy as np
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import IdentificationError, OptionError, listing
 from gqr.estimators.did.comparisons import (
-    DidMethod,
     Effects,
     StaggeredPanel,
     shares_within,
@@ -28,6 +27,7 @@ from gqr.estimators.did.comparisons import (
     weighted_cluster_sums,
 )
 from gqr.estimators.did.rollout import Rollout
+from gqr.estimators.did.second_stage import LinearMethod
 from gqr.estimators.did.targets import NO_TARGET, Targets, event_level
 from gqr.formula.columns import EVENT, Column
 from gqr.formula.spec import Spec
@@ -47,7 +47,7 @@ class _Changes(NamedTuple):
         return _Changes(*(values[is_kept] for values in self))
 
 
-class CallawaySantAnna(DidMethod):
+class CallawaySantAnna(LinearMethod):
     takes_leads = False
 
     @abstractmethod

@@ -12,8 +12,13 @@ from gqr.estimators.did.rollout import Rollout
 from gqr.estimators.did.targets import Targets
 from gqr.formula.columns import Column
 from gqr.formula.spec import Spec
+from gqr.inference.infer import InferenceOptions
+from gqr.stage1.fitters import FirstStageFitter, Fitter
+from gqr.stage1.summaries import Summaries
 from gqr.stage2.clusters import Clusters, cross_sums
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
+from gqr.stage2.group_effect import EffectPoint
+from gqr.stage2.solution import Solution
 
 # The groups' influence weights are held for this many numbers at a time.
 NUMBERS_AT_ONCE = 2_000_000
@@ -40,6 +45,15 @@ class StaggeredPanel(NamedTuple):
     all_are_compared: bool  # if not, treated groups may have lost their comparison
 
 
+class StaggeredProblem(NamedTuple):
+    panel: StaggeredPanel
+    targets: tuple[Targets, ...]
+    clusters: Clusters
+    summaries: Summaries
+    point: EffectPoint  # where in each group the panel's outcomes were taken
+    inference: InferenceOptions  # for errors from placebos
+
+
 class DidMethod(ABC):
     """One `method=` of `gqr.did`, set up for a sample. A Results keeps it, so it must be picklable."""
 
@@ -49,6 +63,13 @@ class DidMethod(ABC):
     needs: ClassVar[str]  # what a treated group needs for a comparison
     # Whether placebos are asked for with leads=. If not, every fit tests those that the method gives by itself.
     takes_leads: ClassVar[bool]
+    # Whether its errors come from untreated units that stand in for the treated ones. All units then count equally.
+    has_placebo_errors: ClassVar[bool] = False
+
+    @classmethod
+    def further_fitters(cls, fitter: FirstStageFitter) -> tuple[Fitter, ...]:
+        """What it needs of the first stage besides the chosen one."""
+        return ()
 
     @classmethod  # noqa: B027 (a method need refuse nothing)
     def check(cls, spec: Spec) -> None:
@@ -59,6 +80,11 @@ class DidMethod(ABC):
     def of(cls, rollout: Rollout, effects: tuple[AbsorbedEffect, ...], controls: Mapping[Column, Floats]) -> Self:
         """`effects` are those of fe(), and each control is `(groups,)`. It refuses what it cannot use."""
 
+    @classmethod
+    def partly_treated(cls, rollout: Rollout) -> Bools:
+        """The groups that are left out because a unit adopts in the course of their period."""
+        return rollout.is_partly_treated
+
     def check_clusters(self, rollout: Rollout, clusters: Clusters) -> None:  # noqa: B027
         """Refuse clusters for which its influences would be wrong."""
 
@@ -66,12 +92,17 @@ class DidMethod(ABC):
     def has_effect(self, rollout: Rollout) -> Bools:
         """The treated groups that have a comparison, and any untreated ones that give a placebo."""
 
-    @abstractmethod
-    def targets(self, rollout: Rollout, by: str, leads: int) -> tuple[Targets, ...]:
-        """What the fit reports, in the order of its terms. Each is estimated by one call of `effects`."""
+    def unusable(self, rollout: Rollout) -> Bools:
+        """The groups that are dropped for want of a comparison."""
+        return rollout.is_treated & ~self.has_effect(rollout)
 
     @abstractmethod
-    def effects(self, panel: StaggeredPanel, targets: Targets) -> Effects: ...
+    def targets(self, rollout: Rollout, by: str, leads: int) -> tuple[Targets, ...]:
+        """What the fit reports, in the order of its terms."""
+
+    @abstractmethod
+    def solve(self, problem: StaggeredProblem, **fields: Any) -> Solution:
+        """`fields` gives the cells and the description."""
 
     def references(self, rollout: Rollout) -> dict[str, list[str]]:
         """By variable, the levels that the effects are measured from."""

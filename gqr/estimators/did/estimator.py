@@ -10,6 +10,9 @@ A treated group's effect is its q_it(u) less that, and only untreated groups say
     Borusyak, Jaravel and Spiess (2024)    fit α, λ and β on all untreated groups, and impute
     Callaway and Sant'Anna (2021)          compare changes since the last period before adoption, with no x
 
+The methods in `synthetic` weaken that assumption: they compare each cohort with a mixture of untreated units whose
+earlier quantiles were like its own.
+
 The effects are then averaged over all treated groups, or by event time, cohort or cell, with no negative weight.
 """
 
@@ -21,30 +24,37 @@ from gqr.arrays import Bools
 from gqr.errors import (
     FormulaError,
     IdentificationError,
+    NotApplicableError,
     OptionError,
 )
 from gqr.estimators.did.callaway_santanna import NeverTreated, NotYetTreated
-from gqr.estimators.did.comparisons import DidMethod, StaggeredPanel
+from gqr.estimators.did.comparisons import DidMethod, StaggeredPanel, StaggeredProblem
 from gqr.estimators.did.imputation import Imputation
 from gqr.estimators.did.rollout import Rollout, rollout_of
-from gqr.estimators.did.second_stage import StaggeredStage
+from gqr.estimators.did.synthetic.distributional import Distributional
+from gqr.estimators.did.synthetic.method import SyntheticMethod
+from gqr.estimators.did.synthetic.sdid import SyntheticDifferences
+from gqr.estimators.did.synthetic.study import SyntheticStudy
 from gqr.fitting.estimator import GroupEffectEstimator
 from gqr.fitting.keywords import REQUIRED, Given, Option
 from gqr.fitting.settings import Settings
 from gqr.fitting.shared_options import AtKeyword
 from gqr.formula.columns import AGGREGATIONS, EVENT
 from gqr.formula.spec import Spec
+from gqr.inference.infer import DEFAULT_DRAWS, DRAWS, InferenceOptions
+from gqr.stage1.fitters import Fitter
 from gqr.stage1.summaries import Quantile, Summaries
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.fixed_effects.absorb import absorbed_effects
 from gqr.stage2.group_effect import EffectPoint, GroupEffect, usable_groups
-from gqr.stage2.rounding import typical_spread
 from gqr.stage2.solution import Solution
 
 NO_COMPARISON = "treated, with no untreated comparison"
 PARTLY_TREATED = "treated for only part of the period"
-DID_METHODS: dict[str, type[DidMethod]] = {kind.method: kind for kind in (Imputation, NotYetTreated, NeverTreated)}
+DID_METHODS: dict[str, type[DidMethod]] = {
+    kind.method: kind for kind in (Imputation, NotYetTreated, NeverTreated, SyntheticDifferences, Distributional)
+}
 
 
 class RolloutKeywords(TypedDict):
@@ -68,10 +78,11 @@ class DidKeywords(RolloutKeywords, AtKeyword, total=False):
         str,
         Option(
             "imputation",
-            '"imputation", "not_yet" or "never"',
-            "How untreated outcomes are predicted. The first is Borusyak, Jaravel and Spiess's imputation. The others "
-            "are Callaway and Sant'Anna's comparison with the units that are not yet treated, or with those that "
-            "never are, and take no group-level terms.",
+            '"imputation", "not_yet", "never", "synthetic" or "distributional"',
+            "How untreated outcomes are predicted. The first is Borusyak, Jaravel and Spiess's imputation. The next "
+            "two are Callaway and Sant'Anna's comparison with the units that are not yet treated, or with those that "
+            "never are. The last two are for few treated units: synthetic difference-in-differences at each quantile, "
+            "and distributional synthetic controls. Only imputation takes group-level terms.",
             flag=tuple(DID_METHODS),
         ),
     ]
@@ -88,6 +99,11 @@ class DidKeywords(RolloutKeywords, AtKeyword, total=False):
     leads: Annotated[
         int, Option(0, "int", "For imputation: how many periods before adoption get a placebo term.", flag="count")
     ]
+    draws: Annotated[
+        int,
+        Option(DRAWS, "int", "For the synthetic methods: the most placebos that the errors rest on.", flag="count"),
+    ]
+    seed: Annotated[int, Option(0, "int", "The seed that draws the placebos, if more are possible.", flag="count")]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,6 +111,7 @@ class Did(GroupEffectEstimator):
     method: str
     by: str
     leads: int
+    inference: InferenceOptions
     point: EffectPoint | None = None  # once it is found, other aggregations need nothing of the formula's context
 
     keywords = (DidKeywords,)
@@ -108,12 +125,45 @@ class Did(GroupEffectEstimator):
             by=options.read_choice(values["by"], "by", AGGREGATIONS),
             leads=options.read_count(values["leads"], "leads", least=0),
             effect=GroupEffect(at=values["at"]),
+            inference=settings.inference,
         )
+        if DID_METHODS[method].has_placebo_errors:
+            estimator._check_placebo_options(settings)
+        elif settings.inference.draws != DEFAULT_DRAWS:
+            raise OptionError(
+                'draws= and seed= are for the placebos of method="synthetic" and "distributional". For another fit, '
+                "call its bootstrap()."
+            )
         if estimator.leads and not DID_METHODS[method].takes_leads:
             raise OptionError(
                 f'method="{method}" takes no leads=: every earlier period gives a placebo term, under by="event".'
             )
         return estimator
+
+    def _check_placebo_options(self, settings: Settings) -> None:
+        method = f'method="{self.method}"'
+        if self.leads:
+            raise OptionError(
+                f"{method} takes no leads=: its weights are chosen to close the earlier gaps, so those test nothing. "
+                "plot_synthetic() shows them."
+            )
+        if settings.sample.group_weights not in (None, "equal"):
+            raise OptionError(
+                f"{method} chooses the donors' weights itself, and its placebos need all units to count equally. "
+                "Leave out group_weights=."
+            )
+        if settings.inference.small_sample == "jackknife":
+            raise OptionError(
+                f"The errors of {method} come from placebos, since the jackknife cannot leave out a cohort's only "
+                "unit. Leave out small_sample=."
+            )
+
+    @property
+    def weighting(self) -> str:
+        return "equal" if DID_METHODS[self.method].has_placebo_errors else super().weighting
+
+    def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
+        return (*super().fitters(quantiles), *DID_METHODS[self.method].further_fitters(self.fitter))
 
     @property
     def name(self) -> str:
@@ -126,15 +176,16 @@ class Did(GroupEffectEstimator):
         rollout = rollout_of(summaries)
         comparisons = self._comparisons(summaries, rollout)
         comparisons.check_clusters(rollout, clusters)
-        stage = StaggeredStage(
-            comparisons=comparisons,
+        problem = StaggeredProblem(
             panel=StaggeredPanel(rollout=rollout, outcomes=q, weights=self.weights(groups), all_are_compared=True),
             targets=comparisons.targets(rollout, self.by, self.leads),
             clusters=clusters,
+            summaries=summaries,
+            point=point,
+            inference=self.inference,
         )
-        solution = stage.solve(
-            groups,
-            typical_spread(summaries),
+        return comparisons.solve(
+            problem,
             title=f"Staggered difference-in-differences: {comparisons.title}",
             cells=Cells.of(summaries.quantiles),
             absorbed=absorbed_effects(groups, summaries.model_inputs.spec.absorbed),
@@ -143,12 +194,23 @@ class Did(GroupEffectEstimator):
             point=point.text,
             notes=(*point.notes, *comparisons.notes()),
         )
-        return solution.with_first_stage_error(summaries, point.vector, borrowed=point.borrowed)
+
+    def synthetic_study(self, summaries: Summaries, wanted_by: str) -> SyntheticStudy:
+        comparisons = self._comparisons(summaries, rollout_of(summaries))
+        if not isinstance(comparisons, SyntheticMethod):
+            raise NotApplicableError(f'{wanted_by}() is for a fit with method="synthetic" or "distributional".')
+        return comparisons.study(summaries, (self.point or self.effect.point(summaries)).vector, self.inference.draws)
 
     def untreated_groups(self, summaries: Summaries) -> Bools:
         return ~rollout_of(summaries).is_treated
 
     def for_population(self) -> Self:
+        if DID_METHODS[self.method].has_placebo_errors:
+            raise NotApplicableError(
+                f"population() adds up each cluster's influence on the effects and on the population, and method="
+                f'"{self.method}" has placebos in their place. With one treated unit and no micro terms, the effects '
+                'are already those on its whole population. Otherwise use method="imputation".'
+            )
         return replace(self, by=EVENT, leads=0)
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
@@ -159,15 +221,22 @@ class Did(GroupEffectEstimator):
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
         """Without the partly treated groups, those with no quantile at the point, and those with no comparison."""
-        summaries = summaries.without(rollout_of(summaries).is_partly_treated, PARTLY_TREATED, ordinary=True)
+        row_weights = summaries.model_inputs.weights
+        if row_weights and DID_METHODS[self.method].has_placebo_errors and not summaries.groups.weights_vary.any():
+            raise OptionError(
+                f"The weights {row_weights!r} are constant within every group, so they would change nothing: "
+                f'method="{self.method}" counts all groups equally. Leave out weights=.'
+            )
+        partly_treated = DID_METHODS[self.method].partly_treated(rollout_of(summaries))
+        summaries = summaries.without(partly_treated, PARTLY_TREATED, ordinary=True)
         while True:  # Each kind of loss can cause the other.
             summaries = usable_groups(summaries, self.effect)
             rollout = rollout_of(summaries)
             rollout.require_both_kinds()
-            lacks_comparison = rollout.is_treated & ~self._comparisons(summaries, rollout).has_effect(rollout)
+            lacks_comparison = self._comparisons(summaries, rollout).unusable(rollout)
             if not lacks_comparison.any():
                 return summaries
-            if lacks_comparison.sum() == rollout.is_treated.sum():
+            if lacks_comparison[rollout.is_treated].all():
                 raise IdentificationError(
                     f"No treated group has untreated groups to compare with. "
                     f"Each needs {DID_METHODS[self.method].needs}."

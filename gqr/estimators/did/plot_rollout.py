@@ -103,11 +103,16 @@ def plot_rollout(chart: RolloutChart, fit: Fit, given_labels: Mapping[str, str],
     return axes
 
 
+def name_periods(axes: Any, periods: list[str], characters: int) -> None:
+    """Along an axis on which they stand at 0, 1, …: as many as fit in so many characters."""
+    every = math.ceil(len(periods) * (max(map(len, periods)) + 1) / characters)
+    axes.set_xticks(range(0, len(periods), every), [literal(name) for name in periods[::every]])
+    axes.set_xlim(-0.5, len(periods) - 0.5)
+
+
 def _mark_periods(axes: Any, chart: RolloutChart) -> None:
     count = len(chart.periods)
-    every = math.ceil(count * (max(map(len, chart.periods)) + 1) / AXIS_CHARACTERS)
-    axes.set_xticks(range(0, count, every), [literal(name) for name in chart.periods[::every]])
-    axes.set_xlim(-0.5, count - 0.5)
+    name_periods(axes, chart.periods, AXIS_CHARACTERS)
     if count <= MOST_NAMED:
         axes.vlines(np.arange(1, count) - 0.5, -0.5, len(chart.units) - 0.5, color="white", linewidth=0.4, zorder=1)
 
