@@ -71,6 +71,9 @@ def _add_did(command: ArgumentParser) -> None:
     command.add_argument("file", metavar="FILE", help=READABLE)
     add_flags(command, DidCall)
     command.add_argument("--rollout", metavar="FILE", help="a picture of the roll-out (.pdf .png .svg)")
+    command.add_argument(
+        "--synthetic", metavar="FILE", help="a figure of the first cohort, its synthetic control and the placebos"
+    )
     _add_output(command)
     _add_reading(command)
 

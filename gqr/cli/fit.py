@@ -37,14 +37,16 @@ def run(arguments: Namespace) -> None:
 
 
 def run_did(arguments: Namespace) -> None:
-    if arguments.rollout is not None:
-        if as_path(arguments.rollout).suffix.lower() not in canvas.EXTENSIONS:
-            raise OptionError(f"--rollout takes a figure ({' '.join(canvas.EXTENSIONS)}), not {arguments.rollout!r}.")
-        _check_output(arguments.rollout, arguments.file)
+    figures: dict[str, Any] = {"rollout": gqr.Results.plot_rollout, "synthetic": gqr.Results.plot_synthetic}
+    paths = {flag: path for flag in figures if (path := getattr(arguments, flag)) is not None}
+    for flag, path in paths.items():
+        if as_path(path).suffix.lower() not in canvas.EXTENSIONS:
+            raise OptionError(f"--{flag} takes a figure ({' '.join(canvas.EXTENSIONS)}), not {path!r}.")
+        _check_output(path, arguments.file)
     source = _open(arguments)
     fit = gqr.did(arguments.formula, source, **given_options(arguments, DidCall, source.names))
-    if arguments.rollout is not None:
-        canvas.save_figure(fit.plot_rollout(), arguments.rollout)
+    for flag, path in paths.items():
+        canvas.save_figure(figures[flag](fit), path)
     _show(fit, arguments)
 
 

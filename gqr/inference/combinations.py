@@ -121,6 +121,11 @@ def _require_same_errors(first: Estimates, second: Estimates) -> None:
 
 def _require_same_draws(first: Estimates, second: Estimates) -> None:
     """Where an estimator has only bootstrap errors, they are matched draw by draw."""
+    if len({fit.resampling and fit.resampling.placebo_design for fit in (first, second)}) > 1:
+        raise NotApplicableError(
+            "Errors from placebos are matched placebo by placebo, so both fits need a synthetic method, the same "
+            "treated units and donors, and the same draws= and seed=."
+        )
     resamplings = [estimates.resampling for estimates in (first, second) if estimates.resampling is not None]
     if resamplings and not any(resampling.is_needed for resampling in resamplings):
         raise NotApplicableError(

@@ -1,6 +1,6 @@
 """The record that all inference works on: estimates, and each cluster's influence on them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -34,16 +34,17 @@ class Intervals(NamedTuple):
 
 @dataclass(frozen=True)
 class Resampling:
-    """A bootstrap's draws, and the clusters that they reweighted."""
+    """A bootstrap's draws or a fit's placebos, and the clusters behind them."""
 
     draws: Draws
     labels: ClusterLabels
     cluster_count: int
     is_needed: bool  # whether the estimator has no influences of its own
+    placebo_design: Hashable = None  # if the draws are placebos
 
     def joined_with(self, other: "Resampling") -> "Resampling":
         labels, positions = union_of_labels([self.labels, other.labels])
-        return Resampling(self.draws, labels, 1 + int(np.concatenate(positions).max()), is_needed=True)
+        return replace(self, labels=labels, cluster_count=1 + int(np.concatenate(positions).max()), is_needed=True)
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,10 @@ class Estimates:
     own_df: Floats | None = None  # (terms, cells), if the count of clusters does not give them
     joint_test: JointTest | None = None  # if there are several weak instruments
     sources: tuple[str, ...] = ()  # of the default errors, in words; a difference may have two
+
+    @property
+    def has_placebo_errors(self) -> bool:
+        return self.resampling is not None and self.resampling.placebo_design is not None
 
     @property
     def is_adjusted(self) -> bool:

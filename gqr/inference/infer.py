@@ -11,6 +11,7 @@ from gqr.inference.influences import Influences
 from gqr.inference.resampling.bootstrap import bootstrap
 from gqr.inference.resampling.draws import Draws
 from gqr.inference.resampling.jackknife import jackknife
+from gqr.inference.resampling.placebos import with_placebo_errors
 from gqr.inference.small_sample import SmallSample, small_sample_factor
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
@@ -44,6 +45,8 @@ def infer(solution: Solution, chosen: InferenceOptions, threads: ThreadOptions) 
         small_sample=chosen.small_sample,
         level=chosen.level,
     )
+    if solution.placebos is not None:
+        return with_placebo_errors(estimates, solution.placebos, solution.clusters)
     if not solution.influences:
         estimates = bootstrap(solution, estimates, chosen.draws, threads)
     elif estimates.is_adjusted:

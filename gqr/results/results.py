@@ -45,6 +45,10 @@ class StaggeredFits(Protocol):
 
     def plot_rollout(self, fit: Fit, labels: Mapping[str, str], ax: Any) -> Any: ...
 
+    def synthetic_weights(self, of: str) -> pd.DataFrame: ...
+
+    def plot_synthetic(self, fit: Fit, quantiles: Any, cohort: Any, labels: Mapping[str, str], ax: Any) -> Any: ...
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results(MaketablesPlugIn):
@@ -351,6 +355,65 @@ class Results(MaketablesPlugIn):
     def plot_rollout(self, *, labels: Mapping[str, str] | None = None, ax: Any = None) -> Any:
         """For `gqr.did`: units by periods, with the groups that are treated and those dropped. Returns the axes."""
         return self._staggered_fits("plot_rollout").plot_rollout(self._fit, read_labels(labels), ax)
+
+    def synthetic_weights(self, of: str = "units") -> pd.DataFrame:
+        """For `gqr.did` with method="synthetic" or "distributional": the weights of each cohort's synthetic control.
+
+        Parameters
+        ----------
+        of : "units" or "periods"
+            The donors' weights, or for method="synthetic" those of the periods before adoption.
+
+        Returns
+        -------
+        DataFrame
+            A row for each cohort and unit or period, and a column for each quantile. A cohort's weights sum to one.
+
+        Examples
+        --------
+        Simulated people in 20 states, of which the first adopts in year 6:
+
+        >>> import gqr, numpy as np, pandas as pd
+        >>> state, year, _ = np.indices((20, 8, 200)).reshape(3, -1)
+        >>> y = np.random.default_rng(0).normal(size=len(state))
+        >>> data = pd.DataFrame({"state": state, "year": year, "start": np.where(state == 0, 6, np.nan), "y": y})
+        >>> fit = gqr.did("y ~ 1", data, unit="state", time="year", adopted="start", method="synthetic")
+        >>> largest = fit.synthetic_weights()[0.5].nlargest(3)
+        """
+        of = options.read_choice(of, "of", ("units", "periods"))
+        return self._staggered_fits("synthetic_weights").synthetic_weights(of)
+
+    def plot_synthetic(
+        self, *, quantiles: Any = None, cohort: Any = None, labels: Mapping[str, str] | None = None, ax: Any = None
+    ) -> Any:
+        """For the same fits: a cohort beside its synthetic control over time, and their gap among the placebos' gaps.
+
+        Parameters
+        ----------
+        quantiles : sequence of float
+            Each gets a column of two panels. By default the fit's lowest, middle and highest.
+        cohort : number or str
+            An adoption date, as `by="cohort"` names it. By default the earliest.
+        labels : dict
+            Names for the outcome, the time and the entries of the legend.
+        ax : array of matplotlib axes
+            Where to draw: two rows, and a column for each quantile.
+
+        Returns
+        -------
+        array of matplotlib axes
+
+        Examples
+        --------
+        >>> import gqr, numpy as np, pandas as pd
+        >>> state, year, _ = np.indices((20, 8, 200)).reshape(3, -1)
+        >>> y = np.random.default_rng(0).normal(size=len(state))
+        >>> data = pd.DataFrame({"state": state, "year": year, "start": np.where(state == 0, 6, np.nan), "y": y})
+        >>> fit = gqr.did("y ~ 1", data, unit="state", time="year", adopted="start", method="synthetic")
+        >>> axes = fit.plot_synthetic(quantiles=[0.5], labels={"y": "Simulated outcome"})
+        """
+        fits = self._staggered_fits("plot_synthetic")
+        return fits.plot_synthetic(self._fit, quantiles, cohort, read_labels(labels), ax)
 
     # Output
 

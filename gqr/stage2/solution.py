@@ -18,6 +18,7 @@ from gqr.stage2.leave_out import LeaveOut
 from gqr.stage2.linear.iv import LinearStage, TwoStepGmm
 from gqr.stage2.linear.linear_form import LinearForm
 from gqr.stage2.linear.system import System
+from gqr.stage2.placebos import Placebos
 from gqr.stage2.pooled_spread import PooledSpread
 from gqr.stage2.reassignment import FormulaReassignment, Reassignment
 
@@ -34,8 +35,9 @@ class Solution:
     values: Floats  # (terms, cells)
     clusters: Clusters
     # (clusters, terms, cells) for each clustering, with no small-sample factor. If there is no formula for
-    # them there are none, and the errors are the bootstrap's.
+    # them there are none, and the errors are the placebos' or else the bootstrap's.
     influences: tuple[Floats, ...]
+    placebos: Placebos | None = None
 
     # For the small-sample factor C/(C−1) · (N−1)/(N−K).
     observations: int  # N
@@ -174,6 +176,11 @@ class Solution:
         return self.reassignment
 
     def require_refit(self, method: str) -> Refit:
+        if self.placebos is not None:
+            raise NotApplicableError(
+                f"{method} reweights the units, which shows nothing of a shock to a single treated one. This fit's "
+                "errors come from placebos; for a test that assumes less, use permutation_test()."
+            )
         if self.refit is None and self.refit_holds_rows:
             raise NotApplicableError(
                 f"{method} would need the micro rows, which a fit does not keep. This fit's errors are the "

@@ -4,11 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pandas as pd
+
 from gqr.errors import DataError, GqrWarning, IdentificationError
 from gqr.estimators.did.estimator import DID_METHODS, Did
 from gqr.estimators.did.plot_rollout import RolloutChart, plot_rollout
 from gqr.estimators.did.pretrends import Leads
 from gqr.estimators.did.rollout import rollout_of
+from gqr.estimators.did.synthetic.plot_synthetic import plot_synthetic
+from gqr.estimators.did.synthetic.weights import weights_frame
 from gqr.estimators.did.targets import LEADS, is_lead
 from gqr.fitting.checks.labels import lost_clusters
 from gqr.fitting.keywords import Given
@@ -92,6 +96,13 @@ class Aggregations:
 
     def plot_rollout(self, fit: Fit, labels: Mapping[str, str], ax: Any) -> Any:
         return plot_rollout(self.chart(), fit, labels, ax)
+
+    def synthetic_weights(self, of: str) -> pd.DataFrame:
+        return weights_frame(self.estimator.synthetic_study(self.summaries, "synthetic_weights"), of)
+
+    def plot_synthetic(self, fit: Fit, quantiles: Any, cohort: Any, labels: Mapping[str, str], ax: Any) -> Any:
+        study = self.estimator.synthetic_study(self.summaries, "plot_synthetic")
+        return plot_synthetic(study, fit, quantiles, cohort, labels, ax)
 
     def _placebos(self) -> Solution:
         return estimate(replace(self.estimator, by=LEADS), self.summaries)

@@ -16,7 +16,6 @@ import numpy as np
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import ConvergenceError, GqrWarning, IdentificationError, SampleWarning, counted, listing
 from gqr.estimators.did.comparisons import (
-    DidMethod,
     Effects,
     StaggeredPanel,
     blocks_of_targets,
@@ -25,6 +24,7 @@ from gqr.estimators.did.comparisons import (
     weighted_cluster_sums,
 )
 from gqr.estimators.did.rollout import Rollout
+from gqr.estimators.did.second_stage import LinearMethod
 from gqr.estimators.did.targets import LEADS, NO_TARGET, Targets
 from gqr.formula.columns import EVENT, Column
 from gqr.stage2.clusters import cross_sums
@@ -49,7 +49,7 @@ SPANNED = 1e-10
 
 
 @dataclass(frozen=True)
-class Imputation(DidMethod):
+class Imputation(LinearMethod):
     model: "_UntreatedModel"
 
     method = "imputation"

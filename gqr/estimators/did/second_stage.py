@@ -1,5 +1,6 @@
 """A roll-out's second stage: solved once, again under other weights, and again under other adoption dates."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,23 +10,39 @@ import numpy as np
 from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import IdentificationError, NotApplicableError, listing
-from gqr.estimators.did.comparisons import DidMethod, Effects, StaggeredPanel
+from gqr.estimators.did.comparisons import DidMethod, Effects, StaggeredPanel, StaggeredProblem
 from gqr.estimators.did.leave_out import StaggeredJackknife
+from gqr.estimators.did.rollout import Rollout
 from gqr.estimators.did.targets import LEADS, Targets
 from gqr.formula.columns import Column
 from gqr.sample.groups import Groups
 from gqr.stage2.clusters import CANCELLED, Clusters, is_nested
 from gqr.stage2.linear.linear_form import LinearForm
 from gqr.stage2.reassignment import Reassignment, TValues
-from gqr.stage2.rounding import Rounding
+from gqr.stage2.rounding import Rounding, typical_spread
 from gqr.stage2.solution import Solution
 
 DRAWS_AT_ONCE = 20
 
 
+class LinearMethod(DidMethod):
+    """One whose estimates are sums of the groups' quantiles, with weights that do not depend on those."""
+
+    @abstractmethod
+    def effects(self, panel: StaggeredPanel, targets: Targets) -> Effects: ...
+
+    def solve(self, problem: StaggeredProblem, **fields: Any) -> Solution:
+        summaries = problem.summaries
+        stage = StaggeredStage(
+            comparisons=self, panel=problem.panel, targets=problem.targets, clusters=problem.clusters
+        )
+        solution = stage.solve(summaries.groups, typical_spread(summaries), **fields)
+        return solution.with_first_stage_error(summaries, problem.point.vector, borrowed=problem.point.borrowed)
+
+
 @dataclass(frozen=True, kw_only=True)
 class StaggeredStage:
-    comparisons: DidMethod
+    comparisons: LinearMethod
     panel: StaggeredPanel
     targets: tuple[Targets, ...]
     clusters: Clusters
@@ -52,7 +69,7 @@ class StaggeredStage:
             observations=len(outcomes),
             counts_parameters=False,
             refit=stage.refit,
-            reassignment=_TradedDates(stage, groups),
+            reassignment=_LinearTrades(stage.panel.rollout, groups, stage),
             linear_forms=(form,),
             are_blind_to_shocks=stage.are_blind_to_shocks,
             **fields,
@@ -116,23 +133,23 @@ def _linear_form(parts: Sequence[Effects], outcomes: Floats, within_spread: floa
 
 
 @dataclass(frozen=True)
-class _TradedDates(Reassignment):
-    """Units trade adoption dates, "never" among them. Each draw finds anew which groups have a comparison."""
+class TradedDates(Reassignment):
+    """Units trade adoption dates, "never" among them."""
 
-    stage: StaggeredStage
+    rollout: Rollout
     sample: Groups
 
     @property
     def groups(self) -> Groups:
         """With the dates as they were read, in which all ways to write "never" are one."""
-        rollout = self.stage.panel.rollout
+        rollout = self.rollout
         return replace(self.sample, variables={**self.sample.variables, rollout.columns.adopted: rollout.adopted})
 
     def variables_of(self, term: Column) -> list[str]:
-        return [self.stage.panel.rollout.columns.adopted]
+        return [self.rollout.columns.adopted]
 
     def check_units(self, unit: tuple[str, ...], unit_of_group: Ints) -> None:
-        rollout = self.stage.panel.rollout
+        rollout = self.rollout
         cohort = np.searchsorted(rollout.cohorts, rollout.adopted)
         if not (is_nested(rollout.unit, unit_of_group) and is_nested(unit_of_group, cohort)):
             own = rollout.columns.unit
@@ -140,6 +157,13 @@ class _TradedDates(Reassignment):
                 f"Whole units trade adoption dates, and the values of {listing(unit)} are not sets of {own} with one "
                 f"date each. Pass unit={own!r}, with strata= if dates were assigned within larger areas."
             )
+
+
+@dataclass(frozen=True)
+class _LinearTrades(TradedDates):
+    """Each draw finds anew which groups have a comparison."""
+
+    stage: StaggeredStage
 
     def t_values(self, variable: str, terms: Sequence[Column]) -> TValues:
         wanted = {term.name for term in terms}

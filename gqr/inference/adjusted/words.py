@@ -7,6 +7,8 @@ from gqr.inference.estimates import Estimates
 
 def errors_in_words(estimates: Estimates, variance_formula: str | None) -> str:
     """Their source, to follow "from"."""
+    if estimates.has_placebo_errors:
+        return variance_formula or "placebos"
     if estimates.resampling is not None or not estimates.sources:
         return f"{variance_formula or 'a weighted bootstrap'}, adjusted for leverage"
     return " and ".join(estimates.sources)

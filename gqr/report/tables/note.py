@@ -87,7 +87,8 @@ def _errors(contents: Contents, has_parentheses: bool) -> str:
 
 
 def _adjusted_tests(contents: Contents) -> str:
-    adjusted = [fit.estimates for fit in contents.fits if fit.estimates.is_adjusted]
+    every = [fit.estimates for fit in contents.fits]
+    adjusted = [estimates for estimates in every if estimates.is_adjusted and not estimates.has_placebo_errors]
     if not adjusted or not (contents.options.show or contents.options.stars):
         return ""
     return tests_in_words(adjusted, are_all=len(adjusted) == len(contents.fits))
