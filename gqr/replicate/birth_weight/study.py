@@ -23,7 +23,8 @@ CONTROLS = " + ".join([*ANNUAL, *(f"{name}:trend" for name in IN_1960)])
 GROUP_LEVEL = f"fsp + {CONTROLS} + fe(county) + fe(state:year) + fe(quarter)"
 GROUP = ["county", "quarter"]
 QUANTILES = np.arange(1, 20) / 20
-OPTIONS: dict[str, Any] = {"cluster": "county", "min_df": 25}
+# Plain group quantiles and the usual clustered errors, as in the paper.
+OPTIONS: dict[str, Any] = {"cluster": "county", "min_df": 25, "bias_correction": False, "small_sample": True}
 
 
 def fit_paper(sample: pd.DataFrame) -> gqr.Results:

@@ -24,7 +24,9 @@ QUANTILES = np.array(PERCENTS) / 100
 
 def quantile_changes(workers: pd.DataFrame, zones: pd.DataFrame) -> pd.DataFrame:
     """Step 1: each zone's wage quantiles, as changes a decade in log points, beside the zone's own columns."""
-    levels = gqr.first_stage("log_wage ~ 1", workers, group=["czone", "year"], weights="weight", quantiles=QUANTILES)
+    levels = gqr.first_stage(
+        "log_wage ~ 1", workers, group=["czone", "year"], weights="weight", quantiles=QUANTILES, bias_correction=False
+    )
     changes = 100 * levels.change("year", per=10).set_index(["czone", "year"]).rename_axis(["czone", "yr"])
     # A zone without wages stays in, so that the fit counts it as dropped.
     return zones.merge(changes.reset_index(), how="left", on=["czone", "yr"])

@@ -13,6 +13,8 @@ DECILES = tuple(np.round(np.arange(0.1, 0.95, 0.1), 1).tolist())
 TAILS = (0.1, 0.5, 0.9)
 CHEN = (0.3, 0.5, 0.7)
 PANEL_MODELS = {"Pooled": "pooled", "BE": "between", "FE": "within", "RE-GMM": "random", "RE-OI": "random_oi"}
+# The papers fit each group's plain quantile. Draws run in processes, so each takes one thread.
+PLAIN: dict[str, Any] = {"bias_correction": False, "threads": 1}
 # By estimator: its errors, and if they are needed the half-widths of its intervals `(2, cells)`; or J's p-values.
 Draw = dict[str, Floats]
 
@@ -45,8 +47,8 @@ def _against(truth: Floats, fit: gqr.Results) -> Floats:
 def _clp(experiment: Experiment, seed: list[int]) -> Draw:
     design = gqr.simulate.clp_design(experiment.groups, experiment.size, treatment=experiment.design, seed=seed)
     truth = design.truth("x", DECILES)
-    options: dict[str, Any] = {"quantiles": DECILES, "threads": 1, "progress": False}
-    grouped = gqr.clp(design.formula, design.data, group="group", at="zero", **options)
+    options: dict[str, Any] = {"quantiles": DECILES, "progress": False, **PLAIN}
+    grouped = gqr.clp(design.formula, design.data, group="group", at="zero", small_sample=False, **options)
     pooled = gqr.first_stage("y ~ z + x", design.data.assign(all=0), group="all", **options)
     return {
         "CLP": grouped.params.loc[["x"]].to_numpy() - truth,
@@ -65,14 +67,14 @@ def _md(experiment: Experiment, seed: list[int]) -> Draw:
         group="group",
         quantiles=TAILS,
         small_sample="jackknife" if experiment.jackknife else True,
-        threads=1,
+        **PLAIN,
     )
     return {method.upper(): _against(design.truth("x", TAILS), fit) for method, fit in fits.items()}
 
 
 def _panel(experiment: Experiment, seed: list[int]) -> Draw:
     def fit(design: Simulation, model: str, **options: Any) -> gqr.Results:
-        return gqr.md(design.formula, design.data, model=model, group="group", quantiles=TAILS, threads=1, **options)
+        return gqr.md(design.formula, design.data, model=model, group="group", quantiles=TAILS, **PLAIN, **options)
 
     design = gqr.simulate.panel_design(experiment.groups, experiment.size, seed=seed)
     fits = {
@@ -83,7 +85,7 @@ def _panel(experiment: Experiment, seed: list[int]) -> Draw:
     draw["J 0.0"] = fits["RE-GMM"].j_test().p_value.to_numpy()[None]
     for correlation in (0.1, 0.2, 0.3, 0.4):
         design = gqr.simulate.panel_design(experiment.groups, experiment.size, correlation=correlation, seed=seed)
-        draw[f"J {correlation}"] = fit(design, "random").j_test().p_value.to_numpy()[None]
+        draw[f"J {correlation}"] = fit(design, "random", small_sample=True).j_test().p_value.to_numpy()[None]
     return draw
 
 
@@ -103,7 +105,8 @@ def _chen(experiment: Experiment, seed: list[int]) -> Draw:
                 group_quantiles=CHEN,
                 bandwidth="conquer",
                 bandwidth_scale=scale,
-                threads=1,
+                small_sample=False,
+                **PLAIN,
             )
             values = fit.params.loc[["x"]].to_numpy()
         except gqr.ConvergenceError:
