@@ -1,6 +1,7 @@
 """A table on a sheet of a workbook, through python-calamine."""
 
 import datetime
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from gqr.errors import FileError, counted, listing, nearest, spelt
 from gqr.io.data_file import DataFile
 from gqr.io.read_options import ReadOptions
 from gqr.io.source import LoadedColumns, Source
-from gqr.io.text import SAMPLE_ROWS, count_footer_rows, filled_cells, find_header
+from gqr.io.text import SAMPLE_ROWS, count_footer_rows, filled_cells, find_header, warn_of_totals
 from gqr.io.text_columns import ALWAYS_MISSING, MISSING, Conventions, marks_in_use, typed
 
 Cells = Sequence[Any]  # An empty cell, or one that holds an error, is "".
@@ -20,11 +21,18 @@ Cells = Sequence[Any]  # An empty cell, or one that holds an error, is "".
 def open_workbook(file: DataFile, options: ReadOptions) -> Source:
     from python_calamine import CalamineWorkbook
 
-    with open(file.path, "rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
+    may_have_tables = file.extension in (".xlsx", ".xlsm")
+    with open(file.path, "rb") as stream, CalamineWorkbook.from_filelike(stream, may_have_tables) as book:
         sheet = _only_table(book, file) if options.sheet is None else _named_sheet(book, options.sheet, file)
-        rows = [row for row in _unmerged_rows(sheet) if any(str(cell).strip() for cell in row)]
+        tables = list(map(book.get_table_by_name, book.table_names)) if may_have_tables else []
 
     title = f"Sheet {sheet.name!r} of {file.title}"
+    rows = _unmerged_rows(sheet)
+    for table in tables:
+        if table.sheet == sheet.name and table.end and (label := _totals_below(table, rows)):
+            warn_of_totals(title, label)
+            rows[table.end[0] + 1] = []
+    rows = [row for row in rows if any(str(cell).strip() for cell in row)]
     _, header, first = find_header(_texts(rows[:SAMPLE_ROWS]), title)
     body = rows[first:]
     del body[len(body) - count_footer_rows(_texts(body[-SAMPLE_ROWS:]), _texts(body[:SAMPLE_ROWS]), header, title) :]
@@ -77,6 +85,19 @@ def _unmerged_rows(sheet: Any) -> list[list[Any]]:
         for row in rows[top + 1 : bottom + 1]:
             row[left : left + 1] = rows[top][left : left + 1]
     return rows
+
+
+def _totals_below(table: Any, rows: Sequence[Cells]) -> str | None:
+    """The label of the row of totals, in whatever language. Excel keeps it just below a table's own rows."""
+    (top, left), (bottom, right) = table.start, table.end
+    *body, last = (row[left : right + 1] for row in rows[top : bottom + 2])
+    if len(body) != table.height or len(body) < 2:
+        return None
+    # A row of data may lie there too, if it was added without widening the table. It would hold no sum.
+    for cell, column in zip(last, zip(*body, strict=True), strict=True):
+        if isinstance(cell, float) and cell and math.isclose(cell, sum(x for x in column if isinstance(x, float))):
+            return filled_cells(_texts([last])[0])[0]
+    return None
 
 
 def _text(cell: Any) -> str:

@@ -29,7 +29,8 @@ def open_parquet(file: DataFile, options: ReadOptions) -> Source:
     sizes = [part.metadata.num_rows for part in parts]
     stored = dict.fromkeys(name for part in parts for name in part.physical_schema.names)
     folders = [path.relative_to(file.path).parent.parts for path in paths]  # such as year=1990
-    partitions = [dict(map(unquote, name.split("=", 1)) for name in names if "=" in name) for names in folders]
+    pairs = ([name.split("=", 1) for name in names if "=" in name] for names in folders)
+    partitions = [{unquote(key): unquote(value) for key, value in each} for each in pairs]
     ranges = [_range_index(part) for part in parts]
     indexed = {name: None for name in ranges[0] if all(name in each for each in ranges)}
 

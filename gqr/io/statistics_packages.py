@@ -40,19 +40,16 @@ _SAS_MEMBER = rb"(?s)HEADER RECORD\*{7}MEMB(?:ER|V8).{54}HEADER RECORD\*{7}DSC.{
 class _StataReader(StataReader):
     """Holds all that gqr needs of pandas's private names, since it has no public way to these things."""
 
-    _fmtlist: list[str]
-
     def _set_encoding(self) -> None:
         # Old files are in the encoding of the computer that wrote them, and new ones often inherit such text.
         # Latin-1 hands over the bytes as they are.
         self._encoding = "latin-1"
 
     def label_sets_and_formats(self) -> dict[str, tuple[str, str]]:
-        """For each column. It also keeps years and %tC's count with leap seconds as numbers."""
+        """For each column. A minus in a format only aligns it to the left."""
         names = self.variable_labels()
-        formats = [display.replace("%-", "%") for display in self._fmtlist]  # The minus only aligns it to the left.
-        self._fmtlist = ["%9.0g" if display.startswith(("%ty", "%tC")) else display for display in formats]
-        return dict(zip(names, zip(self._lbllist, self._fmtlist, strict=True), strict=True))
+        formats = [display.replace("%-", "%") for display in self._fmtlist]
+        return dict(zip(names, zip(self._lbllist, formats, strict=True), strict=True))
 
 
 def open_stata(file: DataFile, options: ReadOptions) -> Source:
@@ -66,7 +63,10 @@ def open_stata(file: DataFile, options: ReadOptions) -> Source:
     stored_names = {name: stored for stored, name in decoded(descriptions).items()}
 
     def load(names: Sequence[str]) -> LoadedColumns:
-        with open(file.path, "rb") as stream, _StataReader(stream, convert_categoricals=False) as reader:
+        with (
+            open(file.path, "rb") as stream,
+            _StataReader(stream, convert_categoricals=False, convert_dates=False) as reader,
+        ):
             settings = reader.label_sets_and_formats()
             frame = reader.read(columns=list(dict.fromkeys(stored_names[name] for name in names)))
             label_sets = {} if options.labels is False else reader.value_labels()
@@ -74,8 +74,8 @@ def open_stata(file: DataFile, options: ReadOptions) -> Source:
         for name in names:
             column = frame[stored_names[name]]
             label_set, display = settings[stored_names[name]]
-            if re.match("%(t[cdwmqh]|d)", display) and pd.api.types.infer_dtype(column) != "string":
-                column = column.astype("datetime64[ms]") if column.dtype == object else column.copy(deep=False)
+            if (date := re.match("%t?([cdwmqh])", display)) and column.dtype.kind in "iuf":
+                column = _stata_dates(column.to_numpy(np.float64), date[1])
                 column.attrs = {"stata_format": display}  # did's calendar needs it to know what 0 was.
             elif column.dtype.kind == "O" and not "".join(distinct := column.unique().tolist()).isascii():
                 column = column.map(decoded(distinct))
@@ -87,6 +87,20 @@ def open_stata(file: DataFile, options: ReadOptions) -> Source:
     texts = decoded(descriptions.values())
     labels = {name: texts[descriptions[stored]] for name, stored in stored_names.items()}
     return Source(names=tuple(stored_names), load=load, labels=labels)
+
+
+def _stata_dates(counts: np.ndarray, unit: str) -> pd.Series:
+    """From counts since 1960. Before version 3, pandas would stop at a code such as 99999."""
+    whole, origin = np.trunc(counts), np.datetime64("1960-01")
+    if unit == "c":
+        return pd.Series(origin + whole.astype("m8[ms]"))
+    if unit == "w":  # Stata's years have 52 weeks.
+        dates = origin + (whole // 52 * 12).astype("m8[M]") + (whole % 52 * 7).astype("m8[D]")
+    else:
+        dates = origin + (
+            whole.astype("m8[D]") if unit == "d" else (whole * {"m": 1, "q": 3, "h": 6}[unit]).astype("m8[M]")
+        )
+    return pd.Series(dates.astype("M8[s]"))
 
 
 def open_spss(file: DataFile, options: ReadOptions) -> Source:
@@ -132,7 +146,7 @@ def _open_with_readstat(
             raise
 
     def load(names: Sequence[str]) -> LoadedColumns:
-        frame, _ = read(usecols=list(names)) if names else ({}, None)
+        frame = read(usecols=list(names))[0] if names else pd.DataFrame()
         return {name: converted(name, frame[name]) for name in names}
 
     def converted(name: str, column: pd.Series) -> pd.Series:

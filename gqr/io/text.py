@@ -87,9 +87,10 @@ def open_text(file: DataFile, options: ReadOptions) -> Source:
 def _load(layout: _Layout, names: Sequence[str]) -> LoadedColumns:
     positions = {name: k for k, name in enumerate(layout.names) if name}
     wanted = list(dict.fromkeys([min(positions.values()), *(positions[name] for name in names)]))
-    first_cells = {k: {row[k] for row in layout.first_rows if len(row) > k} - ALWAYS_MISSING for k in wanted}
+    nulls = {cell for cell in ALWAYS_MISSING if f'"{cell}"' not in layout.first_text}
+    first_cells = {k: {row[k] for row in layout.first_rows if len(row) > k} - nulls for k in wanted}
     quoted = {k for k, cells in first_cells.items() if all(f'"{cell}"' in layout.first_text for cell in cells)}
-    plain = _plain_types(layout, {k: cells for k, cells in first_cells.items() if k not in quoted})
+    plain = _plain_types(layout, first_cells, quoted)
     as_text = dict.fromkeys(wanted, pa.string())
     table = None
     if not layout.needs_tidying:
@@ -109,24 +110,21 @@ def _load(layout: _Layout, names: Sequence[str]) -> LoadedColumns:
         return dict(zip(names, pool.map(column, names), strict=True))
 
 
-def _plain_types(layout: _Layout, first_cells: Mapping[int, set[str]]) -> dict[int, Any]:
+def _plain_types(layout: _Layout, first_cells: Mapping[int, set[str]], quoted: set[int]) -> dict[int, Any]:
     """The columns that pyarrow can finish alone. The others come as text, which shows how each cell was written."""
     types = {k: plain_type(cells, layout.conventions) for k, cells in first_cells.items()}
-    unsafe: list[Any] = [None]
-    if pa.int64() in types.values() and any(
-        _has_leading_zero(each, layout.delimiter) for each in _windows(layout.file)
-    ):
-        unsafe.append(pa.int64())
-    if pa.large_string() in types.values() and (
-        layout.has_quotes or any(_has_untidy_words(window, layout.delimiter) for window in _windows(layout.file))
-    ):
-        unsafe.append(pa.large_string())
-    return {k: kind for k, kind in types.items() if kind not in unsafe}
+    types = {
+        k: kind for k, kind in types.items() if kind is not None and (kind == pa.large_string() or k not in quoted)
+    }
+    for kind, spoils in ((pa.int64(), _has_leading_zero), (pa.large_string(), _has_untidy_words)):
+        if kind in types.values() and any(spoils(window, layout.delimiter) for window in _windows(layout.file)):
+            types = {k: other for k, other in types.items() if other != kind}
+    return types
 
 
 def _windows(file: DataFile) -> Iterator[bytes]:
     """Blocks that overlap, so that no short row is cut in two."""
-    return (a[-_SAMPLE_BYTES:] + b for a, b in pairwise(chain([b""], file.blocks(), [b"\n"])))
+    return (a[-_SAMPLE_BYTES:] + b for a, b in pairwise(chain([b""], file.blocks(), [b"\n\n"])))
 
 
 def _has_leading_zero(window: bytes, delimiter: str) -> bool:
@@ -138,9 +136,14 @@ def _has_leading_zero(window: bytes, delimiter: str) -> bool:
 
 
 def _has_untidy_words(window: bytes, delimiter: str) -> bool:
-    """Accents, which have several spellings, or padding."""
-    signs = np.frombuffer(window, np.uint8)
-    is_edge = (signs == ord(delimiter)) | (signs == ord("\n")) | (signs == ord("\r"))
+    """Accents, which have several spellings, padding, or a missing value in quotes."""
+    signs = np.frombuffer(window.removeprefix(b'""'), np.uint8)  # R heads its row names so.
+    is_quote = signs == ord('"')
+    if b'"' in window:
+        is_missing = is_quote[1:-2] | (signs[1:-2] == ord(".")) | (signs[1:-2] == ord("#"))
+        if (is_quote[:-3] & (is_missing | ((signs[1:-2] == ord("N")) & is_quote[3:]))).any():
+            return True
+    is_edge = is_quote | (signs == ord(delimiter)) | (signs == ord("\n")) | (signs == ord("\r"))
     is_blank = (signs <= ord(" ")) & ~is_edge
     return not window.isascii() or bool((is_blank[1:] & is_edge[:-1]).any() or (is_blank[:-1] & is_edge[1:]).any())
 
@@ -413,8 +416,12 @@ def count_footer_rows(last_rows: Sequence[Row], first_rows: Sequence[Row], names
     # Where other rows have that label too, it is a category.
     if label is None or any(label in filled_cells(row) for row in (*first_rows, *others) if row != last):
         return notes
-    warn(SampleWarning(f"The last row of {title}, {label!r}, is left out as a row of totals."))
+    warn_of_totals(title, label)
     return notes + 1
+
+
+def warn_of_totals(title: str, label: str) -> None:
+    warn(SampleWarning(f"The row {label!r} at the end of {title} is left out, as a row of totals."))
 
 
 def _total_label(row: Row) -> str | None:

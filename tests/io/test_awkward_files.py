@@ -26,12 +26,14 @@ def read(path, **options):
 
 @pytest.fixture
 def workbook(tmp_path):
-    def save(rows, merged=()):
+    def save(rows, merged=(), table=None):
         book = openpyxl.Workbook()
         for row in rows:
             book.active.append(row)
         for cells in merged:
             book.active.merge_cells(cells)
+        if table:
+            book.active.add_table(openpyxl.worksheet.table.Table(displayName="Data", ref=table, totalsRowCount=1))
         book.save(tmp_path / "a.xlsx")
         return tmp_path / "a.xlsx"
 
@@ -88,6 +90,8 @@ def test_a_row_of_totals_is_not_a_group(workbook, tmp_path):
     for path in (tmp_path / "a.csv", workbook([["g", "y"], [1, 2.5], [2, 3], ["Total", 5.5]])):
         with pytest.warns(gqr.SampleWarning, match="totals"):
             assert read(path) == {"g": [1, 2], "y": [2.5, 3]}
+    with pytest.warns(gqr.SampleWarning, match="Yhteensä"):
+        assert len(gqr.read(workbook([["g", "y"], [1, 2.5], [2, 3], ["Yhteensä", 5.5]], table="A1:B4"))) == 2
     assert len(gqr.read(workbook([["sex", "y"], ["Men", 1], ["Total", 2], ["Men", 3], ["Total", 4]]))) == 4
 
 

@@ -110,6 +110,14 @@ def test_a_missing_package_names_the_extra(name, package, monkeypatch):
         gqr.read(FOLDER / name)
 
 
+def test_statas_dates_agree_with_pandas(tmp_path):
+    units = {unit: unit for unit in ("tc", "td", "tw", "tm", "tq", "th")}
+    days = pd.to_datetime(["1931-11-05 10:30", None, "2020-12-31 23:59"])
+    pd.DataFrame(dict.fromkeys(units, days)).to_stata(tmp_path / "a.dta", write_index=False, convert_dates=units)
+    for name, column in pd.read_stata(tmp_path / "a.dta").items():
+        assert values(gqr.read(tmp_path / "a.dta")[name]) == values(column)
+
+
 def test_statas_extended_missing_values_are_missing_even_with_a_label():
     assert values(gqr.read(FOLDER / "tagged.dta").health) == ["Poor", None, "Fair"]
 
