@@ -7,9 +7,9 @@ from gqr.formula.columns import Column
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.linear.within_group import endogenous_within, is_identified_somewhere
 
-# Variation in no more than this share of the groups, and of a term's variance, is a trace, which moves the
-# estimates little. A policy that starts in mid-period leaves about 1%.
-TRACE = 0.05
+# Variation in no more than this share of the groups, and of a term's variance, is a trace. A policy that starts in
+# mid-period leaves about 1%. Under perfect selection each 1% of groups biases the deciles by about 0.01 deviations.
+TRACE = 0.02
 
 
 def refuse_endogenous_variation(summaries: Summaries) -> None:

@@ -75,7 +75,7 @@ def test_fit_prints_what_the_library_does(people, path, flags, capsys):
 
 def test_files_go_by_extension_and_warnings_to_stderr(path, tmp_path, capsys):
     outputs = [f"--out={tmp_path}/{name}" for name in ("t.tex", "f.pdf")]
-    assert main(["fit", "y ~ age | d", path, "--group", "g", "--method", "clp", *outputs]) == 0
+    assert main(["fit", "y ~ age | d", path, "--group", "g", "--method", "clp", "--at", "zero", *outputs]) == 0
     assert capsys.readouterr().err.startswith("gqr: warning: Group effects are taken")
     assert r"\toprule" in (tmp_path / "t.tex").read_text()
     assert (tmp_path / "f.pdf").read_bytes().startswith(b"%PDF")

@@ -163,7 +163,7 @@ def test_heaped_and_constant_outcomes_and_a_tiny_bandwidth_are_fitted(people):
     assert np.isfinite(textbook.chen("y ~ female + x | d", people, group="g").std_errors.to_numpy()).all()
     people["y"] = 1e7 * (people.y + people.x2)
     tiny = textbook.chen("y ~ x | d", people, group="g", bandwidth="conquer", quantiles=0.33, group_quantiles=0.33)
-    exact = textbook.first_stage("y ~ x", people, group="g", quantiles=0.33).to_frame()["q0.33"].to_numpy()
+    exact = textbook.first_stage("y ~ x", people, group="g", quantiles=0.33).to_frame(at="zero")["q0.33"].to_numpy()
     np.testing.assert_allclose(
         tiny.params.iloc[:, 0],
         1e7 * oracles.highs(exact / 1e7, design(people.groupby("g").first(), "d"), np.ones(120), 0.33),

@@ -81,7 +81,7 @@ def test_a_first_stage_is_saved_and_reused_whole_or_in_part(people, options, tmp
 
 def test_a_first_stage_gives_its_mean_to_a_second_stage(people):
     stage = textbook.first_stage("y ~ x", people, group="g", quantiles=MIXED)
-    groups = stage.to_frame().merge(people.groupby("g", as_index=False).first())
+    groups = stage.to_frame(at="zero").merge(people.groupby("g", as_index=False).first())
     _, quantiles, mean = three_fits(textbook.clp, people)
     for outcomes in (None, {"mean": "qmean", 0.75: "q0.75", 0.25: "q0.25"}):
         assert_side_by_side(textbook.second_stage("~ c | d ~ z + z2", groups, outcomes=outcomes), quantiles, mean)

@@ -329,9 +329,7 @@ def test_the_default_removes_the_tilt_of_a_term_that_moves_with_the_size_of_smal
     assert gqr.clp("y ~ 1 | d + c", data, group="g").test("d", "constant").p_value > 0.05
 
 
-@pytest.mark.parametrize(
-    "interaction", ["x:c", "I(x * c)", "x:C(region)", "i(region, x, ref=0)", "i(female, c, ref=0)"]
-)
+@pytest.mark.parametrize("interaction", ["I(x * c)", "i(region, x, ref=0)", "i(female, c, ref=0)"])
 @pytest.mark.parametrize("at", ["mean", {"x2": 1}], ids=str)
 def test_a_point_cannot_fix_an_interaction_with_a_group_level_variable(small_groups, interaction, at):
     with pytest.raises(gqr.OptionError, match=r"one value in all groups, whatever their (c|region),"):

@@ -167,12 +167,13 @@ def test_every_way_in_gives_the_same_fit(data, level, fit, tmp_path, capsys):
     assert "CLP random coefficients" in " ".join(gqr.table(fits).to_text().split())
     assert fits.plot("d") is not None
 
-    frame = first.to_frame().join(level, on="g")
+    frame = first.to_frame(at="zero").join(level, on="g")
     alone = textbook.second_stage("~ c | d ~ z", frame, random_coefficients=True, draws=DRAWS)
     np.testing.assert_allclose(alone.vcov(), fit.vcov(), rtol=1e-7)
 
     data.to_parquet(tmp_path / "people.parquet")
     flags = "--method clp --group g --quantiles 0.3,0.7 --random-coefficients --draws 99"
+    flags += " --at zero --small-sample true --no-bias-correction"
     assert main(["fit", FORMULA, str(tmp_path / "people.parquet"), *flags.split()]) == 0
     assert capsys.readouterr().out.strip() == fit.summary()
 
