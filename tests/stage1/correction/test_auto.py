@@ -29,8 +29,14 @@ def words(fit):
 
 @pytest.mark.parametrize(
     ("micro", "groups", "size", "said"),
-    [("1", 60, 49, CORRECTED), ("1", 60, 50, LARGE), ("x", 40, 99, CORRECTED), ("x", 40, 100, LARGE)]
-    + [("x", 60, 119, CORRECTED), ("x", 60, 120, LARGE)],
+    [
+        ("1", 60, 49, CORRECTED),
+        ("1", 60, 50, LARGE),
+        ("x", 40, 99, CORRECTED),
+        ("x", 40, 100, LARGE),
+        ("x", 60, 119, CORRECTED),
+        ("x", 60, 120, LARGE),
+    ],
 )
 def test_large_groups_are_left_as_the_papers_fit_them(micro, groups, size, said):
     data, formula = simulate(groups=groups, sizes=(size, size + 1)), f"y ~ {micro} | c"
