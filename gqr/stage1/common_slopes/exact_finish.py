@@ -13,7 +13,7 @@ import numpy as np
 
 from gqr.arrays import Floats, Ints
 from gqr.stage1.common_slopes.interior import Optimum, Problem, minimise
-from gqr.stage1.common_slopes.profile import ProfileLoss
+from gqr.stage1.common_slopes.profile import SAME, ProfileLoss
 
 # A window that fails gives way to one with this many times the rows.
 GROWTH = 3
@@ -122,7 +122,9 @@ class _Window:
             found = _corners(magnified, optimum, to_slopes)
             if found is None or (np.array(found) @ self.pull > farthest).any():
                 return None
-            if _is_certified(magnified, np.mean(found, axis=0), optimum.below, LEEWAY * (CROSSED + scale * ties)):
+            move = np.mean(found, axis=0)
+            tolerances = LEEWAY * (CROSSED + scale * ties + SAME * np.linalg.norm(move))
+            if _is_certified(magnified, move, optimum.below, tolerances):
                 return [self.unit / scale * corner for corner in found]
         return None
 

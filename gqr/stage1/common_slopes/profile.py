@@ -146,16 +146,19 @@ class ProfileLoss:
         return float(np.quantile(distances, 0.25, method="lower")) / NORMAL_SHORT_DISTANCE if len(distances) else np.inf
 
     @contextmanager
-    def clipped(self, quantile: float, limit: float) -> Iterator[None]:
-        """Within this, outcomes count from their group's plain quantile, and lie no further from it than `limit`."""
+    def clipped(self, quantile: float, limit: float, base: Floats) -> Iterator[None]:
+        """Within this, the outcomes are the residuals at the slopes `base`, and none is further out than `limit`.
+
+        Slopes count from `base` meanwhile.
+        """
         rows, slopes = self.rows, self.slopes
-        self.move_to(np.zeros(self.slope_count), quantile)
-        outcome = rows.outcome - np.repeat(self.state.lows, np.diff(rows.starts))
+        self.move_to(base, quantile)
+        outcome = self.state.residuals - np.repeat(self.state.lows, np.diff(rows.starts))
         self.rows = rows._replace(outcome=np.clip(outcome, -limit, limit, out=outcome))
-        self.move_to(slopes, quantile)
+        self.move_to(slopes - base, quantile)
         yield
         self.rows = rows
-        self.move_to(self.slopes, quantile)
+        self.move_to(base + self.slopes, quantile)
 
     def distances(self) -> Floats:
         """`(rows,)`: how far the slopes must move, at the least, for each row to cross its group's quantile."""

@@ -104,12 +104,12 @@ def _fit_quantiles(
     with nullcontext() if bar is None else bar:
         for position, quantile in enumerate(quantiles):
             if extent > WILD * profile.outcome_spread > 0:
-                influences = _solve_with_wild_outcomes(profile, quantile, extent, to_slopes)
+                influences, tie = _solve_with_wild_outcomes(profile, quantile, extent, to_slopes)
             else:
                 spread = _minimise(profile, quantile, spread, to_slopes)
-                influences = _influences(profile, spread)
+                influences, tie = _influences(profile, spread), profile.tie
             fit.levels[:, position] = profile.levels
-            fit.slopes[position] = _without_rounding(to_slopes @ profile.slopes, to_slopes, profile.tie)
+            fit.slopes[position] = _without_rounding(to_slopes @ profile.slopes, to_slopes, tie)
             fit.influences[:, position] = influences @ to_slopes.T
             if bar is not None:
                 bar.update(1)
@@ -126,21 +126,27 @@ def _start(profile: ProfileLoss, least_squares: Floats) -> float:
     return profile.outcome_spread
 
 
-def _solve_with_wild_outcomes(profile: ProfileLoss, quantile: float, extent: float, to_slopes: Floats) -> Floats:
-    """Move to the best slopes, and return the influences on them. No two outcomes differ by more than `extent`.
+def _solve_with_wild_outcomes(
+    profile: ProfileLoss, quantile: float, extent: float, to_slopes: Floats
+) -> tuple[Floats, float]:
+    """Move to the best slopes. Return the influences on them, and the tie to which they are exact.
 
-    Slopes that move every row by less than half the limit leave each clipped row on its side, so they are the best
-    for the outcomes as they are. If the fit does follow wild outcomes, the limit is widened.
+    Slopes that move every row by less than half the limit leave each clipped row on its side, so they are the best for
+    the outcomes as they are. If the fit does follow wild outcomes, the limit is widened, at most to their `extent`.
+    The huge slopes that result have cost the others digits, which a second solve, on their residuals, wins back.
     """
-    limit = WILD * profile.outcome_spread
+    base = np.zeros(profile.slope_count)
     if np.linalg.norm(profile.slopes) > 2 * profile.outcome_spread:  # The last fit followed them.
-        profile.move_to(np.zeros(profile.slope_count), quantile)
+        profile.move_to(base, quantile)
+    limit = first_limit = WILD * profile.outcome_spread
     while True:
-        with profile.clipped(quantile, limit):
-            spread = _minimise(profile, quantile, profile.spread(), to_slopes)
-            if limit >= extent or np.abs(profile.slopes @ profile.rows.columns).max() < limit / REACH:
-                return _influences(profile, spread)
-        limit *= WILD
+        with profile.clipped(quantile, limit, base):
+            unit = profile.spread() if limit == first_limit else limit / WILD
+            spread = _minimise(profile, quantile, unit, to_slopes)
+            is_best = limit >= extent or np.abs(profile.slopes @ profile.rows.columns).max() < limit / REACH
+            if is_best and (limit == first_limit or base.any() or not profile.slopes.any()):
+                return _influences(profile, spread), profile.tie
+        base, limit = (profile.slopes, first_limit) if is_best else (base, WILD * limit)
 
 
 def _minimise(profile: ProfileLoss, quantile: float, spread: float, to_slopes: Floats) -> float:

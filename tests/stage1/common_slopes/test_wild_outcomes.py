@@ -41,11 +41,12 @@ def test_uneven_weights_and_huge_outcomes_give_the_minimiser(seed):
         np.testing.assert_allclose(slopes(coded(seed, side * code), terms), expected, rtol=0, atol=1e-9)
 
 
-def test_a_fit_that_follows_the_huge_outcomes_is_not_clipped():
+@pytest.mark.parametrize("code", [1e6, 999_999_999, 1e12])
+def test_a_fit_that_follows_the_huge_outcomes_is_not_clipped(code):
     rows = coded(0, 0.0)
     rows["marked"] = 1.0 * (rows.index % 19 == 0)
-    near, far = (slopes(rows.assign(y=rows.y + size * rows.marked), ["x", "marked"]) for size in (0, 1e6))
-    np.testing.assert_allclose(far - [0, 1e6], near, rtol=0, atol=1e-6)
+    near, far = (slopes(rows.assign(y=rows.y + size * rows.marked), ["x", "marked"]) for size in (0, code))
+    np.testing.assert_allclose(far - [0, code], near, rtol=0, atol=20 * np.spacing(float(code)))
 
 
 def test_a_row_that_nearly_lies_on_the_fit_is_told_from_those_that_do():
