@@ -24,7 +24,7 @@ def open_workbook(file: DataFile, options: ReadOptions) -> Source:
     may_have_tables = file.extension in (".xlsx", ".xlsm")
     with open(file.path, "rb") as stream, CalamineWorkbook.from_filelike(stream, may_have_tables) as book:
         sheet = _only_table(book, file) if options.sheet is None else _named_sheet(book, options.sheet, file)
-        tables = list(map(book.get_table_by_name, book.table_names)) if may_have_tables else []
+        tables = list(map(book.get_table_by_name, book.table_names or ())) if may_have_tables else []
 
     title = f"Sheet {sheet.name!r} of {file.title}"
     rows = _unmerged_rows(sheet)

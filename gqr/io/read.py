@@ -5,11 +5,11 @@ import re
 import struct
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,8 +28,7 @@ READABLE = ".csv, .tsv, .txt, .dta, .parquet, .xlsx, .rds, .RData, .sav, .sas7bd
 _MOST_SEPARATE_COLUMNS = 50
 
 
-@dataclass(frozen=True)
-class _Format:
+class _Format(NamedTuple):
     description: str
     reader: str  # by name, so that `import gqr` loads none
     options: str  # those that apply to it
