@@ -7,6 +7,7 @@ from typing import Any
 from gqr import options
 from gqr.errors import OptionError
 from gqr.stage1.summaries import Quantile
+from gqr.stage1.thresholds import Threshold
 from gqr.stage2.cells import find_quantile
 
 
@@ -38,6 +39,12 @@ def read_labels(value: Any) -> dict[str, str]:
 
 def choose_quantiles(wanted: Any, known: Iterable[Quantile], what: str) -> list[Quantile]:
     """In rising order, with the mean last. None stands for all."""
+    known = list(known)
+    if len({isinstance(place, Threshold) for place in known if not isinstance(place, str)}) > 1:
+        raise OptionError(
+            "Some of these fits are effects on quantiles, and others, with below=, on shares. They have no axis or "
+            "unit in common, so give each kind a table or a figure of its own."
+        )
     ordered = sorted(set(known), key=lambda quantile: math.inf if isinstance(quantile, str) else quantile)
     if wanted is None:
         return ordered

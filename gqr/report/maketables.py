@@ -71,7 +71,8 @@ class MaketablesPlugIn:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"n_groups": "Groups", "n_clusters": "Clusters", "quantile": "Quantile"}
+        place = self._fit.estimates.cells.names[0].capitalize()
+        return {"n_groups": "Groups", "n_clusters": "Clusters", "quantile": place}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:

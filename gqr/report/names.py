@@ -1,5 +1,6 @@
 """What terms and quantiles are called in tables and figures: the user's labels, then the data's, then their names."""
 
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Self
 
@@ -8,6 +9,7 @@ from gqr.formula.columns import Column, FactorColumn
 from gqr.formula.terms import FixedEffect
 from gqr.report.record import Fit
 from gqr.stage1.summaries import Quantile
+from gqr.stage1.thresholds import Threshold, are_thresholds
 
 # gqr's own words in tables and figures, which `labels` may replace.
 _WORDS = (
@@ -25,9 +27,13 @@ _WORDS = (
     "J test [p-value]",
     "Untreated groups",
     "Quantile",
+    "Below",
+    "Threshold",
     "Group quantile",
     "Mean",
 )
+# A threshold that is a value of a continuous outcome is shown with this many significant digits, at the least.
+_THRESHOLD_DIGITS = 4
 
 
 class Latex(str):
@@ -89,8 +95,22 @@ def name_effect(effect: FixedEffect, labels: Mapping[str, str]) -> str:
 def name_quantiles(quantiles: Iterable[Quantile]) -> dict[Quantile, str]:
     """With the same number of decimals for all."""
     quantiles = list(quantiles)
+    if are_thresholds(quantiles):
+        return _name_thresholds(quantiles)
     places = max((len(f"{q:.4f}".rstrip("0")) - 2 for q in quantiles if not isinstance(q, str)), default=1)
     return {quantile: _name_quantile(quantile, places) for quantile in quantiles}
+
+
+def _name_thresholds(thresholds: Sequence[Quantile]) -> dict[Quantile, str]:
+    """A short one in full, and the others with the fewest digits that tell them apart."""
+    names = {one: one.capitalize() if isinstance(one, str) else str(one) for one in thresholds}
+    numbers = [one for one in thresholds if not isinstance(one, str)]
+    for digits in range(_THRESHOLD_DIGITS, sys.float_info.dig + 1):
+        long = [one for one in numbers if len(names[one]) > 2 * _THRESHOLD_DIGITS and not one.is_integer()]
+        shortened = names | {one: str(Threshold(f"{one:.{digits}g}")) for one in long}
+        if len(set(shortened.values())) == len(names):
+            return shortened
+    return names
 
 
 def _name_quantile(quantile: Quantile, places: int) -> str:

@@ -62,7 +62,8 @@ def _text_of(head: str, table: str, remarks: list[str]) -> str:
 
 def summary_of(fits: Mapping[str, Fit], keep: tuple[str, ...] | None = None) -> Summary:
     first = next(iter(fits.values()))
-    title = first.title if len(fits) == 1 else f"Grouped quantile regression: {listing(fits)}"
+    kind = "distribution" if first.estimates.cells.are_thresholds else "quantile"
+    title = first.title if len(fits) == 1 else f"Grouped {kind} regression: {listing(fits)}"
     head = _heading(printable(title), fits)
     options = TableOptions(keep=keep, statistics=("group_weights", "point", "instrument_f", "j"), numbered=False)
     # The head and the remarks speak of effective clusters, so the table's note need not.

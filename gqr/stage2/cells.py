@@ -13,12 +13,17 @@ import pandas as pd
 from gqr.arrays import Bools
 from gqr.errors import OptionError, listing
 from gqr.stage1.summaries import Quantile, has_mean_too, without_mean
+from gqr.stage1.thresholds import are_thresholds, axis_name, place_word
 
 # A quantile that a user types equals a stored one if they are this close.
 SAME_QUANTILE = 1e-9
+# And a threshold, within this share of the largest.
+SAME_THRESHOLD = 1e-14
 
 
 def find_quantile(wanted: Any, known: Sequence[Quantile], what: str = "quantile") -> int:
+    if are_thresholds(known):
+        return _find_threshold(wanted, known)
     for position, quantile in enumerate(known):
         if isinstance(quantile, str):
             if isinstance(wanted, str) and wanted == quantile:
@@ -28,6 +33,15 @@ def find_quantile(wanted: Any, known: Sequence[Quantile], what: str = "quantile"
     raise OptionError(f"The fit has no {what} {wanted!r}. It has {listing(known, 20)}.")
 
 
+def _find_threshold(wanted: Any, known: Sequence[Quantile]) -> int:
+    if isinstance(wanted, Real | str):
+        distances = [np.inf if isinstance(one, str) or isinstance(wanted, str) else abs(one - wanted) for one in known]
+        nearest = known.index(wanted) if wanted in known else int(np.argmin(distances))
+        if wanted in known or distances[nearest] <= SAME_THRESHOLD * max(abs(one) for one in without_mean(known)):
+            return nearest
+    raise OptionError(f"The fit has no threshold {wanted!r}. It has {listing(known, 20)}.")
+
+
 @dataclass(frozen=True)
 class Axis:
     name: str  # as a column of tidy(): "group_quantile"
@@ -35,18 +49,18 @@ class Axis:
 
     @property
     def words(self) -> str:
-        return self.name.replace("_", " ")
+        return "threshold" if self.name == "below" else self.name.replace("_", " ")
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Every combination of the axes' values, the last axis running fastest. The first axis is the quantile."""
+    """Every combination of the axes' values, the last axis running fastest. The first is the quantile or threshold."""
 
     axes: tuple[Axis, ...]
 
     @classmethod
     def of(cls, quantiles: Sequence[Quantile], group_quantiles: Sequence[float] = ()) -> Self:
-        axes = [Axis("quantile", tuple(quantiles))]
+        axes = [Axis(axis_name(quantiles), tuple(quantiles))]
         if group_quantiles:
             axes.append(Axis("group_quantile", tuple(group_quantiles)))
         return cls(tuple(axes))
@@ -70,6 +84,15 @@ class Cells:
     @property
     def quantiles(self) -> tuple[Quantile, ...]:
         return self.axes[0].values
+
+    @property
+    def are_thresholds(self) -> bool:
+        return self.names[0] == "below"
+
+    @property
+    def word(self) -> str:
+        """What to call a place on the first axis."""
+        return place_word(self.quantiles)
 
     @property
     def group_quantiles(self) -> tuple[float, ...]:

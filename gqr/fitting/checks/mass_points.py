@@ -7,12 +7,14 @@ import numpy as np
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import GqrWarning, InferenceWarning, counted, listing
 from gqr.inference.estimates import Estimates
-from gqr.stage1.summaries import Summaries
+from gqr.stage1.summaries import Summaries, are_means
 from gqr.stage2.rounding import DOUBLE_ROUNDING
 
 
 def mass_points(summaries: Summaries, estimates: Estimates) -> Iterator[GqrWarning]:
     """Quantiles that still have errors, but are one value in most groups, or in most groups of each year or state."""
+    if are_means(summaries.quantiles):
+        return
     mean_fits = summaries.chosen_fits[:, :, 0]
     has_errors = np.isfinite(estimates.std_errors).any(axis=0).reshape(mean_fits.shape[1], -1).any(axis=1)
     in_order = (np.sort(values) for values in mean_fits.T)

@@ -11,6 +11,8 @@ from gqr.report.events import places_in_time
 from gqr.report.figures.canvas import POINTWISE, literal, shade, tint
 from gqr.report.figures.series import Series
 from gqr.report.figures.unbounded import band_outline, mark_open_ends, within_reach
+from gqr.report.names import name_quantiles
+from gqr.stage1.thresholds import are_thresholds
 
 # More bands would hide one another, and so would more bars.
 MOST_BANDS = 3
@@ -46,6 +48,8 @@ def _name_open_ends(ax: Any, curves: Sequence[Curve]) -> None:
 
 def draw_curves(ax: Any, curves: Sequence[Curve]) -> None:
     has_bands = has_bars = False
+    places: list[Any] = [place for curve in curves for place in curve.series.places]
+    extent = (np.ptp(places) or 1.0) if are_thresholds(places) else 1.0
     for position, curve in enumerate(curves):
         series = curve.series
         is_quantile = np.array([place != "mean" for place in series.places])
@@ -56,7 +60,7 @@ def draw_curves(ax: Any, curves: Sequence[Curve]) -> None:
             in_band = _has_neighbour(is_quantile & has_interval)
         in_bar = has_interval & ~in_band & (len(curves) <= MOST_BARS)
         # Bars stand side by side.
-        x += np.where(in_band, 0, (position - (len(curves) - 1) / 2) * np.where(is_quantile, 0.01, 0.02))
+        x += np.where(in_band, 0, (position - (len(curves) - 1) / 2) * np.where(is_quantile, 0.01, 0.02) * extent)
         ax.plot(x[is_quantile], series.values[is_quantile], label=curve.name, zorder=3, **curve.look)
         if not is_quantile.all():
             ax.plot(x[~is_quantile], series.values[~is_quantile], zorder=3, **curve.look | {"markersize": 4.5})
@@ -73,7 +77,7 @@ def draw_curves(ax: Any, curves: Sequence[Curve]) -> None:
         _name_bars(ax, curves)
     if has_bands or has_bars:
         _name_open_ends(ax, curves)
-    _mark_quantiles(ax, [place for curve in curves for place in curve.series.places])
+    (_mark_thresholds if are_thresholds(places) else _mark_quantiles)(ax, places)
 
 
 def _has_neighbour(has_interval: Any) -> Any:
@@ -110,6 +114,21 @@ def _draw_band(ax: Any, curve: Curve, x: Floats, in_band: Any, is_alone: bool) -
             shade(ax, *band_outline(x, drawn, outer), f"{level} uniform", outer=True, colour=pale)
         mark_open_ends(ax, x, outer, tint(colour, 0.4))
     mark_open_ends(ax, x, ends, colour)
+
+
+def _mark_thresholds(ax: Any, places: Sequence[Any]) -> None:
+    """Each one, if their labels have room. Otherwise the axis keeps its own ticks."""
+    from matplotlib.ticker import AutoLocator, ScalarFormatter
+
+    names = name_quantiles(sorted(set(places)))
+    ticks = np.array(list(names), np.float64)
+    if (
+        np.ptp(ticks) <= MOST_TICKS * np.diff(ticks).min(initial=np.inf)
+        and len("".join(names.values())) <= 2 * MOST_TICKS
+    ):
+        ax.set_xticks(ticks, list(names.values()))
+    else:
+        ax.xaxis.set(major_locator=AutoLocator(), major_formatter=ScalarFormatter())
 
 
 def _mark_quantiles(ax: Any, places: Sequence[Any]) -> None:

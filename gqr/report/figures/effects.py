@@ -59,6 +59,12 @@ def _check(named_fits: Sequence[NamedFit], term_sets: Sequence[PanelTerms], opti
         check_colour(options.color)
     if any(named.fit.estimates.cells == WHOLE for named in named_fits):
         raise NotApplicableError("A population's statistics are at no quantile, so they have no curve. Table them.")
+    cells = [fit.estimates.cells for fit in (*(named.fit for named in named_fits), options.mean) if fit is not None]
+    if len({own.are_thresholds for own in cells}) > 1:
+        raise OptionError(
+            "A fit with below= has effects on shares, which no axis can show beside those on quantiles or a mean. "
+            "Give each kind a figure of its own."
+        )
     are_all_means = all(named.fit.estimates.cells.quantiles == MEAN for named in named_fits)
     for shown in term_sets:
         if shown.study and options.kind != "curve":
@@ -108,7 +114,7 @@ def _panels(
             is_alone=is_alone,
         )
         if not fit_series.quantiles or (named.fit.estimates.cells.group_quantiles and not fit_series.group_quantiles):
-            raise OptionError(f"The fit {named.full_name!r} has none of the chosen quantiles.")
+            raise OptionError(f"The fit {named.full_name!r} has none of the chosen {cells[0].word}s.")
         is_unnamed = len(named_fits) == 1 and named.path == (named.fit.name,)
         return options.label if is_unnamed else named.name, fit_series
 
@@ -135,11 +141,14 @@ def _layers(panel: _FigurePanel, options: FigureOptions, labels: Mapping[str, st
         if options.mean and panel.shown.study:
             series = [one._replace(uniform=None) for one in series]
         outcome = fit_series.fit.specification.outcome
+        outcome = labels.get(outcome, outcome)
         layer = Layer(
             series=series,
             name=name,
             term=_name_terms(panel.shown, labels),
-            outcome=labels.get(outcome, outcome),
+            outcome=join(["P(", outcome, " < threshold)"])
+            if fit_series.fit.estimates.cells.are_thresholds
+            else outcome,
             method=fit_series.fit.name,
             color=options.color,
         )
@@ -166,7 +175,8 @@ def _draw(
         on_axes = AxesLayers.on(ax, "event time")
         across = study.variable
     else:
-        across = "Group quantile" if options.kind == "across" else "Quantile"
+        word = panel.fits[0][1].fit.estimates.cells.word
+        across = "Group quantile" if options.kind == "across" else word.capitalize()
         on_axes = AxesLayers.on(ax, f"{across.lower()}s")
     earlier_title, _ = _title_and_effect(on_axes.layers, is_alone)
     on_axes.add(_layers(panel, options, labels), styles, draw_events if study else draw_curves)

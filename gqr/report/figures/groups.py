@@ -10,6 +10,7 @@ from gqr.errors import NotApplicableError
 from gqr.formula.columns import INTERCEPT
 from gqr.report.figures.canvas import POINTWISE, finish, open_axes, shade, style
 from gqr.stage1.summaries import Quantile, has_mean_too
+from gqr.stage1.thresholds import place_word
 
 
 def plot_groups(sizes: Ints, effects: Floats, quantiles: Sequence[Quantile], effect: str, ax: Any) -> Any:
@@ -33,7 +34,7 @@ def plot_groups(sizes: Ints, effects: Floats, quantiles: Sequence[Quantile], eff
         shade(spread, quantiles, lower, upper, "Middle 50% of groups")
         shade(spread, quantiles, low, high, "Middle 80% of groups", outer=True)
         spread.legend(frameon=False, fontsize="small")
-        finish(spread, "Quantile", name)
+        finish(spread, place_word(quantiles).capitalize(), name)
     return np.array(axes) if len(axes) > 1 else spread
 
 

@@ -14,8 +14,10 @@ from gqr.formula.selection import select
 from gqr.inference.resampling.draws import Draws
 from gqr.report.events import Study, level_of, places_in_time, study_of
 from gqr.report.intervals import pointwise_intervals, uniform_band
+from gqr.report.names import name_quantiles
 from gqr.report.record import Fit, prominence
 from gqr.stage1.summaries import Quantile
+from gqr.stage1.thresholds import Threshold, axis_name
 
 KINDS = ("curve", "across", "heatmap")
 # Unless terms are named, a figure shows the first few.
@@ -220,10 +222,14 @@ class FitSeries:
         )
 
 
+def _short(place: Quantile) -> str:
+    return name_quantiles([place])[place] if isinstance(place, Threshold) else str(place)
+
+
 def _detail(quantile: Quantile | None, group_quantile: Quantile | None) -> str:
     parts = []
     if quantile is not None:
-        parts.append("mean" if quantile == "mean" else f"quantile {quantile}")
+        parts.append("mean" if quantile == "mean" else f"{axis_name([quantile])} {_short(quantile)}")
     if group_quantile is not None:
         parts.append(f"group quantile {group_quantile}")
     return ", ".join(parts)

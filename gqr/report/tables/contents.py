@@ -15,6 +15,7 @@ from gqr.report.tables.outcomes import heads_of_outcomes, named_by_outcome
 from gqr.report.tables.shown_tests import At, ShownTest
 from gqr.report.tables.table_options import STATISTICS, TableOptions
 from gqr.stage1.summaries import Quantile
+from gqr.stage1.thresholds import axis_name
 
 
 class Contents:
@@ -40,6 +41,7 @@ class Contents:
         between = [quantile for fit in self.fits for quantile in fit.estimates.cells.group_quantiles]
         self.quantiles = name_quantiles(choose_quantiles(options.quantiles, within, "quantile"))
         self.group_quantiles = name_quantiles(choose_quantiles(options.group_quantiles, between, "group quantile"))
+        self.axis_name = axis_name(choose_quantiles(None, within, "quantile"))
         if "mean" in self.quantiles:
             self.quantiles["mean"] = self.word("Mean")
         self.decimals = Decimals(self.terms, self.fits, self.term_positions, options.digits)
@@ -47,6 +49,11 @@ class Contents:
     def word(self, word: str) -> str:
         """One of gqr's own words, or the user's label for it."""
         return self.options.labels.get(word, word)
+
+    @property
+    def axis_word(self) -> str:
+        """What stands over the quantiles, or the thresholds."""
+        return self.word(self.axis_name.capitalize())
 
     @cached_property
     def layout(self) -> str:
@@ -77,7 +84,7 @@ class Contents:
 
     @property
     def quantile_heads(self) -> tuple[tuple[str, ...], ...]:
-        above = self.word("Quantile")
+        above = self.axis_word
         return tuple(("" if isinstance(quantile, str) else above, name) for quantile, name in self.quantiles.items())
 
     @cached_property

@@ -15,6 +15,7 @@ from gqr.report.tables.numbers import write, write_p_value
 from gqr.report.tables.own_rows import ByFit, ByQuantile, OwnRow
 from gqr.report.tables.shown_tests import ShownTest
 from gqr.report.tables.table_options import STATISTICS
+from gqr.stage1.thresholds import place_word
 
 # A larger F is written with an exponent.
 _LARGEST_F = 1e6
@@ -143,7 +144,8 @@ def _uniform_p_values(test: ShownTest, contents: Contents) -> ByFit:
     fits = range(len(contents.fits))
     p_values = [test.by_fit[fit].uniform_p_value if fit in test.by_fit else None for fit in fits]
     entries = [Entry() if value is None else Entry(write_p_value(value), is_number=True) for value in p_values]
-    return ByFit(join([test.name, " p-value, all quantiles", _tested_terms(test, contents)]), entries)
+    scope = f" p-value, all {place_word(list(contents.quantiles))}s"
+    return ByFit(join([test.name, scope, _tested_terms(test, contents)]), entries)
 
 
 def _tested_terms(test: ShownTest, contents: Contents) -> str:

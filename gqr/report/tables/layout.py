@@ -112,7 +112,7 @@ def _models_across(contents: Contents) -> Grid:
         corner=_corner(contents),
         heads=tuple(_model_head(contents, shown[name], group_quantile) for name, group_quantile in columns),
         frame_heads=tuple(" ".join(filter(None, _model_head(contents, *column))) for column in columns),
-        stub_name="quantile",
+        stub_name=contents.axis_name,
         panels=tuple(panels),
     )
 
@@ -137,9 +137,9 @@ def _model_head(contents: Contents, name: str, group_quantile: Quantile | None) 
 
 def _corner(contents: Contents) -> str:
     if len(contents.quantiles) > 1:
-        return contents.word("Quantile")
+        return contents.axis_word
     [(quantile, name)] = contents.quantiles.items()
-    return name if isinstance(quantile, str) else join([contents.word("Quantile"), " ", name])
+    return name if isinstance(quantile, str) else join([contents.axis_word, " ", name])
 
 
 def _specifications_down(contents: Contents) -> Grid:

@@ -37,9 +37,14 @@ def write_note(contents: Contents, has_parentheses: bool = True) -> str:
 
 
 def _estimands(contents: Contents) -> str:
-    if not any(fit.estimand for fit in contents.fits):
+    if not any(map(_estimand, contents.fits)):
         return ""
-    return join(["Effects ", _by_fit(contents, lambda fit: fit.estimand or "within groups"), "."])
+    return join(["Effects ", _by_fit(contents, lambda fit: _estimand(fit) or "within groups"), "."])
+
+
+def _estimand(fit: Fit) -> str | None:
+    on_shares = "on the share whose outcome is strictly below each threshold"
+    return fit.estimand or (on_shares if fit.estimates.cells.are_thresholds else None)
 
 
 def _outcome(contents: Contents) -> str:

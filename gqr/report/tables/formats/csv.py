@@ -64,6 +64,8 @@ def _number(entry: Entry) -> str:
 
 
 def _is_quantile(key_name: str, text: str) -> bool:
+    if key_name == "below":
+        return re.fullmatch(r"-?\d+(\.\d+)?", text) is not None
     return key_name.endswith("quantile") and re.fullmatch(r"0\.\d+", text) is not None
 
 
