@@ -32,6 +32,7 @@ from gqr.options import as_list, read_choice
 from gqr.results.comparison import Comparison
 from gqr.results.first_stage import FirstStage
 from gqr.results.results import Results
+from gqr.stage1.thresholds import are_thresholds
 
 # What `compare`, `second_stage` and the command line choose among.
 METHODS: dict[str, type[Estimator]] = {"clp": Clp, "md": MinimumDistance, "chen": Chen, "qq": QuantileOnQuantiles}
@@ -134,7 +135,7 @@ class CompareCall(GroupKeyword, EffectKeywords, ClpKeywords, MdKeywords, ChenKey
 
 @takes_keywords
 def compare(
-    formula: str, data: Any, *, methods: str | Sequence[str] = ("clp", "md", "chen"), **options: Unpack[CompareCall]
+    formula: str, data: Any, *, methods: str | Sequence[str] | None = None, **options: Unpack[CompareCall]
 ) -> Comparison:
     """Several estimators side by side, from one exact first stage and on one common sample.
 
@@ -147,11 +148,14 @@ def compare(
     data : DataFrame or path
         One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
     methods : sequence of "clp", "md", "chen" and "qq"
+        By default the first three, or with `below=` the first two.
     """
+    settings = _settings(options)
+    if methods is None:
+        methods = ("clp", "md") if are_thresholds(settings.first_stage.quantiles) else ("clp", "md", "chen")
     names = list(dict.fromkeys(read_choice(name, "A method", METHODS) for name in as_list(methods)))
     if not names:
         raise OptionError("methods needs at least one of clp, md, chen and qq.")
-    settings = _settings(options)
     results = fit_all(_estimators(names, options, settings), formula, data, settings)
     return Comparison(dict(zip(names, results, strict=True)))
 
@@ -189,8 +193,9 @@ def second_stage(
     frame : DataFrame or path
         One row for each group.
     outcomes : dict
-        The column for each quantile, as in ``{0.1: "d_p10", 0.5: "d_p50", "mean": "d_avg"}``.
-        By default, the columns named as `FirstStage.to_frame` names them: ``q0.1``, ``q0.5``.
+        The column for each quantile, as in ``{0.1: "d_p10", 0.5: "d_p50", "mean": "d_avg"}``, or for each
+        threshold, as in ``{"below12": "dropouts"}``. By default, the columns named as `FirstStage.to_frame` names them:
+        ``q0.1``, ``q0.5``, or if there are none of those, ``below12``.
     method : "clp" or "chen"
     """
     method = read_choice(method, "method", ("clp", "chen"))

@@ -69,6 +69,7 @@ class Chen(GroupEffectEstimator):
     threads: ThreadOptions
 
     keywords = (EffectKeywords, ChenKeywords)
+    takes_thresholds = False
 
     @classmethod
     def read(cls, values: Given, settings: Settings) -> Self:

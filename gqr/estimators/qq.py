@@ -53,6 +53,7 @@ class QuantileOnQuantiles(Estimator):
     default_group_weights = "size"
     has_bootstrap_errors = True
     needs_rows = True
+    takes_thresholds = False
 
     @classmethod
     def read(cls, values: Given, settings: Settings) -> Self:

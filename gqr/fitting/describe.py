@@ -14,6 +14,7 @@ from gqr.inference.resampling.bootstrap import bootstrap_in_words
 from gqr.report.fixed_effects import codes_of_keys, dummy_effects
 from gqr.report.record import Fit, GroupValues, SampleUsed, Specification
 from gqr.stage1.summaries import Summaries
+from gqr.stage1.thresholds import are_thresholds
 from gqr.stage2.solution import Solution
 
 
@@ -24,7 +25,7 @@ def describe(
     return Fit(
         estimates=estimates,
         name=estimator.name,
-        title=solution.title,
+        title=_title_at_thresholds(solution.title) if estimates.cells.are_thresholds else solution.title,
         specification=_specification(summaries),
         samples=(_sample_used(summaries),),
         references={**_references(summaries), **solution.references},
@@ -41,6 +42,10 @@ def describe(
         j_test=None if solution.j_statistics is None else j_test(solution),
         common_slopes_test=None if slopes_test is None else slopes_test.in_words(),
     )
+
+
+def _title_at_thresholds(title: str) -> str:
+    return f"{title.replace('quantile regression', 'distribution regression')}, of shares below thresholds"
 
 
 def role_in_fit(column: Column, summaries: Summaries) -> Role:
@@ -69,7 +74,11 @@ def _specification(summaries: Summaries) -> Specification:
     spec = model_inputs.spec
     return Specification(
         formula=spec.text,
-        outcome=spec.outcome.name if spec.outcome else "group quantiles",
+        outcome=spec.outcome.name
+        if spec.outcome
+        else "group shares"
+        if are_thresholds(summaries.quantiles)
+        else "group quantiles",
         group=spec.group,
         micro=terms("micro"),
         group_level=terms("group-level"),

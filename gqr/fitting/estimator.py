@@ -17,6 +17,7 @@ from gqr.sample.at_new_values import kept_context
 from gqr.sample.groups import Groups
 from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter
 from gqr.stage1.summaries import Quantile, Summaries
+from gqr.stage1.thresholds import are_thresholds
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.group_effect import GroupEffect, usable_groups
 from gqr.stage2.solution import Solution
@@ -41,6 +42,7 @@ class Estimator(ABC):
     has_bootstrap_errors: ClassVar[bool] = False
     needs_rows: ClassVar[bool] = False  # `summaries.rows`
     takes_instrumented_slopes: ClassVar[bool] = False
+    takes_thresholds: ClassVar[bool] = True
 
     @classmethod
     def of(cls, given: Given, settings: Settings) -> "Estimator":
@@ -74,6 +76,11 @@ class Estimator(ABC):
 
     def check(self, spec: Spec, quantiles: tuple[Quantile, ...]) -> None:
         """Refuse what is wrong whatever the data hold."""
+        if are_thresholds(quantiles) and not self.takes_thresholds:
+            raise OptionError(
+                f"{self.name} takes quantiles across groups, and the groups' shares under a threshold tie, at 0, 1 and "
+                "other fractions, so that those quantiles jump or do not move. With below=, use gqr.md or gqr.clp."
+            )
         if spec.endogenous and not spec.instruments:
             raise IdentificationError(
                 f"The model is not identified: it has {counted(len(spec.endogenous), 'endogenous term')} "

@@ -30,12 +30,14 @@ from gqr.stage1.default_quantiles import within_reach
 from gqr.stage1.fitters import VARIANCES, FirstStageFitter
 from gqr.stage1.regressions import Regressions
 from gqr.stage1.saved.stored import StoredFirstStage
-from gqr.stage1.summaries import MEAN, Quantile, Summaries
+from gqr.stage1.summaries import Quantile, Summaries, are_means
 from gqr.stage1.summarise import FirstStagePlan, from_group_effects, summarise
+from gqr.stage1.thresholds import Threshold
 from gqr.threads import ThreadOptions
 
 # As FirstStage.to_frame names them; Stata turns the dot into an underscore.
 _OUTCOME = re.compile(r"q(0[._]\d+|mean)")
+_SHARE = re.compile(r"below([-_]?)(\d+(?:[._]\d+)?)")
 
 
 def fit_first_stage(formula: str, data: Any, settings: Settings) -> FirstStage:
@@ -72,14 +74,14 @@ def _fit_groups(
     micro: MicroData, chosen: FirstStageOptions, threads: ThreadOptions
 ) -> tuple[Summaries, Regressions | None]:
     """In memory the rows are kept, so that the fits' variances can wait until they are asked for."""
-    has_variances = chosen.quantiles != MEAN and not chosen.fitter.shares_slopes
+    has_variances = not are_means(chosen.quantiles) and not chosen.fitter.shares_slopes
     are_due = has_variances and is_dask(micro.data)
 
     def plan_for(fitter: FirstStageFitter) -> FirstStagePlan:
         return FirstStagePlan(chosen.quantiles, chosen.min_df, (fitter, VARIANCES) if are_due else (fitter,), fitter)
 
     plan = plan_for(chosen.fitter)
-    if chosen.may_correct and chosen.quantiles != MEAN:
+    if chosen.may_correct and not are_means(chosen.quantiles):
         plan = replace(plan, if_small=plan_for(BiasCorrected(chosen.fitter)))
     if are_due or not has_variances:
         return load_summaries(micro, plan, threads), None
@@ -121,10 +123,12 @@ def fit_second_stage(estimator: Estimator, formula: str, frame: Any, outcomes: A
 def _named_like_quantiles(source: Source) -> dict[Any, str]:
     texts = {name: name[1:].replace("_", ".") for name in source.names if _OUTCOME.fullmatch(name)}
     outcomes = {text if text == "mean" else float(text): name for name, text in texts.items()}
+    if not texts and (shares := {name: name for name in source.names if _SHARE.fullmatch(name)}):
+        return shares
     if not outcomes or len(outcomes) < len(texts):
         raise DataError(
-            'Without outcomes=, the frame needs one column for each quantile, named like "q0.25". '
-            'Otherwise pass outcomes={0.25: "column", ...}.'
+            'Without outcomes=, the frame needs one column for each quantile, named like "q0.25", or for each '
+            'threshold, like "below12". Otherwise pass outcomes={0.25: "column", ...}.'
         )
     return outcomes
 
@@ -135,8 +139,21 @@ def _read_outcomes(outcomes: Any, source: Source) -> dict[Quantile, str]:
         raise OptionError('outcomes maps each quantile to its column, as in {0.1: "d_p10"} or {"mean": "d_avg"}.')
     for column in outcomes.values():
         source.require(options.read_column(column, "outcomes") or "", "outcomes=")
+    if any(isinstance(key, str) and key.startswith("below") for key in outcomes):
+        return _columns_by_threshold(outcomes)
     quantiles = read_quantiles_or_mean(list(outcomes), "The keys of outcomes")
     if len(quantiles) < len(outcomes):
         raise OptionError("outcomes gives one quantile twice.")
     columns = {read_quantiles_or_mean(quantile)[0]: str(column) for quantile, column in outcomes.items()}
     return {quantile: columns[quantile] for quantile in quantiles}
+
+
+def _columns_by_threshold(outcomes: Mapping[Any, Any]) -> dict[Quantile, str]:
+    columns: dict[Threshold, str] = {}
+    for key, column in outcomes.items():
+        if not (match := _SHARE.fullmatch(str(key))):
+            raise OptionError(f'For shares, every key of outcomes is written like "below12", and {key!r} is not.')
+        columns[Threshold(("-" if match[1] else "") + match[2].replace("_", "."))] = str(column)
+    if len(columns) < len(outcomes):
+        raise OptionError("outcomes gives one threshold twice.")
+    return {threshold: columns[threshold] for threshold in sorted(columns)}

@@ -17,8 +17,9 @@ from gqr.sample.complete_rows import RolloutColumns
 from gqr.stage1.default_quantiles import DEFAULT_QUANTILES
 from gqr.stage1.fitters import FirstStageFitter
 from gqr.stage1.saved.stored import StoredFirstStage
-from gqr.stage1.summaries import MEAN, Quantile
+from gqr.stage1.summaries import MEAN, Quantile, are_means
 from gqr.stage1.summarise import first_stage_fitter
+from gqr.stage1.thresholds import EVERY_THRESHOLD, are_thresholds, read_thresholds
 from gqr.threads import ThreadOptions
 
 
@@ -82,9 +83,9 @@ class FirstStageOptions:
 
     @classmethod
     def read(cls, values: Given, instrumented: FirstStageFitter) -> Self:
-        named, first_stage = values["quantiles"], values["first_stage"]
-        quantiles = DEFAULT_QUANTILES if named is None else read_quantiles_or_mean(named)
-        is_mean = quantiles == MEAN  # A mean has no bias to correct.
+        named, first_stage = _read_places(values["quantiles"], values["below"]), values["first_stage"]
+        quantiles = named or DEFAULT_QUANTILES
+        is_mean = are_means(quantiles)  # A mean has no bias to correct.
         correction = _read_correction(values["bias_correction"])
         slopes = options.read_choice(values["slopes"], "slopes", SLOPES)
         fitter = _read_fitter(slopes, correction is True and not is_mean, instrumented)
@@ -93,7 +94,7 @@ class FirstStageOptions:
             quantiles=quantiles,
             has_default_quantiles=named is None,
             fitter=fitter,
-            may_correct=correction == "auto" and not fitter.instruments_slopes,
+            may_correct=correction == "auto" and not (fitter.instruments_slopes or are_thresholds(quantiles)),
             min_df=min_df,
             saved=None,
         )
@@ -105,8 +106,7 @@ class FirstStageOptions:
                 f"not a {type(first_stage).__name__}."
             )
         saved = first_stage._stored
-        if not set(quantiles) <= set(saved.summaries.quantiles):
-            raise _conflict("quantiles", listing(saved.summaries.quantiles, 20))
+        chosen = replace(chosen, quantiles=_among_saved(quantiles, saved.summaries.quantiles))
         if slopes != first_stage.slopes:
             raise _conflict("slopes", first_stage.slopes)
         if is_mean:  # A corrected stage holds the plain mean.
@@ -142,8 +142,29 @@ def _inherited(given: Given) -> Given:
     saved = given.get("first_stage")
     if not isinstance(saved, FirstStage):
         return {}
-    own = {"quantiles": saved.quantiles, "slopes": saved.slopes, "min_df": saved._stored.min_df}
+    own: dict[str, Any] = {"slopes": saved.slopes, "min_df": saved._stored.min_df}
+    if given.get("quantiles") is None and given.get("below") is None:
+        own |= {"quantiles": saved.quantiles or None, "below": saved.below or None}
     return {name: value for name, value in own.items() if given.get(name) is None}
+
+
+def _read_places(quantiles: Any, below: Any) -> tuple[Quantile, ...] | None:
+    if below is None:
+        return None if quantiles is None else read_quantiles_or_mean(quantiles)
+    if quantiles is not None:
+        raise OptionError(
+            "below= takes the place of quantiles=. Give one of them, and make a second fit for the other."
+        )
+    return read_thresholds(below)
+
+
+def _among_saved(wanted: tuple[Quantile, ...], saved: tuple[Quantile, ...]) -> tuple[Quantile, ...]:
+    if are_thresholds(saved) and wanted == EVERY_THRESHOLD:
+        return saved
+    if are_thresholds(wanted) != are_thresholds(saved) or not set(wanted) <= set(saved):
+        kind = "the thresholds " if are_thresholds(saved) else "the quantiles " if are_thresholds(wanted) else ""
+        raise _conflict("below" if are_thresholds(wanted) else "quantiles", kind + listing(saved, 20))
+    return wanted
 
 
 def _read_correction(value: Any) -> bool | str:

@@ -49,6 +49,17 @@ class FirstStageKeywords(ContextKeyword, total=False):
             flag="values",
         ),
     ]
+    below: Annotated[
+        Quantiles,
+        Option(
+            None,
+            'float, sequence of float, or "all"',
+            "In place of quantiles, explain the share of each group whose outcome is under these values. It suits "
+            'outcomes with few values, floors or ceilings. "all" is each value but the least, or 50 pooled quantiles '
+            "if there are more. Chen and QQ do not take it.",
+            flag="values",
+        ),
+    ]
     weights: Annotated[str | None, Option(None, "str", "A column of sampling weights of rows.", flag="column")]
     slopes: Annotated[
         str,
@@ -77,7 +88,8 @@ class FirstStageKeywords(ContextKeyword, total=False):
             1,
             "int",
             "Drop a group whose rows, less the rank of its own design, are fewer than this. With common slopes that "
-            'rank is 1. At 1, quantiles="mean" drops no group, and whole-number weights count as that many rows.',
+            'rank is 1. At 1, quantiles="mean" and below= drop no group, and whole-number weights count as that many '
+            "rows.",
             flag="count",
         ),
     ]
@@ -133,8 +145,8 @@ class SharedKeywords(FirstStageKeywords, SecondStageKeywords, total=False):
         Option(
             None,
             "FirstStage",
-            "An earlier first stage on the same rows. Its group, weights, quantiles, slopes, bias_correction and "
-            "min_df are inherited; quantiles may be some of its own.",
+            "An earlier first stage on the same rows. Its group, weights, quantiles or below, slopes, "
+            "bias_correction and min_df are inherited; quantiles and below may be some of its own.",
         ),
     ]
 

@@ -137,7 +137,7 @@ def uniform_test(estimates: Estimates, terms: list[int], hypothesis: str, along:
         )
     has_error = np.isfinite(estimates.std_errors[terms]).ravel()
     deviations = None
-    where = "at every quantile"
+    where = f"at every {estimates.cells.word}"
     if hypothesis == "constant":
         axes = _axes_along(estimates.cells, along)
         are_compared = np.kron(np.eye(len(terms)), _compared_cells(estimates.cells, axes))[np.ix_(has_error, has_error)]
@@ -183,7 +183,7 @@ def _axes_along(cells: Cells, along: str | None) -> list[Axis]:
 def _compared_cells(cells: Cells, axes: list[Axis]) -> Floats:
     """`(cells, cells)`: one where two cells differ along these axes alone, and so should be equal."""
     if all(len(axis.values) == 1 for axis in axes):
-        raise NotApplicableError("A constant effect can be tested only across two or more quantiles.")
+        raise NotApplicableError(f"A constant effect can be tested only across two or more {cells.word}s.")
     by_axis: list[Floats] = [
         np.ones((size, size)) if axis in axes else np.eye(size)
         for axis, size in zip(cells.axes, cells.shape, strict=True)

@@ -1,4 +1,4 @@
-"""A pass over all partitions before the fits, for what the bias correction must know of every group."""
+"""A pass over all partitions before the fits, for what the bias correction and below="all" must know."""
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
@@ -18,8 +18,9 @@ from gqr.stage1.correction.fitter import BiasCorrected
 from gqr.stage1.correction.pool import Extremes, Pool, PooledSlopes, heaped_bounds
 from gqr.stage1.correction.rule import MOST_ROWS
 from gqr.stage1.correction.spread import SpreadMoments
-from gqr.stage1.summaries import MEAN
+from gqr.stage1.summaries import are_means
 from gqr.stage1.summarise import FirstStagePlan, factorise
+from gqr.stage1.thresholds import EVERY_THRESHOLD, OutcomeValues, every_threshold
 from gqr.threads import ThreadOptions
 
 
@@ -40,7 +41,10 @@ def surveyed(
     """A plan under which each partition corrects its groups as one frame would. In memory, the plan itself."""
     if not is_dask(micro.data):
         return plan
-    if plan.quantiles == MEAN or not (plan.if_small or plan.fitter.corrects_bias):
+    if plan.quantiles == EVERY_THRESHOLD:
+        by_partition = map_groups(micro, _outcome_values, term_state, threads).results
+        plan = replace(plan, quantiles=every_threshold(list(by_partition)))
+    if are_means(plan.quantiles) or not (plan.if_small or plan.fitter.corrects_bias):
         return replace(plan, if_small=None, keeps_saved_fits=True)
     surveys = list(map_groups(micro, partial(_survey, micro.model_inputs, plan), term_state, threads).results)
     columns = {position: column for survey in surveys for position, column in survey.columns.items()}
@@ -57,6 +61,10 @@ def surveyed(
     )
     pooled = BiasCorrected(plan.fitter.uncorrected, pool)
     return replace(plan, fitters=tuple(pooled if fitter == pooled else fitter for fitter in plan.fitters))
+
+
+def _outcome_values(sample: Sample, threads: ThreadOptions) -> OutcomeValues:
+    return OutcomeValues.of(sample)
 
 
 def _survey(model_inputs: ModelInputs, plan: FirstStagePlan, sample: Sample, threads: ThreadOptions) -> _Survey:

@@ -60,7 +60,7 @@ class Comparison(Mapping[str, Results]):
         frame = pd.concat(
             [results.tidy(level).assign(method=method) for method, results in self.items()], ignore_index=True
         )
-        first = [name for name in ("method", "term", "quantile", "group_quantile") if name in frame]
+        first = [name for name in ("method", "term", "quantile", "below", "group_quantile") if name in frame]
         return frame[[*first, *frame.columns.drop(first)]]
 
     def summary(self) -> Summary:

@@ -23,7 +23,8 @@ from gqr.stage1.fitters import VARIANCES, run_fitters
 from gqr.stage1.regressions import Regressions
 from gqr.stage1.saved import file_format
 from gqr.stage1.saved.stored import StoredFirstStage
-from gqr.stage1.summaries import MEAN, Quantile, Summaries
+from gqr.stage1.summaries import Quantile, Summaries, are_means
+from gqr.stage1.thresholds import are_thresholds, axis_name, place_word
 from gqr.stage2.group_effect import At, GroupEffect
 
 
@@ -43,6 +44,16 @@ class FirstStage:
 
     @property
     def quantiles(self) -> tuple[Quantile, ...]:
+        """Empty if it was fitted with `below=`."""
+        return () if self.below else self._places
+
+    @property
+    def below(self) -> tuple[Quantile, ...]:
+        """The thresholds; empty if it was fitted at quantiles."""
+        return self._places if are_thresholds(self._places) else ()
+
+    @property
+    def _places(self) -> tuple[Quantile, ...]:
         return self._summaries.quantiles
 
     @property
@@ -76,13 +87,13 @@ class FirstStage:
     def _index(self) -> pd.MultiIndex:
         """The group keys, then the quantile."""
         groups = self._summaries.groups
-        quantile_count = len(self.quantiles)
+        quantile_count = len(self._places)
         keys = [groups.labels[name].factorize(sort=True) for name in groups.names]
         key_codes = [np.repeat(codes, quantile_count) for codes, _ in keys]
         return pd.MultiIndex(
-            levels=[*(levels for _, levels in keys), self.quantiles],
+            levels=[*(levels for _, levels in keys), self._places],
             codes=[*key_codes, np.tile(np.arange(quantile_count), len(groups))],
-            names=[*groups.names, "quantile"],
+            names=[*groups.names, axis_name(self._places)],
         )
 
     @property
@@ -126,9 +137,10 @@ class FirstStage:
         return point.effects(summaries), effect_loadings
 
     def to_frame(self, effect: str = INTERCEPT, at: At = "mean") -> pd.DataFrame:
-        """A row for each group: its keys, and its effect in columns such as `q0.25`, ready for `gqr.second_stage`."""
+        """A row for each group: its keys, and its effect in columns like `q0.25` or `below12`, for `second_stage`."""
         summaries = self._summaries
-        names = [f"q{q if isinstance(q, str) else np.format_float_positional(q)}" for q in self.quantiles]
+        prefix = "below" if self.below else "q"
+        names = [prefix + (q if isinstance(q, str) else np.format_float_positional(q, trim="-")) for q in self._places]
         if clash := set(names) & set(summaries.groups.names):
             raise DataError(f"The group column {listing(clash)} has the name of a quantile's column. Rename it.")
         effects, _ = self._effects(effect, at)
@@ -144,7 +156,7 @@ class FirstStage:
         return changes(self.to_frame(effect, at), self._summaries.groups.names, over, per)
 
     def _with_variances(self) -> StoredFirstStage:
-        if self._regressions is not None and self.quantiles != MEAN:
+        if self._regressions is not None and not are_means(self._places):
             fits = run_fitters([VARIANCES], self._regressions, self._summaries.fits)
             self._stored = replace(self._stored, summaries=replace(self._summaries, fits=fits))
         self._regressions = None
@@ -168,7 +180,9 @@ class FirstStage:
                 f"These intervals are for each group's own regression, not for this first stage "
                 f"({summaries.fitter.description}), whose groups are taken to be too small for them."
             )
-        if VARIANCES not in summaries.fits and self.quantiles != MEAN:
+        if self.below:
+            raise NotApplicableError("These intervals are for quantiles, and this first stage was fitted with below=.")
+        if VARIANCES not in summaries.fits and not are_means(self._places):
             raise NotApplicableError("This first stage was saved without its fits' variances. Fit it again.")
         if VARIANCES not in summaries.fits:
             raise NotApplicableError('These intervals are for quantiles, and this first stage has quantiles="mean".')
@@ -185,7 +199,7 @@ class FirstStage:
         """Group sizes and the spread of group effects, on two axes; given one `ax`, the spread alone."""
         summaries = self._summaries
         effects, _ = self._effects(effect, at)
-        return plot_groups(summaries.groups.sizes, effects, self.quantiles, effect, ax)
+        return plot_groups(summaries.groups.sizes, effects, self._places, effect, ax)
 
     def save(self, path: PathLike) -> None:
         """Write the fits and their variances, whole or not at all. The file holds no micro row."""
@@ -205,5 +219,5 @@ class FirstStage:
         return for_console(
             f"First stage{f' ({kind})' if kind else ''}: {self._stored.formula}\n"
             f"{counted(self.nobs, 'row')} in {counted(self.n_groups, 'group')} of {', '.join(groups.names)}, at "
-            f"quantiles {listing(self.quantiles)}.\n{dropped.describe(groups.dropped)}"
+            f"{place_word(self._places)}s {listing(self._places)}.\n{dropped.describe(groups.dropped)}"
         )

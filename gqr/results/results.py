@@ -55,6 +55,7 @@ class Results(MaketablesPlugIn):
     """One fit. It is immutable and picklable, and holds no micro row.
 
     Frames of estimates have terms down and quantiles across; Chen's and QQ's have (quantile, group quantile) across.
+    In a fit with `below=`, thresholds take the quantiles' place everywhere.
     Wherever terms are asked for, a variable stands for its dummies, and `*` for any text, as in `"rel::-*"`.
     """
 
@@ -269,9 +270,9 @@ class Results(MaketablesPlugIn):
     def j_test(self) -> pd.DataFrame:
         """Hansen's test of the overidentifying restrictions. For `model="random"` it is the Hausman test."""
         test = j_test(self._second_stage("j_test"))
-        quantiles = self._estimates.cells.quantiles
+        cells = self._estimates.cells
         return pd.DataFrame(
-            {"quantile": quantiles, "statistic": test.statistics, "df": test.df, "p_value": test.p_values}
+            {cells.names[0]: cells.quantiles, "statistic": test.statistics, "df": test.df, "p_value": test.p_values}
         )
 
     def instrument_strength(self, *, by_group: bool = False) -> pd.DataFrame:

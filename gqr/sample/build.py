@@ -49,6 +49,7 @@ class Sample:
     design: Design
     row_order: RowOrder
     row_values: Floats  # (1 + varying, rows): the outcome, then the columns that vary within some group
+    outcome_precision: Any  # the type in which the data hold it
     weights: Floats | None  # (rows,)
     varying: tuple[int, ...]  # the positions of those columns in the design
     varies: Bools  # (groups, varying)
@@ -73,7 +74,9 @@ def build_sample(
 
     row_values = np.empty((1 + len(by_row), len(row_order.order)))
     outcome = model_inputs.spec.outcome
-    row_values[0] = 0.0 if outcome is None else _outcome_values(outcome, values[outcome], row_order)
+    outcomes = np.zeros(1) if outcome is None else _outcome_values(outcome, values[outcome], row_order)
+    row_values[0], outcome_precision = outcomes, outcomes.dtype
+    del outcomes
     by_group = [factor for factor, value in values.items() if value.by_group and factor != outcome]
     values.clear()  # Each factor's memory is freed once its last column is made.
 
@@ -102,6 +105,7 @@ def build_sample(
         design=design,
         row_order=row_order,
         row_values=row_values[: 1 + len(varying)],
+        outcome_precision=outcome_precision,
         weights=evaluation.weights,
         varying=tuple(varying),
         varies=np.stack(varies, axis=1) if varying else np.zeros((len(groups), 0), bool),

@@ -76,7 +76,7 @@ class Exact(FirstStageFitter):
     """Each group's own quantile regression."""
 
     def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
-        return {self: regressions.least_squares[:, None] if regressions.are_of_mean else regressions.exact()}
+        return {self: regressions.of_means() if regressions.are_of_mean else regressions.exact()}
 
 
 EXACT = Exact()

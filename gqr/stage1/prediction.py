@@ -19,6 +19,7 @@ from gqr.stage1.coefficients import loadings
 from gqr.stage1.saved.reuse import SAME, locate
 from gqr.stage1.saved.stored import StoredFirstStage
 from gqr.stage1.summaries import Summaries
+from gqr.stage1.thresholds import axis_name
 
 # Each row takes a copy of its group's R, so only this many are done at once.
 ROWS_AT_ONCE = 50_000
@@ -49,7 +50,7 @@ def fitted(stored: StoredFirstStage, data: Any) -> pd.DataFrame:
         if dependent:
             _require_fitted_rows(summaries, sample, dependent)
         _fill(values, summaries, sample)
-    return pd.DataFrame(values, index, pd.Index(summaries.quantiles, name="quantile"))
+    return pd.DataFrame(values, index, pd.Index(summaries.quantiles, name=axis_name(summaries.quantiles)))
 
 
 def _request_for_fitted_rows(stored: StoredFirstStage, source: Source) -> ModelInputs:

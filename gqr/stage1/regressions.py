@@ -59,15 +59,17 @@ class Regressions:
     groups: Ints  # their positions in the batch
     r_factors: Floats  # of these groups, for the batch's columns
     least_squares: Floats
-    quantiles: Floats  # none, for the mean
+    quantiles: Floats  # none, for the mean and for thresholds
     threads: ThreadOptions
     describe_group: Callable[[int], str]
     reference_levels: tuple[int, ...] = ()  # by column; of collinear ones, that with more goes without a common slope
     columns: tuple[Column, ...] = ()  # those of the batch, where it holds micro rows
     has_mean_too: bool = False  # the mean is wanted after the quantiles
+    thresholds: Floats | None = None  # in the outcome's precision
 
     @property
     def are_of_mean(self) -> bool:
+        """Of the outcome's, or of its indicators' at the thresholds."""
         return not len(self.quantiles)
 
     @property
@@ -138,6 +140,18 @@ class Regressions:
 
     def from_batch(self, in_batch: Floats) -> Floats:
         return in_batch if len(in_batch) == len(self.groups) else in_batch[self.groups]
+
+    def of_means(self) -> Floats:
+        """Least squares `(groups, thresholds, p)` of the indicators; without thresholds, of the outcome."""
+        if self.thresholds is None:
+            return self.least_squares[:, None]
+        from gqr.stage1.kernels.shares import fit_shares
+
+        shape = (len(self.batch.starts) - 1, len(self.thresholds), len(self.batch.values))
+        limits.check_memory(np.prod(shape, dtype=float), "The first stage's fits", "Ask for fewer thresholds.")
+        fits = np.zeros(shape)
+        engine.run(fit_shares, self.batch, self.groups, shape[1], self.threads, "first stage", self.thresholds, fits)
+        return self.from_batch(fits)
 
     def exact(self) -> Floats:
         """`(groups, quantiles, p)`"""

@@ -17,14 +17,20 @@ from gqr.sample.groups import Groups
 from gqr.stage1.coefficients import effects_at, has_rank
 from gqr.stage1.common_slopes.fitter import SLOPE_INFLUENCES
 from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter, at_positions
+from gqr.stage1.thresholds import are_thresholds
 
-Quantile = float | Literal["mean"]
+Quantile = float | Literal["mean"]  # A `Threshold` is a float too.
 MEAN: tuple[Quantile, ...] = ("mean",)
 _ARRAYS = ("means", "varies", "ranges", "r_factors", "least_squares", "row_statistics")
 
 
 def without_mean(quantiles: Sequence[Quantile]) -> tuple[float, ...]:
     return tuple(quantile for quantile in quantiles if quantile != "mean")
+
+
+def are_means(quantiles: Sequence[Quantile]) -> bool:
+    """Whether the first stage is least squares: of the outcome, or of its indicators at thresholds."""
+    return tuple(quantiles) == MEAN or are_thresholds(quantiles)
 
 
 def has_mean_too(quantiles: Sequence[Quantile]) -> bool:
@@ -97,7 +103,7 @@ class Summaries:
     @property
     def description(self) -> str | None:
         """Of the first stage, for summaries and tables; None if the user asked for the papers' own."""
-        if self.quantiles == MEAN:
+        if are_means(self.quantiles):
             return self.fitter.uncorrected.description
         return "; ".join(filter(None, [self.fitter.description, *self.choices])) or None
 

@@ -17,7 +17,8 @@ from gqr.stage1.correction.rule import are_large
 from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage1.saved.reuse import SavedFits, locate
-from gqr.stage1.summaries import MEAN, Quantile, RegressorRows, Summaries, has_mean_too, without_mean
+from gqr.stage1.summaries import Quantile, RegressorRows, Summaries, are_means, has_mean_too, without_mean
+from gqr.stage1.thresholds import EVERY_THRESHOLD, OutcomeValues, are_thresholds, every_threshold, in_precision
 from gqr.threads import ThreadOptions
 
 
@@ -57,6 +58,8 @@ def summarise(
     sample: Sample, model_inputs: ModelInputs, plan: FirstStagePlan, threads: ThreadOptions
 ) -> tuple[Summaries, Regressions]:
     """The summaries with the plan's fits, and the regressions behind them, which hold on to the micro rows."""
+    if plan.quantiles == EVERY_THRESHOLD:
+        plan = replace(plan, quantiles=every_threshold([OutcomeValues.of(sample)]))
     summaries, regressions = factorise(sample, model_inputs, plan, threads)
     plan = plan.for_sample(regressions.sizes, plan.fitter.ranks(regressions.r_factors), regressions.columns)
     summaries = replace(summaries, fitter=plan.fitter, choices=plan.choices)
@@ -126,7 +129,8 @@ def factorise(
         groups=np.flatnonzero(~too_small),
         r_factors=of_regressors.r_factors[kept],
         least_squares=summaries.least_squares,
-        quantiles=np.array(without_mean(plan.quantiles), np.float64),
+        quantiles=np.array(() if are_means(plan.quantiles) else without_mean(plan.quantiles), np.float64),
+        thresholds=in_precision(plan.quantiles, sample.outcome_precision) if are_thresholds(plan.quantiles) else None,
         has_mean_too=has_mean_too(plan.quantiles),
         threads=threads,
         describe_group=lambda group: f"the group {groups.describe(group)}",
@@ -142,7 +146,7 @@ def _too_small(groups: Groups, ranks: Ints, plan: FirstStagePlan) -> Bools:
     if plan.min_df > 1 or not too_small.any():
         return too_small
     counts = groups.weight_sums
-    is_enough = (plan.quantiles == MEAN) | ((counts == np.round(counts)) & (counts > ranks))
+    is_enough = are_means(plan.quantiles) | ((counts == np.round(counts)) & (counts > ranks))
     if plan.saved is not None:  # It has no fit for a group that its own quantiles, or its release, left out.
         is_enough &= locate(plan.saved.summaries.groups, groups) >= 0
     return too_small & ~is_enough

@@ -11,6 +11,7 @@ import numpy as np
 
 from gqr.arrays import Floats, Ints
 from gqr.stage1.summaries import Summaries
+from gqr.stage1.thresholds import are_thresholds
 from gqr.stage2.linear.outcomes import Outcomes
 
 # What a solver in double precision may leave of a number, as a share of its size.
@@ -91,6 +92,8 @@ class Rounding:
 
 def typical_spread(summaries: Summaries) -> float:
     """Of the outcome within groups, or zero if none is known. It is a lower quartile, as wild values can swell most."""
+    if are_thresholds(summaries.quantiles):  # The outcome's spread is not on the scale of shares.
+        return 0.0
     spreads = summaries.row_statistics[:, :1]  # There are none if the user gave the groups' quantiles.
     positive = spreads[spreads > 0]
     return float(np.quantile(positive, 0.25, method="lower")) if len(positive) else 0.0

@@ -61,7 +61,7 @@ class Leads:
     def in_words(self) -> str:
         scope = counted(len(self.estimates.terms), "lead")
         if (quantile_count := len(self.estimates.cells.over_quantiles())) > 1:
-            scope += f" at {quantile_count} quantiles"
+            scope += f" at {quantile_count} {self.estimates.cells.word}s"
         test = self.unasked_test()
         if test is None:
             return f"not tested here; call pretrend_test() for {scope}"

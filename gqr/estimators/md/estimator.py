@@ -25,7 +25,8 @@ from gqr.fitting.settings import Settings
 from gqr.fitting.shared_options import GmmKeyword
 from gqr.formula.spec import Spec
 from gqr.stage1.fitters import VARIANCES, Fitter
-from gqr.stage1.summaries import MEAN, Quantile, Summaries
+from gqr.stage1.summaries import Quantile, Summaries, are_means
+from gqr.stage1.thresholds import are_thresholds
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.endogenous_within import refuse_endogenous_variation
 from gqr.stage2.fixed_effects.absorb import absorbed_effects
@@ -84,6 +85,11 @@ class MinimumDistance(Estimator):
                 f'model="{model.option}" needs the terms that are correlated with the group effect in the third '
                 'part, as in "y ~ x1 | female | x2 + educ ~ 0". With none, use model="random".'
             )
+        if model.needs_variances and are_thresholds(quantiles):
+            raise OptionError(
+                f'model="{model.option}" weights groups by the variance of their quantile fits, and below= fits no '
+                'quantile. Use model="within" or "random".'
+            )
         if model.needs_variances and ("mean" in quantiles or self.group_weights):
             raise OptionError(
                 f'model="{model.option}" weights groups by the variance of their quantile fits, so it takes neither '
@@ -117,7 +123,7 @@ class MinimumDistance(Estimator):
 
     def _takes_choices_as_random_unasked(self, summaries: Summaries) -> bool:
         """To name a model is to accept its assumptions. A mean with group-level instruments is plain 2SLS."""
-        is_2sls = summaries.quantiles == MEAN and not instruments_within(summaries)
+        is_2sls = are_means(summaries.quantiles) and not instruments_within(summaries)
         return not ("model" in self.named_options or self.fitter.instruments_slopes or is_2sls)
 
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:

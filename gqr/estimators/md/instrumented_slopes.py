@@ -62,9 +62,10 @@ def _fit_group(regressions: Regressions, group: int) -> Floats | float:
     r_factor = regressions.r_factors[group]
     is_ranked = np.diagonal(r_factor) > 0
     rows = SystemRows(sqrt_weights, np.arange(len(y)))
+    outcomes = y[:, None] if regressions.thresholds is None else y[:, None] < regressions.thresholds
     try:
         system = group_system(
-            (sqrt_weights * y)[:, None], regressions.columns, sqrt_weights * values[1:], is_ranked[1:], rows
+            sqrt_weights[:, None] * outcomes, regressions.columns, sqrt_weights * values[1:], is_ranked[1:], rows
         )
     except IdentificationError:
         return np.nan

@@ -21,7 +21,7 @@ from gqr.inference.checks import reliability
 from gqr.inference.instruments.group_strength import weak_within_groups
 from gqr.report.record import Fit
 from gqr.stage1.default_quantiles import too_extreme
-from gqr.stage1.summaries import MEAN, Summaries, without_mean
+from gqr.stage1.summaries import Summaries, are_means, without_mean
 from gqr.stage2.solution import Solution
 
 FEWEST_IDENTIFIERS = 5
@@ -69,7 +69,7 @@ def first_stage_warnings(summaries: Summaries) -> Iterator[GqrWarning]:
     yield from small_groups.collinear_slopes(summaries)
     yield from small_groups.slopes_held_by_ties(summaries)
     yield from small_groups.too_few_rows_for_own_slopes(summaries)
-    if summaries.model_inputs.spec.group and summaries.quantiles != MEAN:
+    if summaries.model_inputs.spec.group and not are_means(summaries.quantiles):
         size = float(np.median(summaries.groups.sizes))
         if extreme := too_extreme(without_mean(summaries.quantiles), size):
             which = "quantiles" if len(extreme) > 1 else "quantile"

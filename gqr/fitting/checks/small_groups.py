@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gqr.errors import GqrWarning, InferenceWarning, SampleWarning, listing
-from gqr.stage1.summaries import MEAN, Summaries
+from gqr.stage1.summaries import Summaries, are_means
 from gqr.stage2.solution import Solution
 
 # With fewer rows for each coefficient, the bias of own slopes reaches a standard error in samples of ordinary size.
@@ -23,7 +23,7 @@ def collinear_slopes(summaries: Summaries) -> Iterator[GqrWarning]:
 
 def slopes_held_by_ties(summaries: Summaries) -> Iterator[GqrWarning]:
     """Rows that tie with their group's quantile make a kink in the loss, at which all slopes stay exactly zero."""
-    if not (summaries.fitter.shares_slopes and summaries.has_slope.any()):
+    if are_means(summaries.quantiles) or not (summaries.fitter.shares_slopes and summaries.has_slope.any()):
         return
     by_quantile = zip(summaries.quantiles, summaries.chosen_fits[0, :, 1:], strict=True)
     if held := [quantile for quantile, slopes in by_quantile if quantile != "mean" and not slopes.any()]:
@@ -31,7 +31,7 @@ def slopes_held_by_ties(summaries: Summaries) -> Iterator[GqrWarning]:
             f"The common slopes are exactly zero at the {'quantiles' if len(held) > 1 else 'quantile'} "
             f"{listing(held)}, because the outcome ties within groups, as a binary, rounded or top-coded one does. "
             "That is no evidence that the micro terms have no effect, and their errors there mean little. Choose "
-            'other quantiles, or fit the share beyond a value with quantiles="mean".'
+            "other quantiles, or fit the shares under some values with below=."
         )
 
 
@@ -59,7 +59,7 @@ def too_few_rows_for_variances(summaries: Summaries, solution: Solution) -> Iter
 
 def _too_few_rows(summaries: Summaries) -> str | None:
     """The opening of a warning, if groups are small for slopes of their own."""
-    if summaries.fitter.shares_slopes or summaries.quantiles == MEAN:
+    if summaries.fitter.shares_slopes or are_means(summaries.quantiles):
         return None
     is_regressor = [True, *(column.role != "instrument" for column in summaries.varying_columns)]
     coefficient_counts = summaries.has_rank[:, is_regressor].sum(axis=1)

@@ -12,6 +12,7 @@ from gqr.inference.checks.no_variation import has_parameter_for_every_group
 from gqr.inference.estimates import Estimates
 from gqr.inference.instruments.strength import Strength
 from gqr.inference.resampling.wild import can_wild_bootstrap
+from gqr.stage1.thresholds import place_word
 from gqr.stage2.solution import Solution
 
 FEW_CLUSTERS = 20
@@ -143,23 +144,26 @@ def why_no_variation(solution: Solution, estimates: Estimates) -> str:
             "The model has a parameter for every group, as in a two-by-two design, so nothing tells the effect "
             "from a shock to one group. Errors need more groups, in more clusters."
         )
+    if system is not None and system.fits_perfectly().any() and estimates.cells.are_thresholds:
+        return "The second stage fits the groups exactly there, as when no row is below the threshold, or every row is."
     if system is not None and system.fits_perfectly().any():
         return (
             "The second stage fits the groups exactly there, as when the quantile sits on a top code or a minimum "
-            "wage. Choose quantiles away from that value."
+            "wage. Choose quantiles away from that value, or fit the shares around it with below=."
         )
     if estimates.is_two_way and any(np.isfinite(way.values[:, lacking]).any() for way in estimates.influences):
         return "The two-way variance is zero or negative there. Cluster on one column."
+    word, alike = estimates.cells.word, "share" if estimates.cells.are_thresholds else "quantile"
     return (
         "Either the term is fitted exactly within each cluster, as in a comparison of two states, and errors need more "
-        "clusters; or the groups that it rests on all have the same quantile, and other quantiles may have errors."
+        f"clusters; or the groups that it rests on all have the same {alike}, and other {word}s may have errors."
     )
 
 
 def _in_words(quantiles: Sequence[object]) -> str:
     if list(quantiles) == ["mean"]:
         return "the mean"
-    return f"the {'quantiles' if len(quantiles) > 1 else 'quantile'} {listing(quantiles)}"
+    return f"the {place_word(quantiles)}{'s' * (len(quantiles) > 1)} {listing(quantiles)}"
 
 
 def weak_instruments(
@@ -194,6 +198,7 @@ def covariance_not_psd(estimates: Estimates) -> Iterator[GqrWarning]:
     if estimates.corrected_cell_count:
         yield InferenceWarning(
             "The two-way covariance is not positive semi-definite at "
-            f"{counted(estimates.corrected_cell_count, 'quantile')}. Its negative eigenvalues are set to zero, which "
-            "can leave standard errors far too small. Compare them with those clustered on either column alone."
+            f"{counted(estimates.corrected_cell_count, estimates.cells.word)}. Its negative eigenvalues are set to "
+            "zero, which can leave standard errors far too small. Compare them with those clustered on either column "
+            "alone."
         )

@@ -42,7 +42,8 @@ def anderson_rubin(solution: Solution, estimates: Estimates, term: Column, value
         rows += [(term.name, quantile, _shape(intervals), *ends, *test) for ends in intervals or [(np.nan, np.nan)]]
     if any(was_corrected for *_, was_corrected in found):
         warn(InferenceWarning("The two-way covariance was not positive semi-definite, and has been repaired."))
-    frame = pd.DataFrame(rows, columns=["term", "quantile", "shape", "conf_low", "conf_high", "statistic", "p_value"])
+    names = ["term", estimates.cells.names[0], "shape", "conf_low", "conf_high", "statistic", "p_value"]
+    frame = pd.DataFrame(rows, columns=names)
     frame.attrs["level"] = level
     # By these a table tells which fit the sets belong to.
     frame.attrs["estimates"] = estimates.values[estimates.names.index(term.name)].tolist()

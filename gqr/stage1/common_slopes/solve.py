@@ -55,7 +55,8 @@ class _Coefficients(NamedTuple):
 def fit_common_slopes(regressions: Regressions) -> tuple[Floats, Floats, Floats]:
     """The fits, the groups' influences on them, and the groups' dispersions, each `(groups, quantiles, p)`."""
     group_count, p = regressions.least_squares.shape
-    shape = (group_count, max(len(regressions.quantiles), 1), p)
+    count = max(len(regressions.quantiles), 1) if regressions.thresholds is None else len(regressions.thresholds)
+    shape = (group_count, count, p)
     limits.check_memory(4 * np.prod(shape, dtype=float), "The first stage's fits", "Ask for fewer quantiles.")
     within = WithinRegression.of(regressions.r_factors, regressions.weight_sums, regressions.reference_levels)
     found, by_slope = _fit(regressions, within)
@@ -73,12 +74,16 @@ def fit_common_slopes(regressions: Regressions) -> tuple[Floats, Floats, Floats]
 
 def _fit(regressions: Regressions, within: WithinRegression) -> tuple[_Coefficients, Floats]:
     """And the dispersions `(groups, slopes)`."""
-    least_squares, influences = within.fit(regressions.least_squares)
+    own_fits = regressions.of_means()
+    by_outcome = [within.fit(fits) for fits in own_fits.swapaxes(0, 1)]
     of_mean = _Coefficients(
-        levels=regressions.least_squares[:, :1],
-        slopes=least_squares[None] @ within.to_slopes.T,
-        influences=influences[:, None] @ within.to_slopes.T,
+        levels=own_fits[:, :, 0],
+        slopes=np.array([slopes for slopes, _ in by_outcome]) @ within.to_slopes.T,
+        influences=np.stack([influences for _, influences in by_outcome], axis=1) @ within.to_slopes.T,
     )
+    least_squares, influences = by_outcome[0]
+    if regressions.thresholds is not None:  # The dispersions are the outcome's, and say nothing of its indicators.
+        return of_mean, np.zeros_like(influences)
     if not len(within.kept):
         levels = of_mean.levels if regressions.are_of_mean else regressions.exact()[:, :, 0]
         return of_mean._replace(levels=levels), np.zeros((len(levels), 0))

@@ -26,11 +26,12 @@ from gqr.stage1.saved import version_1
 from gqr.stage1.saved.stored import StoredFirstStage
 from gqr.stage1.summaries import Summaries
 from gqr.stage1.summarise import first_stage_fitter
+from gqr.stage1.thresholds import Threshold, are_thresholds
 
 FORMAT = "gqr first stage"
 # Version 2 adds common slopes, the bias correction, the mean beside quantiles, and fields of the term state. A file
 # without those has it too, since it holds a formula and keys, and version 1 spells some of either in another way.
-# Version 3 adds the correction of own slopes, with the two arrays that its errors need.
+# Version 3 adds the correction of own slopes, with the two arrays that its errors need, and thresholds.
 VERSION = 3
 _CONTENTS = "contents.json"
 # The format fixes these names, whatever the code calls the same things.
@@ -71,6 +72,7 @@ def save(stored: StoredFirstStage, path: PathLike) -> None:
         "weights": stored.weights,
         "min_df": stored.min_df,
         "quantiles": summaries.quantiles,
+        "thresholds": are_thresholds(summaries.quantiles),
         "group": groups.names,
         "common_slopes": summaries.fitter.shares_slopes,
         "bias_correction": summaries.fitter.corrects_bias,
@@ -156,7 +158,7 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
         model_inputs=ModelInputs(unparsed, contents["weights"]),
         groups=groups,
         design=design,
-        quantiles=tuple(contents["quantiles"]),
+        quantiles=tuple(map(Threshold, contents["quantiles"]) if contents.get("thresholds") else contents["quantiles"]),
         varying=tuple(contents["varying"]),
         fitter=chosen,
         fits=fits,
