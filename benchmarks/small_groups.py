@@ -57,15 +57,17 @@ def show(title: str, rows: list[list[object]], headers: list[str]) -> None:
 def errors_and_hits(fit: gqr.Results, term: str, truth: Any) -> np.ndarray:
     """`(2, cells)`: each estimate's error, and whether its interval covers the truth."""
     rows = fit.tidy()
-    estimate, low, high = rows[["estimate", "conf_low", "conf_high"]].to_numpy()[rows.term.to_numpy() == term].T
+    is_term = rows.term.to_numpy() == term
+    estimate, low, high = (rows[name].to_numpy()[is_term] for name in ("estimate", "conf_low", "conf_high"))
     is_exact = np.abs(estimate - truth) < 1e-12  # On a mass point there is no interval.
     return np.array([estimate - truth, is_exact | ((low <= truth) & (truth <= high))])
 
 
 def worst(draws: list[np.ndarray]) -> str:
-    """The largest bias and the lowest coverage over the cells."""
+    """The largest bias and lowest coverage over the cells. In brackets, the simulation's own error in that bias."""
     bias, coverage = np.mean(draws, axis=0)
-    return f"{np.abs(bias).max():.3f}, {coverage.min():.1%}"
+    noise = np.std(draws, axis=0)[0, np.abs(bias).argmax()] / np.sqrt(len(draws))
+    return f"{np.abs(bias).max():.3f} ({noise:.3f}), {coverage.min():.1%}"
 
 
 def seeds(count: int, arguments: Namespace, *key: int) -> Iterator[np.random.Generator]:
@@ -108,7 +110,7 @@ def _methods() -> Iterator[tuple[str, Callable[..., gqr.Results], dict[str, Any]
         formula = "y ~ z | 1 | d ~ 0" if model == "hausman_taylor" else "y ~ z | d"
         yield f"md, {model}", partial(gqr.md, formula, group="group", model=model), both, 100
     yield "chen", partial(gqr.chen, "y ~ z | d", group="group", group_quantiles=0.5), {"d": 0}, 100
-    yield "qq", partial(gqr.qq, "y ~ z | d", group="group", group_quantiles=0.5, draws=99), both, 50
+    yield "qq", partial(gqr.qq, "y ~ z | d", group="group", group_quantiles=0.5, draws=99), both, 20
     for method in ("imputation", "not_yet"):
         rollout = {"unit": "unit", "time": "time", "adopted": "adopted", "method": method}
         yield f"did, {method}", partial(gqr.did, "y ~ z", **rollout), {"ATT": 0}, 100

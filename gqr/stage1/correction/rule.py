@@ -15,6 +15,8 @@ MASS_POINT_SHARE = 0.25
 # An outcome further from its group's median fit than this many median distances, about 13 standard deviations of a
 # normal one, counts as lying at that fence. So a code such as 999999 moves the correction no more than it moves a fit.
 FENCE = 20.0
+# With own slopes it is nearer. Heavy tails make the correction overshoot, and this takes a third off that for t(3).
+OWN_SLOPES_FENCE = 10.0
 
 
 def are_large(sizes: Ints, ranks: Ints) -> bool:

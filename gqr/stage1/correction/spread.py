@@ -14,7 +14,7 @@ import numpy as np
 
 from gqr.arrays import Floats, Ints
 from gqr.stage1 import engine
-from gqr.stage1.correction.rule import FENCE
+from gqr.stage1.correction.rule import OWN_SLOPES_FENCE
 from gqr.stage1.regressions import Regressions
 
 # A direction with less than this share of the largest one's variation, or of its information, has only rounding.
@@ -41,7 +41,9 @@ class SpreadMoments:
         batch, groups, threads = regressions.batch, regressions.groups, regressions.threads.silent()
         medians = replace(regressions, quantiles=np.array([0.5]), threads=threads).exact()[:, 0]
         outcomes = np.zeros(batch.values.shape[1])
-        engine.run(draw_in_outliers, batch, groups, 1, threads, "", regressions.to_batch(medians), FENCE, outcomes)
+        engine.run(
+            draw_in_outliers, batch, groups, 1, threads, "", regressions.to_batch(medians), OWN_SLOPES_FENCE, outcomes
+        )
 
         count, p = len(batch.starts) - 1, len(batch.values)
         outputs = np.zeros((count, p, p)), np.zeros((count, p)), np.zeros((count, p, p))

@@ -42,7 +42,7 @@ def test_a_groups_correction_is_that_of_dense_refits_under_some_order_of_its_row
 
     medians = np.array([best_line(*group, 0.5) for group in zip(y, z, weights, strict=True)])
     fitted = medians[:, :1] + medians[:, 1:] * z
-    reach = 20 * np.sort(np.abs(y - fitted))[:, [3]]  # The median of the three that are not zero.
+    reach = 10 * np.sort(np.abs(y - fitted))[:, [3]]  # The median of the three that are not zero.
     given, y = y, y.clip(fitted - reach, fitted + reach)
     makers = np.array([np.eye(n) - 1 / n - np.outer(own, own) / (own @ own) for own in z])
     r, m, df = np.einsum("gij,gj->gi", makers, y), np.einsum("gii->gi", makers), n - 2
