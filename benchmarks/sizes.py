@@ -3,7 +3,7 @@
 Words choose the designs whose names hold them. Sizes are the worst over a design's patterns of shocks. Power is under
 the first pattern, against 2.8 standard deviations of the estimate, where a test that knew the variance has 80%.
 
-Where the regressors are fixed, one fit takes many draws as its quantiles. Other designs are fitted anew in each of a
+Where the regressors are fixed, one fit takes many draws as its quantiles. Designs that need refits take a
 quarter of the draws. The trade study's real zones are read from GQR_TEST_DATA, and simulated without it.
 """
 
@@ -29,7 +29,7 @@ from gqr.stage2.cells import Cells
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 COLUMNS_AT_ONCE = 500
 SHIFT = 2.8
-HEADS = ("Design", "Draws", "df", "Size, `True`", "Size", "Over quantiles", "Wald", "Power, `True`", "Power")
+HEADS = ("Design", "Draws", "df", "Size", "Over quantiles", "Wald", "Power", "Size, `True`", "Power, `True`")
 # As sample quantiles are correlated, with a shock that they share.
 _TAU = np.array(QUANTILES)
 _BRIDGE = (np.minimum.outer(_TAU, _TAU) - np.outer(_TAU, _TAU)) / np.sqrt(np.outer(_TAU - _TAU**2, _TAU - _TAU**2))
@@ -37,7 +37,6 @@ ACROSS = np.linalg.cholesky(0.5 + 0.5 * _BRIDGE).T
 
 Random = np.random.Generator
 Fitter = Callable[..., gqr.Results]  # takes small_sample=
-Pair = tuple[Estimates, Estimates | None]  # one draw's, by default and with small_sample=True
 
 
 def only(fit: gqr.Results, term: str) -> Estimates:
@@ -56,15 +55,11 @@ class Fixed:
     term: str = "x"
     share_of_draws: float = 1.0
 
-    def draws(self, pattern: Any, count: int, random: Random) -> Iterator[Pair]:
+    def fitters(self, pattern: Any, count: int, random: Random) -> Iterator[Fitter]:
         size = len(QUANTILES)
         for _ in range(-(-count * size // COLUMNS_AT_ONCE)):
             shocks = pattern(random, COLUMNS_AT_ONCE)
-            outcomes = (shocks.reshape(len(shocks), -1, size) @ ACROSS).reshape(shocks.shape)
-            default, usual = (only(self.fit(outcomes, small_sample=kind), self.term) for kind in ("auto", True))
-            for first in range(0, COLUMNS_AT_ONCE, size):
-                positions, cells = list(range(first, first + size)), Cells.of(QUANTILES)
-                yield default.at_positions(positions, cells), usual.at_positions(positions, cells)
+            yield partial(self.fit, (shocks.reshape(len(shocks), -1, size) @ ACROSS).reshape(shocks.shape))
 
 
 @dataclass(frozen=True)
@@ -75,10 +70,8 @@ class Redrawn:
     term: str = "x"
     share_of_draws: float = 0.25
 
-    def draws(self, pattern: Any, count: int, random: Random) -> Iterator[Pair]:
-        for _ in range(count):
-            fit = pattern(random)
-            yield only(fit(small_sample="auto"), self.term), only(fit(small_sample=True), self.term)
+    def fitters(self, pattern: Any, count: int, random: Random) -> Iterator[Fitter]:
+        return (pattern(random) for _ in range(count))
 
 
 def clustered_shocks(cluster: np.ndarray, noisy: Any, weights: Any = 1.0, time: np.ndarray | None = None) -> list[Any]:
@@ -166,7 +159,9 @@ def staggered(method: str, by: str = "overall", term: str = "ATT") -> Fixed:
             "y ~ 1", people, unit="state", time="year", adopted="adopted", small_sample=small_sample, **options
         )
 
-    return Fixed(fit, clustered_shocks(state, 1.0 * (state < 6), time=groups.year.to_numpy()), term)
+    return Fixed(
+        fit, clustered_shocks(state, 1.0 * (state < 6), time=groups.year.to_numpy())[:2], term, share_of_draws=0.25
+    )
 
 
 def chen(grows: bool) -> Fixed:
@@ -219,9 +214,9 @@ def trade() -> Fixed:
     return Fixed(second_stage(formula, groups, cluster="statefip", group_weights="timepwt48"), patterns)
 
 
-def people_in_states(random: Random, size: int = 20) -> pd.DataFrame:
+def people_in_states(random: Random, rows: int = 20) -> pd.DataFrame:
     """60 groups in 15 uneven states, four of them treated. The slope of x differs by state, and is zero on average."""
-    group = np.arange(60).repeat(size)
+    group = np.arange(60).repeat(rows)
     state = np.floor(15 * (np.arange(60) / 60) ** 1.5).astype(int)[group]
     d = 1.0 * (state % 4 == 1)
     x = random.normal(size=len(group)) + d + 0.5 * random.normal(size=60)[group]
@@ -230,9 +225,9 @@ def people_in_states(random: Random, size: int = 20) -> pd.DataFrame:
     return pd.DataFrame({"g": group, "state": state, "d": d, "x": x, "y": y})
 
 
-def micro(function: Any, formula: str, term: str, size: int = 20, **options: Any) -> Redrawn:
+def micro(function: Any, formula: str, term: str, rows: int = 20, **options: Any) -> Redrawn:
     def draw(random: Random) -> Fitter:
-        people = people_in_states(random, size)
+        people = people_in_states(random, rows)
         return partial(function, formula, people, group="g", cluster="state", quantiles=QUANTILES, threads=1, **options)
 
     return Redrawn([draw], term)
@@ -273,39 +268,65 @@ DESIGNS: dict[str, Callable[[], Fixed | Redrawn]] = {
 }
 
 
-def rejections(default: Estimates, usual: Estimates, joint: bool) -> list[float]:
-    p_values = [
-        usual.p_values,
-        default.p_values,
-        uniform.uniform_test(default, [0], "zero", None, Draws(999, 0)).p_value,
-    ]
-    if joint:
-        first, *others = ((default.names[0], *key) for key in default.cells.keys[::2])
-        p_values.append(wald.wald(default, [{first: -1, other: 1} for other in others], 0).p_value)
-    return [float(np.mean(np.less(own, 0.05))) for own in p_values]
+WALD_DESIGNS = ("6 of 50 states treated", "200 regular clusters", "One instrument, F = 2", "GMM, 20 uneven clusters")
+
+
+def by_draw(fits: list[Estimates]) -> Iterator[Estimates]:
+    cells = Cells.of(QUANTILES)
+    for fit in fits:
+        for first in range(0, len(fit.cells), len(cells)):
+            yield fit.at_positions(list(range(first, first + len(cells))), cells)
+
+
+def size(fits: list[Estimates]) -> float:
+    return float(np.mean([fit.p_values < 0.05 for fit in fits]))
+
+
+def size_over_quantiles(fits: list[Estimates]) -> float:
+    """No p-value over all quantiles is below the least of theirs, so most draws need no test."""
+    least = np.ravel([fit.p_values.reshape(-1, len(QUANTILES)).min(axis=1) for fit in fits])
+    tested = (draw for draw, p_value in zip(by_draw(fits), least, strict=True) if p_value < 0.05)
+    return sum(uniform.uniform_test(draw, [0], "zero", None, Draws(999, 0)).p_value < 0.05 for draw in tested) / len(
+        least
+    )
+
+
+def wald_size(fits: list[Estimates]) -> float:
+    """Of equal effects at three quantiles."""
+    first, *others = ((fits[0].names[0], quantile) for quantile in QUANTILES[::2])
+    contrasts = [{first: -1, other: 1} for other in others]
+    return float(np.mean([wald.wald(draw, contrasts, 0).p_value < 0.05 for draw in by_draw(fits)]))
+
+
+def power(fits: list[Estimates]) -> float:
+    """The interquartile range stands in for a standard deviation, which an instrumented estimate may not have."""
+    low, high = np.quantile(np.reshape([fit.values for fit in fits], (-1, len(QUANTILES))), [0.25, 0.75], axis=0)
+    shifts = np.resize(SHIFT * (high - low) / 1.349, fits[0].values.shape)
+    return float(np.mean([fit.p_values_at(shifts * (-1) ** place) < 0.05 for place, fit in enumerate(fits)]))
 
 
 def row(name: str, draws: int) -> list[str]:
-    design, random = DESIGNS[name](), np.random.default_rng(2026)
+    design = DESIGNS[name]()
     count = round(draws * design.share_of_draws)
-    found = [list(design.draws(pattern, count, random)) for pattern in design.patterns]
-    sizes = [np.mean([rejections(*pair, not place) for pair in own], axis=0) for place, own in enumerate(found)]
-    worst = [*np.max([own[:3] for own in sizes], axis=0), sizes[0][3]]
-    # The interquartile range stands in for a standard deviation, which an instrumented estimate may not have.
-    quartiles = np.quantile([default.values for default, _ in found[0]], [0.25, 0.75], axis=0)
-    shift = SHIFT * (quartiles[1] - quartiles[0]) / 1.349
-    by_draw = [
-        [own.p_values_at(shift * (-1) ** draw) < 0.05 for own in pair[::-1]] for draw, pair in enumerate(found[0])
-    ]
-    powers = np.mean(by_draw, axis=(0, 2, 3))
-    df = np.median([default.df for default, _ in found[0]])
-    return [
+
+    def fits(pattern: int, small_sample: Any) -> list[Estimates]:
+        fitters = design.fitters(design.patterns[pattern], count, np.random.default_rng([2026, pattern]))
+        return [only(fit(small_sample=small_sample), design.term) for fit in fitters]
+
+    by_pattern = [fits(pattern, "auto") for pattern in range(len(design.patterns))]
+    first = by_pattern[0]
+    sizes = [max(map(size, by_pattern)), max(map(size_over_quantiles, by_pattern))]
+    entries = [
         name,
         f"{count:,}",
-        f"{df:.0f}",
-        *(f"{100 * size:.1f}" for size in worst),
-        *(f"{100 * p:.0f}" for p in powers),
+        f"{np.median([fit.df for fit in first]):.0f}",
+        *(f"{100 * own:.1f}" for own in sizes),
     ]
+    entries += [f"{100 * wald_size(first):.1f}" if name in WALD_DESIGNS else "", f"{100 * power(first):.0f}"]
+    if isinstance(design, Redrawn):
+        return [*entries, "", ""]
+    usual = fits(0, True)
+    return [*entries, f"{100 * size(usual):.1f}", f"{100 * power(usual):.0f}"]
 
 
 def print_sizes(draws: int, words: list[str]) -> None:

@@ -3,9 +3,10 @@
 infer             from an estimator's `Solution` to `Estimates`
 estimates         the record that the rest works on
 influences        each cluster's contribution, by its label
+adjusted          the default errors: the jackknife, with each term's own degrees of freedom
 covariance        their cross-products, one-way or two-way
 small_sample      the factor, and the t and F distributions
-wald, uniform     tests of chosen contrasts; bands and tests over all quantiles
+uniform, wald     bands and tests over all quantiles; tests of chosen contrasts
 combinations      combined terms, and the difference of two fits
 
 `resampling`, `instruments` and `to_linearmodels` go back to the solution. `checks` says when errors cannot be trusted.

@@ -1,5 +1,6 @@
 """The default errors against dense algebra and real refits, on simulated data."""
 
+import pickle
 import warnings
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import pytest
 from scipy import linalg, stats
 
 import gqr
-from gqr.inference.adjusted import crossing
+from gqr.inference.adjusted import crossing, twin
 
 pytestmark = pytest.mark.filterwarnings("ignore:So few clusters")
 
@@ -268,6 +269,37 @@ def test_a_band_holds_the_intervals_and_agrees_with_the_test():
 def test_one_treated_state_earns_a_warning_of_low_power():
     with pytest.warns(gqr.InferenceWarning, match=r"behind d \(1\.\d\).*little power.*permutation_test"):
         fitted("~ d + fe(state, year)", panel(1))
+
+
+def test_a_chen_fit_that_is_too_large_to_refit_says_so(monkeypatch):
+    monkeypatch.setattr(twin, "MOST_REFITTED", 0)
+    with pytest.warns(gqr.InferenceWarning, match="too large to be refitted"):
+        fit = fitted("~ d", panel(6), method="chen", group_quantiles=0.5)
+    assert "refits" not in gqr.table(fit).to_text()
+
+
+def people_in(frame):
+    people = frame.loc[frame.index.repeat(50)].reset_index(drop=True)
+    return people.assign(y=people["q0.25"] + np.random.default_rng(4).normal(size=len(people)))
+
+
+def test_a_population_effect_has_the_df_of_the_terms_that_change():
+    people = people_in(panel(5))
+    fit = gqr.md("y ~ 1 | d + c", people, group=["state", "year"], quantiles=0.5)
+    effects = gqr.population(fit, people, before={"d": 0})
+    np.testing.assert_allclose(effects.curve.tidy().df, fit.tidy().query("term == 'd'").df.item())
+
+
+def test_dask_and_pickle_keep_the_errors_and_the_summary_names_them():
+    dask = pytest.importorskip("dask.dataframe")
+    people = people_in(panel(5))
+    options = {"group": ["state", "year"], "quantiles": 0.5}
+    fit = gqr.md("y ~ 1 | d + fe(year)", people, **options)
+    pd.testing.assert_frame_equal(
+        gqr.md("y ~ 1 | d + fe(year)", dask.from_pandas(people, 3), **options).tidy(), fit.tidy()
+    )
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).tidy(), fit.tidy())
+    assert "from the adjusted jackknife, clustered by state" in " ".join(fit.summary().split())
 
 
 def test_the_usual_interval_covers_with_twelve_clusters():

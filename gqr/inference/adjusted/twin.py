@@ -20,6 +20,8 @@ FORMULA_DF = 100
 REFITS = Draws(199, seed=0)
 # With more groups times cells than this, the refits would take many minutes.
 MOST_REFITTED = 250_000
+# Instruments and sparse effects are solved a cell at a time, which costs at least as much as this many groups.
+GROUPS_IN_A_SLOW_CELL = 2_500
 
 
 class Twin(NamedTuple):
@@ -36,6 +38,8 @@ def twin_of(system: System, way: Clustering, combinations: Floats) -> Twin:
 
 def can_refit(solution: Solution) -> bool:
     group_count = len(solution.clusters.clusterings[0].codes)
+    if solution.system is not None and (solution.system.model.endogenous or solution.system.rows.fixed_effects):
+        group_count = max(group_count, GROUPS_IN_A_SLOW_CELL)
     return solution.refit is not None and group_count * len(solution.cells) <= MOST_REFITTED
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.errors import GqrWarning, InferenceWarning, counted, listing
 from gqr.formula.columns import Column
+from gqr.inference.adjusted.twin import FORMULA_DF, can_refit
 from gqr.inference.checks.effective_clusters import FEW_EFFECTIVE_CLUSTERS
 from gqr.inference.checks.no_variation import has_parameter_for_every_group
 from gqr.inference.estimates import Estimates
@@ -33,6 +34,7 @@ def few_clusters(
     """One warning of too few clusters, in all or behind some terms. `solution` is None for derived estimates."""
     if estimates.is_adjusted:
         yield from low_power(estimates, lambda term: _remedy(term, solution, estimates))
+        yield from _not_refitted(solution, estimates)
         return
     sentences = []
     if solution is not None and estimates.cluster_count < FEW_CLUSTERS and np.isfinite(estimates.std_errors).any():
@@ -63,6 +65,18 @@ def low_power(estimates: Estimates, remedy: Callable[[Column], str]) -> Iterator
         yield InferenceWarning(
             f"So few clusters stand behind {named} that there are under {FEW_DF} degrees of freedom. Tests have "
             f"little power there, and a large p-value is no evidence of a small effect. {' '.join(remedies)}".strip()
+        )
+
+
+def _not_refitted(solution: Solution | None, estimates: Estimates) -> Iterator[GqrWarning]:
+    if solution is None or solution.system is None or solution.linear is not None or estimates.resampling is not None:
+        return
+    few = _terms_under(FORMULA_DF, estimates.df.min(axis=1), estimates)
+    if few and solution.refit is not None and not can_refit(solution):
+        yield InferenceWarning(
+            f"With under {FORMULA_DF} degrees of freedom, the formula's errors for {listing(few, TERMS_NAMED)} can be "
+            "too small, and this fit is too large to be refitted unasked. Ask for fewer quantiles, or with one-way "
+            "clusters call bootstrap()."
         )
 
 
