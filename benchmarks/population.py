@@ -1,7 +1,7 @@
-"""The figures of docs/population.md: python -m benchmarks.population [coverage] [small] [speed] [--draws 1000]
+"""The figures of docs/population.md: python -m benchmarks.population [DESIGN ...] [speed] [--draws 1000]
 
 All data are simulated. Each person has an untreated outcome, and the truth is the difference that the policy makes
-among the people of 60,000 groups.
+among the people of 60,000 groups. A placebo has the same design, and a policy that does nothing.
 """
 
 import json
@@ -10,7 +10,7 @@ import time
 import warnings
 from argparse import ArgumentParser
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -18,15 +18,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import pandas as pd
-from tabulate import tabulate
 
 import gqr
 from benchmarks.speed import designs
 
 GROUPS, GROUPS_FOR_TRUTH, PERIODS = 200, 60_000, 4
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
-THRESHOLD = 9.0
-SMALL_GROUP_OPTIONS = {"slopes": "common", "bias_correction": True}
 
 
 def people(random: np.random.Generator, groups: pd.DataFrame, size: int) -> pd.DataFrame:
@@ -38,23 +35,18 @@ def people(random: np.random.Generator, groups: pd.DataFrame, size: int) -> pd.D
     return data
 
 
-def unit_periods(random: np.random.Generator, count: int, dates: list[float]) -> pd.DataFrame:
+def unit_periods(random: np.random.Generator, count: int, dates: list[float], poorer: float = 0.4) -> pd.DataFrame:
     """Units that adopt at one of the dates. Those that ever do are poorer."""
     unit, period = np.divmod(np.arange(count), PERIODS)
     adopted = random.choice(dates, count // PERIODS)[unit]
-    level = 0.7 * random.normal(size=count // PERIODS)[unit] - 0.4 * np.isfinite(adopted)
+    level = 0.7 * random.normal(size=count // PERIODS)[unit] - poorer * np.isfinite(adopted)
     level += 0.1 * period + 0.2 * random.normal(size=count)
     return pd.DataFrame({"unit": unit, "period": period, "adopted": adopted, "level": level})
 
 
-def panel(random: np.random.Generator, count: int, size: int) -> pd.DataFrame:
-    groups = unit_periods(random, count, [2, np.inf])
+def panel(random: np.random.Generator, count: int, size: int, poorer: float = 0.4) -> pd.DataFrame:
+    groups = unit_periods(random, count, [2, np.inf], poorer)
     return people(random, groups.assign(d=1.0 * (groups.period >= groups.adopted)), size)
-
-
-def rounded(random: np.random.Generator, count: int, size: int, step: float) -> pd.DataFrame:
-    data = panel(random, count, size)
-    return data.assign(y=step * np.round(data.y / step))
 
 
 def roll_out(random: np.random.Generator, count: int, size: int) -> pd.DataFrame:
@@ -82,78 +74,111 @@ def by_imputation(data: pd.DataFrame, **options: Any) -> gqr.Results:
     return gqr.did("y ~ x", data, unit="unit", time="period", adopted="adopted", **options)
 
 
+def five_points(y: pd.Series) -> np.ndarray:
+    return 1.0 + np.searchsorted([8.75, 9.75, 10.75, 11.75], y)
+
+
+def zeros(y: pd.Series) -> np.ndarray:
+    """About 40% of them."""
+    return np.maximum(y.to_numpy() - 9.85, 0)
+
+
+def top_code(y: pd.Series) -> np.ndarray:
+    """For about 15%."""
+    return np.minimum(y.to_numpy(), 11.55)
+
+
+def rounded(y: pd.Series, unit: float) -> np.ndarray:
+    return unit * np.round(y.to_numpy() / unit)
+
+
 @dataclass(frozen=True)
 class Design:
-    draw: Callable[[np.random.Generator, int, int], pd.DataFrame]
-    fit: Callable[..., gqr.Results]
-    scenario: dict[str, Any]
+    draw: Callable[[np.random.Generator, int, int], pd.DataFrame] = panel
+    fit: Callable[..., gqr.Results] = by_two_way_effects
+    size: int = 200
+    record: Callable[[pd.Series], np.ndarray] = np.asarray
+    is_rounded: bool = False  # so that all but the share are wanted before rounding
+    threshold: float = 9.0
+    scenario: dict[str, Any] = field(default_factory=lambda: {"before": {"d": 0}})
 
 
+# The route by shares needs parallel trends in shares. They hold where adopters are like the others, and not otherwise.
+alike = partial(panel, poorer=0.0)
+by_common_slopes = {
+    "panel": partial(by_two_way_effects, slopes="common"),
+    "iv": partial(by_instrument, slopes="common"),
+}
 DESIGNS = {
-    "Panel": Design(panel, by_two_way_effects, {"before": {"d": 0}}),
-    "IV": Design(instrumented, by_instrument, {"before": {"d": 0}}),
-    "Roll-out": Design(roll_out, by_imputation, {}),
-} | {
-    f"Rounded to {step}": Design(
-        partial(rounded, step=step), by_two_way_effects, {"before": {"d": 0}, "rounded_to": step}
-    )
-    for step in (0.25, 0.5)
+    "panel": Design(),
+    "iv": Design(instrumented, by_instrument),
+    "roll-out": Design(roll_out, by_imputation, scenario={}),
+    "rounded-0.25": Design(record=partial(rounded, unit=0.25), is_rounded=True),
+    "rounded-0.5": Design(record=partial(rounded, unit=0.5), is_rounded=True),
+    "panel-25": Design(size=25),
+    "iv-25": Design(instrumented, by_instrument, 25),
+    "panel-25-common": Design(fit=by_common_slopes["panel"], size=25),
+    "iv-25-common": Design(instrumented, by_common_slopes["iv"], 25),
+    "five-points": Design(alike, size=50, record=five_points, threshold=3),
+    "zeros": Design(alike, size=50, record=zeros, threshold=0.5),
+    "top-code": Design(alike, size=50, record=top_code),
+    "zeros-poorer": Design(size=50, record=zeros, threshold=0.5),
 }
 
 
-def quantities(outcomes: pd.Series, size: int) -> pd.Series:
+def quantities(design: Design, latent: pd.Series) -> pd.Series:
     """By their definitions, with nothing of gqr's."""
-    by_group, in_order = outcomes.to_numpy().reshape(-1, size), np.sort(outcomes)
+    recorded = design.record(latent)
+    outcomes = latent.to_numpy() if design.is_rounded else recorded
+    by_group, in_order = outcomes.reshape(-1, design.size), np.sort(outcomes)
     ranks = (np.arange(len(in_order)) + 0.5) / len(in_order)
-    found = dict(zip(QUANTILES, np.quantile(in_order, QUANTILES), strict=True))
+    found = {quantile: in_order[int(quantile * len(in_order))] for quantile in QUANTILES}
     return pd.Series(
         found
         | {
             "mean": in_order.mean(),
+            f"below::{design.threshold:g}": (recorded < design.threshold).mean(),
             "gap": found[0.9] - found[0.1],
             "gini": 2 * (ranks * in_order).mean() / in_order.mean() - 1,
             "within": by_group.var(axis=1).mean(),
             "between": by_group.mean(axis=1).var(),
-            f"below::{THRESHOLD:g}": (in_order < THRESHOLD).mean(),
         }
     )
 
 
-def coverage_rates(design: Design, size: int, draws: int, options: dict[str, Any]) -> pd.Series:
-    everyone = design.draw(np.random.default_rng([18, size]), GROUPS_FOR_TRUTH, size)
-    truth = quantities(everyone.treated, size) - quantities(everyone.untreated, size)
+def estimate(design: Design, outcome: str, seed: int) -> tuple[gqr.Results, pd.DataFrame]:
+    data = design.draw(np.random.default_rng([18, design.size, seed + 1]), GROUPS, design.size)
+    data["y"] = design.record(data[outcome])
+    # The fit's own quantiles play no part, so one saves time.
+    fit = design.fit(data, quantiles=0.5, threads=1)
+    effects = gqr.population(fit, data, below=design.threshold, threads=1, **design.scenario)
+    rows = [effects.curve.tidy().set_index("quantile"), effects.statistics.tidy().set_index("term")]
+    return effects.curve, pd.concat(rows)
+
+
+def measure(name: str, draws: int, placebos: int) -> None:
+    """Prints a row of each table. Of the quantiles, the worst is shown."""
+    design = DESIGNS[name]
+    everyone = design.draw(np.random.default_rng([18, design.size]), GROUPS_FOR_TRUTH, design.size)
+    truth = quantities(design, everyone.treated) - quantities(design, everyone.untreated)
     del everyone
-    hits = []
-    for seed in range(draws):
-        data = design.draw(np.random.default_rng([18, size, seed + 1]), GROUPS, size)
-        fit = design.fit(data, quantiles=0.5, threads=1, **options)
-        effects = gqr.population(fit, data, below=THRESHOLD, threads=1, **design.scenario)
-        rows = pd.concat([effects.curve.tidy().set_index("quantile"), effects.statistics.tidy().set_index("term")])
-        band = effects.curve.uniform_band("Effect", draws=2000, seed=seed).set_index("quantile")
-        hit = truth.between(rows.conf_low[truth.index], rows.conf_high[truth.index])
-        hit["band"] = truth[band.index].between(band.conf_low, band.conf_high).all()
-        hits.append(hit)
-    return pd.DataFrame(hits).mean()
 
+    def covers(seed: int) -> pd.Series:
+        curve, rows = estimate(design, "treated", seed)
+        band = curve.uniform_band("Effect", draws=2000, seed=seed).set_index("quantile")
+        hits = truth.between(rows.conf_low[truth.index], rows.conf_high[truth.index])
+        return pd.concat([pd.Series({"all": truth[band.index].between(band.conf_low, band.conf_high).all()}), hits])
 
-def show(title: str, rates: dict[str, pd.Series]) -> None:
-    table = tabulate(pd.DataFrame(rates).map("{:.1%}".format), "keys", "github", disable_numparse=True)
-    print(f"\n{title}\n\n{table}", flush=True)
+    def rejects(seed: int) -> pd.Series:
+        curve, rows = estimate(design, "untreated", seed)
+        test = curve.test("Effect", draws=2000, seed=seed)
+        return pd.concat([pd.Series({"all": test.p_value}), rows.p_value[truth.index]]) < 0.05
 
-
-def coverage(draws: int) -> None:
-    rates = {name: coverage_rates(design, 200, draws, {}) for name, design in DESIGNS.items()}
-    show(f"Coverage with 200 groups of 200, from {draws:,} draws", rates)
-
-
-def small(draws: int) -> None:
-    draws //= 4
-    rates = {
-        f"{name}, {stage}": coverage_rates(DESIGNS[name], 25, draws, options)
-        for name in ("Panel", "IV")
-        for stage, options in (("default", {}), ("common and corrected", SMALL_GROUP_OPTIONS))
-    }
-    show(f"Coverage with 200 groups of 25, from {draws:,} draws", rates)
+    for title, one_draw, count, worst in (("covers", covers, draws, min), ("rejects", rejects, placebos, max)):
+        if count:
+            rates = pd.DataFrame(map(one_draw, range(count))).mean()
+            shown = [worst(rates[list(QUANTILES)]), *rates.drop(list(QUANTILES))]
+            print(f"{title} | {name} | {count:,} | {' | '.join(f'{100 * rate:.1f}' for rate in shown)} |", flush=True)
 
 
 def measure_births() -> None:
@@ -164,7 +189,7 @@ def measure_births() -> None:
         return gqr.md(designs.BIRTH_FORMULA, data, group=keys, cluster="county", quantiles=designs.QUANTILES, threads=1)
 
     def effects(fit: gqr.Results, data: pd.DataFrame) -> None:
-        gqr.population(fit, data, before={"d": 0}, below=2500, rounded_to=28.35, threads=1)
+        gqr.population(fit, data, before={"d": 0}, below=2500, threads=1)
 
     warnings.simplefilter("ignore", gqr.GqrWarning)
     few = designs.births(0.03)
@@ -177,7 +202,7 @@ def measure_births() -> None:
     print(json.dumps([fitted - start, time.process_time() - fitted, memory / data.memory_usage().sum()]))
 
 
-def speed(_: int) -> None:
+def speed() -> None:
     from benchmarks.speed.processes import output_of
 
     code = "from benchmarks.population import measure_births; measure_births()"
@@ -186,13 +211,16 @@ def speed(_: int) -> None:
     print(f"population() takes {effects / fit:.1f}x that, and {memory:.2f} of the frame's memory.")
 
 
-PARTS = {"coverage": coverage, "small": small, "speed": speed}
-
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; default: all")
-    parser.add_argument("--draws", type=int, default=1000, help="a quarter of them for the small groups")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(DESIGNS)} and speed; default: all")
+    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--placebos", type=int, default=1000)
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", gqr.GqrWarning)  # Some fits are on small groups on purpose.
-    for part in arguments.parts or PARTS:
-        PARTS[part](arguments.draws)
+    warnings.simplefilter("ignore", gqr.GqrWarning)  # The fits' own, of quantiles on mass points.
+    print("% that | Design | Draws | Worst quantile | All quantiles | Mean | Share | Gap | Gini | Within | Between |")
+    for part in arguments.parts or [*DESIGNS, "speed"]:
+        if part == "speed":
+            speed()
+        else:
+            measure(part, arguments.draws, arguments.placebos)

@@ -2,12 +2,16 @@
 
 api                the public function, which joins the rest
 quantities         which quantiles, shares and statistics are asked for
-quantile_process   the fit made again at 50 quantiles, and each row's rank among them
+refit              the fit's own rows, and the fit made again on them
+heaps              the outcome's mass points, unit and bounds, which decide the route
 scenarios          `before` and `after` as changes in the terms; `adoption` does that for a roll-out
-counterfactual     the method's equations: how each outcome is moved, and where the errors come from
+among              which rows make up the population
+populations        what either route finds under one scenario, and where its errors come from
 functionals        the statistics of a distribution, with their influence functions
-populations        those statistics under each scenario
-effects            their differences, as estimates
-notes              the warnings; `heaps` finds the rounding and the mass points for them
+by_curves          the route for a continuous outcome: each row moves by the effect at its rank, from `ranks`
+jitter             how that route fits a rounded outcome
+by_shares          the route for mass points: the shares under thresholds move; `share_bands` inverts their band
+effects            the differences between two populations, as estimates
+notes              what the summary says, and the warnings
 population_effects what the user gets; `plot_densities` draws its two distributions
 """

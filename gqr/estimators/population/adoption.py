@@ -8,27 +8,27 @@ from gqr.errors import OptionError, listing
 from gqr.estimators.did.calendar import read_dates
 from gqr.estimators.did.rollout import rollout_of
 from gqr.estimators.did.targets import event_level
-from gqr.estimators.population.quantile_process import QuantileProcess
+from gqr.formula.columns import EVENT
+from gqr.stage1.summaries import Summaries
 
 
-def event_changes(process: QuantileProcess, dates: pd.Series, option: str) -> dict[int, Floats]:
-    """By the position of an event time's term: 1 where a group comes to be at it, and −1 where it leaves it."""
-    observed = rollout_of(process.summaries).event_time
-    new = _event_times(process, dates, option)
-    positions = {term.event.level: position for position, term in enumerate(process.estimates.terms) if term.event}
+def event_changes(summaries: Summaries, dates: pd.Series, option: str) -> dict[str, Floats]:
+    """By the name of an event time's term: 1 where a group comes to be at it, and −1 where it leaves it."""
+    observed = rollout_of(summaries).event_time
+    new = _event_times(summaries, dates, option)
     treated_times = np.unique(np.concatenate([observed[observed >= 0], new[new >= 0]]))
-    if unknown := [level for level in map(event_level, treated_times) if level not in positions]:
+    if unknown := [event_level(time) for time in np.setdiff1d(treated_times, observed)]:
         raise OptionError(
             f"{option}= puts groups at the event time {listing(unknown)}, which no treated group of the fit reaches, "
             "so its effect is not known. Choose later adoption dates."
         )
-    changes = {positions[event_level(time)]: 1.0 * (new == time) - (observed == time) for time in treated_times}
-    return {position: change for position, change in changes.items() if change.any()}
+    changes = {f"{EVENT}::{event_level(time)}": 1.0 * (new == time) - (observed == time) for time in treated_times}
+    return {name: change for name, change in changes.items() if change.any()}
 
 
-def _event_times(process: QuantileProcess, dates: pd.Series, option: str) -> Floats:
-    groups = process.summaries.groups
-    rollout = rollout_of(process.summaries)
+def _event_times(summaries: Summaries, dates: pd.Series, option: str) -> Floats:
+    groups = summaries.groups
+    rollout = rollout_of(summaries)
     columns = rollout.columns
     codes, _ = pd.factorize(dates, use_na_sentinel=False)
     unit_of_row = np.repeat(rollout.unit, groups.sizes)

@@ -16,7 +16,11 @@ TIE = 1e-9
 # Epanechnikov's kernel reaches this many standard deviations to either side.
 REACH = np.sqrt(5)
 NORMAL_IQR = 1.349
+# A rounded outcome's quantile is found to this share of the unit.
+ROOT = 1e-8
 ALL_ROWS = slice(None)
+# The cubic through the shares at the edges of rounding feels a row this many units away.
+CUBIC_REACH = 1.5
 
 
 class Statistic(NamedTuple):
@@ -26,24 +30,35 @@ class Statistic(NamedTuple):
     slopes: Floats  # w·IF′ in those rows
 
 
+def _cubic_step(distances: Floats) -> Floats:
+    """How much of a rounded row lies under a point so many units above it.
+
+    Summed over rows, this is Catmull and Rom's cubic through the shares at the edges of rounding, which are known.
+    Straight lines between those would get the density wrong by up to a quarter, at half a standard deviation.
+    """
+    size = np.minimum(np.abs(distances), CUBIC_REACH)
+    over_half = np.where(size < 0.5, size * (1.25 - size * size), 0.5 + (size - 0.5) * (size - CUBIC_REACH) ** 2 / 2)
+    return 0.5 + np.sign(distances) * over_half
+
+
 @dataclass(frozen=True, kw_only=True)
 class Distribution:
     outcomes: Floats  # (rows,) sorted by group
-    weights: Floats  # (rows,) summing to one
+    weights: Floats  # (rows,) summing to one; zero for those outside the population
     sizes: Ints  # (groups,)
-    rounded_to: float = 0.0  # if positive, each row stands for an even spread over an interval this wide
+    rounded_to: float = 0.0  # if positive, each row stands for a value that was rounded to this unit
 
     def quantile(self, probability: float) -> Statistic:
         value = self._spread_quantile(probability) if self.rounded_to else self.plain_quantile(probability)
         rows, kernel = self._near(value)
         if not kernel.any():  # A tie left the quantile in a gap, which any move of the outcomes carries along.
-            rows, kernel = self._near(value, reach=2 * np.abs(self.outcomes - value).min())
+            rows, kernel = self._near(value, reach=2 * np.abs(self.outcomes - value)[self.weights > 0].min())
         density = kernel.sum()
-        below = self._sums(self.weights * self._shares_below(value, ties=0.5))
+        below = self._sums(self.weights * self.parts_below(value, ties=0.5))
         return Statistic(value, (below.sum() * self._group_weights - below) / density, rows, kernel / density)
 
     def share_below(self, threshold: float) -> Statistic:
-        below = self._sums(self.weights * self._shares_below(threshold, ties=0.0))
+        below = self._sums(self.weights * self.parts_below(threshold))
         share = float(below.sum())
         rows, kernel = self._near(threshold)
         return Statistic(share, below - share * self._group_weights, rows, -kernel)
@@ -86,15 +101,19 @@ class Distribution:
         counts = np.searchsorted(self._sorted, values, side="right")
         return np.where(counts > 0, self._cumulative[counts - 1], 0.0)
 
-    def shares_between(self, lows: Floats, highs: Floats) -> Floats:
-        """With both ends."""
-        return self.shares_up_to(highs) - self.shares_up_to(np.nextafter(lows, -np.inf))
+    def parts_below(self, value: float, ties: float = 0.0) -> Floats:
+        """Of each row. One that equals the value counts as the share `ties`."""
+        if not self.rounded_to:
+            return np.where(self.outcomes == value, ties, self.outcomes < value)
+        parts = 1.0 * (self.outcomes < value)
+        near = np.flatnonzero(np.abs(self.outcomes - value) < CUBIC_REACH * self.rounded_to)
+        parts[near] = _cubic_step((value - self.outcomes[near]) / self.rounded_to)
+        return parts
 
-    def repeated_values(self, count: int) -> Floats:
-        """Those that at least this many rows have, rising."""
-        earlier, later = self._sorted[: 1 - count], self._sorted[count - 1 :]
-        repeated = later[later == earlier]
-        return repeated[np.diff(repeated, prepend=-np.inf) > 0]
+    @cached_property
+    def ends(self) -> tuple[float, float]:
+        present = self.outcomes[self.weights > 0]
+        return float(present.min()), float(present.max())
 
     @cached_property
     def standard_deviation(self) -> float:
@@ -112,22 +131,20 @@ class Distribution:
 
         step = self.rounded_to
         centre = self.plain_quantile(probability)
-        first, end = np.searchsorted(self._sorted, [centre - 2 * step, centre + 2 * step])
-        near, weights = self._sorted[first:end], self.weights[self._order[first:end]]
+        reach = 1 + CUBIC_REACH  # From a unit beyond it, every row on one side counts wholly, and none on the other.
+        first, end = np.searchsorted(self._sorted, centre + (reach + CUBIC_REACH) * step * np.array([-1, 1]))
+        near = self._sorted[first:end]
+        firsts = np.flatnonzero(np.diff(near, prepend=-np.inf))
+        near, weights = near[firsts], np.add.reduceat(self.weights[self._order[first:end]], firsts)
         wholly_below = self._cumulative[first - 1] if first else 0.0
 
         def excess(value: float) -> float:
-            return wholly_below + weights @ np.clip((value - near) / step + 0.5, 0, 1) - probability
+            return wholly_below + weights @ _cubic_step((value - near) / step) - probability
 
-        if abs(excess(centre)) <= TIE:
+        low, high = centre - reach * step, centre + reach * step
+        if abs(excess(centre)) <= TIE or excess(low) * excess(high) >= 0:
             return centre
-        return float(brentq(excess, centre - step, centre + step, xtol=TIE * step))
-
-    def _shares_below(self, value: float, ties: float) -> Floats:
-        """Of each row. One that equals the value counts as the share `ties`."""
-        if self.rounded_to:
-            return np.clip((value - self.outcomes) / self.rounded_to + 0.5, 0, 1)
-        return np.where(self.outcomes == value, ties, self.outcomes < value)
+        return float(np.clip(brentq(excess, low, high, xtol=ROOT * step), *self.ends))
 
     def _near(self, value: float, reach: float | None = None) -> tuple[Ints, Floats]:
         """The rows within the kernel's reach of a value, and their terms of the density there."""
@@ -167,7 +184,7 @@ class Distribution:
 
     @cached_property
     def _group_means(self) -> Floats:
-        return self._sums(self.weights * self.outcomes) / self._group_weights
+        return self._sums(self.weights * self.outcomes) / np.where(self._group_weights > 0, self._group_weights, 1.0)
 
     @cached_property
     def _mean(self) -> float:

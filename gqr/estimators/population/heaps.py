@@ -1,72 +1,106 @@
-"""The values that many rows share: from rounding, which is everywhere, or a mass point, which stands alone."""
+"""The values that many rows share: from rounding, which is everywhere, or a mass point, which stands out."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from gqr.arrays import Floats
-from gqr.estimators.population.functionals import Distribution
-from gqr.estimators.population.quantities import Quantities
+from gqr.arrays import Bools, Floats, Ints
 
 # Fewer rows with one value are a coincidence.
 FEWEST_ROWS = 5
-# A mass point holds this share of the population at least.
+# A mass point holds this share of the rows at least.
 LEAST_MASS = 0.02
-# Rounding gives neighbouring heaps whose shares differ by less than this factor.
-ALIKE = 3.0
+# Rounding a normal outcome to two thirds of a standard deviation puts this share on one value. No curve through so few
+# points stands for the distribution, so a larger heap is a mass point whatever its neighbours hold.
+MOST_ROUNDED = 0.25
+# A heap stands out if it holds this many times the mean of its neighbours, by more than CHANCE standard errors.
+STANDS_OUT = 1.25
+CHANCE = 3.0
+# The heaps of rounding hold at least this share of the largest that is no mass point. Stray values hold less.
+LEAST_HEAP = 0.1
+# Their distances agree to this share, as those of ounces written in whole grams do, in MOST_STEPS of the cases.
+SAME_STEP = 0.1
+MOST_STEPS = 0.8
+# An end is a bound if the last EDGE of the rows span under THINNING times what the next do. A normal tail spans 5 times
+# or more, and a flat end as much.
+EDGE = 0.01
+THINNING = 2.0
+FEWEST_AT_EDGE = 20
 
 
 @dataclass(frozen=True, kw_only=True)
 class Heaps:
-    """What the warnings need of the observed outcomes."""
+    """Of the observed outcomes, with each row counted once."""
 
-    mass_points: dict[float, float]  # their shares, by value
-    steps: Floats  # the distance between heaps near each quantile and then each threshold; zero if there are none
-    jumps: Floats  # by which that rounding moves a quantile: less than the step where only some rows were rounded
-
-    @classmethod
-    def of(cls, observed: Distribution, wanted: Quantities) -> Self:
-        heaps = _AllHeaps.of(observed)
-        points = [*map(observed.plain_quantile, wanted.quantiles), *wanted.thresholds]
-        steps, jumps = np.transpose([heaps.rounding_at(point) for point in points])
-        return cls(mass_points=heaps.mass_points, steps=steps, jumps=jumps)
-
-
-@dataclass(frozen=True)
-class _AllHeaps:
-    distribution: Distribution
-    values: Floats  # rising
-    shares: Floats
+    values: Floats  # the distinct ones, rising
+    counts: Ints
+    are_mass_points: Bools
+    unit: float  # in which the outcome was rounded, or zero
+    rounded_values: Floats  # those that show the unit; none if the user gave it
+    bounds: tuple[float, float]  # infinite where the data merely thin out
 
     @classmethod
-    def of(cls, distribution: Distribution) -> Self:
-        values = distribution.repeated_values(FEWEST_ROWS)
-        return cls(distribution, values, distribution.shares_between(values, values))
+    def of(cls, outcomes: Floats, rounded_to: float) -> Self:
+        values, counts = np.unique(outcomes, return_counts=True)
+        is_large = counts >= max(FEWEST_ROWS, LEAST_MASS * len(outcomes))
+        unit, rounded_values = (rounded_to, values[:0]) if rounded_to else _find_unit(values, counts)
+        are_mass_points = is_large.copy()
+        if unit:
+            are_mass_points[is_large] = _stand_out(values, counts, np.flatnonzero(is_large), unit)
+        if not rounded_to:
+            are_mass_points |= is_large & (counts > MOST_ROUNDED * len(outcomes))
+        return cls(
+            values=values,
+            counts=counts,
+            are_mass_points=are_mass_points,
+            unit=unit,
+            rounded_values=rounded_values,
+            bounds=_bounds(values, counts),
+        )
 
-    @cached_property
-    def mass_points(self) -> dict[float, float]:
-        """The large heaps that have none like them within a standard deviation, such as a zero or a top code."""
-        return {
-            float(self.values[heap]): float(self.shares[heap])
-            for heap in np.flatnonzero(self.shares >= LEAST_MASS).tolist()
-            if self._step(heap) > self.distribution.standard_deviation
-        }
+    def before_rounding(self, threshold: float) -> float:
+        """Where a threshold for the recorded outcome lies: half a unit under the first value that reaches it."""
+        if not len(self.rounded_values):
+            return threshold
+        nearest = self.rounded_values[np.abs(self.rounded_values - threshold).argmin()]
+        steps = np.ceil(np.round((threshold - nearest) / self.unit, 3))  # The unit is an average, and so not exact.
+        return float(nearest + (steps - 0.5) * self.unit)
 
-    def rounding_at(self, value: float) -> tuple[float, float]:
-        """The step and the jump. Heaps that lie over a standard deviation apart do not come from rounding."""
-        if not len(self.values):
-            return 0.0, 0.0
-        heap = int(np.abs(self.values - value).argmin())
-        centre, step = self.values[heap], self._step(heap)
-        if step > self.distribution.standard_deviation or abs(value - centre) > step:
-            return 0.0, 0.0
-        around = self.distribution.shares_between(centre - step / 2, centre + step / 2)
-        return step, float(step * self.shares[heap] / around)
 
-    def _step(self, heap: int) -> float:
-        """The distance to the nearest other heap that is not much smaller."""
-        is_rival = ALIKE * self.shares > self.shares[heap]
-        is_rival[heap] = False
-        return float(np.abs(self.values[is_rival] - self.values[heap]).min(initial=np.inf))
+def _find_unit(values: Floats, counts: Ints) -> tuple[float, Floats]:
+    """There is one if evenly spaced heaps hold most of the rows between the first and the last."""
+    is_heap = counts >= max(FEWEST_ROWS, LEAST_HEAP * counts.max())
+    positions = np.flatnonzero(is_heap)
+    if len(positions) < 3 or 2 * counts[is_heap].sum() < counts[positions[0] : positions[-1] + 1].sum():
+        return 0.0, values[:0]
+    steps = np.diff(values[is_heap])
+    typical = np.quantile(steps, 0.5, method="lower")
+    is_even = np.abs(steps - typical) <= SAME_STEP * typical
+    if np.average(is_even, weights=counts[positions[1:]]) < MOST_STEPS:
+        return 0.0, values[:0]
+    return float(steps[is_even].mean()), values[is_heap]
+
+
+def _stand_out(values: Floats, counts: Ints, heaps: Ints, unit: float) -> Bools:
+    """Which heaps are not those of rounding. One that lacks a neighbour is a floor or a ceiling."""
+    cumulative = np.append(0, np.cumsum(counts))
+    edges = values[heaps, None] + unit * np.array([-1.5, -0.5, 0.5, 1.5])
+    under, own, over = np.diff(cumulative[np.searchsorted(values, edges)]).T
+    return (np.minimum(under, over) == 0) | (own - CHANCE * np.sqrt(own) > STANDS_OUT * (under + over) / 2)
+
+
+def _bounds(values: Floats, counts: Ints) -> tuple[float, float]:
+    """The ends at which the data stop short; and zero, for an outcome that is never negative."""
+    low = float(values[0]) if _stops_short(values, counts) else 0.0 if values[0] >= 0 else -np.inf
+    return low, float(values[-1]) if _stops_short(values[::-1], counts[::-1]) else np.inf
+
+
+def _stops_short(values: Floats, counts: Ints) -> bool:
+    """At the first of the values."""
+    if counts[0] >= FEWEST_ROWS and counts[0] > counts[1:2].sum():
+        return True
+    edge = max(EDGE * counts.sum(), FEWEST_AT_EDGE)
+    ends = np.searchsorted(np.cumsum(counts), [0, edge, 2 * edge]).clip(max=len(values) - 1)
+    last, before_it = np.abs(np.diff(values[ends]))
+    return bool(last < THINNING * before_it or last == 0)

@@ -26,13 +26,14 @@ class PopulationEffects:
     """A change's effects on the distribution of all the rows together.
 
     `curve` has the term "Effect" at each population quantile, and `statistics` a term for each statistic and each
-    threshold. Both go into tables, bands and tests like any fit.
+    threshold. Both go into tables, bands and tests like any fit. `route` is "curves" or "shares".
     """
 
     curve: Results
     statistics: Results
+    route: str
     _levels: pd.DataFrame
-    _within: Results
+    _within: Results | None
     _densities: Mapping[str, Density]
     _thresholds: tuple[float, ...]
 
@@ -51,7 +52,7 @@ class PopulationEffects:
         """The two distributions, and the population's curve beside that within groups. Returns the axes.
 
         `kind` is "distributions", "curves" or "both". The curve within groups is that of the same change, averaged
-        over all rows.
+        over the population's rows. The route by shares has no such curve, and draws cumulative shares.
         """
         kind = options.read_choice(kind, "kind", KINDS)
         chosen = FigureOptions(labels=read_labels(labels), seed=options.read_count(seed, "seed", 0))
@@ -64,7 +65,7 @@ class PopulationEffects:
             name = merge_labels([fit], chosen.labels).get(outcome, outcome)
             draw_densities(axes[0], self._densities, self._thresholds, name)
         if kind != "distributions":
-            curves = [NamedFit((results._fit.name,), results._fit) for results in (self.curve, self._within)]
+            curves = [NamedFit((results._fit.name,), results._fit) for results in (self.curve, self._within) if results]
             plot_effects(curves, None, chosen, axes[-1])
         return np.array(axes) if kind == "both" else axes[0]
 

@@ -1,105 +1,83 @@
-"""The population under one scenario: its quantities, and what a figure and the warnings need of its distribution."""
+"""The population under one scenario, as either route finds it.
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+A statistic T has two sources of error: the groups that were drawn, and the refit's effects δ̂. With ψ for a cluster's
+influence on δ̂, and IF for T's influence function, the cluster's influence on T is
+
+    Σ w·IF + Σ_k D_k ψ(δ̂_k),    D_k = ∂T/∂δ̂_k
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.estimators.population.counterfactual import Linearised, Ranks
-from gqr.estimators.population.functionals import Distribution
-from gqr.estimators.population.heaps import Heaps
 from gqr.estimators.population.plot_densities import Density
-from gqr.estimators.population.quantile_process import QuantileProcess
-from gqr.estimators.population.quantities import GAP, Quantities
-from gqr.estimators.population.scenarios import Change
+from gqr.estimators.population.refit import Refit
 from gqr.stage2.rounding import DOUBLE_ROUNDING
 
-# A figure of the density leaves out this share of the population in each tail.
-TAIL = 0.002
-DENSITY_POINTS = 400
+
+class Linearised(NamedTuple):
+    """Some statistics, with what their errors are made of."""
+
+    values: Floats  # (statistics,)
+    by_group: Floats  # (statistics, groups): Σ w·IF
+    gradients: Floats  # (statistics, terms, cells of the refit): D
+
+    @classmethod
+    def stack(cls, parts: list[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def less(self, other: Self) -> "Linearised":
+        return Linearised(*(own - others for own, others in zip(self, other, strict=True)))
+
+    def function(self, value: float, slopes: Floats) -> "Linearised":
+        """One statistic that is made of these, and has such `slopes` `(statistics,)` in them."""
+        return Linearised(
+            np.array([value]), slopes[None] @ self.by_group, np.tensordot(slopes[None], self.gradients, 1)
+        )
+
+    def influences(self, refit: Refit) -> tuple[Floats, ...]:
+        """`(clusters, statistics)` for each way."""
+        effects, clusters = refit.estimates, refit.solution.clusters
+        # A cell without an error is exact, as under a floor. A term without any rests on too few clusters.
+        is_unknown = self.gradients[:, np.isnan(effects.std_errors).all(axis=1)].any(axis=(1, 2))
+        used = np.flatnonzero(self.gradients.any(axis=(0, 2)))
+        gradients = self.gradients[:, used].reshape(len(self.values), -1)
+        shares = clusters.sums(refit.rows.group_weights[:, None])
+        by_way = []
+        for way, direct, share in zip(effects.influences, clusters.sums(self.by_group.T), shares, strict=True):
+            if effects.small_sample in ("auto", "jackknife"):  # Leaving a cluster out moves a mean by this much more.
+                direct = direct / np.where(share < 1 - DOUBLE_ROUNDING, 1 - share, np.inf)
+            through_effects = np.nan_to_num(way.values[:, used]).reshape(len(way), -1) @ gradients.T
+            by_way.append(np.where(is_unknown, np.nan, direct + through_effects))
+        return tuple(by_way)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Population:
     quantities: dict[str, Linearised]
-    mean_change: Floats  # (terms,) the average of Δx over all rows
     density: Density
     lowest: float
     highest: float
-    moved_off: dict[float, float]  # by mass point, the share of the population that the scenario moves away from it
-
-    @classmethod
-    def of(cls, distribution: Distribution, change: Change, ranks: Ranks, wanted: Quantities, heaps: Heaps) -> Self:
-        """`distribution` is that under the `change`."""
-        observed = ranks.process.row_values[0]
-        return cls(
-            quantities={name: ranks.linearise(statistic, change) for name, statistic in wanted.of(distribution)},
-            mean_change=ranks.linearise(distribution.mean(), change).gradients[0].sum(axis=1),
-            density=_density(distribution),
-            lowest=float(distribution.outcomes.min()),
-            highest=float(distribution.outcomes.max()),
-            moved_off={value: _share_moved_off(value, observed, distribution) for value in heaps.mass_points},
-        )
-
-    def with_gap(self, wanted: Quantities, held: Collection[str]) -> Self:
-        """The quantiles named in `held` lie on a mass point in every sample, so they add no error to the gap."""
-
-        def end(name: str) -> Linearised:
-            return self.quantities[name].without_error() if name in held else self.quantities[name]
-
-        gap = end(wanted.quantile_names[-1]).less(end(wanted.quantile_names[0]))
-        return replace(self, quantities=self.quantities | {GAP: gap})
-
-    def value(self, name: str) -> float:
-        return float(self.quantities[name].values[0])
+    held: float = 0.0  # the share that the scenario would have moved past a bound of the outcome
 
     def take(self, names: list[str]) -> Linearised:
         return Linearised.stack([self.quantities[name] for name in names])
 
 
-def populations_under(
-    changes: Sequence[Change], process: QuantileProcess, wanted: Quantities
-) -> tuple[Population, Population, Heaps]:
-    """Before and after, and the heaps of the observed outcomes."""
-    ranks = Ranks(process)
-    observed = _distribution(Change(), ranks, wanted)
-    heaps = Heaps.of(observed, wanted)
-    # The observed rows are sorted once, and let go before the moved ones take as much memory.
-    unchanged = [None if change.terms else Population.of(observed, change, ranks, wanted, heaps) for change in changes]
-    del observed
-    before, after = (
-        known or Population.of(_distribution(change, ranks, wanted), change, ranks, wanted, heaps)
-        for known, change in zip(unchanged, changes, strict=True)
-    )
-    unmoved = [name for name in wanted.quantile_names if before.value(name) == after.value(name)]
-    held = [name for name in unmoved if before.value(name) in heaps.mass_points]
-    return before.with_gap(wanted, held), after.with_gap(wanted, held), heaps
+@dataclass(frozen=True)
+class TwoPopulations:
+    before: Population
+    after: Population
+    # By quantity, where its effect has no standard error: `(2, tails)`, its interval's ends at each of the `tails`.
+    inverted: dict[str, Floats] = field(default_factory=dict)
+    tails: Floats = field(default_factory=lambda: np.empty(0))
 
+    @property
+    def lowest(self) -> float:
+        return min(self.before.lowest, self.after.lowest)
 
-def _distribution(change: Change, ranks: Ranks, wanted: Quantities) -> Distribution:
-    process = ranks.process
-    return Distribution(
-        outcomes=ranks.moved(change, process.estimates.values),
-        weights=process.weights,
-        sizes=process.summaries.groups.sizes,
-        rounded_to=wanted.rounded_to,
-    )
-
-
-def _share_moved_off(value: float, observed: Floats, distribution: Distribution) -> float:
-    rows = observed == value
-    rounding = DOUBLE_ROUNDING * (abs(value) + distribution.standard_deviation)
-    return float(distribution.weights[rows] @ (np.abs(distribution.outcomes[rows] - value) > rounding))
-
-
-def _density(distribution: Distribution) -> Density:
-    from scipy.ndimage import gaussian_filter1d
-
-    bandwidth = distribution.bandwidth
-    low = distribution.plain_quantile(TAIL) - 2 * bandwidth
-    high = distribution.plain_quantile(1 - TAIL) + 2 * bandwidth
-    edges, step = np.linspace(low, high, DENSITY_POINTS + 1, retstep=True)
-    heights = np.diff(distribution.shares_up_to(edges)) / step
-    return Density(edges[:-1] + step / 2, gaussian_filter1d(heights, max(bandwidth / step, 1.0), mode="nearest"))
+    @property
+    def highest(self) -> float:
+        return max(self.before.highest, self.after.highest)

@@ -1,22 +1,14 @@
 """Which quantities of the population the user asked for."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
 from gqr import options
 from gqr.errors import OptionError
-from gqr.estimators.population.functionals import Distribution, Statistic
 from gqr.expressions.variables import label
 
 GAP = "gap"
 GINI = "gini"
-_OF_ONE_DISTRIBUTION: dict[str, Callable[[Distribution], Statistic]] = {
-    "mean": Distribution.mean,
-    GINI: Distribution.gini,
-    "within": Distribution.variance_within,
-    "between": Distribution.variance_between,
-}
 STATISTICS = ("mean", GAP, GINI, "within", "between")
 
 
@@ -26,7 +18,7 @@ class Quantities:
     thresholds: tuple[float, ...]
     statistics: tuple[str, ...]
     are_default: bool  # the user named no statistics
-    rounded_to: float  # zero if the outcome is not rounded
+    rounded_to: float  # zero if the user gave none
 
     @classmethod
     def read(cls, *, quantiles: Any, below: Any, statistics: Any, rounded_to: Any) -> Self:
@@ -53,15 +45,9 @@ class Quantities:
         return [f"quantile::{label(quantile)}" for quantile in self.quantiles]
 
     @property
-    def statistic_names(self) -> list[str]:
-        return [*self.statistics, *(f"below::{label(threshold)}" for threshold in self.thresholds)]
+    def threshold_names(self) -> list[str]:
+        return [f"below::{label(threshold)}" for threshold in self.thresholds]
 
-    def of(self, distribution: Distribution) -> Iterator[tuple[str, Statistic]]:
-        """All but the gap, which is made of two quantiles. They come one at a time, since each holds whole columns."""
-        for name, quantile in zip(self.quantile_names, self.quantiles, strict=True):
-            yield name, distribution.quantile(quantile)
-        for name in self.statistics:
-            if name != GAP:
-                yield name, _OF_ONE_DISTRIBUTION[name](distribution)
-        for name, threshold in zip(self.statistic_names[len(self.statistics) :], self.thresholds, strict=True):
-            yield name, distribution.share_below(threshold)
+    @property
+    def statistic_names(self) -> list[str]:
+        return [*self.statistics, *self.threshold_names]

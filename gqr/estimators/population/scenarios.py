@@ -1,6 +1,6 @@
 """A scenario, as the change that it makes in each term of a fit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from gqr import limits, options
-from gqr.arrays import Floats
+from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import DataError, GqrError, GqrWarning, OptionError, SpecificationWarning, listing, nearest
 from gqr.estimators.population import adoption
-from gqr.estimators.population.quantile_process import QuantileProcess
+from gqr.estimators.population.refit import FittedRows
 from gqr.expressions.variables import label, read_variable
 from gqr.formula.columns import Column
 from gqr.formula.factors import Factor
@@ -34,19 +34,46 @@ _GROUP = "\0group"  # No column of the data has this name.
 
 @dataclass(frozen=True)
 class Change:
-    """Δx: the scenario's value of each term less the observed one. Terms go by their positions in the fit."""
+    """Δx: the scenario's value of each term less the observed one. Terms go by their names."""
 
-    by_group: dict[int, Floats] = field(default_factory=dict)  # each (groups,)
-    by_row: dict[int, Floats] = field(default_factory=dict)  # each (rows,)
+    by_group: dict[str, Floats] = field(default_factory=dict)  # each (groups,)
+    by_row: dict[str, Floats] = field(default_factory=dict)  # each (rows,)
     notes: tuple[GqrWarning, ...] = ()
 
     @property
-    def terms(self) -> list[int]:
+    def terms(self) -> list[str]:
         return [*self.by_group, *self.by_row]
 
-    def equals(self, other: "Change") -> bool:
-        own, others = self.by_group | self.by_row, other.by_group | other.by_row
-        return own.keys() == others.keys() and all(np.array_equal(own[term], others[term]) for term in own)
+    def less(self, other: "Change", sizes: Ints) -> "Change":
+        """In the terms in which the two differ. `sizes` are the groups'."""
+        difference = Change()
+        for name in dict.fromkeys([*self.terms, *other.terms]):
+            by_group = self.by_group.get(name, np.zeros(len(sizes))) - other.by_group.get(name, 0.0)
+            if name in self.by_row or name in other.by_row:
+                by_row = np.repeat(by_group, sizes) + self.by_row.get(name, 0.0) - other.by_row.get(name, 0.0)
+                difference.by_row.update({name: by_row} if by_row.any() else {})
+            elif by_group.any():
+                difference.by_group[name] = by_group
+        return difference
+
+    def in_size(self) -> "Change":
+        """|Δx|"""
+        by_group, by_row = ({name: np.abs(own) for name, own in part.items()} for part in (self.by_group, self.by_row))
+        return Change(by_group, by_row)
+
+    def changed_rows(self, sizes: Ints) -> Bools:
+        in_size = self.in_size()
+        is_changed = np.zeros(sizes.sum(), bool)
+        for name, own in (in_size.by_group | in_size.by_row).items():
+            differs = own > SAME * own.max()
+            is_changed |= np.repeat(differs, sizes) if name in self.by_group else differs
+        return is_changed
+
+    def sums(self, rows: FittedRows) -> Floats:
+        """`(terms, groups)`: Σ w·Δx over each group's rows of the population."""
+        sums = [own * rows.group_weights for own in self.by_group.values()]
+        sums += [rows.group_sums(own * rows.weights) for own in self.by_row.values()]
+        return np.reshape(sums, (len(sums), len(rows.group_weights)))
 
 
 def read_scenarios(before: Any, after: Any, model_inputs: ModelInputs) -> dict[str, Scenario]:
@@ -83,13 +110,14 @@ def describe_scenario(scenario: Scenario, model_inputs: ModelInputs) -> str:
 class ScenarioEvaluator:
     """Computes the fit's terms again on its own rows, with a scenario's values in place of the observed ones."""
 
-    process: QuantileProcess
+    rows: FittedRows
+    estimated: Sequence[str]  # the fit's terms
     data: Any
     source: Source
 
     def change(self, scenario: Scenario, option: str) -> Change:
         """`option` is "before" or "after"."""
-        if rollout := self.process.summaries.model_inputs.rollout:
+        if rollout := self.rows.summaries.model_inputs.rollout:
             return self._other_adoption(scenario, rollout.adopted, option)
         variables = {variable for factor in self._factors.values() for variable in factor.columns}
         values: dict[Column, Floats] = {}
@@ -97,7 +125,7 @@ class ScenarioEvaluator:
         for key, value in scenario.items():
             self._refuse_structural(key, option)
             if key in variables:
-                columns[key] = self._new_column(key, value, option)
+                columns[key] = self.new_column(repr(key), value, option)
                 self._refuse_unknown_words(key, columns[key], option)
             else:
                 values |= self._set_terms(key, value, option, variables)
@@ -111,22 +139,20 @@ class ScenarioEvaluator:
             )
         if not scenario:
             return Change()
-        dates = self._new_column(adopted, scenario[adopted], option)
-        return Change(by_group=adoption.event_changes(self.process, dates, option))
+        dates = self.new_column(repr(adopted), scenario[adopted], option)
+        return Change(by_group=adoption.event_changes(self.rows.summaries, dates, option))
 
     @property
     def _regressors(self) -> list[Column]:
-        return [column for column in self.process.summaries.columns if column.role != "instrument"]
+        return [column for column in self.rows.summaries.columns if column.role != "instrument"]
 
     @property
     def _factors(self) -> dict[str, Factor]:
         used = {part.factor for column in self._regressors for part in column.factors}
-        return {
-            factor.name: factor for factor in self.process.summaries.model_inputs.spec.factors if factor.name in used
-        }
+        return {factor.name: factor for factor in self.rows.summaries.model_inputs.spec.factors if factor.name in used}
 
     def _refuse_structural(self, key: str, option: str) -> None:
-        for effect in self.process.summaries.model_inputs.spec.absorbed:
+        for effect in self.rows.summaries.model_inputs.spec.absorbed:
             if key in (*effect.keys, *effect.slopes):
                 raise OptionError(
                     f"{option}= changes {key!r}, which is part of fe({effect.name}), and absorbed effects are not "
@@ -142,29 +168,29 @@ class ScenarioEvaluator:
                 f"it. {nearest(key, list(dict.fromkeys(known)))}"
             )
         number = options.read_number(value, f"The value of the term {key!r} in {option}=")
-        return {column: np.full(len(self.process.summaries.groups), number) for column in chosen}
+        return {column: np.full(len(self.rows.summaries.groups), number) for column in chosen}
 
-    def _new_column(self, name: str, value: Any, option: str) -> pd.Series:
+    def new_column(self, what: str, value: Any, option: str) -> pd.Series:
         """At the fit's rows."""
-        rows = self.process.data_rows
+        rows = self.rows.data_rows
         if callable(value):
             value = value(self._frame())
         if pd.api.types.is_scalar(value):
             return pd.Series([value]).repeat(len(rows)).reset_index(drop=True)
         if np.ndim(value) == 0 and not isinstance(value, np.ndarray):
             raise OptionError(
-                f"{option}= gives {name!r} a {type(value).__name__}. It takes one value, one for each row, or a "
+                f"{option}= gives {what} a {type(value).__name__}. It takes one value, one for each row, or a "
                 "function of the pandas frame."
             )
-        index = self.source.take([name])[name].index
-        if np.shape(value) != (len(index),):
+        (column,) = self.source.take(self.rows.summaries.model_inputs.columns[:1]).values()
+        if np.shape(value) != (len(column),):
             raise OptionError(
-                f"{option}= gives {name!r} values of the shape {np.shape(value)}. It takes one value, or one for each "
-                f"of the data's {len(index):,} rows."
+                f"{option}= gives {what} values of the shape {np.shape(value)}. It takes one value, or one for each "
+                f"of the data's {len(column):,} rows."
             )
         has_index = isinstance(value, pd.Series) and isinstance(self.data, pd.DataFrame)
         if has_index and not value.index.equals(self.data.index):
-            raise OptionError(f"{option}= gives {name!r} a Series whose index is not the data's.")
+            raise OptionError(f"{option}= gives {what} a Series whose index is not the data's.")
         return pd.Series(value).take(rows)
 
     def _refuse_unknown_words(self, name: str, new: pd.Series, option: str) -> None:
@@ -198,7 +224,7 @@ class ScenarioEvaluator:
         ]
         needed = list(dict.fromkeys(factors[part.factor] for column in columns for part in column.factors))
         coded = self._evaluate(needed, changed, option) if needed else {}
-        sizes = self.process.summaries.groups.sizes
+        sizes = self.rows.summaries.groups.sizes
         by_row = [c for c in columns if not all(coded[part.factor, part.full_name].by_group for part in c.factors)]
         limits.check_memory(2.0 * len(by_row) * sizes.sum(), f"The scenario's {len(by_row):,} terms", "Use fewer.")
         values = {}
@@ -211,14 +237,13 @@ class ScenarioEvaluator:
     def _evaluate(
         self, factors: list[Factor], changed: Mapping[str, pd.Series], option: str
     ) -> dict[tuple[str, str], CodedColumn]:
-        process = self.process
-        fitted, term_state = process.summaries.model_inputs, process.summaries.design.term_state
+        fitted, term_state = self.rows.summaries.model_inputs, self.rows.summaries.design.term_state
         weights = fitted.weights if any(factor.uses_group for factor in factors) else None
         spec = Spec(text="", micro=tuple((factor,) for factor in factors), group=(_GROUP,))
         model_inputs = ModelInputs(spec, weights=weights, context=fitted.context)
         unchanged = self.source.take([name for name in model_inputs.columns if name != _GROUP and name not in changed])
-        sizes = process.summaries.groups.sizes
-        table = {name: column.take(process.data_rows) for name, column in unchanged.items()}
+        sizes = self.rows.summaries.groups.sizes
+        table = {name: column.take(self.rows.data_rows) for name, column in unchanged.items()}
         table |= {**changed, _GROUP: pd.Series(np.repeat(np.arange(len(sizes)), sizes))}
         problem = f"{listing(factor.name for factor in factors)} cannot be computed under {option}="
         try:
@@ -238,9 +263,7 @@ class ScenarioEvaluator:
         }
 
     def _as_change(self, values: Mapping[Column, Floats], option: str) -> Change:
-        process = self.process
-        sizes = process.summaries.groups.sizes
-        names = process.estimates.names
+        sizes = self.rows.summaries.groups.sizes
         change = Change(notes=tuple(self._far_notes(values, option)))
         for column, new in values.items():
             observed = self._observed(column)
@@ -249,9 +272,9 @@ class ScenarioEvaluator:
             difference = new - observed
             if np.abs(difference).max() <= SAME * np.abs(observed).max():
                 continue
-            if column.name in names:
+            if column.name in self.estimated:
                 by_term = change.by_group if len(difference) == len(sizes) else change.by_row
-                by_term[names.index(column.name)] = difference
+                by_term[column.name] = difference
             elif not column.reference_levels:  # A reference level's effect is zero by definition.
                 raise OptionError(
                     f"{option}= changes {column}, for which the fit has no estimate: it was absorbed or collinear, or "
@@ -261,11 +284,11 @@ class ScenarioEvaluator:
         return change
 
     def _observed(self, column: Column) -> Floats:
-        summaries = self.process.summaries
+        summaries = self.rows.summaries
         coordinate = summaries.coordinate(column)
         if coordinate is None:
             return summaries.means[:, summaries.columns.index(column)]
-        return self.process.row_values[coordinate]
+        return self.rows.values[coordinate]
 
     def _far_notes(self, values: Mapping[Column, Floats], option: str) -> Iterator[GqrWarning]:
         outside = []

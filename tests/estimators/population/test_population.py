@@ -27,15 +27,30 @@ def people(people):
 
 
 def places(data, micro, **options):
-    """Each row's place on the grid, from the public first stage."""
+    """`(rows, grid)`: each row's weights on the effects, one row at a time, from the public first stage."""
     fitted = textbook.first_stage(f"y ~ {micro}", data, group="g", quantiles=GRID, **options).fitted(data).to_numpy()
-    gaps = data.y.to_numpy()[:, None] - fitted
-    return ((gaps > 1e-8).sum(axis=1) + (np.abs(gaps) <= 1e-8).sum(axis=1) / 2) / 50
+    row_weights = data[options["weights"]].to_numpy()[:, None] if "weights" in options else np.ones((len(data), 1))
+    sums = pd.DataFrame(np.hstack([row_weights, row_weights * fitted])).groupby(data.g.to_numpy()).sum()
+    curves = sums.iloc[:, 1:].div(sums[0], axis=0).to_numpy()
+    scales = pd.Series(np.abs(curves - curves.mean(axis=1, keepdims=True)).mean(axis=1), sums.index)
+    shape = curves.sum(axis=0) / scales.sum()
+    weights = np.zeros(fitted.shape)
+    for own, gaps, scale in zip(weights, data.y.to_numpy()[:, None] - fitted, scales[data.g], strict=True):
+        under, up_to = (gaps > 1e-8).sum(), (gaps >= -1e-8).sum()
+        own[slice(under, up_to) if up_to > under else slice(max(under - 1, 0), under + 1)] = 1
+        own /= own.sum()
+        if under == 50 or up_to == 0:
+            inner, outer = (44, 49) if under else (5, 0)
+            spans = gaps[np.abs(gaps).argmin()] / (scale * (shape[outer] - shape[inner]))
+            own[[inner, outer]] += min(spans, 5) * np.array([-1, 1])
+    coefficients = 1 if options.get("slopes") == "common" else 2
+    stretch = len(data) / (len(data) - (coefficients + 1) * data.g.nunique())
+    return stretch * weights + (1 - stretch) / 50
 
 
 def moved(data, ranks, effects, changes):
     return data.y.to_numpy() + sum(
-        np.asarray(change) * np.interp(ranks, GRID, effects.loc[term]) for term, change in changes.items()
+        np.asarray(change) * (ranks @ effects.loc[term].to_numpy()) for term, change in changes.items()
     )
 
 
@@ -249,39 +264,23 @@ def test_it_warns_of_a_far_scenario_and_of_a_gini_of_negative_values(people):
     assert "gini" not in gqr.population(fit, people, before={"d": 0}).levels.index
 
 
-def test_small_groups_get_a_warning_whose_remedy_leaves_a_note():
+def test_uncorrected_small_groups_get_a_warning_whose_remedy_works():
     data = gqr.simulate.clp_design(200, 40).data
     fit = textbook.md("y ~ z | x ~ w", data, group="group")
     scenario = {"after": {"x": lambda frame: frame.x + 0.1}}
     with pytest.warns(gqr.InferenceWarning, match="has 40 rows.*bias_correction=True"):
         gqr.population(fit, data, **scenario)
     fit = textbook.md("y ~ z | x ~ w", data, group="group", slopes="common", bias_correction=True)
-    assert "The median group has 40 rows" in gqr.population(fit, data, **scenario).summary()
+    assert "The median group" not in gqr.population(fit, data, **scenario).summary()
 
 
-def test_a_rounded_outcome_is_spread_over_its_interval(people):
-    people["y"] = people.y.round()
-    fit = textbook.md("y ~ x | policy", people, **OPTIONS)
-    with pytest.warns(gqr.InferenceWarning, match="Pass rounded_to=1,"):
-        gqr.population(fit, people, before={"policy": 0})
-    after = gqr.population(fit, people, before={"policy": 0}, rounded_to=1, below=19.25).levels.after
-    shares = people.y.value_counts(normalize=True).sort_index().cumsum()
-    assert_allclose(after.iloc[:5], np.interp(QUANTILES, shares, shares.index + 0.5))
-    assert_allclose(after["below::19.25"], np.interp(19.25, shares.index + 0.5, shares))
-
-
-def test_two_states_and_a_top_code_give_no_stars(people):
+def test_two_states_give_no_stars(people):
     two = people.assign(state=people.state % 2, year=people.g // 10)
     two["policy"] = two.state * (two.year > 5)
     with pytest.warns(gqr.InferenceWarning):
         fit = textbook.md("y ~ 1 | policy + fe(state) + fe(year)", two, group=["state", "year"], cluster="state")
     with pytest.warns(gqr.InferenceWarning):
         assert gqr.population(fit, two, before={"policy": 0}).statistics.pvalues.isna().all(axis=None)
-    people["y"] = np.where(people.groupby("g").cumcount() % 3 == 0, 40, people.y)
-    fit = textbook.md("y ~ 1 | policy", people, quantiles=0.25, **OPTIONS)
-    with pytest.warns(gqr.InferenceWarning, match="mass point"):
-        curve = gqr.population(fit, people, before={"policy": 0}, quantiles=[0.25, 0.9]).curve
-    assert curve.pvalues.loc["Effect"].isna().tolist() == [False, True]
 
 
 def test_words_must_be_those_of_the_data(people):
@@ -314,35 +313,70 @@ def test_small_treated_groups_are_corrected_although_the_fit_was_at_the_centre(q
     rows = trial([110, 6] * 400)
     scenarios = {"before": {"policy": 0}, "after": {"policy": 1}}
     plain = gqr.population(textbook.md("y ~ 1 | policy", rows, group="g", quantiles=quantiles), rows, **scenarios)
-    corrected = gqr.population(textbook.md("y ~ 1 | policy", rows, group="g", bias_correction=True), rows, **scenarios)
+    corrected = gqr.population(gqr.md("y ~ 1 | policy", rows, group="g", quantiles=quantiles), rows, **scenarios)
     assert plain.statistics.pvalues.loc["gap"].item() < 0.05 < corrected.statistics.pvalues.loc["gap"].item()
 
 
-def test_a_floor_is_not_taken_for_rounding_and_adds_no_error_to_the_gap():
-    rows = trial([100] * 60)
-    rows["y"] = (rows.y - 10 + 0.3 * rows.policy + 0.4 * np.sin(rows.g)).clip(lower=0)
-    fit = textbook.md("y ~ 1 | policy", rows, group="g", quantiles=0.9)
-    with pytest.warns(gqr.GqrWarning) as caught:
-        effects = gqr.population(fit, rows, before={"policy": 0}, quantiles=[0.2, 0.9])
-    messages = " ".join(str(warning.message) for warning in caught)
-    assert f"exactly 0 for {(rows.y == 0).mean():.0%} of the population" in messages
-    assert "rounded" not in messages
-    assert_allclose(effects.statistics.std_errors.loc["gap"], effects.curve.std_errors.loc["Effect", 0.9])
+def test_effects_on_spread_are_not_shrunk():
+    """A policy scales each group's outcomes by 0.8, so that the variance within groups falls by 36%."""
+    for size, groups in ((400, 200), (25, 4000)):
+        rows = trial([size] * groups)
+        untreated = rows.y[rows.policy == 0].to_numpy()
+        rows.loc[rows.policy == 1, "y"] = 10 + 0.8 * (untreated - 10)  # The arms are twins, which leaves no noise.
+        effects = gqr.population(gqr.md("y ~ 1 | policy", rows, group="g"), rows, after={"policy": 1})
+        variances = rows.y.groupby(rows.g).var(ddof=0)
+        assert effects.statistics.params.loc["within"].item() == pytest.approx(
+            variances[1::2].mean() - variances.mean(), rel=0.01 if size > 25 else 0.03
+        )
 
 
-def test_two_small_heaps_at_the_ends_give_no_warning():
-    rows = trial([100] * 600)
-    rows["y"] = rows.y.clip(7.8, 12.2)
-    effects = gqr.population(textbook.md("y ~ 1 | policy", rows, group="g"), rows, before={"policy": 0})
-    assert "rounded" not in str(effects)
+@pytest.mark.filterwarnings("ignore:The median group has:gqr.InferenceWarning")
+def test_among_takes_the_treated_or_any_rows(people):
+    fit = textbook.md("y ~ x | policy", people, weights="w", **OPTIONS)
+    on_grid = textbook.md("y ~ x | policy", people, weights="w", quantiles=GRID, **OPTIONS).params
+    before = moved(people, places(people, "x", weights="w"), on_grid, {"policy": -people.policy})
+    young = people.age < 30
+    for among, chosen in (("treated", people.policy == 1), (lambda frame: frame.age < 30, young), (young, young)):
+        effects = gqr.population(fit, people, before={"policy": 0}, among=among, below=19)
+        assert_levels(effects, people[chosen], before[chosen], people.y[chosen].to_numpy(), "w")
+        assert f"Effects on the {chosen.sum():,} " in str(effects)
 
 
-def test_rounding_is_seen_where_some_rows_escaped_it():
-    rows = trial([100] * 200)
-    rows["y"] += 0.6 * rows.policy
-    rows["y"] = rows.y.where(rows.index % 5 == 0, (4 * rows.y).round() / 4)
-    with pytest.warns(gqr.InferenceWarning, match="Pass rounded_to=0.25,"):
-        gqr.population(textbook.md("y ~ 1 | policy", rows, group="g", quantiles="mean"), rows, before={"policy": 0})
+@pytest.mark.filterwarnings("ignore:So few clusters")
+def test_one_treated_state_has_its_whole_effect_and_the_fits_error(people):
+    people["first"] = np.where(people.state == 0, 2002, np.nan)
+    fit = gqr.did("y ~ 1", people, unit="state", time="year", adopted="first", quantiles="mean")
+    found, att = gqr.population(fit, people, among="treated").statistics.tidy().iloc[0], fit.tidy().iloc[0]
+    assert_allclose([found.estimate, found.std_error, found.df], [att.estimate, att.std_error, att.df], rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("among", "message"),
+    [
+        ("female", 'among takes "treated"'),
+        (True, 'among takes "treated"'),
+        ([True, False], "one for each"),
+        (lambda frame: frame.age, "not values such as"),
+        (lambda frame: frame.female.where(frame.age > 20), "is missing for"),
+        (lambda frame: frame.age > 99, "chooses 0 rows"),
+        (lambda frame: frame.policy == 0, "differ in none"),
+    ],
+)
+def test_rows_that_it_cannot_use_are_refused(people, among, message):
+    with pytest.raises(gqr.OptionError, match=message):
+        gqr.population(textbook.md("y ~ 1 | policy", people, **OPTIONS), people, before={"policy": 0}, among=among)
+
+
+@pytest.mark.filterwarnings("ignore::gqr.GqrWarning")
+def test_a_constant_outcome_is_refused_and_one_that_is_constant_within_groups_is_not(people):
+    def effects(rows):
+        fit = gqr.md("y ~ 1 | policy + fe(state) + fe(year)", rows, group=["state", "year"])
+        return fit, gqr.population(fit, rows, before={"policy": 0}, after={"policy": 1})
+
+    with pytest.raises(gqr.DataError, match="y is 3 in every row"):
+        effects(people.assign(y=3.0))
+    fit, found = effects(people.assign(y=20 + people.shock + people.policy))
+    assert found.curve.params.loc["Effect", 0.5] == pytest.approx(fit.params.loc["policy", 0.5])
 
 
 def test_a_threshold_on_another_scale_is_warned_of_and_dropped_rows_are_shown(people):

@@ -1,0 +1,249 @@
+"""The route by shares, for an outcome with mass points: distribution regression with a linear link.
+
+The fit is made again for 1{y < t} at many thresholds t, and a scenario's share under each is
+
+    F*(t) = F(t) + mean(Δx)′δ̂(t)
+
+Sorted, and held between 0 and 1, those shares weight the observed values anew, so no other value can come of them.
+The variance within groups is no function of the shares. It moves by one more refit, of (y − the group's mean)².
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from gqr.arrays import Bools, Floats, Ints
+from gqr.errors import GqrError, NotApplicableError
+from gqr.estimators.population.functionals import TIE, Distribution
+from gqr.estimators.population.heaps import Heaps
+from gqr.estimators.population.plot_densities import cumulative_shares
+from gqr.estimators.population.populations import Linearised, Population, TwoPopulations
+from gqr.estimators.population.quantities import GAP, GINI, Quantities
+from gqr.estimators.population.refit import FittedRows, Refit
+from gqr.estimators.population.scenarios import Change
+from gqr.estimators.population.share_bands import TAILS, share_bands
+from gqr.fitting.estimator import Estimator, FittedModel
+from gqr.stage1.fitters import run_fitters
+from gqr.stage1.thresholds import MOST_THRESHOLDS, Threshold
+
+# Where the outcome has too many values for a threshold at each. The far tails are there for the variances.
+SHARES = np.array([0.001, 0.005, 0.01, *np.arange(1, 50) / 50, 0.99, 0.995, 0.999])
+# A quantile's slope is taken over this share of the population to either side: five thresholds in all.
+WINDOW = 0.05
+# The weight of values that a scenario has emptied. With none, their influence could not be computed.
+TRACE = 1e-15
+# A quantile counts as on a mass point if the band that misses this often reaches one.
+DECIDING_TAIL = 0.05
+
+
+@dataclass(frozen=True)
+class Bins:
+    """The outcome's distinct values, cut at the thresholds. A scenario changes the bins' shares alone."""
+
+    values: Floats  # rising
+    starts: Ints  # (bins + 1,) among the values
+    shapes: Floats  # (values,) the shares of their bins
+
+    @classmethod
+    def of(cls, rows: FittedRows, heaps: Heaps, wanted: Quantities) -> Self:
+        values = heaps.values
+        weights = np.bincount(np.searchsorted(values, rows.values[0]), rows.weights, len(values))
+        cuts = np.arange(len(values))
+        if len(values) > MOST_THRESHOLDS:
+            masses = np.flatnonzero(heaps.are_mass_points)
+            asked = np.searchsorted(values, rows.in_own_precision(wanted.thresholds))
+            cuts = np.concatenate([np.searchsorted(np.cumsum(weights), SHARES), masses, masses + 1, asked])
+        starts = np.unique([0, *cuts, len(values)])
+        sizes = np.diff(starts)
+        # A bin that the population lacks takes its shape from the other rows.
+        weights = np.where(np.repeat(np.add.reduceat(weights, starts[:-1]), sizes) > 0, weights, heaps.counts)
+        return cls(values, starts, weights / np.repeat(np.add.reduceat(weights, starts[:-1]), sizes))
+
+    @property
+    def thresholds(self) -> Floats:
+        return self.values[self.starts[1:-1]]
+
+    @property
+    def are_points(self) -> Bools:
+        return np.diff(self.starts) == 1
+
+    def distribution(self, shares: Floats) -> Distribution:
+        """With the bins as its groups."""
+        sizes = np.diff(self.starts)
+        weights = np.repeat(np.diff(_closed(shares)) + TRACE, sizes) * self.shapes
+        return Distribution(outcomes=self.values, weights=weights, sizes=sizes)
+
+    def places(self, shares: Floats, probability: float) -> tuple[Ints, Floats]:
+        """A quantile's bin and how far into it, for each set of sorted `shares` `(..., thresholds)`."""
+        edges = _closed(shares)
+        bins = (shares < probability - TIE).sum(axis=-1)
+        low, high = (np.take_along_axis(edges, (bins + side)[..., None], -1)[..., 0] for side in (0, 1))
+        return bins, ((probability - low) / np.maximum(high - low, TRACE)).clip(0, 1)
+
+    def quantile(self, shares: Floats, probability: float) -> Floats:
+        """The least value that so many do not exceed."""
+        bins, fractions = self.places(shares, probability)
+        positions = np.searchsorted(self._cumulative, bins + np.maximum(fractions - TIE, TIE))
+        return self.values[positions.clip(self.starts[bins], self.starts[bins + 1] - 1)]
+
+    @cached_property
+    def _cumulative(self) -> Floats:
+        return np.cumsum(self.shapes)
+
+
+def _closed(shares: Floats) -> Floats:
+    """With 0 before them and 1 after."""
+    zeros = np.zeros((*shares.shape[:-1], 1))
+    return np.concatenate([zeros, shares, zeros + 1], axis=-1)
+
+
+def refit_at_thresholds(model: FittedModel, estimator: Estimator, rows: FittedRows, bins: Bins) -> Refit:
+    """The last cell is that of the squared deviations."""
+    places = tuple(map(Threshold, [*bins.thresholds, np.inf]))
+    estimator = replace(estimator, fitter=estimator.fitter.uncorrected)
+    try:
+        estimator.check(rows.summaries.model_inputs.spec, places)
+    except GqrError as error:
+        raise NotApplicableError(
+            f"The outcome has mass points, so population() makes the fit again as below= does. {error}"
+        ) from None
+    fitters = estimator.fitters(places)
+    shares = run_fitters(fitters, replace(rows.regressions, thresholds=bins.thresholds), {})
+    squares = run_fitters(fitters, rows.regressions_of(_squared_deviations(rows)[0]), {})
+    fits = {
+        fitter: np.concatenate([own, squares[fitter]], axis=1) if fitter.is_by_quantile else own
+        for fitter, own in shares.items()
+    }
+    return rows.refit(model, estimator, places, fits)
+
+
+def _squared_deviations(rows: FittedRows) -> tuple[Floats, float]:
+    """Over the outcome's variance, which puts them on the shares' scale; and that variance.
+
+    A row's mean is that of its group's rows on the same side of `among`.
+    """
+    outcomes = rows.values[0]
+    sizes = rows.summaries.groups.sizes
+    parts = 2 * np.repeat(np.arange(len(sizes)), sizes) + (rows.weights > 0)
+    weights = rows.sampling_weights
+    means = np.bincount(parts, weights * outcomes)[parts] / np.bincount(parts, weights)[parts]
+    variance = float(outcomes.var())
+    return (outcomes - means) ** 2 / variance, variance
+
+
+def by_shares(refit: Refit, changes: Sequence[Change], bins: Bins, wanted: Quantities) -> TwoPopulations:
+    observed, variance = _observed_sums(refit.rows, bins)
+    scenarios = [_Scenario(bins, _means_under(change, observed, refit), variance) for change in changes]
+    thresholds = refit.rows.in_own_precision(wanted.thresholds)
+    before, after = (scenario.population(wanted, thresholds) for scenario in scenarios)
+    bands = share_bands(refit, [Linearised(*(part[:-1] for part in scenario.means)) for scenario in scenarios])
+    if bands is None:
+        return TwoPopulations(before, after)
+
+    # (scenarios, ends, tails): the more that lie under each threshold, the lower is a quantile.
+    ranges = {
+        name: bins.quantile(bands[:, ::-1], quantile)
+        for name, quantile in zip(wanted.quantile_names, wanted.quantiles, strict=True)
+    }
+    deciding = int(np.flatnonzero(TAILS <= DECIDING_TAIL)[0])
+    points = bins.values[bins.starts[:-1][bins.are_points]]
+    inverted, is_held = {}, {}
+    for name, ends in ranges.items():
+        lows, highs = ends[:, 0, deciding, None], ends[:, 1, deciding, None]
+        is_held[name] = bool((lows == highs).all())
+        if ((lows <= points) & (points <= highs)).any():
+            inverted[name] = _less(ends[1], ends[0])
+
+    # An end that stays on one value in every sample adds no error to the gap.
+    bottom, top = wanted.quantile_names[0], wanted.quantile_names[-1]
+    moving = [name for name in (bottom, top) if not is_held[name]]
+    if not moving or any(name in inverted for name in moving):
+        inverted[GAP] = _less(*(_less(ranges[name][1], ranges[name][0]) for name in (top, bottom)))
+    return TwoPopulations(before, after, inverted, TAILS)
+
+
+def _less(first: Floats, second: Floats) -> Floats:
+    """The interval of a difference, from those of its parts, each `(ends, tails)`."""
+    return first - second[::-1]
+
+
+def _observed_sums(rows: FittedRows, bins: Bins) -> tuple[Floats, float]:
+    """`(cells, groups)`: Σ w·1{y < t}, and last Σ w·(squared deviation); and the variance that is the unit of those."""
+    sizes, count = rows.summaries.groups.sizes, len(bins.starts) - 1
+    cells = np.repeat(np.arange(len(sizes)) * count, sizes) + np.searchsorted(bins.thresholds, rows.values[0], "right")
+    sums = np.cumsum(np.bincount(cells, rows.weights, len(sizes) * count).reshape(-1, count), axis=1).T
+    squares, variance = _squared_deviations(rows)
+    sums[-1] = rows.group_sums(rows.weights * squares)
+    return sums, variance
+
+
+def _means_under(change: Change, observed: Floats, refit: Refit) -> Linearised:
+    terms, doses = refit.positions(change.terms), change.sums(refit.rows)
+    sums = observed + refit.estimates.values[terms].T @ doses
+    means = sums.sum(axis=1)
+    gradients = np.zeros((len(means), *refit.estimates.values.shape))
+    gradients[:, terms] = np.eye(len(means))[:, None, :] * doses.sum(axis=1)[:, None]
+    return Linearised(means, sums - np.outer(means, refit.rows.group_weights), gradients)
+
+
+@dataclass(frozen=True)
+class _Scenario:
+    """Its errors are those of the shares before they are sorted, which is right where the true ones rise."""
+
+    bins: Bins
+    means: Linearised  # the shares, and then the squared deviations
+    unit_of_squares: float
+
+    @cached_property
+    def shares(self) -> Floats:
+        return np.sort(self.means.values[:-1].clip(0, 1))
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        return self.bins.distribution(self.shares)
+
+    def population(self, wanted: Quantities, thresholds: Floats) -> Population:
+        names = wanted.quantile_names
+        quantities = dict(zip(names, map(self._quantile, wanted.quantiles), strict=True))
+        quantities[GAP] = quantities[names[-1]].less(quantities[names[0]])
+        quantities |= zip(wanted.threshold_names, map(self._share_below, thresholds), strict=True)
+        for name, statistic in (("mean", self.distribution.mean()), (GINI, self.distribution.gini())):
+            quantities[name] = self._of_bins(statistic.value, statistic.influences)
+
+        parts = self.distribution.variance_within(), self.distribution.variance_between()  # Those of the bins.
+        total = self._of_bins(parts[0].value + parts[1].value, parts[0].influences + parts[1].influences)
+        slopes = self.unit_of_squares * np.eye(len(self.means.values))[-1]
+        within = self.means.function(float(np.clip(slopes @ self.means.values, 0, total.values[0])), slopes)
+        return Population(
+            quantities=quantities | {"within": within, "between": total.less(within)},
+            density=cumulative_shares(self.distribution),
+            lowest=float(self.bins.values[0]),
+            highest=float(self.bins.values[-1]),
+        )
+
+    def _of_bins(self, value: float, influences: Floats) -> Linearised:
+        """A higher share under a threshold moves people from the bin over it to the bin under it."""
+        mean_influences = influences / (np.diff(_closed(self.shares)) + TRACE)
+        return self.means.function(value, np.append(-np.diff(mean_influences), 0.0))
+
+    def _share_below(self, threshold: float) -> Linearised:
+        edge = int(np.searchsorted(self.bins.starts, np.searchsorted(self.bins.values, threshold)))
+        slopes = np.eye(len(self.bins.starts))[edge, 1:-1]
+        return self.means.function(float(_closed(self.shares)[edge]), np.append(slopes, 0.0))
+
+    def _quantile(self, probability: float) -> Linearised:
+        """Its error is that of the share under it, over the density. On a mass point it has none of this kind."""
+        bins, edges = self.bins, _closed(self.shares)
+        own, fraction = bins.places(self.shares, probability)
+        slopes = np.zeros(len(edges))
+        if not bins.are_points[own]:
+            points = np.flatnonzero(bins.are_points)
+            reach = min(WINDOW, probability / 2, (1 - probability) / 2)
+            low = max(probability - reach, edges[points[points < own] + 1].max(initial=0) + 2 * TIE)
+            high = min(probability + reach, edges[points[points > own]].min(initial=1))
+            rise = bins.quantile(self.shares, high) - bins.quantile(self.shares, low)
+            slopes[[own, own + 1]] = -rise / max(high - low, TIE) * np.array([1 - fraction, fraction])
+        return self.means.function(float(bins.quantile(self.shares, probability)), np.append(slopes[1:-1], 0.0))
