@@ -16,6 +16,7 @@ from gqr.formula.selection import select
 from gqr.inference.covariance import SIGNS, candidates, cross_product, psd_correction, with_valid_correlations
 from gqr.inference.influences import Influences, stack_draws, stack_influences, union_of_labels
 from gqr.inference.instruments.acceptance import JointTest, accepted_distances
+from gqr.inference.inverted_band import InvertedBand
 from gqr.inference.resampling.draws import Draws
 from gqr.inference.small_sample import NullDistribution, SmallSample, t_critical_values, t_p_values
 from gqr.stage2.cells import WHOLE, Cells
@@ -63,6 +64,7 @@ class Estimates:
     failed_share: float = 0.0  # of those draws, in the cell with the most failures
     own_df: Floats | None = None  # (terms, cells), if the count of clusters does not give them
     joint_test: JointTest | None = None  # if there are several weak instruments
+    inverted: InvertedBand | None = None  # for those that move in jumps, in place of a standard error
     sources: tuple[str, ...] = ()  # of the default errors, in words; a difference may have two
 
     @property
@@ -183,6 +185,7 @@ class Estimates:
             inherited_psd_corrections=None,
             own_df=None if self.own_df is None else np.array([self.own_df[row != 0].min(axis=0) for row in weights]),
             joint_test=self._joint_test_with(mapped),
+            inverted=None,
         )
 
     def _joint_test_with(self, change: Callable[[Floats], Floats]) -> JointTest | None:
@@ -196,6 +199,7 @@ class Estimates:
             influences=tuple(way.rearranged(arrange) for way in self.influences),
             own_df=None if self.own_df is None else arrange(self.own_df),
             joint_test=self._joint_test_with(arrange),
+            inverted=self.inverted and self.inverted.rearranged(arrange),
             **fields,
         )
 
@@ -247,6 +251,7 @@ class Estimates:
             inherited_psd_corrections=None,
             own_df=np.vstack([self.df, other.df]) if has_own_df else None,
             joint_test=None,
+            inverted=None,
             sources=tuple(dict.fromkeys(self.sources + other.sources)),
         )
         if self.resampling is not None and other.resampling is not None:
@@ -329,6 +334,8 @@ class Estimates:
             for at, moments in joint.by_estimate().items():
                 of_all = joint.distribution.wald_p_value(moments.wald(null_values[at]), moments.instrument_count)
                 p_values[at] = np.maximum(p_values[at], of_all)
+        if self.inverted is not None:
+            p_values = np.where(self.inverted.applies, self.inverted.p_values(null_values), p_values)
         return p_values
 
     @property
@@ -361,6 +368,9 @@ class Estimates:
                         joint.distribution.wald_critical_value(levels[at], moments.instrument_count)
                     )
                     low[at], high[at] = np.min(sets, initial=low[at]), np.max(sets, initial=high[at])
+        if self.inverted is not None:
+            inverted = self.inverted.ends(t_p_values(self.df, critical_values))
+            low, high = np.where(self.inverted.applies, inverted, (low, high))
         return Intervals(low, high)
 
     # As frames

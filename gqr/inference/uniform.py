@@ -7,7 +7,7 @@ Under the default errors each t has its own degrees of freedom, so it is first t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -130,6 +130,8 @@ def uniform_test(estimates: Estimates, terms: list[int], hypothesis: str, along:
         raise OptionError(f"There is no hypothesis {hypothesis!r}. {nearest(hypothesis, HYPOTHESES)}")
     if along is not None and hypothesis != "constant":
         raise OptionError('along= applies to the hypothesis "constant" only.')
+    if estimates.inverted is not None and estimates.inverted.applies[terms].any():
+        return _test_with_jumps(estimates, terms, hypothesis, along, draws)
     values = estimates.values[terms].ravel()
     if np.isnan(values).any():
         raise NotApplicableError(
@@ -172,6 +174,20 @@ def uniform_test(estimates: Estimates, terms: list[int], hypothesis: str, along:
     simulated = largest_t_values(covariance, estimates.null_distribution.df, is_two_sided, draws)
     p_value = float((1 + (simulated >= statistic).sum()) / (1 + draws.count))
     return Test(null, statistic_name, statistic, p_value)
+
+
+def _test_with_jumps(estimates: Estimates, terms: list[int], hypothesis: str, along: str | None, draws: Draws) -> Test:
+    """By the inverted band where there is one, and by the largest t elsewhere. The two share the level equally."""
+    assert estimates.inverted is not None
+    if hypothesis == "constant":
+        _compared_cells(estimates.cells, _axes_along(estimates.cells, along))
+    p_values = [estimates.inverted.p_value_of(hypothesis, terms)]
+    if np.isfinite(estimates.std_errors[terms]).sum() > (hypothesis == "constant"):
+        p_values.append(uniform_test(replace(estimates, inverted=None), terms, hypothesis, along, draws).p_value)
+    where = "across quantiles" if hypothesis == "constant" else "at every quantile"
+    null = f"the effect of {listing(estimates.terms[term] for term in terms)} is {hypothesis} {where}"
+    largest = float(np.abs(estimates.values[terms]).max())
+    return Test(null, "By inverted bands; max |effect|", largest, min(len(p_values) * min(p_values), 1.0))
 
 
 def _axes_along(cells: Cells, along: str | None) -> list[Axis]:
