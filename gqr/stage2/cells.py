@@ -12,6 +12,8 @@ import pandas as pd
 
 from gqr.arrays import Bools
 from gqr.errors import OptionError, listing
+from gqr.expressions.variables import as_written
+from gqr.options import is_number
 from gqr.stage1.summaries import Quantile, has_mean_too, without_mean
 from gqr.stage1.thresholds import are_thresholds, axis_name, place_word
 
@@ -34,11 +36,13 @@ def find_quantile(wanted: Any, known: Sequence[Quantile], what: str = "quantile"
 
 
 def _find_threshold(wanted: Any, known: Sequence[Quantile]) -> int:
-    if isinstance(wanted, Real | str):
-        distances = [np.inf if isinstance(one, str) or isinstance(wanted, str) else abs(one - wanted) for one in known]
-        nearest = known.index(wanted) if wanted in known else int(np.argmin(distances))
-        if wanted in known or distances[nearest] <= SAME_THRESHOLD * max(abs(one) for one in without_mean(known)):
-            return nearest
+    if isinstance(wanted, str) and wanted in known:  # A table may have a fit of the mean beside them.
+        return known.index(wanted)
+    if is_number(wanted):
+        thresholds = np.array(without_mean(known))
+        distances = np.abs(thresholds - float(as_written(np.array([wanted]))[0]))
+        if distances.min() <= SAME_THRESHOLD * np.abs(thresholds).max():
+            return int(distances.argmin())
     raise OptionError(f"The fit has no threshold {wanted!r}. It has {listing(known, 20)}.")
 
 

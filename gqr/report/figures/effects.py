@@ -146,9 +146,7 @@ def _layers(panel: _FigurePanel, options: FigureOptions, labels: Mapping[str, st
             series=series,
             name=name,
             term=_name_terms(panel.shown, labels),
-            outcome=join(["P(", outcome, " < threshold)"])
-            if fit_series.fit.estimates.cells.are_thresholds
-            else outcome,
+            outcome=_share_of(outcome, fit_series) if fit_series.fit.estimates.cells.are_thresholds else outcome,
             method=fit_series.fit.name,
             color=options.color,
         )
@@ -160,6 +158,12 @@ def _layers(panel: _FigurePanel, options: FigureOptions, labels: Mapping[str, st
         else:
             layers.append(replace(layers[0], name="Mean", series=[one._replace(detail="") for one in means]))
     return [layer for layer in layers if layer.series]
+
+
+def _share_of(outcome: str, fit_series: FitSeries) -> str:
+    """An event study at one threshold has no legend or axis that would name it."""
+    drawn = fit_series.event_quantiles() if fit_series.shown.study else []
+    return join(["P(", outcome, " < ", name_quantiles(drawn)[drawn[0]] if len(drawn) == 1 else "threshold", ")"])
 
 
 def _draw(

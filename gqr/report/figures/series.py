@@ -176,7 +176,7 @@ class FitSeries:
         dummies = {level_of(term): term.name for term in self.shown.terms if term.name in self._terms}
         places = places_in_time([*dummies, *references])
         levels = sorted(places, key=places.__getitem__)
-        cells = [(quantile, between) for quantile in self._event_quantiles() for between in self._slices(True)]
+        cells = [(quantile, between) for quantile in self.event_quantiles() for between in self._slices(True)]
         for cell in cells:
             found = [_find(self.fit, dummies[at], *cell) if at in dummies else None for at in levels]
             yield self._series(_detail(*cell), levels, found, len(cells) == 1 and self._has_band(cell[0]))._replace(
@@ -186,7 +186,7 @@ class FitSeries:
     def _has_band(self, quantile: Quantile) -> bool:
         return quantile in self.fit.estimates.cells.over_quantiles().quantiles
 
-    def _event_quantiles(self) -> list[Quantile]:
+    def event_quantiles(self) -> list[Quantile]:
         """Unless they are chosen: the middle one, and for a fit alone the outer two and the mean as well."""
         numbers: list[Quantile] = [quantile for quantile in self.quantiles if quantile != "mean"]
         if self.options.quantiles is not None or not numbers:

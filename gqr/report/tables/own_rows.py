@@ -48,7 +48,7 @@ def read_own_rows(contents: Contents, column_count: int) -> list[OwnRow]:
 
 def _read_row(name: str, given: Any, contents: Contents, column_count: int) -> OwnRow:
     fit_count = len(contents.fits)
-    if _is_by_quantile(given):
+    if _is_by_quantile(given, contents):
         return _by_quantile(name, [given] * fit_count, contents)
     if isinstance(given, Mapping):
         values = values_by_name(given, contents.given_fits, f"The row {name!r}")
@@ -57,7 +57,7 @@ def _read_row(name: str, given: Any, contents: Contents, column_count: int) -> O
     if len(values) == 1:
         values = values * fit_count
     if len(values) == fit_count:
-        if any(map(_is_by_quantile, values)):
+        if any(_is_by_quantile(value, contents) for value in values):
             return _by_quantile(name, values, contents)
         return ByFit(name, _entries(name, values, contents))
     if len(values) == column_count:
@@ -66,9 +66,12 @@ def _read_row(name: str, given: Any, contents: Contents, column_count: int) -> O
     raise OptionError(f"The row {name!r} has {counted(len(values), 'value')} for {counted(fit_count, 'fit')}{columns}.")
 
 
-def _is_by_quantile(given: Any) -> bool:
+def _is_by_quantile(given: Any, contents: Contents) -> bool:
     keys = list(given.keys()) if isinstance(given, Mapping | pd.Series) else []
     numbers = [key for key in keys if key != "mean"]
+    if contents.axis_name == "below":
+        thresholds = {threshold for fit in contents.fits for threshold in fit.estimates.cells.quantiles}
+        return bool(numbers) and thresholds.issuperset(numbers)
     return bool(numbers) and all(options.is_number(key) and 0 < key < 1 for key in numbers)
 
 
