@@ -23,6 +23,7 @@ from gqr.errors import (
     SampleWarning,
     SpecificationWarning,
 )
+from gqr.estimators.compliers.api import compliers
 from gqr.estimators.population.api import population
 from gqr.estimators.population.population_effects import PopulationEffects
 from gqr.inference.wald import Contrast, Test
@@ -65,6 +66,7 @@ __all__ = [
     "chen",
     "clp",
     "compare",
+    "compliers",
     "did",
     "difference",
     "first_stage",

@@ -56,8 +56,8 @@ def _add_fit(command: ArgumentParser) -> None:
         "--method",
         default="all",
         type=str.lower,
-        choices=[*METHODS, "all"],
-        help="default: all, which is clp, md and chen",
+        choices=[*METHODS, "compliers", "all"],
+        help="default: all, which is clp, md and, without --below, chen",
     )
     add_flags(command, CompareCall, names_methods=True)
     command.add_argument("--by", metavar="COLUMN", help="fit each of its values apart, and show them side by side")

@@ -11,6 +11,8 @@ from gqr.api import CompareCall, DidCall, methods_with
 from gqr.cli.flags import given_options
 from gqr.cli.subsamples import fit_subsamples
 from gqr.errors import FileError, OptionError, flag_of
+from gqr.estimators.compliers.api import CompliersCall
+from gqr.fitting.keywords import declared
 from gqr.io.read import open_file
 from gqr.io.read_options import read_options
 from gqr.io.source import Source
@@ -30,6 +32,8 @@ def run(arguments: Namespace) -> None:
         owners = methods_with(name)
         if owners and arguments.method not in ("all", *owners):
             raise OptionError(f"{flag_of(name)} is for --method {' or '.join(owners)}, not {arguments.method}.")
+        if arguments.method == "compliers" and name not in declared(CompliersCall):
+            raise OptionError(f"{flag_of(name)} is for a quantile regression in each group, and compliers fits none.")
     estimator = getattr(gqr, "compare" if arguments.method == "all" else arguments.method)
     fit_to = partial(estimator, arguments.formula, **given)
     fits = fit_to(source) if arguments.by is None else _side_by_side(fit_subsamples(source, arguments.by, fit_to))

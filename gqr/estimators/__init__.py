@@ -1,6 +1,6 @@
 """The methods, each in its own file or folder, with its equations at the top.
 
 Start with clp/, the shortest. md/ is minimum distance; chen and qq take quantiles across groups too; did/ is staggered
-adoption; population/ turns a fit into effects on everyone. Each subclasses `fitting.estimator.Estimator`, but for
-population/, which starts from a finished fit.
+adoption; compliers/ is for people who choose whether to take part; population/ turns a fit into effects on everyone.
+Each subclasses `fitting.estimator.Estimator`, but for population/, which starts from a finished fit.
 """

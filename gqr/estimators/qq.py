@@ -18,7 +18,7 @@ from typing import Self
 import numpy as np
 
 from gqr import limits, options
-from gqr.arrays import Floats, Ints
+from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import DataError, GqrWarning, InferenceWarning, OptionError, listing
 from gqr.estimators.md.panel_models import PanelRegression, pooled
 from gqr.fitting.checks.group_quantiles import check_pairs, group_quantiles_for
@@ -39,7 +39,7 @@ from gqr.stage2.linear.stacking import StackedSummaries
 from gqr.stage2.linear.system import System
 from gqr.stage2.quantile.exact import ExactRegression
 from gqr.stage2.rounding import DOUBLE_ROUNDING
-from gqr.stage2.solution import Solution
+from gqr.stage2.solution import Solution, Ties
 
 # The columns are held once here, and by each thread once in its batch and twice in the kernel's workspace.
 COPIES = 4.0
@@ -99,6 +99,8 @@ class QuantileOnQuantiles(Estimator):
         step_2 = RowRegression.of(summaries, fitted, twin.system, group_quantiles)
 
         cells = Cells.of(summaries.quantiles, group_quantiles)
+        # The median's place among G groups has an error of √G / 2. On a heap twice that wide, few draws move the fit.
+        are_tied = step_2.tie_counts() > np.sqrt(len(groups))
         return Solution(
             title="Quantile on quantiles",
             terms=twin.system.terms,
@@ -113,7 +115,8 @@ class QuantileOnQuantiles(Estimator):
             system=twin.system,
             linear_forms=(TwoStageLeastSquares().form(twin.system).repeated(len(group_quantiles)),),
             group_weights=self.weighting,
-            notes=(*on_size, *_tie_notes(step_2, cells, len(groups))),
+            ties=Ties(are_tied, np.tile(are_tied, (len(twin.system.terms), 1))),
+            notes=(*on_size, *_tie_notes(are_tied, cells)),
         )
 
 
@@ -202,15 +205,12 @@ class RowRegression:
         return np.transpose(by_cell)[self.reported]
 
 
-def _tie_notes(step_2: RowRegression, cells: Cells, group_count: int) -> Iterator[GqrWarning]:
-    """The median's place among G groups has an error of √G / 2. On a heap twice that wide, few draws move the fit."""
-    tie_counts = step_2.tie_counts()
-    tied = [key for key, count in zip(cells.keys, tie_counts, strict=True) if count > np.sqrt(group_count)]
-    if tied:
+def _tie_notes(are_tied: Bools, cells: Cells) -> Iterator[GqrWarning]:
+    if tied := [key for key, is_tied in zip(cells.keys, are_tied, strict=True) if is_tied]:
         yield InferenceWarning(
             f"Many groups tie on QQ's fit at (quantile, group quantile) = {listing(tied)}, as with a rounded or "
-            "top-coded outcome. Its estimates there jump between heaps, and their errors and stars cannot be trusted. "
-            "For a rounded outcome use gqr.chen, which smooths both steps; otherwise avoid those quantiles."
+            "top-coded outcome. Its estimates there jump between heaps, and by default have no errors or stars. "
+            "For a rounded outcome use gqr.chen, which smooths both steps; or fit shares, with below= in gqr.md."
         )
 
 

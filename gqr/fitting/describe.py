@@ -26,6 +26,7 @@ def describe(
         estimates=estimates,
         name=estimator.name,
         title=_title_at_thresholds(solution.title) if estimates.cells.are_thresholds else solution.title,
+        estimand=estimator.estimand,
         specification=_specification(summaries),
         samples=(_sample_used(summaries),),
         references={**_references(summaries), **solution.references},

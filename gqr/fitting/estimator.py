@@ -100,6 +100,11 @@ class Estimator(ABC):
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         """The second stage."""
 
+    @property
+    def estimand(self) -> str | None:
+        """For a table's note, if its effects are not on quantiles within groups."""
+        return None
+
     def group_outcomes(self, summaries: Summaries) -> Floats | None:
         """`(groups, quantiles)`: the one value of each group that it explains, for a table's `baseline`."""
         return None

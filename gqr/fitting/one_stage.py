@@ -10,6 +10,7 @@ import numpy as np
 from gqr import options
 from gqr.errors import DataError, FormulaError, OptionError, SpecificationWarning, listing
 from gqr.fitting.checks import sample as sample_checks
+from gqr.fitting.checks.heaps import HEAPS
 from gqr.fitting.estimator import Estimator
 from gqr.fitting.loading import clusterings, load_summaries, open_data, require_option_columns, weights_column
 from gqr.fitting.panel_unit import with_default_cluster
@@ -78,7 +79,8 @@ def _fit_groups(
     are_due = has_variances and is_dask(micro.data)
 
     def plan_for(fitter: FirstStageFitter) -> FirstStagePlan:
-        return FirstStagePlan(chosen.quantiles, chosen.min_df, (fitter, VARIANCES) if are_due else (fitter,), fitter)
+        others = (*[VARIANCES] * are_due, *[HEAPS] * (not are_means(chosen.quantiles)))
+        return FirstStagePlan(chosen.quantiles, chosen.min_df, (fitter, *others), fitter)
 
     plan = plan_for(chosen.fitter)
     if chosen.may_correct and not are_means(chosen.quantiles):

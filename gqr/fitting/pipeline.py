@@ -9,7 +9,9 @@ import numpy as np
 
 from gqr.errors import GqrWarning, IdentificationError, OptionError, warn
 from gqr.fitting.checks import sample as sample_checks
+from gqr.fitting.checks.heaps import HEAPS
 from gqr.fitting.checks.labels import lost_clusters
+from gqr.fitting.checks.mass_points import with_ties
 from gqr.fitting.describe import describe, role_in_fit
 from gqr.fitting.estimator import Estimator, FittedModel
 from gqr.fitting.loading import load_summaries, open_data
@@ -22,7 +24,7 @@ from gqr.sample import dropped
 from gqr.stage1.correction.fitter import BiasCorrected
 from gqr.stage1.default_quantiles import within_reach
 from gqr.stage1.saved.reuse import SavedFits
-from gqr.stage1.summaries import Summaries
+from gqr.stage1.summaries import Summaries, are_means
 from gqr.stage1.summarise import FirstStagePlan
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.solution import Solution
@@ -106,7 +108,7 @@ def fit_one(
     if summaries.fitter.corrects_bias:
         estimator = estimator.offered(summaries.fitter)
         summaries = replace(summaries, fitter=estimator.fitter)
-    solution = estimate(estimator, summaries)
+    solution = with_ties(estimate(estimator, summaries), summaries)
     estimates = infer(solution, inference, threads)
     fit = describe(estimator, summaries, solution, estimates, labels)
     notes = [*data_warnings, *sample_checks.fit_notes(summaries, solution, fit)]
@@ -170,7 +172,7 @@ def _plan_as_given(estimators: Sequence[Estimator], first_stage: FirstStageOptio
     return FirstStagePlan(
         quantiles=quantiles,
         min_df=first_stage.min_df,
-        fitters=tuple(fitters),
+        fitters=tuple(fitters) if are_means(quantiles) else (*fitters, HEAPS),
         fitter=first_stage.fitter,
         saved=saved,
         usable_groups=partial(_usable_by_all, estimators),

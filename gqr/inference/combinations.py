@@ -12,6 +12,7 @@ from gqr.arrays import Floats
 from gqr.errors import NotApplicableError, OptionError, listing
 from gqr.formula.columns import Column, named_column
 from gqr.inference.adjusted.adjust import adjusted_combinations
+from gqr.inference.adjusted.ties import with_pooled_errors
 from gqr.inference.estimates import Estimates
 from gqr.stage2.solution import Solution
 
@@ -45,7 +46,9 @@ def combine(estimates: Estimates, weights: Floats, names: Iterable[str], solutio
     combined = estimates.linear_map(weights, [named_column(name) for name in names])
     if estimates.is_adjusted:
         is_rescaling = ((weights != 0).sum(axis=1) == 1).all()
-        return combined if solution is None or is_rescaling else adjusted_combinations(solution, combined, weights)
+        if solution is None or is_rescaling:
+            return combined
+        return with_pooled_errors(adjusted_combinations(solution, combined, weights), solution, weights)
     if not estimates.is_two_way:
         return combined
     # The errors must be those that the fit's own covariance gives, with any PSD correction.

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from gqr import options
 from gqr.inference.adjusted.adjust import adjusted
+from gqr.inference.adjusted.ties import with_pooled_errors
 from gqr.inference.checks.no_variation import lacks_variation, rounding_errors, without_errors
 from gqr.inference.estimates import Estimates
 from gqr.inference.influences import Influences
@@ -50,7 +51,7 @@ def infer(solution: Solution, chosen: InferenceOptions, threads: ThreadOptions) 
     if not solution.influences:
         estimates = bootstrap(solution, estimates, chosen.draws, threads)
     elif estimates.is_adjusted:
-        estimates = adjusted(solution, estimates, threads)
+        estimates = with_pooled_errors(adjusted(solution, estimates, threads), solution)
     elif chosen.small_sample == "jackknife":
         estimates = replace(estimates, influences=jackknife(solution, threads))
     else:
@@ -58,4 +59,7 @@ def infer(solution: Solution, chosen: InferenceOptions, threads: ThreadOptions) 
         by_way = zip(solution.clusters.clusterings, solution.influences, strict=True)
         estimates = replace(estimates, influences=tuple(Influences(way.labels, own, factor) for way, own in by_way))
     rounding = rounding_errors(solution)
-    return without_errors(estimates, lacks_variation(solution, estimates, rounding), rounding)
+    lacking = lacks_variation(solution, estimates, rounding)
+    if estimates.is_adjusted and solution.ties is not None:
+        lacking |= solution.ties.are_held
+    return without_errors(estimates, lacking, rounding)

@@ -99,6 +99,12 @@ class Regressions:
         outcomes = self.batch.values[0]
         return outcomes if len(self.groups) == len(self.batch.starts) - 1 else outcomes[self._are_own_rows]
 
+    def weights(self) -> Floats | None:
+        """Of these groups alone `(rows,)`."""
+        if self._weights is None or len(self.groups) == len(self.batch.starts) - 1:
+            return self._weights
+        return self._weights[self._are_own_rows]
+
     @property
     def _are_own_rows(self) -> Bools:
         starts = self.batch.starts

@@ -58,8 +58,11 @@ def _mean_of(column: Column) -> str:
 
 
 def _is_one_choice(summaries: Summaries) -> bool:
-    """Whether the only endogenous column runs from 0 to 1, and every instrument is group-level."""
+    """Whether the only endogenous column is 0 or 1, and every instrument is group-level."""
     endogenous = summaries.columns_listed_as("endogenous")
     if len(endogenous) > 1 or any(column.role == "instrument" for column in summaries.varying_columns):
         return False
-    return bool(np.isin(summaries.ranges[:, summaries.varying_columns.index(endogenous[0])], (0, 1)).all())
+    position = summaries.varying_columns.index(endogenous[0])
+    coordinates = summaries.r_factors[:, :, 1 + position]  # Between 0 and 1, only those two equal their squares.
+    is_binary = np.allclose((coordinates**2).sum(axis=1), coordinates[:, 0])
+    return is_binary and bool(np.isin(summaries.ranges[:, position], (0, 1)).all())

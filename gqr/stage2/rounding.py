@@ -103,10 +103,12 @@ def _spread(levels: Floats, within_spread: float) -> float:
     """The lesser of the spreads between the groups' `levels` and within groups, as far as there is one."""
     if not len(levels):
         return within_spread
-    centre = np.quantile(levels, 0.5, method="lower")
-    distances = np.abs(levels - centre)
+    centre = np.sort(levels)[(len(levels) - 1) // 2]  # NumPy's own medians cost ten times as much, in every cell.
+    distances = np.sort(np.abs(levels - centre))
     distances = distances[distances > TRACE * abs(centre)]
-    between = float(np.median(distances)) if len(distances) else 0.0
+    between = (
+        float(distances[(len(distances) - 1) // 2] + distances[len(distances) // 2]) / 2 if len(distances) else 0.0
+    )
     return min((spread for spread in (between, within_spread) if spread > TRACE * abs(centre)), default=abs(centre))
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from gqr.arrays import Bools, Floats
 from gqr.errors import GqrWarning, NotApplicableError
@@ -25,6 +25,13 @@ from gqr.stage2.reassignment import FormulaReassignment, Reassignment
 # From a multiplier of each group's weight `(groups,)`, where zero leaves it out, to estimates `(terms, cells)`.
 # A Results keeps it, so it must be picklable: a bound method or a partial, not a closure.
 Refit = Callable[[Floats], Floats]
+
+
+class Ties(NamedTuple):
+    """Where mass points in the outcome make the usual errors too small. Only the default errors heed it."""
+
+    are_tied: Bools  # (cells,) many groups have one value there, so an error is at least the pooled one
+    are_held: Bools  # (terms, cells) the estimate can hardly move, and gets no error
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +65,7 @@ class Solution:
     # Set by `with_first_stage_error`. `linear` and `system` then hold the slopes fixed, and have no term for them.
     common_slopes: CommonSlopes | None = None
     pooled_spread: PooledSpread | None = None  # the same, where own slopes are bias-corrected or borrowed
+    ties: Ties | None = None
 
     # For the summary and the foot of a table.
     group_weights: str = "equal"

@@ -344,6 +344,6 @@ def test_centring_an_interaction_gives_the_effect_at_that_value(small_groups):
 
 def test_slopes_that_ties_hold_at_zero_warn(small_groups):
     floored = small_groups.assign(y=(small_groups.x + small_groups.x2 - 0.5).clip(0) + small_groups.g)
-    with warnings_matching(r"exactly zero at the quantile 0\.25, because the outcome ties"):
+    with warnings_matching(r"exactly zero at the quantile 0\.25, because the outcome ties", "own floor or ceiling"):
         fit = textbook.md("y ~ x", floored, group="g", slopes="common", quantiles=[0.25, 0.8, "mean"])
     assert list(fit.params.loc["x"] > 0) == [False, True, True]

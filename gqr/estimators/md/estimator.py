@@ -191,7 +191,8 @@ def _with_instrumented_fits(summaries: Summaries) -> Summaries:
 
 def _within_exogeneity_note(summaries: Summaries, model: PanelModel) -> tuple[GqrWarning | str, ...]:
     varying = [column for column in summaries.varying_columns if column.role == "endogenous"]
-    if not varying or summaries.fitter.instruments_slopes:
+    is_2sls = model.is_default and are_means(summaries.quantiles) and not instruments_within(summaries)
+    if not varying or summaries.fitter.instruments_slopes or is_2sls:
         return ()
     note = f"{listing(varying)} varies within groups, and that part of its variation is assumed exogenous (Remark 4)."
     if not is_identified_somewhere(summaries):

@@ -30,7 +30,7 @@ def slopes_held_by_ties(summaries: Summaries) -> Iterator[GqrWarning]:
         yield InferenceWarning(
             f"The common slopes are exactly zero at the {'quantiles' if len(held) > 1 else 'quantile'} "
             f"{listing(held)}, because the outcome ties within groups, as a binary, rounded or top-coded one does. "
-            "That is no evidence that the micro terms have no effect, and their errors there mean little. Choose "
+            "That is no evidence that the micro terms have no effect, and by default they have no error there. Choose "
             "other quantiles, or fit the shares under some values with below=."
         )
 

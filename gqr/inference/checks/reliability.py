@@ -158,6 +158,11 @@ def why_no_variation(solution: Solution, estimates: Estimates) -> str:
             "The model has a parameter for every group, as in a two-by-two design, so nothing tells the effect "
             "from a shock to one group. Errors need more groups, in more clusters."
         )
+    if solution.ties is not None and (solution.ties.are_held & lacking).any():
+        return (
+            "Ties in the outcome hold the estimate on a mass point, as a top code, a minimum wage or rounding does. "
+            "Choose quantiles away from it, or fit the shares around it with below=."
+        )
     if system is not None and system.fits_perfectly().any() and estimates.cells.are_thresholds:
         return "The second stage fits the groups exactly there, as when no row is below the threshold, or every row is."
     if system is not None and system.fits_perfectly().any():
