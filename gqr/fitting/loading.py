@@ -1,6 +1,6 @@
 """From a formula and data of any kind to group summaries."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -41,6 +41,11 @@ def open_data(formula: str, data: Any, sample: SampleOptions, saved: StoredFirst
         context=sample.context,
     )
     if sample.rollout and sample.rollout.adopted in model_inputs.columns:
+        if sample.rollout.is_dose:
+            raise OptionError(
+                f"{sample.rollout.adopted!r} is the dose, so it cannot have another part in the model: gqr.did "
+                "supplies the treatment itself."
+            )
         raise OptionError(
             f"{sample.rollout.adopted!r} is the adoption date, so it cannot have another part in the model, where its "
             "missing values would drop the units that are never treated. Copy it to a column with a value for them."
@@ -61,7 +66,7 @@ def weights_column(group_weights: str | None) -> str | None:
 
 
 def require_option_columns(source: Source, sample: SampleOptions) -> None:
-    dating = asdict(sample.rollout) if sample.rollout else {}
+    dating = sample.rollout.by_option if sample.rollout else {}
     columns_by_option = {
         **{option: [column] for option, column in dating.items()},
         "group": sample.group,

@@ -212,9 +212,14 @@ def _describe_groups(
         dropped=add_up(tuple(rows.losses)),
     )
     _require_constant_labels(model_inputs, rows, row_order, groups)
-    if model_inputs.rollout and rows.adopted:
-        time = rows.labels[model_inputs.rollout.time]
-        groups.variables.update(_dates_by_group(model_inputs.rollout, time, rows.adopted, row_order, groups))
+    if rollout := model_inputs.rollout:
+        groups.variables[rollout.time] = rows.labels[rollout.time].take(row_order.firsts).to_series().array
+        if rows.adopted:
+            groups.variables[rollout.adopted] = _dates_by_group(rollout, rows.adopted, row_order, groups)
+        else:
+            remedy = "Give all its rows one dose, such as that at the start of the period, or use shorter periods."
+            dose = rows.numbers[rollout.adopted]
+            groups.numbers[dose.name] = _group_values(dose, row_order, groups, "The dose", remedy)
     if model_inputs.group_weights:
         groups.numbers[model_inputs.group_weights] = _group_values(
             rows.numbers[model_inputs.group_weights],
@@ -268,14 +273,12 @@ def _group_values(variable: Variable, row_order: RowOrder, groups: Groups, subje
     return low + (high - low) / 2
 
 
-def _dates_by_group(
-    columns: RolloutColumns, time: Variable, adopted: Variable, row_order: RowOrder, groups: Groups
-) -> dict[str, Any]:
-    """Each group's period and adoption date, as pandas arrays. Value labels give their codes."""
+def _dates_by_group(columns: RolloutColumns, adopted: Variable, row_order: RowOrder, groups: Groups) -> Any:
+    """Each group's adoption date, as a pandas array. Value labels give their codes."""
     comparable = adopted
     if adopted.levels is None and adopted.missing is not None:  # NaN would differ from itself.
         comparable = replace(adopted, values=np.where(adopted.missing, np.inf, adopted.values))
     group = row_order.first_varying(comparable)
     if group is not None:
         raise columns.varying_date(f"the group {groups.describe(group)}")
-    return {variable.name: variable.take(row_order.firsts).to_series().array for variable in (time, adopted)}
+    return adopted.take(row_order.firsts).to_series().array

@@ -26,7 +26,12 @@ class RolloutColumns:
 
     unit: str
     time: str
-    adopted: str
+    adopted: str  # the date, or else the dose, whose first change is the date
+    is_dose: bool = False
+
+    @property
+    def by_option(self) -> dict[str, str]:
+        return {"unit": self.unit, "time": self.time, "dose" if self.is_dose else "adopted": self.adopted}
 
     def treatment_for_date(self, untreated: object, treated: object) -> DataError:
         """The column that should hold the date holds the treatment itself."""
@@ -34,13 +39,15 @@ class RolloutColumns:
             f"adopted= takes the date on which a unit's treatment starts, but {self.adopted!r} holds only "
             f"{untreated!r} and {treated!r}. If it is {treated!r} in the treated periods, make the date with "
             f'data["first"] = data["{self.time}"].where(data["{self.adopted}"] == {treated!r})'
-            f'.groupby(data["{self.unit}"]).transform("min"), and pass adopted="first".'
+            f'.groupby(data["{self.unit}"]).transform("min"), and pass adopted="first". If it may switch off again, '
+            "pass it as dose=."
         )
 
     def varying_date(self, where: str) -> DataError:
         return DataError(
             f"A unit has one adoption date, but {self.adopted!r} varies within {where}. Give all of a unit's rows the "
             f'date on which its treatment starts, as in data.groupby("{self.unit}")["{self.adopted}"].transform("min").'
+            " If the column is the level of a treatment, pass it as dose=."
         )
 
 
@@ -82,7 +89,8 @@ class ModelInputs:
 
     @property
     def number_columns(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.outcomes, *self.weight_columns, *self.slope_columns]))
+        dose = [self.rollout.adopted] if self.rollout and self.rollout.is_dose else []
+        return tuple(dict.fromkeys([*self.outcomes, *self.weight_columns, *self.slope_columns, *dose]))
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -103,11 +111,12 @@ class CompleteRows:
     """The model's variables, and the one mask that says which rows are still in."""
 
     def __init__(self, model_inputs: ModelInputs, table: Mapping[str, pd.Series], term_state: TermState) -> None:
-        if dating := model_inputs.rollout:
+        dating = model_inputs.rollout if model_inputs.rollout and not model_inputs.rollout.is_dose else None
+        if dating:
             table = {**table, dating.adopted: on_scale_of_periods(table[dating.adopted], table[dating.time])}
         variables = {name: read_variable(name, table[name]) for name in model_inputs.columns}
         self.labels = {name: variables[name] for name in model_inputs.label_columns}
-        self.adopted = variables[model_inputs.rollout.adopted] if model_inputs.rollout else None
+        self.adopted = variables[dating.adopted] if dating else None
         refuse_bare_keys(
             model_inputs.spec, {name: variables[name] for name in (*model_inputs.spec.group, *model_inputs.cluster)}
         )

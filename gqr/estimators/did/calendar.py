@@ -95,6 +95,13 @@ def read_dates(columns: RolloutColumns, time: pd.Series, adopted: pd.Series) -> 
     return dated._replace(adopted=np.where(is_too_late, np.inf, dated.adopted))
 
 
+def read_periods(columns: RolloutColumns, time: pd.Series) -> Dated:
+    """As `read_dates`, with no unit that adopts."""
+    (times,) = _numbers_or_dates(read_variable(columns.time, time))
+    never = times.where(np.zeros(len(times), bool))
+    return (_from_numbers if _are_numbers(times) else _from_dates)(columns, times, never)
+
+
 def _are_numbers(values: pd.Index) -> bool:
     return values.dtype.kind == "f"
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import IdentificationError
-from gqr.estimators.did.calendar import Calendar, read_dates
+from gqr.estimators.did.calendar import Calendar, read_dates, read_periods
+from gqr.estimators.did.doses.paths import DosePaths
 from gqr.expressions.variables import label
 from gqr.sample.complete_rows import RolloutColumns
 from gqr.sample.groups import Groups
@@ -26,6 +27,7 @@ class Rollout:
     time: Floats  # (groups,)
     adopted: Floats  # (groups,) inf if never
     is_partly_treated: Bools  # (groups,) its unit adopts in the course of its period
+    paths: DosePaths | None = None  # if the treatment is a dose
 
     @classmethod
     def with_left_out(cls, groups: Groups, columns: RolloutColumns) -> Self:
@@ -35,9 +37,15 @@ class Rollout:
         def joined(name: str) -> pd.Series:
             return pd.concat([pd.Series(part.variables[name]) for part in parts], ignore_index=True)
 
-        dated = read_dates(columns, joined(columns.time), joined(columns.adopted))
         units = groups.labels[columns.unit].append([part.labels[columns.unit] for part in parts[1:]])
         unit, unit_labels = units.factorize(sort=True)
+        if columns.is_dose:
+            dated = read_periods(columns, joined(columns.time))
+            dose = np.concatenate([part.numbers[columns.adopted] for part in parts])
+            paths = DosePaths.of(dose, unit, np.searchsorted(dated.calendar.periods, dated.time))
+            dated = dated._replace(adopted=paths.dates(dated.calendar.periods)[unit])
+        else:
+            dated, paths = read_dates(columns, joined(columns.time), joined(columns.adopted)), None
         rollout = cls(
             columns=columns,
             calendar=dated.calendar,
@@ -47,6 +55,7 @@ class Rollout:
             time=dated.time,
             adopted=dated.adopted,
             is_partly_treated=dated.is_partly_treated,
+            paths=paths,
         )
         differs = rollout.adopted != rollout.adopted_by_unit[unit]
         if differs.any():
@@ -85,8 +94,28 @@ class Rollout:
     def is_treated(self) -> Bools:
         return self.event_time >= 0
 
+    @cached_property
+    def exposure(self) -> Floats:
+        """Each group's dose less its unit's first; with dates, one if it is treated and otherwise zero."""
+        if self.paths is None:
+            return 1.0 * self.is_treated
+        return np.where(self.is_treated, self.paths.moves[self.unit, self.period], 0.0)
+
+    @property
+    def schedules(self) -> Floats | Ints:
+        """`(groups,)`: equal where units have the same date, or the same path of doses."""
+        return self.adopted if self.paths is None else self.paths.codes[self.unit]
+
+    def traded(self, donors: Ints) -> Self:
+        """Each group's unit takes the date, or the doses, of its donor group's."""
+        paths = self.paths and self.paths.traded(self.unit, self.unit[donors])
+        return replace(self, adopted=self.adopted[donors], paths=paths)
+
     def require_both_kinds(self) -> None:
         """Of groups: treated and untreated."""
+        if self.paths is not None and (self.is_treated.all() or not self.is_treated.any()):
+            when = "before" if self.is_treated.all() else "from"
+            raise IdentificationError(f"No group is left {when} a unit's first change of {self.columns.adopted!r}.")
         first, last = (self.calendar.name(period) for period in self.calendar.periods[[0, -1]])
         scale = (
             f"{self.columns.time!r} runs from {first} to {last}; check that {self.columns.adopted!r} is on that scale"

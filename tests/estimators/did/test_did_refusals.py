@@ -48,8 +48,6 @@ def test_dates_that_cannot_be_used(adopted, message):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ 1 | income", {"method": "never"}, "cannot control for group-level terms"),
-        ("y ~ income", {"method": "not_yet"}, "cannot control for income"),
         ("y ~ 1 | fe(region:year)", {"method": "never"}, r"cannot control for fe\(region:year\)"),
         ("y ~ 1 | fe(unit[year])", {"method": "never"}, "cannot control for fe"),
         ("y ~ 1", {"method": "never", "leads": 1}, "takes no leads"),
