@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gqr import options
-from gqr.errors import OptionError, listing
+from gqr.errors import OptionError, listing, spelt
 from gqr.fitting.keywords import Given, with_defaults
 from gqr.fitting.shared_options import SLOPES, BootstrapKeywords, GroupKeyword, SharedKeywords
 from gqr.inference.infer import InferenceOptions
@@ -48,12 +48,21 @@ class SampleOptions:
             whole_groups=options.read_flag(values["whole_groups"], "whole_groups"),
         )
 
-    def of_rollout(self, **given: Any) -> Self:
-        """From `unit`, `time` and `adopted`: the groups are unit-periods, and the clusters by default the units."""
+    def of_rollout(self, unit: Any, time: Any, adopted: Any, dose: Any) -> Self:
+        """The groups are unit-periods, and the clusters by default the units."""
+        if (adopted is None) == (dose is None):
+            raise OptionError(
+                f"Give one of {spelt('adopted')}, the date from which a unit is treated, and {spelt('dose')}, the "
+                "level of a treatment that may change more than once."
+            )
+        dating, column = ("adopted", adopted) if dose is None else ("dose", dose)
+        given = {"unit": unit, "time": time, dating: column}
         names = {option: read_one_column(value, option) or "" for option, value in given.items()}
         if len(set(names.values()) - {""}) < len(names):
-            raise OptionError("unit=, time= and adopted= take the names of three different columns.")
-        rollout = RolloutColumns(**names)
+            raise OptionError(f"unit=, time= and {dating}= take the names of three different columns.")
+        rollout = RolloutColumns(
+            unit=names["unit"], time=names["time"], adopted=names[dating], is_dose=dating == "dose"
+        )
         group = (rollout.unit, rollout.time)
         return replace(self, group=group, cluster=self.cluster or (rollout.unit,), rollout=rollout)
 

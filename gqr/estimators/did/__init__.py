@@ -7,7 +7,10 @@ calendar            periods and dates of any type on one scale, with `written_da
 targets             which averages of the effects are reported
 comparisons         what a method must say about how untreated outcomes are predicted
 imputation          Borusyak, Jaravel and Spiess's method
+changes             what methods share that compare changes since a base period
 callaway_santanna   Callaway and Sant'Anna's, against units not yet treated or never treated
+doubly_robust       their comparison with controls
+doses               a folder: a treatment that has levels, and changes more than once
 second_stage        the `Solution` of those `LinearMethod`s, with its refits and permutations
 synthetic           a folder: two methods for few treated units, with errors from placebos
 aggregations        from the data to `Results`, and from one `by=` to another

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from gqr.errors import DataError, GqrWarning, IdentificationError
-from gqr.estimators.did.estimator import DID_METHODS, Did
+from gqr.estimators.did.estimator import Did
 from gqr.estimators.did.plot_rollout import RolloutChart, plot_rollout
 from gqr.estimators.did.pretrends import Leads
 from gqr.estimators.did.rollout import rollout_of
@@ -34,7 +34,7 @@ from gqr.threads import ThreadOptions
 def fit_staggered(formula: str, data: Any, given: Given, settings: Settings) -> Results:
     estimator = Did.of(given, settings)
     assert isinstance(estimator, Did)
-    sample = settings.sample.of_rollout(unit=given["unit"], time=given["time"], adopted=given["adopted"])
+    sample = settings.sample.of_rollout(given["unit"], given["time"], given.get("adopted"), given.get("dose"))
     try:
         source, summaries = run_first_stage([estimator], formula, data, replace(settings, sample=sample))
     except EmptySampleError as empty:
@@ -74,7 +74,10 @@ class Aggregations:
             estimator, self.summaries, self.labels, self.data_warnings, self.inference, self.threads
         )
         warn_once_each(warning for warning in warnings if str(warning) not in self.warned_of)
-        fit = self._with_leads(replace(plain._fit, is_staggered=True))
+        estimand = estimator.kind.estimand(rollout_of(self.summaries), by)
+        if estimand and plain._fit.estimates.cells.are_thresholds:
+            estimand = f"on the shares below thresholds, {estimand}"
+        fit = self._with_leads(replace(plain._fit, is_staggered=True, estimand=estimand))
         fits = replace(self, warned_of=self.warned_of.union(map(str, warnings)))
         assert plain._solution is not None
         if self.draws is None:
@@ -111,7 +114,7 @@ class Aggregations:
         """Callaway and Sant'Anna's are there to be tested even where they are no terms."""
         if _lead_names(fit):
             return replace(fit, leads=_own_leads(fit))
-        if DID_METHODS[self.estimator.method].takes_leads:
+        if self.estimator.kind.takes_leads:
             return fit
         try:
             solution = self._placebos()

@@ -85,6 +85,16 @@ class DidMethod(ABC):
         """The groups that are left out because a unit adopts in the course of their period."""
         return rollout.is_partly_treated
 
+    @classmethod
+    def eligible(cls, summaries: Summaries) -> Summaries:
+        """Without the groups that its rules leave out, whichever others there are."""
+        return summaries
+
+    @classmethod
+    def estimand(cls, rollout: Rollout, by: str) -> str | None:
+        """What its effects are of, if not of adoption."""
+        return None
+
     def check_clusters(self, rollout: Rollout, clusters: Clusters) -> None:  # noqa: B027
         """Refuse clusters for which its influences would be wrong."""
 

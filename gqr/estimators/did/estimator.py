@@ -8,10 +8,10 @@ Step 2 assumes parallel trends in that quantile. Without the treatment,
 A treated group's effect is its q_it(u) less that, and only untreated groups say what it would have been:
 
     Borusyak, Jaravel and Spiess (2024)    fit α, λ and β on all untreated groups, and impute
-    Callaway and Sant'Anna (2021)          compare changes since the last period before adoption, with no x
+    Callaway and Sant'Anna (2021)          compare changes since the last period before adoption, given x then
 
 The methods in `synthetic` weaken that assumption: they compare each cohort with a mixture of untreated units whose
-earlier quantiles were like its own.
+earlier quantiles were like its own. Those in `doses` take a treatment that changes more than once.
 
 The effects are then averaged over all treated groups, or by event time, cohort or cell, with no negative weight.
 """
@@ -29,6 +29,7 @@ from gqr.errors import (
 )
 from gqr.estimators.did.callaway_santanna import NeverTreated, NotYetTreated
 from gqr.estimators.did.comparisons import DidMethod, StaggeredPanel, StaggeredProblem
+from gqr.estimators.did.doses.method import NeverChanged, NotYetChanged
 from gqr.estimators.did.imputation import Imputation
 from gqr.estimators.did.rollout import Rollout, rollout_of
 from gqr.estimators.did.synthetic.distributional import Distributional
@@ -55,15 +56,19 @@ PARTLY_TREATED = "treated for only part of the period"
 DID_METHODS: dict[str, type[DidMethod]] = {
     kind.method: kind for kind in (Imputation, NotYetTreated, NeverTreated, SyntheticDifferences, Distributional)
 }
+DOSE_METHODS: dict[str, type[DidMethod]] = {kind.method: kind for kind in (NotYetChanged, NeverChanged)}
 
 
 class RolloutKeywords(TypedDict):
     unit: Annotated[str, Option(REQUIRED, "str", "The column of what adopts the treatment, such as a state.", "column")]
     time: Annotated[str, Option(REQUIRED, "str", "The column of the period: numbers, dates or periods.", "column")]
+
+
+class DidKeywords(RolloutKeywords, AtKeyword, total=False):
     adopted: Annotated[
-        str,
+        str | None,
         Option(
-            REQUIRED,
+            None,
             "str",
             "The column of the date from which a unit is treated. For a unit that never is, it is missing, infinite, "
             "after the last period, or 0 where that lies before every period. A period in the course of which a unit "
@@ -71,18 +76,27 @@ class RolloutKeywords(TypedDict):
             flag="column",
         ),
     ]
-
-
-class DidKeywords(RolloutKeywords, AtKeyword, total=False):
-    method: Annotated[
-        str,
+    dose: Annotated[
+        str | None,
         Option(
-            "imputation",
+            None,
+            "str",
+            "In place of the adoption date, the column of a treatment's level in each period, such as a minimum wage. "
+            "From its first change, a unit is compared with those that had the same first dose and still have it, as "
+            "in de Chaisemartin and D'Haultfœuille (2024). `ATT` is then the effect of one unit of dose.",
+            flag="column",
+        ),
+    ]
+    method: Annotated[
+        str | None,
+        Option(
+            None,
             '"imputation", "not_yet", "never", "synthetic" or "distributional"',
-            "How untreated outcomes are predicted. The first is Borusyak, Jaravel and Spiess's imputation. The next "
+            "How untreated outcomes are predicted: by default imputation, or not_yet with a dose. "
+            "The first is Borusyak, Jaravel and Spiess's imputation. The next "
             "two are Callaway and Sant'Anna's comparison with the units that are not yet treated, or with those that "
             "never are. The last two are for few treated units: synthetic difference-in-differences at each quantile, "
-            "and distributional synthetic controls. Only imputation takes group-level terms.",
+            "and distributional synthetic controls. They take no group-level terms, and no dose.",
             flag=tuple(DID_METHODS),
         ),
     ]
@@ -109,6 +123,7 @@ class DidKeywords(RolloutKeywords, AtKeyword, total=False):
 @dataclass(frozen=True, kw_only=True)
 class Did(GroupEffectEstimator):
     method: str
+    has_dose: bool
     by: str
     leads: int
     inference: InferenceOptions
@@ -119,26 +134,38 @@ class Did(GroupEffectEstimator):
 
     @classmethod
     def read(cls, values: Given, settings: Settings) -> Self:
-        method = options.read_choice(values["method"], "method", DID_METHODS)
+        has_dose = values["dose"] is not None
+        default = "not_yet" if has_dose else "imputation"
+        method = options.read_choice(default if values["method"] is None else values["method"], "method", DID_METHODS)
+        if has_dose and method not in DOSE_METHODS:
+            raise OptionError(
+                f'method="{method}" is for a treatment that starts once, at the date adopted=. With dose=, leave out '
+                'method=, or pass "not_yet" or "never".'
+            )
         estimator = cls(
             method=method,
+            has_dose=has_dose,
             by=options.read_choice(values["by"], "by", AGGREGATIONS),
             leads=options.read_count(values["leads"], "leads", least=0),
             effect=GroupEffect(at=values["at"]),
             inference=settings.inference,
         )
-        if DID_METHODS[method].has_placebo_errors:
+        if estimator.kind.has_placebo_errors:
             estimator._check_placebo_options(settings)
         elif settings.inference.draws != DEFAULT_DRAWS:
             raise OptionError(
                 'draws= and seed= are for the placebos of method="synthetic" and "distributional". For another fit, '
                 "call its bootstrap()."
             )
-        if estimator.leads and not DID_METHODS[method].takes_leads:
+        if estimator.leads and not estimator.kind.takes_leads:
             raise OptionError(
                 f'method="{method}" takes no leads=: every earlier period gives a placebo term, under by="event".'
             )
         return estimator
+
+    @property
+    def kind(self) -> type[DidMethod]:
+        return (DOSE_METHODS if self.has_dose else DID_METHODS)[self.method]
 
     def _check_placebo_options(self, settings: Settings) -> None:
         method = f'method="{self.method}"'
@@ -160,14 +187,14 @@ class Did(GroupEffectEstimator):
 
     @property
     def weighting(self) -> str:
-        return "equal" if DID_METHODS[self.method].has_placebo_errors else super().weighting
+        return "equal" if self.kind.has_placebo_errors else super().weighting
 
     def fitters(self, quantiles: tuple[Quantile, ...]) -> tuple[Fitter, ...]:
-        return (*super().fitters(quantiles), *DID_METHODS[self.method].further_fitters(self.fitter))
+        return (*super().fitters(quantiles), *self.kind.further_fitters(self.fitter))
 
     @property
     def name(self) -> str:
-        return DID_METHODS[self.method].name
+        return self.kind.name
 
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         groups = summaries.groups
@@ -205,7 +232,13 @@ class Did(GroupEffectEstimator):
         return ~rollout_of(summaries).is_treated
 
     def for_population(self) -> Self:
-        if DID_METHODS[self.method].has_placebo_errors:
+        if self.has_dose:
+            raise NotApplicableError(
+                "population() moves each group by the effect of its own treatment. With dose=, an event time's effect "
+                "is an average over different paths of doses, so it is no single group's. Fit gqr.md with the dose as "
+                "a term, which assumes that the effect is proportional to it."
+            )
+        if self.kind.has_placebo_errors:
             raise NotApplicableError(
                 f"population() adds up each cluster's influence on the effects and on the population, and method="
                 f'"{self.method}" has placebos in their place. With one treated unit and no micro terms, the effects '
@@ -217,18 +250,18 @@ class Did(GroupEffectEstimator):
         if spec.endogenous:
             raise FormulaError("gqr.did takes no instruments. Leave out the formula's third part.")
         super().check(spec, quantiles)
-        DID_METHODS[self.method].check(spec)
+        self.kind.check(spec)
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
         """Without the partly treated groups, those with no quantile at the point, and those with no comparison."""
         row_weights = summaries.model_inputs.weights
-        if row_weights and DID_METHODS[self.method].has_placebo_errors and not summaries.groups.weights_vary.any():
+        if row_weights and self.kind.has_placebo_errors and not summaries.groups.weights_vary.any():
             raise OptionError(
                 f"The weights {row_weights!r} are constant within every group, so they would change nothing: "
                 f'method="{self.method}" counts all groups equally. Leave out weights=.'
             )
-        partly_treated = DID_METHODS[self.method].partly_treated(rollout_of(summaries))
-        summaries = summaries.without(partly_treated, PARTLY_TREATED, ordinary=True)
+        partly_treated = self.kind.partly_treated(rollout_of(summaries))
+        summaries = self.kind.eligible(summaries.without(partly_treated, PARTLY_TREATED, ordinary=True))
         while True:  # Each kind of loss can cause the other.
             summaries = usable_groups(summaries, self.effect)
             rollout = rollout_of(summaries)
@@ -238,8 +271,7 @@ class Did(GroupEffectEstimator):
                 return summaries
             if lacks_comparison[rollout.is_treated].all():
                 raise IdentificationError(
-                    f"No treated group has untreated groups to compare with. "
-                    f"Each needs {DID_METHODS[self.method].needs}."
+                    f"No treated group has untreated groups to compare with. Each needs {self.kind.needs}."
                 )
             summaries = summaries.without(lacks_comparison, NO_COMPARISON)
 
@@ -247,4 +279,4 @@ class Did(GroupEffectEstimator):
         by_column = zip(summaries.columns, summaries.means.T, strict=True)
         controls = {column: means for column, means in by_column if not summaries.is_micro(column)}
         effects = absorbed_effects(summaries.groups, summaries.model_inputs.spec.absorbed)
-        return DID_METHODS[self.method].of(rollout, effects, controls)
+        return self.kind.of(rollout, effects, controls)

@@ -25,6 +25,7 @@ FIRST_REASON = 3
 _COLOURS = {ABSENT: "#FFFFFF", UNTREATED: "#D3E3EF", TREATED: "#005A8D"}
 _DROPPED_COLOURS = ("#E69F00", "#000000", "#CC79A7", "#F0E442", "#009E73")
 _WORDS = {ABSENT: "No complete row", UNTREATED: "Untreated", TREATED: "Treated"}
+_DOSE_WORDS = {UNTREATED: "At its first dose", TREATED: "From its first change"}
 # More names of units would overlap, and so would more lines between them.
 MOST_NAMED = 60
 # The characters of the periods' names that fit along the axis.
@@ -71,7 +72,7 @@ def plot_rollout(chart: RolloutChart, fit: Fit, given_labels: Mapping[str, str],
     from matplotlib.colors import to_rgb
     from matplotlib.patches import Patch
 
-    words = dict(_WORDS)
+    words = _WORDS | (_DOSE_WORDS if chart.columns.is_dose else {})
     colours = dict(_COLOURS)
     for position, reason in enumerate(chart.reasons):
         words[FIRST_REASON + position] = f"Dropped: {reason}"
@@ -94,7 +95,8 @@ def plot_rollout(chart: RolloutChart, fit: Fit, given_labels: Mapping[str, str],
     shown = sorted(np.unique(chart.states), key=lambda state: state == ABSENT)
     handles = [Patch(facecolor=colours[state], edgecolor="0.5", linewidth=0.5) for state in shown]
     names = [literal(labels.get(words[state], words[state])) for state in shown]
-    legend = {"handles": [adoption, *handles], "labels": ["Adoption", *names], "frameon": False, "fontsize": "small"}
+    line = "First change" if chart.columns.is_dose else "Adoption"
+    legend = {"handles": [adoption, *handles], "labels": [line, *names], "frameon": False, "fontsize": "small"}
     if ax is None:
         axes.figure.set_figheight(max(4.0, 1.5 + INCHES_PER_UNIT * unit_count) if unit_count <= MOST_NAMED else 5.5)
         axes.figure.legend(loc="outside lower center", ncols=2, **legend)

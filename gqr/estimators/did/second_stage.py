@@ -134,7 +134,7 @@ def _linear_form(parts: Sequence[Effects], outcomes: Floats, within_spread: floa
 
 @dataclass(frozen=True)
 class TradedDates(Reassignment):
-    """Units trade adoption dates, "never" among them."""
+    """Units trade adoption dates, "never" among them; or whole paths of doses, if they share the first."""
 
     rollout: Rollout
     sample: Groups
@@ -143,14 +143,20 @@ class TradedDates(Reassignment):
     def groups(self) -> Groups:
         """With the dates as they were read, in which all ways to write "never" are one."""
         rollout = self.rollout
-        return replace(self.sample, variables={**self.sample.variables, rollout.columns.adopted: rollout.adopted})
+        return replace(self.sample, variables={**self.sample.variables, rollout.columns.adopted: rollout.schedules})
 
     def variables_of(self, term: Column) -> list[str]:
         return [self.rollout.columns.adopted]
 
+    def other_arms(self, variable: str, terms: Sequence[Column], unit_of_group: Ints) -> dict[str, Bools]:
+        if self.rollout.paths is None:
+            return {}
+        first = self.rollout.paths.first[self.rollout.unit]
+        return {f"a first dose of {dose:.7g}": first == dose for dose in np.unique(first)}
+
     def check_units(self, unit: tuple[str, ...], unit_of_group: Ints) -> None:
         rollout = self.rollout
-        cohort = np.searchsorted(rollout.cohorts, rollout.adopted)
+        cohort = np.unique(rollout.schedules, return_inverse=True)[1]
         if not (is_nested(rollout.unit, unit_of_group) and is_nested(unit_of_group, cohort)):
             own = rollout.columns.unit
             raise NotApplicableError(
@@ -181,8 +187,7 @@ class _LinearTrades(TradedDates):
 
 
 def _t_values(stage: StaggeredStage, donors: Ints) -> Floats:
-    rollout = stage.panel.rollout
-    panel = stage.panel._replace(rollout=replace(rollout, adopted=rollout.adopted[donors]), all_are_compared=False)
+    panel = stage.panel._replace(rollout=stage.panel.rollout.traded(donors), all_are_compared=False)
     t_values = np.full((len(stage.terms), panel.outcomes.shape[1]), np.nan)
     try:
         parts = stage.effects(panel)
