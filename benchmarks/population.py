@@ -1,7 +1,8 @@
 """The figures of docs/population.md: python -m benchmarks.population [DESIGN ...] [speed] [--draws 1000]
 
 All data are simulated. Each person has an untreated outcome, and the truth is the difference that the policy makes
-among the people of 60,000 groups. A placebo has the same design, and a policy that does nothing.
+among the people of 60,000 groups, or of 20,000 large ones. A placebo has the same design, and a policy that does
+nothing.
 """
 
 import json
@@ -22,7 +23,8 @@ import pandas as pd
 import gqr
 from benchmarks.speed import designs
 
-GROUPS, GROUPS_FOR_TRUTH, PERIODS = 200, 60_000, 4
+GROUPS, PERIODS = 200, 4
+GROUPS_FOR_TRUTH, ROWS_FOR_TRUTH = 60_000, 4_000_000
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
@@ -80,7 +82,7 @@ def five_points(y: pd.Series) -> np.ndarray:
 
 def zeros(y: pd.Series) -> np.ndarray:
     """About 40% of them."""
-    return np.maximum(y.to_numpy() - 9.85, 0)
+    return np.maximum(y.to_numpy() - 9.9, 0)
 
 
 def top_code(y: pd.Series) -> np.ndarray:
@@ -156,27 +158,32 @@ def estimate(design: Design, outcome: str, seed: int) -> tuple[gqr.Results, pd.D
     return effects.curve, pd.concat(rows)
 
 
+def true_effects(design: Design) -> pd.Series:
+    count = min(GROUPS_FOR_TRUTH, ROWS_FOR_TRUTH // design.size)
+    everyone = design.draw(np.random.default_rng([18, design.size]), count, design.size)
+    return quantities(design, everyone.treated) - quantities(design, everyone.untreated)
+
+
+def covers(design: Design, truth: pd.Series, seed: int) -> pd.Series:
+    curve, rows = estimate(design, "treated", seed)
+    band = curve.uniform_band("Effect", draws=2000, seed=seed).set_index("quantile")
+    hits = truth.between(rows.conf_low[truth.index], rows.conf_high[truth.index])
+    return pd.concat([pd.Series({"all": truth[band.index].between(band.conf_low, band.conf_high).all()}), hits])
+
+
+def rejects(design: Design, truth: pd.Series, seed: int) -> pd.Series:
+    curve, rows = estimate(design, "untreated", seed)
+    test = curve.test("Effect", draws=2000, seed=seed)
+    return pd.concat([pd.Series({"all": test.p_value}), rows.p_value[truth.index]]) < 0.05
+
+
 def measure(name: str, draws: int, placebos: int) -> None:
     """Prints a row of each table. Of the quantiles, the worst is shown."""
     design = DESIGNS[name]
-    everyone = design.draw(np.random.default_rng([18, design.size]), GROUPS_FOR_TRUTH, design.size)
-    truth = quantities(design, everyone.treated) - quantities(design, everyone.untreated)
-    del everyone
-
-    def covers(seed: int) -> pd.Series:
-        curve, rows = estimate(design, "treated", seed)
-        band = curve.uniform_band("Effect", draws=2000, seed=seed).set_index("quantile")
-        hits = truth.between(rows.conf_low[truth.index], rows.conf_high[truth.index])
-        return pd.concat([pd.Series({"all": truth[band.index].between(band.conf_low, band.conf_high).all()}), hits])
-
-    def rejects(seed: int) -> pd.Series:
-        curve, rows = estimate(design, "untreated", seed)
-        test = curve.test("Effect", draws=2000, seed=seed)
-        return pd.concat([pd.Series({"all": test.p_value}), rows.p_value[truth.index]]) < 0.05
-
+    truth = true_effects(design)
     for title, one_draw, count, worst in (("covers", covers, draws, min), ("rejects", rejects, placebos, max)):
         if count:
-            rates = pd.DataFrame(map(one_draw, range(count))).mean()
+            rates = pd.DataFrame(one_draw(design, truth, seed) for seed in range(count)).mean()
             shown = [worst(rates[list(QUANTILES)]), *rates.drop(list(QUANTILES))]
             print(f"{title} | {name} | {count:,} | {' | '.join(f'{100 * rate:.1f}' for rate in shown)} |", flush=True)
 

@@ -5,7 +5,8 @@ The fit is made again for 1{y < t} at many thresholds t, and a scenario's share 
     F*(t) = F(t) + mean(Δx)′δ̂(t)
 
 Sorted, and held between 0 and 1, those shares weight the observed values anew, so no other value can come of them.
-The variance within groups is no function of the shares. It moves by one more refit, of (y − the group's mean)².
+The variances within and between groups are no functions of the shares. They move in the same way, by refits of the
+rows' squared deviations.
 """
 
 from collections.abc import Sequence
@@ -29,7 +30,7 @@ from gqr.fitting.estimator import Estimator, FittedModel
 from gqr.stage1.fitters import run_fitters
 from gqr.stage1.thresholds import MOST_THRESHOLDS, Threshold
 
-# Where the outcome has too many values for a threshold at each. The far tails are there for the variances.
+# Where the outcome has too many values for a threshold at each. The far tails are there for the mean.
 SHARES = np.array([0.001, 0.005, 0.01, *np.arange(1, 50) / 50, 0.99, 0.995, 0.999])
 # A quantile's slope is taken over this share of the population to either side: five thresholds in all.
 WINDOW = 0.05
@@ -37,6 +38,9 @@ WINDOW = 0.05
 TRACE = 1e-15
 # A quantile counts as on a mass point if the band that misses this often reaches one.
 DECIDING_TAIL = 0.05
+# The refit's cells are the thresholds, and then the squared deviations: from the group's mean, and the rest.
+WITHIN, BETWEEN = -2, -1
+THRESHOLDS = slice(WITHIN)
 
 
 @dataclass(frozen=True)
@@ -101,8 +105,7 @@ def _closed(shares: Floats) -> Floats:
 
 
 def refit_at_thresholds(model: FittedModel, estimator: Estimator, rows: FittedRows, bins: Bins) -> Refit:
-    """The last cell is that of the squared deviations."""
-    places = tuple(map(Threshold, [*bins.thresholds, np.inf]))
+    places = tuple(map(Threshold, [*bins.thresholds, np.inf, np.inf]))
     estimator = replace(estimator, fitter=estimator.fitter.uncorrected)
     try:
         estimator.check(rows.summaries.model_inputs.spec, places)
@@ -112,34 +115,35 @@ def refit_at_thresholds(model: FittedModel, estimator: Estimator, rows: FittedRo
         ) from None
     fitters = estimator.fitters(places)
     shares = run_fitters(fitters, replace(rows.regressions, thresholds=bins.thresholds), {})
-    squares = run_fitters(fitters, rows.regressions_of(_squared_deviations(rows)[0]), {})
+    squares = [run_fitters(fitters, rows.regressions_of(own), {}) for own in _squared_deviations(rows)]
     fits = {
-        fitter: np.concatenate([own, squares[fitter]], axis=1) if fitter.is_by_quantile else own
+        fitter: np.concatenate([own, *(more[fitter] for more in squares)], axis=1) if fitter.is_by_quantile else own
         for fitter, own in shares.items()
     }
     return rows.refit(model, estimator, places, fits)
 
 
-def _squared_deviations(rows: FittedRows) -> tuple[Floats, float]:
-    """Over the outcome's variance, which puts them on the shares' scale; and that variance.
+def _squared_deviations(rows: FittedRows) -> tuple[Floats, Floats]:
+    """Two parts of (y − mean)², over the variance of all rows, which puts them on the shares' scale.
 
-    A row's mean is that of its group's rows on the same side of `among`.
+    A row's group mean is that of its group's rows on the same side of `among`.
     """
     outcomes = rows.values[0]
     sizes = rows.summaries.groups.sizes
     parts = 2 * np.repeat(np.arange(len(sizes)), sizes) + (rows.weights > 0)
     weights = rows.sampling_weights
     means = np.bincount(parts, weights * outcomes)[parts] / np.bincount(parts, weights)[parts]
-    variance = float(outcomes.var())
-    return (outcomes - means) ** 2 / variance, variance
+    within = (outcomes - means) ** 2 / outcomes.var()
+    return within, (outcomes - rows.weights @ outcomes) ** 2 / outcomes.var() - within
 
 
 def by_shares(refit: Refit, changes: Sequence[Change], bins: Bins, wanted: Quantities) -> TwoPopulations:
-    observed, variance = _observed_sums(refit.rows, bins)
-    scenarios = [_Scenario(bins, _means_under(change, observed, refit), variance) for change in changes]
+    observed, outcomes = _observed_sums(refit.rows, bins), refit.rows.values[0]
+    centre, variance = float(refit.rows.weights @ outcomes), float(outcomes.var())
+    scenarios = [_Scenario(bins, _means_under(change, observed, refit), centre, variance) for change in changes]
     thresholds = refit.rows.in_own_precision(wanted.thresholds)
     before, after = (scenario.population(wanted, thresholds) for scenario in scenarios)
-    bands = share_bands(refit, [Linearised(*(part[:-1] for part in scenario.means)) for scenario in scenarios])
+    bands = share_bands(refit, [Linearised(*(part[THRESHOLDS] for part in scenario.means)) for scenario in scenarios])
     if bands is None:
         return TwoPopulations(before, after)
 
@@ -170,14 +174,12 @@ def _less(first: Floats, second: Floats) -> Floats:
     return first - second[::-1]
 
 
-def _observed_sums(rows: FittedRows, bins: Bins) -> tuple[Floats, float]:
-    """`(cells, groups)`: Σ w·1{y < t}, and last Σ w·(squared deviation); and the variance that is the unit of those."""
+def _observed_sums(rows: FittedRows, bins: Bins) -> Floats:
+    """`(cells, groups)`: the weighted sums of the refit's outcomes."""
     sizes, count = rows.summaries.groups.sizes, len(bins.starts) - 1
     cells = np.repeat(np.arange(len(sizes)) * count, sizes) + np.searchsorted(bins.thresholds, rows.values[0], "right")
     sums = np.cumsum(np.bincount(cells, rows.weights, len(sizes) * count).reshape(-1, count), axis=1).T
-    squares, variance = _squared_deviations(rows)
-    sums[-1] = rows.group_sums(rows.weights * squares)
-    return sums, variance
+    return np.vstack([sums[:-1], *(rows.group_sums(rows.weights * own) for own in _squared_deviations(rows))])
 
 
 def _means_under(change: Change, observed: Floats, refit: Refit) -> Linearised:
@@ -195,11 +197,12 @@ class _Scenario:
 
     bins: Bins
     means: Linearised  # the shares, and then the squared deviations
+    centre: float  # of the squared deviations
     unit_of_squares: float
 
     @cached_property
     def shares(self) -> Floats:
-        return np.sort(self.means.values[:-1].clip(0, 1))
+        return np.sort(self.means.values[THRESHOLDS].clip(0, 1))
 
     @cached_property
     def distribution(self) -> Distribution:
@@ -213,26 +216,31 @@ class _Scenario:
         for name, statistic in (("mean", self.distribution.mean()), (GINI, self.distribution.gini())):
             quantities[name] = self._of_bins(statistic.value, statistic.influences)
 
-        parts = self.distribution.variance_within(), self.distribution.variance_between()  # Those of the bins.
-        total = self._of_bins(parts[0].value + parts[1].value, parts[0].influences + parts[1].influences)
-        slopes = self.unit_of_squares * np.eye(len(self.means.values))[-1]
-        within = self.means.function(float(np.clip(slopes @ self.means.values, 0, total.values[0])), slopes)
+        squares = self.unit_of_squares * np.eye(len(self.means.values))[[WITHIN, BETWEEN]]
+        within, between = (self.means.function(float(slopes @ self.means.values), slopes) for slopes in squares)
+        shift = float(quantities["mean"].values[0]) - self.centre
+        between = between.less(quantities["mean"].function(shift**2, np.array([2 * shift])))
+        for name, variance in (("within", within), ("between", between)):
+            quantities[name] = variance._replace(values=variance.values.clip(0))
         return Population(
-            quantities=quantities | {"within": within, "between": total.less(within)},
+            quantities=quantities,
             density=cumulative_shares(self.distribution),
             lowest=float(self.bins.values[0]),
             highest=float(self.bins.values[-1]),
         )
 
+    def _of_shares(self, value: float, slopes: Floats) -> Linearised:
+        return self.means.function(value, np.append(slopes, [0.0, 0.0]))
+
     def _of_bins(self, value: float, influences: Floats) -> Linearised:
         """A higher share under a threshold moves people from the bin over it to the bin under it."""
         mean_influences = influences / (np.diff(_closed(self.shares)) + TRACE)
-        return self.means.function(value, np.append(-np.diff(mean_influences), 0.0))
+        return self._of_shares(value, -np.diff(mean_influences))
 
     def _share_below(self, threshold: float) -> Linearised:
         edge = int(np.searchsorted(self.bins.starts, np.searchsorted(self.bins.values, threshold)))
         slopes = np.eye(len(self.bins.starts))[edge, 1:-1]
-        return self.means.function(float(_closed(self.shares)[edge]), np.append(slopes, 0.0))
+        return self._of_shares(float(_closed(self.shares)[edge]), slopes)
 
     def _quantile(self, probability: float) -> Linearised:
         """Its error is that of the share under it, over the density. On a mass point it has none of this kind."""
@@ -246,4 +254,4 @@ class _Scenario:
             high = min(probability + reach, edges[points[points > own]].min(initial=1))
             rise = bins.quantile(self.shares, high) - bins.quantile(self.shares, low)
             slopes[[own, own + 1]] = -rise / max(high - low, TIE) * np.array([1 - fraction, fraction])
-        return self.means.function(float(bins.quantile(self.shares, probability)), np.append(slopes[1:-1], 0.0))
+        return self._of_shares(float(bins.quantile(self.shares, probability)), slopes[1:-1])
