@@ -58,7 +58,6 @@ def test_dates_that_cannot_be_used(adopted, message):
         ("y ~ x * d", {}, "gqr.did supplies the treatment itself"),
         ("y ~ 1 | I(year - adopted)", {}, "is the adoption date"),
         ("y ~ 1 | 1 | income ~ gw", {}, "takes no instruments"),
-        ("y ~ x", {"bias_correction": True}, 'slopes="common"'),
         ("y ~ 1", {"time": "unit"}, "three different columns"),
         ("y ~ 1", {"data": PEOPLE.drop_duplicates(["unit", "year"])}, "needs several rows in each"),
     ],

@@ -197,6 +197,8 @@ def test_a_first_dose_that_no_other_unit_has():
         did(data=data)
     assert_same_fit(did(data=data.assign(dose=data.dose.round())), did())
     assert_same_fit(did(data=data[data.unit != 8]), did(data=data[~data.unit.isin([8, 22])]))
+    too_small = data[(data.unit != 8) | ~data.duplicated(["unit", "year"])]
+    assert_same_fit(did(data=too_small, min_df=5), did(data=data[data.unit != 8]))
 
 
 @pytest.mark.parametrize(

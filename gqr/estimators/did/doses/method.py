@@ -174,7 +174,8 @@ def _require_comparisons(rollout: Rollout) -> None:
             "also before the policy. If the column is the date from which a unit is treated, pass it as adopted=."
         )
     levels, level, counts = np.unique(paths.first, return_inverse=True, return_counts=True)
-    alone = np.flatnonzero(paths.changes & (counts[level] == 1))
+    is_in_sample = np.bincount(rollout.unit, minlength=len(level)) > 0
+    alone = np.flatnonzero(is_in_sample & paths.changes & (counts[level] == 1))
     if len(alone):
         pairs = zip(_unit_names(rollout, alone), paths.first[alone], strict=True)
         named = listing((f"{name} ({dose:.7g})" for name, dose in pairs), MOST_NAMED)
