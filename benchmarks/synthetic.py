@@ -1,7 +1,7 @@
 """Synthetic methods: bias, coverage and power beside imputation's, on simulated data, and the time for Alaska.
 
 python -m benchmarks.synthetic coverage [--draws 1000]
-python -m benchmarks.synthetic factors [--draws 200]
+python -m benchmarks.synthetic factors [--draws 100]
 python -m benchmarks.synthetic speed dube.parquet
 """
 
@@ -112,4 +112,4 @@ if __name__ == "__main__":
     if arguments.study == "speed":
         speed(arguments.file)
     for design in STUDIES.get(arguments.study, []):
-        study(design, arguments.draws or (1_000 if arguments.study == "coverage" else 200))
+        study(design, arguments.draws or (1_000 if arguments.study == "coverage" else 100))
