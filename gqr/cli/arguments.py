@@ -85,7 +85,8 @@ def _add_output(command: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help="a table (.tex .txt .md .html .csv .docx .xlsx) or a figure (.pdf .png .svg); may be repeated",
+        help="a table (.tex .txt .md .html .csv .docx .xlsx), a figure (.pdf .png .svg) or the fit (.gqr); "
+        "may be repeated",
     )
 
 

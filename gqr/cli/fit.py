@@ -22,6 +22,7 @@ from gqr.report.record import Fit
 from gqr.report.summary import summary_of
 from gqr.report.tables.table import EXTENSIONS
 
+SAVED_FIT = ".gqr"
 _COMMA_BETWEEN_TERMS = re.compile(r",(?![^()\[\]]*[)\]])")
 
 
@@ -75,7 +76,10 @@ def _show(fits: Any, arguments: Namespace) -> None:
         print(*summaries, sep="\n\n")
     finally:  # The files are wanted even if nobody reads the output.
         for path in arguments.out:
-            if as_path(path).suffix.lower() in EXTENSIONS:
+            suffix = as_path(path).suffix.lower()
+            if suffix == SAVED_FIT:
+                _in_one_object(fits).save(path)
+            elif suffix in EXTENSIONS:
                 gqr.table(fits, keep=keep).save(path)
             else:
                 canvas.save_figure(gqr.plot(fits, keep), path)
@@ -90,6 +94,12 @@ def _side_by_side(subsamples: dict[str, Any]) -> Any:
         results._fit.name: gqr.Comparison({name: fits[method] for name, fits in subsamples.items()})
         for method, results in first.items()
     }
+
+
+def _in_one_object(fits: Any) -> gqr.Results | gqr.Comparison:
+    if isinstance(fits, gqr.Results | gqr.Comparison):
+        return fits
+    return gqr.Comparison({f"{method}, {name}": fit for method, panel in fits.items() for name, fit in panel.items()})
 
 
 def _records(fits: Any) -> list[dict[str, Fit]]:
@@ -112,9 +122,10 @@ def _terms(words: list[str] | None) -> tuple[str, ...] | None:
 
 def _check_output(path: str, data: str) -> None:
     target = as_path(path)
-    if target.suffix.lower() not in (*EXTENSIONS, *canvas.EXTENSIONS):
+    if target.suffix.lower() not in (*EXTENSIONS, *canvas.EXTENSIONS, SAVED_FIT):
         raise OptionError(
-            f"--out takes a table ({' '.join(EXTENSIONS)}) or a figure ({' '.join(canvas.EXTENSIONS)}), not {path!r}."
+            f"--out takes a table ({' '.join(EXTENSIONS)}), a figure ({' '.join(canvas.EXTENSIONS)}) or the "
+            f"fit itself ({SAVED_FIT}), not {path!r}."
         )
     check_writable(path)
     if target.exists() and os.path.exists(as_path(data)) and os.path.samefile(target, as_path(data)):

@@ -2,5 +2,5 @@
 
 Read in this order: results (one fit), derived (the records that its `combine`, `bootstrap` and `instrument_regression`
 make), difference, comparison (several fits by name), collection (how any set of fits is named), table and plot.
-`first_stage` stands alone.
+`first_stage` stands alone, and the folder `saved` has the file of a fit.
 """

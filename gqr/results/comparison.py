@@ -8,6 +8,8 @@ import pandas as pd
 
 from gqr.errors import OptionError
 from gqr.inference.estimates import Terms
+from gqr.io import archive
+from gqr.io.writing import PathLike
 from gqr.report.arguments import as_text, read_labels
 from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.series import FigureOptions
@@ -15,6 +17,7 @@ from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
 from gqr.report.summary import Summary, summary_of
 from gqr.results.results import Results, mean_record
+from gqr.results.saved import file_format
 
 
 class Comparison(Mapping[str, Results]):
@@ -85,6 +88,41 @@ class Comparison(Mapping[str, Results]):
             quantiles=quantiles, group_quantiles=group_quantiles, mean=mean_record(mean), labels=read_labels(labels)
         )
         return plot_effects([NamedFit((name,), fit) for name, fit in self._records.items()], term, chosen, ax)
+
+    def save(self, path: PathLike) -> None:
+        """Write all the fits and their names to one file, as `Results.save` writes one.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that is there is replaced.
+
+        Examples
+        --------
+        >>> import gqr, os, tempfile
+        >>> fits = gqr.compare("y ~ z | x", gqr.simulate.clp_design().data, group="group", quantiles=[0.5])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fits.save(os.path.join(folder, "simulated.gqr"))
+        ...     loaded = gqr.Comparison.load(os.path.join(folder, "simulated.gqr"))
+        """
+        file_format.save(path, archive.COMPARISON, {name: results._saved() for name, results in self.items()})
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Comparison":
+        """Read what `save` wrote, whose example shows both.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that is damaged, or is of another kind, raises `FileError`.
+
+        Returns
+        -------
+        Comparison
+            Each of its fits is as `Results.load` gives it.
+        """
+        saved = file_format.load(path, archive.COMPARISON)
+        return cls({name: Results._from_saved(fit) for name, fit in saved.items()})
 
     def __repr__(self) -> str:
         return str(self.summary())

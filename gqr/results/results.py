@@ -22,6 +22,8 @@ from gqr.inference.resampling.wild import wild_bootstrap
 from gqr.inference.to_linearmodels import to_linearmodels
 from gqr.inference.uniform import uniform_band, uniform_test
 from gqr.inference.wald import Contrast, Test, Weights
+from gqr.io import archive
+from gqr.io.writing import PathLike
 from gqr.report.arguments import read_labels, read_text
 from gqr.report.figures.effects import plot_effects
 from gqr.report.figures.series import KINDS, FigureOptions
@@ -30,6 +32,9 @@ from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
 from gqr.report.summary import Summary, summary_of
 from gqr.results import derived
+from gqr.results.saved import file_format
+from gqr.results.saved.schema import SavedFit
+from gqr.results.saved.second_stage import LoadedSolution, SavedSecondStage
 from gqr.sample import dropped
 from gqr.stage1.summaries import MEAN
 from gqr.stage2.solution import Solution
@@ -52,7 +57,7 @@ class StaggeredFits(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results(MaketablesPlugIn):
-    """One fit. It is immutable and picklable, and holds no micro row.
+    """One fit. It is immutable and holds no micro row. `save` keeps it; a pickle only passes it between processes.
 
     Frames of estimates have terms down and quantiles across; Chen's and QQ's have (quantile, group quantile) across.
     In a fit with `below=`, thresholds take the quantiles' place everywhere.
@@ -77,6 +82,8 @@ class Results(MaketablesPlugIn):
                 f"{method}() needs a fit's own second stage, and these estimates are derived from others. "
                 "Call it on a fit in which this effect is a term of the formula."
             )
+        if isinstance(self._solution, LoadedSolution):
+            raise needs_refit(method)
         return self._solution
 
     # The estimates
@@ -269,7 +276,7 @@ class Results(MaketablesPlugIn):
 
     def j_test(self) -> pd.DataFrame:
         """Hansen's test of the overidentifying restrictions. For `model="random"` it is the Hausman test."""
-        test = j_test(self._second_stage("j_test"))
+        test = self._fit.j_test or j_test(self._second_stage("j_test"))
         cells = self._estimates.cells
         return pd.DataFrame(
             {cells.names[0]: cells.quantiles, "statistic": test.statistics, "df": test.df, "p_value": test.p_values}
@@ -486,11 +493,67 @@ class Results(MaketablesPlugIn):
             )
         return to_linearmodels(stage, self._estimates.cells.find(quantile), self._fit.specification.outcome)
 
+    # Files
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit to a file that later releases open too, whole or not at all.
+
+        The file holds no micro row and no pickle. It does hold the groups' keys and their first-stage estimates.
+
+        Parameters
+        ----------
+        path : str or path
+            By custom its name ends in `.gqr`. A file that is there is replaced.
+
+        Examples
+        --------
+        >>> import gqr, os, tempfile
+        >>> fit = gqr.clp("y ~ z | x", gqr.simulate.clp_design().data, group="group")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(os.path.join(folder, "simulated.gqr"))
+        ...     loaded = gqr.Results.load(os.path.join(folder, "simulated.gqr"))
+        """
+        file_format.save(path, archive.FIT, {self._fit.name: self._saved()})
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Results":
+        """Read what `save` wrote, whose example shows both. No code in the file is run, not even its formula.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that is damaged, or is of another kind, raises `FileError`.
+
+        Returns
+        -------
+        Results
+            With the same tables, figures, bands, contrasts, combinations and differences. It refuses what solves the
+            second stage again, such as `bootstrap` and `aggregate`.
+        """
+        (saved,) = file_format.load(path, archive.FIT).values()
+        return cls._from_saved(saved)
+
+    def _saved(self) -> SavedFit:
+        second_stage = None if self._solution is None else SavedSecondStage.of(self._solution, self._fit)
+        return SavedFit(self._fit, second_stage, self._staggered)
+
+    @classmethod
+    def _from_saved(cls, saved: SavedFit) -> "Results":
+        solution = None if saved.second_stage is None else LoadedSolution.of(saved.second_stage, saved.fit)
+        return cls(saved.fit, solution, saved.staggered)
+
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def needs_refit(method: str) -> NotApplicableError:
+    return NotApplicableError(
+        f"{method}() solves the second stage again, which a fit from a file cannot do. Fit the model again from the "
+        "data, and call it on that fit."
+    )
 
 
 def mean_record(mean: Any) -> Fit | None:

@@ -87,6 +87,14 @@ class Solution:
         """What the first stage estimated from all groups together, and whose error the estimates carry."""
         return self.common_slopes or self.pooled_spread
 
+    @property
+    def own_positions(self) -> list[int]:
+        """Each term's place among the second stage's own, or −1 for a common slope."""
+        slopes = self.common_slopes
+        if slopes is None:
+            return list(range(len(self.terms)))
+        return [-1 if slopes.is_slope(term) else int(place) for term, place in enumerate(slopes.order)]
+
     @classmethod
     def of_linear(cls, stage: LinearStage, summaries: Summaries, *, title: str, **fields: Any) -> Self:
         """Fit a linear stage. `fields` gives the observations and any description."""

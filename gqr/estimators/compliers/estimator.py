@@ -12,6 +12,7 @@ from gqr.estimators.md.estimator import MinimumDistance
 from gqr.fitting.estimator import Estimator
 from gqr.formula.columns import CONSTANT
 from gqr.inference.adjusted.linear import leave_out_linear
+from gqr.results.saved.schema import SCHEMA, Record
 from gqr.stage1.summaries import Quantile, Summaries, without_mean
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clustering, Clusters
@@ -61,7 +62,7 @@ class Compliers(Estimator):
             observations=shares.observations,
             absorbed=shares.absorbed,
             refit=partial(self._refit, stage, row),
-            leave_out=partial(_leave_out, stage, row, jacobian),
+            leave_out=ComplierJackknife(stage, row, jacobian),
             system=stage.system,
             linear_forms=(_linear_twin(shares.linear_forms[0], row, len(cells)),),
             ties=Ties(np.zeros(len(cells), bool), are_held),
@@ -107,12 +108,22 @@ def _as_terms(by_state: Floats) -> Floats:
     return np.array([by_state[0], by_state[1] - by_state[0]])
 
 
-def _leave_out(stage: LinearStage, row: int, jacobian: Floats, way: Clustering, combinations: Floats) -> LeftOut:
+@dataclass(frozen=True)
+class ComplierJackknife:
     """The shares' adjusted jackknife, carried to the quantiles. All shares have the same degrees of freedom."""
-    of_shares = leave_out_linear(stage, way, np.eye(len(stage.system.terms))[[row]])
-    combined = np.tensordot(combinations, jacobian, axes=1)
-    influences = np.tensordot(of_shares.influences[:, 0], combined, axes=(1, 2))
-    return LeftOut(influences, np.full(combined.shape[:2], of_shares.df[0, 0]))
+
+    stage: LinearStage
+    row: int  # the treatment's, among its terms
+    jacobian: Floats  # (terms, quantiles, the shares' cells)
+
+    def __call__(self, way: Clustering, combinations: Floats) -> LeftOut:
+        of_shares = leave_out_linear(self.stage, way, np.eye(len(self.stage.system.terms))[[self.row]])
+        combined = np.tensordot(combinations, self.jacobian, axes=1)
+        influences = np.tensordot(of_shares.influences[:, 0], combined, axes=(1, 2))
+        return LeftOut(influences, np.full(combined.shape[:2], of_shares.df[0, 0]))
+
+
+SCHEMA.add(Record("complier_jackknife", ComplierJackknife, "stage row jacobian"))
 
 
 def _linear_twin(form: LinearForm, row: int, cell_count: int) -> LinearForm:

@@ -16,6 +16,9 @@ synthetic           a folder: two methods for few treated units, with errors fro
 aggregations        from the data to `Results`, and from one `by=` to another
 pretrends           the test that the leads are zero
 plot_rollout        the picture of units by periods
+saved               what a saved fit keeps of all these
 
 A new method is a subclass of `DidMethod`, listed in `estimator.DID_METHODS`.
 """
+
+from gqr.estimators.did import saved  # noqa: F401 (it adds its records to the schema of saved fits)

@@ -11,7 +11,7 @@ from gqr.estimators.did.estimator import Did
 from gqr.estimators.did.plot_rollout import RolloutChart, plot_rollout
 from gqr.estimators.did.pretrends import Leads
 from gqr.estimators.did.rollout import rollout_of
-from gqr.estimators.did.synthetic.plot_synthetic import plot_synthetic
+from gqr.estimators.did.synthetic.plot_synthetic import SyntheticChart, plot_synthetic
 from gqr.estimators.did.synthetic.weights import weights_frame
 from gqr.estimators.did.targets import LEADS, is_lead
 from gqr.fitting.checks.labels import lost_clusters
@@ -105,7 +105,7 @@ class Aggregations:
 
     def plot_synthetic(self, fit: Fit, quantiles: Any, cohort: Any, labels: Mapping[str, str], ax: Any) -> Any:
         study = self.estimator.synthetic_study(self.summaries, "plot_synthetic")
-        return plot_synthetic(study, fit, quantiles, cohort, labels, ax)
+        return plot_synthetic(SyntheticChart.of(study), fit, quantiles, cohort, labels, ax)
 
     def _placebos(self) -> Solution:
         return estimate(replace(self.estimator, by=LEADS), self.summaries)

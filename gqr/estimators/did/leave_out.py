@@ -31,7 +31,7 @@ class StaggeredJackknife:
     clusters: Clusters
     influences: tuple[Floats, ...]  # of the plain formula, for each clustering
 
-    def leave_out(self, way: Clustering, combinations: Floats) -> LeftOut:
+    def __call__(self, way: Clustering, combinations: Floats) -> LeftOut:
         position = next(place for place, own in enumerate(self.clusters.clusterings) if own is way)
         roots = np.sqrt(self.panel.weights)[:, None]
         blocks = blocks_of_targets(len(roots), len(combinations))

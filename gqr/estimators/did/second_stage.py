@@ -65,7 +65,7 @@ class StaggeredStage:
             values=np.vstack([part.values for part in parts]),
             clusters=self.clusters,
             influences=influences,
-            leave_out=StaggeredJackknife(stage.without, stage.panel, form, self.clusters, influences).leave_out,
+            leave_out=StaggeredJackknife(stage.without, stage.panel, form, self.clusters, influences),
             observations=len(outcomes),
             counts_parameters=False,
             refit=stage.refit,

@@ -157,7 +157,7 @@ def _model_of(fit: Any) -> FittedModel:
         )
     if fit._model is None:
         raise NotApplicableError(
-            "population() makes the fit again, which it cannot do for derived or bootstrapped "
+            "population() makes the fit again, which it cannot do for derived, bootstrapped or loaded "
             "estimates. Pass the fit as gqr.md, gqr.clp or gqr.did returned it."
         )
     if not fit._model.summaries.model_inputs.spec.group:

@@ -27,7 +27,7 @@ MOST_SLOPE_NUMBERS = 2e7
 def adjusted(solution: Solution, estimates: Estimates, threads: ThreadOptions) -> Estimates:
     """For a solution that has influences."""
     ways = solution.clusters.clusterings
-    if _is_jackknifed(solution):
+    if is_jackknifed(solution):
         by_way = [_all_terms(solution, position) for position in range(len(ways))]
         return replace(_with(estimates, solution, by_way, "the adjusted jackknife"), joint_test=joint_test(solution))
     if solution.system is None:
@@ -51,7 +51,7 @@ def adjusted(solution: Solution, estimates: Estimates, threads: ThreadOptions) -
 
 def adjusted_draws(solution: Solution, estimates: Estimates, draws: Floats) -> tuple[Floats, Floats]:
     """A bootstrap's centred `draws`, stretched as the default stretches uncorrected errors; and their df."""
-    if _is_jackknifed(solution):
+    if is_jackknifed(solution):
         uncorrected = np.linalg.norm(solution.influences[0], axis=0)
         return draws * (estimates.std_errors / np.where(uncorrected > 0, uncorrected, np.nan)), estimates.df
     if solution.system is None:
@@ -64,17 +64,17 @@ def adjusted_draws(solution: Solution, estimates: Estimates, draws: Floats) -> t
 def adjusted_combinations(solution: Solution, combined: Estimates, weights: Floats) -> Estimates:
     """`combined`, with the degrees of freedom and scales of the `weights` `(new terms, terms)` times v."""
     ways = solution.clusters.clusterings
-    if not _is_jackknifed(solution):
+    if not is_jackknifed(solution):
         if solution.system is None:
             return combined
         df = np.min([twin_of(solution.system, way, weights).df for way in ways[:2]], axis=0)
         return replace(combined, own_df=_at_cells(df, solution))
-    is_own = np.array(_own_positions(solution)) >= 0
+    is_own = np.array(solution.own_positions) >= 0
     rows = np.flatnonzero(~weights[:, ~is_own].any(axis=1))  # Common slopes have no v among the second stage's rows.
     if not len(rows):
         return combined
     own_weights = np.zeros((len(rows), is_own.sum()))
-    own_weights[:, np.array(_own_positions(solution))[is_own]] = weights[rows][:, is_own]
+    own_weights[:, np.array(solution.own_positions)[is_own]] = weights[rows][:, is_own]
     found = [_with_first_stage(solution, position, own_weights) for position in range(len(ways))]
     df = combined.df.copy()
     df[rows] = np.min([own.df for own in found[:2]], axis=0)
@@ -91,7 +91,7 @@ def adjusted_combinations(solution: Solution, combined: Estimates, weights: Floa
     return replace(combined, influences=tuple(influences), own_df=df)
 
 
-def _is_jackknifed(solution: Solution) -> bool:
+def is_jackknifed(solution: Solution) -> bool:
     has_only_slopes = solution.common_slopes is not None and not len(solution.common_slopes.responses)
     return bool(solution.influences) and (has_only_slopes or _leave_out(solution) is not None)
 
@@ -100,29 +100,27 @@ def _leave_out(solution: Solution) -> LeaveOut | None:
     return solution.leave_out if solution.linear is None else partial(leave_out_linear, solution.linear)
 
 
-def _own_positions(solution: Solution) -> list[int]:
-    """Each term's place among the second stage's own, or −1 for a common slope."""
-    slopes = solution.common_slopes
-    if slopes is None:
-        return list(range(len(solution.terms)))
-    return [-1 if slopes.is_slope(term) else int(place) for term, place in enumerate(slopes.order)]
-
-
 def _with_first_stage(solution: Solution, position: int, weights: Floats) -> LeftOut:
     """Of combinations of the second stage's own terms, with any error that the first stage carries into them."""
     way, leave_out = solution.clusters.clusterings[position], _leave_out(solution)
     if leave_out is None:
         return LeftOut(np.zeros((way.count, 0, len(solution.cells))), np.zeros((0, len(solution.cells))))
     own = leave_out(way, weights)
+    changes = carried_changes(solution, way)
+    return own if changes is None else own._replace(influences=own.influences + weights @ changes)
+
+
+def carried_changes(solution: Solution, way: Clustering) -> Floats | None:
+    """`(clusters, own terms, cells)`: what the estimates lose through the first stage, without each cluster."""
     carried = solution.carried
     if carried is None:
-        return own
+        return None
     falls = _slope_falls(carried, way) if isinstance(carried, CommonSlopes) else -carried.jackknife_changes(way)
-    return own._replace(influences=own.influences + weights @ carried.effect_of(falls))
+    return carried.effect_of(falls)
 
 
 def _all_terms(solution: Solution, position: int) -> LeftOut:
-    own_count = sum(place >= 0 for place in _own_positions(solution))
+    own_count = sum(place >= 0 for place in solution.own_positions)
     own = _with_first_stage(solution, position, np.eye(own_count))
     slopes = solution.common_slopes
     if slopes is None or own_count == len(solution.terms):

@@ -1,7 +1,5 @@
 """The file of a saved first stage: a zip of plain arrays and one JSON text, with no pickle."""
 
-import json
-import zipfile
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -9,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gqr.errors import FileError
 from gqr.expressions.term_state import TermState
 from gqr.expressions.variables import label
 from gqr.formula.columns import Column, FactorColumn
 from gqr.formula.spec import Spec
-from gqr.io.writing import PathLike, as_path, replacing
+from gqr.io import archive, archive_keys
+from gqr.io.writing import PathLike
 from gqr.sample.build import Design
 from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import Loss
@@ -28,12 +26,11 @@ from gqr.stage1.summaries import Summaries
 from gqr.stage1.summarise import first_stage_fitter
 from gqr.stage1.thresholds import Threshold, are_thresholds
 
-FORMAT = "gqr first stage"
+FORMAT = archive.FIRST_STAGE
 # Version 2 adds common slopes, the bias correction, the mean beside quantiles, and fields of the term state. A file
 # without those has it too, since it holds a formula and keys, and version 1 spells some of either in another way.
 # Version 3 adds the correction of own slopes, with the two arrays that its errors need, and thresholds.
 VERSION = 3
-_CONTENTS = "contents.json"
 # The format fixes these names, whatever the code calls the same things.
 _NAME_IN_FILE = {
     "r_factors": "triangles",
@@ -84,43 +81,14 @@ def save(stored: StoredFirstStage, path: PathLike) -> None:
         "references": summaries.design.references,
         "arrays": list(arrays),
     }
-    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
-        archive.writestr(_CONTENTS, json.dumps(contents))
-        for name, values in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, values, allow_pickle=False)
+    archive.write(path, contents, arrays)
 
 
 def load(path: PathLike, context: Mapping[str, Any]) -> StoredFirstStage:
-    try:
-        stream = open(as_path(path), "rb")  # noqa: SIM115 (only opening is this error's cause)
-    except OSError as error:
-        raise FileError(f"Cannot read {path}: {error.strerror}.") from error
-    try:
-        with stream, zipfile.ZipFile(stream) as archive:
-            contents = json.loads(archive.read(_CONTENTS))
-            if contents["format"] != FORMAT:
-                raise ValueError("it has another format")
-            if contents["version"] > VERSION:
-                raise FileError(
-                    f"{path} has format version {contents['version']}, from a newer gqr. This one reads up to "
-                    f"version {VERSION}: upgrade gqr."
-                )
-            if contents["version"] == 1:
-                contents = version_1.migrate(contents)
-            return _rebuild(contents, {name: _read_array(archive, name) for name in contents["arrays"]}, context)
-    except FileError:
-        raise
-    except Exception as error:  # Damage can surface as almost any error of zipfile, json or numpy.
-        raise FileError(f"{path} is damaged, or is not a first stage that gqr saved ({error}).") from error
-
-
-def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
-    with archive.open(f"{name}.npy") as member:
-        values = np.lib.format.read_array(member, allow_pickle=False)
-        if member.read(1):  # Reading to the end also makes zipfile verify the checksum.
-            raise ValueError(f"{name} has the wrong length")
-    return values
+    with archive.reading(path, FORMAT, VERSION) as (members, contents):
+        if contents["version"] == 1:
+            contents = version_1.migrate(contents)
+        return _rebuild(contents, {name: archive.read_array(members, name) for name in contents["arrays"]}, context)
 
 
 def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[str, Any]) -> StoredFirstStage:
@@ -195,40 +163,14 @@ def _unpack_column(packed: dict[str, Any]) -> Column:
 
 def _pack_keys(keys: pd.Index) -> tuple[Any, dict[str, Any]]:
     """Numbers and times keep their type. Anything else is kept as its text."""
-    if isinstance(keys.dtype, np.dtype) and keys.dtype.kind in "biufmM":
-        return keys.to_numpy(), {}
-    if isinstance(keys, pd.DatetimeIndex):
-        return keys.tz_convert(None).to_numpy(), {"zone": _zone_name(keys)}
-    if isinstance(keys, pd.PeriodIndex):
-        return keys.asi8, {"period": keys.freqstr}
+    if packed := archive_keys.as_array(keys):
+        return packed
     codes, levels = keys.factorize()
     return codes, {"texts": [label(level) for level in levels.tolist()]}
 
 
-def _zone_name(times: pd.DatetimeIndex) -> str:
-    """A name under which pandas finds the same clock times again; failing that, UTC, which keeps the instants."""
-    from_file = getattr(times.tz, "_filename", "")  # dateutil's zones know only the file that they came from.
-    for name in (str(times.tz), from_file.rpartition("zoneinfo/")[2], f"UTC{times[0]:%z}"):
-        try:
-            if times.tz_convert(name).tz_localize(None).equals(times.tz_localize(None)):
-                return name
-        except (KeyError, ValueError, IndexError, OSError):
-            continue
-    return "UTC"
-
-
 def _unpack_keys(values: Any, kind: dict[str, Any]) -> pd.Index:
-    if "texts" in kind:
-        return pd.Index(kind["texts"]).take(values)
-    if "period" in kind:
-        return pd.PeriodIndex.from_ordinals(values, freq=kind["period"])
-    if "zone" not in kind:
-        return pd.Index(values)
-    instants = pd.DatetimeIndex(values, tz="UTC")
-    try:
-        return instants.tz_convert(kind["zone"])
-    except (KeyError, ValueError, OSError):  # This machine does not know the zone, or the file has no name for it.
-        return instants
+    return pd.Index(kind["texts"]).take(values) if "texts" in kind else archive_keys.from_array(values, kind)
 
 
 def _pack(value: Any) -> Any:

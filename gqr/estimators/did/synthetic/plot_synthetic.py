@@ -1,7 +1,8 @@
 """A cohort beside its synthetic control, and below that the gap between them among the placebos' gaps."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,39 +24,71 @@ MOST_PLACEBOS = 50
 PANEL_CHARACTERS = 32
 
 
+@dataclass(frozen=True, kw_only=True)
+class CohortPaths:
+    date: str  # of adoption
+    name: str  # for the legend
+    start: int  # its first treated period
+    observed: Floats  # (quantiles, periods)
+    synthetic: Floats
+    gaps: Floats
+    placebo_gaps: Floats  # (placebos, quantiles, periods)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SyntheticChart:
+    time: str  # the column's name
+    periods: list[str]
+    quantiles: tuple[Quantile, ...]
+    cohorts: tuple[CohortPaths, ...]
+
+    @classmethod
+    def of(cls, study: SyntheticStudy) -> Self:
+        panel, calendar = study.panel, study.panel.rollout.calendar
+        cohorts = tuple(
+            CohortPaths(
+                date=calendar.name(cohort.date),
+                name=_name_of_cohort(study, position),
+                start=cohort.start,
+                observed=control.observed,
+                synthetic=control.synthetic,
+                gaps=study.gaps.values[position],
+                placebo_gaps=study.placebo_gaps.values[:MOST_PLACEBOS, position],
+            )
+            for position, (cohort, control) in enumerate(zip(panel.assignment.cohorts, study.controls, strict=True))
+        )
+        periods = [calendar.name(period) for period in panel.periods]
+        return cls(time=panel.rollout.columns.time, periods=periods, quantiles=study.quantiles, cohorts=cohorts)
+
+
 def plot_synthetic(
-    study: SyntheticStudy, fit: Fit, quantiles: Any, cohort: Any, given_labels: Mapping[str, str], ax: Any
+    chart: SyntheticChart, fit: Fit, quantiles: Any, cohort: Any, given_labels: Mapping[str, str], ax: Any
 ) -> Any:
     """Returns the axes `(2, quantiles)`."""
-    panel = study.panel
-    shown = _shown_quantiles(study.quantiles, quantiles)
-    position = _find_cohort(study, cohort)
-    start, control = panel.assignment.cohorts[position].start, study.controls[position]
-    treated = _name_of_cohort(study, position)
-    warn_of_unmatched(given_labels, [fit], [treated, SYNTHETIC, PLACEBOS])
+    shown = _shown_quantiles(chart.quantiles, quantiles)
+    paths = _find_cohort(chart, cohort)
+    warn_of_unmatched(given_labels, [fit], [paths.name, SYNTHETIC, PLACEBOS])
     labels = merge_labels([fit], given_labels)
-    outcome, time = (labels.get(name, name) for name in (fit.specification.outcome, panel.rollout.columns.time))
-    periods = [panel.rollout.calendar.name(period) for period in panel.periods]
-    placebos = study.placebo_gaps.values[:MOST_PLACEBOS, position]
+    outcome, time = (labels.get(name, name) for name in (fit.specification.outcome, chart.time))
 
     axes = _open_rows(len(shown), ax)
     for (above, below), cell in zip(axes.T, shown, strict=True):
         lines = [
-            _draw(above, control.observed[cell], 0),
-            _draw(above, control.synthetic[cell], 1),
-            below.plot(placebos[:, cell].T, color="0.75", linewidth=0.6, zorder=1)[0],
+            _draw(above, paths.observed[cell], 0),
+            _draw(above, paths.synthetic[cell], 1),
+            below.plot(paths.placebo_gaps[:, cell].T, color="0.75", linewidth=0.6, zorder=1)[0],
         ]
         below.axhline(0, color="0.3", linewidth=0.7, zorder=2)
-        _draw(below, study.gaps.values[position, cell], 0)
-        quantile = study.quantiles[cell]
+        _draw(below, paths.gaps[cell], 0)
+        quantile = chart.quantiles[cell]
         above.set_title("Mean" if quantile == "mean" else f"Quantile {quantile:g}", fontsize="medium")
         is_first = above is axes[0, 0]
         finish(above, "", outcome if is_first else "")
         finish(below, time, join(["Gap in ", outcome]) if is_first else "")
         for own in (above, below):
-            adoption = own.axvline(start - 0.5, color="0.3", linewidth=0.8, linestyle=":")
-            name_periods(own, periods, PANEL_CHARACTERS)
-    names = [literal(labels.get(name, name)) for name in (treated, SYNTHETIC, PLACEBOS)]
+            adoption = own.axvline(paths.start - 0.5, color="0.3", linewidth=0.8, linestyle=":")
+            name_periods(own, chart.periods, PANEL_CHARACTERS)
+    names = [literal(labels.get(name, name)) for name in (paths.name, SYNTHETIC, PLACEBOS)]
     legend = {"handles": [*lines, adoption], "labels": [*names, "Adoption"], "frameon": False, "fontsize": "small"}
     if ax is None:
         axes[0, 0].figure.legend(loc="outside lower center", ncols=4, **legend)
@@ -88,14 +121,13 @@ def _shown_quantiles(fitted: tuple[Quantile, ...], wanted: Any) -> list[int]:
     return [find_quantile(quantile, fitted) for quantile in wanted]
 
 
-def _find_cohort(study: SyntheticStudy, wanted: Any) -> int:
-    panel = study.panel
-    names = [panel.rollout.calendar.name(cohort.date) for cohort in panel.assignment.cohorts]
+def _find_cohort(chart: SyntheticChart, wanted: Any) -> CohortPaths:
+    names = [cohort.date for cohort in chart.cohorts]
     if wanted is None:
-        return 0
+        return chart.cohorts[0]
     if label(wanted) not in names:
         raise OptionError(f"The fit has no cohort {wanted!r}. It has {listing(names, 20)}.")
-    return names.index(label(wanted))
+    return chart.cohorts[names.index(label(wanted))]
 
 
 def _name_of_cohort(study: SyntheticStudy, position: int) -> str:

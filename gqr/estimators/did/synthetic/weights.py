@@ -17,6 +17,7 @@ LEAST_NAMED = 0.005
 # A fit is poor if its gaps are this many times the placebos', and larger than those of this share of them.
 POOR_FIT = 1.5
 RARE_FIT = 0.95
+NO_PERIOD_WEIGHTS = 'Only method="synthetic" weights the periods. Here all earlier ones count equally.'
 
 
 def weights_frame(study: SyntheticStudy, of: str) -> pd.DataFrame:
@@ -29,9 +30,7 @@ def weights_frame(study: SyntheticStudy, of: str) -> pd.DataFrame:
             weights = np.broadcast_to(control.unit_weights, (len(study.quantiles), len(panel.assignment.donors)))
             index = panel.unit_labels.take(panel.assignment.donors).rename(columns.unit)
         elif control.period_weights is None:
-            raise NotApplicableError(
-                'Only method="synthetic" weights the periods. Here all earlier ones count equally.'
-            )
+            raise NotApplicableError(NO_PERIOD_WEIGHTS)
         else:
             weights = control.period_weights
             index = pd.Index([calendar.name(period) for period in panel.periods[: cohort.start]], name=columns.time)
