@@ -172,11 +172,12 @@ def chen(grows: bool) -> Fixed:
     return Fixed(fit, [lambda random, count: spread * random.normal(size=(200, count))], share_of_draws=0.25)
 
 
-def random_coefficients() -> Fixed:
+def uneven_states(**options: Any) -> Fixed:
+    """With a strong instrument, for the estimators that are not linear."""
     z, own = np.random.default_rng(5).normal(size=(2, 300))
     state = np.floor(15 * (np.arange(300) / 300) ** 2).astype(int)
     groups = pd.DataFrame({"z": z + z[state], "x": z + z[state] + own, "state": state})
-    fit = second_stage("~ 1 | x ~ z", groups, cluster="state", random_coefficients=True)
+    fit = second_stage("~ 1 | x ~ z", groups, cluster="state", **options)
     return Fixed(fit, clustered_shocks(state, 0.0)[:1], share_of_draws=0.25)
 
 
@@ -256,7 +257,8 @@ DESIGNS: dict[str, Callable[[], Fixed | Redrawn]] = {
     "Callaway-Sant'Anna, an event time of 4 states": partial(staggered, "not_yet", "event", "event::4"),
     "Chen, regular": partial(chen, False),
     "Chen, growing spread": partial(chen, True),
-    "Random coefficients, 15 states": random_coefficients,
+    "Chen, instrumented, 15 states": partial(uneven_states, method="chen", group_quantiles=0.5),
+    "Random coefficients, 15 states": partial(uneven_states, random_coefficients=True),
     "QQ, 15 states": partial(micro, gqr.qq, "y ~ 1 | d", "d", 10, group_quantiles=0.5, draws=99, **PLAIN),
     "MD pooled, micro slope": partial(micro, gqr.md, "y ~ x | d", "x", **PLAIN),
     "MD within, treatment": partial(micro, gqr.md, "y ~ x | d", "d", model="within", **PLAIN),

@@ -143,6 +143,7 @@ class Chen(GroupEffectEstimator):
             observations=len(groups),
             absorbed=fixed_effects,
             refit=step_2.refit,
+            refit_many=step_2.refit_many if step_2.is_dense else None,
             reassignment=FormulaReassignment.of(step_2, summaries),
             system=system,
             linear_forms=(step_2.linear_form(),),

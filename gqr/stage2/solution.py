@@ -53,6 +53,8 @@ class Solution:
 
     # Without one of these, the methods that need it refuse the fit.
     refit: Refit | None = None  # the jackknife and the bootstrap
+    # A quick way to many refits under positive multipliers `(draws, groups)`, without the `carried` error.
+    refit_many: Refit | None = None
     refit_holds_rows: bool = False  # if so, a Results does not keep it
     leave_out: LeaveOut | None = None  # the adjusted jackknife, if there is no `linear`
     reassignment: Reassignment | None = None  # the permutation test

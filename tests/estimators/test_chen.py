@@ -211,8 +211,8 @@ def test_the_iv_solver_is_dependable_with_25_groups():
 
 @pytest.mark.parametrize("formula", ["~ c | d ~ z", "~ c | d + d2 ~ z + z3"])
 def test_the_profile_search_finds_the_same_root(groups, monkeypatch, formula):
-    expected, walk = second(formula, groups), iv._walk_down
-    monkeypatch.setattr(iv, "_walk_down", lambda equations, start, free=None: free and walk(equations, start, free))
+    expected, walk = second(formula, groups), iv.walk_down
+    monkeypatch.setattr(iv, "walk_down", lambda equations, start, free=None: free and walk(equations, start, free))
     oracles.assert_same_fit(second(formula, groups), expected, rtol=1e-7)
 
 

@@ -111,9 +111,9 @@ def test_common_slopes_are_carried_as_with_dense_dummies():
 
 
 def test_the_profile_search_finds_the_same_root(monkeypatch):
-    formula, walk = MODELS[1].format("fe(county)"), iv._walk_down
+    formula, walk = MODELS[1].format("fe(county)"), iv.walk_down
     expected = second(formula, group_quantiles=0.4)
-    monkeypatch.setattr(iv, "_walk_down", lambda equations, start, free=None: free and walk(equations, start, free))
+    monkeypatch.setattr(iv, "walk_down", lambda equations, start, free=None: free and walk(equations, start, free))
     assert_same(second(formula, group_quantiles=0.4), expected)
 
 

@@ -249,11 +249,13 @@ def test_did_follows_refits_of_each_groups_weight(method):
     assert fit.pretrend_test().p_value == fit.test(leads).p_value
 
 
-def test_chen_takes_its_twins_df_and_errors_from_refits():
-    frame = panel(6).drop(columns="q0.75")
-    chen = fitted("~ d", frame, method="chen", group_quantiles=0.5)
-    np.testing.assert_allclose(chen.tidy().df, fitted("~ d", frame).tidy().df)
-    np.testing.assert_allclose(chen.std_errors, chen.bootstrap(199).std_errors)
+@pytest.mark.parametrize("formula", ["~ d", "~ 1 | x ~ z"])
+def test_chen_takes_its_twins_df_and_errors_from_refits(formula):
+    frame = panel(6, states=25).drop(columns="q0.75").assign(x=lambda f: f.x + 2 * f.z)
+    chen = fitted(formula, frame, method="chen", group_quantiles=0.5, bandwidth=0.3)
+    np.testing.assert_allclose(chen.tidy().df, fitted(formula, frame).tidy().df)
+    # The default's refits stop at 1% of their first miss, and bootstrap() solves each afresh.
+    np.testing.assert_allclose(chen.std_errors, chen.bootstrap(199).std_errors, rtol=0.02)
 
 
 def test_a_band_holds_the_intervals_and_agrees_with_the_test():

@@ -7,7 +7,7 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.inference.adjusted.leverage import Leverage
 from gqr.inference.resampling.draws import Draws
-from gqr.inference.resampling.reweighting import centred_draws
+from gqr.inference.resampling.reweighting import centred_draws, quick_draws
 from gqr.stage2.clusters import Clustering
 from gqr.stage2.leave_out import BLIND
 from gqr.stage2.linear.iv import TwoStageLeastSquares
@@ -18,10 +18,10 @@ from gqr.threads import ThreadOptions
 # With fewer degrees of freedom, a formula that estimates a density across groups gives errors that are too small.
 FORMULA_DF = 100
 REFITS = Draws(199, seed=0)
-# With more groups times cells than this, the refits would take many minutes.
+# With more groups times cells than this, the refits would take over a minute.
 MOST_REFITTED = 250_000
-# Instruments and sparse effects are solved a cell at a time, which costs at least as much as this many groups.
-GROUPS_IN_A_SLOW_CELL = 2_500
+# Without `refit_many`, as with many fixed effects, a group costs at least this many times as much.
+SLOWER = 25
 
 
 class Twin(NamedTuple):
@@ -38,8 +38,8 @@ def twin_of(system: System, way: Clustering, combinations: Floats) -> Twin:
 
 def can_refit(solution: Solution) -> bool:
     group_count = len(solution.clusters.clusterings[0].codes)
-    if solution.system is not None and (solution.system.model.endogenous or solution.system.rows.fixed_effects):
-        group_count = max(group_count, GROUPS_IN_A_SLOW_CELL)
+    if solution.refit_many is None:
+        group_count *= SLOWER
     return solution.refit is not None and group_count * len(solution.cells) <= MOST_REFITTED
 
 
@@ -54,6 +54,9 @@ def refitted_influences(
     if not has_few.any() or not can_refit(solution):
         return influences
     formula = np.linalg.norm(influences, axis=0)
-    draws, _ = centred_draws(solution, way, formula > 0, REFITS, threads)
+    if solution.refit_many is None:
+        draws, _ = centred_draws(solution, way, formula > 0, REFITS, threads)
+    else:
+        draws = quick_draws(solution, way, formula > 0, REFITS)
     stretches = np.linalg.norm(draws, axis=0) / np.where(formula > 0, formula, np.nan)
     return influences * np.where(has_few[:, None] & np.isfinite(stretches), stretches, 1.0)

@@ -33,13 +33,27 @@ def centred_draws(
         except IdentificationError:  # A tiny weight on the only cluster that identifies a term.
             return np.full(solution.values.shape, np.nan)
 
-    values = np.array(threads.map(one_draw, range(draws.count), "bootstrap"))
+    return _centred(np.array(threads.map(one_draw, range(draws.count), "bootstrap")), has_error)
+
+
+def quick_draws(solution: Solution, clustering: Clustering, has_error: Bools, draws: Draws) -> Floats:
+    """The same draws, for a solution that can `refit_many`."""
+    assert solution.refit_many is not None
+    weights = ClusterWeights.of(clustering, draws.seed)
+    multipliers = np.array([weights.draw(number)[clustering.codes] for number in range(draws.count)])
+    values = solution.refit_many(multipliers)
+    if (carried := solution.carried) is not None:
+        values += np.array([carried.refit(lambda _: np.zeros(values.shape[1:]), own) for own in multipliers])
+    return _centred(values, has_error)[0]
+
+
+def _centred(values: Floats, has_error: Bools) -> tuple[Floats, float]:
     is_solved = np.isfinite(values)
     solved_counts = is_solved.sum(axis=0)
-    divisors = np.where(has_error & (solved_counts >= LEAST_SOLVED * draws.count), solved_counts, np.nan)
+    divisors = np.where(has_error & (solved_counts >= LEAST_SOLVED * len(values)), solved_counts, np.nan)
     means = np.where(is_solved, values, 0.0).sum(axis=0) / divisors
     centred = np.where(is_solved, values - means, 0.0) / np.sqrt(divisors - 1)
-    return centred, float(1 - solved_counts[has_error].min(initial=draws.count) / draws.count)
+    return centred, float(1 - solved_counts[has_error].min(initial=len(values)) / len(values))
 
 
 @dataclass(frozen=True)

@@ -2,5 +2,6 @@
 
 For `gqr.chen`, read in this order: smoothed (the stage, which chooses a solver), design (its regressors and
 instruments), iv (the solver with instruments), interior_point and newton (that with sparse dummies), errors (the
-influences). exact is the unsmoothed regression, for `gqr.qq`, random coefficients and instrumented slopes.
+influences), reweighted (the default's refits). exact is the unsmoothed regression, for `gqr.qq`, random coefficients
+and instrumented slopes.
 """

@@ -109,7 +109,7 @@ class Equations:
 def solve(equations: Equations, start: Floats, exogenous_count: int) -> Root | None:
     """The root that continues 2SLS, `start`, as the bandwidth narrows; else the nearest on the profile; else None."""
     with np.errstate(all="ignore"):
-        root = _walk_down(equations, start)
+        root = walk_down(equations, start)
         if root is not None:
             return root
         for candidate in _Profile(equations, start, exogenous_count).candidates():
@@ -148,7 +148,7 @@ def newton(equations: Equations, start: Floats, tolerance: float = SOLVED, free:
     return None
 
 
-def _walk_down(equations: Equations, start: Floats, free: int | None = None) -> Root | None:
+def walk_down(equations: Equations, start: Floats, free: int | None = None) -> Root | None:
     """Follow the root from a bandwidth of one standard deviation down to the one wanted."""
     one_deviation = equations.residual_deviation(start) if equations.is_fixed else 1.0
     bandwidth = max(one_deviation, equations.bandwidth)
@@ -193,7 +193,7 @@ class _Profile:
         b = np.concatenate([self.latest[:count], endogenous])
         root = newton(self.equations, b, free=count)
         if root is None:
-            root = _walk_down(self.equations, np.concatenate([self.start[:count], endogenous]), count)
+            root = walk_down(self.equations, np.concatenate([self.start[:count], endogenous]), count)
         self.latest = b if root is None else root.b
         return self.latest
 

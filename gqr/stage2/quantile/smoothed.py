@@ -15,7 +15,7 @@ from gqr.stage2.clusters import Clusters
 from gqr.stage2.linear.iv import TwoStageLeastSquares
 from gqr.stage2.linear.linear_form import LinearForm
 from gqr.stage2.linear.system import System
-from gqr.stage2.quantile import iv, newton
+from gqr.stage2.quantile import iv, newton, reweighted
 from gqr.stage2.quantile.design import QuantileDesign, SparseQuantileDesign, design_of
 from gqr.stage2.quantile.errors import SmoothedErrors
 from gqr.threads import ThreadOptions
@@ -68,6 +68,34 @@ class SmoothedStage:
         """The estimates with each group's weight multiplied."""
         stage = replace(self, system=self.system.reweighted(multipliers), threads=ThreadOptions(count=1))
         return stage.values(stage.fit())
+
+    @property
+    def is_dense(self) -> bool:
+        return not isinstance(self._design, SparseQuantileDesign)
+
+    def refit_many(self, multipliers: Floats) -> Floats:
+        """`(draws, terms, cells)` for multipliers `(draws, groups)`, from this fit. The design must be dense."""
+        design, fit = self._design, self._fit
+        weights = multipliers * design.weights
+        weights /= weights.sum(axis=1, keepdims=True)
+
+        def moves(cell: int) -> Floats:
+            u, t = divmod(cell, len(self.group_quantiles))
+            equations = iv.Equations(
+                outcome=self._outcomes[:, u] - design.fitted(fit.coefficients[u, t]),
+                design=design,
+                quantile=self.group_quantiles[t],
+                kernel=self.smoothing.kernel,
+                bandwidth=fit.bandwidths[u, t],
+                is_fixed=True,
+            )
+            return reweighted.moves(equations, weights) @ design.to_terms.T
+
+        values = np.tile(self.values(fit), (len(weights), 1, 1))
+        cells = np.flatnonzero(self._has_error).tolist()
+        for cell, own in zip(cells, self.threads.map(moves, cells, "refits"), strict=True):
+            values[:, :, cell] += own
+        return values
 
     def linear_form(self) -> LinearForm:
         """That of 2SLS on the same rows, for every cell."""
