@@ -288,7 +288,7 @@ def test_every_part_of_results_and_of_a_solution_is_accounted_for():
         "influences placebos observations absorbed counts_parameters are_blind_to_shocks group_weights point "
         "references variance_formula j_statistics notes"
     )
-    for_refits = "refit refit_holds_rows reassignment"
+    for_refits = "refit refit_many refit_holds_rows reassignment"
     fields = {field.name for field in dataclasses.fields(fitted("clp")._solution)}
     assert fields == set(f"{kept} {spent_on_the_fit} {for_refits}".split())
 
