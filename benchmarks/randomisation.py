@@ -1,7 +1,15 @@
-"""Experiments on few treated clusters and on trials, which benchmarks/inference.py runs. All data are simulated."""
+"""Experiments on few treated clusters and on trials, which benchmarks/inference.py runs. All data are simulated.
+
+python -m benchmarks.randomisation [draws] [permutation] [sensitivity] gives the coverage and power of those intervals.
+"""
+
+import sys
+import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from tabulate import tabulate
 
 import gqr
 
@@ -9,6 +17,11 @@ STATES, YEARS, STATE_SIZE = 50, 10, 30
 BLOCKS, SCHOOLS_PER_BLOCK, TREATED_PER_BLOCK = 10, 4, 1
 # Effects for the rows on power, in standard deviations of a state's yearly shock and of a school's effect.
 POLICY_EFFECT, TRIAL_EFFECT = 2.0, 1.2
+INTERVAL_STATES, ADOPTION = 40, YEARS // 2
+SENSITIVITY_EFFECT, TREND_STEP = 2.0, 4.0
+PANELS_AT_ONCE = 50
+PANEL = {"quantiles": (np.arange(PANELS_AT_ONCE) + 0.5) / PANELS_AT_ONCE, "bias_correction": False, "threads": 1}
+ROLLOUT = {"unit": "state", "time": "year", "adopted": "adopted", **PANEL}
 
 
 def state_panel(random: np.random.Generator, treated: int) -> pd.DataFrame:
@@ -69,3 +82,59 @@ def trial(seed: int, *_: int) -> dict[str, object]:
         found[f"{kind}: Permutation test, stratified trial"] = test.p_value <= 0.05
         found[f"{kind}: Permutation test over all quantiles, stratified trial"] = test.p_value_uniform[0] <= 0.05
     return found
+
+
+def rollouts(seed: int, treated: int) -> pd.DataFrame:
+    """Many independent panels in one. A group's rows lie far apart, so each is a quantile with shocks of its own."""
+    random = np.random.default_rng([11, treated, seed])
+    shocks = random.normal(size=(INTERVAL_STATES, YEARS, PANELS_AT_ONCE))
+    for year in range(1, YEARS):
+        shocks[:, year] = 0.6 * shocks[:, year - 1] + 0.8 * shocks[:, year]
+    state, year, panel = np.indices(shocks.shape).reshape(3, -1)
+    adopted = np.where(state < treated, ADOPTION, np.nan)
+    data = pd.DataFrame({"state": state, "year": year, "adopted": adopted, "y": 100 * panel + shocks.ravel()})
+    return data.assign(policy=1.0 * (year >= adopted))
+
+
+def judged(case: str, rows: pd.DataFrame, effect: float) -> pd.DataFrame:
+    low, high = rows.conf_low, rows.conf_high
+    covers = (low <= effect) & (effect <= high)
+    return pd.DataFrame({"": case, "Covers": covers, "Power": low > 0, "Median width": high - low})
+
+
+def permutation(seed: int) -> Iterator[pd.DataFrame]:
+    for treated in (1, 5):
+        data = rollouts(seed, treated)
+        data["y"] += POLICY_EFFECT * data.policy
+        formula = "y ~ 1 | policy + fe(state) + fe(year)"
+        fits = {
+            "md": gqr.md(formula, data, group=["state", "year"], **PANEL),
+            "imputation": gqr.did("y ~ 1", data, **ROLLOUT),
+            "never": gqr.did("y ~ 1", data, method="never", **ROLLOUT),
+        }
+        for name, fit in fits.items():
+            test = fit.permutation_test("policy" if name == "md" else "ATT", draws=199, seed=seed, threads=1)
+            yield judged(f"Permutation, {name}, {treated} of {INTERVAL_STATES}", test, POLICY_EFFECT)
+
+
+def sensitivity(seed: int) -> Iterator[pd.DataFrame]:
+    """A hard case for a bound of 1: one earlier step stands out, and the step at adoption is as large."""
+    for treated in (1, 2, 5, 20):
+        data = rollouts(seed, treated)
+        gap = TREND_STEP * (data.state < treated) * (1.0 * (data.year >= 2) + (data.year >= ADOPTION))
+        data["y"] += SENSITIVITY_EFFECT * data.policy + gap
+        rows = gqr.did("y ~ 1", data, method="never", by="event", **ROLLOUT).sensitivity("event::0", 1)
+        yield judged(f"Sensitivity, {treated} of {INTERVAL_STATES}", rows, SENSITIVITY_EFFECT)
+
+
+def main(draws: int, names: list[str]) -> None:
+    warnings.simplefilter("ignore", gqr.GqrWarning)  # Most of these designs have few effective clusters.
+    for experiment in (permutation, sensitivity):
+        if not names or experiment.__name__ in names:
+            rows = pd.concat(frame for seed in range(draws // PANELS_AT_ONCE) for frame in experiment(seed))
+            rates = rows.groupby("", sort=False).agg({"Covers": "mean", "Power": "mean", "Median width": "median"})
+            print(tabulate(rates, "keys", "github", floatfmt=("", ".1%", ".1%", ".2f")), flush=True)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000, sys.argv[2:])

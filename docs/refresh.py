@@ -34,5 +34,5 @@ if __name__ == "__main__":
         for page in sorted((ROOT / "docs").glob("*.md")):
             if "```text" in page.read_text(encoding="utf-8"):
                 refresh(page)
-        for name in ("rollout.png", "events.png", "population.png", "synthetic.png"):  # The pages save them.
+        for name in ("rollout.png", "events.png", "population.png", "synthetic.png", "sensitivity.png"):
             shutil.copy(name, ROOT / "docs" / "images")

@@ -1,6 +1,6 @@
 """gqr.table: any collection of fits as a Table."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,17 @@ from gqr.errors import NotApplicableError, OptionError, counted
 from gqr.report.arguments import as_text, read_labels, read_text, read_texts
 from gqr.report.baseline import baselines
 from gqr.report.named_fits import NamedFit, values_by_name
+from gqr.report.names import join
 from gqr.report.tables.layout import lay_out
 from gqr.report.tables.population import NamedPopulation, lay_out_populations
 from gqr.report.tables.shown_tests import ShownTest, TestOfFit
 from gqr.report.tables.table import Table
 from gqr.report.tables.table_options import LAYOUTS, STARS, TableOptions, read_rows, read_stars, read_statistics
 from gqr.results.collection import Member, PopulationResult, collect
+from gqr.results.other_intervals import SAME_NUMBER, is_permutation_test
 from gqr.results.results import Results
 
 _TESTS_EXAMPLE = '{"Permutation": lambda fit: fit.permutation_test("d")}'
-# A frame may have been through a file that rounds it.
-_SAME_NUMBER = 1e-5
 
 
 def table(
@@ -70,6 +70,7 @@ def table(
         Further p-values or confidence sets under the estimates, by their name in the note:
         `{"Permutation": lambda fit: fit.permutation_test("d")}`. In place of a function, give the frame that it
         returns; for several fits, a list of frames or a dict by their names. Stars follow the first p-values.
+        A permutation test adds its intervals under `show="ci"`, and `sensitivity` gives a row for each bound.
     baseline : str
         A group-level treatment. It adds the average quantile of the groups in which that is 0.
     stars : sequence of float, or None
@@ -104,7 +105,7 @@ def table(
         quantiles=quantiles,
         group_quantiles=group_quantiles,
         show=None if show is None else options.read_choice(show, "show", ("se", "ci", "p")),
-        tests=_read_tests(tests, members),
+        tests=_read_tests(tests, members, show),
         baseline=treatment,
         baselines=()
         if treatment is None or populations
@@ -135,17 +136,39 @@ def _populations(members: Sequence[Member], has_tests: bool) -> list[NamedPopula
     return found
 
 
-def _read_tests(given: Any, members: Sequence[Member]) -> tuple[ShownTest, ...]:
+def _read_tests(given: Any, members: Sequence[Member], show: str | None) -> tuple[ShownTest, ...]:
     """Find each fit's frame for each of the `tests`, and check that it is that fit's."""
     if given is None:
         return ()
     if not isinstance(given, Mapping):
         raise OptionError(f"tests is a dict such as {_TESTS_EXAMPLE}, not a {type(given).__name__}.")
-    return tuple(_read_test(as_text(name), source, members) for name, source in given.items())
+    return tuple(
+        _read_test(row_name, frames, members)
+        for name, source in given.items()
+        for row_name, frames in _rows_of_test(as_text(name), _frames(as_text(name), source, members), show)
+    )
 
 
-def _read_test(name: str, source: Any, members: Sequence[Member]) -> ShownTest:
-    frames = _frames(name, source, members)
+def _rows_of_test(name: str, frames: list[Any], show: str | None) -> Iterator[tuple[str, list[Any]]]:
+    """The name and the fits' frames for each row that a test takes under an estimate."""
+    given = [frame for frame in frames if frame is not None]
+
+    def each(part: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return [None if frame is None else part(frame, *arguments) for frame in frames]
+
+    if given and all(isinstance(frame, pd.DataFrame) and "bound" in frame for frame in given):
+        for bound in sorted({bound for frame in given for bound in frame["bound"]}):
+            yield join([name, f" (bound {bound:g})"]), each(lambda frame, at: frame[frame["bound"] == at], bound)
+        return
+    yield (
+        name,
+        each(lambda frame: frame.drop(columns=["conf_low", "conf_high"]) if is_permutation_test(frame) else frame),
+    )
+    if show == "ci" and all(map(is_permutation_test, given)):
+        yield name, each(lambda frame: frame.drop(columns=["p_value", "p_value_uniform"]).dropna(subset="conf_low"))
+
+
+def _read_test(name: str, frames: list[Any], members: Sequence[Member]) -> ShownTest:
     by_fit = {
         position: _read_frame(name, frame, member.named)
         for position, (frame, member) in enumerate(zip(frames, members, strict=True))
@@ -224,7 +247,7 @@ def _read_frame(name: str, frame: Any, named: NamedFit) -> TestOfFit:
 
 def _agree(one: Any, other: Any) -> bool:
     """Numbers, or arrays of them."""
-    return np.shape(one) == np.shape(other) and np.allclose(one, other, rtol=_SAME_NUMBER, atol=0, equal_nan=True)
+    return np.shape(one) == np.shape(other) and np.allclose(one, other, rtol=SAME_NUMBER, atol=0, equal_nan=True)
 
 
 def _tests_another_value(row: Mapping[Any, Any]) -> bool:

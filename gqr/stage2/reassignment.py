@@ -22,6 +22,7 @@ from gqr.stage2.fixed_effects.absorb import absorb, orthonormal_dummies
 from gqr.stage2.linear.basis import Basis
 from gqr.stage2.linear.iv import LinearStage, TwoStageLeastSquares
 from gqr.stage2.linear.system import COLLINEAR, ROUNDING, System, SystemRows
+from gqr.stage2.shifted_t import shift_sums
 
 # Up to this many numbers, a dense basis of the fixed effects absorbs thousands of columns faster than iterating.
 DENSE_EFFECTS = 1_000_000
@@ -36,6 +37,8 @@ class TValues(NamedTuple):
     # From each group's donor `(draws, groups)` to `(draws, terms, cells)`; NaN where a draw leaves a term without one.
     of_donors: Callable[[Ints], Floats]
     draws_at_once: int
+    # If so, each t comes as its `shift_sums`, along a further axis, and the test can be inverted.
+    are_shift_sums: bool = False
 
 
 class Reassignment(ABC):
@@ -142,10 +145,12 @@ class FormulaReassignment(Reassignment):
         tested = [by_name[term.name] for term in terms]
 
         if self._is_plain_2sls(columns):
-            regressions = _ManyRegressions(system, columns, self.stage.clusters.codes)
-            numbers_per_draw = len(system.y) * (2 * len(columns) + system.y.shape[1]) + len(system.z) ** 2
+            regressions = _ManyRegressions(system, columns, tested, self.stage.clusters.codes)
+            numbers_per_draw = len(system.y) * (2 * len(columns) + regressions.y.shape[1]) + len(system.z) ** 2
             return TValues(
-                lambda donors: regressions.t_values(make_columns(donors), tested), NUMBERS_AT_ONCE // numbers_per_draw
+                lambda donors: regressions.shift_sums(make_columns(donors)),
+                NUMBERS_AT_ONCE // numbers_per_draw,
+                are_shift_sums=True,
             )
         cell_count = self.stage.values_and_influences()[0].shape[1]
 
@@ -247,22 +252,26 @@ class _ManyRegressions:
     The system's other regressors X and instruments Z stay as they are, and each draw has its own columns D.
     """
 
-    def __init__(self, system: System, changing: Sequence[Column], cluster_of_group: Ints) -> None:
+    def __init__(
+        self, system: System, changing: Sequence[Column], tested: Sequence[Column], cluster_of_group: Ints
+    ) -> None:
         from scipy.sparse import csr_array
 
         self.changing = list(changing)
         self.rows = system.rows
-        self.y = system.y
+        self.tested = list(tested)
+        # The tested columns, as they were observed, are further outcomes.
+        self.y = np.hstack([system.y, system.x.q @ system.x.r[:, [system.x.positions[term] for term in tested]]])
         self.x = _basis_without(system.x, changing)
         self.z = _basis_without(system.z, changing)
         self.absorb = _absorber(system.rows)
         cluster_of_row = cluster_of_group[system.rows.group_of_row]
         self.to_clusters = csr_array((np.ones(len(self.y)), (np.arange(len(self.y)), cluster_of_row)))
 
-    def t_values(self, columns: Floats, tested: Sequence[Column]) -> Floats:
-        """From D `(draws, changing, rows)` to the clustered t-values `(draws, tested, quantiles)`."""
+    def shift_sums(self, columns: Floats) -> Floats:
+        """From D `(draws, changing, rows)` to `(draws, tested, quantiles, 5)`."""
         draw_count, width, _ = columns.shape
-        d, new_instruments, has_rank = self._orthogonalised(columns)
+        d, new_instruments, scales = self._orthogonalised(columns)
 
         # With instruments [new, Z] that are orthonormal, 2SLS is least squares of Z'y on Z'[D, X].
         shared = np.broadcast_to(self.z.T @ self.x, (draw_count, self.z.shape[1], self.x.shape[1]))
@@ -271,25 +280,30 @@ class _ManyRegressions:
         )
         normal = zx.swapaxes(1, 2) @ zx
         # A column without rank is zero, and gets the coefficient zero.
-        normal[:, range(width), range(width)] += ~has_rank
+        normal[:, range(width), range(width)] += scales == 0
         two_stage = _solve(normal, zx.swapaxes(1, 2))
         on_new, on_z = two_stage[:, :, :width], two_stage[:, :, width:]
         coefficients = on_new @ (new_instruments @ self.y) + on_z @ (self.z.T @ self.y)
 
         by_quantile = coefficients.swapaxes(1, 2)
         residuals = self.y.T - by_quantile[:, :, :width] @ d - by_quantile[:, :, width:] @ self.x.T
-        t_values = np.full((draw_count, len(tested), self.y.shape[1]), np.nan)
-        for row, term in enumerate(tested):
+        quantile_count = self.y.shape[1] - len(self.tested)
+        sums = np.empty((draw_count, len(self.tested), quantile_count, 5))
+        for row, term in enumerate(self.tested):
             position = self.changing.index(term)
             weights = on_new[:, [position]] @ new_instruments + (on_z[:, position] @ self.z.T)[:, None]
-            scores = (weights * residuals).reshape(-1, len(self.y))
-            errors = _norms(scores @ self.to_clusters).reshape(draw_count, -1)
-            has_error = errors > CANCELLED * _norms(scores).reshape(draw_count, -1)
-            np.divide(coefficients[:, position], errors, out=t_values[:, row], where=has_error)
-        return t_values
+            scores = weights * residuals[:, :quantile_count]
+            u = (scores.reshape(-1, len(self.y)) @ self.to_clusters).reshape(draw_count, quantile_count, -1)
+            v = (weights[:, 0] * residuals[:, quantile_count + row]) @ self.to_clusters
+            # The columns were brought to unit length, and the sums are in the term's own units.
+            values = coefficients[:, position] * scales[:, [position]]
+            u, v = (influences * scales[:, position, None, None] for influences in (u, v[:, None]))
+            sums[:, row] = shift_sums(values[:, :quantile_count], u, values[:, [quantile_count + row]], v)
+            sums[:, row][_norms(u) <= CANCELLED * _norms(scores) * scales[:, [position]]] = np.nan
+        return sums
 
-    def _orthogonalised(self, columns: Floats) -> tuple[Floats, Floats, Bools]:
-        """D without the constant or the effects, at unit length; what it adds to Z; and where it adds anything."""
+    def _orthogonalised(self, columns: Floats) -> tuple[Floats, Floats, Floats]:
+        """D without the constant or the effects, scaled; what it adds to Z; and the scales, zero if it adds nothing."""
         sqrt_weights = self.rows.sqrt_weights
         sizes = _norms(columns)
         between = columns[:, :, : len(sqrt_weights)]
@@ -298,17 +312,16 @@ class _ManyRegressions:
         between[:] = self.absorb(between.reshape(-1, len(sqrt_weights))).reshape(between.shape)
 
         added = columns - columns @ self.z @ self.z.T
-        has_rank = np.zeros(columns.shape[:2], bool)
+        scales = np.zeros(columns.shape[:2])
         for position in range(columns.shape[1]):
             earlier, column = added[:, :position], added[:, position]
             if position:
                 column -= (column[:, None] @ earlier.swapaxes(1, 2) @ earlier)[:, 0]
             norms = _norms(column)
-            has_rank[:, position] = norms > tolerances[:, position]
-            scales = np.divide(1, norms, out=np.zeros(len(norms)), where=has_rank[:, position])[:, None]
-            column *= scales
-            columns[:, position] *= scales
-        return columns, added, has_rank
+            np.divide(1, norms, out=scales[:, position], where=norms > tolerances[:, position])
+            column *= scales[:, [position]]
+            columns[:, position] *= scales[:, [position]]
+        return columns, added, scales
 
 
 def _basis_without(basis: Basis, unwanted: Sequence[Column]) -> Floats:

@@ -24,8 +24,8 @@ def known_codes(groups: Groups, names: tuple[str, ...], option: str = "") -> Int
         if name not in known:
             raise OptionError(
                 f"{option}= names {name!r}, which is not a group key, a cluster, an fe() or a group-level column of "
-                f"this fit. {nearest(name, known)} To add a column that is constant within groups, list it in group=, "
-                "or absorb it with fe()."
+                f"this fit. {nearest(name, known)} For any other column that is constant within groups, pass data= "
+                "too."
             )
     codes = [pd.factorize(pd.Series(known[name]), use_na_sentinel=False)[0] for name in names]
     return joint_codes(codes)[0] if codes else np.zeros(len(groups), np.int64)

@@ -143,7 +143,7 @@ def test_random_draws_approach_the_exact_test_and_depend_on_the_seed_alone(panel
     )
     assert len({tuple(test.p_value) for test in drawn}) > 1
     pd.testing.assert_frame_equal(fit.permutation_test("z", draws=699, threads=1), drawn[0])
-    assert list(exact.columns) == [*fit.wild_bootstrap("z").columns, "p_value_uniform"]
+    assert list(exact.columns) == [*fit.wild_bootstrap("z").columns, "conf_low", "conf_high", "p_value_uniform"]
 
 
 @warnings_matching(FEW_ROWS)
