@@ -1,7 +1,7 @@
 """The `gqr` command: a thin layer over the library.
 
 Read in this order: arguments (the commands), flags (the library's options as flags), fit (`gqr fit` and `gqr did`).
-subsamples, demo and replicate each serve one command or flag.
+subsamples, robustness, demo and replicate each serve one command or a few flags.
 """
 
 import os

@@ -61,6 +61,7 @@ def _add_fit(command: ArgumentParser) -> None:
     )
     add_flags(command, CompareCall, names_methods=True)
     command.add_argument("--by", metavar="COLUMN", help="fit each of its values apart, and show them side by side")
+    _add_robustness(command)
     _add_output(command)
     _add_reading(command)
 
@@ -74,8 +75,16 @@ def _add_did(command: ArgumentParser) -> None:
     command.add_argument(
         "--synthetic", metavar="FILE", help="a figure of the first cohort, its synthetic control and the placebos"
     )
+    _add_robustness(command)
     _add_output(command)
     _add_reading(command)
+
+
+def _add_robustness(command: ArgumentParser) -> None:
+    command.add_argument("--permutation", metavar="TERM", help="its permutation p-values and intervals")
+    _several(command, "--strata", "COLUMN", "within which --permutation lets the clusters trade")
+    command.add_argument("--sensitivity", metavar="TERM", help="its intervals if an event study's trends may part")
+    command.add_argument("--bounds", nargs="+", type=float, metavar="M", help="for --sensitivity; default: 0 to 2")
 
 
 def _add_output(command: ArgumentParser) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import gqr
 from gqr.api import CompareCall, DidCall, methods_with
+from gqr.cli import robustness
 from gqr.cli.flags import given_options
 from gqr.cli.subsamples import fit_subsamples
 from gqr.errors import FileError, OptionError, flag_of
@@ -27,6 +28,7 @@ _COMMA_BETWEEN_TERMS = re.compile(r",(?![^()\[\]]*[)\]])")
 
 
 def run(arguments: Namespace) -> None:
+    robustness.check_flags(arguments, has_several_fits=arguments.method == "all" or arguments.by is not None)
     source = _open(arguments)
     given = given_options(arguments, CompareCall, source.names)
     for name in given:
@@ -38,10 +40,11 @@ def run(arguments: Namespace) -> None:
     estimator = getattr(gqr, "compare" if arguments.method == "all" else arguments.method)
     fit_to = partial(estimator, arguments.formula, **given)
     fits = fit_to(source) if arguments.by is None else _side_by_side(fit_subsamples(source, arguments.by, fit_to))
-    _show(fits, arguments)
+    _show(fits, source, arguments)
 
 
 def run_did(arguments: Namespace) -> None:
+    robustness.check_flags(arguments, has_several_fits=False)
     figures: dict[str, Any] = {"rollout": gqr.Results.plot_rollout, "synthetic": gqr.Results.plot_synthetic}
     paths = {flag: path for flag in figures if (path := getattr(arguments, flag)) is not None}
     for flag, path in paths.items():
@@ -52,7 +55,7 @@ def run_did(arguments: Namespace) -> None:
     fit = gqr.did(arguments.formula, source, **given_options(arguments, DidCall, source.names))
     for flag, path in paths.items():
         canvas.save_figure(figures[flag](fit), path)
-    _show(fit, arguments)
+    _show(fit, source, arguments)
 
 
 def _open(arguments: Namespace) -> Source:
@@ -69,18 +72,21 @@ def _open(arguments: Namespace) -> Source:
     return open_file(arguments.file, reading)
 
 
-def _show(fits: Any, arguments: Namespace) -> None:
+def _show(fits: Any, source: Source, arguments: Namespace) -> None:
     keep = _terms(arguments.keep)
     summaries = [summary_of(records, keep) for records in _records(fits)]
+    tests = robustness.tests_of(fits, source, arguments)
     try:
-        print(*summaries, sep="\n\n")
+        print(*summaries, *map(robustness.as_text, tests.items()), sep="\n\n")
     finally:  # The files are wanted even if nobody reads the output.
         for path in arguments.out:
             suffix = as_path(path).suffix.lower()
             if suffix == SAVED_FIT:
                 _in_one_object(fits).save(path)
             elif suffix in EXTENSIONS:
-                gqr.table(fits, keep=keep).save(path)
+                gqr.table(fits, keep=keep, tests=tests, show="ci" if arguments.permutation else "se").save(path)
+            elif tests:
+                canvas.save_figure(robustness.figure_of(fits, tests, arguments), path)
             else:
                 canvas.save_figure(gqr.plot(fits, keep), path)
 

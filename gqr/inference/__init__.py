@@ -8,6 +8,8 @@ covariance        their cross-products, one-way or two-way
 small_sample      the factor, and the t and F distributions
 uniform, wald     bands and tests over all quantiles; tests of chosen contrasts
 combinations      combined terms, and the difference of two fits
+sensitivity       intervals for trends that are not parallel
+inversion         the ends of what a test accepts
 
 `resampling`, `instruments` and `to_linearmodels` go back to the solution. `checks` says when errors cannot be trusted.
 """

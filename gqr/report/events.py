@@ -53,6 +53,12 @@ def at_level(dummy: Column, level: str) -> Column:
     return replace(dummy, name=":".join(factor.full_name for factor in factors), factors=factors)
 
 
+def are_times(levels: Iterable[str]) -> bool:
+    """Whether all are numbers, or all are dates."""
+    levels = list(levels)
+    return bool(pd.to_numeric(pd.Series(levels), errors="coerce").notna().all()) or all(map(_DATE.fullmatch, levels))
+
+
 def places_in_time(levels: Iterable[str]) -> dict[str, float]:
     """Numbers and dates stand on their own scale, and other levels evenly, in order."""
     distinct = sorted(set(levels))

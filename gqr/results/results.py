@@ -32,9 +32,12 @@ from gqr.report.named_fits import NamedFit
 from gqr.report.record import Fit
 from gqr.report.summary import Summary, summary_of
 from gqr.results import derived
+from gqr.results.other_intervals import read_intervals
+from gqr.results.plot_sensitivity import plot_sensitivity
 from gqr.results.saved import file_format
 from gqr.results.saved.schema import SavedFit
 from gqr.results.saved.second_stage import LoadedSolution, SavedSecondStage
+from gqr.results.sensitivity import BOUNDS, Effect, sensitivity
 from gqr.sample import dropped
 from gqr.stage1.summaries import MEAN
 from gqr.stage2.solution import Solution
@@ -237,14 +240,17 @@ class Results(MaketablesPlugIn):
         seed: int = 0,
         *,
         reassign: str | None = None,
+        data: Any = None,
+        level: float | None = None,
         threads: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """P-values for no effect, from reassigning a group-level treatment among units and refitting the second stage.
+        """P-values and intervals, from reassigning a group-level treatment among units and refitting the second stage.
 
         It assumes that the units of a stratum are exchangeable: that any could as well have had another's
         treatment. If there are no more assignments than `draws`, each is taken once. `p_value_uniform` tests all
-        quantiles at once.
+        quantiles at once. `conf_low` and `conf_high` enclose the constant effects that the test does not reject, and
+        may be infinite. Where they are NaN, `attrs["no_interval"]` says why.
 
         Parameters
         ----------
@@ -253,21 +259,28 @@ class Results(MaketablesPlugIn):
         unit : str or list of str
             What the treatment was assigned to; by default, the cluster. In a panel, units trade whole paths.
         strata : str or list of str
-            Units trade only within these. Like `unit`, they are group keys, clusters, fe() or group-level columns.
+            Units trade only within these. Like `unit`, they are columns that are constant within groups.
         reassign : str
             The treatment's column, if the term has several that differ between units.
+        data : frame or path
+            Where to find the columns of `unit` and `strata` that the fit did not use: its own data, or any table
+            with some of its group keys.
+        level : float
+            Of the intervals; by default the fit's.
         """
         solution = self._second_stage("permutation_test")
         randomisation = Randomisation(
             unit=options.read_columns(unit, "unit"),
             strata=options.read_columns(strata, "strata"),
             variable=options.read_column(reassign, "reassign"),
+            data=data,
         )
         return permutation_test(
             solution,
             self._estimates,
             self._estimates.find(term),
             randomisation,
+            self._level(level),
             Draws.read(draws=draws, seed=seed),
             ThreadOptions.read(threads=threads, progress=progress),
         )
@@ -423,6 +436,93 @@ class Results(MaketablesPlugIn):
         fits = self._staggered_fits("plot_synthetic")
         return fits.plot_synthetic(self._fit, quantiles, cohort, read_labels(labels), ax)
 
+    # Trends that are not parallel
+
+    def sensitivity(
+        self,
+        term: Effect,
+        bounds: float | Sequence[float] = BOUNDS,
+        *,
+        leads: int | None = None,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Intervals for an event study's effect that allow trends to part (Rambachan and Roth 2023).
+
+        Each step of the gap in trends after the reference period may be up to `bound` times the largest before it.
+        It is for `i(rel, ref=-1)`, and for `gqr.did` with `by="event"` and one reference period.
+
+        Parameters
+        ----------
+        term : str, list of str or dict
+            A dummy after the reference period; several, for their mean; or a weight for each.
+        bounds : float or sequence of float
+            Zero means parallel trends.
+        leads : int
+            How many of the last steps before the reference period count. By default, all.
+        level : float
+            By default the fit's.
+
+        Returns
+        -------
+        DataFrame
+            A row for each quantile and `bound`, with `estimate`, `conf_low` and `conf_high`. `breakdown` is the least
+            bound at which that quantile's interval holds zero.
+
+        Examples
+        --------
+        Simulated people in 40 states, half of which adopt in year 5:
+
+        >>> import gqr, numpy as np, pandas as pd
+        >>> state, year, _ = np.indices((40, 8, 100)).reshape(3, -1)
+        >>> start = np.where(state < 20, 5, np.nan)
+        >>> y = np.random.default_rng(0).normal(size=len(state)) + 0.5 * (year >= start)
+        >>> data = pd.DataFrame({"state": state, "year": year, "start": start, "y": y})
+        >>> events = gqr.did("y ~ 1", data, unit="state", time="year", adopted="start", method="never", by="event")
+        >>> intervals = events.sensitivity("event::0", bounds=[0.5, 1, 2])
+        """
+        return sensitivity(self._fit, term, bounds, leads, self._level(level))
+
+    def plot_sensitivity(
+        self,
+        term: Effect,
+        bounds: float | Sequence[float] = BOUNDS,
+        *,
+        leads: int | None = None,
+        level: float | None = None,
+        quantiles: Any = None,
+        labels: Mapping[str, str] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """The intervals of `sensitivity` over the bounds, and the breakdown bound, in a panel for each quantile.
+
+        Parameters
+        ----------
+        term, bounds, leads, level
+            As for `sensitivity`.
+        quantiles : sequence of float
+            By default all; of more than six, the lowest, middle and highest.
+        labels : dict
+            Names for the term, the outcome and "bound".
+        ax : matplotlib axes
+            Where to draw: one for each panel.
+
+        Returns
+        -------
+        matplotlib axes, or an array of them
+
+        Examples
+        --------
+        >>> import gqr, numpy as np, pandas as pd
+        >>> state, year, _ = np.indices((40, 8, 100)).reshape(3, -1)
+        >>> start = np.where(state < 20, 5, np.nan)
+        >>> y = np.random.default_rng(0).normal(size=len(state)) + 0.5 * (year >= start)
+        >>> data = pd.DataFrame({"state": state, "year": year, "start": start, "y": y})
+        >>> events = gqr.did("y ~ 1", data, unit="state", time="year", adopted="start", method="never", by="event")
+        >>> axes = events.plot_sensitivity("event::0", labels={"y": "simulated outcome"})
+        """
+        frame = self.sensitivity(term, bounds, leads=leads, level=level)
+        return plot_sensitivity(self._fit, frame, quantiles, read_labels(labels), ax)
+
     # Output
 
     def summary(self) -> Summary:
@@ -437,6 +537,7 @@ class Results(MaketablesPlugIn):
         quantiles: Any = None,
         group_quantiles: Any = None,
         uniform: bool = True,
+        intervals: pd.DataFrame | None = None,
         mean: "Results | None" = None,
         labels: Mapping[str, str] | None = None,
         label: str | None = None,
@@ -457,6 +558,8 @@ class Results(MaketablesPlugIn):
             Which to draw.
         uniform : bool
             Whether a single curve gets its uniform band too.
+        intervals : DataFrame
+            From `permutation_test`, or `sensitivity` with one bound. They are drawn in place of the fit's own bands.
         mean : Results
             A fit with `quantiles="mean"`, drawn as a reference line.
         labels : dict
@@ -470,7 +573,8 @@ class Results(MaketablesPlugIn):
             kind=options.read_choice(kind, "kind", KINDS),
             quantiles=quantiles,
             group_quantiles=group_quantiles,
-            uniform=options.read_flag(uniform, "uniform"),
+            uniform=options.read_flag(uniform, "uniform") and intervals is None,
+            intervals=None if intervals is None else read_intervals(intervals, self._estimates),
             mean=mean_record(mean),
             labels=read_labels(labels),
             label=read_text(label, "label"),

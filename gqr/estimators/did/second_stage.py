@@ -20,6 +20,7 @@ from gqr.stage2.clusters import CANCELLED, Clusters, is_nested
 from gqr.stage2.linear.linear_form import LinearForm
 from gqr.stage2.reassignment import Reassignment, TValues
 from gqr.stage2.rounding import Rounding, typical_spread
+from gqr.stage2.shifted_t import shift_sums
 from gqr.stage2.solution import Solution
 
 DRAWS_AT_ONCE = 20
@@ -180,18 +181,25 @@ class _LinearTrades(TradedDates):
             for targets in self.stage.targets
             if not tested.isdisjoint(targets.terms)
         ]
-        stage = replace(self.stage, targets=tuple(needed))
+        # A constant effect adds a multiple of each group's exposure, so that is a further outcome.
+        panel = self.stage.panel
+        outcomes = np.column_stack([panel.outcomes, panel.rollout.exposure])
+        stage = replace(self.stage, targets=tuple(needed), panel=panel._replace(outcomes=outcomes))
         names = [term.name for term in stage.terms]
         rows = [names.index(term.name) for term in terms]
-        return TValues(lambda donors: np.array([_t_values(stage, draw)[rows] for draw in donors]), DRAWS_AT_ONCE)
+        return TValues(
+            lambda donors: np.array([_shift_sums(stage, draw)[rows] for draw in donors]),
+            DRAWS_AT_ONCE,
+            are_shift_sums=True,
+        )
 
 
-def _t_values(stage: StaggeredStage, donors: Ints) -> Floats:
+def _shift_sums(stage: StaggeredStage, donors: Ints) -> Floats:
     panel = stage.panel._replace(rollout=stage.panel.rollout.traded(donors), all_are_compared=False)
-    t_values = np.full((len(stage.terms), panel.outcomes.shape[1]), np.nan)
     try:
         parts = stage.effects(panel)
     except IdentificationError:
-        return t_values
-    errors = np.linalg.norm(_influences(parts, stage.clusters.codes), axis=0)
-    return np.divide(np.vstack([part.values for part in parts]), errors, out=t_values, where=errors > 0)
+        return np.full((len(stage.terms), panel.outcomes.shape[1] - 1, 5), np.nan)
+    values = np.vstack([part.values for part in parts])
+    influences = _influences(parts, stage.clusters.codes).transpose(1, 2, 0)
+    return shift_sums(values[:, :-1], influences[:, :-1], values[:, -1:], influences[:, -1:])

@@ -36,8 +36,12 @@ def _levels(curves: Sequence[Curve]) -> str:
     return " or ".join(dict.fromkeys(f"{100 * curve.series.level:g}%" for curve in curves))
 
 
+def _kinds(curves: Sequence[Curve]) -> str:
+    return " or ".join(dict.fromkeys(curve.series.interval_kind for curve in curves))
+
+
 def _name_bars(ax: Any, curves: Sequence[Curve]) -> None:
-    ax.plot([], [], "|", color=_KEY_COLOUR, markersize=11, label=f"{_levels(curves)} pointwise interval")
+    ax.plot([], [], "|", color=_KEY_COLOUR, markersize=11, label=f"{_levels(curves)} {_kinds(curves)} interval")
 
 
 def _name_open_ends(ax: Any, curves: Sequence[Curve]) -> None:
@@ -72,7 +76,7 @@ def draw_curves(ax: Any, curves: Sequence[Curve]) -> None:
             has_bars = True
     if has_bands and len(curves) > 1:
         edge = {"edgecolor": _KEY_COLOUR, "linewidth": 0.5}
-        ax.fill_between([], [], facecolor="0.92", label=f"{_levels(curves)} pointwise", **edge)
+        ax.fill_between([], [], facecolor="0.92", label=f"{_levels(curves)} {_kinds(curves)}", **edge)
     if has_bars:
         _name_bars(ax, curves)
     if has_bands or has_bars:
@@ -106,7 +110,7 @@ def _draw_band(ax: Any, curve: Curve, x: Floats, in_band: Any, is_alone: bool) -
     level = _levels([curve])
     with within_reach(ax, x, series.values, ends) as drawn:
         inner = tint(colour, 0.4) if curve.has_own_colour else None
-        shade(ax, *band_outline(x, drawn, ends), f"{level} pointwise", colour=inner)
+        shade(ax, *band_outline(x, drawn, ends), f"{level} {series.interval_kind}", colour=inner)
     if series.uniform is not None:
         outer = np.where(in_band[:, None], series.uniform, np.nan)
         pale = tint(colour, 0.14) if curve.has_own_colour else None

@@ -26,6 +26,14 @@ DEFAULT_PANELS = 6
 DRAWS = 10_000
 
 
+class OtherIntervals(NamedTuple):
+    """To draw in place of a fit's own."""
+
+    ends: Floats  # (terms, cells, 2)
+    level: float
+    kind: str  # for the legend: "permutation"
+
+
 @dataclass(frozen=True, kw_only=True)
 class FigureOptions:
     """The arguments of a plot, checked."""
@@ -39,6 +47,7 @@ class FigureOptions:
     seed: int = 0
     label: str | None = None  # of a single fit
     color: Any = None
+    intervals: OtherIntervals | None = None  # of a single fit
 
 
 class PanelTerms(NamedTuple):
@@ -90,6 +99,7 @@ class Series(NamedTuple):
     uniform: Floats | None = None
     references: Sequence[str] = ()  # the places that the others are measured from
     from_adoption: bool = False  # the places are a roll-out's event times
+    interval_kind: str = "pointwise"
 
 
 _At = tuple[int, int]  # the positions of a term and a cell
@@ -134,8 +144,11 @@ class FitSeries:
         return [term.name for term in self.shown.terms if term.name in self.fit.estimates.names]
 
     @cached_property
-    def _intervals(self) -> Floats:
-        return pointwise_intervals(self.fit.estimates, self.fit.estimates.level)
+    def _intervals(self) -> OtherIntervals:
+        if self.options.intervals is not None and self.fit is not self.options.mean:
+            return self.options.intervals
+        level = self.fit.estimates.level
+        return OtherIntervals(pointwise_intervals(self.fit.estimates, level), level, "pointwise")
 
     def series(self) -> list[Series]:
         if not self._terms:
@@ -216,8 +229,9 @@ class FitSeries:
             detail=detail,
             places=places,
             values=_take(estimates.values, found),
-            pointwise=_take(self._intervals, found),
-            level=estimates.level,
+            pointwise=_take(self._intervals.ends, found),
+            level=self._intervals.level,
+            interval_kind=self._intervals.kind,
             uniform=uniform,
         )
 
