@@ -56,8 +56,9 @@ def corrected_quantiles(values: Floats, firsts: Ints, sizes: Ints, quantiles: Fl
     result = np.zeros((len(sizes), len(quantiles)))
     for groups in _of_one_size(sizes):
         samples = _Samples(values[firsts[groups, None] + np.arange(sizes[groups[0]])], None)
-        tie = SAME_RESIDUAL * (samples.values[:, -1:] - samples.values[:, :1])
-        result[groups] = samples.quantiles(quantiles) + samples.corrections(quantiles, tie, (-np.inf, np.inf))
+        least, greatest = samples.values[:, :1], samples.values[:, -1:]
+        tie = SAME_RESIDUAL * (greatest - least)
+        result[groups] = samples.quantiles(quantiles) + samples.corrections(quantiles, tie, (least, greatest))
     return result
 
 
@@ -104,10 +105,10 @@ class _Samples:
         reach = FENCE * np.take_along_axis(distances, np.minimum((size + zero_counts) // 2, size - 1), axis=1)
         return medians - reach, medians + reach
 
-    def corrections(self, quantiles: Floats, tie: Floats | float, fences: tuple[Floats | float, ...]) -> Floats:
+    def corrections(self, quantiles: Floats, tie: Floats | float, fences: tuple[Floats, Floats]) -> Floats:
         """`(groups, quantiles)`"""
-        plain = self.quantiles(quantiles)
-        at_nodes, fenced = self.quantiles(NODES).clip(*fences), plain.clip(*fences)
+        plain, (low, high) = self.quantiles(quantiles), fences
+        at_nodes, fenced = np.clip(self.quantiles(NODES), low, high), np.clip(plain, low, high)
         at_nodes, fenced = at_nodes - at_nodes[:, :1], fenced - at_nodes[:, :1]  # The level would cost digits.
         size = self.values.shape[1]
         # Between the two nearest steps of the weights' variation.
