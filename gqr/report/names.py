@@ -102,12 +102,14 @@ def name_quantiles(quantiles: Iterable[Quantile]) -> dict[Quantile, str]:
 
 
 def _name_thresholds(thresholds: Sequence[Quantile]) -> dict[Quantile, str]:
-    """A short one in full, and the others with the fewest digits that tell them apart."""
+    """In full, if all are short. Otherwise with the fewest digits that tell them apart."""
     names = {one: one.capitalize() if isinstance(one, str) else str(one) for one in thresholds}
     numbers = [one for one in thresholds if not isinstance(one, str)]
+    fractions = [one for one in numbers if not one.is_integer()]
+    if all(len(names[one]) <= 2 * _THRESHOLD_DIGITS for one in fractions):
+        return names
     for digits in range(_THRESHOLD_DIGITS, sys.float_info.dig + 1):
-        long = [one for one in numbers if len(names[one]) > 2 * _THRESHOLD_DIGITS and not one.is_integer()]
-        shortened = names | {one: str(Threshold(f"{one:.{digits}g}")) for one in long}
+        shortened = names | {one: str(Threshold(f"{one:.{digits}g}")) for one in fractions}
         if len(set(shortened.values())) == len(names):
             return shortened
     return names

@@ -31,6 +31,8 @@ def rows():
         e=z + other + 0.5 * shock,
         own=3 * q + noise,
         w=random.uniform(1, 3, len(g)),
+        late=np.where(unit < 4, 3, np.nan),
+        dose=(unit % 3) * (time >= 2),
         first=np.where(unit % 3, unit % 3 + 1, np.nan),
     )
 
@@ -70,6 +72,9 @@ ROLLOUT = {"unit": "unit", "time": "time", "adopted": "first"}
         (gqr.clp, "x | d", {"slopes": "common"}),
         (gqr.clp, "1 | 1 | e ~ z", {"random_coefficients": True, "draws": 99}),
         (gqr.did, "x", ROLLOUT),
+        (gqr.did, "1 | I(unit % 5)", ROLLOUT | {"method": "not_yet"}),
+        (gqr.did, "1", ROLLOUT | {"method": "synthetic", "adopted": "late"}),
+        (gqr.did, "1", {"unit": "unit", "time": "time", "dose": "dose"}),
         (gqr.did, "1", ROLLOUT | {"method": "never", "by": "event"}),
     ],
 )
@@ -182,6 +187,11 @@ def test_a_threshold_beyond_all_rows_has_no_error(rows):
 def test_what_cannot_work_is_refused(rows, method, options, message):
     with pytest.raises(gqr.OptionError, match=message):
         method(MODEL, rows, group="g", **{"below": BELOW} | options)
+
+
+def test_weights_for_quantile_functions_are_not_put_on_shares(rows):
+    with pytest.raises(gqr.OptionError, match='use method="synthetic"'):
+        gqr.did("y ~ 1", rows, below=BELOW, method="distributional", **ROLLOUT)
 
 
 def test_shares_and_quantiles_are_never_mixed(rows):

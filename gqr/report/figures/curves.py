@@ -121,8 +121,8 @@ def _draw_band(ax: Any, curve: Curve, x: Floats, in_band: Any, is_alone: bool) -
 
 
 def _mark_thresholds(ax: Any, places: Sequence[Any]) -> None:
-    """Each one, if their labels have room. Otherwise the axis keeps its own ticks."""
-    from matplotlib.ticker import AutoLocator, ScalarFormatter
+    """Each one, if their labels have room. Otherwise round numbers."""
+    from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
     names = name_quantiles(sorted(set(places)))
     ticks = np.array(list(names), np.float64)
@@ -132,7 +132,8 @@ def _mark_thresholds(ax: Any, places: Sequence[Any]) -> None:
     ):
         ax.set_xticks(ticks, list(names.values()))
     else:
-        ax.xaxis.set(major_locator=AutoLocator(), major_formatter=ScalarFormatter())
+        locator = MaxNLocator("auto", steps=[1, 2, 5, 10], integer=bool((ticks == ticks.round()).all()))
+        ax.xaxis.set(major_locator=locator, major_formatter=ScalarFormatter())
 
 
 def _mark_quantiles(ax: Any, places: Sequence[Any]) -> None:
