@@ -45,6 +45,7 @@ from gqr.formula.spec import Spec
 from gqr.inference.infer import DEFAULT_DRAWS, DRAWS, InferenceOptions
 from gqr.stage1.fitters import Fitter
 from gqr.stage1.summaries import Quantile, Summaries
+from gqr.stage1.thresholds import are_thresholds
 from gqr.stage2.cells import Cells
 from gqr.stage2.clusters import Clusters
 from gqr.stage2.fixed_effects.absorb import absorbed_effects
@@ -251,6 +252,11 @@ class Did(GroupEffectEstimator):
             raise FormulaError("gqr.did takes no instruments. Leave out the formula's third part.")
         super().check(spec, quantiles)
         self.kind.check(spec)
+        if are_thresholds(quantiles) and self.method == "distributional":
+            raise OptionError(
+                'method="distributional" averages the donors\' quantile functions, and the same weights would not '
+                'average their shares. With below=, use method="synthetic".'
+            )
 
     def usable_groups(self, summaries: Summaries) -> Summaries:
         """Without the partly treated groups, those with no quantile at the point, and those with no comparison."""

@@ -70,6 +70,9 @@ def plot_synthetic(
     warn_of_unmatched(given_labels, [fit], [paths.name, SYNTHETIC, PLACEBOS])
     labels = merge_labels([fit], given_labels)
     outcome, time = (labels.get(name, name) for name in (fit.specification.outcome, chart.time))
+    word = fit.estimates.cells.names[0].capitalize()
+    if fit.estimates.cells.are_thresholds:
+        outcome = join(["P(", outcome, " < threshold)"])
 
     axes = _open_rows(len(shown), ax)
     for (above, below), cell in zip(axes.T, shown, strict=True):
@@ -81,7 +84,7 @@ def plot_synthetic(
         below.axhline(0, color="0.3", linewidth=0.7, zorder=2)
         _draw(below, paths.gaps[cell], 0)
         quantile = chart.quantiles[cell]
-        above.set_title("Mean" if quantile == "mean" else f"Quantile {quantile:g}", fontsize="medium")
+        above.set_title("Mean" if quantile == "mean" else f"{word} {quantile:g}", fontsize="medium")
         is_first = above is axes[0, 0]
         finish(above, "", outcome if is_first else "")
         finish(below, time, join(["Gap in ", outcome]) if is_first else "")

@@ -8,6 +8,7 @@ import pandas as pd
 from gqr.errors import GqrWarning, InferenceWarning, NotApplicableError, counted, listing
 from gqr.estimators.did.synthetic.study import Misfit, SyntheticStudy
 from gqr.expressions.variables import label
+from gqr.stage1.thresholds import place_word
 from gqr.stage2.cells import Cells
 
 DONORS_NAMED = 5
@@ -51,7 +52,7 @@ def weights_in_words(study: SyntheticStudy) -> str:
         )
         which = f"for the cohort of {panel.rollout.calendar.name(cohort.date)}, " if len(assignment.cohorts) > 1 else ""
         by_cohort.append(which + (named or "none above 0.01"))
-    averaged = ", averaged over quantiles" if len(study.controls[0].unit_weights) > 1 else ""
+    averaged = f", averaged over {place_word(study.quantiles)}s" if len(study.controls[0].unit_weights) > 1 else ""
     return (
         f"The largest weights among {counted(len(names), 'donor')}{averaged}: {'; '.join(by_cohort)}. "
         "synthetic_weights() gives all."
