@@ -109,7 +109,8 @@ class _CohortModels:
 
         self.pi = _logit(cohort, self.w)
         is_untrimmed = (self.compared > 0) & (self.pi < TRIMMED)
-        self.has_overlap = is_untrimmed.any(axis=1) & ~(cohort.is_seen & (self.pi > MOST_PROPENSITY)).any(axis=1)
+        is_extreme = cohort.is_seen & (self.pi > MOST_PROPENSITY)
+        self.has_overlap = np.asarray(is_untrimmed.any(axis=1) & ~is_extreme.any(axis=1))
         odds = np.divide(self.pi, 1 - self.pi, out=np.zeros(self.pi.shape), where=is_untrimmed)
         self.r = _shares(self.compared * np.where(self.has_overlap[:, None], odds, 1.0))
 
