@@ -8,7 +8,7 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.inference.adjusted.leverage import Leverage
 from gqr.inference.adjusted.linear import leave_out_linear
-from gqr.inference.adjusted.twin import FORMULA_DF, REFITS, can_refit, refitted_influences, twin_of
+from gqr.inference.adjusted.twin import FORMULA_DF, REFITS, can_refit, refitted_influences, reweighting_stretch, twin_of
 from gqr.inference.estimates import Estimates
 from gqr.inference.influences import Influences
 from gqr.inference.instruments.anderson_rubin import joint_test
@@ -58,7 +58,7 @@ def adjusted_draws(solution: Solution, estimates: Estimates, draws: Floats) -> t
         df = np.full(solution.values.shape, solution.clusters.count - 1.0)
         return draws * np.sqrt(small_sample_factor(solution, True)), df
     twin = twin_of(solution.system, solution.clusters.clusterings[0], np.eye(len(solution.terms)))
-    return draws * twin.ratios[:, None], _at_cells(twin.df, solution)
+    return draws * twin.ratios[:, None] * reweighting_stretch(twin.df), _at_cells(twin.df, solution)
 
 
 def adjusted_combinations(solution: Solution, combined: Estimates, weights: Floats) -> Estimates:

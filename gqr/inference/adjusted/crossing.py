@@ -36,7 +36,7 @@ class CrossingEffects:
     def of(cls, rows: SystemRows, cluster_of_group: Ints) -> Self | None:
         """None if there are too many for exact leverages."""
         from scipy.linalg import lapack
-        from scipy.sparse import csr_array
+        from scipy.sparse import csr_array, eye_array, hstack, vstack
 
         nested = [effect for effect in rows.fixed_effects if is_nested(effect.codes, cluster_of_group)]
         largest = max(nested, key=lambda effect: effect.column_count, default=None)
@@ -53,16 +53,18 @@ class CrossingEffects:
             return None
 
         gram = (dummies.T @ dummies).toarray()
+        net = eye_array(len(gram), format="csr")
         if largest is not None:
             own = sparse_dummies(rows.sqrt_weights, (largest,))
             shared = own.T @ dummies
             gram -= (shared.T @ shared).toarray()
-            dummies = dummies - own @ shared
+            # As one product, since subtracting sparse matrices is several times slower.
+            dummies, net = hstack([dummies, own], format="csr"), vstack([net, -shared], format="csr")
         factor, order, rank, _ = lapack.dpstrf(gram, tol=SPANNED)
         rank = rank if gram.diagonal().max() > SPANNED else 0  # LAPACK takes the first pivot at any size.
         kept = order[:rank] - 1
         root = lapack.dtrtri(np.triu(factor[:rank, :rank]))[0] if rank else np.zeros((0, 0))
-        dummies = csr_array(dummies[:, kept])
+        dummies = csr_array(dummies @ net[:, kept])
         dummies.resize((len(rows.group_of_row), rank))
         return cls(dummies, root, root @ root.T, csr_array(by_cluster[:, kept]))
 

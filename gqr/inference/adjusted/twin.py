@@ -36,6 +36,11 @@ def twin_of(system: System, way: Clustering, combinations: Floats) -> Twin:
     return Twin(moments.df, moments.scales * np.sqrt(moments.expected / np.maximum(uncorrected, BLIND**2)))
 
 
+def reweighting_stretch(df: Floats) -> Floats:
+    """Exponential weights give a mean of C clusters only C/(C + 1) of its uncorrected variance, and C is df + 1."""
+    return np.sqrt((df + 2) / (df + 1))[:, None]
+
+
 def can_refit(solution: Solution) -> bool:
     group_count = len(solution.clusters.clusterings[0].codes)
     if solution.refit_many is None:
@@ -58,5 +63,5 @@ def refitted_influences(
         draws, _ = centred_draws(solution, way, formula > 0, REFITS, threads)
     else:
         draws = quick_draws(solution, way, formula > 0, REFITS)
-    stretches = np.linalg.norm(draws, axis=0) / np.where(formula > 0, formula, np.nan)
+    stretches = reweighting_stretch(df) * np.linalg.norm(draws, axis=0) / np.where(formula > 0, formula, np.nan)
     return influences * np.where(has_few[:, None] & np.isfinite(stretches), stretches, 1.0)
