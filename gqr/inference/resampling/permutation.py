@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gqr import limits
 from gqr.arrays import Floats
 from gqr.errors import InferenceWarning, NotApplicableError, OptionError, listing, warn
 from gqr.formula.columns import Column
@@ -84,6 +85,11 @@ def permutation_test(
     in_sample = t_values.of_donors(np.arange(len(groups))[None])[0]
     observed = absolute_t(in_sample)
     has_error = np.isfinite(estimates.std_errors[terms]) & np.isfinite(observed)
+    limits.check_memory(
+        2.0 * min(count, draws.count) * in_sample.size,
+        "This permutation test",
+        "Name fewer terms, or take fewer draws.",
+    )
     blocks = Draws(min(count, draws.count), draws.seed).blocks(t_values.draws_at_once)
     in_draws = np.concatenate(threads.map(reassign, blocks, "permutations"))
     drawn = absolute_t(in_draws)[:, has_error]
