@@ -13,6 +13,7 @@ doubly_robust       their comparison with controls
 doses               a folder: a treatment that has levels, and changes more than once
 second_stage        the `Solution` of those `LinearMethod`s, with its refits and permutations
 synthetic           a folder: two methods for few treated units, with errors from placebos
+leave_out           the adjusted jackknife of that solution
 aggregations        from the data to `Results`, and from one `by=` to another
 pretrends           the test that the leads are zero
 plot_rollout        the picture of units by periods
