@@ -2,6 +2,6 @@
 
 Read in this order: pipeline (the whole of a fit), estimator (what the pipeline asks of a method), shared_options and
 keywords (how options are declared), settings (how they are read), loading (from data to group summaries),
-panel_unit (the default cluster), describe (what a summary says of a fit), one_stage (either stage alone), and checks/
-(refusals and warnings).
+panel_unit (the default cluster), describe (what a summary says of a fit), one_stage (either stage alone), outcomes
+(several in one call), and checks/ (refusals and warnings).
 """

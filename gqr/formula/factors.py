@@ -34,7 +34,7 @@ _INSTEAD_OF_FUNCTION = {
     **dict.fromkeys(("interaction", "paste", "paste0"), "Write C(a):C(b) for dummies, or fe(a:b) to absorb them."),
     "sunab": "Write i(rel, C(cohort), ref=-1), with the event time as a column.",
     "offset": "Subtract it from the outcome, as in I(y - x) ~ z.",
-    "cbind": "Write a + b for several regressors, and fit each outcome by itself.",
+    "cbind": "Write a + b for several regressors, and c(a, b) before the ~ for several outcomes.",
 }
 
 

@@ -1,5 +1,6 @@
 """Split `y ~ micro | group | endog ~ instruments` into what each stage needs."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from gqr.formula.terms import FixedEffect, FormulaPart, Term, read_part, term_na
 from gqr.formula.tokens import Token, single_spaced, split, tokenise
 
 FORM = "y ~ micro | group | endog ~ instruments"
+LIST_OF_OUTCOMES = re.compile(r"\s*(c|cbind)\s*\(")
 BOTH_FORMS = (
     "There are two forms:\n"
     '    "y ~ age | urban | d ~ z", group="county"   the second part lists group-level regressors\n'
@@ -67,7 +69,7 @@ def _parse(
 ) -> Spec:
     names = Names(columns, context)
     tokens = _split_formula(formula)
-    outcome = _read_outcome(tokens.outcome, names)
+    outcome = read_outcome(tokens.outcome, names)
     micro = read_part(tokens.first, names)
     group_level = read_part(tokens.second, names)
     keys = _identifier_keys(group_level)
@@ -135,13 +137,15 @@ def _is_only(tokens: list[Token], text: str) -> bool:
     return len(tokens) == 1 and tokens[0].text == text
 
 
-def _read_outcome(tokens: list[Token], names: Names) -> Factor:
+def read_outcome(tokens: list[Token], names: Names) -> Factor:
     if not tokens:
         raise FormulaError(f"The formula needs an outcome before its ~: {FORM}.")
     if len(tokens) > 1 or tokens[0].kind not in ("name", "call"):
         raise tokens[-1].error(
             "The outcome is one column or call. Arithmetic goes in I(), and a name with spaces in `backticks`."
         )
+    if LIST_OF_OUTCOMES.match(tokens[0].text):
+        raise tokens[0].error("This takes one outcome. Only the estimators take several, in a single c().")
     return read_factor(tokens[0], names)
 
 

@@ -18,6 +18,7 @@ from gqr.partitions.results import PartitionResults
 from gqr.sample.build import Sample, build_sample
 from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import EmptySampleError, Losses, add_up
+from gqr.sample.shared import sample_of
 from gqr.threads import ThreadOptions
 
 Result = TypeVar("Result")
@@ -48,7 +49,7 @@ def map_groups(
     """Build samples of whole groups, and call `function` on each. A fit's `term_state` gives its columns again."""
     if is_dask(micro.data):
         return _map_partitions(micro, function, term_state, threads)
-    sample = build_sample(micro.model_inputs, micro.source.take(micro.model_inputs.columns), term_state)
+    sample = sample_of(micro.source, micro.model_inputs, term_state)
     return Mapped(PartitionResults([function(sample, threads)]), (), sample.incomplete_clusters)
 
 

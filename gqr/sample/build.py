@@ -74,7 +74,7 @@ def build_sample(
 
     row_values = np.empty((1 + len(by_row), len(row_order.order)))
     outcome = model_inputs.spec.outcome
-    outcomes = np.zeros(1) if outcome is None else _outcome_values(outcome, values[outcome], row_order)
+    outcomes = np.zeros(1) if outcome is None else outcome_values(outcome, values[outcome], row_order)
     row_values[0], outcome_precision = outcomes, outcomes.dtype
     del outcomes
     by_group = [factor for factor, value in values.items() if value.by_group and factor != outcome]
@@ -134,7 +134,7 @@ def _refuse_demeaned_constants(factors: tuple[Factor, ...], term_state: TermStat
                 )
 
 
-def _outcome_values(factor: Factor, value: Numbers | Categories, row_order: RowOrder) -> Floats:
+def outcome_values(factor: Factor, value: Numbers | Categories, row_order: RowOrder) -> Floats:
     if isinstance(value, Categories) or len(value.names) > 1:
         raise DataError(f"The outcome {factor.name} must be one numeric column.")
     outcome = value.values[0]

@@ -10,6 +10,7 @@ from gqr.estimators.md.instrumented_slopes import INSTRUMENTED
 from gqr.fitting.checks.sample import check_data
 from gqr.fitting.keywords import Option, declared, takes_keywords
 from gqr.fitting.loading import open_data
+from gqr.fitting.outcomes import takes_outcomes
 from gqr.fitting.panel_unit import with_default_cluster
 from gqr.fitting.pipeline import fit_all, fit_summaries
 from gqr.fitting.settings import Settings
@@ -45,6 +46,7 @@ class CompliersCall(GroupKeyword, SecondStageKeywords, total=False):
 
 
 @takes_keywords
+@takes_outcomes
 def compliers(formula: str, data: Any, **options: Unpack[CompliersCall]) -> Results:
     """Quantile effects on the people who take part if, and only if, their group is assigned to (Abadie 2002).
 
@@ -56,6 +58,7 @@ def compliers(formula: str, data: Any, **options: Unpack[CompliersCall]) -> Resu
     formula : str
         ``y ~ micro | controls + fe(blocks) | takes ~ assigned``. `takes` is 0 or 1 for each person, and `assigned` is
         constant within groups.
+        With ``c(y1, y2) ~ ...`` the result is a `Comparison` by outcome.
     data : DataFrame or path
         One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
 

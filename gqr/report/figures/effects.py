@@ -33,7 +33,7 @@ def plot_effects(named_fits: Sequence[NamedFit], terms: Terms, options: FigureOp
     known = distinct_terms(term for fit in fits for term in fit.estimates.terms)
     term_sets = choose_panel_terms(known, None if terms is None else read_texts(terms, "term"))
     _check(named_fits, term_sets, options)
-    panels = _panels(named_fits, term_sets, options)
+    panels = _panels([_with_outcome_label(named, options) for named in named_fits], term_sets, options)
     _warn_of_absent(named_fits, term_sets)
     warn_of_unmatched(options.labels, fits)
     labels = merge_labels(fits, options.labels)
@@ -48,6 +48,13 @@ def plot_effects(named_fits: Sequence[NamedFit], terms: Terms, options: FigureOp
         _share_scales(panels, axes)
     add_legend(axes, outside=ax is None)
     return axes[0] if len(axes) == 1 else np.array(axes)
+
+
+def _with_outcome_label(named: NamedFit, options: FigureOptions) -> NamedFit:
+    """A fit that is named by its outcome takes that outcome's label, as in a table."""
+    outcome = named.fit.specification.outcome
+    label = options.labels.get(outcome, outcome)
+    return named._replace(path=tuple(label if part == outcome else part for part in named.path))
 
 
 def _check(named_fits: Sequence[NamedFit], term_sets: Sequence[PanelTerms], options: FigureOptions) -> None:
