@@ -7,6 +7,8 @@ adjusted          the default errors: the jackknife, with each term's own degree
 covariance        their cross-products, one-way or two-way
 small_sample      the factor, and the t and F distributions
 uniform, wald     bands and tests over all quantiles; tests of chosen contrasts
+stepdown          p-values adjusted over several fits
+shift_share       errors by sector
 combinations      combined terms, and the difference of two fits
 sensitivity       intervals for trends that are not parallel
 inversion         the ends of what a test accepts

@@ -38,6 +38,7 @@ from gqr.results.saved import file_format
 from gqr.results.saved.schema import SavedFit
 from gqr.results.saved.second_stage import LoadedSolution, SavedSecondStage
 from gqr.results.sensitivity import BOUNDS, Effect, sensitivity
+from gqr.results.shift_share import by_sector
 from gqr.sample import dropped
 from gqr.stage1.summaries import MEAN
 from gqr.stage2.solution import Solution
@@ -284,6 +285,43 @@ class Results(MaketablesPlugIn):
             Draws.read(draws=draws, seed=seed),
             ThreadOptions.read(threads=threads, progress=progress),
         )
+
+    # Shift-share designs
+
+    def shift_share(self, shares: pd.DataFrame, sector_clusters: Any = None, *, term: Terms = None) -> "Results":
+        """The same estimates, with Adão, Kolesár and Morales's errors, for which sectors take the clusters' place.
+
+        They allow for shocks that groups with similar shares have in common, wherever those groups lie. Under the
+        default `small_sample`, tests impose the null and intervals invert them, as in the authors' AKM0.
+
+        Parameters
+        ----------
+        shares : DataFrame
+            A row for each group, indexed as `groups` is, and a column for each sector, or in a panel for each sector
+            and period. For `gqr.second_stage`, the rows of its data, in their order.
+        sector_clusters : dict, Series or list
+            Each sector's cluster, if their shocks are not independent. A sector's periods usually belong in one.
+        term : str or list of str
+            What the shocks identify. By default the endogenous terms, or else the only group-level one.
+
+        Returns
+        -------
+        Results
+            In which only `term` has errors.
+
+        Examples
+        --------
+        Simulated zones, exposed to the shocks of 40 sectors:
+
+        >>> import gqr, numpy as np, pandas as pd
+        >>> random = np.random.default_rng(0)
+        >>> shares = pd.DataFrame(random.dirichlet(np.full(40, 0.2), 300))
+        >>> zones = pd.DataFrame({"exposure": shares @ random.normal(size=40), "change": random.normal(size=300)})
+        >>> fit = gqr.second_stage("~ exposure", zones, outcomes={"mean": "change"})
+        >>> fit.shift_share(shares).n_clusters
+        40
+        """
+        return Results(by_sector(self._fit, self._second_stage("shift_share"), shares, sector_clusters, term))
 
     # Instruments
 

@@ -20,6 +20,7 @@ from gqr.report.tables.table_options import LAYOUTS, STARS, TableOptions, read_r
 from gqr.results.collection import Member, PopulationResult, collect
 from gqr.results.other_intervals import SAME_NUMBER, is_permutation_test
 from gqr.results.results import Results
+from gqr.results.stepdown import NAME_IN_TABLES, frames_by_fit, is_stepdown
 
 _TESTS_EXAMPLE = '{"Permutation": lambda fit: fit.permutation_test("d")}'
 
@@ -35,7 +36,7 @@ def table(
     quantiles: Any = None,
     group_quantiles: Any = None,
     show: str | None = "se",
-    tests: Mapping[str, Any] | None = None,
+    tests: Mapping[str, Any] | pd.DataFrame | None = None,
     baseline: str | None = None,
     stars: Sequence[float] | bool | None = STARS,
     digits: int | None = None,
@@ -71,6 +72,7 @@ def table(
         `{"Permutation": lambda fit: fit.permutation_test("d")}`. In place of a function, give the frame that it
         returns; for several fits, a list of frames or a dict by their names. Stars follow the first p-values.
         A permutation test adds its intervals under `show="ci"`, and `sensitivity` gives a row for each bound.
+        The frame of `gqr.stepdown` serves all the fits, and needs no name.
     baseline : str
         A group-level treatment. It adds the average quantile of the groups in which that is 0.
     stars : sequence of float, or None
@@ -140,6 +142,8 @@ def _read_tests(given: Any, members: Sequence[Member], show: str | None) -> tupl
     """Find each fit's frame for each of the `tests`, and check that it is that fit's."""
     if given is None:
         return ()
+    if is_stepdown(given):
+        given = {NAME_IN_TABLES: given}
     if not isinstance(given, Mapping):
         raise OptionError(f"tests is a dict such as {_TESTS_EXAMPLE}, not a {type(given).__name__}.")
     return tuple(
@@ -182,6 +186,8 @@ def _read_test(name: str, frames: list[Any], members: Sequence[Member]) -> Shown
 
 def _frames(name: str, source: Any, members: Sequence[Member]) -> list[Any]:
     """One for each fit, or None."""
+    if is_stepdown(source):
+        return frames_by_fit(name, source, members)
     if callable(source):
         return _where_it_applies(source, members)
     if isinstance(source, Mapping):

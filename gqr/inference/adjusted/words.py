@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from gqr.inference.estimates import Estimates
 
+SHIFT_SHARE = "Adão, Kolesár and Morales's shift-share formula"
+
 
 def errors_in_words(estimates: Estimates, variance_formula: str | None) -> str:
     """Their source, to follow "from"."""
@@ -16,6 +18,10 @@ def errors_in_words(estimates: Estimates, variance_formula: str | None) -> str:
 
 def tests_in_words(adjusted: Sequence[Estimates], are_all: bool) -> str:
     """For fits with the default errors, which may be some of those in a table."""
+    by_group = [estimates for estimates in adjusted if estimates.sources != (SHIFT_SHARE,)]
+    if len(by_group) < len(adjusted):
+        by_sector = "Tests with shift-share errors impose the null, and their intervals invert them."
+        return f"{tests_in_words(by_group, False)} {by_sector}" if by_group else by_sector
     subject = "Tests" if are_all else "Tests with adjusted errors"
     words = f"{subject} use each term's Satterthwaite degrees of freedom"
     if any(estimates.imposes_null.any() for estimates in adjusted):
