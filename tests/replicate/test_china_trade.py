@@ -17,7 +17,13 @@ TREATMENT = "d_tradeusch_pw"
 
 @leveraged
 def test_the_real_mean_wage_effects_and_a_planted_curve_over_the_real_zones(data_file, tmp_path):
-    found = gqr.replicate.adh(tmp_path, workfile=data_file("workfile_china.dta"))
+    found = gqr.replicate.adh(
+        tmp_path, workfile=data_file("workfile_china.dta"), shares=data_file("adh_shares.parquet")
+    )
+    by_sector = [fits["sectors"].std_errors.loc[TREATMENT].item() for fits in found.results["mean_errors"].values()]
+    np.testing.assert_allclose(by_sector, [0.3132043, 0.3012970, 0.3409644], rtol=1e-6)  # ShiftShareSE's
+    for name in ("mean_effects", "quantile_effects"):
+        assert all(head in (tmp_path / f"{name}.tex").read_text("utf-8") for head in ("default", "Shift-share"))
     means = {
         name: fit.tidy().set_index("term").loc[TREATMENT, ["estimate", "std_error"]].tolist()
         for name, fit in found.results["means"].items()
@@ -28,8 +34,8 @@ def test_the_real_mean_wage_effects_and_a_planted_curve_over_the_real_zones(data
         "Women": [-0.614, 0.237],
     }
     assert_recovers(found.results["quantiles"]["All"], TREATMENT, lambda u: -1.4 + 1.2 * u)
-    assert "Real data" in (tmp_path / "mean_effects.tex").read_text()
-    assert "Simulated wages" in (tmp_path / "quantile_effects.tex").read_text()
+    assert "Real data" in (tmp_path / "mean_effects.tex").read_text("utf-8")
+    assert "Simulated wages" in (tmp_path / "quantile_effects.tex").read_text("utf-8")
 
 
 @pytest.mark.parametrize("real_zones", [False, True])
@@ -100,7 +106,7 @@ def test_workers_by_puma_give_the_estimates_of_workers_by_zone(real, data_file, 
     note = "Simulated wages, over real zones." if real else "Simulated data."
     for name in ("summary.txt", "quantile_effects.tex", "beyond_chen.tex"):
         assert note in (tmp_path / "published" / name).read_text()
-    assert ("Real data." in (tmp_path / "published" / "mean_effects.tex").read_text()) == real
+    assert ("Real data." in (tmp_path / "published" / "mean_effects.tex").read_text("utf-8")) == real
     if not real:
         flags = ["--workfile", files["workfile"], "--micro", files["micro"], "--crosswalks", *files["crosswalks"][::-1]]
         assert main(["replicate", "adh", *map(str, flags), "--out", str(tmp_path)]) == 0

@@ -92,4 +92,5 @@ def _read_changes(table: InputTable) -> dict[str, pd.DataFrame]:
     if table.has("czone", "yr"):
         keys = table.read(["czone", "yr"]).assign(**{"class": classes})
         table.require_unique(keys[classes.isin(_CLASSES.values())], ["czone", "yr", "class"])
+        rows = rows.assign(czone=keys.czone, yr=keys.yr)
     return {sample: rows[classes == code] for sample, code in _CLASSES.items()}

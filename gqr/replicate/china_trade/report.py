@@ -11,8 +11,10 @@ from gqr.simulate.trade import TREATMENT
 TABLED_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 FIGURE_LABELS = {TREATMENT: "Import exposure", "group quantiles": "log weekly wages (× 100)"}
 TABLE_LABELS = {TREATMENT: "Import exposure", "timepwt48": "population", "statefip": "state"}
+SECTOR_LABELS = {"broad sector": "three-digit industry"}
 OUTCOME = "The outcome is the change in log weekly wages, times 100, per decade."
 BEYOND = "Beyond the paper"
+ERRORS = {"default": "gqr's default", "sectors": "Shift-share"}
 
 
 def report(folder: Folder, data: TradeData, results: dict[str, Any], failures: list[str], seed: int) -> Replication:
@@ -30,11 +32,16 @@ def report(folder: Folder, data: TradeData, results: dict[str, Any], failures: l
 def _report_paper(folder: Folder, data: TradeData, results: dict[str, Any], seed: int) -> list[str]:
     curves = results["quantiles"]
     paragraphs = []
+    labels = TABLE_LABELS | (SECTOR_LABELS if "sectors" in results["quantile_errors"]["All"] else {})
     if "means" in results:
         caption = "Import exposure and mean wages"
-        paragraphs.append(_table(folder, "mean_effects", results["means"], caption, [data.zone_note]))
+        means = _beside(results["means"], results["mean_errors"])
+        paragraphs.append(_table(folder, "mean_effects", means, caption, [data.zone_note], labels=labels))
     caption = "Import exposure and wage quantiles"
-    paragraphs.append(_table(folder, "quantile_effects", curves, caption, [data.wage_note], quantiles=TABLED_QUANTILES))
+    panels = _beside(curves, results["quantile_errors"])
+    paragraphs.append(
+        _table(folder, "quantile_effects", panels, caption, [data.wage_note], labels=labels, quantiles=TABLED_QUANTILES)
+    )
     lines = [
         f"Dropped for {sample.lower()}: {rows:,} zone-periods: {reason}."
         for sample, fit in curves.items()
@@ -52,6 +59,14 @@ def _report_paper(folder: Folder, data: TradeData, results: dict[str, Any], seed
         inside = inside_band(curves["All"], TREATMENT, partial(data.planted.truth, TREATMENT), seed)
         lines.append(f"The planted effect is in the uniform band for all workers at {inside}.")
     return [*paragraphs, "\n".join(lines)] if lines else paragraphs
+
+
+def _beside(as_in_paper: dict[str, Any], other_errors: dict[str, Any]) -> dict[str, Any]:
+    """A panel for each sample, and a column for each kind of error."""
+    return {
+        sample: {"As in the paper": fit} | {ERRORS[kind]: other for kind, other in other_errors[sample].items()}
+        for sample, fit in as_in_paper.items()
+    }
 
 
 def _report_beyond(folder: Folder, data: TradeData, results: dict[str, Any]) -> list[str]:
@@ -74,6 +89,7 @@ def _report_beyond(folder: Folder, data: TradeData, results: dict[str, Any]) -> 
         f"{BEYOND}: Chen beside CLP",
         notes,
         quantiles=TABLED_QUANTILES,
+        labels=TABLE_LABELS,
         statistics=["groups"],
         rows={"Constant effect": ["<0.001" if p_value < 0.001 else f"{p_value:.3f}" for p_value in p_values]},
     )
@@ -81,6 +97,6 @@ def _report_beyond(folder: Folder, data: TradeData, results: dict[str, Any]) -> 
 
 
 def _table(folder: Folder, name: str, fits: Any, caption: str, notes: list[str], **shown: Any) -> str:
-    table = gqr.table(fits, keep=TREATMENT, labels=TABLE_LABELS, caption=caption, notes=[*notes, OUTCOME], **shown)
+    table = gqr.table(fits, keep=TREATMENT, caption=caption, notes=[*notes, OUTCOME], **shown)
     folder.table(name, table)
     return table.to_text()

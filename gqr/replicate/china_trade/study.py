@@ -14,6 +14,7 @@ from gqr import options
 from gqr.io.writing import PathLike
 from gqr.replicate.china_trade.data import MEANS, PERCENTS, TradeData, read_trade_data
 from gqr.replicate.china_trade.report import report
+from gqr.replicate.china_trade.shares import SectorShares, read_shares
 from gqr.replicate.output import FitWarnings, Folder, Replication
 from gqr.simulate.trade import CONTROLS, INSTRUMENT, TREATMENT
 
@@ -32,14 +33,21 @@ def quantile_changes(workers: pd.DataFrame, zones: pd.DataFrame) -> pd.DataFrame
     return zones.merge(changes.reset_index(), how="left", on=["czone", "yr"])
 
 
-def fit_mean(zones: pd.DataFrame, outcome: str) -> gqr.Results:
+def fit_mean(zones: pd.DataFrame, outcome: str, **other: Any) -> gqr.Results:
     """Autor, Dorn and Hanson's own regression: CLP's equation (9)."""
-    return gqr.second_stage(FORMULA, zones, outcomes={"mean": outcome}, **OPTIONS)
+    return gqr.second_stage(FORMULA, zones, outcomes={"mean": outcome}, **OPTIONS | other)
 
 
-def fit_clp(changes: pd.DataFrame) -> gqr.Results:
+def fit_clp(changes: pd.DataFrame, **other: Any) -> gqr.Results:
     """Step 2: the same regression for each quantile."""
-    return gqr.second_stage(FORMULA, changes, **OPTIONS)
+    return gqr.second_stage(FORMULA, changes, **OPTIONS | other)
+
+
+def other_errors(default: gqr.Results, zones: pd.DataFrame, shares: SectorShares | None) -> dict[str, gqr.Results]:
+    """Not in the paper: gqr's default errors by state, and Adão, Kolesár and Morales's by three-digit industry."""
+    if shares is None:
+        return {"default": default}
+    return {"default": default, "sectors": default.shift_share(shares.of(zones), shares.clusters)}
 
 
 def fit_chen(changes: pd.DataFrame) -> gqr.Results:
@@ -62,6 +70,7 @@ def adh(
     quantile_file: Any = None,
     micro: Any = None,
     crosswalks: Any = None,
+    shares: Any = None,
     simulated: bool = False,
     seed: int = 0,
 ) -> Replication:
@@ -82,6 +91,8 @@ def adh(
         statefip and puma stand for czone, and perwt may stand for weight. Beside czone, perwt and afactor may.
     crosswalks : list of two paths or DataFrames
         Autor and Dorn's cw_puma1990_czone.dta and cw_puma2000_czone.dta.
+    shares : path or DataFrame
+        For shift-share errors, the employment shares behind the instrument: czone, yr (or t2), sic and share.
     simulated : bool
         Label the given inputs as simulated. Those from `gqr.simulate`, or with a column simulated, are so already.
     """
@@ -90,18 +101,27 @@ def adh(
         raise gqr.OptionError("Micro data need the workfile beside them, and take the place of the quantile file.")
     if crosswalks is not None and micro is None:
         raise gqr.OptionError("The crosswalks are for micro data by state and PUMA. Give those too.")
+    if shares is not None and workfile is None and quantile_file is None:
+        raise gqr.OptionError("The shares are those behind the instrument of a workfile or a quantile file. Give one.")
     folder = Folder(out)
+    sectors = None if shares is None else read_shares(shares)
     data = read_trade_data(workfile, quantile_file, micro, crosswalks, simulated=simulated, seed=seed)
 
-    results: dict[str, Any] = {"quantiles": {}, "beyond": {}}
+    results: dict[str, Any] = {"quantiles": {}, "quantile_errors": {}, "beyond": {}}
     with FitWarnings() as fit_warnings:
         if data.zones is not None:
             with fit_warnings.of("means"):
                 results["means"] = {sample: fit_mean(data.zones, outcome) for sample, outcome in MEANS.items()}
+                results["mean_errors"] = {
+                    sample: other_errors(fit_mean(data.zones, outcome, small_sample="auto"), data.zones, sectors)
+                    for sample, outcome in MEANS.items()
+                }
         for sample in MEANS:
             with fit_warnings.of(f"CLP, {sample.lower()}"):
                 changes = _changes_of(sample, data)
                 clp = results["quantiles"][sample] = fit_clp(changes)
+                default = fit_clp(changes, small_sample="auto")
+                results["quantile_errors"][sample] = other_errors(default, changes, sectors)
             with fit_warnings.of_optional(f"Chen and the tests, {sample.lower()}"):
                 chen = fit_chen(changes)
                 results["beyond"][sample] = {"chen": chen, "constant": constant_effect(clp, chen, seed)}
