@@ -23,6 +23,7 @@ from gqr.errors import (
     SampleWarning,
     SpecificationWarning,
 )
+from gqr.estimators.balance.api import balance
 from gqr.estimators.compliers.api import compliers
 from gqr.estimators.population.api import population
 from gqr.estimators.population.population_effects import PopulationEffects
@@ -36,6 +37,7 @@ from gqr.results.difference import difference
 from gqr.results.first_stage import FirstStage
 from gqr.results.plot import plot
 from gqr.results.results import Results
+from gqr.results.stepdown import stepdown
 from gqr.results.table import table
 
 __version__ = "0.2.0"
@@ -63,6 +65,7 @@ __all__ = [
     "Summary",
     "Table",
     "Test",
+    "balance",
     "chen",
     "clp",
     "compare",
@@ -78,6 +81,7 @@ __all__ = [
     "replicate",
     "second_stage",
     "simulate",
+    "stepdown",
     "table",
 ]
 

@@ -17,6 +17,7 @@ from gqr.estimators.qq import QuantileOnQuantiles
 from gqr.fitting.estimator import Estimator
 from gqr.fitting.keywords import Given, declared, takes_keywords
 from gqr.fitting.one_stage import fit_first_stage, fit_second_stage
+from gqr.fitting.outcomes import takes_outcomes
 from gqr.fitting.pipeline import fit_all
 from gqr.fitting.settings import Settings
 from gqr.fitting.shared_options import (
@@ -42,6 +43,7 @@ class ClpCall(GroupKeyword, EffectKeywords, ClpKeywords, SharedKeywords): ...
 
 
 @takes_keywords
+@takes_outcomes
 def clp(formula: str, data: Any, **options: Unpack[ClpCall]) -> Results:
     """Chetverikov, Larsen and Palmer's estimator: 2SLS of one coefficient from each group's quantile regression.
 
@@ -49,6 +51,7 @@ def clp(formula: str, data: Any, **options: Unpack[ClpCall]) -> Results:
     ----------
     formula : str
         ``y ~ micro | group | endog ~ instruments``.
+        With ``c(y1, y2) ~ ...`` the result is a `Comparison` by outcome.
     data : DataFrame or path
         One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
     """
@@ -59,6 +62,7 @@ class MdCall(GroupKeyword, MdKeywords, SharedKeywords): ...
 
 
 @takes_keywords
+@takes_outcomes
 def md(formula: str, data: Any, **options: Unpack[MdCall]) -> Results:
     """Melly and Pons's minimum distance estimator: IV or GMM of the groups' fitted quantiles on all regressors.
 
@@ -66,6 +70,7 @@ def md(formula: str, data: Any, **options: Unpack[MdCall]) -> Results:
     ----------
     formula : str
         ``y ~ micro | group | endog ~ instruments``.
+        With ``c(y1, y2) ~ ...`` the result is a `Comparison` by outcome.
     data : DataFrame or path
         One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
     """
@@ -76,6 +81,7 @@ class ChenCall(GroupKeyword, EffectKeywords, ChenKeywords, SharedKeywords): ...
 
 
 @takes_keywords
+@takes_outcomes
 def chen(formula: str, data: Any, **options: Unpack[ChenCall]) -> Results:
     """Chen's estimator: smoothed quantile regression within groups, then smoothed QR or IVQR across them.
 
@@ -83,6 +89,7 @@ def chen(formula: str, data: Any, **options: Unpack[ChenCall]) -> Results:
     ----------
     formula : str
         ``y ~ micro | group | endog ~ instruments``.
+        With ``c(y1, y2) ~ ...`` the result is a `Comparison` by outcome.
     data : DataFrame or path
         One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
     """
@@ -93,6 +100,7 @@ class QqCall(GroupKeyword, GroupQuantilesKeyword, BootstrapKeywords, SharedKeywo
 
 
 @takes_keywords
+@takes_outcomes
 def qq(formula: str, data: Any, **options: Unpack[QqCall]) -> Results:
     """Quantile on quantiles: quantile regression of the groups' fitted quantiles on all regressors, over all rows.
 
@@ -102,6 +110,7 @@ def qq(formula: str, data: Any, **options: Unpack[QqCall]) -> Results:
     ----------
     formula : str
         ``y ~ micro | group``.
+        With ``c(y1, y2) ~ ...`` the result is a `Comparison` by outcome.
     data : DataFrame or path
         One row for each person: a pandas or polars frame, a pyarrow table, or a file.
     """
@@ -112,6 +121,7 @@ class DidCall(DidKeywords, SharedKeywords): ...
 
 
 @takes_keywords
+@takes_outcomes
 def did(formula: str, data: Any, **options: Unpack[DidCall]) -> Results:
     """Difference-in-differences on each group's quantiles, for a treatment that units adopt at different dates.
 
@@ -125,6 +135,7 @@ def did(formula: str, data: Any, **options: Unpack[DidCall]) -> Results:
     ----------
     formula : str
         ``y ~ micro | controls + fe(further effects)``. The treatment and the unit and time effects are implied.
+        With ``c(y1, y2) ~ ...`` the result is a `Comparison` by outcome.
     data : DataFrame or path
         One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
     """
@@ -135,6 +146,7 @@ class CompareCall(GroupKeyword, EffectKeywords, ClpKeywords, MdKeywords, ChenKey
 
 
 @takes_keywords
+@takes_outcomes
 def compare(
     formula: str, data: Any, *, methods: str | Sequence[str] | None = None, **options: Unpack[CompareCall]
 ) -> Comparison:
@@ -146,6 +158,7 @@ def compare(
     ----------
     formula : str
         ``y ~ micro | group | endog ~ instruments``.
+        With ``c(y1, y2) ~ ...`` the result is a `Comparison` by outcome.
     data : DataFrame or path
         One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
     methods : sequence of "clp", "md", "chen" and "qq"

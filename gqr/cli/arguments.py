@@ -129,6 +129,7 @@ def _add_replicate(command: ArgumentParser) -> None:
     adh.add_argument("--quantile-file", metavar="FILE", help="CLP_regression_data.dta")
     _several(adh, "--micro", "FILE", "workers: czone (or statefip and puma), year, log_wage, sex and weight")
     _several(adh, "--crosswalks", "FILE", "for workers by puma: cw_puma1990_czone.dta and cw_puma2000_czone.dta")
+    adh.add_argument("--shares", metavar="FILE", help="for errors by sector: czone, yr (or t2), sic and share")
     adh.add_argument("--simulated", action="store_true", help="label the given files as simulated")
     stamps = study(
         "food-stamps", "food stamps and birth weight, as in Melly and Pons's section 6", replicate.food_stamps

@@ -92,13 +92,13 @@ def _show(fits: Any, source: Source, arguments: Namespace) -> None:
 
 
 def _side_by_side(subsamples: dict[str, Any]) -> Any:
-    """With several methods, each is a panel."""
+    """With several methods or outcomes, each is a panel."""
     first = next(iter(subsamples.values()))
     if isinstance(first, gqr.Results):
         return gqr.Comparison(subsamples)
     return {
-        results._fit.name: gqr.Comparison({name: fits[method] for name, fits in subsamples.items()})
-        for method, results in first.items()
+        shown: gqr.Comparison({name: fits[key] for name, fits in subsamples.items()})
+        for key, shown in zip(first, first._records, strict=True)
     }
 
 

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from gqr.errors import GqrError, OptionError, SampleWarning, counted, warn
 from gqr.io.source import LoadedColumns, Source
+from gqr.sample.shared import SharedSource
 
 # More would not stand side by side, and a column with more is probably the wrong one.
 MOST_SUBSAMPLES = 20
@@ -18,7 +18,7 @@ MOST_SUBSAMPLES = 20
 def fit_subsamples(source: Source, column: str, fit: Callable[[Source], Any]) -> dict[str, Any]:
     """By names such as "sex = f"."""
     source.require(column, "--by")
-    source = _read_once(source)
+    source = SharedSource.of(source)
     values = source.take([column])[column]
     codes, levels = pd.factorize(values, sort=True)
     if not 0 < len(levels) <= MOST_SUBSAMPLES:
@@ -32,22 +32,11 @@ def fit_subsamples(source: Source, column: str, fit: Callable[[Source], Any]) ->
     return fits
 
 
-def _read_once(source: Source) -> Source:
-    loaded: LoadedColumns = {}
-
-    def load(names: Sequence[str]) -> LoadedColumns:
-        if unread := [name for name in names if name not in loaded]:
-            loaded.update(source.load(unread))
-        return {name: loaded[name] for name in names}
-
-    return replace(source, load=load)
-
-
 def _rows_of(source: Source, rows: Any) -> Source:
     def load(names: Sequence[str]) -> LoadedColumns:
         return {name: values.iloc[rows].reset_index(drop=True) for name, values in source.load(names).items()}
 
-    return replace(source, load=load)
+    return Source(source.names, load, source.labels)
 
 
 def _fit_named(name: str, fit: Callable[[Source], Any], source: Source) -> Any:
