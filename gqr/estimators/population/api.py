@@ -104,7 +104,7 @@ def population(
         )
     source = open_source(data, model.summaries.model_inputs.context)
     rows = FittedRows.of(model.summaries, source, ThreadOptions.read(threads=threads, progress=progress))
-    heaps = Heaps.of(rows.values[0], wanted.rounded_to)
+    heaps = Heaps.of(rows.values[0], wanted.rounded_to, rows.regressions.rows()[1])
     if len(heaps.values) == 1:
         raise DataError(
             f"{fit._fit.specification.outcome} is {heaps.values[0]:g} in every row of the fit, so it has no "

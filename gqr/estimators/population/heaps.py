@@ -31,18 +31,22 @@ FEWEST_AT_EDGE = 20
 
 @dataclass(frozen=True, kw_only=True)
 class Heaps:
-    """Of the observed outcomes, with each row counted once."""
+    """Of the observed outcomes."""
 
     values: Floats  # the distinct ones, rising
-    counts: Ints
+    counts: Floats  # of rows; a heap's are weighted, so that a row that stands for many counts as many
     are_mass_points: Bools
     unit: float  # in which the outcome was rounded, or zero
     rounded_values: Floats  # those that show the unit; none if the user gave it
     bounds: tuple[float, float]  # infinite where the data merely thin out
 
     @classmethod
-    def of(cls, outcomes: Floats, rounded_to: float) -> Self:
-        values, counts = np.unique(outcomes, return_counts=True)
+    def of(cls, outcomes: Floats, rounded_to: float, weights: Floats | None = None) -> Self:
+        values, row_counts = np.unique(outcomes, return_counts=True)
+        counts = 1.0 * row_counts
+        if weights is not None:
+            weighted = np.bincount(np.searchsorted(values, outcomes), weights / weights.mean())
+            counts = np.where(counts < FEWEST_ROWS, np.minimum(weighted, counts), weighted)
         is_large = counts >= max(FEWEST_ROWS, LEAST_MASS * len(outcomes))
         unit, rounded_values = (rounded_to, values[:0]) if rounded_to else _find_unit(values, counts)
         are_mass_points = is_large.copy()
@@ -68,7 +72,7 @@ class Heaps:
         return float(nearest + (steps - 0.5) * self.unit)
 
 
-def _find_unit(values: Floats, counts: Ints) -> tuple[float, Floats]:
+def _find_unit(values: Floats, counts: Floats) -> tuple[float, Floats]:
     """There is one if evenly spaced heaps hold most of the rows between the first and the last."""
     is_heap = counts >= max(FEWEST_ROWS, LEAST_HEAP * counts.max())
     positions = np.flatnonzero(is_heap)
@@ -82,7 +86,7 @@ def _find_unit(values: Floats, counts: Ints) -> tuple[float, Floats]:
     return float(steps[is_even].mean()), values[is_heap]
 
 
-def _stand_out(values: Floats, counts: Ints, heaps: Ints, unit: float) -> Bools:
+def _stand_out(values: Floats, counts: Floats, heaps: Ints, unit: float) -> Bools:
     """Which heaps are not those of rounding. One that lacks a neighbour is a floor or a ceiling."""
     cumulative = np.append(0, np.cumsum(counts))
     edges = values[heaps, None] + unit * np.array([-1.5, -0.5, 0.5, 1.5])
@@ -90,13 +94,13 @@ def _stand_out(values: Floats, counts: Ints, heaps: Ints, unit: float) -> Bools:
     return (np.minimum(under, over) == 0) | (own - CHANCE * np.sqrt(own) > STANDS_OUT * (under + over) / 2)
 
 
-def _bounds(values: Floats, counts: Ints) -> tuple[float, float]:
+def _bounds(values: Floats, counts: Floats) -> tuple[float, float]:
     """The ends at which the data stop short; and zero, for an outcome that is never negative."""
     low = float(values[0]) if _stops_short(values, counts) else 0.0 if values[0] >= 0 else -np.inf
     return low, float(values[-1]) if _stops_short(values[::-1], counts[::-1]) else np.inf
 
 
-def _stops_short(values: Floats, counts: Ints) -> bool:
+def _stops_short(values: Floats, counts: Floats) -> bool:
     """At the first of the values."""
     if counts[0] >= FEWEST_ROWS and counts[0] > counts[1:2].sum():
         return True

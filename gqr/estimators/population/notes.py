@@ -44,7 +44,7 @@ def route_by_shares(heaps: Heaps, both: TwoPopulations, wanted: Quantities) -> I
     if len(masses := np.flatnonzero(heaps.are_mass_points)):
         largest = masses[heaps.counts[masses].argmax()]
         share = heaps.counts[largest] / heaps.counts.sum()
-        cause = f"the outcome has mass points ({share:.0%} of the rows are at {heaps.values[largest]:g})"
+        cause = f"the outcome has mass points ({share:.0%} are at {heaps.values[largest]:g})"
     yield (
         f"By shares, since {cause}: the share under each threshold is moved by the model's effect on that share. "
         f"{ASSUMPTION}"

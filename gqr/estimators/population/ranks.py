@@ -24,7 +24,11 @@ TAIL_STEPS = 5
 # The line ends this many of those spans beyond the grid, about 8 standard deviations of a normal outcome from its
 # mean. So a code such as 999999 gets no effect in proportion.
 FARTHEST = 5.0
-# With under twice as many rows as coefficients, the first-order rule for the stretch would run away.
+# What ranking costs a group, in rows: one for its level and about one for the noise of its order statistics. A slope
+# costs more than in least squares, by as much as a median is noisier than a normal mean.
+ROWS_FOR_RANKS = 2
+ROWS_FOR_SLOPE = np.pi / 2
+# Where that is over half of the rows, the first-order rule for the stretch would run away.
 MOST_STRETCH = 2.0
 # Rows between two chances for Ctrl-C, and in one thread's task.
 ROWS_AT_ONCE = 500_000
@@ -38,8 +42,8 @@ class Ranks:
     end: Ints  # (rows,) one after the last
     beyond: Floats  # (rows,) how far outside the grid, in spans of the tail; negative under it
     group_count: int
-    # Ranks among n rows after p coefficients are noisy, and so pass on only 1 − (p + 1)/n of an effect's slope over
-    # quantiles. Rounding loses its own share of the variance. The curve is stretched about its mean to undo both.
+    # Ranks among n rows after k slopes are noisy, and so pass on only 1 − (2 + kπ/2)/n of an effect's slope over
+    # quantiles. Rounding and jitter lose their share of the variance. A stretch about the curve's mean undoes that.
     stretch: float
 
     @classmethod
@@ -54,9 +58,10 @@ class Ranks:
         spans = _tail_spans(summaries.chosen_fits[:, :, 0])
         own_spans = spans[offsets[outside] // (len(GRID) + 1), 1 * (excess[outside] > 0)]
         excess[outside] = (excess[outside] / np.where(own_spans > 0, own_spans, np.inf)).clip(-FARTHEST, FARTHEST)
-        lost = (summaries.fitter.ranks(summaries.r_factors) + 1).sum() / sizes.sum()
+        slope_counts = summaries.fitter.ranks(summaries.r_factors) - 1
+        lost = (ROWS_FOR_RANKS + ROWS_FOR_SLOPE * slope_counts).sum() / sizes.sum()
         if unit:
-            lost += unit**2 / 12 / max(summaries.chosen_fits[:, :, 0].mean(axis=0).var(), unit**2)
+            lost += unit**2 / 6 / max(summaries.chosen_fits[:, :, 0].mean(axis=0).var(), unit**2)
         return cls(
             first=offsets + np.maximum(under - is_between, 0),
             end=offsets + np.minimum(up_to + is_between, len(GRID)),

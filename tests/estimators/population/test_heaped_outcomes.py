@@ -191,6 +191,13 @@ def test_rounding_is_told_from_mass_points(record, unit, has_mass_points):
     assert heaps.are_mass_points.any() == has_mass_points
 
 
+def test_a_mass_point_is_seen_in_rows_that_stand_for_many():
+    rows = trial(RECORDS["zeros"], size=200)
+    counted = rows.groupby(["g", "arm", "y"], as_index=False).agg(n=("y", "size"))
+    expected = population(rows, **ARMS).levels
+    assert_allclose(population(counted, options={"weights": "n"}, **ARMS).levels, expected, atol=1e-3)
+
+
 def test_real_incomes_are_continuous(data_file):
     incomes = pd.read_parquet(data_file("dube.parquet")).y_col.to_numpy(float)
     assert not Heaps.of(incomes, 0.0).unit

@@ -43,8 +43,8 @@ def places(data, micro, **options):
             inner, outer = (44, 49) if under else (5, 0)
             spans = gaps[np.abs(gaps).argmin()] / (scale * (shape[outer] - shape[inner]))
             own[[inner, outer]] += min(spans, 5) * np.array([-1, 1])
-    coefficients = 1 if options.get("slopes") == "common" else 2
-    stretch = len(data) / (len(data) - (coefficients + 1) * data.g.nunique())
+    slopes = options.get("slopes") != "common"
+    stretch = len(data) / (len(data) - (2 + slopes * np.pi / 2) * data.g.nunique())
     return stretch * weights + (1 - stretch) / 50
 
 
