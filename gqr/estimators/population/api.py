@@ -207,7 +207,7 @@ def _report(fit: Fit, found: _Found, wanted: Quantities, words: Sequence[str], w
             point=fit.point,
             effective_clusters=None if counts is None else np.repeat(counts, len(estimates.terms)),
             strength=fit.strength,
-            notes=tuple(dict.fromkeys([*map(str, remarks), *fit.notes])),
+            notes=tuple(dict.fromkeys([*map(str, remarks), *notes.of_the_fit(fit.notes, route)])),
         )
         return Results(record)
 

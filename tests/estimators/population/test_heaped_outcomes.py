@@ -131,6 +131,14 @@ def test_no_one_is_moved_below_a_floor_and_it_adds_no_error_to_the_gap():
     assert_allclose(effects.statistics.std_errors.loc["gap"], effects.curve.std_errors.loc["Effect", 0.9])
 
 
+def test_the_fits_warning_about_its_quantiles_is_not_repeated():
+    rows = trial(RECORDS["whole years"])
+    with pytest.warns(gqr.InferenceWarning, match="few values|groups"):
+        fit = gqr.md("y ~ 1 | arm", rows, group="g")
+    assert "few values" in str(fit)
+    assert "few values" not in str(gqr.population(fit, rows, **ARMS))
+
+
 def test_a_bound_holds_a_continuous_outcome():
     rows = trial(np.exp)
     effects = population(rows, before={"arm": -0.25}, quantiles=[0.001, 0.5])
