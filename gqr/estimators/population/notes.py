@@ -1,5 +1,6 @@
 """What a reader of population effects must be told."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -56,6 +57,11 @@ def route_by_shares(heaps: Heaps, both: TwoPopulations, wanted: Quantities) -> I
         )
     if wanted.rounded_to:
         yield "rounded_to= is not used: the route by shares takes the values as recorded."
+
+
+def of_the_fit(notes: tuple[str, ...], route: str) -> list[str]:
+    """The route by shares uses none of the fit's quantiles, so what is said of those does not concern it."""
+    return [note for note in notes if route == "curves" or not re.search(r"\bquantiles?\b", note)]
 
 
 def negative_gini() -> GqrWarning:
