@@ -31,7 +31,7 @@ MOST_ARMS = 10
 class Arm(NamedTuple):
     mean: float
     deviation: float
-    count: int
+    rows: int
     groups: pd.Index
 
 

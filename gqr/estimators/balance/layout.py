@@ -19,7 +19,7 @@ from gqr.report.tables.note import write_note
 from gqr.report.tables.numbers import LARGEST_ALIGNED, suitable_decimals, write, write_p_value
 from gqr.report.tables.table_options import TableOptions
 
-_NAMES_OF_TWO_ARMS = {
+_NAMES_OF_TWO_ARMS: dict[tuple[str, ...], tuple[str, ...]] = {
     ("0", "1"): ("Control", "Treated"),
     ("False", "True"): ("Control", "Treated"),
 }
@@ -81,7 +81,7 @@ def _lines(row: Compared, options: TableOptions) -> Iterator[Row]:
             return NOT_AVAILABLE
         return Entry(form.format(write(value, decimals)), is_number=True, aligned=aligned, stars=stars)
 
-    first = [entry for arm in row.arms.values() for entry in (number(arm.mean), _count(arm.count))]
+    first = [entry for arm in row.arms.values() for entry in (number(arm.mean), _count(arm.rows))]
     second = [entry for arm in row.arms.values() for entry in (number(arm.deviation, "[{}]"), Entry())]
     for difference, error, p_value in zip(differences, errors, p_values, strict=True):
         first.append(number(difference, stars="*" * sum(p_value < level for level in options.stars)))
