@@ -21,6 +21,10 @@ from gqr.stage1.coefficients import has_rank
 from gqr.stage1.kernels.workspace import Batch
 from gqr.threads import ThreadOptions
 
+# Where no residual is near the fit in some direction, the density there counts as this share of the group's. The
+# variance is then huge, and yet leaves the other directions their digits.
+LEAST_DENSITY = 1e-5
+
 
 class Factorisation(NamedTuple):
     r_factors: Floats  # (groups, p, p)
@@ -229,7 +233,8 @@ class Regressions:
 
 
 def _inverse(matrices: Floats) -> Floats:
-    try:
-        return np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:  # Ten times slower, and needed only if no residual is near some fit.
-        return np.linalg.pinv(matrices, hermitian=True)
+    """Of Powell's Jacobians, each over its density, with no eigenvalue under LEAST_DENSITY. They are overwritten."""
+    are_doubtful = np.linalg.det(matrices) < np.sqrt(LEAST_DENSITY)  # Eigenvalues are ten times slower to find.
+    values, vectors = np.linalg.eigh(matrices[are_doubtful])
+    matrices[are_doubtful] = (vectors * np.maximum(values, LEAST_DENSITY)[:, None]) @ vectors.transpose(0, 2, 1)
+    return np.linalg.inv(matrices)
