@@ -14,7 +14,7 @@ from gqr.arrays import Floats
 from gqr.stage1.coefficients import loadings
 from gqr.stage1.correction.fitter import SPREAD_MOMENTS, SPREAD_RESPONSES
 from gqr.stage1.correction.pool import variation
-from gqr.stage1.correction.spread import information_root
+from gqr.stage1.correction.spread import pooling_root
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.clusters import Clustering, cross_sums
 from gqr.stage2.common_slopes import Respond
@@ -40,9 +40,7 @@ class PooledSpread:
         if not (summaries.fitter.corrects_bias and SPREAD_RESPONSES in summaries.fits and summaries.varying):
             return None
         moments = summaries.fits[SPREAD_MOMENTS][:, 0, :, 1:]
-        root = information_root(
-            moments[:, 1:].sum(axis=0), variation(summaries.r_factors[:, 1:, 1:], summaries.groups.sizes)
-        )
+        root = pooling_root(moments[:, 1:], variation(summaries.r_factors[:, 1:, 1:], summaries.groups.sizes))
         if not root.size:
             return None
         by_fit = summaries.fits[SPREAD_RESPONSES][..., 1:]

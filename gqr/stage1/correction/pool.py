@@ -9,7 +9,7 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.formula.columns import Column
 from gqr.stage1.correction.rule import MASS_POINT_SHARE
-from gqr.stage1.correction.spread import SpreadMoments, information_root, inverse_root
+from gqr.stage1.correction.spread import SpreadMoments, information_root, inverse_root, pooling_root
 from gqr.stage1.regressions import Regressions
 
 # In the pooled slopes, a group counts less once its outcome varies this many times as much as the median group's. So
@@ -44,7 +44,7 @@ class PooledSlopes:
     """Each array has a row for each column."""
 
     of_mean: Floats  # γ, by least squares within groups
-    of_spread: Floats  # s̄ = (ΣJ)⁺Σu
+    of_spread: Floats  # s̄ = (ΣJ)⁺Σu, as `pooling_root` shrinks it
     information_root: Floats  # B, for which B' mean(J) B is the identity
 
     @classmethod
@@ -55,11 +55,12 @@ class PooledSlopes:
         weights = moments.sizes * (widest / np.maximum(deviations, widest)) ** 2
         root = inverse_root(variation(r_factors, weights))
         covariances = np.einsum("g,gj,gjk->k", weights, moments.fits, r_factors)
-        spread_root = information_root(moments.information.sum(axis=0), variation(r_factors, moments.sizes))
+        of_rows = variation(r_factors, moments.sizes)
+        spread_root = pooling_root(moments.information, of_rows)
         return cls(
             of_mean=root @ (root.T @ covariances),
             of_spread=spread_root @ (spread_root.T @ moments.scores.sum(axis=0)),
-            information_root=spread_root * np.sqrt(len(weights)),
+            information_root=information_root(moments.information.sum(axis=0), of_rows) * np.sqrt(len(weights)),
         )
 
     def take(self, positions: Sequence[int]) -> Self:

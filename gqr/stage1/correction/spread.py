@@ -19,6 +19,8 @@ from gqr.stage1.regressions import Regressions
 
 # A direction with less than this share of the largest one's variation, or of its information, has only rounding.
 SINGULAR = 1e-11
+# With fewer effective groups behind a direction of s̄, their influences cannot show how noisy it is.
+FEWEST_GROUPS = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,3 +79,16 @@ def information_root(information: Floats, variation: Floats) -> Floats:
     values, vectors = np.linalg.eigh(whitening.T @ information @ whitening)
     is_kept = values > np.sqrt(SINGULAR)  # Whitening has already magnified the rounding.
     return whitening @ vectors[:, is_kept] / np.sqrt(values[is_kept])
+
+
+def pooling_root(informations: Floats, variation: Floats) -> Floats:
+    """B for which s̄ = BB'Σu, from each group's J. BB' is (ΣJ)⁺, but smaller where few groups say little.
+
+    A rare dummy tells of its spread only in the groups that have it twice, and yet s̄ moves its slope in all that
+    have it. Such a direction is shrunk towards an even spread. One with as much information as variation never is.
+    """
+    root = information_root(informations.sum(axis=0), variation)
+    shares = (informations @ root * root).sum(axis=1)  # (groups, directions), which sum to one over the groups
+    group_counts = 1 / (shares**2).sum(axis=0)
+    information_per_variation = 1 / (variation @ root * root).sum(axis=0)
+    return root * np.sqrt(np.maximum(group_counts / FEWEST_GROUPS, information_per_variation).clip(max=1.0))
