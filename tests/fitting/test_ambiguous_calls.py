@@ -97,6 +97,13 @@ def test_never_treated_units_are_not_lost(people, term, cluster):
     assert gqr.md(f"y ~ 1 | {term} + fe(state, year)", people, **options).nobs == len(people)
 
 
+@pytest.mark.parametrize("keys", [{"group": ["state", "year"]}, {"group": "g", "cluster": "state"}])
+def test_a_fixed_trait_that_some_units_lack_is_no_event_time(people, keys):
+    people["area"] = people.state.where(people.state < 28)
+    with pytest.warns(gqr.SampleWarning, match="remove 2 whole clusters"):
+        assert gqr.md("y ~ 1 | d + I(area > 10)", people, **OPTIONS | keys).n_groups == 112
+
+
 @pytest.mark.parametrize("on_dask", [False, True])
 @pytest.mark.parametrize(("formula", "group"), [("y ~ sex | d", "g"), ("y ~ x | d", ["g", "sex"])])
 def test_one_row_with_another_spelling_is_refused(people, formula, group, on_dask):

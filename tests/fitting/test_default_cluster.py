@@ -73,6 +73,7 @@ def test_dask_a_second_stage_and_the_command_line_choose_alike(people, tmp_path,
         assert words in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore:Of 240 groups")
 def test_a_shock_to_a_school_is_not_counted_once_for_each_grade():
     school, grade = np.divmod(np.arange(240).repeat(5), 4)
     shocks = np.random.default_rng(0).normal(size=60)
@@ -94,6 +95,7 @@ def test_a_shock_to_a_school_is_not_counted_once_for_each_grade():
         ("a", pd.period_range("2004-01", periods=2, freq="M"), True),
         ("survey_wave", [1, 2], True),
         ("t", [1, 2], True),
+        ("ym", [600, 601], True),
         ("county", [20001, 20003, 20005], False),
         ("candidate", [1, 2], False),
         ("school", [1999, 2000, 3001], False),
@@ -101,3 +103,23 @@ def test_a_shock_to_a_school_is_not_counted_once_for_each_grade():
 )
 def test_periods_are_told_from_units(name, values, expected):
     assert is_period(name, pd.Index(values)) is expected
+
+
+@pytest.mark.parametrize(
+    ("terms", "group", "unit"),
+    [
+        ("d", ["age", "state"], "state"),
+        ("d + C(age)", ["age", "state"], "state"),
+        ("d", ["county", "state"], "state"),
+        ("d", ["division", "state", "age"], "division"),
+        ("d + I(d * age)", ["time_id", "state"], "state"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:With only 10 clusters")
+def test_clusters_do_not_cut_across_the_key_that_assigns_the_treatment(terms, group, unit):
+    random = np.random.default_rng(0)
+    state, age = np.divmod(np.arange(180).repeat(4), 6)
+    rows = pd.DataFrame({"state": state, "age": age, "time_id": age, "county": 6 * state + age, "division": state // 3})
+    rows = rows.assign(d=state % 2, y=random.normal(size=30)[state] + 0.1 * random.normal(size=720))
+    formula = f"y ~ 1 | {terms}"
+    assert errors(formula, rows, group=group) == pytest.approx(errors(formula, rows, group=group, cluster=unit))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from gqr.errors import DataError, GqrWarning, SampleWarning, counted, listing
 from gqr.expressions.variables import label
-from gqr.fitting.panel_unit import is_period, panel_keys
+from gqr.fitting.panel_unit import is_constant_within, is_period, panel_keys
 from gqr.formula.tokens import as_typed
 from gqr.sample.dropped import MISSING, Loss
 from gqr.stage1.summaries import Summaries
@@ -43,12 +43,10 @@ def refuse_lost_controls(summaries: Summaries) -> None:
     """Units of a panel with no event time or adoption date are the never-treated, whom the fit would lose."""
     keys = dict.fromkeys([*panel_keys(summaries.model_inputs.spec), *summaries.model_inputs.cluster])
     losses = _groups_lost_to_missing_values(summaries)
-    remedy = _how_to_keep_controls(summaries, {loss.reason.removeprefix(MISSING) for loss in losses})
-    if remedy is None:
-        return
-    for name in keys:
-        lost = _lost_labels(name, summaries)
-        if len(lost) and not is_period(name, lost.append(summaries.groups.labels[name].unique())):
+    missing = {loss.reason.removeprefix(MISSING) for loss in losses}
+    for name in keys if missing else ():
+        remedy, lost = _how_to_keep_controls(summaries, missing, name), _lost_labels(name, summaries)
+        if remedy and len(lost) and not is_period(name, lost.append(summaries.groups.labels[name].unique())):
             raise DataError(
                 f"Missing values remove every row of {name} = {listing(map(label, lost.tolist()), 5)} "
                 f"({listing(loss.reason for loss in losses)}). If these units are never treated, {remedy}. "
@@ -56,12 +54,15 @@ def refuse_lost_controls(summaries: Summaries) -> None:
             )
 
 
-def _how_to_keep_controls(summaries: Summaries, missing: set[str]) -> str | None:
-    """None unless a group-level term uses one of the `missing` columns as it would an event time or a date."""
+def _how_to_keep_controls(summaries: Summaries, missing: set[str], unit: str) -> str | None:
+    """None unless a term that changes within a `unit` uses a `missing` column as it would an event time or a date."""
     spec, design = summaries.model_inputs.spec, summaries.design
     for factor in (factor for term in (*spec.group_level, *spec.endogenous, *spec.micro) for factor in term):
         used = [column for column in factor.columns if column in missing]
         if not used or any(part.factor == factor.name for c in summaries.varying_columns for part in c.factors):
+            continue
+        positions = [k for k, c in enumerate(design.columns) if any(part.factor == factor.name for part in c.factors)]
+        if is_constant_within(summaries.groups.labels[unit], summaries.means[:, positions]):
             continue
         if compared := [column for column in used if column in factor.compared_columns]:
             return f"write ifelse(is.na({as_typed(compared[0])}), 0, {factor.name})"
