@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gqr.arrays import Ints
+from gqr.arrays import Floats, Ints
 from gqr.expressions.term_state import TermState
 from gqr.formula.columns import Column
 from gqr.io.frames import is_dask
@@ -18,6 +18,7 @@ from gqr.stage1.correction.fitter import BiasCorrected
 from gqr.stage1.correction.pool import Extremes, Pool, PooledSlopes, heaped_bounds
 from gqr.stage1.correction.rule import MOST_ROWS
 from gqr.stage1.correction.spread import SpreadMoments
+from gqr.stage1.correction.tabulation import Ties
 from gqr.stage1.summaries import are_means
 from gqr.stage1.summarise import FirstStagePlan, factorise
 from gqr.stage1.thresholds import EVERY_THRESHOLD, OutcomeValues, every_threshold
@@ -28,7 +29,9 @@ class _Survey(NamedTuple):
     """Of one partition."""
 
     sizes: Ints
+    weight_sums: Floats
     ranks: Ints
+    ties: Ties
     extremes: Extremes
     columns: dict[int, Column]  # those that vary in it, by their position in the design
     has_slopes: bool
@@ -50,7 +53,8 @@ def surveyed(
     columns = {position: column for survey in surveys for position, column in survey.columns.items()}
     positions = sorted(columns)
     sizes, ranks = np.concatenate([one.sizes for one in surveys]), np.concatenate([one.ranks for one in surveys])
-    plan = plan.for_sample(sizes, ranks, columns.values())
+    weight_sums = np.concatenate([one.weight_sums for one in surveys])
+    plan = plan.for_sample(sizes, weight_sums, ranks, columns.values(), lambda: [one.ties for one in surveys])
     if not plan.fitter.corrects_bias:
         return plan
     has_slopes = any(survey.has_slopes for survey in surveys)
@@ -72,7 +76,9 @@ def _survey(model_inputs: ModelInputs, plan: FirstStagePlan, sample: Sample, thr
     moments, _ = SpreadMoments.of(regressions.take(np.flatnonzero(regressions.sizes <= MOST_ROWS)))
     return _Survey(
         sizes=regressions.sizes,
+        weight_sums=summaries.groups.weight_sums,
         ranks=plan.fitter.ranks(regressions.r_factors),
+        ties=Ties.of(regressions),
         extremes=Extremes.of(regressions),
         columns=dict(zip(summaries.varying, summaries.varying_columns, strict=True)),
         has_slopes=regressions.have_slopes,

@@ -20,7 +20,7 @@ def too_extreme(quantiles: Sequence[float], size: float) -> list[float]:
 
 def within_reach(summaries: Summaries) -> Summaries:
     """Summaries at the default quantiles, without those that the median group is too small for. The median stays."""
-    size = float(np.median(summaries.groups.sizes))
+    size = float(np.median(summaries.observation_counts))
     extreme = [quantile for quantile in too_extreme(DEFAULT_QUANTILES, size) if quantile != 0.5]
     if not extreme:
         return summaries

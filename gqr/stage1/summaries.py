@@ -99,6 +99,7 @@ class Summaries:
     incomplete_clusters: dict[str, pd.Index] = field(default_factory=dict)  # those that had missing values
     rows: RegressorRows | None = None  # only if an estimator needs them
     choices: tuple[str, ...] = ()  # in words, what the defaults chose for these groups beside the fitter
+    has_counts: bool = False  # the rows were found to be a table, in which a weight counts observations
 
     @property
     def description(self) -> str | None:
@@ -144,6 +145,11 @@ class Summaries:
     def outcome_spreads(self) -> Floats:
         """`(groups,)`: the outcome's standard deviation, which is the first row statistic."""
         return self.row_statistics[:, 0]
+
+    @property
+    def observation_counts(self) -> Floats | Ints:
+        """`(groups,)`: the rows, or those that a table of counts stands for."""
+        return self.groups.weight_sums if self.has_counts else self.groups.sizes
 
     @cached_property
     def effective_sizes(self) -> Floats:

@@ -1,11 +1,12 @@
 """From a sample to its group summaries."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
+from gqr.errors import DataError
 from gqr.formula.columns import Column
 from gqr.sample.build import Sample
 from gqr.sample.complete_rows import ModelInputs
@@ -14,12 +15,15 @@ from gqr.sample.groups import Groups
 from gqr.stage1.common_slopes.fitter import COMMON_SLOPES
 from gqr.stage1.correction.fitter import BiasCorrected
 from gqr.stage1.correction.rule import are_large
+from gqr.stage1.correction.tabulation import Ties, is_table
 from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage1.saved.reuse import SavedFits, locate
 from gqr.stage1.summaries import Quantile, RegressorRows, Summaries, are_means, has_mean_too, without_mean
 from gqr.stage1.thresholds import EVERY_THRESHOLD, OutcomeValues, are_thresholds, every_threshold, in_precision
 from gqr.threads import ThreadOptions
+
+_LARGE = "not bias-corrected, since the groups are large"
 
 
 @dataclass(frozen=True)
@@ -37,16 +41,34 @@ class FirstStagePlan:
     if_small: "FirstStagePlan | None" = None  # the plan with the bias correction, where the groups' sizes decide on it
     choices: tuple[str, ...] = ()  # for the summaries
     keeps_saved_fits: bool | None = None  # None until the whole sample is known
+    has_counts: bool = False  # for the summaries
 
-    def for_sample(self, sizes: Ints, ranks: Ints, columns: Iterable[Column]) -> "FirstStagePlan":
+    def for_sample(
+        self,
+        sizes: Ints,
+        weight_sums: Floats,
+        ranks: Ints,
+        columns: Iterable[Column],
+        count_ties: Callable[[], Sequence[Ties]],
+    ) -> "FirstStagePlan":
         """The plan that all the sample's groups and varying columns call for. Once it is settled, it stays."""
         if self.saved is not None and self.keeps_saved_fits is None:
             return replace(self, keeps_saved_fits=self.saved.serves(len(sizes), columns))
         if self.if_small is None:
             return self
         if are_large(sizes, ranks):
-            return replace(self, if_small=None, choices=("not bias-corrected, since the groups are large",))
-        return self.if_small
+            return replace(self, if_small=None, choices=(_LARGE,))
+        if are_means(self.quantiles) or not is_table(ties := count_ties()):
+            return self.if_small
+        if all(part.has_whole_weights for part in ties) and are_large(weight_sums, ranks):
+            return replace(self, if_small=None, has_counts=True, choices=(f"{_LARGE}, with the weights as counts",))
+        raise DataError(
+            "The rows look like a table whose weights are counts or shares: outcomes repeat between groups far more "
+            "than within them. The bias correction of small groups needs a row for each observation. Fit the rows "
+            "behind the table, with no weights for the counts: for a column n, data.loc[data.index.repeat(data.n)] "
+            "gives them. Or pass bias_correction=False, to leave each group's fit as it is. If the rows are a sample "
+            "with sampling weights, pass bias_correction=True."
+        )
 
 
 def first_stage_fitter(*, shares_slopes: bool, corrects_bias: bool) -> FirstStageFitter:
@@ -61,8 +83,10 @@ def summarise(
     if plan.quantiles == EVERY_THRESHOLD:
         plan = replace(plan, quantiles=every_threshold([OutcomeValues.of(sample)]))
     summaries, regressions = factorise(sample, model_inputs, plan, threads)
-    plan = plan.for_sample(regressions.sizes, plan.fitter.ranks(regressions.r_factors), regressions.columns)
-    summaries = replace(summaries, fitter=plan.fitter, choices=plan.choices)
+    groups, ranks = summaries.groups, plan.fitter.ranks(regressions.r_factors)
+    plan = plan.for_sample(groups.sizes, groups.weight_sums, ranks, regressions.columns, lambda: [Ties.of(regressions)])
+    has_counts = plan.has_counts if plan.saved is None else plan.saved.summaries.has_counts
+    summaries = replace(summaries, fitter=plan.fitter, choices=plan.choices, has_counts=has_counts)
     known = {} if plan.saved is None else plan.saved.matched_to(summaries)
     if not plan.keeps_saved_fits:  # The rows have been checked all the same.
         known = {}

@@ -71,7 +71,7 @@ def first_stage_warnings(summaries: Summaries) -> Iterator[GqrWarning]:
     yield from small_groups.slopes_held_by_ties(summaries)
     yield from small_groups.too_few_rows_for_own_slopes(summaries)
     if summaries.model_inputs.spec.group and not are_means(summaries.quantiles):
-        size = float(np.median(summaries.groups.sizes))
+        size = float(np.median(summaries.observation_counts))
         if extreme := too_extreme(without_mean(summaries.quantiles), size):
             which = "quantiles" if len(extreme) > 1 else "quantile"
             fault = "its extreme, and is biased towards the centre"

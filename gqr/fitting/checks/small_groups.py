@@ -66,7 +66,7 @@ def _too_few_rows(summaries: Summaries) -> str | None:
     has_slopes = coefficient_counts > 1
     if not has_slopes.any():
         return None
-    rows = float(np.median(summaries.groups.sizes[has_slopes] / coefficient_counts[has_slopes]))
+    rows = float(np.median(summaries.observation_counts[has_slopes] / coefficient_counts[has_slopes]))
     if rows >= ROWS_PER_COEFFICIENT:
         return None
     return (

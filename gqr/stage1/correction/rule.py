@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gqr.arrays import Ints
+from gqr.arrays import Floats, Ints
 
 # With this many rows for each coefficient, a quantile's bias is a few hundredths of the outcome's standard deviation.
 ROWS_PER_COEFFICIENT = 50
@@ -19,7 +19,7 @@ FENCE = 20.0
 OWN_SLOPES_FENCE = 10.0
 
 
-def are_large(sizes: Ints, ranks: Ints) -> bool:
+def are_large(sizes: Ints | Floats, ranks: Ints) -> bool:
     """Whether the groups are as large as the papers assume. `ranks` counts each one's coefficients."""
     # A slope's error shrinks with the number of groups, and its bias does not.
     needed = max(ROWS_PER_COEFFICIENT, len(sizes) if ranks.max() > 1 else 0)

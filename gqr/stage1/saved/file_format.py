@@ -73,6 +73,7 @@ def save(stored: StoredFirstStage, path: PathLike) -> None:
         "group": groups.names,
         "common_slopes": summaries.fitter.shares_slopes,
         "bias_correction": summaries.fitter.corrects_bias,
+        "counts": summaries.has_counts,
         "keys": [kind for _, kind in keys],
         "dropped": [asdict(loss) for loss in groups.dropped],
         "columns": [_pack_column(column) for column in summaries.columns],
@@ -130,6 +131,7 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
         varying=tuple(contents["varying"]),
         fitter=chosen,
         fits=fits,
+        has_counts=contents.get("counts", False),
         **arrays,
     )
     return StoredFirstStage(
