@@ -15,6 +15,8 @@ from gqr.sample.complete_rows import RolloutColumns
 from gqr.sample.stata_dates import STATA_ZERO, to_dates
 
 _CODES = (0, -1, -9, *(sign * (10**digits - 1) for digits in range(2, 9) for sign in (1, -1)))
+# Surveys have further codes, as is any negative number. But a real date can be one of them.
+_RARER_CODES = (77, 88, 97, 98, 777, 888, 997, 998, 1900)
 # Beside periods of four digits or more, such as years, a number of fewer digits is no date.
 _LEAST_YEAR = 1000
 # The dates that 0 becomes in Excel, in Unix time and in SQL Server.
@@ -34,6 +36,8 @@ def in_numbers(columns: RolloutColumns, time: Floats, adopted: Floats) -> Floats
         is_unclear |= (adopted < _LEAST_YEAR) & (adopted < first / 2)
     if not (adopted > time.max()).any():
         is_unclear |= (adopted == 0) & (first == 0)
+        if first >= 0 and len(np.unique(adopted[adopted < first])) == 1:  # Real dates would differ.
+            is_unclear |= (adopted < first) & ((adopted < 0) | np.isin(adopted, _RARER_CODES))
     elif first <= 1:  # Never has another code, and -1 is a likely date.
         is_unclear &= adopted != -1
     if is_unclear.any():

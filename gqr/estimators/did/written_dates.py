@@ -72,17 +72,17 @@ def unreadable(name: str, examples: list[str]) -> DataError:
 class Packing:
     """How a year and a part of it make one number."""
 
-    digits: int  # of the part: 1 for a quarter, 2 for a month, 4 for a month and a day
+    digits: int  # of the part: 1 for a quarter, 2 for a month, 3 for a day of the year, 4 for a month and a day
     is_decimal: bool  # the part follows a decimal point
 
     @classmethod
     def of(cls, columns: RolloutColumns, periods: Floats) -> Self | None:
         """None for plain numbers, whose differences are event times as they stand. `periods` are distinct."""
         is_decimal = bool((periods != np.round(periods)).any())
-        for digits in (1, 2) if is_decimal else (1, 2, 4):
+        for digits in (1, 2) if is_decimal else (1, 2, 3, 4):
             packing = cls(digits, is_decimal)
             years, parts = packing._split(periods)
-            if np.isin(years, YEARS).all() and packing._fits(columns, periods, years[0] < years[-1], set(parts)):
+            if np.isin(years, YEARS).all() and packing._fits(columns, periods, len(set(years)), set(parts)):
                 return packing
         return None
 
@@ -92,7 +92,10 @@ class Packing:
         whole = np.round(scaled)
         return np.divmod(np.where(np.abs(scaled - whole) < _LAST_DIGIT_ERROR, whole, np.nan), 10**self.digits)
 
-    def _fits(self, columns: RolloutColumns, periods: Floats, spans_years: bool, parts: set[float]) -> bool:
+    def _fits(self, columns: RolloutColumns, periods: Floats, year_count: int, parts: set[float]) -> bool:
+        spans_years = year_count > 1
+        if self.digits == 3:
+            return spans_years and all(1 <= part <= 366 for part in parts)
         if self.digits == 4:
             return all(100 <= part <= 1232 for part in parts)
         # Whole numbers within a year already count periods, and 2010.5 and 2011.5 are the middles of years.
@@ -106,7 +109,9 @@ class Packing:
         most, of_smaller_unit = (4, 3) if self.digits == 1 else (12, 4)
         if parts <= set(range(1, most + 1)) and (max(parts) > of_smaller_unit or not spans_years):
             return True
-        if parts <= set(range(1, 10 if self.digits == 1 else 54)) and 1 in parts:
+        # Every other week may miss the first. School years, such as 201213, have one period a year.
+        may_be_weeks = self.digits == 2 and not self.is_decimal and len(periods) > year_count
+        if parts <= set(range(1, 10 if self.digits == 1 else 54)) and (1 in parts or may_be_weeks):
             raise self._unknown_length(columns, periods, int(max(parts)))
         return False
 
@@ -126,14 +131,15 @@ class Packing:
         """Missing where a number is not finite, or is no date and lies beyond `never_after`."""
         distinct, positions = np.unique(numbers, return_inverse=True)
         years, parts = self._split(np.where(np.isfinite(distinct), distinct, np.nan))
-        month_and_day = {1: 100 * (3 * parts - 2) + 1, 2: 100 * parts + 1, 4: parts}[self.digits]
-        days = np.where(np.isin(years, YEARS), 10_000 * years + month_and_day, np.nan)
-        dates = pd.to_datetime([f"{day:.0f}" for day in days], format="%Y%m%d", errors="coerce")
+        ending = {1: 100 * (3 * parts - 2) + 1, 2: 100 * parts + 1}.get(self.digits, parts)
+        scale, spelling = (1000, "%Y%j") if self.digits == 3 else (10_000, "%Y%m%d")
+        days = np.where(np.isin(years, YEARS), scale * years + ending, np.nan)
+        dates = pd.to_datetime([f"{day:.0f}" for day in days], format=spelling, errors="coerce")
         if len(wrong := distinct[dates.isna() & np.isfinite(distinct) & (distinct <= never_after)]):
-            example = {1: "20102", 2: "201003", 4: "20100315"}[self.digits]
+            example = {1: "20102", 2: "201003", 3: "2010074", 4: "20100315"}[self.digits]
             example = f"{example[:4]}.{example[4:]}" if self.is_decimal else example
             raise DataError(
                 f"The periods are dates written like {example}, but {name!r} holds {wrong[0]:.10g}, which is no such "
                 "date. Write it in the same way, or make it missing for a unit that is never treated."
             )
-        return (dates if self.digits == 4 else dates.to_period("Q" if self.digits == 1 else "M")).take(positions)
+        return (dates if self.digits > 2 else dates.to_period("Q" if self.digits == 1 else "M")).take(positions)

@@ -48,6 +48,7 @@ def assert_counts_periods(data, partly_treated=False):
         (MONTHS.year + MONTHS.month / 100).astype("float32"),
         MONTHS.strftime("%Y%m%d").astype(int),
         pd.bdate_range("2021-03-24", periods=COUNT).strftime("%Y%m%d").astype(int),
+        pd.date_range("2020-12-25", periods=COUNT).strftime("%Y%j").astype(int),
         WEEKDAYS,
         WEEKDAYS.tz_localize("America/New_York"),
         WEEKDAYS.to_period("D"),
@@ -182,3 +183,18 @@ def test_counts_keep_a_unit_period_of_one_row():
     options = {"unit": "unit", "time": "t", "adopted": "start", "quantiles": "mean"}
     fit = textbook.did("y ~ 1", counts, weights="n", **options)
     np.testing.assert_allclose(fit.params, textbook.did("y ~ 1", rows, **options).params)
+
+
+@pytest.mark.parametrize(("first", "code"), [(1, -8), (1, -2), (600, -98), (600, 88), (2000, 1900)])
+def test_a_rarer_code_for_never_does_not_drop_the_controls(first, code):
+    periods = range(first, first + COUNT)
+    with pytest.raises(gqr.DataError, match=f"holds {code}, .* looks like a code"):
+        read(dated(periods, never=code))
+    with_other_controls = dated(periods, never=code).assign(start=lambda data: data.start.mask(data.unit == 3))
+    assert read(with_other_controls).adopted.min() == code
+
+
+def test_every_other_week_is_not_counted_as_plain_numbers():
+    weeks = [*range(201944, 201953, 2), *range(202002, 202019, 2)]
+    with pytest.raises(gqr.DataError, match="If it has 52"):
+        read(dated(weeks))
