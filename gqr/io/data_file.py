@@ -1,6 +1,5 @@
-"""A file on disk, taken out of its archive or compression, and the encoding of its text."""
+"""A file on disk, taken out of its archive or compression."""
 
-import codecs
 import os
 import re
 import shutil
@@ -20,9 +19,6 @@ _DOCUMENTATION = r"(?i)(^|/)(readme|licen[cs]e|codebook)[^/]*$|\.(pdf|docx?|md|h
 # Enough for a compressed file in a compressed archive. An archive can be made to hold itself.
 _MOST_LAYERS = 4
 _BLOCK_BYTES = 1 << 18  # small enough to stay in the processor's cache
-# A table has few words to judge by. Given more alphabets to choose from, chardet reads España as Espańa or Espaсa.
-_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-UTF8_LETTER = re.compile(rb"\xc3[\x80-\xbf]")  # with an accent. In Windows-1252 it would read as Ã©.
 
 
 @dataclass(frozen=True)
@@ -36,8 +32,9 @@ class DataFile:
         return PurePosixPath(self.name).suffix.lower()
 
     def blocks(self) -> Iterator[bytes]:
+        """Of whole lines, so that no word is cut in two."""
         with open(self.path, "rb") as stream:
-            yield from iter(lambda: stream.read(_BLOCK_BYTES), b"")
+            yield from iter(lambda: stream.read(_BLOCK_BYTES) + stream.readline(), b"")
 
 
 def unpack(path: Path, member: str | None) -> tuple[DataFile, str | None]:
@@ -91,28 +88,3 @@ def choose_member(names: Collection[str], member: str | None, title: str, noun: 
     if member is not None and member not in names:
         raise FileError(f"{spelt('member')} names {member!r}, which is no {noun} in {title}. {nearest(member, names)}")
     return member or next(iter(names))
-
-
-def encoding_of(text: bytes) -> str:
-    import chardet
-
-    found = chardet.detect(text, max_bytes=max(1, len(text)), include_encodings=_ENCODINGS)["encoding"]
-    return codecs.lookup(found or "utf-8").name
-
-
-def decode_all(texts: Collection[bytes], encoding: str | None, title: str) -> dict[bytes, str]:
-    """Names, labels or values from a format that does not say, or does not keep to, its encoding."""
-    decoded = {text: text.decode() for text in texts if text.isascii()}
-    for is_new in (True, False):  # A file that was merged from old and new ones has text of both kinds.
-        batch = [text for text in texts if text not in decoded and bool(UTF8_LETTER.search(text)) == is_new]
-        if batch:
-            chosen = encoding or encoding_of(b"\n".join(batch))
-            try:
-                decoded |= {text: text.decode(chosen) for text in batch}
-            except UnicodeError:
-                raise wrong_encoding(title, chosen) from None
-    return decoded
-
-
-def wrong_encoding(title: str, encoding: str) -> FileError:
-    return FileError(f"{title} is not text in {encoding}, or mixes encodings. Give the right {spelt('encoding')}.")

@@ -115,6 +115,8 @@ def _column(name: str, cells: Cells, conventions: Conventions) -> pd.Series:
         return pd.Series(values, dtype="datetime64[us]")
     if kinds and kinds <= {datetime.time, datetime.timedelta}:  # A duration of under a day comes as a time.
         return pd.Series(pd.to_timedelta([value and str(value) for value in values]).total_seconds())
+    if not kinds.isdisjoint({int, float}):  # Among numbers, TRUE is 1, as in Excel's own arithmetic.
+        cells = [int(cell) if isinstance(cell, bool) else cell for cell in cells]
     texts = pd.Series([_text(cell) for cell in cells], dtype=object)
     if kinds.isdisjoint({int, float}):
         return typed(name, pa.array(texts, pa.string()), conventions, is_quoted=True)

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from gqr.errors import FileError, OptionError, spelt
-from gqr.io.data_file import DataFile, choose_member, decode_all
+from gqr.io.data_file import DataFile, choose_member
+from gqr.io.encodings import decode_all
 from gqr.io.read_options import ReadOptions
 from gqr.io.source import LoadedColumns, Source
 from gqr.io.statistics_packages import SECONDS_PER_DAY, instants, labelled

@@ -17,7 +17,8 @@ import pandas as pd
 from pandas.io.stata import StataReader
 
 from gqr.errors import FileError, spelt
-from gqr.io.data_file import DataFile, choose_member, decode_all, temporary_copy
+from gqr.io.data_file import DataFile, choose_member, temporary_copy
+from gqr.io.encodings import decode_all
 from gqr.io.read_options import ReadOptions
 from gqr.io.source import LoadedColumns, Source
 

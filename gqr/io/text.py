@@ -18,8 +18,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from gqr.errors import FileError, GqrWarning, SampleWarning, counted, spelt, warn
-from gqr.io.data_file import UTF8_LETTER, DataFile, encoding_of, wrong_encoding
+from gqr.errors import FileError, SampleWarning, counted, spelt, warn
+from gqr.io.data_file import DataFile
+from gqr.io.encodings import UTF8_SIGN, accented_words, encoding_of, encoding_of_words, wrong_encoding
 from gqr.io.read_options import WHITESPACE, ReadOptions
 from gqr.io.source import LoadedColumns, Source
 from gqr.io.text_columns import (
@@ -37,8 +38,11 @@ from gqr.io.text_columns import (
 
 Row = Sequence[str]
 
+# The csv module stops at a cell of 131,072 signs, and the outline of a county can be longer. It has no other setting.
+csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
+
 SAMPLE_ROWS = 200  # at each end of a table
-_SAMPLE_BYTES = 1 << 12  # at either end of a file, for the encoding of plain text and for notes
+_SAMPLE_BYTES = 1 << 12  # at either end of a file, for UTF-16 and for notes
 _SEPARATORS = ("\t", ";", ",", "|", WHITESPACE, " ")  # Of those that fit equally well, the first wins.
 # A header may leave some columns unnamed, but a title fills fewer cells than this share of the fullest row.
 _LEAST_HEADER_SHARE = 0.6
@@ -47,15 +51,17 @@ _FIXED_WIDTH_ADVICE = (
     "If its columns have fixed widths, read it by its codebook with pandas.read_fwf, and pass the frame."
 )
 
-_OTHER_ALPHABET = re.compile(r"[À-ÿ]{4}")  # Western European words have an accent only here and there.
 _EXCEL_HINT = re.compile(r'"?sep=([ -~\t])"?\s*')
 # R's write.table puts a backslash before a quote within a cell. Elsewhere, "C:\" ends in a backslash.
-_ESCAPED_QUOTE = re.compile(r'\\"[^\s,;|"]')
+_ESCAPED_QUOTE = re.compile(rb'\\"[^\s,;|"]')
 # The name of a file's only column has no separators, long numbers or aligned fields in it.
 _UNSPLIT_RECORD = re.compile(r'^[^"]*[,;|]|" +"|\d{6}|\d +\d|\S {2,}\S')
 # A few words and a colon, or a footnote's sign. Without one, a lone cell may be a row whose other values are missing.
 _NOTE = re.compile(r"[^\W\d](?:[^\W\d]|[ .()]){2,40}:(?:\s|$)|[*†©#]+ ?[^\W\d]{2}")
-_TOTAL = re.compile(r"(?i)((grand )?total[es]?|sum|summe|(ins)?gesamt|ergebnis|totaal|total g[eé]n[eé]ral):?")
+_TOTAL = re.compile(
+    r"(?i)(([\w.]+ )?total([es]|es|t)?( [\w.]+)?|sum|summe|(ins)?gesamt|(gesamt)?ergebnis|totaal"
+    r"|all|overall|average|mean):?"
+)
 
 
 @dataclass(frozen=True)
@@ -259,16 +265,20 @@ def _regular(lines: Iterable[str], separator: str, escapes_quotes: bool) -> Iter
 
 
 def _find_layout(file: DataFile, options: ReadOptions) -> _Layout:
-    start = accented = end = b""
-    has_quotes = has_zeros = has_utf8 = False
+    start = end = b""
+    words: set[bytes] = set()
+    has_quotes = has_zeros = is_utf8 = escapes_quotes = False
     for block in file.blocks():
         start, end = start or block[:_SAMPLE_BYTES], (end + block[-_SAMPLE_BYTES:])[-_SAMPLE_BYTES:]
-        if not block.isascii():
-            accented, has_utf8 = accented or block, has_utf8 or UTF8_LETTER.search(block) is not None
         has_quotes, has_zeros = has_quotes or b'"' in block, has_zeros or b"\0" in block
-    encoding = codecs.lookup(options.encoding).name if options.encoding else encoding_of(accented or start)
-    if has_utf8 and encoding == "cp1252" and not options.encoding:  # One name would become two groups.
-        raise wrong_encoding(file.title, "UTF-8")
+        escapes_quotes = escapes_quotes or (has_quotes and b"\\" in block and bool(_ESCAPED_QUOTE.search(block)))
+        if not (options.encoding or is_utf8 or has_zeros or block.isascii()):
+            words |= (found := accented_words(block))
+            is_utf8 = any(map(UTF8_SIGN.search, found))  # Any other text after that will fail to decode.
+    if options.encoding:
+        encoding = codecs.lookup(options.encoding).name
+    else:
+        encoding = encoding_of(start, file.title) if has_zeros else encoding_of_words(words, file.title)
     encoding = "utf-8" if encoding in ("ascii", "utf-8-sig") else encoding
     is_wide = encoding.startswith(("utf-16", "utf-32"))
     if has_zeros and not is_wide:
@@ -279,10 +289,7 @@ def _find_layout(file: DataFile, options: ReadOptions) -> _Layout:
 
     with closing(_lines(file, encoding)) as source:
         lines = _without_comments(list(islice(source, SAMPLE_ROWS)) or [""])
-    if encoding == "cp1252" and not options.encoding and (garbled := _OTHER_ALPHABET.search("".join(lines))):
-        advice = f"If that is garbled, give its {spelt('encoding')}."  # Its numbers are right in any case.
-        warn(GqrWarning(f"{file.title} has text that reads as {garbled[0]!r}. {advice}"))
-    escapes_quotes = _ESCAPED_QUOTE.search("".join(lines)) is not None
+    escapes_quotes = escapes_quotes or _ESCAPED_QUOTE.search("".join(lines).encode()) is not None  # in UTF-16
     if hint := _EXCEL_HINT.fullmatch(lines[0]):
         lines[0] = "\n"
     separator = options.sep or (hint[1] if hint else _find_separator(lines, escapes_quotes))
@@ -300,11 +307,10 @@ def _find_layout(file: DataFile, options: ReadOptions) -> _Layout:
         names = ["", *names]
     names += [""] * (len(body[0]) - len(names) if body and not filled_cells(body[0][len(names) :]) else 0)
 
-    data_lines = lines[line_numbers[first - 1] :]
-    text = "".join(data_lines)
+    text = "".join(lines[line_numbers[first - 1] :])
     last_rows = list(_split(end.decode(encoding, "ignore").splitlines()[1:], separator, False).values())
-    has_footer = bool(last_rows) and (_count_notes(last_rows, names) > 0 or _total_label(last_rows[-1]) is not None)
-    is_irregular = separator == WHITESPACE or escapes_quotes or "".join(_regular(data_lines, separator, False)) != text
+    has_footer = bool(last_rows) and (_count_notes(last_rows, names) > 0 or _total_label(last_rows[-1]) != "")
+    is_irregular = separator == WHITESPACE or escapes_quotes or (has_quotes and _pads_quotes(file, separator, text))
     columns = [set(column) for column in _columns_of(body)]
     return _Layout(
         file=file,
@@ -326,6 +332,14 @@ def _find_layout(file: DataFile, options: ReadOptions) -> _Layout:
             quotes_missing='"' in text and _quotes_missing(text, body, columns),
         ),
     )
+
+
+def _pads_quotes(file: DataFile, separator: str, first_text: str) -> bool:
+    """After a space, pyarrow takes a quote for part of the cell. A writer that pads cells does so from the start."""
+    if separator == " " or (f"{separator} " not in first_text and ' "' not in first_text):
+        return False
+    padded = re.compile(rf'[\n{re.escape(separator)}] +"'.encode())
+    return any(map(padded.search, _windows(file)))
 
 
 def _without_comments(lines: list[str]) -> list[str]:
@@ -409,24 +423,24 @@ def find_header(rows: Sequence[Row], title: str) -> tuple[int, list[str], int]:
 
 
 def count_footer_rows(last_rows: Sequence[Row], first_rows: Sequence[Row], names: Row, title: str) -> int:
-    """How many of the last rows are notes, such as "Source: BLS", or a row of totals above those."""
-    notes = _count_notes(last_rows, names)
-    *others, last = list(last_rows)[: len(last_rows) - notes] or [[]]
-    label = _total_label(last)
-    # Where other rows have that label too, it is a category.
-    if label is None or any(label in filled_cells(row) for row in (*first_rows, *others) if row != last):
-        return notes
-    warn_of_totals(title, label)
-    return notes + 1
+    """How many of the last rows are notes, such as "Source: BLS", or rows of totals above those."""
+    rows = list(last_rows)[: len(last_rows) - _count_notes(last_rows, names)]
+    while len(rows) > 1 and (label := _total_label(rows[-1])):
+        others = [*(row for row in first_rows if row != rows[-1]), *rows[:-1]]
+        if any(label in filled_cells(row) for row in others):  # Then it is a category.
+            break
+        warn_of_totals(title, label)
+        rows.pop()
+    return len(last_rows) - len(rows)
 
 
 def warn_of_totals(title: str, label: str) -> None:
     warn(SampleWarning(f"The row {label!r} at the end of {title} is left out, as a row of totals."))
 
 
-def _total_label(row: Row) -> str | None:
+def _total_label(row: Row) -> str:
     label, *rest = filled_cells(row) or [""]
-    return label if _TOTAL.fullmatch(label) and any(map(is_number, rest)) else None
+    return label if _TOTAL.fullmatch(label) and any(map(is_number, rest)) else ""
 
 
 def _count_notes(rows: Sequence[Row], names: Row) -> int:

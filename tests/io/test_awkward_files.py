@@ -95,6 +95,10 @@ def test_a_row_of_totals_is_not_a_group(workbook, tmp_path):
     assert len(gqr.read(workbook([["sex", "y"], ["Men", 1], ["Total", 2], ["Men", 3], ["Total", 4]]))) == 4
 
 
+def test_a_truth_value_among_numbers_is_a_number(workbook):
+    assert read(workbook([["d", "y"], [True, 1], [0, 2], [1, 3]]))["d"] == [1, 0, 1]
+
+
 def test_a_header_of_two_rows_loses_no_column(workbook):
     rows = [["g", "d", "Scores", None], [None, None, "x", "y"], [1, 2, 3, 4], [5, 6, 7, 8]]
     for merged in ([], ["A1:A2", "B1:B2", "C1:D1"]):

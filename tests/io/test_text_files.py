@@ -211,12 +211,73 @@ def test_broken_text_is_refused(read, content, message):
 def test_encodings(read):
     assert read(("a,b\n" + "x,1\n" * 300_000 + "é,2\n").encode("cp1252"))["a"][-1] == "é"
     russian = "a,b\nМосква,1\n".encode("cp1251")
-    with pytest.warns(gqr.GqrWarning, match="encoding="):
-        assert read(russian)["b"] == [1]
     assert read(("a,b\n" + "España,1\n" * 300).encode("cp1252"))["a"][0] == "España"
     assert read(russian, encoding="cp1251")["a"] == ["Москва"]
     with pytest.raises(gqr.FileError, match="not text in utf-8"):
         read(russian, encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [
+        ("Łódź", "cp1250"),
+        ("Kraków Wrocław", "cp1250"),
+        ("Plzeň Třebíč", "cp1250"),
+        ("Győr Pécs Hódmezővásárhely", "cp1250"),
+        ("Bucureşti Iaşi", "cp1250"),
+        ("München", "mac-roman"),
+        ("Québec", "mac-roman"),
+        ("España Málaga", "mac-roman"),
+        ("Москва", "cp1251"),
+        ("İstanbul Diyarbakır", "cp1254"),
+        ("北京 上海", "gb18030"),
+    ],
+)
+def test_another_code_page_is_refused_and_not_garbled(read, names, encoding):
+    first, *others = names.split()
+    content = "a,b\n" + f"{first},1\n" * 40_000 + "".join(f"{name},2\n" for name in others)
+    with pytest.raises(gqr.FileError, match="encoding="):
+        read(content.encode(encoding))
+    assert set(read(content.encode(encoding), encoding=encoding)["a"]) == {first, *others}
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+@pytest.mark.parametrize(
+    "text",
+    ["Bogotá", "Genève", "Neuchâtel", "Tromsø", "Forlì", "SÃO PAULO", "Côte d’Or", "£10–£20", "µg/m³", "Nº 1", "25°C"],
+)
+def test_one_western_word_is_read(read, text, encoding):
+    assert read(f"b,a\n1,x\n2,{text}".encode(encoding))["a"] == ["x", text]
+
+
+@pytest.mark.parametrize("text", ["18–24", "£5", "Don’t"])
+def test_signs_in_two_encodings_are_refused(read, text):
+    with pytest.raises(gqr.FileError, match="encoding="):
+        read(f"a,b\n{text},1\n".encode() + f"{text},2\n".encode("cp1252"))
+
+
+@pytest.mark.parametrize(
+    ("early", "late", "expected"),
+    [("1, x", '1, "x"', "x"), ('1,"x"', '1,"a \\"b\\" c"', 'a "b" c')],
+    ids=["padded", "escaped"],
+)
+def test_quotes_far_below_the_first_rows(read, early, late, expected):
+    assert read("\n".join(["b,a", *[early] * 300, late]))["a"][-1] == expected
+
+
+def test_a_very_long_cell(read):
+    assert read(f'a,b\n1,"{"0 1, " * 40_000}"\n2,x\n')["a"] == [1, 2]
+
+
+@pytest.mark.parametrize("footer", ["All,3", "Total US,3", "U.S. total,3", "Total,3\nAverage,1.5\nSource: BLS"])
+def test_rows_of_totals_under_other_labels(read, footer):
+    with pytest.warns(gqr.SampleWarning, match="totals"):
+        assert read(f"state,y\nOhio,1\nIowa,2\n{footer}\n") == {"state": ["Ohio", "Iowa"], "y": [1, 2]}
+
+
+@pytest.mark.parametrize("rows", ["Men,1\nAll,2\nMen,3\nAll,4", "Men,1\nAll,2\nAll,3", "Men,1\nAll,2\nMen,1\nAll,2"])
+def test_a_category_is_not_a_row_of_totals(read, rows):
+    assert len(read(f"sex,y\n{rows}\n")["y"]) == rows.count(",")
 
 
 def test_sep_overrules_the_guess(read):
