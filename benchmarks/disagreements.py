@@ -16,6 +16,7 @@ from scipy.special import chdtri, ndtr, ndtri
 from tabulate import tabulate
 
 import gqr
+from benchmarks import PLAIN
 from gqr.replicate.simulations.agreement import published
 
 TAUS, SCALES = (0.3, 0.5, 0.7), (0.5, 1.0, 1.5)
@@ -36,9 +37,12 @@ def remark(effects: np.ndarray, x: np.ndarray, w: np.ndarray, tau: float, scale:
 def draw(groups: int, size: int, seed: int) -> list[list[float]]:
     design = gqr.simulate.chen_design(groups, size, seed=seed)
     frame = design.data.groupby("group").first()
-    frame["q0.5"] = gqr.first_stage("y ~ z1 + z2", design.data, group="group", quantiles=0.5).to_frame()["q0.5"]
+    medians = gqr.first_stage("y ~ z1 + z2", design.data, group="group", quantiles=0.5, bias_correction=False)
+    frame["q0.5"] = medians.to_frame(at="zero")["q0.5"]
     fits = [
-        gqr.second_stage("~ 1 | x ~ w", frame, method="chen", group_quantiles=TAUS, bandwidth_scale=scale)
+        gqr.second_stage(
+            "~ 1 | x ~ w", frame, method="chen", group_quantiles=TAUS, bandwidth_scale=scale, small_sample=False
+        )
         for scale in SCALES
     ]
     columns = frame[["q0.5", "x", "w"]].to_numpy().T
@@ -75,7 +79,7 @@ def chen(draws: int) -> None:
 
 def both_js(correlation: float, seed: int) -> list[float]:
     design = gqr.simulate.panel_design(25, 10, correlation=correlation, seed=seed)
-    fit = gqr.md(design.formula, design.data, group="group", model="random", quantiles=0.1)
+    fit = gqr.md(design.formula, design.data, group="group", model="random", quantiles=0.1, **PLAIN)
     full = fit.to_linearmodels(0.1)
     z = np.hstack([full.model.exog.ndarray, full.model.instruments.ndarray])
     moments = pd.DataFrame(z).mul(full.resids, axis=0).groupby(full.cov_config["clusters"]).sum().to_numpy()

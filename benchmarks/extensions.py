@@ -19,9 +19,10 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 import gqr
+from benchmarks import PLAIN
 
 QUANTILES = (0.25, 0.5, 0.75)
-OPTIONS = {"group": "g", "quantiles": QUANTILES, "threads": 1}
+OPTIONS = {"group": "g", "quantiles": QUANTILES, "threads": 1, **PLAIN}
 R_SOLVERS = ("br", "fn", "pfn")
 
 # The plain fit and the extension by name, and the true effect from a frame of tidy() rows.

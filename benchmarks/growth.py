@@ -17,6 +17,7 @@ import pandas as pd
 from tabulate import tabulate
 
 import gqr
+from benchmarks import PLAIN
 
 Rows = list[tuple[str, str, str]]
 CONTROLS = [f"c{k}" for k in range(8)]
@@ -66,7 +67,7 @@ def chen_against_md() -> Rows:
     grams = 3000 + births.q + 120 * births.male + 8.0 * births.age + 520 * random.normal(size=len(births))
     births["y"] = 28.35 * np.round(grams / 28.35)
 
-    options = {"group": ["county", "quarter"], "cluster": "county", "threads": 1}
+    options = {"group": ["county", "quarter"], "cluster": "county", "threads": 1, **PLAIN}
     rows = []
     for name, second_part in SECOND_PARTS.items():
         formula = f"y ~ male + age + I(age^2) + married | {second_part}"
@@ -79,7 +80,7 @@ def chen_against_md() -> Rows:
 
 
 def second_stage(formula: str, groups: pd.DataFrame, **options: object) -> Callable[[], gqr.Results]:
-    return partial(gqr.second_stage, formula, groups, outcomes={0.5: "q"}, **options)
+    return partial(gqr.second_stage, formula, groups, outcomes={0.5: "q"}, small_sample=True, **options)
 
 
 def chen_levels() -> Rows:

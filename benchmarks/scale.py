@@ -24,9 +24,10 @@ from distributed import Client, LocalCluster
 from tabulate import tabulate
 
 import gqr
+from benchmarks import PLAIN
 
 FORMULA = "y ~ male + age + tenure | d + fe(state)"
-OPTIONS = {"group": "group", "cluster": "state", "quantiles": np.arange(1, 20) / 20}
+OPTIONS = {"group": "group", "cluster": "state", "quantiles": np.arange(1, 20) / 20, **PLAIN}
 ROWS_A_PARTITION, ROWS_A_GROUP = 2_000_000, 500
 GROUPS_A_PARTITION = ROWS_A_PARTITION // ROWS_A_GROUP
 

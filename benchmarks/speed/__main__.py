@@ -14,6 +14,7 @@ import pandas as pd
 from tabulate import tabulate
 
 import gqr
+from benchmarks import PLAIN
 from benchmarks.speed import designs, peers, processes
 from benchmarks.speed.designs import QUANTILES
 from benchmarks.speed.peers import best_of, processor_seconds
@@ -26,25 +27,27 @@ SHAPES = [
     (5000, 5, False, 200, 8),
     (2000, 12, False, 200, 10),
 ]
+EXACT_FITS = partial(gqr.first_stage, group="g", quantiles=QUANTILES, bias_correction=False)
 Rows = list[tuple[str, str]]
 
 
 def first_stage_seconds(data: pd.DataFrame, formula: str, threads: int, repeats: int) -> float:
-    return best_of(repeats, lambda: gqr.first_stage(formula, data, group="g", quantiles=QUANTILES, threads=threads))
+    return best_of(repeats, partial(EXACT_FITS, formula, data, threads=threads))
 
 
 def shapes() -> Rows:
     lines = []
     for rows, p, heaped, groups, sampled in SHAPES:
         data, formula = designs.groups_of(np.full(groups, rows), p, heaped)
-        fit = partial(gqr.first_stage, formula, data, group="g", quantiles=QUANTILES, threads=1)
+        fit = partial(EXACT_FITS, formula, data, threads=1)
         ours = 1e6 * processor_seconds(5, fit) / groups / len(QUANTILES)
         some = data[data.g < sampled]
-        others = peers.in_r(some, ["br", "fnb", "qfnb", *["ppro"] * (rows > 200)]) | {"pyqreg2": peers.pyqreg(some)}
+        large = ["ppro", "pfnb"] * (rows > 200)  # In small groups pfnb can hang, or miss the minimum.
+        others = peers.in_r(some, ["br", "fnb", "qfnb", *large]) | {"pyqreg2": peers.pyqreg(some)}
         ratio, others["statsmodels"] = (np.nanmin(list(others.values())) / ours, peers.statsmodels(data[data.g < 3]))
         cells = {
             name: f"{others[name]:,.0f}" if name in others else ""
-            for name in ("br", "fnb", "qfnb", "ppro", "pyqreg2", "statsmodels")
+            for name in ("br", "fnb", "qfnb", "ppro", "pfnb", "pyqreg2", "statsmodels")
         }
         lines.append(
             {
@@ -97,18 +100,18 @@ def food_stamps() -> Rows:
 def smoothed() -> Rows:
     data, formula = designs.groups_of(np.full(2000, 200), 5)
     options = {"group": "g", "quantiles": QUANTILES, "group_quantiles": 0.5, "bandwidth": "conquer", "threads": 1}
-    ours = 1e6 * processor_seconds(3, lambda: gqr.chen(formula, data, **options)) / 2000 / len(QUANTILES)
+    ours = 1e6 * processor_seconds(3, lambda: gqr.chen(formula, data, **options, **PLAIN)) / 2000 / len(QUANTILES)
     peer = peers.in_r(data[data.g < 150], ["conquer"])["conquer"]
     return [("Whole `chen` fit, 200 rows, p = 5", f"{ours:.1f} µs a fit, {peer / ours:.1f}x conquer ({peer:.0f} µs)")]
 
 
 def small() -> Rows:
     design, rows = gqr.simulate.clp_design(200, 25), []
-    for method, options in ((gqr.md, {}), (gqr.clp, {"at": "mean"}), (gqr.chen, {"at": "mean"})):
-        seconds = best_of(20, lambda: method(design.formula, design.data, group="group", **options))  # noqa: B023
+    for method in (gqr.md, gqr.clp, gqr.chen):
+        seconds = best_of(20, lambda: method(design.formula, design.data, group="group", **PLAIN))  # noqa: B023
         rows.append((f"`{method.__name__}` on 200 groups of 25", f"{1e3 * seconds:.1f} ms"))
     design = gqr.simulate.clp_design(3000, 50)
-    fit = gqr.md(design.formula, design.data, group="group", quantiles=QUANTILES)
+    fit = gqr.md(design.formula, design.data, group="group", quantiles=QUANTILES, **PLAIN)
     return [
         *rows,
         (

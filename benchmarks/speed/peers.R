@@ -10,6 +10,7 @@ solvers <- list(
   fnb = each(rq.fit.fnb),
   qfnb = function(x, y) rq.fit.qfnb(x, y, taus),
   ppro = function(x, y) rq.fit.ppro(x, y, taus),
+  pfnb = function(x, y) quantreg:::rq.fit.pfnb(x, y, taus),
   conquer = each(function(x, y, tau) conquer(x[, -1, drop = FALSE], y, tau))
 )
 for (name in arguments[-1]) {

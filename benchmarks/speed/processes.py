@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import psutil
 
-SMALL_FIT = "gqr.first_stage('y ~ z', gqr.simulate.clp_design(50, 25).data, group='group')"
+SMALL_FIT = "gqr.first_stage('y ~ z', gqr.simulate.clp_design(50, 25).data, group='group', bias_correction=False)"
 LONG_FIT = """
 import gqr, numpy as np
 from benchmarks.speed.designs import groups_of
@@ -41,7 +41,7 @@ def _timed(setup: str, code: str, clock: str = "perf_counter", **environment: st
 def _first_and_later_fit(formula: str) -> tuple[float, float]:
     """Processor seconds with nothing in numba's cache, and then seconds by the clock in a later process."""
     setup = "import gqr; data = gqr.simulate.clp_design(50, 50).data"
-    fit = f"gqr.first_stage({formula!r}, data, group='group')"
+    fit = f"gqr.first_stage({formula!r}, data, group='group', bias_correction=False)"
     with tempfile.TemporaryDirectory() as cache:
         return _timed(setup, fit, "process_time", NUMBA_CACHE_DIR=cache), _timed(setup, fit, NUMBA_CACHE_DIR=cache)
 
@@ -88,10 +88,11 @@ def with_peak_memory(action: Callable[[], object]) -> tuple[float, float]:
 
 def fit_births(share: float) -> None:
     import gqr
+    from benchmarks import PLAIN
     from benchmarks.speed import designs
 
     def fit(data: object) -> None:
-        gqr.md(designs.BIRTH_FORMULA, data, group=["county", "time"], cluster="county", quantiles=designs.QUANTILES)
+        gqr.md(designs.BIRTH_FORMULA, data, group=["county", "time"], quantiles=designs.QUANTILES, **PLAIN)
 
     fit(designs.births(0.03))  # Imports and the compiled code load here.
     data = designs.births(share)
