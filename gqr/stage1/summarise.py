@@ -60,7 +60,7 @@ class FirstStagePlan:
             return replace(self, if_small=None, choices=(_LARGE,))
         if are_means(self.quantiles) or not is_table(ties := count_ties()):
             return self.if_small
-        if all(part.has_whole_weights for part in ties) and are_large(weight_sums, ranks):
+        if all(part.allow_counts for part in ties) and are_large(weight_sums, ranks):
             return replace(self, if_small=None, has_counts=True, choices=(f"{_LARGE}, with the weights as counts",))
         raise DataError(
             "The rows look like a table whose weights are counts or shares: outcomes repeat between groups far more "

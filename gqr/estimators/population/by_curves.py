@@ -36,7 +36,7 @@ _STATISTICS = {
 def refit_on_grid(model: FittedModel, estimator: Estimator, rows: FittedRows, unit: float) -> Refit:
     # Groups that are large enough for the usual quantiles are not so for 0.01 and 0.99.
     is_left_to_gqr = model.summaries.choices or not {"bias_correction", "first_stage"} & estimator.named_options
-    if is_left_to_gqr and not estimator.fitter.corrects_bias:
+    if is_left_to_gqr and not (estimator.fitter.corrects_bias or model.summaries.has_counts):
         estimator = estimator.offered(BiasCorrected(estimator.fitter))
     quantiles = tuple(GRID.tolist())
     regressions = rows.regressions_of(jittered(rows, unit)) if is_coarse(unit, rows) else rows.regressions

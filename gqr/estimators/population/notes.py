@@ -89,8 +89,8 @@ def errors(curve: Estimates, effective_clusters: Floats | None) -> Iterator[GqrW
 
 
 def uncorrected_groups(summaries: Summaries) -> Iterator[GqrWarning | str]:
-    """Only a fit with bias_correction=False leaves them so."""
-    rows = float(np.median(summaries.groups.sizes))
+    """Only a fit with bias_correction=False, or to a table of counts, leaves them so."""
+    rows = float(np.median(summaries.observation_counts))
     if rows >= SMALL_GROUP or summaries.fitter.corrects_bias:
         # A fit at the mean is spared this warning, but the population rests on the tails too.
         yield from too_few_rows_for_own_slopes(summaries)

@@ -53,7 +53,7 @@ class FittedRows:
         in_order = np.argsort(positions)
         _require_same(fitted.take(in_order), everything.take(positions[in_order]))
         groups = fitted.groups.take(in_order)  # They know what the fit dropped.
-        summaries = everything.take_with_all_columns(positions[in_order], groups)
+        summaries = replace(everything.take_with_all_columns(positions[in_order], groups), has_counts=fitted.has_counts)
         return cls(sample=sample, summaries=summaries, regressions=regressions.take(positions[in_order]))
 
     def among(self, is_chosen: Bools) -> Self:

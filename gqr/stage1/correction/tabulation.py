@@ -15,9 +15,9 @@ from gqr.arrays import Floats, Ints
 from gqr.stage1.correction.rule import MOST_ROWS
 from gqr.stage1.regressions import Regressions
 
-# A table has under this share of the ties that chance would give: none if it has no other columns than the model's, a
-# half with one more dummy, and three quarters with two.
-MOST_OF_CHANCE = 0.8
+# A table has under this share of the ties that chance would give: none if it has no other columns than the model's,
+# and a half with one more dummy. A panel's period effects thin the ties too, so a higher share would catch samples.
+MOST_OF_CHANCE = 0.6
 # It also falls short by this many Poisson deviations, which a sample does a few times in 100,000.
 DEVIATIONS = 4.0
 # With fewer ties to expect for each row, nearly every count is one, and the two readings give much the same fit.
@@ -35,6 +35,11 @@ class Ties(NamedTuple):
     pairs: pd.Series  # by outcome, with half of each pair given to either row
     squared_pairs: float  # the sum of squares of the rows' halves
     has_whole_weights: bool
+
+    @property
+    def allow_counts(self) -> bool:
+        """Whether the rows are just what counting equal observations would leave."""
+        return self.has_whole_weights and not self.tied_pairs
 
     @classmethod
     def of(cls, regressions: Regressions) -> "Ties":

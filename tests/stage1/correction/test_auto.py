@@ -132,4 +132,3 @@ def test_the_population_is_corrected_whichever_quantiles_the_fit_had(rows):
     fits = (gqr.md(FORMULA, rows, group="g", quantiles=quantiles) for quantiles in (0.5, "mean"))
     at_median, at_mean = (gqr.population(fit, rows, before={"d": 0}) for fit in fits)
     assert_allclose(at_median.statistics.params, at_mean.statistics.params)
-    assert "The correction removes much of that" in words(at_mean)

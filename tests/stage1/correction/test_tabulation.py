@@ -28,7 +28,8 @@ def table(rows):
 @pytest.mark.parametrize("fit", [gqr.md, gqr.clp])
 def test_a_table_of_large_groups_gives_the_fit_of_its_rows(fit, micro, size, step):
     rows, formula = people(size, step), f"y ~ {micro} | d"
-    of_table, of_rows = fit(formula, table(rows), group="g", weights="n"), fit(formula, rows, group="g")
+    counts = table(rows if micro == "female" else rows.drop(columns="female"))
+    of_table, of_rows = fit(formula, counts, group="g", weights="n"), fit(formula, rows, group="g")
     assert_allclose(of_table.params, of_rows.params, atol=1e-12)
     assert_allclose(of_table.std_errors, of_rows.std_errors, atol=1e-12)
     assert "with the weights as counts" in " ".join(str(of_table.summary()).split())
@@ -45,9 +46,9 @@ def test_a_table_with_few_rows_keeps_the_quantiles_that_its_counts_reach(tmp_pat
     assert_same_fit(fit, gqr.md("y ~ 1 | d", counts, first_stage=gqr.FirstStage.load(tmp_path / "stage.gqr")))
 
 
-@pytest.mark.parametrize(("size", "weight"), [(30, 1), (80, 1 / 80)])
-def test_a_table_of_small_groups_or_of_shares_is_refused(size, weight):
-    data = table(people(size, 0.25))
+@pytest.mark.parametrize(("size", "weight", "unused"), [(30, 1, ["female"]), (80, 1 / 80, ["female"]), (80, 1, [])])
+def test_a_table_of_small_groups_or_of_shares_or_with_repeats_is_refused(size, weight, unused):
+    data = table(people(size, 0.25).drop(columns=unused))
     weighted, options = data.assign(n=data.n * weight), {"group": "g", "weights": "n"}
     with pytest.raises(gqr.DataError, match=r"data.loc\[data.index.repeat\(data.n\)\]"):
         gqr.md("y ~ 1 | d", weighted, **options)
@@ -64,3 +65,12 @@ def test_whole_survey_weights_are_corrected(micro, most, step):
     rows["w"] = np.random.default_rng(1).integers(1, most + 1, len(rows))
     formula, options = f"y ~ {micro} | d", {"group": "g", "weights": "w"}
     assert_same_fit(gqr.md(formula, rows, **options), gqr.md(formula, rows, bias_correction=True, **options))
+
+
+def test_a_population_does_not_correct_a_table_as_if_it_were_small():
+    counts = table(people(200, 0.2).drop(columns="female"))
+    fits = [gqr.md("y ~ 1 | d", counts, group="g", weights="n", bias_correction=value) for value in ("auto", False)]
+    default = gqr.population(fits[0], counts, before={"d": 0})
+    with pytest.warns(gqr.InferenceWarning, match="few for its outer quantiles"):
+        plain = gqr.population(fits[1], counts, before={"d": 0})
+    assert_allclose(default.statistics.params, plain.statistics.params)
