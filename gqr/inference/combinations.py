@@ -11,8 +11,7 @@ from gqr import options
 from gqr.arrays import Floats
 from gqr.errors import NotApplicableError, OptionError, listing
 from gqr.formula.columns import Column, named_column
-from gqr.inference.adjusted.adjust import adjusted_combinations
-from gqr.inference.adjusted.ties import with_pooled_errors
+from gqr.inference.adjusted.derived import adjusted_combinations
 from gqr.inference.estimates import Estimates
 from gqr.stage2.solution import Solution
 
@@ -48,7 +47,7 @@ def combine(estimates: Estimates, weights: Floats, names: Iterable[str], solutio
         is_rescaling = ((weights != 0).sum(axis=1) == 1).all()
         if solution is None or is_rescaling:
             return combined
-        return with_pooled_errors(adjusted_combinations(solution, combined, weights), solution, weights)
+        return adjusted_combinations(solution, estimates, combined, weights)
     if not estimates.is_two_way:
         return combined
     # The errors must be those that the fit's own covariance gives, with any PSD correction.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from gqr.errors import InferenceWarning, OptionError, listing, nearest, warn
 from gqr.formula.columns import Column
 from gqr.formula.selection import select
 from gqr.inference.covariance import SIGNS, candidates, cross_product, psd_correction, with_valid_correlations
-from gqr.inference.influences import Influences, stack_draws, stack_influences, union_of_labels
+from gqr.inference.influences import Influences, combine_terms, stack_draws, stack_influences, union_of_labels
 from gqr.inference.instruments.acceptance import JointTest, accepted_distances
 from gqr.inference.inverted_band import InvertedBand
 from gqr.inference.resampling.draws import Draws
@@ -146,13 +146,7 @@ class Estimates:
     def linear_map(self, weights: Floats, terms: Sequence[Column]) -> "Estimates":
         """New terms, each a row of `weights` `(new terms, terms)` times these, in every cell."""
 
-        def mapped(values: Floats) -> Floats:
-            """`(any, terms, cells)`. A NaN reaches only the combinations that use it."""
-            is_missing = np.isnan(values).any(axis=0)
-            known = np.where(is_missing, 0.0, values) if is_missing.any() else values
-            result = np.ascontiguousarray(np.tensordot(weights, known, axes=(1, 1)).transpose(1, 0, 2))
-            result[:, (weights != 0) @ is_missing] = np.nan
-            return result
+        mapped = partial(combine_terms, weights)
 
         def mapped_slopes(way: Influences) -> Floats | None:
             """The parts share the distance to the null as they share the variance."""
@@ -320,7 +314,19 @@ class Estimates:
 
     @cached_property
     def statistics(self) -> Floats:
-        return self.values / (self.under_null() if self.imposes_null.any() else self).std_errors
+        return self.statistics_at(0.0)
+
+    def statistics_at(self, null_values: Floats | float) -> Floats:
+        """Where the null is imposed, the least t of a value and of all beyond it, so that it agrees with the interval.
+
+        That is the value's own t or, if smaller, the limit of far values, which is the t of the instrument.
+        """
+        if not self.imposes_null.any():
+            return (self.values - null_values) / self.std_errors
+        distances = self.under_null(null_values)
+        slopes = [np.square(way.null_slopes).sum(axis=0) for way in self.influences if way.null_slopes is not None]
+        far_errors = np.abs(distances.values) * np.sqrt(np.max(candidates(slopes), axis=0))
+        return distances.values / np.maximum(distances.std_errors, far_errors)
 
     @cached_property
     def p_values(self) -> Floats:
@@ -328,12 +334,12 @@ class Estimates:
 
     def p_values_at(self, null_values: Floats) -> Floats:
         """Two-sided, for the hypotheses that the effects are these `(terms, cells)`."""
-        distances = self.under_null(null_values)
-        p_values = t_p_values(self.df, distances.values / distances.std_errors)
+        p_values = t_p_values(self.df, self.statistics_at(null_values))
         if (joint := self.joint_test) is not None:
             for at, moments in joint.by_estimate().items():
-                of_all = joint.distribution.wald_p_value(moments.wald(null_values[at]), moments.instrument_count)
-                p_values[at] = np.maximum(p_values[at], of_all)
+                if np.isfinite(p_values[at]):
+                    wald = moments.least_wald_beyond(null_values[at], self.values[at])
+                    p_values[at] = max(p_values[at], joint.distribution.wald_p_value(wald, moments.instrument_count))
         if self.inverted is not None:
             p_values = np.where(self.inverted.applies, self.inverted.p_values(null_values), p_values)
         return p_values

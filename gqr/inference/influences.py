@@ -45,6 +45,15 @@ class Influences:
         return np.sqrt(self.small_sample_factor) * chosen.reshape(len(self), -1)
 
 
+def combine_terms(weights: Floats, values: Floats) -> Floats:
+    """`weights` `(new terms, terms)` times `(any, terms, cells)`. A NaN reaches only the combinations that use it."""
+    is_missing = np.isnan(values).any(axis=0)
+    known = np.where(is_missing, 0.0, values) if is_missing.any() else values
+    result = np.ascontiguousarray(np.tensordot(weights, known, axes=(1, 1)).transpose(1, 0, 2))
+    result[:, (weights != 0) @ is_missing] = np.nan
+    return result
+
+
 def stack_influences(parts: Sequence[Influences]) -> Influences:
     """All parts' influences side by side, over the union of their clusters. A cluster that a part lacks has none.
 

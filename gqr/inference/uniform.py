@@ -101,16 +101,20 @@ def uniform_band(estimates: Estimates, terms: list[int], level: float, draws: Dr
 
 def largest_score_test(flat: Estimates, null_values: Floats, hypothesis: str, null: str, draws: Draws) -> Test:
     """For the default errors, and estimates in one cell. The statistic is the t of the largest score."""
+    from scipy.special import ndtr
+
     statistic_name, evidence, is_two_sided = HYPOTHESES[hypothesis]
     distances = flat.under_null(null_values)
     has_error = distances.std_errors > 0
     if not has_error.any():
         raise NotApplicableError(_NO_VARIATION)
     scores = evidence(normal_scores(distances.values, flat.p_values_at(null_values))[has_error])
+    alone = float(ndtr(-scores.max())) * (2 if is_two_sided else 1)  # which chance in the draws must not undercut
     correlation = score_correlation(distances, distances.find(None))
     simulated = largest_t_values(correlation, np.inf, is_two_sided, draws)
     p_value = float((1 + (simulated >= scores.max()).sum()) / (1 + draws.count))
-    return Test(null, statistic_name, float(evidence(distances.statistics[has_error])[scores.argmax()]), p_value)
+    statistic = float(evidence(flat.statistics_at(null_values)[has_error])[scores.argmax()])
+    return Test(null, statistic_name, statistic, max(p_value, alone))
 
 
 def _critical_value(estimates: Estimates, terms: list[int], level: float, draws: Draws) -> float:

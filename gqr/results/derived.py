@@ -37,8 +37,14 @@ def combined(fit: Fit, solution: Solution | None, combinations: Mapping[str, Map
 
 def bootstrapped(fit: Fit, solution: Solution, draws: Draws, threads: ThreadOptions) -> Fit:
     estimates = bootstrap(solution, fit.estimates, draws, threads)
-    resampled = replace(fit, estimates=estimates, variance_formula=bootstrap_in_words(estimates))
-    return with_notes(resampled, reliability.failed_draws(solution, estimates))
+    # The draws do not impose the null, so a note that the tests allow for a weak instrument no longer holds.
+    before, after = (
+        list(reliability.weak_instruments(solution, own, fit.strength)) for own in (fit.estimates, estimates)
+    )
+    outdated = {*map(str, before)} - {*map(str, after)}
+    notes = tuple(note for note in fit.notes if note not in outdated)
+    resampled = replace(fit, estimates=estimates, variance_formula=bootstrap_in_words(estimates), notes=notes)
+    return with_notes(resampled, [*(after if outdated else ()), *reliability.failed_draws(solution, estimates)])
 
 
 def on_instruments(fit: Fit, regression: Solution, term: Column) -> Fit:

@@ -55,6 +55,8 @@ class Solution:
     refit: Refit | None = None  # the jackknife and the bootstrap
     # A quick way to many refits under positive multipliers `(draws, groups)`, without the `carried` error.
     refit_many: Refit | None = None
+    # The default errors' centred refits `(draws, terms, cells)` by the clustering's position, once they are made.
+    kept_refits: dict[int, Floats] = field(default_factory=dict, init=False, repr=False, compare=False)
     refit_holds_rows: bool = False  # if so, a Results does not keep it
     leave_out: LeaveOut | None = None  # the adjusted jackknife, if there is no `linear`
     reassignment: Reassignment | None = None  # the permutation test
@@ -62,6 +64,7 @@ class Solution:
     system: System | None = None  # its regressors and instruments: instrument strength
     # Together they cover the cells, in order. For a fit that is not linear, they are those of its linear twin.
     linear_forms: tuple[LinearForm, ...] = ()  # effective clusters, and telling rounding from variation
+    is_linear_in_outcomes: bool = False  # without `linear`: its errors then scale as its twin's do on these outcomes
     # Without a `system`: gives the terms `(terms,)` whose errors the design alone keeps from showing a group's shock.
     are_blind_to_shocks: Callable[[], Bools] | None = None
     # Set by `with_first_stage_error`. `linear` and `system` then hold the slopes fixed, and have no term for them.

@@ -284,8 +284,9 @@ def test_every_part_of_results_and_of_a_solution_is_accounted_for():
     """A new field that `combine`, `contrast` or `wald` reads must go into `SavedSecondStage`, and not only here."""
     assert {field.name for field in dataclasses.fields(gqr.Results)} == {"_fit", "_solution", "_staggered", "_model"}
     kept = "title terms cells values clusters linear_forms leave_out linear system common_slopes pooled_spread ties"
+    kept += " influences kept_refits is_linear_in_outcomes"
     spent_on_the_fit = (
-        "influences placebos observations absorbed counts_parameters are_blind_to_shocks group_weights point "
+        "placebos observations absorbed counts_parameters are_blind_to_shocks group_weights point "
         "references variance_formula j_statistics notes"
     )
     for_refits = "refit refit_many refit_holds_rows reassignment"

@@ -107,6 +107,7 @@ class RandomCoefficients(GroupEffectEstimator):
             refit=step_2.refit,
             system=system,
             linear_forms=(form,),
+            is_linear_in_outcomes=True,
             group_weights=self.weighting,
             point=point.text,
             notes=(*point.notes, *self._notes(treatment, treatment_values, step_2.bandwidth)),

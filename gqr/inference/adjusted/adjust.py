@@ -1,4 +1,4 @@
-"""Give a solution's estimates, or combinations of them, the default errors."""
+"""Give a solution's estimates the default errors."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,7 +8,7 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.inference.adjusted.leverage import Leverage
 from gqr.inference.adjusted.linear import leave_out_linear
-from gqr.inference.adjusted.twin import FORMULA_DF, REFITS, can_refit, refitted_influences, reweighting_stretch, twin_of
+from gqr.inference.adjusted.twin import FORMULA_DF, REFITS, can_refit, refitted_influences, twin_of
 from gqr.inference.estimates import Estimates
 from gqr.inference.influences import Influences
 from gqr.inference.instruments.anderson_rubin import joint_test
@@ -26,69 +26,39 @@ MOST_SLOPE_NUMBERS = 2e7
 
 def adjusted(solution: Solution, estimates: Estimates, threads: ThreadOptions) -> Estimates:
     """For a solution that has influences."""
-    ways = solution.clusters.clusterings
     if is_jackknifed(solution):
-        by_way = [_all_terms(solution, position) for position in range(len(ways))]
-        return replace(_with(estimates, solution, by_way, "the adjusted jackknife"), joint_test=joint_test(solution))
+        return replace(jackknifed(solution, estimates), joint_test=joint_test(solution))
     if solution.system is None:
         factor = np.sqrt(small_sample_factor(solution, True))
         df = np.full(solution.values.shape, solution.clusters.count - 1.0)
         return _with(
             estimates, solution, [LeftOut(factor * own, df) for own in solution.influences], "the sandwich formula"
         )
-    twins = [twin_of(solution.system, way, np.eye(len(solution.terms))) for way in ways]
-    least_df = np.min([twin.df for twin in twins[:2]], axis=0)
-    by_way = []
-    for way, twin, own in zip(ways, twins, solution.influences, strict=True):
-        influences = refitted_influences(solution, way, own, least_df, threads) * twin.ratios[:, None]
-        by_way.append(LeftOut(influences, _at_cells(twin.df, solution)))
+    by_way = by_twin(solution, np.eye(len(solution.terms)), threads)
+    has_few = by_way[0].df < FORMULA_DF
     source = solution.variance_formula or "the sandwich formula"
-    if can_refit(solution) and (least_df < FORMULA_DF).any():
+    if can_refit(solution) and has_few.any():
         refits = f"{REFITS.count} weighted refits"
-        source = refits if (least_df < FORMULA_DF).all() else f"{source}, or {refits} under {FORMULA_DF} df"
+        source = refits if has_few.all() else f"{source}, or {refits} under {FORMULA_DF} df"
     return _with(estimates, solution, by_way, f"{source}, adjusted for leverage")
 
 
-def adjusted_draws(solution: Solution, estimates: Estimates, draws: Floats) -> tuple[Floats, Floats]:
-    """A bootstrap's centred `draws`, stretched as the default stretches uncorrected errors; and their df."""
-    if is_jackknifed(solution):
-        uncorrected = np.linalg.norm(solution.influences[0], axis=0)
-        return draws * (estimates.std_errors / np.where(uncorrected > 0, uncorrected, np.nan)), estimates.df
-    if solution.system is None:
-        df = np.full(solution.values.shape, solution.clusters.count - 1.0)
-        return draws * np.sqrt(small_sample_factor(solution, True)), df
-    twin = twin_of(solution.system, solution.clusters.clusterings[0], np.eye(len(solution.terms)))
-    return draws * twin.ratios[:, None] * reweighting_stretch(twin.df), _at_cells(twin.df, solution)
+def jackknifed(solution: Solution, estimates: Estimates) -> Estimates:
+    by_way = [_all_terms(solution, position) for position in range(len(solution.clusters.clusterings))]
+    return _with(estimates, solution, by_way, "the adjusted jackknife")
 
 
-def adjusted_combinations(solution: Solution, combined: Estimates, weights: Floats) -> Estimates:
-    """`combined`, with the degrees of freedom and scales of the `weights` `(new terms, terms)` times v."""
-    ways = solution.clusters.clusterings
-    if not is_jackknifed(solution):
-        if solution.system is None:
-            return combined
-        df = np.min([twin_of(solution.system, way, weights).df for way in ways[:2]], axis=0)
-        return replace(combined, own_df=_at_cells(df, solution))
-    is_own = np.array(solution.own_positions) >= 0
-    rows = np.flatnonzero(~weights[:, ~is_own].any(axis=1))  # Common slopes have no v among the second stage's rows.
-    if not len(rows):
-        return combined
-    own_weights = np.zeros((len(rows), is_own.sum()))
-    own_weights[:, np.array(solution.own_positions)[is_own]] = weights[rows][:, is_own]
-    found = [_with_first_stage(solution, position, own_weights) for position in range(len(ways))]
-    df = combined.df.copy()
-    df[rows] = np.min([own.df for own in found[:2]], axis=0)
-    if combined.resampling is not None:
-        return replace(combined, own_df=df)
-    influences = []
-    for way, own in zip(combined.influences, found, strict=True):
-        values, null_slopes = way.values.copy(), way.null_slopes
-        values[:, rows] = np.where(np.isnan(values[:, rows]), np.nan, own.influences)
-        if null_slopes is not None and own.null_slopes is not None:
-            null_slopes = null_slopes.copy()
-            null_slopes[:, rows] = own.null_slopes
-        influences.append(replace(way, values=values, null_slopes=null_slopes))
-    return replace(combined, influences=tuple(influences), own_df=df)
+def by_twin(solution: Solution, weights: Floats, threads: ThreadOptions) -> list[LeftOut]:
+    """For each way, of combinations `(new terms, terms)` of a solution that has a system and is not linear."""
+    assert solution.system is not None
+    twins = [twin_of(solution.system, way, weights) for way in solution.clusters.clusterings]
+    df = np.fmin.reduce([twin.df for twin in twins[:2]])
+    return [
+        LeftOut(
+            refitted_influences(solution, position, weights, df, threads) * twin.ratios[:, None], at_cells(df, solution)
+        )
+        for position, twin in enumerate(twins)
+    ]
 
 
 def is_jackknifed(solution: Solution) -> bool:
@@ -100,7 +70,7 @@ def _leave_out(solution: Solution) -> LeaveOut | None:
     return solution.leave_out if solution.linear is None else partial(leave_out_linear, solution.linear)
 
 
-def _with_first_stage(solution: Solution, position: int, weights: Floats) -> LeftOut:
+def with_first_stage(solution: Solution, position: int, weights: Floats) -> LeftOut:
     """Of combinations of the second stage's own terms, with any error that the first stage carries into them."""
     way, leave_out = solution.clusters.clusterings[position], _leave_out(solution)
     if leave_out is None:
@@ -121,7 +91,7 @@ def carried_changes(solution: Solution, way: Clustering) -> Floats | None:
 
 def _all_terms(solution: Solution, position: int) -> LeftOut:
     own_count = sum(place >= 0 for place in solution.own_positions)
-    own = _with_first_stage(solution, position, np.eye(own_count))
+    own = with_first_stage(solution, position, np.eye(own_count))
     slopes = solution.common_slopes
     if slopes is None or own_count == len(solution.terms):
         return own
@@ -148,16 +118,23 @@ def _slope_moments(slopes: CommonSlopes, way: Clustering) -> JackknifeMoments:
     return leverage.jackknife(within.columns @ within.to_slopes.T).moments
 
 
-def _at_cells(by_term: Floats, solution: Solution) -> Floats:
+def at_cells(by_term: Floats, solution: Solution) -> Floats:
     return np.repeat(by_term[:, None], len(solution.cells), axis=1)
 
 
 def _with(estimates: Estimates, solution: Solution, by_way: list[LeftOut], source: str) -> Estimates:
+    pairs = zip(solution.clusters.clusterings, with_ways_joined(by_way), strict=True)
+    influences = tuple(Influences(way.labels, own.influences, null_slopes=own.null_slopes) for way, own in pairs)
+    return replace(estimates, influences=influences, own_df=least_df(by_way), sources=(source,))
+
+
+def with_ways_joined(by_way: list[LeftOut]) -> list[LeftOut]:
     """Under two-way clustering, a way that shows nothing of a term leaves it to the other."""
-    pairs = zip(solution.clusters.clusterings, by_way, strict=True)
-    influences = [Influences(way.labels, own.influences, null_slopes=own.null_slopes) for way, own in pairs]
-    if len(influences) > 1:
-        is_unseen = np.isnan([way.variances for way in influences[:2]]).all(axis=0)
-        influences = [replace(way, values=np.where(is_unseen, np.nan, np.nan_to_num(way.values))) for way in influences]
-    df = np.fmin.reduce([own.df for own in by_way[:2]])
-    return replace(estimates, influences=tuple(influences), own_df=df, sources=(source,))
+    if len(by_way) == 1:
+        return by_way
+    is_unseen = np.all([np.isnan(own.influences).any(axis=0) for own in by_way[:2]], axis=0)
+    return [own._replace(influences=np.where(is_unseen, np.nan, np.nan_to_num(own.influences))) for own in by_way]
+
+
+def least_df(by_way: list[LeftOut]) -> Floats:
+    return np.fmin.reduce([own.df for own in by_way[:2]])

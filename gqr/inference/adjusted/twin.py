@@ -6,11 +6,13 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.inference.adjusted.leverage import Leverage
+from gqr.inference.adjusted.linear import leave_out_linear
+from gqr.inference.influences import combine_terms
 from gqr.inference.resampling.draws import Draws
 from gqr.inference.resampling.reweighting import centred_draws, quick_draws
-from gqr.stage2.clusters import Clustering
+from gqr.stage2.clusters import Clustering, Clusters
 from gqr.stage2.leave_out import BLIND
-from gqr.stage2.linear.iv import TwoStageLeastSquares
+from gqr.stage2.linear.iv import LinearStage, TwoStageLeastSquares
 from gqr.stage2.linear.system import System
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
@@ -36,9 +38,20 @@ def twin_of(system: System, way: Clustering, combinations: Floats) -> Twin:
     return Twin(moments.df, moments.scales * np.sqrt(moments.expected / np.maximum(uncorrected, BLIND**2)))
 
 
+def observed_ratios(system: System, clusters: Clusters, combinations: Floats) -> Floats:
+    """`Twin.ratios` `(terms, cells)` on the outcomes themselves, for one way of clustering.
+
+    Their expectation takes rows to be independent, and shocks that a cluster's rows share raise them.
+    """
+    stage = LinearStage((system,), TwoStageLeastSquares(), clusters)
+    adjusted = np.linalg.norm(leave_out_linear(stage, clusters.clusterings[0], combinations).influences, axis=0)
+    uncorrected = np.linalg.norm(combinations @ stage.fit().influences[0], axis=0)
+    return adjusted / np.where(uncorrected > 0, uncorrected, np.nan)
+
+
 def reweighting_stretch(df: Floats) -> Floats:
     """Exponential weights give a mean of C clusters only C/(C + 1) of its uncorrected variance, and C is df + 1."""
-    return np.sqrt((df + 2) / (df + 1))[:, None]
+    return np.sqrt((df + 2) / (df + 1))
 
 
 def can_refit(solution: Solution) -> bool:
@@ -49,19 +62,29 @@ def can_refit(solution: Solution) -> bool:
 
 
 def refitted_influences(
-    solution: Solution, way: Clustering, influences: Floats, df: Floats, threads: ThreadOptions
+    solution: Solution, position: int, combinations: Floats, df: Floats, threads: ThreadOptions
 ) -> Floats:
-    """The formula's `influences`, stretched to the size of a bootstrap's errors for terms with few `df`.
+    """The formula's influences on `combinations`, stretched to the size of a bootstrap's errors where `df` are few.
 
     They stay by cluster, so that fits can be matched by their labels and two ways of clustering combined.
     """
+    influences = combine_terms(combinations, solution.influences[position])
     has_few = df < FORMULA_DF
-    if not has_few.any() or not can_refit(solution):
+    if not has_few.any() or (draws := _refits(solution, position, threads)) is None:
         return influences
-    formula = np.linalg.norm(influences, axis=0)
-    if solution.refit_many is None:
-        draws, _ = centred_draws(solution, way, formula > 0, REFITS, threads)
-    else:
-        draws = quick_draws(solution, way, formula > 0, REFITS)
-    stretches = reweighting_stretch(df) * np.linalg.norm(draws, axis=0) / np.where(formula > 0, formula, np.nan)
+    formula, refitted = (np.linalg.norm(own, axis=0) for own in (influences, combine_terms(combinations, draws)))
+    stretches = reweighting_stretch(df[:, None]) * refitted / np.where(formula > 0, formula, np.nan)
     return influences * np.where(has_few[:, None] & np.isfinite(stretches), stretches, 1.0)
+
+
+def _refits(solution: Solution, position: int, threads: ThreadOptions) -> Floats | None:
+    """They are made once, for the fit and for all combinations of its terms."""
+    kept = solution.kept_refits
+    if position not in kept and can_refit(solution):
+        way = solution.clusters.clusterings[position]
+        has_error = np.linalg.norm(solution.influences[position], axis=0) > 0
+        if solution.refit_many is None:
+            kept[position], _ = centred_draws(solution, way, has_error, REFITS, threads)
+        else:
+            kept[position] = quick_draws(solution, way, has_error, REFITS)
+    return kept.get(position)

@@ -18,6 +18,8 @@ from gqr.inference.small_sample import Hotelling
 
 # An eigenvalue with a relative imaginary part below this is tried as an end of the set.
 REAL = 1e-6
+# The least Wald statistic is found to this share of itself, which is beyond any digit of a p-value that is shown.
+PRECISION = 1e-6
 
 Interval = tuple[float, float]
 
@@ -33,10 +35,21 @@ class ReducedFormMoments(NamedTuple):
         return len(self.values) // 2
 
     def wald(self, b: float) -> float:
-        difference = np.kron([1.0, -b], np.eye(self.instrument_count))
+        difference = np.kron([0.0, 1.0] if np.isinf(b) else [1.0, -b], np.eye(self.instrument_count))
         gamma = difference @ self.values
         inverses = (np.linalg.pinv(difference @ own @ difference.T, hermitian=True) for own in self.covariances)
         return min(float(gamma @ inverse @ gamma) for inverse in inverses)
+
+    def least_wald_beyond(self, b: float, estimate: float) -> float:
+        """At `b` and all values farther from the `estimate`. Each step takes the middles of a smaller accepted set."""
+        least = min(self.wald(b), self.wald(np.inf))
+        while True:
+            level = (1 - PRECISION) * least
+            middles = [(low + high) / 2 for low, high in self.accepted(level) if np.isfinite([low, high]).all()]
+            lower = min((self.wald(middle) for middle in middles if (middle > b) == (b > estimate)), default=least)
+            if not lower < level:
+                return least
+            least = lower
 
     def accepted(self, critical_value: float) -> list[Interval]:
         found = [self._possible_ends(covariance, critical_value) for covariance in self.covariances]

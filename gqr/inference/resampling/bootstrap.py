@@ -6,7 +6,7 @@ import numpy as np
 
 from gqr import limits
 from gqr.errors import NotApplicableError
-from gqr.inference.adjusted.adjust import adjusted_draws
+from gqr.inference.adjusted.derived import with_adjusted_draws
 from gqr.inference.estimates import Estimates, Resampling
 from gqr.inference.influences import Influences
 from gqr.inference.resampling.draws import Draws
@@ -32,8 +32,7 @@ def bootstrap(solution: Solution, estimates: Estimates, draws: Draws, threads: T
     has_error = np.isfinite(estimates.std_errors if estimates.influences else estimates.values)
     centred, failed_share = centred_draws(solution, clustering, has_error, draws, threads)
     if estimates.is_adjusted:
-        centred, df = adjusted_draws(solution, estimates, centred)
-        estimates = replace(estimates, influences=(Influences({}, centred),), own_df=df, joint_test=None)
+        estimates = with_adjusted_draws(solution, estimates, centred)
     else:
         influences = Influences({}, centred, small_sample_factor(solution, estimates.small_sample))
         estimates = replace(estimates, influences=(influences,), small_sample=bool(estimates.small_sample))

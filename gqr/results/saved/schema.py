@@ -135,7 +135,11 @@ SCHEMA.add(
 
 # The second stage's design
 SCHEMA.add(
-    Record("second_stage", SavedSecondStage, "clusters linear_forms own_positions jackknifed carried twin ties"),
+    Record(
+        "second_stage",
+        SavedSecondStage,
+        "clusters linear_forms own_positions jackknifed carried twin ties influences refits is_linear_in_outcomes",
+    ),
     Record("ties", Ties, "are_tied are_held"),
     Record("clusters", Clusters, "clusterings"),
     Record("clustering", Clustering, "codes labels"),

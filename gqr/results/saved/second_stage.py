@@ -30,6 +30,10 @@ class SavedSecondStage:
     carried: tuple[Floats, ...] = ()  # (clusters, own terms, cells) for each clustering: the first stage's part
     twin: System | None = None  # of a fit that is not jackknifed
     ties: Ties | None = None
+    # The solution's own, for a fit whose errors stretch them: one with a twin, or a bootstrap.
+    influences: tuple[Floats, ...] = ()
+    refits: tuple[Floats, ...] = ()  # its `kept_refits`, for each clustering
+    is_linear_in_outcomes: bool = False
 
     @classmethod
     def of(cls, solution: Solution, fit: Fit) -> "SavedSecondStage":
@@ -42,11 +46,14 @@ class SavedSecondStage:
             elif jackknifed := solution.linear or solution.leave_out:
                 changes = (carried_changes(solution, way) for way in solution.clusters.clusterings)
                 fields = {"jackknifed": jackknifed, "carried": tuple(own for own in changes if own is not None)}
+            if "twin" in fields or fit.estimates.resampling is not None:
+                fields |= {"influences": solution.influences, "refits": tuple(solution.kept_refits.values())}
         return cls(
             clusters=solution.clusters,
             linear_forms=solution.linear_forms,
             own_positions=tuple(solution.own_positions),
             ties=solution.ties,
+            is_linear_in_outcomes=solution.is_linear_in_outcomes,
             **fields,
         )
 
@@ -72,20 +79,23 @@ class LoadedSolution(Solution):
     def of(cls, saved: SavedSecondStage, fit: Fit) -> Self:
         estimates = fit.estimates
         shapes = [(way.count, *estimates.values.shape) for way in saved.clusters.clusterings]
-        return cls(
+        loaded = cls(
             saved=saved,
             title=fit.title,
             terms=estimates.terms,
             cells=estimates.cells,
             values=estimates.values,
             clusters=saved.clusters,
-            influences=tuple(np.broadcast_to(np.nan, shape) for shape in shapes),  # The estimates hold their own.
+            influences=saved.influences or tuple(np.broadcast_to(np.nan, shape) for shape in shapes),
             observations=len(saved.clusters.clusterings[0].codes),
             leave_out=None if saved.jackknifed is None else saved.leave_out,
             system=saved.twin,
             linear_forms=saved.linear_forms,
             ties=saved.ties,
+            is_linear_in_outcomes=saved.is_linear_in_outcomes,
         )
+        loaded.kept_refits.update(enumerate(saved.refits))
+        return loaded
 
     @property
     def own_positions(self) -> list[int]:
