@@ -227,7 +227,7 @@ class Did(GroupEffectEstimator):
         comparisons = self._comparisons(summaries, rollout_of(summaries))
         if not isinstance(comparisons, SyntheticMethod):
             raise NotApplicableError(f'{wanted_by}() is for a fit with method="synthetic" or "distributional".')
-        return comparisons.study(summaries, (self.point or self.effect.point(summaries)).vector, self.inference.draws)
+        return comparisons.study(summaries, self.point or self.effect.point(summaries), self.inference.draws)
 
     def untreated_groups(self, summaries: Summaries) -> Bools:
         return ~rollout_of(summaries).is_treated

@@ -250,6 +250,16 @@ def test_micro_terms_take_out_a_change_of_composition(data, method, slopes):
 
 
 @pytest.mark.parametrize("method", METHODS)
+def test_a_group_that_lacks_a_category_is_taken_at_the_common_point(data, method):
+    """A premium for the category then adds the same to every group, and so changes nothing."""
+    lacks = (data.state == "s00") & data.year.isin([2, 6])
+    data = data.assign(graduate=(data.x > 0) & ~lacks)
+    without, with_premium = (plain(data.assign(y=data.y + b * data.graduate), method, "y ~ graduate") for b in (0, 4))
+    assert_allclose(with_premium.params, without.params, atol=1e-6)
+    assert_allclose(with_premium.synthetic_weights(), without.synthetic_weights(), atol=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
 def test_weights_count_as_repeated_rows(data, method):
     counts = 1 + (data.w > 1.3).astype(int)
     weighted = plain(data.assign(n=counts), method, weights="n")
@@ -313,7 +323,22 @@ def test_a_partly_treated_period_is_left_out_for_all_units(data):
     assert_allclose(plain(dated, "synthetic").params, plain(data[data.year != 5], "synthetic").params)
 
 
+def test_a_unit_that_is_always_treated_does_not_keep_a_partly_treated_period():
+    data = simulate(starts=(4.5, -3))
+    with pytest.warns(gqr.SampleWarning, match="no untreated comparison"):
+        fit = plain(data, "synthetic")
+    assert_allclose(fit.params, plain(data[data.state != "s01"], "synthetic").params)
+
+
 # Refusals
+
+
+def test_a_partly_treated_period_with_other_effects_is_refused_with_remedies_that_work():
+    data = simulate(starts=(3, 4.5), units=7)
+    with pytest.raises(gqr.IdentificationError, match="leave out 4 for all, since state = s01 adopts"):
+        plain(data, "synthetic")
+    for mended in (data.assign(start=np.floor(data.start)), data[data.year != 4], data[data.state != "s00"]):
+        assert np.isfinite(plain(mended, "synthetic").params).all(axis=None)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -16,11 +16,11 @@ from gqr.estimators.did.synthetic.design import Cohort
 from gqr.estimators.did.synthetic.method import SyntheticMethod
 from gqr.estimators.did.synthetic.simplex import closest_mixtures
 from gqr.estimators.did.synthetic.study import SyntheticControl
-from gqr.stage1.coefficients import effects_at
 from gqr.stage1.common_slopes.fitter import COMMON_SLOPES
 from gqr.stage1.fitters import EXACT, FirstStageFitter, Fits, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions
 from gqr.stage1.summaries import Summaries
+from gqr.stage2.group_effect import EffectPoint
 
 PERCENTILES = np.arange(1, 100) / 100
 
@@ -58,9 +58,8 @@ class Distributional(SyntheticMethod):
     def further_fitters(cls, fitter: FirstStageFitter) -> tuple[Fitter, ...]:
         return (Percentiles(fitter.shares_slopes),)
 
-    def matched_on(self, summaries: Summaries, point: Floats) -> Floats:
-        fits = summaries.fits[Percentiles(summaries.fitter.shares_slopes)]
-        return effects_at(summaries.bases, fits, point)
+    def matched_on(self, summaries: Summaries, point: EffectPoint) -> Floats:
+        return point.effects(summaries, Percentiles(summaries.fitter.shares_slopes))
 
     def control(self, outcomes: Floats, matched: Floats, cohort: Cohort, donors: Ints) -> SyntheticControl:
         earlier = matched[:, : cohort.start].transpose(1, 0, 2)

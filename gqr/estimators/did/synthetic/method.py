@@ -23,12 +23,14 @@ from gqr.estimators.did.synthetic.design import BalancedPanel, Cohort
 from gqr.estimators.did.synthetic.study import SyntheticControl, SyntheticStudy
 from gqr.estimators.did.synthetic.weights import fit_in_words, weights_in_words
 from gqr.estimators.did.targets import LEADS, Targets
+from gqr.expressions.variables import label
 from gqr.formula.columns import Column
 from gqr.formula.spec import Spec
 from gqr.inference.resampling.draws import Draws
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.clusters import Clusters, is_nested
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
+from gqr.stage2.group_effect import EffectPoint
 from gqr.stage2.placebos import Placebos
 from gqr.stage2.reassignment import TValues
 from gqr.stage2.rounding import Rounding, typical_spread
@@ -45,9 +47,9 @@ class SyntheticMethod(DidMethod):
     def control(self, outcomes: Floats, matched: Floats, cohort: Cohort, donors: Ints) -> SyntheticControl:
         """`outcomes` and `matched` are `(quantiles, periods, units)`; the second holds the values of `matched_on`."""
 
-    def matched_on(self, summaries: Summaries, point: Floats) -> Floats:
+    def matched_on(self, summaries: Summaries, point: EffectPoint) -> Floats:
         """`(groups, any)`: what the weights are chosen from."""
-        return summaries.effects(point)
+        return point.effects(summaries)
 
     @classmethod
     def check(cls, spec: Spec) -> None:
@@ -72,10 +74,21 @@ class SyntheticMethod(DidMethod):
 
     @classmethod
     def partly_treated(cls, rollout: Rollout) -> Bools:
-        """The whole period, which keeps the panel balanced, unless an earlier cohort has an effect in it."""
-        is_partly = rollout.is_partly_treated
-        periods = np.setdiff1d(rollout.time[is_partly], rollout.time[rollout.is_treated & ~is_partly])
-        return is_partly | np.isin(rollout.time, periods)
+        """The whole period, which keeps the panel balanced. That must not take other units' effects with it."""
+        is_partly, columns = rollout.is_partly_treated, rollout.columns
+        is_lost = np.isin(rollout.time, rollout.time[is_partly])
+        has_effect = rollout.is_treated & ~is_partly & ~cls._adopts_too_early(rollout)
+        if len(shared := np.unique(rollout.time[is_lost & has_effect])):
+            units = np.unique(rollout.unit[is_partly & np.isin(rollout.time, shared)])
+            names = listing(map(label, rollout.unit_labels.take(units).tolist()))
+            periods = listing(map(rollout.calendar.name, shared))
+            raise IdentificationError(
+                f'method="{cls.method}" needs every {columns.unit} in every {columns.time}, so it would leave out '
+                f"{periods} for all, since {columns.unit} = {names} adopts in the course of it. But other units have "
+                f"effects then. Date each adoption at the start of a period, or leave {periods} out of the data, or "
+                "fit each cohort on its own with the units that are never treated."
+            )
+        return is_lost
 
     def check_clusters(self, rollout: Rollout, clusters: Clusters) -> None:
         ways = clusters.clusterings
@@ -90,7 +103,11 @@ class SyntheticMethod(DidMethod):
 
     def unusable(self, rollout: Rollout) -> Bools:
         """All the groups of a unit that adopts too early, since it cannot be a donor either."""
-        periods = np.unique(rollout.time)[: self.earlier_periods]
+        return self._adopts_too_early(rollout)
+
+    @classmethod
+    def _adopts_too_early(cls, rollout: Rollout) -> Bools:
+        periods = np.unique(rollout.time)[: cls.earlier_periods]
         return rollout.calendar.event_times(periods[-1:], rollout.adopted) >= 0
 
     def targets(self, rollout: Rollout, by: str, leads: int) -> tuple[Targets, ...]:
@@ -98,9 +115,9 @@ class SyntheticMethod(DidMethod):
             raise IdentificationError("The weights are chosen to close the earlier gaps, which plot_synthetic() shows.")
         return (Targets.of(by, rollout, rollout.is_treated),)
 
-    def study(self, summaries: Summaries, point: Floats, draws: Draws) -> SyntheticStudy:
+    def study(self, summaries: Summaries, point: EffectPoint, draws: Draws) -> SyntheticStudy:
         panel = BalancedPanel.of(rollout_of(summaries), self.method)
-        outcomes = panel.by_unit(summaries.effects(point))
+        outcomes = panel.by_unit(point.effects(summaries))
         limits.check_memory(
             2.0 * draws.count * len(panel.assignment.cohorts) * outcomes[:, :, 0].size,
             f"Keeping {draws.count:,} placebos",
@@ -112,7 +129,7 @@ class SyntheticMethod(DidMethod):
     def solve(self, problem: StaggeredProblem, **fields: Any) -> Solution:
         summaries, outcomes = problem.summaries, problem.panel.outcomes
         (targets,) = problem.targets
-        study = self.study(summaries, problem.point.vector, problem.inference.draws)
+        study = self.study(summaries, problem.point, problem.inference.draws)
         shares = study.panel.shares(targets)
         group_count = len(outcomes)
         of_typical_group = np.full((group_count, 1), group_count**-0.5)
