@@ -3,6 +3,7 @@
 import docx
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 import textbook
 from matplotlib import pyplot
@@ -81,3 +82,19 @@ def test_an_event_study_marks_its_infinite_ends(people):
     ax.figure.canvas.draw()
     assert np.abs(ax.get_ylim()).max() < fit.params.abs().max().iloc[0] + 1
     assert arrowheads(ax, "^")
+
+
+def test_one_vast_interval_does_not_flatten_an_event_study(monkeypatch):
+    def intervals(estimates, *_):
+        halves = np.where(np.array(estimates.names) == "year::3", 500.0, 1.0)
+        return estimates.values[..., None] + halves[:, None, None] * [-1, 1]
+
+    monkeypatch.setattr(series, "pointwise_intervals", intervals)
+    monkeypatch.setattr(series, "uniform_band", intervals)
+    state, year, _ = np.indices((30, 4, 10)).reshape(3, -1)
+    data = pd.DataFrame({"state": state, "year": year, "y": np.random.default_rng(0).normal(size=len(year))})
+    ax = textbook.md("y ~ 1 | i(year, ref=0)", data, group=["state", "year"], quantiles=0.5).plot("year")
+    ax.figure.canvas.draw()
+    assert 1 < np.abs(ax.get_ylim()).max() < 2
+    assert max(np.max(segment) for drawn in ax.collections for segment in drawn.get_segments()) > 499
+    assert not arrowheads(ax, "^")

@@ -10,7 +10,7 @@ from gqr.arrays import Floats
 from gqr.report.events import places_in_time
 from gqr.report.figures.canvas import POINTWISE, literal, shade, tint
 from gqr.report.figures.series import Series
-from gqr.report.figures.unbounded import band_outline, mark_open_ends, within_reach
+from gqr.report.figures.unbounded import band_outline, mark_open_ends, usual_reach, within_reach
 from gqr.report.names import name_quantiles
 from gqr.stage1.thresholds import are_thresholds
 
@@ -159,11 +159,12 @@ def draw_events(ax: Any, curves: Sequence[Curve]) -> None:
         shift = step * min(0.16, 0.6 / len(curves)) * (position - (len(curves) - 1) / 2)
         x = np.array([places[str(level)] for level in series.places]) + shift
         look = look | {"linewidth": 0.8, "markersize": 4.5}
-        with within_reach(ax, x, series.values, series.pointwise) as drawn:
+        reach = usual_reach(series.values, series.pointwise)
+        with within_reach(ax, x, series.values, series.pointwise, reach) as drawn:
             lengths = np.abs(drawn.T - series.values)
             ax.errorbar(x, series.values, lengths, elinewidth=1.2, label=name, zorder=3, **look)
         if series.uniform is not None:
-            with within_reach(ax, x, series.values, series.uniform) as drawn:
+            with within_reach(ax, x, series.values, series.uniform, reach) as drawn:
                 ax.vlines(x, *drawn.T, color=POINTWISE, linewidth=4, alpha=0.6, label=f"{_levels(curves)} uniform")
             mark_open_ends(ax, x, series.uniform, POINTWISE)
         mark_open_ends(ax, x, series.pointwise, look["color"])

@@ -1,4 +1,4 @@
-"""Draw intervals that may have no end: they run off the axes, and the scale is set by what is finite."""
+"""Draw intervals that have no end, or are far wider than the rest: they run off axes that the rest scale."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,20 +11,33 @@ from gqr.arrays import Floats
 # matplotlib leaves out what is infinite, so such an end is drawn this many times further out than any finite number.
 # That is beyond any limits that a user would set, and within what PDF viewers draw.
 _FAR = 100.0
+# An event time that rests on one unit can have a band a thousand times the usual one, which would flatten the rest.
+_MOST_STRETCH = 10.0
+
+
+def usual_reach(values: Floats, ends: Floats) -> float:
+    """How far from its value an end may lie and still set the scale, beside the pointwise `ends` `(points, 2)`."""
+    distances = np.abs(ends - values[:, None])
+    distances = distances[np.isfinite(distances) & (distances > 0)]
+    return _MOST_STRETCH * float(np.median(distances)) if len(distances) else np.inf
 
 
 @contextmanager
-def within_reach(ax: Any, x: Floats, values: Floats, ends: Floats) -> Iterator[Floats]:
-    """Gives the `ends` `(points, 2)` with far numbers for infinite ones. Drawing them does not stretch the axes."""
-    if not np.isinf(ends).any():
+def within_reach(ax: Any, x: Floats, values: Floats, ends: Floats, reach: float = np.inf) -> Iterator[Floats]:
+    """Gives the `ends` `(points, 2)` with far numbers for infinite ones.
+
+    Drawing those, or any that lie `reach` or more from their values, does not stretch the axes.
+    """
+    is_beyond = np.abs(ends - values[:, None]) >= reach
+    if not is_beyond.any():
         yield ends
         return
-    points = np.column_stack([np.tile(x, 3), np.concatenate([values, *ends.T])])
+    points = np.column_stack([np.tile(x, 3), np.concatenate([values, *np.where(is_beyond, np.nan, ends).T])])
     points = points[np.isfinite(points).all(axis=1)]
     ax.update_datalim(points)
     limits = ax.dataLim.frozen()
     far = _FAR * (np.abs(limits.intervaly).max() or 1.0)
-    yield np.clip(ends, -far, far)
+    yield np.where(np.isinf(ends), np.sign(ends) * far, ends)
     ax.dataLim.set(limits)
     ax.autoscale(enable=None)
 
