@@ -109,11 +109,10 @@ def _both_specifications(one: Specification, other: Specification) -> Specificat
 
 
 def _shared_references(one: Fit, other: Fit) -> dict[str, list[str]]:
-    """By variable, the levels that neither fit gives a dummy."""
-    both = {**other.references, **one.references}
+    """By variable, the levels that both fits measure from. Imputation's event times have none."""
     return {
-        variable: [level for level in levels if level in other.references.get(variable, levels)]
-        for variable, levels in both.items()
+        variable: [level for level in levels if level in other.references.get(variable, [])]
+        for variable, levels in one.references.items()
     }
 
 

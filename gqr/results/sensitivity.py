@@ -14,6 +14,7 @@ from gqr import options
 from gqr.errors import InferenceWarning, NotApplicableError, OptionError, counted, listing, warn
 from gqr.formula.columns import EVENT, Column
 from gqr.inference.checks.effective_clusters import FEW_EFFECTIVE_CLUSTERS
+from gqr.inference.checks.reliability import FEW_DF
 from gqr.inference.estimates import Estimates, Terms
 from gqr.inference.sensitivity.intervals import EventStudy, breakdown, interval, steps_in
 from gqr.report.events import are_times, level_of, places_in_time, study_of
@@ -31,6 +32,8 @@ def sensitivity(fit: Fit, effect: Effect, bounds: Any, leads: int | None, level:
     chosen = _read_bounds(bounds)
     name, weights = _read_effect(estimates, effect)
     study = _event_study(fit, weights, None if leads is None else options.read_count(leads, "leads"))
+    if leads is None and chosen[-1] > 0:
+        _warn_of_thin_leads(estimates, study)
     rows, without_error = [], []
     for cell, key in enumerate(estimates.cells.keys):
         steps = steps_in(estimates, study, cell, level)
@@ -53,6 +56,20 @@ def sensitivity(fit: Fit, effect: Effect, bounds: Any, leads: int | None, level:
     frame = pd.DataFrame(rows, columns=columns)
     frame.attrs.update(level=level, leads=[estimates.names[term] for term in study.leads])
     return frame
+
+
+def _warn_of_thin_leads(estimates: Estimates, study: EventStudy) -> None:
+    """The earliest leads of a roll-out rest on its last adopters alone, and their noise can decide every interval."""
+    is_thin = (estimates.df[list(study.leads)] < FEW_DF).any(axis=1)
+    if is_thin.any() and not is_thin[-1]:
+        names = listing((estimates.names[study.leads[lead]] for lead in np.flatnonzero(is_thin)), 3)
+        warn(
+            InferenceWarning(
+                f"There are under {FEW_DF} degrees of freedom behind {names}. So that earlier step may be very large, "
+                "which widens the intervals and lowers the breakdown. To bound the trends by the later steps alone, "
+                f"pass leads={is_thin[::-1].argmax()}."
+            )
+        )
 
 
 def _read_bounds(given: Any) -> list[float]:
@@ -99,8 +116,9 @@ def _event_study(fit: Fit, weights: Mapping[int, float], lead_count: int | None)
         if lead_count > len(leads):
             raise OptionError(f"leads={lead_count} is too many: the fit has {counted(len(leads), 'lead')}.")
         leads = leads[-lead_count:]
-    needed = lags[: max(map(lags.index, asked)) + 1]
-    _require_even([*map(level_of, leads), reference, *map(level_of, needed)], places)
+    step = _even_step([*map(level_of, leads), reference], places)
+    lengths = np.diff([places[level] for level in (reference, *map(level_of, lags))]) / step
+    lengths[lengths < UNEVEN] = 1.0
     if lags[-1] in asked and _POOLS_ENDS.search(lags[-1].term):
         raise NotApplicableError(
             f"With bin=, {lags[-1]} may pool later periods, over which trends part by more than one step. Ask about an "
@@ -113,7 +131,7 @@ def _event_study(fit: Fit, weights: Mapping[int, float], lead_count: int | None)
             "reduced form."
         )
     _require_enough_clusters(fit, list(weights))
-    return EventStudy(lead_terms, lag_terms, np.array([weights.get(term, 0.0) for term in lag_terms]))
+    return EventStudy(lead_terms, lag_terms, np.array([weights.get(term, 0.0) for term in lag_terms]), lengths)
 
 
 def _require_enough_clusters(fit: Fit, terms: list[int]) -> None:
@@ -188,11 +206,12 @@ def _reference(fit: Fit, dummies: list[Column]) -> str:
     return references[0]
 
 
-def _require_even(levels: list[str], places: Mapping[str, float]) -> None:
+def _even_step(levels: list[str], places: Mapping[str, float]) -> float:
     gaps = np.diff([places[level] for level in levels])
     if gaps.max() >= UNEVEN * gaps.min():
         longest, shortest = (f"{levels[at]} to {levels[at + 1]}" for at in (gaps.argmax(), gaps.argmin()))
         raise NotApplicableError(
-            f"sensitivity() compares steps of one length, and that from {longest} is longer than that from {shortest}. "
-            "Leave out early periods with leads=, or fit evenly spaced ones."
+            f"sensitivity() needs earlier steps of one length, and that from {longest} is longer than that from "
+            f"{shortest}. Leave out early periods with leads=, or fit evenly spaced ones."
         )
+    return float(gaps.mean())

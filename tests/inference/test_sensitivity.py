@@ -112,6 +112,33 @@ def test_a_fit_gives_its_own_estimates_and_covariance_to_the_test(panel):
         assert (row.conf_low, row.conf_high) == pytest.approx(interval(steps, 2, 0.95))
 
 
+@pytest.mark.parametrize(("term", "step_count"), [("event::1", 2), ("event::2", 3)])
+def test_trends_part_in_a_partly_treated_period_too(panel, term, step_count):
+    """With one earlier step of 1,000, the interval is the identified set, up to the noise."""
+    fit = did(panel.assign(start=panel.start + 0.5, y=panel.y + 1000 * (panel.rel >= -1)), method="never")
+    assert "event::0" not in fit.params.index
+    found = fit.sensitivity(term, [0, 1])
+    np.testing.assert_allclose(found.query("bound == 1").conf_high, 1000 * step_count, rtol=0.01)
+    ends = ["estimate", "conf_low", "conf_high"]
+    np.testing.assert_allclose(found.query("bound == 0")[ends], fit.tidy().query("term == @term")[ends], atol=1e-6)
+
+
+def test_a_lead_that_rests_on_one_unit_is_pointed_out(panel):
+    fit = did(panel.assign(start=panel.start.mask(panel.state == 0, 7)))
+    with pytest.warns(gqr.InferenceWarning, match=r"behind event::-7, event::-6\..* pass leads=4"):
+        with_all = fit.sensitivity("event::0", 1)
+    assert (fit.sensitivity("event::0", 1, leads=4).breakdown > 2 * with_all.breakdown).all()
+
+
+def test_a_difference_needs_the_reference_period_in_both_fits(panel, events):
+    imputed = did(panel, method="imputation", leads=2)
+    for pair in ((events, imputed), (imputed, events)):
+        with pytest.raises(NotApplicableError, match="one common period"):
+            gqr.difference(*pair).sensitivity("event::0")
+    breakdowns = gqr.difference(events, did(panel, "y ~ x")).sensitivity("event::0", 1).breakdown
+    assert breakdowns.dtype == float
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_interval_first_holds_zero_at_the_breakdown(events, sign):
     breakdown = events.sensitivity({"event::0": sign}, 1).breakdown[0]

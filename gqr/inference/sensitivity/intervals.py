@@ -31,6 +31,7 @@ class EventStudy:
     leads: Sequence[int]
     lags: Sequence[int]
     weights: Floats  # (lags,) of the effect that is asked about
+    lengths: Floats  # (lags,) how many steps lead to each from the one before: more than one if periods are skipped
 
 
 def steps_in(estimates: Estimates, study: EventStudy, cell: int, level: float) -> Steps | None:
@@ -42,6 +43,9 @@ def steps_in(estimates: Estimates, study: EventStudy, cell: int, level: float) -
     lead_count, weights = len(study.leads), study.weights[:lag_count]
     terms = [*study.leads, *study.lags[:lag_count]]
     to_steps = np.delete(np.diff(np.eye(len(terms) + 1), axis=0), lead_count, axis=1)
+    # k steps in one may part the trends k times as far, so their mean is bounded as one step is.
+    lengths = study.lengths[:lag_count]
+    to_steps[lead_count:] /= lengths[:, None]
     df = estimates.df[terms, cell]
     step_df = np.where(to_steps != 0, df, np.inf).min(axis=1)
     step_df[lead_count:] = df[lead_count:][weights != 0].min()
@@ -50,7 +54,7 @@ def steps_in(estimates: Estimates, study: EventStudy, cell: int, level: float) -
     return Steps(
         values=to_steps @ estimates.values[terms, cell],
         covariance=widened @ estimates.covariance(terms, [cell]) @ widened.T,
-        weights=np.cumsum(weights[::-1])[::-1],
+        weights=np.cumsum(weights[::-1])[::-1] * lengths,
     )
 
 
@@ -71,7 +75,9 @@ def breakdown(steps: Steps, level: float) -> float:
     first = next((place for place, bound in enumerate(BREAKDOWN_GRID) if beyond_zero(bound) >= 0), None)
     if first is None:
         return np.inf
-    return first and float(brentq(beyond_zero, *BREAKDOWN_GRID[first - 1 : first + 1], rtol=BREAKDOWN_PRECISION))
+    if first == 0:
+        return 0.0
+    return float(brentq(beyond_zero, *BREAKDOWN_GRID[first - 1 : first + 1], rtol=BREAKDOWN_PRECISION))
 
 
 def _reach(steps: Steps, bound: float, level: float, side: int) -> float:
