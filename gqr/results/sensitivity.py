@@ -60,9 +60,9 @@ def sensitivity(fit: Fit, effect: Effect, bounds: Any, leads: int | None, level:
 
 def _warn_of_thin_leads(estimates: Estimates, study: EventStudy) -> None:
     """The earliest leads of a roll-out rest on its last adopters alone, and their noise can decide every interval."""
-    is_thin = (estimates.df[list(study.leads)] < FEW_DF).any(axis=1)
+    is_thin = estimates.df[list(study.leads)].min(axis=1) < FEW_DF
     if is_thin.any() and not is_thin[-1]:
-        names = listing((estimates.names[study.leads[lead]] for lead in np.flatnonzero(is_thin)), 3)
+        names = listing((estimates.names[lead] for lead in np.array(study.leads)[is_thin]), 3)
         warn(
             InferenceWarning(
                 f"There are under {FEW_DF} degrees of freedom behind {names}. So that earlier step may be very large, "
