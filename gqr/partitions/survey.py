@@ -95,7 +95,7 @@ def _joined(surveys: Sequence[_Survey], positions: list[int]) -> SpreadMoments:
             values = getattr(survey.moments, field.name)
             places = [positions.index(position) for position in survey.columns]
             wider = np.zeros((len(values), *[len(positions)] * (values.ndim - 1)), values.dtype)
-            wider[(slice(None), *np.ix_(*[places] * (values.ndim - 1)))] = values
+            wider[np.ix_(range(len(values)), *[places] * (values.ndim - 1))] = values
             parts.append(wider)
         joined[field.name] = np.concatenate(parts)
     return SpreadMoments(**joined)

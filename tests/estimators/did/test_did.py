@@ -125,7 +125,7 @@ def test_it_takes_the_first_stages_own_quantiles(options):
     formula = "y ~ x" if "slopes" in options else "y ~ 1"
     first = textbook.first_stage(formula, PEOPLE, group=["unit", "year"], quantiles=0.3, **options)
     groups = groups_of(PEOPLE)
-    groups["q"] = first.to_frame(at={"x": 0} if "slopes" in options else None).iloc[:, -1].to_numpy()
+    groups["q"] = first.to_frame(at={"x": 0} if "slopes" in options else "mean").iloc[:, -1].to_numpy()
     fit = did(formula, **options)
     assert fit.params.loc["ATT", 0.3] == pytest.approx(oracle.imputation(groups)(groups.n.to_numpy()).ATT)
     assert fit.params.loc["ATT", 0.3] != pytest.approx(
