@@ -69,7 +69,9 @@ def low_power(estimates: Estimates, remedy: Callable[[Column], str]) -> Iterator
 
 
 def _not_refitted(solution: Solution | None, estimates: Estimates) -> Iterator[GqrWarning]:
-    if solution is None or solution.system is None or solution.linear is not None or estimates.resampling is not None:
+    if solution is None or solution.system is None or estimates.resampling is not None:
+        return
+    if solution.linear is not None or solution.leave_out is not None:  # A jackknife needs no refits.
         return
     few = _terms_under(FORMULA_DF, estimates.df.min(axis=1), estimates)
     if few and solution.refit is not None and not can_refit(solution):
