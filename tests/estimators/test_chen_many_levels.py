@@ -69,7 +69,8 @@ def assert_same(sparse, dense, rtol=1e-6):
     ids=str,
 )
 def test_sparse_dummies_equal_dense_ones(model, effects, options):
-    assert_same(*both(model, effects, **options))
+    # Several fe() would make the county the default cluster, and C() would not.
+    assert_same(*both(model, effects, data=PANEL.assign(cell=PANEL.index), **{"cluster": "cell"} | options))
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -97,11 +97,13 @@ def test_the_mean_is_not_sorted_among_the_quantiles(data, fit):
     np.testing.assert_allclose(both.params, np.hstack([fit.params, expected]), rtol=1e-7)
 
 
-def test_the_bias_correction_moves_each_groups_quantile(data):
+@pytest.mark.parametrize(("micro", "regressors"), [("1", ["d"]), ("x", ["x", "d"])])
+def test_the_bias_correction_moves_each_groups_quantile(data, micro, regressors):
     options = {"group": "g", "quantiles": 0.2, "bias_correction": True}
-    fit = textbook.qq("y ~ 1 | d", data, group_quantiles=GROUP_QUANTILES, draws=DRAWS, **options)
-    corrected = textbook.first_stage("y ~ 1", data, **options).to_frame()["q0.2"].to_numpy()[data.g]
-    np.testing.assert_allclose(fit.params, second_step([corrected], oracles.design(data, ["d"]), np.ones(len(data))))
+    fit = textbook.qq(f"y ~ {micro} | d", data, group_quantiles=GROUP_QUANTILES, draws=DRAWS, **options)
+    corrected = textbook.first_stage(f"y ~ {micro}", data, **options).fitted(data)[0.2].to_numpy()
+    expected = second_step([corrected], oracles.design(data, regressors), np.ones(len(data)))
+    np.testing.assert_allclose(fit.params, expected)
 
 
 def test_a_saved_first_stage_threads_and_compare_give_the_same_fit(data, fit, tmp_path):
@@ -172,6 +174,7 @@ def test_progress_and_the_command_line(data, fit, tmp_path, capsys):
     assert "bootstrap" in capsys.readouterr().err
     data.to_parquet(tmp_path / "people.parquet")
     flags = "--method qq --group g --weights w --quantiles 0.45,0.5,0.8 --group-quantiles 0.31,0.62 --draws 99"
+    flags += " --small-sample true --no-bias-correction"
     assert main(["fit", "y ~ x | d", str(tmp_path / "people.parquet"), *flags.split()]) == 0
     assert capsys.readouterr().out.strip() == fit.summary()
 
@@ -188,7 +191,6 @@ def test_warnings_offer_only_what_it_can_do(data):
     [
         ("y ~ x | c | d ~ z", {}, "has no instruments.*gqr.chen"),
         ("y ~ x | d", {"slopes": "common"}, "how the micro slopes differ"),
-        ("y ~ x | d", {"bias_correction": True}, "x varies within groups and has a slope in each. Leave out"),
         ("y ~ x | d", {"small_sample": "jackknife"}, "jackknife fails"),
         ("y ~ x | d", {"cluster": ["state", "year"]}, "Cluster on one column"),
         ("y ~ x | d", {"draws": 10}, "draws"),

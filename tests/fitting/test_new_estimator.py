@@ -109,7 +109,7 @@ def test_it_refuses_common_slopes_since_it_does_not_carry_their_error(people):
 
 def test_it_gets_tables_bands_tests_and_figures(people):
     fit = pickle.loads(pickle.dumps(robust("y ~ x | d + c", people)))
-    clp = textbook.clp("y ~ x | d + c", people, group="g", cluster="state", quantiles=QUANTILES)
+    clp = gqr.clp("y ~ x | d + c", people, group="g", cluster="state", quantiles=QUANTILES, bias_correction=False)
     assert f"{fit.params.loc['d', 0.5]:.3f}" in gqr.table([fit, clp]).to_latex()
     assert "Robust" in gqr.table([fit, clp]).to_text()
     assert (fit.uniform_band("d").conf_low.to_numpy() < fit.conf_int()["conf_low"].loc["d"].to_numpy()).all()

@@ -286,7 +286,7 @@ def test_the_command_line_takes_both(small_groups, tmp_path, capsys):
     flags = ["--group", "g", "--method", "md", "--slopes", "common", "--bias-correction"]
     assert not main(["fit", IV, str(tmp_path / "people.csv"), *flags])
     assert capsys.readouterr().out.strip() == str(
-        textbook.md(IV, small_groups, group="g", slopes="common", bias_correction=True)
+        gqr.md(IV, small_groups, group="g", slopes="common", bias_correction=True)
     )
 
 

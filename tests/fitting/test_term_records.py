@@ -63,5 +63,5 @@ def test_only_an_event_time_is_said_to_lose_never_treated_units(people):
     people["rel"] = (people.year - 2002).where(people.state > 0)
     with pytest.warns(gqr.SampleWarning, match=r"state = 0 \(missing c\). To keep them"):
         textbook.md("y ~ x | c", people, cluster="state", **OPTIONS)
-    with pytest.warns(gqr.SampleWarning, match="never-treated"):
+    with pytest.raises(gqr.DataError, match="never treated, make the event time"):
         textbook.md("y ~ x | i(rel, ref=-1)", people, cluster="state", **OPTIONS)

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from scipy import stats
 
-import gqr
 from benchmarks import inference
 
 DRAWS = 60
@@ -46,7 +46,7 @@ def test_chens_tests_hold_their_size_with_a_lognormal_regressor(spread):
         groups = pd.DataFrame(effects, columns=["q0.25", "q0.5", "q0.75"]).assign(d=random.lognormal(0, spread, 200))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Few effective clusters")  # A few large values of d carry the estimate.
-            fit = gqr.second_stage("~ d", groups, method="chen")
+            fit = textbook.second_stage("~ d", groups, method="chen")
         tests = [fit.test("d", draws=500), fit.test("d", "constant", along="quantile", draws=500)]
         rejected.append([test.p_value < 0.05 for test in tests])
     assert (np.sum(rejected, axis=0) <= stats.binom.isf(0.001, 200, 0.05)).all()

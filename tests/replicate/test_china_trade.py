@@ -46,7 +46,12 @@ def test_the_quantile_file_and_the_micro_file_give_the_same_curves(real_zones, d
     for code in ("all", "f", "m"):
         rows = wages.data if code == "all" else wages.data[wages.data.sex == code]
         levels = 100 * gqr.first_stage(
-            "log_wage ~ 1", rows, group=["year", "czone"], weights="weight", quantiles=np.arange(1, 20) / 20
+            "log_wage ~ 1",
+            rows,
+            group=["year", "czone"],
+            weights="weight",
+            quantiles=np.arange(1, 20) / 20,
+            bias_correction=False,
         ).to_frame().set_index(["year", "czone"])
         changes = pd.concat(
             {1990: levels.loc[2000] - levels.loc[1990], 2000: (levels.loc[2007] - levels.loc[2000]) * 10 / 7},

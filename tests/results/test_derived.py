@@ -135,9 +135,9 @@ def test_combinations_named_like_events_are_an_event_study(people):
     assert later.uniform_band("since").term.nunique() == 2
 
 
-def test_dummies_from_different_references_are_pointed_out(people):
+def test_dummies_from_different_references_are_refused(people):
     first, second = (textbook.clp("y ~ 1 | C(year)", rows, **PLAIN) for rows in (people, people[people.year > 2000]))
-    with pytest.warns(gqr.SpecificationWarning, match="from 2000 in the first fit and from 2001"):
+    with pytest.raises(gqr.NotApplicableError, match="from 2000 in the first fit and from 2001"):
         gqr.difference(first, second)
 
 

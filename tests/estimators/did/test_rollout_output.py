@@ -98,7 +98,7 @@ def test_the_command_line_gives_the_same_fit_and_its_files(tmp_path, monkeypatch
     command = ["did", "y ~ x", "people.csv", "--unit", "unit", "--time", "year"]
     flags = "--adopted adopted --by event --leads 2 --quantiles 0.3 --slopes common --weights w --at x=1"
     assert main([*command, *flags.split(), "--out", "t.csv", "--out", "f.png", "--rollout", "r.png"]) == 0
-    fit = textbook.did(
+    fit = gqr.did(
         "y ~ x", PEOPLE, by="event", leads=2, quantiles=0.3, slopes="common", weights="w", at={"x": 1}, **DATING
     )
     assert capsys.readouterr().out.split() == str(fit).split()

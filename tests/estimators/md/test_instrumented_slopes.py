@@ -263,7 +263,7 @@ def test_quarter_of_birth_is_weak_within_states_and_years(data_file):
         (textbook.md, FORMULA, {"model": "between"}, "uses no group's slopes"),
         (textbook.md, FORMULA, {"model": "within_efficient"}, "variance of their plain fits"),
         (textbook.md, FORMULA, {"model": "random_oi"}, "variance of their plain fits"),
-        (textbook.md, FORMULA, {"bias_correction": True}, "a group fits a regression"),
+        (textbook.md, FORMULA, {"bias_correction": True}, "a group fits IV"),
         (textbook.clp, FORMULA, {}, "which CLP does not take"),
         (textbook.chen, FORMULA, {}, "which Chen does not take"),
         (textbook.qq, FORMULA, {}, "which QQ does not take"),

@@ -81,19 +81,24 @@ def results_of_every_kernel():
     data["w"] = random.integers(1, 3, len(group))
     data["y"] = np.where(group == 1, 3.0, np.round(data.x + data.d + random.normal(size=len(group))))
     options = {"group": "g", "weights": "w", "quantiles": [0.3, 0.5]}
+    corrected = gqr.first_stage("y ~ x", data, bias_correction=True, **options).coefficients
+    options["bias_correction"] = False  # Only then is Chen's first stage smoothed.
+    with_errors = options | {"small_sample": True}  # The default errors would refit Chen 199 times.
     return [
+        corrected,
         gqr.first_stage("y ~ x", data, **options).conf_int(),
         gqr.first_stage("y ~ 1", data, **options).coefficients,
-        gqr.md("y ~ x | d", data[700:], slopes="common", **options).tidy(),
-        gqr.chen("y ~ x | d", data, group_quantiles=0.5, **options).tidy(),
-        gqr.chen("y ~ x | d", data, group_quantiles=0.5, kernel="epanechnikov", **options).tidy(),
+        gqr.md("y ~ x | d", data[700:], slopes="common", **with_errors).tidy(),
+        gqr.chen("y ~ x | d", data, group_quantiles=0.5, **with_errors).tidy(),
+        gqr.chen("y ~ x | d", data, group_quantiles=0.5, kernel="epanechnikov", **with_errors).tidy(),
     ]
 
 
 def test_without_the_compiler_the_numbers_are_the_same(tmp_path):
     """As plain Python the kernels also have their indices checked."""
     code = f"""
-import pickle, sys
+import pickle, sys, warnings
+warnings.filterwarnings("ignore", "The outcome has few values")
 from {Path(__file__).stem} import results_of_every_kernel
 pickle.dump(results_of_every_kernel(), sys.stdout.buffer)
 """
