@@ -63,6 +63,13 @@ def test_random_coefficients_scale_their_bootstrap_as_the_jackknife_scales_2sls(
     )
 
 
+def test_one_term_with_few_df_gives_all_of_chens_errors_one_source():
+    fit = gqr.second_stage("~ d", panel(states=60).drop(columns="q0.75"), **CHEN)
+    assert fit.tidy().df.min() < 100 < fit.tidy().df.max()
+    assert "from 199 weighted refits, adjusted" in " ".join(str(gqr.table(fit)).split())
+    np.testing.assert_allclose(fit.std_errors, fit.bootstrap(199).std_errors, rtol=0.02)
+
+
 def test_a_second_bootstrap_starts_afresh():
     once = gqr.second_stage("~ d", panel(), cluster="state").bootstrap(99)
     np.testing.assert_allclose(once.bootstrap(99).std_errors, once.std_errors)

@@ -8,7 +8,7 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.inference.adjusted.leverage import Leverage
 from gqr.inference.adjusted.linear import leave_out_linear
-from gqr.inference.adjusted.twin import FORMULA_DF, REFITS, can_refit, refitted_influences, twin_of
+from gqr.inference.adjusted.twin import REFITS, needs_refits, refits, refitted_influences, twin_of
 from gqr.inference.estimates import Estimates
 from gqr.inference.influences import Influences
 from gqr.inference.instruments.anderson_rubin import joint_test
@@ -34,12 +34,9 @@ def adjusted(solution: Solution, estimates: Estimates, threads: ThreadOptions) -
         return _with(
             estimates, solution, [LeftOut(factor * own, df) for own in solution.influences], "the sandwich formula"
         )
-    by_way = by_twin(solution, np.eye(len(solution.terms)), threads)
-    has_few = by_way[0].df < FORMULA_DF
-    source = solution.variance_formula or "the sandwich formula"
-    if can_refit(solution) and has_few.any():
-        refits = f"{REFITS.count} weighted refits"
-        source = refits if has_few.all() else f"{source}, or {refits} under {FORMULA_DF} df"
+    by_way = by_twin(solution, np.eye(len(solution.terms)), threads, keep_refits=True)
+    formula = solution.variance_formula or "the sandwich formula"
+    source = f"{REFITS.count} weighted refits" if solution.kept_refits else formula
     return _with(estimates, solution, by_way, f"{source}, adjusted for leverage")
 
 
@@ -48,11 +45,13 @@ def jackknifed(solution: Solution, estimates: Estimates) -> Estimates:
     return _with(estimates, solution, by_way, "the adjusted jackknife")
 
 
-def by_twin(solution: Solution, weights: Floats, threads: ThreadOptions) -> list[LeftOut]:
+def by_twin(solution: Solution, weights: Floats, threads: ThreadOptions, keep_refits: bool = False) -> list[LeftOut]:
     """For each way, of combinations `(new terms, terms)` of a solution that has a system and is not linear."""
     assert solution.system is not None
     twins = [twin_of(solution.system, way, weights) for way in solution.clusters.clusterings]
     df = np.fmin.reduce([twin.df for twin in twins[:2]])
+    if keep_refits and needs_refits(solution, df):
+        solution.kept_refits.update({position: refits(solution, position, threads) for position in range(len(twins))})
     return [
         LeftOut(
             refitted_influences(solution, position, weights, df, threads) * twin.ratios[:, None], at_cells(df, solution)

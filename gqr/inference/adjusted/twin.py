@@ -64,27 +64,30 @@ def can_refit(solution: Solution) -> bool:
 def refitted_influences(
     solution: Solution, position: int, combinations: Floats, df: Floats, threads: ThreadOptions
 ) -> Floats:
-    """The formula's influences on `combinations`, stretched to the size of a bootstrap's errors where `df` are few.
+    """The formula's influences on `combinations`, stretched to the size of a bootstrap's errors if any `df` are few.
 
-    They stay by cluster, so that fits can be matched by their labels and two ways of clustering combined.
+    They stay by cluster, so that fits can be matched by their labels and two ways of clustering combined. A fit's
+    refits serve all its terms and their combinations, so that its errors have one source.
     """
     influences = combine_terms(combinations, solution.influences[position])
-    has_few = df < FORMULA_DF
-    if not has_few.any() or (draws := _refits(solution, position, threads)) is None:
-        return influences
+    draws = solution.kept_refits.get(position)
+    if draws is None:
+        if not needs_refits(solution, df):
+            return influences
+        draws = refits(solution, position, threads)
     formula, refitted = (np.linalg.norm(own, axis=0) for own in (influences, combine_terms(combinations, draws)))
     stretches = reweighting_stretch(df[:, None]) * refitted / np.where(formula > 0, formula, np.nan)
-    return influences * np.where(has_few[:, None] & np.isfinite(stretches), stretches, 1.0)
+    return influences * np.where(np.isfinite(stretches), stretches, 1.0)
 
 
-def _refits(solution: Solution, position: int, threads: ThreadOptions) -> Floats | None:
-    """They are made once, for the fit and for all combinations of its terms."""
-    kept = solution.kept_refits
-    if position not in kept and can_refit(solution):
-        way = solution.clusters.clusterings[position]
-        has_error = np.linalg.norm(solution.influences[position], axis=0) > 0
-        if solution.refit_many is None:
-            kept[position], _ = centred_draws(solution, way, has_error, REFITS, threads)
-        else:
-            kept[position] = quick_draws(solution, way, has_error, REFITS)
-    return kept.get(position)
+def needs_refits(solution: Solution, df: Floats) -> bool:
+    return bool((df < FORMULA_DF).any()) and can_refit(solution)
+
+
+def refits(solution: Solution, position: int, threads: ThreadOptions) -> Floats:
+    """Centred `(draws, terms, cells)`, for the clustering at `position`."""
+    way = solution.clusters.clusterings[position]
+    has_error = np.linalg.norm(solution.influences[position], axis=0) > 0
+    if solution.refit_many is None:
+        return centred_draws(solution, way, has_error, REFITS, threads)[0]
+    return quick_draws(solution, way, has_error, REFITS)
