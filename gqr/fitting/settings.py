@@ -146,7 +146,7 @@ class Settings:
         )
 
 
-def _inherited(given: Given) -> Given:
+def _inherited(given: Given) -> dict[str, Any]:
     """The options that a call takes from its `first_stage=` if it leaves them out."""
     saved = given.get("first_stage")
     if not isinstance(saved, FirstStage):

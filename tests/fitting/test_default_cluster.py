@@ -73,7 +73,6 @@ def test_dask_a_second_stage_and_the_command_line_choose_alike(people, tmp_path,
         assert words in capsys.readouterr().out
 
 
-@pytest.mark.filterwarnings("ignore:Of 240 groups")
 def test_a_shock_to_a_school_is_not_counted_once_for_each_grade():
     school, grade = np.divmod(np.arange(240).repeat(5), 4)
     shocks = np.random.default_rng(0).normal(size=60)

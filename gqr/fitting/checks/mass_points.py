@@ -89,7 +89,8 @@ def _are_tied(summaries: Summaries) -> Bools:
 def _own_bounds(summaries: Summaries, quantile: float) -> Floats:
     """`(groups,)`: the group's own floor or ceiling, if its rows' quantile is heaped there; otherwise NaN."""
     heaps = heaps_of(summaries)
-    if heaps is None:
+    # An outcome that varies within no group is the groups' own, and no bound holds it.
+    if heaps is None or np.array_equal(heaps.floors, heaps.ceilings):
         return np.full(len(summaries.groups), np.nan)
     are_on = [heaps.floor_shares > quantile, heaps.ceiling_shares > 1 - quantile]
     return np.select(are_on, [heaps.floors, heaps.ceilings], np.nan)
