@@ -70,6 +70,16 @@ def test_one_term_with_few_df_gives_all_of_chens_errors_one_source():
     np.testing.assert_allclose(fit.std_errors, fit.bootstrap(199).std_errors, rtol=0.02)
 
 
+def test_a_group_with_little_spread_leaves_the_mean_of_slopes_its_error():
+    random = np.random.default_rng(0)
+    x, y = random.normal(size=(2, 40, 12))
+    x[0] *= 0.05
+    people = pd.DataFrame({"g": np.arange(40).repeat(12), "x": x.ravel(), "y": y.ravel()})
+    fit = gqr.md("y ~ x", people, group="g", model="mean_group", quantiles="mean")
+    slopes = np.array([np.polyfit(*own, 1)[0] for own in zip(x, y, strict=True)])
+    assert fit.std_errors.loc["x"].item() == pytest.approx(slopes.std(ddof=1) / np.sqrt(40), rel=0.1)
+
+
 def test_a_second_bootstrap_starts_afresh():
     once = gqr.second_stage("~ d", panel(), cluster="state").bootstrap(99)
     np.testing.assert_allclose(once.bootstrap(99).std_errors, once.std_errors)

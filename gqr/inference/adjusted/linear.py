@@ -11,6 +11,7 @@ from gqr.stage2.clusters import Clustering, Scores, cross_sums, sums_of_blocks
 from gqr.stage2.leave_out import LeftOut, lengths
 from gqr.stage2.linear.basis import left_inverse
 from gqr.stage2.linear.iv import LinearStage, TwoStageLeastSquares
+from gqr.stage2.linear.keys import Deviation
 from gqr.stage2.linear.system import System
 
 
@@ -32,12 +33,12 @@ def _leave_out(stage: LinearStage, system: System, way: Clustering, combinations
     z = method.instruments(system)
     to_coefficients = left_inverse(z.T @ system.x.q)
     mixing = (combinations @ system.x.to_terms[system.unreported_count :] @ to_coefficients).T
-    leverage = Leverage(z, system.rows, way.codes)
+    leverage = Leverage(_with_plain_deviations(system) if method.within_first else z, system.rows, way.codes)
     a, moments, _ = leverage.jackknife(z @ mixing)
     a *= np.nan_to_num(moments.scales)
 
     if method is stage.method:
-        influences = sums_of_blocks(_scores(system, leverage, a, to_coefficients), way.count)
+        influences = sums_of_blocks(_scores(system, leverage, a, z, to_coefficients), way.count)
     else:
         influences = gmm_changes(system, stage.clusters, combinations, z @ mixing, moments)
     influences[:, np.isnan(moments.scales)] = np.nan
@@ -56,15 +57,30 @@ def _leave_out(stage: LinearStage, system: System, way: Clustering, combinations
     return LeftOut(influences, df, np.broadcast_to(null_slopes, influences.shape))
 
 
-def _scores(system: System, leverage: Leverage, a: Floats, to_coefficients: Floats) -> Iterator[Scores]:
-    """With the residuals (I − H)(y − Xβ̂)."""
-    z, x = leverage.basis, system.x.q
+def _with_plain_deviations(system: System) -> Floats:
+    """An orthonormal basis of the instruments, with ẋ itself where a model reweights it to average the groups' slopes.
+
+    Such an instrument is no part of the outcome's mean. On it, the group with the most weight would have a leverage
+    near one, and ẋ times the estimate's error would stay in the residuals.
+    """
+    instruments, regressors = system.z.columns().copy(), dict(zip(system.x.keys, system.x.columns().T, strict=True))
+    within = slice(system.rows.group_count, None)
+    for position, key in enumerate(system.z.keys):
+        if isinstance(key, Deviation) and key.column in regressors:
+            instruments[within, position] = regressors[key.column][within]
+    return np.linalg.qr(instruments)[0]
+
+
+def _scores(system: System, leverage: Leverage, a: Floats, z: Floats, to_coefficients: Floats) -> Iterator[Scores]:
+    """With the residuals (I − H)(y − Xβ̂), for β̂ from the orthonormal instruments `z`."""
+    basis, x = leverage.basis, system.x.q
     on_instruments = system.outcomes.projected_on(z)
     coefficients = to_coefficients @ on_instruments
-    surplus = on_instruments - (z.T @ x) @ coefficients
+    on_basis = on_instruments if basis is z else system.outcomes.projected_on(basis)
+    surplus = on_basis - (basis.T @ x) @ coefficients
     for rows, residuals in system.outcomes.residuals(x, coefficients):
-        if z.shape[1] > x.shape[1]:
-            residuals -= z[rows] @ surplus
+        if basis is not z or z.shape[1] > x.shape[1]:
+            residuals -= basis[rows] @ surplus
         yield Scores(a[rows], residuals, leverage.cluster_of_row[rows])
 
 
