@@ -1,6 +1,7 @@
 """Placebo tests on simulated outcomes with mass points, and the time that thresholds take.
 
 python benchmarks/discrete.py placebos [draws]
+python benchmarks/discrete.py rare [draws]
 python benchmarks/discrete.py time
 """
 
@@ -11,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 import gqr
 from gqr.arrays import Floats
@@ -49,6 +51,19 @@ def placebos(draws: int | str = 1_000) -> None:
                 print(f"{treated} treated, {name}, {'shares' if below else 'quantiles'}:", *rates, flush=True)
 
 
+def rare(draws: int | str = 250) -> None:
+    shares = [0.002, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.99]
+    print(f"Percent of {int(draws):,} placebos that reject at 5%, under thresholds with about the shares {shares}")
+    warnings.simplefilter("ignore", gqr.InferenceWarning)
+    for treated in (3, 6, 12):
+        random = np.random.default_rng(0)
+        data = (placebo(random, lambda y, shock: y, treated) for _ in range(int(draws)))
+        p_values = np.array(
+            [gqr.md("y ~ x | d", rows, group="g", below=ndtri(shares)).pvalues.loc["d"] for rows in data]
+        )
+        print(f"{treated} treated:", (100 * (p_values < 0.05).mean(axis=0)).round(1), flush=True)
+
+
 def timing() -> None:
     """At the size of the food-stamp study's sample of black mothers."""
     random = np.random.default_rng(0)
@@ -69,4 +84,4 @@ def timing() -> None:
 
 
 if __name__ == "__main__":
-    {"placebos": placebos, "time": timing}[sys.argv[1]](*sys.argv[2:])
+    {"placebos": placebos, "rare": rare, "time": timing}[sys.argv[1]](*sys.argv[2:])

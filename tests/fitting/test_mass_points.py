@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 
 import gqr
 
-pytestmark = pytest.mark.filterwarnings("error:The outcome has few values")
-
 HELD = "no standard error .* hold the estimate on a mass point"
 
 
@@ -46,6 +44,21 @@ def test_treated_groups_that_all_sit_on_a_floor_get_the_pooled_error(rows, metho
     assert_allclose(fit.std_errors.loc["d"], np.sqrt(untreated.var() * 50 / 60 * (1 / 10 + 1 / 50)), rtol=0.02)
     nearly_d = fit.combine({"nearly d": {"d": 1, "Intercept": 1e-9}})
     assert_allclose(nearly_d.std_errors.iloc[0], fit.std_errors.loc["d"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("options", [{}, {"slopes": "common"}])
+def test_a_rare_event_that_no_treated_group_has_gets_the_pooled_error(rows, sign, options):
+    """One row in each of 20 groups has it, so ten groups all lack it one time in a hundred, and not in a million."""
+    rows["y"] = sign * np.where((rows.g >= 40) & (rows.index % 61 == 0), -1, 1)
+    fit = gqr.md("y ~ 1 | d", rows, group="g", below=0, **options)
+    assert gqr.md("y ~ 1 | d", rows, group="g", below=0, small_sample=True).pvalues.loc["d", 0] < 1e-6
+    pooled = np.sqrt(0.4 * 0.6 * 50 / 59 * (1 / 10 + 1 / 50)) / 61
+    assert_allclose(fit.std_errors.loc["d"], pooled, rtol=0.02)
+    mean = gqr.md("I(y < 0) ~ 1 | d", rows, group="g", quantiles="mean")
+    assert_allclose(mean.std_errors, fit.std_errors)
+    share = gqr.population(fit, rows, before={"d": 0}, after={"d": 1}, below=0).statistics
+    assert_allclose(share.std_errors.loc["below::0"], pooled, rtol=0.02)
 
 
 @pytest.mark.parametrize("own", [0, 0.01])

@@ -59,6 +59,7 @@ def _adjusted(estimates: Estimates, refit: Refit, gradients: Floats) -> Estimate
     combinations = np.linalg.svd(gradients, full_matrices=False)[0][:, :, 0] * gradients.any(axis=2)
     combinations *= np.sign(combinations[np.arange(len(moving)), np.abs(combinations).argmax(axis=1)])[:, None]
     over_cells = np.einsum("sj,sjk->sk", combinations, gradients)
+    cell_shares = np.abs(over_cells) / np.abs(over_cells).sum(axis=1, keepdims=True)
     combinations, which = np.unique(combinations.round(DECIMALS), axis=0, return_inverse=True)
     which = which.ravel()
     names = [EFFECT.name] * len(combinations)
@@ -75,7 +76,7 @@ def _adjusted(estimates: Estimates, refit: Refit, gradients: Floats) -> Estimate
         null_slopes = None
         if own.null_slopes is not None:
             null_slopes = np.zeros(values.shape)
-            null_slopes[:, moving] = own.null_slopes.mean(axis=2)[:, which]
+            null_slopes[:, moving] = np.einsum("csk,sk->cs", own.null_slopes[:, which], cell_shares)
             null_slopes = null_slopes.reshape(-1, *shape)
         influences.append(replace(way, values=values.reshape(-1, *shape), null_slopes=null_slopes))
     return replace(estimates, influences=tuple(influences), own_df=df.reshape(shape))

@@ -9,6 +9,7 @@ import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import DataError, IdentificationError, counted
+from gqr.fitting.checks.mass_points import with_ties
 from gqr.fitting.estimator import Estimator, FittedModel
 from gqr.fitting.pipeline import estimate
 from gqr.inference.estimates import Estimates
@@ -21,7 +22,7 @@ from gqr.stage1.regressions import Regressions, factorise_groups
 from gqr.stage1.saved.reuse import SAME, locate, rows_differ
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
 from gqr.stage1.summarise import FirstStagePlan, factorise
-from gqr.stage1.thresholds import in_precision
+from gqr.stage1.thresholds import are_thresholds, in_precision
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
 
@@ -68,6 +69,8 @@ class FittedRows:
         own = replace(self.summaries, quantiles=places, fitter=estimator.fitter, fits=fits)
         summaries = estimator.usable_groups(own.take(np.arange(len(groups)), groups))
         solution = estimate(estimator, summaries)
+        if are_thresholds(places):
+            solution = with_ties(solution, summaries)
         if len(summaries.groups) < len(groups):  # A model that weights by variances may lose some at the new quantiles.
             regressions = regressions.take(locate(groups, summaries.groups))
         rows = replace(self, summaries=summaries, regressions=regressions)

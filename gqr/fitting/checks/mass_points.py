@@ -1,4 +1,7 @@
-"""Quantiles that sit on a mass point: a top code, a minimum wage, or one of an outcome's few values."""
+"""Quantiles that sit on a mass point: a top code, a minimum wage, or one of an outcome's few values.
+
+A share of zero or one is a mass point too, for the groups' means.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,6 +12,7 @@ import numpy as np
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import GqrWarning, InferenceWarning, counted, listing
 from gqr.fitting.checks.heaps import ROWS_PER_VALUE, heaps_of
+from gqr.inference.checks.effective_clusters import effective_clusters
 from gqr.inference.estimates import Estimates
 from gqr.stage1.summaries import Summaries, are_means
 from gqr.stage2.rounding import DOUBLE_ROUNDING
@@ -29,22 +33,24 @@ class _MassPoint(NamedTuple):
 
 def with_ties(solution: Solution, summaries: Summaries) -> Solution:
     """With the cells whose default errors need a lower bound, and the estimates that get none."""
+    repeats = len(solution.cells) // len(summaries.quantiles)
     if are_means(summaries.quantiles):
-        return solution
+        if solution.ties is not None or not (are_rare := _are_rare(solution, summaries)).any():
+            return solution
+        return replace(solution, ties=Ties(are_rare.repeat(repeats), np.zeros(solution.values.shape, bool)))
     are_tied = _are_tied(summaries)
     are_held = np.zeros((len(solution.terms), len(are_tied)), bool)
     for position in np.flatnonzero(are_tied).tolist():
         if mass_point := _mass_point(summaries, position):
             moving = (len(np.unique(way.codes[~mass_point.holds])) for way in solution.clusters.clusterings)
             are_held[:, position] = min(moving) < FEWEST_MOVING_CLUSTERS
-    repeats = len(solution.cells) // len(are_tied)
     are_held = are_held.repeat(repeats, axis=1)
     if (slopes := solution.common_slopes) is not None:  # Only ties in the outcome leave one at exactly zero.
         is_slope = np.array([slopes.is_slope(term) for term in range(len(solution.terms))])
         are_held |= is_slope[:, None] & (solution.values == 0)
     if solution.ties is not None:
         are_held |= solution.ties.are_held
-    return replace(solution, ties=Ties(are_tied.repeat(repeats), are_held))
+    return replace(solution, ties=Ties((are_tied | _are_rare(solution, summaries)).repeat(repeats), are_held))
 
 
 def few_values(summaries: Summaries) -> Iterator[GqrWarning]:
@@ -84,6 +90,16 @@ def _are_tied(summaries: Summaries) -> Bools:
             bound_count = np.isfinite(_own_bounds(summaries, quantile)).sum()
             are_tied[position] = max(tie_count, bound_count) >= MANY * len(in_order)
     return are_tied
+
+
+def _are_rare(solution: Solution, summaries: Summaries) -> Bools:
+    """`(quantiles,)`: the shares of an event that the few clusters behind a term may all lack, or all have."""
+    means = summaries.chosen_fits[:, :, 0]
+    alike = np.maximum((means == 0).mean(axis=0), _are_equal(means, np.ones(1)).mean(axis=0))
+    are_rare = (alike >= MANY) & [are_means([place]) for place in summaries.quantiles]
+    if not are_rare.any() or (counts := effective_clusters(solution)) is None:
+        return np.zeros(len(alike), bool)
+    return are_rare & (np.fmin.reduce(counts) * (1 - alike) < FEWEST_MOVING_CLUSTERS)
 
 
 def _own_bounds(summaries: Summaries, quantile: float) -> Floats:

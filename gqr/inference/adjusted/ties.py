@@ -1,8 +1,8 @@
-"""A lower bound on the default errors at quantiles where many groups tie. It is gqr's own, with no published theory.
+"""A lower bound on the default errors at quantiles where many groups tie, and for the shares of rare events.
 
-A few treated groups can all sit on a mass point by chance. They then show no variation, and a clustered error comes
-from the others alone. So it is raised to what it would be if every cluster's residuals were of the average size, as
-the score test of two proportions pools their variances.
+It is gqr's own, with no published theory. A few treated groups can all sit on a mass point by chance. They then show no
+variation, and a clustered error comes from the others alone. So it is raised to what it would be if every cluster's
+residuals were of the average size, as the score test of two proportions pools their variances.
 """
 
 from dataclasses import replace
