@@ -11,7 +11,7 @@ from gqr.errors import DataError, GqrWarning, NotApplicableError, OptionError
 from gqr.estimators.population import notes
 from gqr.estimators.population.among import check_among, chosen_rows, describe_among
 from gqr.estimators.population.by_curves import by_curves, refit_on_grid, within_groups
-from gqr.estimators.population.by_shares import Bins, by_shares, refit_at_thresholds
+from gqr.estimators.population.by_shares import Bins, by_shares, refit_at_thresholds, switches_groups, without_variances
 from gqr.estimators.population.effects import EFFECT, as_estimates, differences
 from gqr.estimators.population.heaps import Heaps
 from gqr.estimators.population.population_effects import PopulationEffects
@@ -73,7 +73,8 @@ def population(
         Thresholds, for the share of the population strictly under each.
     statistics : sequence of "mean", "gap", "gini", "within" and "between"
         The gap is the highest quantile less the lowest; the last two are the variances within and between groups.
-        By default all, but no Gini coefficient of an outcome with negative values.
+        By default all, but no Gini coefficient of an outcome with negative values. The route by shares has the
+        variances only for a treatment that is switched on or off for whole groups.
     rounded_to : float
         The unit in which a rounded outcome was recorded, which is found without this. If it is given, shares too are
         those before rounding.
@@ -125,10 +126,12 @@ def population(
         rows = rows.among(is_chosen)
 
     if heaps.are_mass_points.any() or are_thresholds(model.summaries.quantiles):
+        is_switch = switches_groups(changes, rows.summaries)
+        wanted = wanted if is_switch else without_variances(wanted)
         bins = Bins.of(rows, heaps, wanted)
         refit = refit_at_thresholds(model, estimator, rows, bins)
         both = by_shares(refit, changes, bins, wanted)
-        found = _Found("shares", refit, both, difference, list(notes.route_by_shares(heaps, both, wanted)))
+        found = _Found("shares", refit, both, difference, list(notes.route_by_shares(heaps, both, wanted, is_switch)))
     else:
         refit = refit_on_grid(model, estimator, rows, heaps.unit)
         if len(refit.rows.summaries.groups) < len(rows.summaries.groups):
@@ -138,7 +141,8 @@ def population(
         found = _Found("curves", refit, both, difference, remarks)
     found.remarks.extend(note for change in changes for note in change.notes)
     words = [describe_scenario(scenario, model.summaries.model_inputs) for scenario in scenarios.values()]
-    return _report(fit._fit, found, wanted, words, describe_among(among, is_chosen))
+    record = replace(fit._fit, notes=tuple(notes.of_the_fit(fit._fit, model.summaries, refit)))
+    return _report(record, found, wanted, words, describe_among(among, is_chosen))
 
 
 class _Found(NamedTuple):
@@ -175,7 +179,7 @@ def _report(fit: Fit, found: _Found, wanted: Quantities, words: Sequence[str], w
     if GINI in wanted.statistics and both.lowest < 0:
         remarks.append(notes.NO_GINI if wanted.are_default else notes.negative_gini())
         if wanted.are_default:
-            wanted = replace(wanted, statistics=tuple(name for name in wanted.statistics if name != GINI))
+            wanted = wanted.without(GINI)
 
     cells = Cells.of(wanted.quantiles)
     curve = differences(refit, both, wanted.quantile_names, [EFFECT], cells)
@@ -207,7 +211,7 @@ def _report(fit: Fit, found: _Found, wanted: Quantities, words: Sequence[str], w
             point=fit.point,
             effective_clusters=None if counts is None else np.repeat(counts, len(estimates.terms)),
             strength=fit.strength,
-            notes=tuple(dict.fromkeys([*map(str, remarks), *notes.of_the_fit(fit.notes, route)])),
+            notes=tuple(dict.fromkeys([*map(str, remarks), *fit.notes])),
         )
         return Results(record)
 

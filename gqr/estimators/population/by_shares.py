@@ -6,7 +6,7 @@ The fit is made again for 1{y < t} at many thresholds t, and a scenario's share 
 
 Sorted, and held between 0 and 1, those shares weight the observed values anew, so no other value can come of them.
 The variances within and between groups are no functions of the shares. They move in the same way, by refits of the
-rows' squared deviations.
+rows' squared deviations, if the scenarios switch a treatment of whole groups.
 """
 
 from collections.abc import Sequence
@@ -22,12 +22,13 @@ from gqr.estimators.population.functionals import TIE, Distribution
 from gqr.estimators.population.heaps import Heaps
 from gqr.estimators.population.plot_densities import cumulative_shares
 from gqr.estimators.population.populations import Linearised, Population, TwoPopulations
-from gqr.estimators.population.quantities import GAP, GINI, Quantities
+from gqr.estimators.population.quantities import GAP, GINI, VARIANCES, Quantities
 from gqr.estimators.population.refit import FittedRows, Refit
 from gqr.estimators.population.scenarios import Change
 from gqr.estimators.population.share_bands import TAILS, share_bands
 from gqr.fitting.estimator import Estimator, FittedModel
 from gqr.stage1.fitters import run_fitters
+from gqr.stage1.summaries import Summaries
 from gqr.stage1.thresholds import MOST_THRESHOLDS, Threshold
 
 # Where the outcome has too many values for a threshold at each. The far tails are there for the mean.
@@ -102,6 +103,32 @@ def _closed(shares: Floats) -> Floats:
     """With 0 before them and 1 after."""
     zeros = np.zeros((*shares.shape[:-1], 1))
     return np.concatenate([zeros, shares, zeros + 1], axis=-1)
+
+
+def switches_groups(changes: Sequence[Change], summaries: Summaries) -> bool:
+    """Whether the scenarios change only group-level terms with two values, and their interactions.
+
+    A group's squared mean is not linear in a dose, and a row's deviation from that mean depends on the other rows'
+    micro terms. In either case a refit would misplace the square of the mean's shift between the two variances.
+    """
+    changed = {name for change in changes for name in change.terms}
+    is_switch = {
+        column: summaries.coordinate(column) is None and len(np.unique(means)) <= 2
+        for column, means in zip(summaries.columns, summaries.means.T, strict=True)
+        if column.name in changed
+    }
+    if not is_switch:  # A roll-out's event times are no columns of the design.
+        return True
+    return any(is_switch.values()) and all(own or len(column.multiplicands) > 1 for column, own in is_switch.items())
+
+
+def without_variances(wanted: Quantities) -> Quantities:
+    if not wanted.are_default and set(VARIANCES) & set(wanted.statistics):
+        raise NotApplicableError(
+            "population() takes the route by shares here, which splits the variance into within and between only for a "
+            'treatment that is switched on or off for whole groups. For inequality, ask for "gap" or "gini".'
+        )
+    return wanted.without(*VARIANCES)
 
 
 def refit_at_thresholds(model: FittedModel, estimator: Estimator, rows: FittedRows, bins: Bins) -> Refit:

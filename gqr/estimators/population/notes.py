@@ -1,6 +1,5 @@
 """What a reader of population effects must be told."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -11,15 +10,30 @@ from gqr.errors import GqrWarning, InferenceWarning, SpecificationWarning, listi
 from gqr.estimators.population.heaps import Heaps
 from gqr.estimators.population.populations import TwoPopulations
 from gqr.estimators.population.quantities import Quantities
+from gqr.estimators.population.refit import Refit
+from gqr.fitting.checks.labels import lost_clusters
+from gqr.fitting.checks.sample import fit_notes
 from gqr.fitting.checks.small_groups import too_few_rows_for_own_slopes
 from gqr.inference.checks import reliability
 from gqr.inference.checks.effective_clusters import FEW_EFFECTIVE_CLUSTERS
 from gqr.inference.estimates import Estimates
+from gqr.report.record import Fit
 from gqr.stage1.summaries import Summaries
+from gqr.stage1.thresholds import are_thresholds
 
 ASSUMPTION = (
     "That assumes that the effect differs between groups only as the formula says. If some kinds of group gain more, "
     "add that interaction."
+)
+MODEL_OF_SHARES = (
+    "It also takes the formula as a model of those shares. In a panel that means parallel trends in each share. Those "
+    "fail, and bias the effects, if adopters start lower or higher than the rest and all outcomes drift alike. Look at "
+    "the leads of a fit with below=."
+)
+LINEAR_SHARES = (
+    "Shares are taken to be linear in what the scenarios change. That is close for a change that is small beside the "
+    "outcome's spread, while a large one narrows the distribution too much. The variances within and between groups "
+    "are left out, since this route cannot tell them apart for such a change."
 )
 NO_GINI = "The Gini coefficient is left out, since the outcome has negative values before or after."
 # Holding a smaller share of the population at a bound shows in no statistic.
@@ -40,7 +54,7 @@ def route_by_curves(heaps: Heaps, both: TwoPopulations) -> Iterator[str]:
         yield f"{held:.1%} of the population would move past the outcome's bounds ({bounds}), and stop there."
 
 
-def route_by_shares(heaps: Heaps, both: TwoPopulations, wanted: Quantities) -> Iterator[str]:
+def route_by_shares(heaps: Heaps, both: TwoPopulations, wanted: Quantities, is_switch: bool) -> Iterator[str]:
     cause = "the fit is one of shares"
     if len(masses := np.flatnonzero(heaps.are_mass_points)):
         largest = masses[heaps.counts[masses].argmax()]
@@ -50,18 +64,25 @@ def route_by_shares(heaps: Heaps, both: TwoPopulations, wanted: Quantities) -> I
         f"By shares, since {cause}: the share under each threshold is moved by the model's effect on that share. "
         f"{ASSUMPTION}"
     )
+    yield MODEL_OF_SHARES
+    if not is_switch:
+        yield LINEAR_SHARES
     if both.inverted.keys() & {*wanted.quantile_names, *wanted.statistics}:
         yield (
             "A quantile on or near a mass point moves in jumps, and has no standard error. Its interval and p-value "
-            "come from the shares' uniform band, and are cautious. Shares, from below=, show smaller effects."
+            "come from the shares' uniform band, and are cautious. Shares, from below=, can detect smaller effects."
         )
     if wanted.rounded_to:
         yield "rounded_to= is not used: the route by shares takes the values as recorded."
 
 
-def of_the_fit(notes: tuple[str, ...], route: str) -> list[str]:
-    """The route by shares uses none of the fit's quantiles, so what is said of those does not concern it."""
-    return [note for note in notes if route == "curves" or not re.search(r"\bquantiles?\b", note)]
+def of_the_fit(fit: Fit, fitted: Summaries, refit: Refit) -> list[str]:
+    """The route by shares uses none of the fit's estimates, so it keeps only the notes that its own refit earns too."""
+    summaries = refit.rows.summaries
+    if not are_thresholds(summaries.quantiles):
+        return list(fit.notes)
+    earned = [*lost_clusters(fitted), *fit_notes(summaries, refit.solution, replace(fit, estimates=refit.estimates))]
+    return [note for note in fit.notes if note in set(map(str, earned))]
 
 
 def negative_gini() -> GqrWarning:

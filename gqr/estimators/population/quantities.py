@@ -1,6 +1,6 @@
 """Which quantities of the population the user asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from gqr import options
@@ -9,7 +9,8 @@ from gqr.expressions.variables import label
 
 GAP = "gap"
 GINI = "gini"
-STATISTICS = ("mean", GAP, GINI, "within", "between")
+VARIANCES = ("within", "between")
+STATISTICS = ("mean", GAP, GINI, *VARIANCES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,9 @@ class Quantities:
             are_default=are_default,
             rounded_to=0.0 if rounded_to is None else options.read_number(rounded_to, "rounded_to", positive=True),
         )
+
+    def without(self, *names: str) -> Self:
+        return replace(self, statistics=tuple(name for name in self.statistics if name not in names))
 
     @property
     def quantile_names(self) -> list[str]:

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from expected import warnings_matching
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy.special import ndtri
@@ -137,6 +138,38 @@ def test_the_fits_warning_about_its_quantiles_is_not_repeated():
         fit = gqr.md("y ~ 1 | arm", rows, group="g")
     assert "few values" in str(fit)
     assert "few values" not in str(gqr.population(fit, rows, **ARMS))
+
+
+def test_the_fits_notes_on_its_sample_and_its_terms_are_kept_whatever_their_words():
+    rows = trial(RECORDS["five points"]).assign(quantile=lambda p: 2 * p.arm, y=lambda p: p.y.where(p.g > 0))
+    with warnings_matching("collinear", "Missing values remove", "no standard error"):
+        fit = gqr.md("y ~ 1 | arm + quantile", rows, group="g", below=[1, 3])
+    text = " ".join(str(gqr.population(fit, rows, **ARMS)).split())
+    assert "collinear with earlier columns: quantile" in text
+    assert "Missing values remove 1 whole cluster" in text
+    assert "parallel trends in each share" in text
+    assert "at the threshold 1" not in text
+
+
+@pytest.mark.parametrize(
+    ("formula", "after", "has_variances"),
+    [
+        ("y ~ x | dose", {"dose": lambda p: p.dose + 1}, False),
+        ("y ~ x | arm", {"x": lambda p: p.x + 1}, False),
+        ("y ~ girl | arm", {"girl": 1, "arm": 1}, False),
+        ("y ~ girl + girl:arm | arm", {"arm": 1}, True),
+        ("y ~ 1 | arm * dose", {"arm": 1}, True),
+    ],
+)
+def test_shares_split_the_variance_only_for_a_treatment_that_is_switched_by_group(formula, after, has_variances):
+    """A shift of every outcome by s would take s² from the variance between groups."""
+    rows = trial(RECORDS["zeros"]).assign(dose=lambda p: p.g % 7, girl=lambda p: 1 * (p.x > 0))
+    effects = population(rows, formula, after=after)
+    assert ("between" in effects.levels.index) == has_variances
+    assert ("linear in what" in " ".join(str(effects).split())) != has_variances
+    if not has_variances:
+        with pytest.raises(gqr.NotApplicableError, match='ask for "gap" or "gini"'):
+            population(rows, formula, after=after, statistics="within")
 
 
 def test_a_bound_holds_a_continuous_outcome():
