@@ -142,7 +142,8 @@ def read_outcome(tokens: list[Token], names: Names) -> Factor:
         raise FormulaError(f"The formula needs an outcome before its ~: {FORM}.")
     if len(tokens) > 1 or tokens[0].kind not in ("name", "call"):
         raise tokens[-1].error(
-            "The outcome is one column or call. Arithmetic goes in I(), and a name with spaces in `backticks`."
+            "The outcome is one column or call. Arithmetic goes in I(), several outcomes in c(), and a name with "
+            "spaces in `backticks`."
         )
     if LIST_OF_OUTCOMES.match(tokens[0].text):
         raise tokens[0].error("This takes one outcome. Only the estimators take several, in a single c().")

@@ -60,12 +60,16 @@ def _by_key(frame: pd.DataFrame, groups: pd.Index) -> pd.DataFrame:
     if list(frame.index.names) not in (keys, [None] * len(keys)):
         raise DataError(f"shares must be indexed as the fit's groups are, by {listing(keys)}, or have those columns.")
     if frame.index.has_duplicates:
-        raise DataError(f"shares has several rows for the group {frame.index[frame.index.duplicated()][0]}.")
+        raise DataError(
+            f"shares has several rows for the group {frame.index[frame.index.duplicated()].tolist()[0]}. If it has one "
+            "for each sector, make those columns, with pivot()."
+        )
     positions = frame.index.get_indexer(groups)
     if (positions < 0).any():
         raise DataError(
             f"shares has no row for {counted(int((positions < 0).sum()), 'group')} of the fit, by {listing(keys)}: "
-            f"{listing(groups[positions < 0], 3)}. Check that the keys have one type in both."
+            f"{listing(groups[positions < 0], 3)}. Check that the keys have one type in both. A group that has none "
+            "of any sector needs a row of zeros, as from shares.reindex(fit.groups).fillna(0)."
         )
     return frame.iloc[positions]
 
