@@ -79,6 +79,7 @@ def test_a_slope_in_the_tail_loses_its_bias(size):
 
 
 @pytest.mark.parametrize("is_heaped", [False, True])
+@pytest.mark.filterwarnings("ignore:The outcome has few values:gqr.InferenceWarning")
 def test_the_order_of_rows_labels_threads_and_other_quantiles_change_nothing(rows, is_heaped):
     if is_heaped:
         rows[["y", "x", "x2", "w"]] = rows[["y", "x", "x2", "w"]].round().clip(lower=[-99, -99, -99, 1])

@@ -9,7 +9,7 @@ from oracles import assert_same_fit
 
 import gqr
 
-pytestmark = pytest.mark.filterwarnings("ignore:Of .* groups, the quantile")
+pytestmark = pytest.mark.filterwarnings("ignore:Of .* groups, the quantile", "ignore:The outcome has few values")
 
 
 def people(size, step):
