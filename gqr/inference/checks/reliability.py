@@ -167,6 +167,8 @@ def why_no_variation(solution: Solution, estimates: Estimates) -> str:
         )
     if system is not None and system.fits_perfectly().any() and estimates.cells.are_thresholds:
         return "The second stage fits the groups exactly there, as when no row is below the threshold, or every row is."
+    if system is not None and system.fits_perfectly().any() and list(estimates.cells.keys) == [("mean",)]:
+        return "The second stage fits the groups exactly, as when the outcome is constant within each fixed effect."
     if system is not None and system.fits_perfectly().any():
         return (
             "The second stage fits the groups exactly there, as when the quantile sits on a top code or a minimum "

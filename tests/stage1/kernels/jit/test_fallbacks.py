@@ -94,6 +94,7 @@ def results_of_every_kernel():
     ]
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has few values:gqr.InferenceWarning")
 def test_without_the_compiler_the_numbers_are_the_same(tmp_path):
     """As plain Python the kernels also have their indices checked."""
     code = f"""
