@@ -62,6 +62,25 @@ def corrected_quantiles(values: Floats, firsts: Ints, sizes: Ints, quantiles: Fl
     return result
 
 
+def rank_weights(sizes: Ints, quantiles: Floats) -> tuple[Floats, Ints]:
+    """Those of a group's sorted values in `corrected_quantiles`, where neither a cap nor a mass point intervenes.
+
+    Returns `(quantiles, ranks)` for one size after another, and where those of each group begin.
+    """
+    distinct, codes = np.unique(sizes, return_inverse=True)
+    firsts = np.cumsum(distinct) - distinct
+    weights = np.zeros((len(quantiles), distinct.sum()))
+    positions = np.arange(len(quantiles))[:, None]
+    levels = np.column_stack([np.tile(NODES, (len(quantiles), 1)), quantiles])
+    for size, first in zip(distinct, firsts, strict=True):
+        node_weights = _node_weights(size, 0, tuple(quantiles))
+        halves = np.column_stack([node_weights, 1 - node_weights.sum(axis=1)]) / 2
+        for slack in (-TIE, TIE):
+            ranks = ((levels + slack) * size).astype(np.int64).clip(0, size - 1)
+            np.add.at(weights, (positions, first + ranks), halves)
+    return weights, firsts[codes]
+
+
 def _of_one_size(sizes: Ints) -> Iterator[Ints]:
     """The groups that are to be corrected, in sets whose rows make a matrix."""
     for size in np.unique(sizes[sizes <= MOST_ROWS]):

@@ -10,6 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gqr.arrays import Floats, Ints
+from gqr.stage1.correction.kernels.division import (
+    Division,
+    add_change,
+    clear_change,
+    follow_shrinkage,
+    follow_target,
+    follow_vertex,
+    gather_change,
+)
 from gqr.stage1.correction.kernels.moments import load_residuals
 from gqr.stage1.kernels.design import load_group
 from gqr.stage1.kernels.exact import CORNERS, find_first_vertex, solve_corner
@@ -50,7 +59,6 @@ class Shuffling(NamedTuple):
     shuffle_counts: Ints  # (groups,)
     slopes: Floats  # (columns,) γ, pooled
     spread_slopes: Floats  # (columns,) s̄, pooled
-    means: Floats  # (groups, columns) without weights
     rescalings: Floats  # (groups,) from residuals about the pooled slopes to the size of the group's own
     scales: Floats  # (groups,) the root mean square of its own
     residuals: Floats  # (rows,) it reads the outcomes of `draw_in_outliers`, and leaves each group's sorted e
@@ -69,11 +77,17 @@ def _precedes(batch: Batch, group: int, columns: int, a: int, b: int) -> bool:
 
 @step
 def _sort(batch: Batch, group: int, columns: int, n: int, work: Workspace) -> None:
-    """Shell's sort of `work.keys`, which leaves their rows in `work.candidates`."""
+    """Sort `work.keys`, and leave their rows in `work.candidates`."""
+    for i in range(n):
+        work.candidates[i] = i
+    _sort_with_rows(batch, group, columns, n, work)
+
+
+@step
+def _sort_with_rows(batch: Batch, group: int, columns: int, n: int, work: Workspace) -> None:
+    """Shell's sort of `work.keys`, whose rows are already in `work.candidates`."""
     keys = work.keys
     rows = work.candidates
-    for i in range(n):
-        rows[i] = i
     gap = n
     while gap > 1:
         gap = (gap // 3) | 1
@@ -101,22 +115,30 @@ def _mixed(state: np.uint64, value: int) -> np.uint64:
 
 
 @step
-def _sort_residuals(batch: Batch, group: int, columns: int, n: int, work: Workspace, task: Shuffling) -> None:
-    """Fill SPREAD with σ, and put the sorted e in place of the group's outcomes."""
+def _sort_residuals(
+    batch: Batch, group: int, columns: int, n: int, work: Workspace, task: Shuffling, division: Division
+) -> tuple[float, int, float]:
+    """Fill SPREAD with σ, and put the sorted e in place of the group's outcomes.
+
+    Returns the factor by which σ's slopes were shrunk, the batch's row with the least z's̄, and that value.
+    """
     table = work.table
     start = batch.starts[group]
     lowest = 0.0
+    lowest_row = start
     for i in range(n):
         residual = task.residuals[start + i]
         tilt = 0.0
         for j in range(1, columns):
             if batch.varies[group * columns + j]:
-                centred = batch.values[j, start + i] - task.means[group, j]
+                centred = batch.values[j, start + i] - division.means[group, j]
                 residual -= centred * task.slopes[j]
                 tilt += centred * task.spread_slopes[j]
         work.keys[i] = table[RESIDUAL, i] = residual * task.rescalings[group]
         table[SPREAD, i] = tilt
-        lowest = min(lowest, tilt)
+        if tilt < lowest:
+            lowest = tilt
+            lowest_row = start + i
     shrinkage = (1 - LEAST_SPREAD) / max(-lowest, 1 - LEAST_SPREAD)
     _sort(batch, group, 0, n, work)
     median = (work.keys[(n - 1) // 2] + work.keys[n // 2]) / 2
@@ -124,9 +146,12 @@ def _sort_residuals(batch: Batch, group: int, columns: int, n: int, work: Worksp
         table[SPREAD, i] = 1 + shrinkage * table[SPREAD, i]
     for i in range(n):  # In that order they are nearly sorted.
         work.keys[i] = (work.keys[i] - median) / table[SPREAD, work.candidates[i]]
-    _sort(batch, group, 0, n, work)
+    _sort_with_rows(batch, group, 0, n, work)
     for i in range(n):
         task.residuals[start + i] = work.keys[i]
+        division.sources[start + i] = start + work.candidates[i]
+        division.rates[start + i] = -work.keys[i] / table[SPREAD, work.candidates[i]]
+    return shrinkage, lowest_row, lowest
 
 
 @step
@@ -174,8 +199,21 @@ def _add_vertex(p: int, work: Workspace, share: float) -> None:
 
 
 @step
-def _solve(n: int, p: int, work: Workspace, quantile: float, is_certified: bool) -> bool:
+def _solve(
+    batch: Batch,
+    group: int,
+    columns: int,
+    t: int,
+    n: int,
+    p: int,
+    work: Workspace,
+    task: Shuffling,
+    division: Division,
+    turn: int,
+    is_certified: bool,
+) -> bool:
     """Leave the optimum's matrix in `cross_products`; under the tie rule, the mean of its four corners'."""
+    quantile = task.quantiles[t]
     for j in range(p):
         for k in range(p):
             work.cross_products[j, k] = 0.0
@@ -184,7 +222,9 @@ def _solve(n: int, p: int, work: Workspace, quantile: float, is_certified: bool)
         if state == UNFINISHED:
             return False
         is_unique = visited == 0 and state == OPTIMAL
-        _add_vertex(p, work, 1.0 if is_unique else 1.0 / CORNERS)
+        share = 1.0 if is_unique else 1.0 / CORNERS
+        _add_vertex(p, work, share)
+        follow_vertex(batch, group, columns, t, n, p, work, division, turn, share / task.shuffle_counts[group])
         if is_unique:
             break
     return True
@@ -202,16 +242,17 @@ def _accumulate_rows(n: int, p: int, work: Workspace) -> None:
 
 
 @step
-def _first_order_noise(n: int, p: int, work: Workspace, e: Floats, start: int, quantile: float, shuffles: int) -> None:
+def _first_order_noise(n: int, p: int, work: Workspace, quantile: float, shuffles: int) -> tuple[int, int]:
     """Put in SOLUTION how far these shuffles move the mean fit by the luck of which rows get the low ranks.
 
     That is Bahadur's term, sparsity × Σ w q (τ − 1{below}). Its mean over all shuffles is zero, whatever the sparsity.
+    It is for each unit of distance between the e of the two ranks that are returned.
     """
     below = int(quantile * n + 0.5)
     reach = int(SPARSITY_REACH * math.sqrt(n * quantile * (1 - quantile))) + 1
     low = max(below - reach, 0)
     high = min(below + reach, n - 1)
-    sparsity = (e[start + high] - e[start + low]) * n / (high - low)
+    sparsity = n / (high - low)
     for j in range(p):
         sums = work.window[DESIGN + j]
         total = 0.0
@@ -219,6 +260,7 @@ def _first_order_noise(n: int, p: int, work: Workspace, e: Floats, start: int, q
             lowest = n - shuffle * n // shuffles  # The rows from this one on, and round the end, have the low ranks.
             total += sums[min(lowest + below, n)] - sums[lowest] + sums[max(lowest + below - n, 0)]
         work.vectors[SOLUTION, j] = sparsity * (sums[n] * below / n - total / shuffles)
+    return low, high
 
 
 @entry_in_lanes
@@ -229,6 +271,7 @@ def fit_shuffles(
     first: int,
     last: int,
     shuffling: Shuffling,
+    dividing: Division,
     own_fits: Floats,
     matrices: Floats,
 ) -> None:
@@ -236,6 +279,7 @@ def fit_shuffles(
     data = bare(batch)
     work = bare(space)
     task = bare(shuffling)
+    division = bare(dividing)
     table = work.table
     columns = own_fits.shape[2]
     for group in groups:
@@ -249,15 +293,22 @@ def fit_shuffles(
                 count += abs(table[RESIDUAL, i]) <= zero
             task.rows_on_fit[group, t] = float(count)
 
-        _sort_residuals(data, group, columns, n, work, task)
+        shrinkage, lowest_row, lowest = _sort_residuals(data, group, columns, n, work, task, division)
         _shuffle_rows(data, group, columns, n, p, work, task)
         start = data.starts[group]
         shuffle_count = task.shuffle_counts[group]
         _accumulate_rows(n, p, work)
         for t in range(first, last):
-            _first_order_noise(n, p, work, task.residuals, start, task.quantiles[t], shuffle_count)
+            follow_target(data, group, columns, t, n, work, division)
+            low, high = _first_order_noise(n, p, work, task.quantiles[t], shuffle_count)
+            distance = task.residuals[start + high] - task.residuals[start + low]
+            clear_change(columns, work)
+            gather_change(data, group, columns, work, division, high, 1.0)
+            gather_change(data, group, columns, work, division, low, -1.0)
             for j in range(p):  # The constant's column, since σ has a mean of one.
-                matrices[group, t, work.kept[j], 0] -= work.vectors[SOLUTION, j]
+                matrices[group, t, work.kept[j], 0] -= distance * work.vectors[SOLUTION, j]
+                noise = work.vectors[SOLUTION, j] * division.own_spreads[group, 0]
+                add_change(group, columns, t, work.kept[j], work, division, -noise)
         for shuffle in range(shuffle_count):
             # Each row gets evenly spaced ranks in turn, so most of the shuffles' noise cancels.
             turn = shuffle * n // shuffle_count
@@ -270,8 +321,11 @@ def fit_shuffles(
                 if work.halt[0]:
                     return
                 at_vertex = solved or find_first_vertex(n, p, work, task.quantiles[t], size)
-                solved = at_vertex and _solve(n, p, work, task.quantiles[t], solved)
+                solved = at_vertex and _solve(data, group, columns, t, n, p, work, task, division, turn, solved)
                 share = 1.0 / shuffle_count if solved else math.nan
                 for j in range(p):
                     for k in range(p):
                         matrices[group, t, work.kept[j], work.kept[k]] += share * work.cross_products[j, k]
+        if shrinkage < 1:
+            for t in range(first, last):
+                follow_shrinkage(data, group, columns, t, division, task.spread_slopes, shrinkage, lowest_row, lowest)
