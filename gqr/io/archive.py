@@ -30,6 +30,8 @@ def write(path: PathLike, contents: Mapping[str, Any], arrays: Mapping[str, Any]
 @contextmanager
 def reading(path: PathLike, kind: str, newest: int) -> Iterator[tuple[zipfile.ZipFile, dict[str, Any]]]:
     """A file of this `kind` and its contents. Whatever fails within the block is put down to damage."""
+    if "\0" in (name := str(as_path(path))):
+        raise FileError(f"Cannot read {name!r}: a file's name cannot hold a null character.")
     try:
         stream = open(as_path(path), "rb")  # noqa: SIM115 (only opening is this error's cause)
     except OSError as error:

@@ -393,3 +393,9 @@ def test_the_command_line_saves_a_fit(tmp_path):
     pd.testing.assert_frame_equal(gqr.Results.load(out).tidy(), direct.tidy())
     assert main([*command, "--method", "all", "--by", "half"]) == 0
     assert len(gqr.Comparison.load(out)) == 6
+
+
+@pytest.mark.parametrize("kind", [gqr.Results, gqr.FirstStage])
+def test_a_name_with_a_null_character_is_refused(kind):
+    with pytest.raises(gqr.FileError, match="null character"):
+        kind.load("fit\0.gqr")
