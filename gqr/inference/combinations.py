@@ -1,7 +1,7 @@
 """Estimates made from others: combinations of one fit's terms, and the difference of two fits."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,74 @@ from gqr.arrays import Floats
 from gqr.errors import NotApplicableError, OptionError, listing
 from gqr.formula.columns import Column, named_column
 from gqr.inference.adjusted.derived import adjusted_combinations
+from gqr.inference.adjusted.words import BY_TWIN
 from gqr.inference.estimates import Estimates
+from gqr.inference.instruments.acceptance import JointTest
 from gqr.stage2.solution import Solution
 
 _EXAMPLE = '{"Boys": {"d": 1}, "Girls": {"d": 1, "d:girl": 1}}'
 # Beyond this or its inverse, the squares that make a variance may overflow or vanish.
 EXTREME_WEIGHT = 1e100
+
+
+@dataclass(frozen=True)
+class Combination:
+    """How `combine` made some estimates, so that their combinations can be traced to a second stage."""
+
+    estimates: Estimates
+    origin: "Origin"
+    weights: Floats  # (new terms, terms)
+
+    def combined(self, weights: Floats, names: list[str]) -> Estimates:
+        of_terms = weights @ self.weights
+        if not of_terms.any(axis=1).all():
+            raise OptionError("The weights cancel exactly in the terms of the fit that these estimates come from.")
+        return combine(self.estimates, of_terms, names, self.origin)
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The same for a difference, each of whose sides has its terms."""
+
+    first: Combination
+    second: Combination
+
+    @classmethod
+    def of(cls, first: Estimates, second: Estimates, origins: tuple["Origin", "Origin"]) -> "Difference":
+        in_first, in_second = np.transpose(shared_terms(first.terms, second.terms))
+        return cls(
+            Combination(first, origins[0], np.eye(len(first.terms))[in_first]),
+            Combination(second, origins[1], np.eye(len(second.terms))[in_second]),
+        )
+
+    def combined(self, weights: Floats, names: list[str]) -> Estimates:
+        distinct = [f"term {row}" for row in range(len(names))]
+        both = subtract(self.first.combined(weights, distinct), self.second.combined(weights, distinct))
+        return replace(both, terms=tuple(map(named_column, names)))
+
+
+class Unsaved:
+    """The origin of derived estimates from a file, which does not hold the fits behind them."""
+
+    def combined(self, weights: Floats, names: list[str]) -> Estimates:
+        raise NotApplicableError(
+            "These derived estimates come from a file, and the errors of their combinations need the fits behind them. "
+            "Save and load those fits, and derive the estimates again; or combine the terms before you save."
+        )
+
+
+Derivation = Combination | Difference | Unsaved
+Origin = Solution | Derivation | None
+
+
+def are_stretched(estimates: Estimates) -> bool:
+    """Whether each term's errors were stretched to those of refits, as Chen's and a bootstrap's are by default.
+
+    Such errors do not add up, so their combinations need an `Origin`.
+    """
+    if not estimates.is_adjusted or estimates.has_placebo_errors:
+        return False
+    return estimates.resampling is not None or any(source.endswith(BY_TWIN) for source in estimates.sources)
 
 
 def read_combinations(estimates: Estimates, combinations: Any) -> Floats:
@@ -40,14 +102,17 @@ def read_combinations(estimates: Estimates, combinations: Any) -> Floats:
     return weights
 
 
-def combine(estimates: Estimates, weights: Floats, names: Iterable[str], solution: Solution | None = None) -> Estimates:
-    """Without their `solution`, the default errors keep the parts' scales and take the least of their df."""
+def combine(estimates: Estimates, weights: Floats, names: Iterable[str], origin: Origin = None) -> Estimates:
+    """Without their `origin`, the default errors keep the parts' scales and take the least of their df."""
+    names = list(names)
     combined = estimates.linear_map(weights, [named_column(name) for name in names])
     if estimates.is_adjusted:
         is_rescaling = ((weights != 0).sum(axis=1) == 1).all()
-        if solution is None or is_rescaling:
+        if origin is None or is_rescaling:
             return combined
-        return adjusted_combinations(solution, estimates, combined, weights)
+        if isinstance(origin, Derivation):
+            return origin.combined(weights, names)
+        return adjusted_combinations(origin, estimates, combined, weights)
     if not estimates.is_two_way:
         return combined
     # The errors must be those that the fit's own covariance gives, with any PSD correction.
@@ -77,8 +142,28 @@ def subtract(first: Estimates, second: Estimates) -> Estimates:
     for row, (in_first, in_second) in zip(weights, pairs, strict=True):
         row[in_first] = 1.0
         row[len(first.terms) + in_second] = -1.0
-    both = first.at_cells(cells).stacked_on(second.at_cells(cells))
-    return both.linear_map(weights, [first.terms[in_first] for in_first, _ in pairs])
+    first, second = first.at_cells(cells), second.at_cells(cells)
+    difference = first.stacked_on(second).linear_map(weights, [first.terms[in_first] for in_first, _ in pairs])
+    return replace(difference, joint_test=_joint_test_of_difference(first, second, pairs))
+
+
+def _joint_test_of_difference(first: Estimates, second: Estimates, pairs: list[tuple[int, int]]) -> JointTest | None:
+    """Several weak instruments bias each estimate, and the t test of their difference then rejects far too often."""
+    one, other = (
+        fit.joint_test and replace(fit.joint_test, loadings=fit.joint_test.loadings[:, positions])
+        for fit, positions in zip((first, second), np.transpose(pairs), strict=True)
+    )
+    are_weak = [np.isfinite(test.loadings).any(axis=(0, 2)) for test in (one, other) if test]
+    if not np.any(are_weak):
+        return None
+    if one and other and np.array_equal(*are_weak) and one.has_first_stage_of(other):
+        return one.less(other)
+    terms = [first.terms[pairs[row][0]] for row in np.flatnonzero(np.any(are_weak, axis=0))]
+    raise NotApplicableError(
+        f"Several weak instruments stand behind {listing(terms)}, and bias it. difference() can allow for that only if "
+        "both fits have the same groups, instruments and controls. Fit with one instrument, such as a sum of them "
+        "that you chose beforehand, or pick other terms with combine() first."
+    )
 
 
 def shared_terms(first: tuple[Column, ...], second: tuple[Column, ...]) -> list[tuple[int, int]]:

@@ -10,14 +10,13 @@ from gqr import options
 from gqr.arrays import Bools, Floats
 from gqr.errors import InferenceWarning, NotApplicableError, OptionError, counted, warn
 from gqr.formula.columns import Column
-from gqr.inference.combinations import combine
+from gqr.inference.combinations import Origin, combine
 from gqr.inference.estimates import Estimates
 from gqr.inference.resampling.draws import Draws
 from gqr.inference.small_sample import Hotelling, t_critical_values, t_p_values
 from gqr.inference.uniform import Test, largest_score_test
 from gqr.stage2.clusters import CANCELLED
 from gqr.stage2.linear.basis import independent_columns
-from gqr.stage2.solution import Solution
 
 Weights = Mapping[tuple[Any, ...], float]
 # Contrasts whose correlation matrix has an eigenvalue this small cannot be told apart.
@@ -56,8 +55,8 @@ class _Contrasts(NamedTuple):
     adjusted: Estimates | None = None  # under the default errors: a term for each contrast
 
 
-def contrast(estimates: Estimates, weights: Weights, level: float, solution: Solution | None = None) -> Contrast:
-    found = _evaluate(estimates, [weights], solution)
+def contrast(estimates: Estimates, weights: Weights, level: float, origin: Origin = None) -> Contrast:
+    found = _evaluate(estimates, [weights], origin)
     estimate = found.values[0]
     std_error = np.sqrt(found.covariance[0, 0])
     if np.isnan(std_error):
@@ -79,14 +78,12 @@ def contrast(estimates: Estimates, weights: Weights, level: float, solution: Sol
     )
 
 
-def wald(
-    estimates: Estimates, contrasts: Sequence[Weights] | Weights, values: Any, solution: Solution | None = None
-) -> Test:
+def wald(estimates: Estimates, contrasts: Sequence[Weights] | Weights, values: Any, origin: Origin = None) -> Test:
     contrasts = [contrasts] if isinstance(contrasts, Mapping) else contrasts
     if not isinstance(contrasts, list | tuple) or not contrasts:
         raise OptionError("wald() takes a list of contrasts, each as contrast() takes it.")
     null_values = _read_null_values(values, len(contrasts))
-    found = _evaluate(estimates, contrasts, solution)
+    found = _evaluate(estimates, contrasts, origin)
     has_error = np.isfinite(np.diagonal(found.covariance))
     if not has_error.any():
         raise NotApplicableError(f"No contrast can be tested, since each has no standard error: {_NO_VARIATION}.")
@@ -156,7 +153,7 @@ def _independent_restrictions(weights: Floats, null_values: Floats) -> Bools:
     return kept
 
 
-def _evaluate(estimates: Estimates, contrasts: Sequence[Weights], solution: Solution | None) -> _Contrasts:
+def _evaluate(estimates: Estimates, contrasts: Sequence[Weights], origin: Origin) -> _Contrasts:
     matrix = np.array([_read_weights(estimates, weights) for weights in contrasts])
     terms = np.flatnonzero(matrix.any(axis=(0, 2))).tolist()
     cells = np.flatnonzero(matrix.any(axis=(0, 1))).tolist()
@@ -167,7 +164,7 @@ def _evaluate(estimates: Estimates, contrasts: Sequence[Weights], solution: Solu
     if np.isnan(values).any():
         raise NotApplicableError("The contrast uses a cell whose equations were not solved.")
     if estimates.is_adjusted:
-        adjusted = _as_terms(estimates, matrix, solution)
+        adjusted = _as_terms(estimates, matrix, origin)
         errors = np.nan_to_num(estimates.std_errors[np.ix_(terms, cells)].ravel()[is_used])
         return _Contrasts(adjusted.values[:, 0], np.diag(adjusted.std_errors[:, 0] ** 2), weights * errors, adjusted)
     covariance = estimates.covariance(terms, cells)[np.ix_(is_used, is_used)]
@@ -180,7 +177,7 @@ def _evaluate(estimates: Estimates, contrasts: Sequence[Weights], solution: Solu
     return _Contrasts(weights @ values, of_contrasts, scaled_weights)
 
 
-def _as_terms(estimates: Estimates, matrix: Floats, solution: Solution | None) -> Estimates:
+def _as_terms(estimates: Estimates, matrix: Floats, origin: Origin) -> Estimates:
     """Of contrasts `(contrasts, terms, cells)`. One that combines terms alike in all its cells has a v of its own."""
     from scipy.linalg import block_diag
 
@@ -196,7 +193,7 @@ def _as_terms(estimates: Estimates, matrix: Floats, solution: Solution | None) -
             combinations.append(np.eye(len(weights))[is_used])
             over_cells.append(weights[is_used].ravel())
     distinct, positions = np.unique(np.vstack(combinations), axis=0, return_inverse=True)
-    combined = combine(estimates, distinct, ["contrast"] * len(distinct), solution)
+    combined = combine(estimates, distinct, ["contrast"] * len(distinct), origin)
     by_cell = block_diag(*over_cells).reshape(len(matrix), len(positions), -1)
     cells = np.flatnonzero(matrix.any(axis=(0, 1))).tolist()
     on_distinct = np.eye(len(distinct))[positions.ravel()].T @ by_cell[:, :, cells]

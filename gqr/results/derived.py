@@ -1,15 +1,16 @@
 """The records of fits made from another: combinations, bootstraps and regressions on instruments."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
+from gqr.arrays import Floats
 from gqr.errors import GqrWarning, warn
 from gqr.formula.columns import Column
 from gqr.inference.checks import reliability
 from gqr.inference.checks.effective_clusters import effective_clusters
-from gqr.inference.combinations import combine, read_combinations
+from gqr.inference.combinations import Origin, combine
 from gqr.inference.infer import InferenceOptions, infer
 from gqr.inference.resampling.bootstrap import bootstrap, bootstrap_in_words
 from gqr.inference.resampling.draws import Draws
@@ -20,12 +21,11 @@ from gqr.threads import ThreadOptions
 WHY_NO_VARIATION = "A part of it has none, or its parts cancel exactly."
 
 
-def combined(fit: Fit, solution: Solution | None, combinations: Mapping[str, Mapping[str, float]]) -> Fit:
-    weights = read_combinations(fit.estimates, combinations)
-    estimates = combine(fit.estimates, weights, combinations, solution)
+def combined(fit: Fit, origin: Origin, weights: Floats, names: Iterable[str]) -> Fit:
+    estimates = combine(fit.estimates, weights, names, origin)
     counts = fit.effective_clusters
-    if solution is not None:
-        counts = effective_clusters(solution, weights)
+    if isinstance(origin, Solution):
+        counts = effective_clusters(origin, weights)
     elif counts is not None:  # Without the influence weights, a combination is taken to be as weak as its weakest part.
         counts = np.array([counts[row != 0].min() for row in weights])
     notes = [

@@ -9,7 +9,7 @@ import pandas as pd
 from gqr.errors import GqrWarning, InferenceWarning, NotApplicableError, OptionError, listing
 from gqr.formula.columns import FactorColumn
 from gqr.inference.checks import reliability
-from gqr.inference.combinations import shared_terms, subtract
+from gqr.inference.combinations import Difference, are_stretched, shared_terms, subtract
 from gqr.report.record import Fit, Specification
 from gqr.results.derived import WHY_NO_VARIATION, with_notes
 from gqr.results.results import Results
@@ -29,7 +29,11 @@ def difference(first: Results, second: Results) -> Results:
                 f"difference() takes two fits, not a {type(results).__name__}. "
                 'From a comparison, choose one method, as in fits["md"].'
             )
-    return Results(_subtracted(first._fit, second._fit))
+    fit = _subtracted(first._fit, second._fit)
+    if not are_stretched(fit.estimates):
+        return Results(fit)
+    origins = (first._origin, second._origin)
+    return Results(fit, _derivation=Difference.of(first._estimates, second._estimates, origins))
 
 
 def _subtracted(one: Fit, other: Fit) -> Fit:

@@ -11,6 +11,7 @@ from gqr import options
 from gqr.errors import NotApplicableError, OptionError
 from gqr.formula.columns import AGGREGATIONS, Column
 from gqr.inference import wald
+from gqr.inference.combinations import Combination, Derivation, Origin, Unsaved, are_stretched, read_combinations
 from gqr.inference.estimates import Estimates, Terms
 from gqr.inference.instruments.anderson_rubin import anderson_rubin
 from gqr.inference.instruments.group_strength import medians
@@ -72,6 +73,12 @@ class Results(MaketablesPlugIn):
     _solution: Solution | None = None  # None for estimates that were derived from others
     _staggered: StaggeredFits | None = None  # for gqr.did
     _model: Any = None  # the estimator's `FittedModel`, for gqr.population
+    _derivation: Derivation | None = None  # for estimates that were derived from others
+
+    @property
+    def _origin(self) -> Origin:
+        """What adjusts the errors of a combination of these estimates."""
+        return self._derivation or self._solution
 
     @property
     def _estimates(self) -> Estimates:
@@ -126,7 +133,9 @@ class Results(MaketablesPlugIn):
         `fit.combine({"Boys": {"d": 1}, "Girls": {"d": 1, "d:girl": 1}})` gives each subgroup's total effect.
         Names such as `"girls::2"` make an event study.
         """
-        return Results(derived.combined(self._fit, self._solution, terms))
+        weights = read_combinations(self._estimates, terms)
+        derivation = Combination(self._estimates, self._origin, weights) if are_stretched(self._estimates) else None
+        return Results(derived.combined(self._fit, self._origin, weights, terms), _derivation=derivation)
 
     # The sample
 
@@ -173,11 +182,11 @@ class Results(MaketablesPlugIn):
 
     def contrast(self, weights: Weights, *, level: float | None = None) -> Contrast:
         """One linear combination, such as `{("d", 0.9): 1, ("d", 0.1): -1}`. Chen's keys add the group quantile."""
-        return wald.contrast(self._estimates, weights, self._level(level), self._solution)
+        return wald.contrast(self._estimates, weights, self._level(level), self._origin)
 
     def wald(self, contrasts: Sequence[Weights], values: float | Sequence[float] = 0) -> Test:
         """Test that several contrasts equal `values`, jointly."""
-        return wald.wald(self._estimates, contrasts, values, self._solution)
+        return wald.wald(self._estimates, contrasts, values, self._origin)
 
     def uniform_band(
         self, term: Terms, *, level: float | None = None, draws: int = 10_000, seed: int = 0
@@ -682,7 +691,8 @@ class Results(MaketablesPlugIn):
     @classmethod
     def _from_saved(cls, saved: SavedFit) -> "Results":
         solution = None if saved.second_stage is None else LoadedSolution.of(saved.second_stage, saved.fit)
-        return cls(saved.fit, solution, saved.staggered)
+        derivation = Unsaved() if solution is None and are_stretched(saved.fit.estimates) else None
+        return cls(saved.fit, solution, saved.staggered, _derivation=derivation)
 
     def __repr__(self) -> str:
         return str(self.summary())

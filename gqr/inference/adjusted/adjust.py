@@ -9,6 +9,7 @@ from gqr.arrays import Floats
 from gqr.inference.adjusted.leverage import Leverage
 from gqr.inference.adjusted.linear import leave_out_linear
 from gqr.inference.adjusted.twin import REFITS, needs_refits, refits, refitted_influences, twin_of
+from gqr.inference.adjusted.words import BY_TWIN
 from gqr.inference.estimates import Estimates
 from gqr.inference.influences import Influences
 from gqr.inference.instruments.anderson_rubin import joint_test
@@ -37,7 +38,7 @@ def adjusted(solution: Solution, estimates: Estimates, threads: ThreadOptions) -
     by_way = by_twin(solution, np.eye(len(solution.terms)), threads, keep_refits=True)
     formula = solution.variance_formula or "the sandwich formula"
     source = f"{REFITS.count} weighted refits" if solution.kept_refits else formula
-    return _with(estimates, solution, by_way, f"{source}, adjusted for leverage")
+    return _with(estimates, solution, by_way, f"{source}, {BY_TWIN}")
 
 
 def jackknifed(solution: Solution, estimates: Estimates) -> Estimates:

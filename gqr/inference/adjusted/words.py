@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from gqr.inference.estimates import Estimates
 
 SHIFT_SHARE = "Adão, Kolesár and Morales's shift-share formula"
+# It ends the source of errors that the linear twin adjusts. Saved fits are known by it too.
+BY_TWIN = "adjusted for leverage"
 
 
 def errors_in_words(estimates: Estimates, variance_formula: str | None) -> str:
@@ -12,7 +14,7 @@ def errors_in_words(estimates: Estimates, variance_formula: str | None) -> str:
     if estimates.has_placebo_errors:
         return variance_formula or "placebos"
     if estimates.resampling is not None or not estimates.sources:
-        return f"{variance_formula or 'a weighted bootstrap'}, adjusted for leverage"
+        return f"{variance_formula or 'a weighted bootstrap'}, {BY_TWIN}"
     return " and ".join(estimates.sources)
 
 

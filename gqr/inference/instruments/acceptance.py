@@ -20,6 +20,8 @@ from gqr.inference.small_sample import Hotelling
 REAL = 1e-6
 # The least Wald statistic is found to this share of itself, which is beyond any digit of a p-value that is shown.
 PRECISION = 1e-6
+# Two regressions on the instruments that agree to this share differ only by rounding.
+SAME_FIRST_STAGE = 1e-8
 
 Interval = tuple[float, float]
 
@@ -108,6 +110,28 @@ class JointTest:
     @property
     def distribution(self) -> Hotelling:
         return Hotelling(self.df)
+
+    def has_first_stage_of(self, other: "JointTest") -> bool:
+        """Whether both regress one endogenous term on the same instruments, in the same clusters."""
+        own, others = ((test.coefficients, *test.influences) for test in (self, other))
+        return len(own) == len(others) and all(
+            a.shape[:-1] == b.shape[:-1]
+            and np.linalg.norm(a[..., 0] - b[..., 0]) <= SAME_FIRST_STAGE * np.linalg.norm(a[..., 0])
+            for a, b in zip(own, others, strict=True)
+        )
+
+    def less(self, other: "JointTest") -> "JointTest":
+        """For the differences of their estimates, which with one first stage are effects on an outcome less another."""
+
+        def with_outcomes(own: Floats, more: Floats) -> Floats:
+            return np.concatenate([own, more[..., 1:]], axis=-1)
+
+        loadings = np.concatenate([self.loadings, -other.loadings])
+        loadings[:, np.isnan(loadings).any(axis=0)] = np.nan
+        influences = tuple(map(with_outcomes, self.influences, other.influences))
+        return JointTest(
+            with_outcomes(self.coefficients, other.coefficients), influences, min(self.df, other.df), loadings
+        )
 
     def by_estimate(self) -> dict[tuple[int, int], ReducedFormMoments]:
         """By term and cell."""
