@@ -50,20 +50,71 @@ def with_default_cluster(summaries: Summaries) -> Summaries:
     model_inputs = summaries.model_inputs
     if model_inputs.clusterings:
         return summaries
-    values = {name: summaries.groups.labels[name].unique() for name in panel_keys(model_inputs.spec)}
-    units = [name for name in values if len(values[name]) >= FEWEST_UNITS and not is_period(name, values[name])]
+    labels = summaries.groups.labels
+    units = [name for name in panel_keys(model_inputs.spec) if _can_be_unit(name, labels[name])]
+    effects: tuple[str, ...] = ()
+    if not units and len(model_inputs.spec.group) < 2:
+        labels = _keys_of_effects(summaries)
+        units, effects = [name for name in labels if _is_unit_of_dummies(name, labels, summaries)], tuple(labels)
     if not units:
         return summaries
-    unit = next((name for name in units[1:] if _assigns(name, units[0], summaries)), units[0])
+    unit = next((name for name in units[1:] if _assigns(name, units[0], effects, labels, summaries)), units[0])
+    if unit not in summaries.groups.labels:
+        groups = replace(summaries.groups, labels=summaries.groups.labels | {unit: labels[unit]})
+        incomplete = {**summaries.incomplete_clusters, unit: labels[unit][:0]}  # Only labels are traced to lost rows.
+        summaries = replace(summaries, groups=groups, incomplete_clusters=incomplete)
     return replace(summaries, model_inputs=replace(model_inputs, clusterings=((unit,),)))
 
 
-def _assigns(key: str, other_key: str, summaries: Summaries) -> bool:
-    """Whether each of the key's values has one value of all group-level columns, those of the other key aside.
+def _can_be_unit(name: str, labels: pd.Index) -> bool:
+    values = labels.unique()
+    return len(values) >= FEWEST_UNITS and not is_period(name, values)
+
+
+def _keys_of_effects(summaries: Summaries) -> dict[str, pd.Index]:
+    """The groups' values of the columns in fe(), and then of those that enter as group-level dummies."""
+    spec, groups = summaries.model_inputs.spec, summaries.groups
+    keys = {key: groups.labels[key] for effect in spec.absorbed for key in effect.keys}
+    dummies = {part.factor for column in summaries.columns for part in column.factors if part.level is not None}
+    for factor, *others in (*spec.micro, *spec.group_level):
+        if not others and factor.name in dummies and len(factor.columns) == 1:
+            (name,) = factor.columns
+            if (factor.is_column or name in factor.categorical_columns) and name in groups.variables:
+                keys.setdefault(name, groups.labels.get(name, pd.Index(groups.variables[name])))
+    return keys
+
+
+def _is_unit_of_dummies(name: str, keys: dict[str, pd.Index], summaries: Summaries) -> bool:
+    """Dummies may be a treatment's arms or a covariate's levels. A panel has a regressor set by unit and period."""
+    if not _can_be_unit(name, keys[name]):
+        return False
+    for period in (key for key in keys if is_period(key, keys[key].unique())):
+        of_keys = _factors_of({name, period}, summaries)
+        cells = pd.MultiIndex.from_arrays([keys[name], keys[period]])
+        for column, means in zip(summaries.columns, summaries.means.T, strict=True):
+            if (
+                any(part.factor not in of_keys for part in column.factors)
+                and not any(is_constant_within(keys[key], means) for key in (name, period))
+                and is_constant_within(cells, means)
+            ):
+                return True
+    return False
+
+
+def _factors_of(keys: set[str], summaries: Summaries) -> set[str]:
+    """The names of those that are made of one of the keys alone."""
+    factors = summaries.model_inputs.spec.factors
+    return {factor.name for factor in factors if len(set(factor.columns)) == 1 and factor.columns[0] in keys}
+
+
+def _assigns(
+    key: str, other_key: str, effects: tuple[str, ...], labels: dict[str, pd.Index], summaries: Summaries
+) -> bool:
+    """Whether each of the key's values has one value of all group-level columns, the other key's and `effects` aside.
 
     A key that lies within the other, as classes do in schools, is passed over: the other's clusters hold its shocks.
     """
-    of_other = {factor.name for factor in summaries.model_inputs.spec.factors if set(factor.columns) == {other_key}}
+    of_other = _factors_of({other_key, *effects}, summaries)
     positions = [
         position
         for position, column in enumerate(summaries.columns)
@@ -71,7 +122,6 @@ def _assigns(key: str, other_key: str, summaries: Summaries) -> bool:
         and position not in summaries.varying
         and not any(part.factor in of_other for part in column.factors)
     ]
-    labels = summaries.groups.labels
     is_nested = is_constant_within(labels[key], labels[other_key].factorize()[0])
     return bool(positions) and not is_nested and is_constant_within(labels[key], summaries.means[:, positions])
 

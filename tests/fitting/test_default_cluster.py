@@ -122,3 +122,27 @@ def test_clusters_do_not_cut_across_the_key_that_assigns_the_treatment(terms, gr
     rows = rows.assign(d=state % 2, y=random.normal(size=30)[state] + 0.1 * random.normal(size=720))
     formula = f"y ~ 1 | {terms}"
     assert errors(formula, rows, group=group) == pytest.approx(errors(formula, rows, group=group, cluster=unit))
+
+
+@pytest.mark.parametrize("effects", ["C(year) + C(state)", "C(state) + fe(year)", "fe(state) + C(year)"])
+def test_a_panel_with_dummies_is_clustered_as_one_with_absorbed_effects(people, effects):
+    dummies, absorbed = (
+        gqr.md(formula, people, group="g", quantiles=0.5) for formula in (f"y ~ 1 | d + {effects}", PANEL)
+    )
+    assert "state (30)" in dummies.summary()
+    assert errors(f"y ~ 1 | d + {effects}", people, group="g") == pytest.approx(
+        errors(f"y ~ 1 | d + {effects}", people, group="g", cluster="state")
+    )
+    assert dummies.std_errors.loc["d"].to_numpy() == pytest.approx(absorbed.std_errors.loc["d"].to_numpy())
+
+
+def test_dummies_are_found_on_dask_and_in_a_second_stage(people):
+    dummies = "d + C(state) + C(year)"
+    on_dask = gqr.clp(f"y ~ 1 | {dummies}", dd.from_pandas(people, npartitions=2), group="g", **OPTIONS)
+    means = people.groupby(["state", "year"], as_index=False)[["d", "y"]].mean()
+    assert on_dask.n_clusters == gqr.second_stage(f"~ {dummies}", means, outcomes={0.5: "y"}).n_clusters == 30
+
+
+def test_the_arms_of_a_treatment_are_no_units(people):
+    fit = gqr.md("y ~ 1 | d + C(arm) + C(year)", people.assign(arm=people.state % 6), group="g", **OPTIONS)
+    assert fit.n_clusters == 120
