@@ -14,6 +14,7 @@ from gqr.estimators.population.by_curves import by_curves, refit_on_grid, within
 from gqr.estimators.population.by_shares import Bins, by_shares, refit_at_thresholds, switches_groups, without_variances
 from gqr.estimators.population.effects import EFFECT, as_estimates, differences
 from gqr.estimators.population.heaps import Heaps
+from gqr.estimators.population.linearity import MOST_BIAS, bias_in_errors, require_curves
 from gqr.estimators.population.population_effects import PopulationEffects
 from gqr.estimators.population.populations import TwoPopulations
 from gqr.estimators.population.quantities import GINI, Quantities
@@ -125,11 +126,17 @@ def population(
         is_chosen = chosen_rows(among, ScenarioEvaluator(rows, (), data, source), difference)
         rows = rows.among(is_chosen)
 
-    if heaps.are_mass_points.any() or are_thresholds(model.summaries.quantiles):
+    is_fit_of_shares = are_thresholds(model.summaries.quantiles)
+    takes_shares = is_fit_of_shares or bool(heaps.are_mass_points.any())
+    if takes_shares:
         is_switch = switches_groups(changes, rows.summaries)
-        wanted = wanted if is_switch else without_variances(wanted)
         bins = Bins.of(rows, heaps, wanted)
         refit = refit_at_thresholds(model, estimator, rows, bins)
+        if not is_switch and (bias := bias_in_errors(refit, changes, bins)) > MOST_BIAS:
+            require_curves(heaps, is_fit_of_shares, bias)
+            takes_shares = False
+    if takes_shares:
+        wanted = wanted if is_switch else without_variances(wanted)
         both = by_shares(refit, changes, bins, wanted)
         found = _Found("shares", refit, both, difference, list(notes.route_by_shares(heaps, both, wanted, is_switch)))
     else:

@@ -165,9 +165,9 @@ def _squared_deviations(rows: FittedRows) -> tuple[Floats, Floats]:
 
 
 def by_shares(refit: Refit, changes: Sequence[Change], bins: Bins, wanted: Quantities) -> TwoPopulations:
-    observed, outcomes = _observed_sums(refit.rows, bins), refit.rows.values[0]
+    observed, outcomes = observed_sums(refit.rows, bins), refit.rows.values[0]
     centre, variance = float(refit.rows.weights @ outcomes), float(outcomes.var())
-    scenarios = [_Scenario(bins, _means_under(change, observed, refit), centre, variance) for change in changes]
+    scenarios = [_Scenario(bins, means_under(change, observed, refit), centre, variance) for change in changes]
     thresholds = refit.rows.in_own_precision(wanted.thresholds)
     before, after = (scenario.population(wanted, thresholds) for scenario in scenarios)
     bands = share_bands(refit, [Linearised(*(part[THRESHOLDS] for part in scenario.means)) for scenario in scenarios])
@@ -201,7 +201,7 @@ def _less(first: Floats, second: Floats) -> Floats:
     return first - second[::-1]
 
 
-def _observed_sums(rows: FittedRows, bins: Bins) -> Floats:
+def observed_sums(rows: FittedRows, bins: Bins) -> Floats:
     """`(cells, groups)`: the weighted sums of the refit's outcomes."""
     sizes, count = rows.summaries.groups.sizes, len(bins.starts) - 1
     cells = np.repeat(np.arange(len(sizes)) * count, sizes) + np.searchsorted(bins.thresholds, rows.values[0], "right")
@@ -209,7 +209,7 @@ def _observed_sums(rows: FittedRows, bins: Bins) -> Floats:
     return np.vstack([sums[:-1], *(rows.group_sums(rows.weights * own) for own in _squared_deviations(rows))])
 
 
-def _means_under(change: Change, observed: Floats, refit: Refit) -> Linearised:
+def means_under(change: Change, observed: Floats, refit: Refit) -> Linearised:
     terms, doses = refit.positions(change.terms), change.sums(refit.rows)
     sums = observed + refit.estimates.values[terms].T @ doses
     means = sums.sum(axis=1)

@@ -31,9 +31,8 @@ MODEL_OF_SHARES = (
     "the leads of a fit with below=."
 )
 LINEAR_SHARES = (
-    "Shares are taken to be linear in what the scenarios change. That is close for a change that is small beside the "
-    "outcome's spread, while a large one narrows the distribution too much. The variances within and between groups "
-    "are left out, since this route cannot tell them apart for such a change."
+    "Shares are taken to be linear in what the scenarios change. This change is small enough for that. The "
+    "variances within and between groups are left out, since this route cannot tell them apart for such a change."
 )
 NO_GINI = "The Gini coefficient is left out, since the outcome has negative values before or after."
 # Holding a smaller share of the population at a bound shows in no statistic.
@@ -44,6 +43,8 @@ SMALL_GROUP = 50
 
 def route_by_curves(heaps: Heaps, both: TwoPopulations) -> Iterator[str]:
     yield f"By quantile curves: each outcome moves by the fit's effect at its rank within its group. {ASSUMPTION}"
+    if heaps.are_mass_points.any():
+        yield "The outcome's heaps are slight, and the change is too large for the route by shares, so they move too."
     if len(heaps.rounded_values):
         yield (
             f"The outcome is rounded, in units of {heaps.unit:.4g}. Quantiles are those before rounding, and shares "

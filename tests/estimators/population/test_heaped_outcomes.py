@@ -248,3 +248,28 @@ def test_a_model_that_has_no_shares_is_refused():
     rows = trial(RECORDS["top code"])
     with pytest.raises(gqr.NotApplicableError, match=r'mass points.*Use model="within" or "random"'):
         population(rows, "y ~ x | arm", {"model": "random_oi", "quantiles": 0.25}, **ARMS)
+
+
+def dosed(record):
+    """A unit of the dose shifts every outcome by 0.25, before it is recorded."""
+    rows = trial(np.asarray, effect=0, groups=140).assign(dose=lambda p: p.g % 7 - 3)
+    return rows.assign(y=record(rows.y + 0.25 * rows.dose))
+
+
+@pytest.mark.filterwarnings("ignore:after= lies far outside")
+def test_a_large_change_goes_by_curves_where_heaps_are_slight():
+    rows = dosed(lambda y: y.where(y.abs() > 0.05, 0.0))
+    assert population(rows, "y ~ 1 | dose", after={"dose": lambda p: p.dose + 0.1}).route == "shares"
+    effects = population(rows, "y ~ 1 | dose", after={"dose": lambda p: p.dose + 3})
+    assert effects.route == "curves"
+    assert effects.statistics.params.loc["gap"].item() == pytest.approx(0, abs=0.1)  # Linear shares lose 0.5.
+    with pytest.raises(gqr.NotApplicableError, match="without below="):
+        population(rows, "y ~ 1 | dose", {"quantiles": None, "below": 0.5}, after={"dose": lambda p: p.dose + 3})
+
+
+def test_a_large_change_is_refused_with_a_heavy_mass_point():
+    rows = dosed(RECORDS["top code"])
+    with pytest.raises(gqr.NotApplicableError, match="too large for the route by shares"):
+        population(rows, "y ~ 1 | dose", after={"dose": lambda p: p.dose + 3})
+    assert population(rows, "y ~ 1 | dose", after={"dose": lambda p: p.dose + 0.3}).route == "shares"
+    assert population(rows, "y ~ 1 | C(dose)", after={"dose": 3}).route == "shares"
