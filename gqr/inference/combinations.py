@@ -156,7 +156,7 @@ def _joint_test_of_difference(first: Estimates, second: Estimates, pairs: list[t
     are_weak = [np.isfinite(test.loadings).any(axis=(0, 2)) for test in (one, other) if test]
     if not np.any(are_weak):
         return None
-    if one and other and np.array_equal(*are_weak) and one.has_first_stage_of(other):
+    if one and other and np.array_equal(are_weak[0], are_weak[1]) and one.has_first_stage_of(other):
         return one.less(other)
     terms = [first.terms[pairs[row][0]] for row in np.flatnonzero(np.any(are_weak, axis=0))]
     raise NotApplicableError(
