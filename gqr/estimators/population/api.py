@@ -14,7 +14,7 @@ from gqr.estimators.population.by_curves import by_curves, refit_on_grid, within
 from gqr.estimators.population.by_shares import Bins, by_shares, refit_at_thresholds, switches_groups, without_variances
 from gqr.estimators.population.effects import EFFECT, as_estimates, differences
 from gqr.estimators.population.heaps import Heaps
-from gqr.estimators.population.linearity import MOST_BIAS, bias_in_errors, require_curves
+from gqr.estimators.population.linearity import are_slight, require_linear_shares
 from gqr.estimators.population.population_effects import PopulationEffects
 from gqr.estimators.population.populations import TwoPopulations
 from gqr.estimators.population.quantities import GINI, Quantities
@@ -127,15 +127,14 @@ def population(
         rows = rows.among(is_chosen)
 
     is_fit_of_shares = are_thresholds(model.summaries.quantiles)
-    takes_shares = is_fit_of_shares or bool(heaps.are_mass_points.any())
-    if takes_shares:
-        is_switch = switches_groups(changes, rows.summaries)
+    is_switch = switches_groups(changes, rows.summaries)
+    # Shares need not be linear in a dose or a micro term, so such a change goes by curves if the heaps allow it.
+    needs_shares = heaps.are_mass_points.any() if is_switch else not are_slight(heaps)
+    if is_fit_of_shares or needs_shares:
         bins = Bins.of(rows, heaps, wanted)
         refit = refit_at_thresholds(model, estimator, rows, bins)
-        if not is_switch and (bias := bias_in_errors(refit, changes, bins)) > MOST_BIAS:
-            require_curves(heaps, is_fit_of_shares, bias)
-            takes_shares = False
-    if takes_shares:
+        if not is_switch:
+            require_linear_shares(refit, changes, bins, heaps)
         wanted = wanted if is_switch else without_variances(wanted)
         both = by_shares(refit, changes, bins, wanted)
         found = _Found("shares", refit, both, difference, list(notes.route_by_shares(heaps, both, wanted, is_switch)))

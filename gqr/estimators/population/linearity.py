@@ -24,7 +24,28 @@ MOST_BIAS = 0.5
 SLIGHT_HEAP = 0.05
 
 
-def bias_in_errors(refit: Refit, changes: Sequence[Change], bins: Bins) -> float:
+def are_slight(heaps: Heaps) -> bool:
+    return bool(heaps.counts[heaps.are_mass_points].max(initial=0) <= SLIGHT_HEAP * heaps.counts.sum())
+
+
+def require_linear_shares(refit: Refit, changes: Sequence[Change], bins: Bins, heaps: Heaps) -> None:
+    """Refuse a change that is too large for shares."""
+    bias = _bias_in_errors(refit, changes, bins)
+    if bias <= MOST_BIAS:
+        return
+    remedy = (
+        "Make the fit without below=, and pass below= to population() alone."
+        if are_slight(heaps)
+        else "The outcome's mass points leave no other route. Ask for a smaller change, or cut the variable into "
+        "classes, fit those with C(), and move people between them."
+    )
+    raise NotApplicableError(
+        "This change is too large for the route by shares, which takes shares to be linear in it: the effect on the "
+        f"outcome's spread would be off by {bias:.2g} standard errors, and {MOST_BIAS:g} is allowed. {remedy}"
+    )
+
+
+def _bias_in_errors(refit: Refit, changes: Sequence[Change], bins: Bins) -> float:
     """That of the effect on the variance. Zero if that has no error, or follows from the mean of a binary outcome."""
     if len(bins.values) == 2:
         return 0.0
@@ -57,20 +78,3 @@ def _missed(refit: Refit, change: Change, bins: Bins) -> float:
     shifts = slopes @ x
     projection = np.linalg.lstsq((x * np.sqrt(shares)).T, shifts**2 * np.sqrt(shares))[0]
     return float(rows.weights @ ((shifts + slopes @ moves) ** 2 - shifts**2 - projection @ moves))
-
-
-def require_curves(heaps: Heaps, is_fit_of_shares: bool, bias: float) -> None:
-    """Refuse a change that is too large for shares, unless the route by curves can take it."""
-    are_slight = heaps.counts[heaps.are_mass_points].max(initial=0) <= SLIGHT_HEAP * heaps.counts.sum()
-    if are_slight and not is_fit_of_shares:
-        return
-    remedy = (
-        "Make the fit without below=, and pass below= to population() alone."
-        if are_slight
-        else "The outcome's mass points leave no other route. Ask for a smaller change, or cut the variable into "
-        "classes, fit those with C(), and move people between them."
-    )
-    raise NotApplicableError(
-        "This change is too large for the route by shares, which takes shares to be linear in it: the effect on the "
-        f"outcome's spread would be off by {bias:.2g} standard errors, and {MOST_BIAS:g} is allowed. {remedy}"
-    )

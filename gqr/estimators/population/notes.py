@@ -44,7 +44,7 @@ SMALL_GROUP = 50
 def route_by_curves(heaps: Heaps, both: TwoPopulations) -> Iterator[str]:
     yield f"By quantile curves: each outcome moves by the fit's effect at its rank within its group. {ASSUMPTION}"
     if heaps.are_mass_points.any():
-        yield "The outcome's heaps are slight, and the change is too large for the route by shares, so they move too."
+        yield "The outcome's heaps are slight, and shares need not be linear in this change, so the heaps move too."
     if len(heaps.rounded_values):
         yield (
             f"The outcome is rounded, in units of {heaps.unit:.4g}. Quantiles are those before rounding, and shares "

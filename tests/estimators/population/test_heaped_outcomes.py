@@ -257,9 +257,11 @@ def dosed(record):
 
 
 @pytest.mark.filterwarnings("ignore:after= lies far outside")
-def test_a_large_change_goes_by_curves_where_heaps_are_slight():
+def test_a_change_in_a_dose_goes_by_curves_where_heaps_are_slight():
     rows = dosed(lambda y: y.where(y.abs() > 0.05, 0.0))
-    assert population(rows, "y ~ 1 | dose", after={"dose": lambda p: p.dose + 0.1}).route == "shares"
+    small = population(rows, "y ~ 1 | dose", after={"dose": lambda p: p.dose + 0.1})
+    assert small.route == "curves"
+    assert small.statistics.params.loc["gap"].item() == pytest.approx(0, abs=0.1 / 30)
     effects = population(rows, "y ~ 1 | dose", after={"dose": lambda p: p.dose + 3})
     assert effects.route == "curves"
     assert effects.statistics.params.loc["gap"].item() == pytest.approx(0, abs=0.1)  # Linear shares lose 0.5.
