@@ -39,8 +39,6 @@ def adjusted_combinations(solution: Solution, estimates: Estimates, combined: Es
         return _with_rows(combined, every_row, [LeftOut(combine_terms(weights, draws) * stretches, df)])
     if not is_jackknifed(solution):
         by_way = by_twin(solution, weights, ThreadOptions.read(threads=None, progress=False))
-        if np.isnan(solution.influences[0]).all():  # A saved fit need not hold the formula's influences.
-            return with_pooled_errors(replace(combined, own_df=least_df(by_way)), solution, weights)
         return with_pooled_errors(_with_rows(combined, every_row, by_way), solution, weights)
     is_own = np.array(solution.own_positions) >= 0
     rows = np.flatnonzero(~weights[:, ~is_own].any(axis=1))  # Common slopes have no v among the second stage's rows.
