@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, islice, pairwise, takewhile, zip_longest
+from itertools import islice, pairwise, takewhile, zip_longest
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,7 @@ class _Layout:
     separator: str
     escapes_quotes: bool
     has_quotes: bool
+    is_ascii: bool
     lacks_last_break: bool
     needs_tidying: bool  # as far as its first and last lines show
     header: Row  # as it is written
@@ -108,6 +109,8 @@ def _load(layout: _Layout, names: Sequence[str]) -> LoadedColumns:
 
     def column(name: str) -> Any:
         cells = table[str(positions[name])]
+        if cells.type == pa.large_string() and any(_has_untidy_words(each, layout) for each in cells.chunks):
+            cells = cells.cast(pa.string())
         if cells.type != pa.string():
             return as_series(cells)
         return typed(name, cells, layout.conventions, layout.has_quotes and positions[name] in quoted)
@@ -119,18 +122,15 @@ def _load(layout: _Layout, names: Sequence[str]) -> LoadedColumns:
 def _plain_types(layout: _Layout, first_cells: Mapping[int, set[str]], quoted: set[int]) -> dict[int, Any]:
     """The columns that pyarrow can finish alone. The others come as text, which shows how each cell was written."""
     types = {k: plain_type(cells, layout.conventions) for k, cells in first_cells.items()}
-    types = {
-        k: kind for k, kind in types.items() if kind is not None and (kind == pa.large_string() or k not in quoted)
-    }
-    for kind, spoils in ((pa.int64(), _has_leading_zero), (pa.large_string(), _has_untidy_words)):
-        if kind in types.values() and any(spoils(window, layout.delimiter) for window in _windows(layout.file)):
-            types = {k: other for k, other in types.items() if other != kind}
+    types = {k: kind for k, kind in types.items() if kind and (kind == pa.large_string() or k not in quoted)}
+    if pa.int64() in types.values() and any(_has_leading_zero(w, layout.delimiter) for w in _windows(layout.file)):
+        return {k: kind for k, kind in types.items() if kind != pa.int64()}
     return types
 
 
 def _windows(file: DataFile) -> Iterator[bytes]:
-    """Blocks that overlap, so that no short row is cut in two."""
-    return (a[-_SAMPLE_BYTES:] + b for a, b in pairwise(chain([b""], file.blocks(), [b"\n\n"])))
+    """Blocks in which every line has a break on both sides."""
+    return (b"".join([b"\n", block, b"\n"]) for block in file.blocks())
 
 
 def _has_leading_zero(window: bytes, delimiter: str) -> bool:
@@ -141,17 +141,16 @@ def _has_leading_zero(window: bytes, delimiter: str) -> bool:
     return bool((starts_cell & (signs[1:-1] == ord("0")) & goes_on).any())
 
 
-def _has_untidy_words(window: bytes, delimiter: str) -> bool:
+def _has_untidy_words(cells: Any, layout: _Layout) -> bool:
     """Accents, which have several spellings, padding, or a missing value in quotes."""
-    signs = np.frombuffer(window.removeprefix(b'""'), np.uint8)  # R heads its row names so.
-    is_quote = signs == ord('"')
-    if b'"' in window:
-        is_missing = is_quote[1:-2] | (signs[1:-2] == ord(".")) | (signs[1:-2] == ord("#"))
-        if (is_quote[:-3] & (is_missing | ((signs[1:-2] == ord("N")) & is_quote[3:]))).any():
-            return True
-    is_edge = is_quote | (signs == ord(delimiter)) | (signs == ord("\n")) | (signs == ord("\r"))
-    is_blank = (signs <= ord(" ")) & ~is_edge
-    return not window.isascii() or bool((is_blank[1:] & is_edge[:-1]).any() or (is_blank[:-1] & is_edge[1:]).any())
+    if layout.has_quotes and pc.is_in(cells, pa.array(ALWAYS_MISSING, cells.type)).true_count:
+        return True
+    # Arrow lays the cells end to end. Its own functions for text would take half as long as the parse.
+    bounds = np.frombuffer(cells.buffers()[1], np.int64, len(cells) + 1)
+    signs = np.frombuffer(cells.buffers()[2], np.int8, bounds[-1])  # negative beyond ASCII
+    least = signs.min(initial=ord("!"))
+    at_edges = (signs.take(bounds - shift, mode="clip").min() for shift in (0, 1))
+    return bool(least < 0 or (least <= ord(" ") and min(at_edges) <= ord(" ")))
 
 
 def _parse_file(layout: _Layout, types: Mapping[int, Any]) -> Any:
@@ -167,6 +166,7 @@ def _parse(stream: Any, layout: _Layout, types: Mapping[int, Any], **reading: An
         pyarrow.csv.ReadOptions(column_names=[str(k) for k in range(len(layout.names))], **reading),
         pyarrow.csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=layout.has_quotes),
         pyarrow.csv.ConvertOptions(
+            check_utf8=not layout.is_ascii,
             include_columns=[str(k) for k in types],
             column_types={str(k): kind for k, kind in types.items()},
             decimal_point=layout.conventions.usual_mark,
@@ -187,10 +187,8 @@ def _may_have_odd_rows(table: Any, layout: _Layout) -> bool:
         empty_row = re.compile(rf'\n[" {re.escape(layout.delimiter)}]+\r?\n'.encode())
         if any(map(empty_row.search, _windows(layout.file))):
             return True
-    if not layout.has_quotes:
-        return False
-    breaks = sum(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")) for block in layout.file.blocks())
-    return breaks + layout.lacks_last_break != layout.lines_before_data + table.num_rows
+    breaks = (np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")) for block in layout.file.blocks())
+    return layout.has_quotes and sum(breaks) + layout.lacks_last_break != layout.lines_before_data + table.num_rows
 
 
 def _tidy_rows(layout: _Layout) -> bytes:
@@ -275,8 +273,8 @@ def _find_layout(file: DataFile, options: ReadOptions) -> _Layout:
         if not (options.encoding or is_utf8 or has_zeros or block.isascii()):
             words |= (found := accented_words(block))
             is_utf8 = any(map(UTF8_SIGN.search, found))  # Any other text after that will fail to decode.
-    if options.encoding:
-        encoding = codecs.lookup(options.encoding).name
+    if options.encoding or not (words or has_zeros):
+        encoding = codecs.lookup(options.encoding or "ascii").name
     else:
         encoding = encoding_of(start, file.title) if has_zeros else encoding_of_words(words, file.title)
     encoding = "utf-8" if encoding in ("ascii", "utf-8-sig") else encoding
@@ -318,6 +316,7 @@ def _find_layout(file: DataFile, options: ReadOptions) -> _Layout:
         separator=separator,
         escapes_quotes=escapes_quotes,
         has_quotes=has_quotes,
+        is_ascii=not (words or options.encoding or has_zeros),
         lacks_last_break=not end.endswith(b"\n"),
         needs_tidying=has_footer or is_irregular or is_wide or b"\x1a" in end or b"\n" not in end,
         header=filled[top],
