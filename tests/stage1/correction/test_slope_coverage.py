@@ -1,8 +1,4 @@
-"""Intervals that are known to be too narrow (see docs/inference.md), on simulated data.
-
-Each test asks for the nominal 95%, and is expected to fail. One that passes fails the suite, so that
-its mark and the manual's caveat go when the fault does.
-"""
+"""A micro slope is estimated so precisely that any bias of the first stage shows in its coverage."""
 
 import pytest
 from scipy import stats
@@ -11,10 +7,6 @@ import gqr
 
 # Intervals that truly cover 95% of the time fail one of these tests in one run of a thousand.
 FALSE_ALARM = 0.001
-
-
-def falls_short(reason):
-    return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
 
 
 def covers(rows, truth):
