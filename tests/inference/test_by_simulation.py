@@ -13,7 +13,8 @@ from benchmarks import inference
 DRAWS = 60
 # A test of size 5% rejects more often than this in one run of ten thousand.
 MOST = stats.binom.ppf(0.9999, DRAWS, 0.05) / DRAWS
-# These fall short by too little for so few draws to show. test_known_shortfalls.py has a sharper test of each.
+# These experiments have the textbook options, which fall short here. The defaults have sharper tests, in
+# test_slope_coverage.py and test_adjusted_jackknife.py.
 TESTED_APART = ("micro slope in CLP's design", "usual t-test")
 
 
