@@ -50,6 +50,10 @@ def open_workbook(file: DataFile, options: ReadOptions) -> Source:
     return Source(names=tuple(filter(None, header)), load=load)
 
 
+def _sheet(book: Any, name: str, file: DataFile) -> Any:
+    return book.get_sheet_by_name(name, load_merged_cells=file.extension != ".ods")  # calamine cannot see those there.
+
+
 def _named_sheet(book: Any, wanted: str | int, file: DataFile) -> Any:
     titles = book.sheet_names
     if isinstance(wanted, int) and wanted >= len(titles):
@@ -57,7 +61,7 @@ def _named_sheet(book: Any, wanted: str | int, file: DataFile) -> Any:
         raise FileError(f"{spelt('sheet')} counts from 0, and {file.title} has {held}.")
     if isinstance(wanted, str) and wanted not in titles:
         raise FileError(f"{spelt('sheet')} names {wanted!r}, which is not in {file.title}. {nearest(wanted, titles)}")
-    return book.get_sheet_by_name(titles[wanted] if isinstance(wanted, int) else wanted)
+    return _sheet(book, titles[wanted] if isinstance(wanted, int) else wanted, file)
 
 
 def _only_table(book: Any, file: DataFile) -> Any:
@@ -66,7 +70,7 @@ def _only_table(book: Any, file: DataFile) -> Any:
     tables = []
     for entry in book.sheets_metadata:
         if entry.visible == SheetVisibleEnum.Visible and entry.typ == SheetTypeEnum.WorkSheet:
-            sheet = book.get_sheet_by_name(entry.name)
+            sheet = _sheet(book, entry.name, file)
             if sheet.height > 1 and any(
                 len(filled_cells(row)) > 1 for row in _texts(sheet.to_python(nrows=SAMPLE_ROWS))
             ):

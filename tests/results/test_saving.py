@@ -282,7 +282,8 @@ def test_the_schema_knows_every_field(record):
 
 def test_every_part_of_results_and_of_a_solution_is_accounted_for():
     """A new field that `combine`, `contrast` or `wald` reads must go into `SavedSecondStage`, and not only here."""
-    assert {field.name for field in dataclasses.fields(gqr.Results)} == {"_fit", "_solution", "_staggered", "_model"}
+    parts = {"_fit", "_solution", "_staggered", "_model", "_derivation"}
+    assert {field.name for field in dataclasses.fields(gqr.Results)} == parts
     kept = "title terms cells values clusters linear_forms leave_out linear system common_slopes pooled_spread ties"
     kept += " influences kept_refits is_linear_in_outcomes"
     spent_on_the_fit = (
