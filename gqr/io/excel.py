@@ -21,6 +21,8 @@ Cells = Sequence[Any]  # An empty cell, or one that holds an error, is "".
 def open_workbook(file: DataFile, options: ReadOptions) -> Source:
     from python_calamine import CalamineWorkbook
 
+    if file.extension == ".ods":  # calamine cannot see its merged cells, whose rows would be read as empty.
+        raise FileError(f"{file.title} is an OpenDocument spreadsheet. Save it as .xlsx or .csv.")
     may_have_tables = file.extension in (".xlsx", ".xlsm")
     with open(file.path, "rb") as stream, CalamineWorkbook.from_filelike(stream, may_have_tables) as book:
         sheet = _only_table(book, file) if options.sheet is None else _named_sheet(book, options.sheet, file)
@@ -50,10 +52,6 @@ def open_workbook(file: DataFile, options: ReadOptions) -> Source:
     return Source(names=tuple(filter(None, header)), load=load)
 
 
-def _sheet(book: Any, name: str, file: DataFile) -> Any:
-    return book.get_sheet_by_name(name, load_merged_cells=file.extension != ".ods")  # calamine cannot see those there.
-
-
 def _named_sheet(book: Any, wanted: str | int, file: DataFile) -> Any:
     titles = book.sheet_names
     if isinstance(wanted, int) and wanted >= len(titles):
@@ -61,7 +59,7 @@ def _named_sheet(book: Any, wanted: str | int, file: DataFile) -> Any:
         raise FileError(f"{spelt('sheet')} counts from 0, and {file.title} has {held}.")
     if isinstance(wanted, str) and wanted not in titles:
         raise FileError(f"{spelt('sheet')} names {wanted!r}, which is not in {file.title}. {nearest(wanted, titles)}")
-    return _sheet(book, titles[wanted] if isinstance(wanted, int) else wanted, file)
+    return book.get_sheet_by_name(titles[wanted] if isinstance(wanted, int) else wanted, load_merged_cells=True)
 
 
 def _only_table(book: Any, file: DataFile) -> Any:
@@ -70,7 +68,7 @@ def _only_table(book: Any, file: DataFile) -> Any:
     tables = []
     for entry in book.sheets_metadata:
         if entry.visible == SheetVisibleEnum.Visible and entry.typ == SheetTypeEnum.WorkSheet:
-            sheet = _sheet(book, entry.name, file)
+            sheet = book.get_sheet_by_name(entry.name, load_merged_cells=True)
             if sheet.height > 1 and any(
                 len(filled_cells(row)) > 1 for row in _texts(sheet.to_python(nrows=SAMPLE_ROWS))
             ):

@@ -193,3 +193,9 @@ def test_the_command_line_is_told_its_flags(tmp_path):
             gqr.read(tmp_path / "a.csv")
     finally:
         WRITES_FLAGS.reset(token)
+
+
+def test_a_spreadsheet_whose_merged_cells_cannot_be_seen_is_refused(tmp_path):
+    pd.DataFrame({"g": [1, 2], "y": [0.5, 1.5]}).to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.raises(gqr.FileError, match=r"Save it as \.xlsx"):
+        gqr.read((tmp_path / "a.xlsx").rename(tmp_path / "a.ods"))
