@@ -129,7 +129,7 @@ def _typed_dates(variable: Variable) -> pd.Index:
     try:
         return variable.levels if isinstance(variable.levels, pd.PeriodIndex) else pd.to_datetime(variable.levels)
     except pd.errors.OutOfBoundsDatetime:  # pandas 2 converts to nanoseconds, which end in 2262.
-        return pd.DatetimeIndex(np.array(variable.levels.tolist(), "M8[us]"))
+        return pd.DatetimeIndex(np.array(pd.Index(variable.levels).tolist(), "M8[us]"))
     except (ValueError, TypeError):
         raise written_dates.unreadable(variable.name, variable.level_names) from None
 
