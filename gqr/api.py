@@ -126,7 +126,7 @@ def did(formula: str, data: Any, **options: Unpack[DidCall]) -> Results:
     """Difference-in-differences on each group's quantiles, for a treatment that units adopt at different dates.
 
     It assumes parallel trends in each within-group quantile. Groups are unit-periods, so there is no `group`.
-    Clusters default to the units and `group_weights` to "size", and the small-sample factor is C/(C-1).
+    Clusters default to the units, and `group_weights` to "size".
     For a treatment that has levels and may change more than once, give `dose` in place of `adopted`.
     For one or a few treated units, method="synthetic" and "distributional" weight the untreated units to resemble
     them, count all groups equally, and take their errors from placebos.
