@@ -19,7 +19,7 @@ ROWS_PER_VALUE = 10
 FIRST_ROWS = 1_000
 
 
-class Heaps(NamedTuple):
+class GroupHeaps(NamedTuple):
     """Each `(groups,)`. A share is of the group's weight, and zero if one row alone has that value."""
 
     floors: Floats
@@ -31,7 +31,7 @@ class Heaps(NamedTuple):
 
 @dataclass(frozen=True)
 class HeapFinder(Fitter):
-    """Its results are the fields of `Heaps`, as columns."""
+    """Its results are the fields of `GroupHeaps`, as columns."""
 
     @property
     def is_by_quantile(self) -> bool:
@@ -57,9 +57,9 @@ class HeapFinder(Fitter):
 HEAPS = HeapFinder()
 
 
-def heaps_of(summaries: Summaries) -> Heaps | None:
+def heaps_of(summaries: Summaries) -> GroupHeaps | None:
     """None for a second stage alone, and where no quantile is fitted."""
-    return Heaps(*summaries.fits[HEAPS].T) if HEAPS in summaries.fits else None
+    return GroupHeaps(*summaries.fits[HEAPS].T) if HEAPS in summaries.fits else None
 
 
 def _weights_at(values: Floats, outcomes: Floats, weights: Floats | None, starts: Ints) -> Floats:
