@@ -18,7 +18,7 @@ from gqr.stage1.correction.fitter import BiasCorrected
 from gqr.stage1.correction.pool import Extremes, Pool, PooledSlopes, heaped_bounds
 from gqr.stage1.correction.rule import MOST_ROWS
 from gqr.stage1.correction.spread import SpreadMoments
-from gqr.stage1.correction.tabulation import Ties
+from gqr.stage1.correction.tabulation import TieCounts
 from gqr.stage1.summaries import are_means
 from gqr.stage1.summarise import FirstStagePlan, factorise
 from gqr.stage1.thresholds import EVERY_THRESHOLD, OutcomeValues, every_threshold
@@ -31,7 +31,7 @@ class _Survey(NamedTuple):
     sizes: Ints
     weight_sums: Floats
     ranks: Ints
-    ties: Ties
+    ties: TieCounts
     extremes: Extremes
     columns: dict[int, Column]  # those that vary in it, by their position in the design
     has_slopes: bool
@@ -78,7 +78,7 @@ def _survey(model_inputs: ModelInputs, plan: FirstStagePlan, sample: Sample, thr
         sizes=regressions.sizes,
         weight_sums=summaries.groups.weight_sums,
         ranks=plan.fitter.ranks(regressions.r_factors),
-        ties=Ties.of(regressions),
+        ties=TieCounts.of(regressions),
         extremes=Extremes.of(regressions),
         columns=dict(zip(summaries.varying, summaries.varying_columns, strict=True)),
         has_slopes=regressions.have_slopes,

@@ -14,7 +14,7 @@ GROUP_ARRAYS = ("sizes", "weight_sums", "weights_vary")
 
 
 @dataclass(frozen=True)
-class LeftOut:
+class UnusedGroups:
     """Groups that had complete rows, but could not be used."""
 
     reason: str
@@ -32,7 +32,7 @@ class Groups:
     dropped: Losses
     # The formula's group-level columns as the data hold them, and a roll-out's dates, each a pandas array
     variables: dict[str, Any] = field(default_factory=dict)
-    left_out: tuple[LeftOut, ...] = ()
+    left_out: tuple[UnusedGroups, ...] = ()
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -58,6 +58,6 @@ class Groups:
 
     def without(self, unwanted: Bools, reason: str, ordinary: bool = False) -> Self:
         loss = Loss(reason=reason, rows=int(self.sizes[unwanted].sum()), groups=int(unwanted.sum()), ordinary=ordinary)
-        left_out = LeftOut(reason, replace(self.take(np.flatnonzero(unwanted)), dropped=(), left_out=()))
+        left_out = UnusedGroups(reason, replace(self.take(np.flatnonzero(unwanted)), dropped=(), left_out=()))
         kept = self.take(np.flatnonzero(~unwanted))
         return replace(kept, dropped=add_up(self.dropped, (loss,)), left_out=(*self.left_out, left_out))

@@ -15,7 +15,7 @@ from gqr.sample.groups import Groups
 from gqr.stage1.common_slopes.fitter import COMMON_SLOPES
 from gqr.stage1.correction.fitter import BiasCorrected
 from gqr.stage1.correction.rule import are_large
-from gqr.stage1.correction.tabulation import Ties, is_table
+from gqr.stage1.correction.tabulation import TieCounts, is_table
 from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage1.saved.reuse import SavedFits, locate
@@ -49,7 +49,7 @@ class FirstStagePlan:
         weight_sums: Floats,
         ranks: Ints,
         columns: Iterable[Column],
-        count_ties: Callable[[], Sequence[Ties]],
+        count_ties: Callable[[], Sequence[TieCounts]],
     ) -> "FirstStagePlan":
         """The plan that all the sample's groups and varying columns call for. Once it is settled, it stays."""
         if self.saved is not None and self.keeps_saved_fits is None:
@@ -84,7 +84,9 @@ def summarise(
         plan = replace(plan, quantiles=every_threshold([OutcomeValues.of(sample)]))
     summaries, regressions = factorise(sample, model_inputs, plan, threads)
     groups, ranks = summaries.groups, plan.fitter.ranks(regressions.r_factors)
-    plan = plan.for_sample(groups.sizes, groups.weight_sums, ranks, regressions.columns, lambda: [Ties.of(regressions)])
+    plan = plan.for_sample(
+        groups.sizes, groups.weight_sums, ranks, regressions.columns, lambda: [TieCounts.of(regressions)]
+    )
     has_counts = plan.has_counts if plan.saved is None else plan.saved.summaries.has_counts
     summaries = replace(summaries, fitter=plan.fitter, choices=plan.choices, has_counts=has_counts)
     known = {} if plan.saved is None else plan.saved.matched_to(summaries)

@@ -26,7 +26,7 @@ STEPS = 200
 NEVER_BELOW = 10 * LARGEST
 
 
-class Grid(NamedTuple):
+class ShareGrid(NamedTuple):
     """Where one distribution function is estimated. It starts at 0, ends at 1, and is upright at a mass point."""
 
     thresholds: Floats
@@ -48,8 +48,8 @@ class Grid(NamedTuple):
 class Grids(NamedTuple):
     """The summaries hold the fits at the first's thresholds, then at the second's, and last of D·y and of (1 − D)·y."""
 
-    treated: Grid
-    untreated: Grid
+    treated: ShareGrid
+    untreated: ShareGrid
 
 
 def find_grids(micro: MicroData, threads: ThreadOptions) -> Grids:
@@ -59,7 +59,7 @@ def find_grids(micro: MicroData, threads: ThreadOptions) -> Grids:
     if any(weights.empty for weights in by_state):
         who = "No one" if by_state[0].empty else "Everyone"
         raise IdentificationError(f"{who} takes the treatment, so there are no compliers.")
-    return Grids(*map(Grid.of, by_state))
+    return Grids(*map(ShareGrid.of, by_state))
 
 
 def load_shares(micro: MicroData, grids: Grids, threads: ThreadOptions) -> Summaries:

@@ -24,7 +24,7 @@ DEVIATIONS = 4.0
 FEWEST_PER_ROW = 0.05
 
 
-class Ties(NamedTuple):
+class TieCounts(NamedTuple):
     """Of the groups that could be corrected, and whose weights vary.
 
     A pair is two rows of one group that have the same micro terms.
@@ -42,7 +42,7 @@ class Ties(NamedTuple):
         return self.has_whole_weights and not self.tied_pairs
 
     @classmethod
-    def of(cls, regressions: Regressions) -> "Ties":
+    def of(cls, regressions: Regressions) -> "TieCounts":
         if regressions.weights() is None:
             return cls(0, 0.0, pd.Series(dtype=float), 0.0, True)
         values, weights, starts = regressions.rows()
@@ -68,7 +68,7 @@ def _codes(*columns: Floats | Ints) -> Ints:
     return pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False).factorize()[0]
 
 
-def is_table(parts: Sequence[Ties]) -> bool:
+def is_table(parts: Sequence[TieCounts]) -> bool:
     """Whether tied rows have been merged, over all partitions."""
     by_part = [part.pairs for part in parts if len(part.pairs)]
     if not by_part:
