@@ -54,6 +54,22 @@ def clp(formula: str, data: Any, **options: Unpack[ClpCall]) -> Results:
         With ``c(y1, y2) ~ ...`` the result is a `Comparison` by outcome.
     data : DataFrame or path
         One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
+
+    Returns
+    -------
+    Results
+        The effects of the group-level terms at each quantile within groups. The micro terms have no estimates.
+
+    Examples
+    --------
+    Simulated people, with a micro term z, and a treatment x that w instruments. Its true effect is √quantile.
+
+    >>> people = gqr.simulate.clp_design().data
+    >>> fit = gqr.clp("y ~ z | x ~ w", people, group="group")
+    >>> fit.params.loc[["x"]].round(2)
+    quantile  0.10  0.25  0.50  0.75  0.90
+    term
+    x         0.35  0.51  0.76  0.94  1.04
     """
     return _fit(Clp, formula, data, options)
 
@@ -73,6 +89,31 @@ def md(formula: str, data: Any, **options: Unpack[MdCall]) -> Results:
         With ``c(y1, y2) ~ ...`` the result is a `Comparison` by outcome.
     data : DataFrame or path
         One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
+
+    Returns
+    -------
+    Results
+        The effects of the micro and the group-level terms at each quantile within groups.
+
+    Examples
+    --------
+    In this simulated trial, the treatment helps a school's weakest pupils most.
+
+    >>> pupils = gqr.simulate.trial().data
+    >>> fit = gqr.md("score ~ income | treated", pupils, group="school")
+    >>> fit.params.round(1)
+    quantile   0.10  0.25  0.50  0.75  0.90
+    term
+    Intercept  39.7  44.4  49.8  55.3  59.9
+    income      2.0   2.0   2.2   2.1   2.1
+    treated     5.6   4.4   3.3   1.7   0.2
+
+    A simulated state policy, with state and year effects. The errors are clustered by state.
+
+    >>> workers = gqr.simulate.roll_out().data
+    >>> fit = gqr.md("log_wage ~ age | policy + fe(state) + fe(year)", workers, group=["state", "year"])
+    >>> fit.n_groups, fit.n_clusters
+    (320, 40)
     """
     return _fit(MinimumDistance, formula, data, options)
 
@@ -92,6 +133,24 @@ def chen(formula: str, data: Any, **options: Unpack[ChenCall]) -> Results:
         With ``c(y1, y2) ~ ...`` the result is a `Comparison` by outcome.
     data : DataFrame or path
         One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
+
+    Returns
+    -------
+    Results
+        The effects of the group-level terms at each pair of a quantile within groups and a quantile across them.
+
+    Examples
+    --------
+    Does the treatment help the median pupil more in weak schools than in strong ones?
+
+    >>> pupils = gqr.simulate.trial().data
+    >>> fit = gqr.chen("score ~ income | treated", pupils, group="school", quantiles=0.5)
+    >>> fit.params.round(1)
+    quantile         0.5
+    group_quantile  0.25  0.50  0.75
+    term
+    Intercept       48.1  49.7  51.2
+    treated          3.8   3.1   2.7
     """
     return _fit(Chen, formula, data, options)
 
@@ -113,6 +172,24 @@ def qq(formula: str, data: Any, **options: Unpack[QqCall]) -> Results:
         With ``c(y1, y2) ~ ...`` the result is a `Comparison` by outcome.
     data : DataFrame or path
         One row for each person: a pandas or polars frame, a pyarrow table, or a file.
+
+    Returns
+    -------
+    Results
+        The effects of all terms at each pair of a quantile within groups and a quantile across them. The errors are
+        from a bootstrap.
+
+    Examples
+    --------
+    >>> pupils = gqr.simulate.trial().data
+    >>> fit = gqr.qq("score ~ income | treated", pupils, group="school", quantiles=0.5, group_quantiles=0.5)
+    >>> fit.params.round(1)
+    quantile         0.5
+    group_quantile   0.5
+    term
+    Intercept       49.7
+    income           2.0
+    treated          3.0
     """
     return _fit(QuantileOnQuantiles, formula, data, options)
 
@@ -138,6 +215,20 @@ def did(formula: str, data: Any, **options: Unpack[DidCall]) -> Results:
         With ``c(y1, y2) ~ ...`` the result is a `Comparison` by outcome.
     data : DataFrame or path
         One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
+
+    Returns
+    -------
+    Results
+        The average effect on the treated at each quantile, named "ATT", or the averages that `by` asks for.
+
+    Examples
+    --------
+    >>> workers = gqr.simulate.roll_out().data
+    >>> fit = gqr.did("log_wage ~ 1", workers, unit="state", time="year", adopted="adopted")
+    >>> fit.params.round(2)
+    quantile  0.10  0.25  0.50  0.75  0.90
+    term
+    ATT       0.14  0.12   0.1  0.06  0.05
     """
     return fit_staggered(formula, data, options, _settings(options))
 
@@ -163,6 +254,23 @@ def compare(
         One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
     methods : sequence of "clp", "md", "chen" and "qq"
         By default the first three, or with `below=` the first two.
+
+    Returns
+    -------
+    Comparison
+        A mapping from each method's name to its `Results`. It prints them side by side.
+
+    Examples
+    --------
+    >>> pupils = gqr.simulate.trial().data
+    >>> fits = gqr.compare("score ~ income | treated", pupils, group="school")
+    >>> list(fits)
+    ['clp', 'md', 'chen']
+    >>> fits["md"].params.loc[["treated"]].round(1)
+    quantile  0.10  0.25  0.50  0.75  0.90
+    term
+    treated    5.6   4.4   3.3   1.7   0.2
+    >>> gqr.table(fits, keep="treated").save("effects.tex")
     """
     settings = _settings(options)
     if methods is None:
@@ -182,6 +290,23 @@ def first_stage(formula: str, data: Any, **options: Unpack[FirstStageCall]) -> F
     """The exact quantile regression of ``y ~ micro`` in every group, or with `slopes="common"` in all at once.
 
     Pass the result to an estimator as `first_stage=`, to skip this work in each further specification.
+
+    Parameters
+    ----------
+    formula : str
+        ``y ~ micro``.
+    data : DataFrame or path
+        One row for each person: a pandas, polars or Dask frame, a pyarrow table, or a file.
+
+    Returns
+    -------
+    FirstStage
+
+    Examples
+    --------
+    >>> pupils = gqr.simulate.trial().data
+    >>> stage = gqr.first_stage("score ~ income", pupils, group="school")
+    >>> fit = gqr.md("score ~ income | treated", pupils, first_stage=stage)
     """
     return fit_first_stage(formula, data, _settings(options))
 
@@ -211,6 +336,24 @@ def second_stage(
         threshold, as in ``{"below12": "dropouts"}``. By default, the columns named as `FirstStage.to_frame` names them:
         ``q0.1``, ``q0.5``, or if there are none of those, ``below12``.
     method : "clp" or "chen"
+        The estimator.
+
+    Returns
+    -------
+    Results
+
+    Examples
+    --------
+    Each simulated school's quantiles, as a statistics office might publish them:
+
+    >>> pupils = gqr.simulate.trial().data
+    >>> schools = gqr.first_stage("score ~ 1", pupils, group=["school", "treated"]).to_frame()
+    >>> fit = gqr.second_stage("~ treated", schools, outcomes={0.1: "q0.1", 0.9: "q0.9"})
+    >>> fit.params.round(1)
+    quantile    0.1   0.9
+    term
+    Intercept  39.4  60.4
+    treated     5.4   0.5
     """
     method = read_choice(method, "method", ("clp", "chen"))
     if len(as_list(options.get("bandwidth"))) > 1:

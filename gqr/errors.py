@@ -12,7 +12,16 @@ WRITES_FLAGS = ContextVar("writes_flags", default=False)
 
 
 class GqrError(Exception):
-    """The base of every gqr error."""
+    """The base of every gqr error. Its message names the cause, and a remedy where there is one.
+
+    Examples
+    --------
+    >>> try:
+    ...     gqr.md("score ~ incme | treated", gqr.simulate.trial().data, group="school")
+    ... except gqr.GqrError as error:
+    ...     print(type(error).__name__)
+    FormulaError
+    """
 
 
 class FormulaError(GqrError, ValueError):
@@ -48,7 +57,15 @@ class MissingExtraError(GqrError, ImportError):
 
 
 class GqrWarning(UserWarning):
-    """The base of every gqr warning."""
+    """The base of every gqr warning. A fit's summary repeats its warnings.
+
+    Examples
+    --------
+    To make a script stop at any of them:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", gqr.GqrWarning)
+    """
 
 
 class SampleWarning(GqrWarning):

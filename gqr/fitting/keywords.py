@@ -67,7 +67,8 @@ def takes_keywords(function: Callable[Arguments, Returned]) -> Callable[Argument
         return function(*args, **kwargs)
 
     entries = [f"{name} : {option.kind}\n{_indented(option.meaning)}" for name, option in options.items()]
-    checked.__doc__ = "\n".join([cleandoc(function.__doc__ or ""), "", "Other Parameters", "-" * 16, *entries])
+    text, heading, examples = cleandoc(function.__doc__ or "").partition("\n\nExamples\n")
+    checked.__doc__ = "\n".join([text, "", "Other Parameters", "-" * 16, *entries]) + heading + examples
     checked.__signature__ = whole  # type: ignore[attr-defined]
     return checked
 

@@ -30,7 +30,24 @@ _NO_VARIATION = "These estimates have no sampling variation to test against."
 
 @dataclass(frozen=True)
 class Test:
-    """The outcome of a test. `df` counts the restrictions of a Wald test."""
+    """The outcome of `Results.test`, `Results.wald` or `Results.pretrend_test`. It prints as one line.
+
+    Attributes
+    ----------
+    null : str
+        The hypothesis, in words.
+    distribution : str
+        What the statistic is, such as an F or the largest t.
+    statistic, p_value : float
+    df : int or None
+        The number of restrictions of a Wald test.
+
+    Examples
+    --------
+    >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+    >>> fit.test("treated").p_value < 0.01
+    True
+    """
 
     __test__ = False  # Tells pytest that this is no test of its own.
 

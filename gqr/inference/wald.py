@@ -31,7 +31,22 @@ _NO_VARIATION = "it uses an estimate that has none, or its parts cancel exactly.
 
 @dataclass(frozen=True)
 class Contrast:
-    """One linear combination of estimates, with its test against zero."""
+    """One linear combination of estimates, as `Results.contrast` returns it.
+
+    Attributes
+    ----------
+    estimate, std_error : float
+    statistic, df, p_value : float
+        The t-test against zero, and its degrees of freedom.
+    conf_low, conf_high : float
+        The confidence interval.
+
+    Examples
+    --------
+    >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+    >>> round(fit.contrast({("treated", 0.9): 1, ("treated", 0.1): -1}).estimate, 1)
+    -5.4
+    """
 
     estimate: float
     std_error: float
@@ -39,7 +54,7 @@ class Contrast:
     p_value: float
     conf_low: float
     conf_high: float
-    df: float  # of its t
+    df: float
 
     def __str__(self) -> str:
         return (

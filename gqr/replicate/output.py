@@ -20,7 +20,16 @@ Truth = Callable[[Any], Any]  # from quantiles to the effects planted in simulat
 
 @dataclass(frozen=True, repr=False)
 class Replication:
-    """What a replication found, by name, and the files that it wrote. It prints a summary."""
+    """What a replication found, and the files that it wrote. It prints its summary.
+
+    Attributes
+    ----------
+    results : dict
+        The fits and frames, by name.
+    files : tuple of Path
+        The tables and figures.
+    summary : str
+    """
 
     results: Mapping[str, Any]
     files: tuple[Path, ...]

@@ -37,9 +37,21 @@ _THRESHOLD_DIGITS = 4
 
 
 class Latex(str):
-    """A label, caption or note that goes into LaTeX unescaped: `Latex(r"$\\Delta$ imports")`.
+    """A label, caption or note that goes into LaTeX unescaped.
 
-    Other formats show `text` if it is given, and otherwise the source.
+    Parameters
+    ----------
+    source : str
+        The LaTeX.
+    text : str
+        What other formats show. By default, the source.
+
+    Examples
+    --------
+    >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+    >>> table = gqr.table(fit, labels={"treated": gqr.Latex("$D_s$", "Treated")})
+    >>> "$D_s$" in table.to_latex()
+    True
     """
 
     source: str

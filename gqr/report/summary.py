@@ -26,7 +26,14 @@ _NAME_WIDTH = 16
 
 
 class Summary(str):
-    """Text that shows as it is at a prompt, and as a table in a notebook."""
+    """What `Results.summary` returns: text that shows as it is at a prompt, and as a table in a notebook.
+
+    Examples
+    --------
+    >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+    >>> isinstance(fit.summary(), str)
+    True
+    """
 
     _head: str
     _table: Table

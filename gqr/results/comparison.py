@@ -21,9 +21,23 @@ from gqr.results.saved import file_format
 
 
 class Comparison(Mapping[str, Results]):
-    """What `gqr.compare` returns: a mapping from "clp", "md" and "chen" to their `Results`.
+    """Several fits by name, which print side by side. It is a mapping from those names to `Results`.
 
-    `Comparison({"Boys": boys, "Girls": girls})` sets any fits side by side under names of your own.
+    `gqr.compare` returns one with the keys "clp", "md" and "chen", and a formula with several outcomes gives one by
+    outcome.
+
+    Parameters
+    ----------
+    fits : dict
+        Any fits, under names of your own.
+
+    Examples
+    --------
+    >>> pupils = gqr.simulate.trial().data
+    >>> boys, girls = (gqr.md("score ~ 1 | treated", rows, group="school") for _, rows in pupils.groupby("girl"))
+    >>> fits = gqr.Comparison({"Boys": boys, "Girls": girls})
+    >>> fits["Girls"].n_groups
+    60
     """
 
     def __init__(self, fits: Mapping[str, Results]) -> None:
@@ -59,7 +73,29 @@ class Comparison(Mapping[str, Results]):
         return pd.concat({method: results.dropped for method, results in self.items()}, names=["method"])
 
     def tidy(self, level: float | None = None) -> pd.DataFrame:
-        """Every method's `tidy()`, with a `method` column."""
+        """Every fit's `Results.tidy`, one under another.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' confidence level. By default each fit's.
+
+        Returns
+        -------
+        DataFrame
+            The column `method` holds the fits' names.
+
+        Examples
+        --------
+        >>> fits = gqr.compare("score ~ income | treated", gqr.simulate.trial().data, group="school", quantiles=0.5)
+        >>> fits.tidy().query("term == 'treated'")[["method", "group_quantile", "estimate"]].round(2)
+           method  group_quantile  estimate
+        1     clp             NaN      3.29
+        4      md             NaN      3.29
+        8    chen            0.25      3.82
+        9    chen            0.50      3.14
+        10   chen            0.75      2.73
+        """
         frame = pd.concat(
             [results.tidy(level).assign(method=method) for method, results in self.items()], ignore_index=True
         )
@@ -67,7 +103,18 @@ class Comparison(Mapping[str, Results]):
         return frame[[*first, *frame.columns.drop(first)]]
 
     def summary(self) -> Summary:
-        """How the formula was read, the methods side by side, what was dropped, and every warning."""
+        """How the formula was read, the fits side by side, what was dropped, and every warning.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> fits = gqr.compare("score ~ income | treated", gqr.simulate.trial().data, group="school", quantiles=0.5)
+        >>> "Chen" in fits.summary()
+        True
+        """
         return summary_of(self._records)
 
     def plot(
@@ -80,9 +127,24 @@ class Comparison(Mapping[str, Results]):
         labels: Mapping[str, str] | None = None,
         ax: Any = None,
     ) -> Any:
-        """Overlay the methods, with pointwise bands. The arguments are those of `Results.plot`.
+        """Draw the fits over one another, with pointwise bands.
 
         Chen shows its most central group quantile, unless `group_quantiles` chooses others.
+
+        Parameters
+        ----------
+        term, quantiles, group_quantiles, mean, labels, ax
+            As in `Results.plot`.
+
+        Returns
+        -------
+        matplotlib axes, or for several terms an array of them
+
+        Examples
+        --------
+        >>> pupils = gqr.simulate.trial().data
+        >>> fits = gqr.compare("score ~ income | treated", pupils, group="school", methods=["clp", "md"])
+        >>> fits.plot().figure.savefig("methods.pdf")
         """
         chosen = FigureOptions(
             quantiles=quantiles, group_quantiles=group_quantiles, mean=mean_record(mean), labels=read_labels(labels)
@@ -99,17 +161,14 @@ class Comparison(Mapping[str, Results]):
 
         Examples
         --------
-        >>> import gqr, os, tempfile
-        >>> fits = gqr.compare("y ~ z | x", gqr.simulate.clp_design().data, group="group", quantiles=[0.5])
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     fits.save(os.path.join(folder, "simulated.gqr"))
-        ...     loaded = gqr.Comparison.load(os.path.join(folder, "simulated.gqr"))
+        >>> fits = gqr.compare("score ~ income | treated", gqr.simulate.trial().data, group="school", quantiles=0.5)
+        >>> fits.save("methods.gqr")
         """
         file_format.save(path, archive.COMPARISON, {name: results._saved() for name, results in self.items()})
 
     @classmethod
     def load(cls, path: PathLike) -> "Comparison":
-        """Read what `save` wrote, whose example shows both.
+        """Read what `save` wrote.
 
         Parameters
         ----------
@@ -120,6 +179,13 @@ class Comparison(Mapping[str, Results]):
         -------
         Comparison
             Each of its fits is as `Results.load` gives it.
+
+        Examples
+        --------
+        >>> fits = gqr.compare("score ~ income | treated", gqr.simulate.trial().data, group="school", quantiles=0.5)
+        >>> fits.save("methods.gqr")
+        >>> list(gqr.Comparison.load("methods.gqr"))
+        ['clp', 'md', 'chen']
         """
         saved = file_format.load(path, archive.COMPARISON)
         return cls({name: Results._from_saved(fit) for name, fit in saved.items()})

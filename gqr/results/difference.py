@@ -16,12 +16,31 @@ from gqr.results.results import Results
 
 
 def difference(first: Results, second: Results) -> Results:
-    """`first` less `second`, in the terms and quantiles that both have.
+    """One fit less another, in the terms and quantiles that both have.
 
-    Influences are matched by cluster label, so the errors are right for disjoint samples, overlapping samples
-    and two outcomes alike. Both fits must be clustered on the same columns, with the same `small_sample`.
-    Equal labels are taken to be one cluster. It refuses bootstrapped fits, unless one is `qq` or random
-    coefficients, which have no other errors. Then both need the same `draws` and `seed`.
+    Clusters with equal labels are taken to be one, so the errors are right for disjoint samples, overlapping samples
+    and two outcomes alike.
+
+    Parameters
+    ----------
+    first, second : Results
+        Both clustered on the same columns, with the same `small_sample`. Bootstrapped fits are refused, unless one is
+        `gqr.qq` or has random coefficients, which have no other errors. Then both need the same `draws` and `seed`.
+
+    Returns
+    -------
+    Results
+        `first` less `second`.
+
+    Examples
+    --------
+    >>> pupils = gqr.simulate.trial().data
+    >>> boys, girls = (gqr.md("score ~ 1 | treated", rows, group="school") for _, rows in pupils.groupby("girl"))
+    >>> gqr.difference(girls, boys).params.round(1)
+    quantile   0.10  0.25  0.50  0.75  0.90
+    term
+    Intercept  -0.1  -0.3  -0.4  -0.1   0.4
+    treated    -1.1  -0.0   0.4  -0.1  -0.7
     """
     for results in (first, second):
         if not isinstance(results, Results):

@@ -31,7 +31,13 @@ from gqr.stage2.group_effect import At, GroupEffect
 class FirstStage:
     """Each group's quantile regression, as `gqr.first_stage` returns it.
 
-    Methods that take `effect` and `at` choose the group effect as `gqr.clp` does.
+    Methods that take `effect` and `at` choose each group's effect as `gqr.clp` does.
+
+    Examples
+    --------
+    >>> stage = gqr.first_stage("score ~ income", gqr.simulate.trial().data, group="school")
+    >>> stage.n_groups, stage.quantiles
+    (60, (0.1, 0.25, 0.5, 0.75, 0.9))
     """
 
     def __init__(self, record: StoredFirstStage, regressions: Regressions | None = None) -> None:
@@ -44,7 +50,7 @@ class FirstStage:
 
     @property
     def quantiles(self) -> tuple[Quantile, ...]:
-        """Empty if it was fitted with `below=`."""
+        """The quantiles that were fitted; empty if it was fitted with ``below=``."""
         return () if self.below else self._places
 
     @property
@@ -68,10 +74,12 @@ class FirstStage:
 
     @property
     def nobs(self) -> int:
+        """The number of rows that were used."""
         return int(self._summaries.groups.sizes.sum())
 
     @property
     def n_groups(self) -> int:
+        """The number of groups that were fitted."""
         return len(self._summaries.groups)
 
     @property
@@ -98,7 +106,18 @@ class FirstStage:
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """Terms by group and quantile; NaN where a group does not identify one."""
+        """A row for each group and quantile, and a column for each term; NaN where the group cannot say.
+
+        Examples
+        --------
+        >>> stage = gqr.first_stage("score ~ income", gqr.simulate.trial().data, group="school")
+        >>> stage.coefficients.head(3).round(1)
+                         Intercept  income
+        school quantile
+        0      0.10           37.3     4.9
+               0.25           42.2     3.0
+               0.50           48.9     3.0
+        """
         summaries = self._summaries
         terms = [INTERCEPT, *(column.name for column in summaries.varying_columns)]
         bases = summaries.bases
@@ -110,7 +129,27 @@ class FirstStage:
         return pd.DataFrame(values.reshape(-1, len(terms)), self._index(), terms)
 
     def fitted(self, data: Any) -> pd.DataFrame:
-        """The fitted quantiles at each row of `data`; NaN where it is incomplete or its group cannot say."""
+        """The fitted quantiles for people with given micro terms, in given groups.
+
+        Parameters
+        ----------
+        data : DataFrame or path
+            It needs the group's columns and those of the micro terms.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of `data`, and a column for each quantile. It is NaN where the row is incomplete, or its
+            group cannot say.
+
+        Examples
+        --------
+        >>> stage = gqr.first_stage("score ~ income", gqr.simulate.trial().data, group="school")
+        >>> stage.fitted(pd.DataFrame({"school": [0, 0], "income": [-1, 1]})).round(1)
+        quantile  0.10  0.25  0.50  0.75  0.90
+        0         32.4  39.2  45.9  49.5  55.4
+        1         42.2  45.3  51.9  55.1  60.9
+        """
         return prediction.fitted(self._stored, data)
 
     def _effects(self, effect: str, at: At) -> tuple[Floats, Floats]:
@@ -137,7 +176,26 @@ class FirstStage:
         return point.effects(summaries), effect_loadings
 
     def to_frame(self, effect: str = INTERCEPT, at: At = "mean") -> pd.DataFrame:
-        """A row for each group: its keys, and its effect in columns like `q0.25` or `below12`, for `second_stage`."""
+        """Each group's effect at each quantile, in the form that `gqr.second_stage` takes.
+
+        Parameters
+        ----------
+        effect, at
+            As in `gqr.clp`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, with its keys, and columns like `q0.25` or `below12`.
+
+        Examples
+        --------
+        >>> stage = gqr.first_stage("score ~ income", gqr.simulate.trial().data, group="school")
+        >>> stage.to_frame().head(2).round(1)
+           school  q0.1  q0.25  q0.5  q0.75  q0.9
+        0       0  37.4   42.3  48.9   52.3  58.2
+        1       1  46.1   47.9  54.8   59.4  60.5
+        """
         summaries = self._summaries
         prefix = "below" if self.below else "q"
         names = [prefix + (q if isinstance(q, str) else np.format_float_positional(q, trim="-")) for q in self._places]
@@ -147,10 +205,30 @@ class FirstStage:
         return pd.concat([self.groups.to_frame(index=False), pd.DataFrame(effects, columns=names)], axis=1)
 
     def change(self, over: str, per: float | None = None, effect: str = INTERCEPT, at: At = "mean") -> pd.DataFrame:
-        """Like `to_frame`, for the change to the next period, labelled by its **start** period.
+        """Like `to_frame`, for the change from each period to the next, labelled by the period at its start.
 
-        `over` is the group column that holds the period, and `per=10` rescales each change to ten of its
-        units. A unit that lacks either period has no row; `attrs["gaps"]` counts those.
+        Parameters
+        ----------
+        over : str
+            The group column that holds the period.
+        per : float
+            Rescale each change to this many units of time, such as 10 for a decade.
+        effect, at
+            As in `gqr.clp`.
+
+        Returns
+        -------
+        DataFrame
+            A unit that lacks either period has no row; ``attrs["gaps"]`` counts those.
+
+        Examples
+        --------
+        >>> workers = gqr.simulate.roll_out().data
+        >>> stage = gqr.first_stage("log_wage ~ 1", workers, group=["state", "year"], quantiles=0.5)
+        >>> stage.change("year").head(2).round(2)
+           state  year  q0.5
+        0      0  2010  0.08
+        1      0  2011  0.06
         """
         per = None if per is None else options.read_number(per, "per", positive=True)
         return changes(self.to_frame(effect, at), self._summaries.groups.names, over, per)
@@ -165,10 +243,32 @@ class FirstStage:
     def conf_int(
         self, simultaneous: bool = False, *, effect: str = INTERCEPT, at: At = "mean", level: float = 0.95
     ) -> pd.DataFrame:
-        """Intervals for the group effects, from Powell's variance (CLP's Appendix D).
+        """Intervals for the groups' effects, from Powell's variance (CLP's Appendix D).
 
-        If `simultaneous`, those at one quantile cover all groups at once. A mean beside the quantiles has none: NaN.
-        A corrected fit is given the variance of the plain one.
+        A corrected fit is given the variance of the plain one. A mean beside the quantiles has no interval.
+
+        Parameters
+        ----------
+        simultaneous : bool
+            Whether the intervals at one quantile cover all groups at once.
+        effect, at
+            As in `gqr.clp`.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group and quantile, with estimate, std_error, conf_low and conf_high.
+
+        Examples
+        --------
+        >>> stage = gqr.first_stage("score ~ income", gqr.simulate.trial().data, group="school")
+        >>> stage.conf_int().head(2).round(1)
+                         estimate  std_error  conf_low  conf_high
+        school quantile
+        0      0.10          37.4        1.5      34.5       40.3
+               0.25          42.3        1.6      39.1       45.4
         """
         from scipy.special import ndtri
 
@@ -196,18 +296,65 @@ class FirstStage:
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, self._index())
 
     def plot(self, effect: str = INTERCEPT, at: At = "mean", *, ax: Any = None) -> Any:
-        """Group sizes and the spread of group effects, on two axes; given one `ax`, the spread alone."""
+        """Draw the groups' sizes, and the spread of their effects.
+
+        Parameters
+        ----------
+        effect, at
+            As in `gqr.clp`.
+        ax : matplotlib axes
+            Two, for both drawings; or one, for the spread alone.
+
+        Returns
+        -------
+        matplotlib axes, or an array of two
+
+        Examples
+        --------
+        >>> stage = gqr.first_stage("score ~ income", gqr.simulate.trial().data, group="school")
+        >>> sizes, spread = stage.plot()
+        """
         summaries = self._summaries
         effects, _ = self._effects(effect, at)
         return plot_groups(summaries.groups.sizes, effects, self._places, effect, ax)
 
     def save(self, path: PathLike) -> None:
-        """Write the fits and their variances, whole or not at all. The file holds no micro row."""
+        """Write the fits and their variances to a file that later releases open too, whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that is there is replaced. The new one holds no person's row.
+
+        Examples
+        --------
+        >>> stage = gqr.first_stage("score ~ income", gqr.simulate.trial().data, group="school")
+        >>> stage.save("schools.gqr")
+        """
         file_format.save(self._with_variances(), path)
 
     @classmethod
     def load(cls, path: PathLike, *, context: Mapping[str, Any] | None = None) -> Self:
-        """Read what `save` wrote. If the formula needed a `context`, give it again."""
+        """Read what `save` wrote.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that is damaged, or is of another kind, raises `FileError`.
+        context : dict
+            If the formula needed one, give it again.
+
+        Returns
+        -------
+        FirstStage
+
+        Examples
+        --------
+        >>> stage = gqr.first_stage("score ~ income", gqr.simulate.trial().data, group="school")
+        >>> stage.save("schools.gqr")
+        >>> gqr.FirstStage.load("schools.gqr").n_groups
+        60
+        """
         return cls(file_format.load(path, options.read_context(context)))
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -24,10 +24,26 @@ def plot(
     seed: int = 0,
     ax: Any = None,
 ) -> Any:
-    """Overlay a list of fits, a `Comparison`, or a dict of named ones. Nesting gives panels on one scale.
+    """Draw several fits over one another.
 
-    The other arguments are those of `Results.plot`. Returns the axes; for several panels, an array of them.
     Among other fits, Chen shows its most central group quantile, unless `group_quantiles` chooses others.
+
+    Parameters
+    ----------
+    fits : Results, Comparison, or a list or dict of them
+        A dict's keys name the fits. Nesting gives panels on one scale.
+    term, quantiles, group_quantiles, uniform, mean, labels, seed, ax
+        As in `Results.plot`.
+
+    Returns
+    -------
+    matplotlib axes, or for several panels an array of them
+
+    Examples
+    --------
+    >>> pupils = gqr.simulate.trial().data
+    >>> boys, girls = (gqr.md("score ~ 1 | treated", rows, group="school") for _, rows in pupils.groupby("girl"))
+    >>> gqr.plot({"Boys": boys, "Girls": girls}).figure.savefig("by_sex.pdf")
     """
     chosen = FigureOptions(
         quantiles=quantiles,

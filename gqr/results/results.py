@@ -62,11 +62,21 @@ class StaggeredFits(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results(MaketablesPlugIn):
-    """One fit. It is immutable and holds no micro row. `save` keeps it; a pickle only passes it between processes.
+    """One fit: its estimates, and the tests, tables and figures that follow from them.
 
-    Frames of estimates have terms down and quantiles across; Chen's and QQ's have (quantile, group quantile) across.
-    In a fit with `below=`, thresholds take the quantiles' place everywhere.
-    Wherever terms are asked for, a variable stands for its dummies, and `*` for any text, as in `"rel::-*"`.
+    Every estimator returns one. It cannot be changed, and holds no person's row. `save` keeps it for later; a pickle
+    only passes it between processes.
+
+    Frames of estimates have terms down and quantiles across. Those of `gqr.chen` and `gqr.qq` have pairs of a quantile
+    and a group quantile across. In a fit with ``below=``, thresholds take the quantiles' place everywhere.
+    Wherever terms are asked for, a variable stands for its dummies, and ``*`` for any text, as in ``"rel::-*"``.
+
+    Examples
+    --------
+    >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+    >>> fit.params.loc["treated", 0.5].round(1).item()
+    3.3
+    >>> gqr.table(fit).save("effects.tex")
     """
 
     _fit: Fit
@@ -101,28 +111,130 @@ class Results(MaketablesPlugIn):
 
     @property
     def params(self) -> pd.DataFrame:
+        """The estimates, with a row for each term and a column for each quantile.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> fit.params.round(1)
+        quantile   0.10  0.25  0.50  0.75  0.90
+        term
+        Intercept  39.7  44.4  49.8  55.3  59.9
+        income      2.0   2.0   2.2   2.1   2.1
+        treated     5.6   4.4   3.3   1.7   0.2
+        """
         return self._estimates.frame(self._estimates.values)
 
     @property
     def std_errors(self) -> pd.DataFrame:
+        """The standard errors, shaped like `params`. They are clustered, and NaN where the data cannot give one.
+
+        Under the default errors each estimate has degrees of freedom of its own, so take intervals from `conf_int`, and
+        not from 1.96 of these.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> fit.std_errors.round(2)
+        quantile   0.10  0.25  0.50  0.75  0.90
+        term
+        Intercept  0.46  0.44  0.44  0.44  0.42
+        income     0.22  0.16  0.14  0.14  0.18
+        treated    0.61  0.54  0.53  0.58  0.57
+        """
         return self._estimates.frame(self._estimates.std_errors)
 
     @property
     def pvalues(self) -> pd.DataFrame:
+        """The two-sided p-values for an effect of zero, shaped like `params`.
+
+        Each tests one estimate. `test` tests all quantiles at once.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> fit.pvalues.loc[["treated"]].round(3)
+        quantile  0.10  0.25  0.50   0.75   0.90
+        term
+        treated    0.0   0.0   0.0  0.004  0.737
+        """
         return self._estimates.frame(self._estimates.p_values)
 
     def conf_int(self, level: float | None = None) -> pd.DataFrame:
-        """Pointwise intervals: `conf_int()["conf_low"]` and `["conf_high"]` are shaped like `params`."""
+        """Confidence intervals, each for one estimate. `uniform_band` covers all quantiles at once.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' confidence level. By default the fit's.
+
+        Returns
+        -------
+        DataFrame
+            Its parts ``["conf_low"]`` and ``["conf_high"]`` are shaped like `params`. With a weak instrument, a limit
+            may be infinite.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> fit.conf_int(0.9)["conf_low"].round(1)
+        quantile   0.10  0.25  0.50  0.75  0.90
+        term
+        Intercept  38.9  43.6  49.0  54.6  59.1
+        income      1.6   1.8   1.9   1.8   1.8
+        treated     4.6   3.5   2.4   0.8  -0.8
+        """
         low, high = map(self._estimates.frame, self._estimates.intervals(self._level(level)))
         return pd.concat({"conf_low": low, "conf_high": high}, axis=1)
 
     def tidy(self, level: float | None = None) -> pd.DataFrame:
-        """One row for each estimate. `df` is the degrees of freedom of its t."""
+        """The estimates as a long frame, with one row for each.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' confidence level. By default the fit's.
+
+        Returns
+        -------
+        DataFrame
+            The term and the quantile, then estimate, std_error, statistic, df (the degrees of freedom of that t),
+            p_value, conf_low and conf_high.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> rows = fit.tidy().query("term == 'treated'")
+        >>> rows[["quantile", "estimate", "conf_low", "conf_high"]].round(2)
+            quantile  estimate  conf_low  conf_high
+        10      0.10      5.63      4.41       6.85
+        11      0.25      4.42      3.33       5.50
+        12      0.50      3.29      2.23       4.35
+        13      0.75      1.75      0.59       2.90
+        14      0.90      0.19     -0.95       1.33
+        """
         estimates = self._estimates
         return estimates.tidy(estimates.find(None), estimates.intervals(self._level(level)))
 
     def vcov(self, terms: Terms = None) -> pd.DataFrame:
-        """The joint covariance over terms and quantiles."""
+        """The joint covariance of the estimates, over terms and quantiles.
+
+        Parameters
+        ----------
+        terms : str or list of str
+            By default all.
+
+        Returns
+        -------
+        DataFrame
+            Square, and indexed by term and quantile.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> fit.vcov("treated").shape
+        (5, 5)
+        """
         found = self._estimates.find(terms)
         index = pd.MultiIndex.from_frame(pd.DataFrame(self._estimates.key_columns(found)))
         return pd.DataFrame(self._estimates.covariance(found), index, index)
@@ -130,8 +242,26 @@ class Results(MaketablesPlugIn):
     def combine(self, terms: Mapping[str, Mapping[str, float]]) -> "Results":
         """New terms, each a linear combination of this fit's, at every quantile.
 
-        `fit.combine({"Boys": {"d": 1}, "Girls": {"d": 1, "d:girl": 1}})` gives each subgroup's total effect.
-        Names such as `"girls::2"` make an event study.
+        Parameters
+        ----------
+        terms : dict
+            Maps each new term's name to the weights of the old ones. Names such as ``"girls::2"`` make an event study.
+
+        Returns
+        -------
+        Results
+
+        Examples
+        --------
+        Each subgroup's total effect:
+
+        >>> fit = gqr.md("score ~ girl + treated:girl | treated", gqr.simulate.trial().data, group="school")
+        >>> totals = fit.combine({"Boys": {"treated": 1}, "Girls": {"treated": 1, "treated:girl": 1}})
+        >>> totals.params.round(1)
+        quantile  0.10  0.25  0.50  0.75  0.90
+        term
+        Boys       5.9   4.2   2.9   1.3   0.9
+        Girls      5.1   4.2   3.3   1.3   0.6
         """
         weights = read_combinations(self._estimates, terms)
         derivation = Combination(self._estimates, self._origin, weights) if are_stretched(self._estimates) else None
@@ -141,7 +271,7 @@ class Results(MaketablesPlugIn):
 
     @property
     def nobs(self) -> int | None:
-        """None for a difference, whose two samples may share rows."""
+        """The number of rows that were used. It is None for a difference, whose two samples may share rows."""
         return self._fit.row_counts[0] if len(self._fit.samples) == 1 else None
 
     @property
@@ -158,42 +288,128 @@ class Results(MaketablesPlugIn):
 
     @property
     def n_groups(self) -> int | None:
-        """None for a difference of fits with other group keys, whose groups cannot be matched."""
+        """The number of groups. It is None for a difference of fits whose groups have other keys."""
         return self._fit.group_counts[0] if len(self._fit.samples) == 1 else len(self.groups) or None
 
     @property
     def n_clusters(self) -> int:
-        """Under two-way clustering, the smaller number."""
+        """The number of clusters; under two-way clustering, the smaller number."""
         return self._estimates.cluster_count
 
     @property
     def effective_clusters(self) -> pd.Series:
-        """By term, how many clusters the estimate really rests on. Under 10, plain clustered errors are too small."""
+        """By term, how many clusters the estimate really rests on. Under 10, plain clustered errors are too small.
+
+        Examples
+        --------
+        One adopter among 40 states:
+
+        >>> study = gqr.simulate.roll_out(adopters=1)
+        >>> fit = gqr.md(study.formula, study.data, group=["state", "year"], quantiles=0.5)  # warns: few clusters
+        >>> fit.effective_clusters["policy"].round(1).item()
+        1.1
+        """
         counts = self._fit.effective_clusters
         index = pd.Index(self._estimates.names, name="term")
         return pd.Series(np.nan if counts is None else counts, index, name="effective_clusters", copy=True)
 
     @property
     def dropped(self) -> pd.DataFrame:
-        """The rows and whole groups left out, by reason; for a difference, those of both fits added up."""
+        """The rows and whole groups left out, by reason; for a difference, those of both fits added up.
+
+        Examples
+        --------
+        >>> pupils = gqr.simulate.trial().data
+        >>> pupils.loc[:9, "income"] = None
+        >>> gqr.md("score ~ income | treated", pupils, group="school").dropped
+                        rows  groups
+        reason
+        missing income    10       0
+        """
         return dropped.to_frame(dropped.add_up(*(sample.dropped for sample in self._fit.samples)))
 
     # Inference across quantiles
 
     def contrast(self, weights: Weights, *, level: float | None = None) -> Contrast:
-        """One linear combination, such as `{("d", 0.9): 1, ("d", 0.1): -1}`. Chen's keys add the group quantile."""
+        """One linear combination of estimates, with its interval and its test against zero.
+
+        Parameters
+        ----------
+        weights : dict
+            Maps (term, quantile) to a weight. For `gqr.chen` and `gqr.qq`, the keys add the group quantile.
+        level : float
+            The intervals' confidence level. By default the fit's.
+
+        Returns
+        -------
+        Contrast
+
+        Examples
+        --------
+        How does the treatment change the gap between a school's strong and weak pupils?
+
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> print(fit.contrast({("treated", 0.9): 1, ("treated", 0.1): -1}))
+        -5.436 (standard error 0.501), p = 1.35e-15, interval [-6.439, -4.434]
+        """
         return wald.contrast(self._estimates, weights, self._level(level), self._origin)
 
     def wald(self, contrasts: Sequence[Weights], values: float | Sequence[float] = 0) -> Test:
-        """Test that several contrasts equal `values`, jointly."""
+        """Test several linear restrictions jointly.
+
+        Parameters
+        ----------
+        contrasts : sequence of dict
+            Each maps (term, quantile) to a weight, as in `contrast`.
+        values : float or sequence of float
+            What the contrasts equal under the null.
+
+        Returns
+        -------
+        Test
+
+        Examples
+        --------
+        Are the effects at both ends equal to that at the median?
+
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> ends = [{("treated", quantile): 1, ("treated", 0.5): -1} for quantile in (0.1, 0.9)]
+        >>> fit.wald(ends).p_value < 0.01
+        True
+        """
         return wald.wald(self._estimates, contrasts, values, self._origin)
 
     def uniform_band(
         self, term: Terms, *, level: float | None = None, draws: int = 10_000, seed: int = 0
     ) -> pd.DataFrame:
-        """`tidy()` rows whose limits hold at once over all quantiles, and over all of a list of terms.
+        """Confidence limits that hold at all quantiles at once.
 
         A mean that was fitted beside the quantiles is left out, here and in `test`.
+
+        Parameters
+        ----------
+        term : str or list of str
+            For several, the band covers them all at once too.
+        level : float
+            The intervals' confidence level. By default the fit's.
+        draws, seed : int
+            How many draws to simulate, and their seed.
+
+        Returns
+        -------
+        DataFrame
+            Those terms' rows of `tidy`, with the band in conf_low and conf_high.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> fit.uniform_band("treated")[["quantile", "conf_low", "conf_high"]].round(2)
+           quantile  conf_low  conf_high
+        0      0.10      4.12       7.14
+        1      0.25      3.08       5.75
+        2      0.50      1.97       4.61
+        3      0.75      0.32       3.18
+        4      0.90     -1.22       1.60
         """
         estimates = self._estimates.over_quantiles()
         terms = estimates.find(term)
@@ -203,9 +419,28 @@ class Results(MaketablesPlugIn):
     def test(
         self, term: Terms, hypothesis: str = "zero", *, along: str | None = None, draws: int = 10_000, seed: int = 0
     ) -> Test:
-        """Test that an effect is "zero", "constant", "nonnegative" or "nonpositive" over all quantiles.
+        """Test a claim about an effect at all quantiles at once, by the largest t-value.
 
-        For Chen and QQ, `along="quantile"` or `"group_quantile"` tests that it is constant along that index alone.
+        Parameters
+        ----------
+        term : str or list of str
+            For several, the claim is about them all.
+        hypothesis : "zero", "constant", "nonnegative" or "nonpositive"
+            The null.
+        along : "quantile" or "group_quantile"
+            For `gqr.chen` and `gqr.qq`: test that the effect is constant along that index alone.
+        draws, seed : int
+            How many draws to simulate, and their seed.
+
+        Returns
+        -------
+        Test
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> print(fit.test("treated", "constant"))
+        H0: the effect of treated is constant across quantiles. max |t| = 10.770, p = 0.0001
         """
         terms = self._estimates.find(term)
         return uniform_test(
@@ -219,7 +454,27 @@ class Results(MaketablesPlugIn):
     ) -> "Results":
         """The same estimates, with errors from refitting the second stage under random weights of the clusters.
 
-        The weights are exponential, so that no group drops out. Bands and tests then rest on these draws too.
+        The weights are exponential, so that no group drops out.
+
+        Parameters
+        ----------
+        draws, seed : int
+            How many refits to make, and their seed.
+        threads, progress
+            As in `gqr.md`.
+
+        Returns
+        -------
+        Results
+            Its bands and tests rest on these draws too.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> fit.bootstrap(draws=199).std_errors.loc[["treated"]].round(1)
+        quantile  0.10  0.25  0.50  0.75  0.90
+        term
+        treated    0.6   0.6   0.6   0.6   0.5
         """
         solution = self._second_stage("bootstrap")
         thread_options = ThreadOptions.read(threads=threads, progress=progress)
@@ -231,10 +486,35 @@ class Results(MaketablesPlugIn):
     def wild_bootstrap(
         self, term: Terms, *, value: float = 0.0, distribution: str = "auto", draws: int = 9_999, seed: int = 0
     ) -> pd.DataFrame:
-        """Wild cluster bootstrap p-values, with the null imposed, for an effect of `value` at each quantile.
+        """P-values from the wild cluster bootstrap, with the null imposed.
 
-        `distribution` is "rademacher" or "webb"; "auto" takes Webb's below 12 clusters. With several terms,
-        `p_value_joint` tests them all at that quantile, and `p_value_uniform` at all quantiles at once.
+        Parameters
+        ----------
+        term : str or list of str
+            What to test.
+        value : float
+            The effect under the null, at each quantile.
+        distribution : "auto", "rademacher" or "webb"
+            Of the clusters' multipliers. "auto" takes Webb's below 12 clusters.
+        draws, seed : int
+            How many draws to simulate, and their seed.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term and quantile, which `gqr.table` takes in ``tests=``. `p_value_uniform` tests all
+            quantiles at once, and with several terms `p_value_joint` tests them all at one quantile.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> fit.wild_bootstrap("treated")[["quantile", "p_value"]].round(2)
+           quantile  p_value
+        0      0.10     0.00
+        1      0.25     0.00
+        2      0.50     0.00
+        3      0.75     0.00
+        4      0.90     0.74
         """
         solution = self._second_stage("wild_bootstrap")
         terms = self._estimates.find(term)
@@ -257,10 +537,7 @@ class Results(MaketablesPlugIn):
     ) -> pd.DataFrame:
         """P-values and intervals, from reassigning a group-level treatment among units and refitting the second stage.
 
-        It assumes that the units of a stratum are exchangeable: that any could as well have had another's
-        treatment. If there are no more assignments than `draws`, each is taken once. `p_value_uniform` tests all
-        quantiles at once. `conf_low` and `conf_high` enclose the constant effects that the test does not reject, and
-        may be infinite. Where they are NaN, `attrs["no_interval"]` says why.
+        It assumes that the units of a stratum are exchangeable: that any could as well have had another's treatment.
 
         Parameters
         ----------
@@ -270,13 +547,35 @@ class Results(MaketablesPlugIn):
             What the treatment was assigned to; by default, the cluster. In a panel, units trade whole paths.
         strata : str or list of str
             Units trade only within these. Like `unit`, they are columns that are constant within groups.
+        draws, seed : int
+            How many assignments to draw, and their seed. If there are no more than that, each is taken once.
         reassign : str
             The treatment's column, if the term has several that differ between units.
         data : frame or path
             Where to find the columns of `unit` and `strata` that the fit did not use: its own data, or any table
             with some of its group keys.
         level : float
-            Of the intervals; by default the fit's.
+            The intervals' confidence level. By default the fit's.
+        threads, progress
+            As in `gqr.md`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term and quantile, which `gqr.table` takes in ``tests=``. `p_value_uniform` tests all
+            quantiles at once. `conf_low` and `conf_high` enclose the constant effects that the test does not reject,
+            and may be infinite. Where they are NaN, ``attrs["no_interval"]`` says why.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> fit.permutation_test("treated", draws=999)[["quantile", "p_value", "conf_low", "conf_high"]].round(2)
+           quantile  p_value  conf_low  conf_high
+        0      0.10     0.00      4.45       6.79
+        1      0.25     0.00      3.39       5.49
+        2      0.50     0.00      2.25       4.32
+        3      0.75     0.00      0.68       2.87
+        4      0.90     0.74     -0.91       1.34
         """
         solution = self._second_stage("permutation_test")
         randomisation = Randomisation(
@@ -322,7 +621,6 @@ class Results(MaketablesPlugIn):
         --------
         Simulated zones, exposed to the shocks of 40 sectors:
 
-        >>> import gqr, numpy as np, pandas as pd
         >>> random = np.random.default_rng(0)
         >>> shares = pd.DataFrame(random.dirichlet(np.full(40, 0.2), 300))
         >>> zones = pd.DataFrame({"exposure": shares @ random.normal(size=40), "change": random.normal(size=300)})
@@ -335,7 +633,22 @@ class Results(MaketablesPlugIn):
     # Instruments
 
     def j_test(self) -> pd.DataFrame:
-        """Hansen's test of the overidentifying restrictions. For `model="random"` it is the Hausman test."""
+        """Hansen's test of the overidentifying restrictions. For ``model="random"`` it is the Hausman test.
+
+        Returns
+        -------
+        DataFrame
+            A row for each quantile, with statistic, df and p_value.
+
+        Examples
+        --------
+        In these simulated data x is correlated with the group effects, so random effects are rejected.
+
+        >>> people = gqr.simulate.panel_design(correlation=0.5).data
+        >>> fit = gqr.md("y ~ x", people, group="group", model="random", quantiles=0.5)
+        >>> bool(fit.j_test().p_value[0] < 0.01)
+        True
+        """
         test = self._fit.j_test or j_test(self._second_stage("j_test"))
         cells = self._estimates.cells
         return pd.DataFrame(
@@ -343,10 +656,24 @@ class Results(MaketablesPlugIn):
         )
 
     def instrument_strength(self, *, by_group: bool = False) -> pd.DataFrame:
-        """Each endogenous term's cluster-robust F, partial R² and conditional F on the excluded instruments.
+        """How strongly the excluded instruments move each endogenous term.
 
-        A term that `slopes="instrumented"` fits within groups has classical statistics in each group. Its row holds
-        their medians, and `by_group` gives them all.
+        Parameters
+        ----------
+        by_group : bool
+            For ``slopes="instrumented"``: give each group's classical statistics, in place of their medians.
+
+        Returns
+        -------
+        DataFrame
+            A row for each endogenous term, with its cluster-robust F, its partial R² and its conditional F.
+
+        Examples
+        --------
+        >>> fit = gqr.md("y ~ z | x ~ w", gqr.simulate.clp_design().data, group="group", quantiles=[0.25, 0.75])
+        >>> fit.instrument_strength().round(1)
+          term  f_statistic  df  p_value  partial_r_squared  conditional_f
+        0    x         83.0   1      0.0                0.3           83.0
         """
         within = self._fit.group_strength
         if options.read_flag(by_group, "by_group"):
@@ -362,11 +689,31 @@ class Results(MaketablesPlugIn):
         raise NotApplicableError("The model has no endogenous term, and so no instrument whose strength to measure.")
 
     def anderson_rubin(self, term: str, *, value: float = 0.0, level: float | None = None) -> pd.DataFrame:
-        """Confidence sets that stay valid with weak instruments, and the test that the effect is `value`.
+        """Confidence sets and a test that stay valid with weak instruments.
 
-        A set has a row for each of its pieces. Its `shape` is "bounded", "unbounded", "whole line",
-        "disjoint" or "empty"; an empty one has NaN limits, and means that the instruments disagree. Where the
-        estimate has no standard error, it is "no variation".
+        Parameters
+        ----------
+        term : str
+            The endogenous term.
+        value : float
+            The effect under the test's null.
+        level : float
+            The intervals' confidence level. By default the fit's.
+
+        Returns
+        -------
+        DataFrame
+            A row for each piece of each quantile's set. Its `shape` is "bounded", "unbounded", "whole line", "disjoint"
+            or "empty". An empty one has NaN limits, and means that the instruments disagree. Where the estimate has no
+            standard error, the shape is "no variation".
+
+        Examples
+        --------
+        >>> fit = gqr.md("y ~ z | x ~ w", gqr.simulate.clp_design().data, group="group", quantiles=[0.25, 0.75])
+        >>> fit.anderson_rubin("x")[["quantile", "shape", "conf_low", "conf_high"]].round(2)
+           quantile    shape  conf_low  conf_high
+        0      0.25  bounded      0.41       0.61
+        1      0.75  bounded      0.81       1.05
         """
         solution, estimates = self._second_stage("anderson_rubin"), self._estimates
         column = estimates.terms[estimates.find_one(term)]
@@ -378,10 +725,22 @@ class Results(MaketablesPlugIn):
         return anderson_rubin(solution, estimates, column, options.read_number(value, "value"), self._level(level))
 
     def instrument_regression(self) -> "Results | dict[str, Results]":
-        """The regression of the endogenous term on the instruments and the other regressors, as a fit of the mean.
+        """The regression of the endogenous term on the instruments and the other regressors.
 
-        It is what IV studies call the first stage. Several endogenous terms give a dict of fits by their names.
-        `gqr.table` takes either.
+        It is what IV studies call the first stage.
+
+        Returns
+        -------
+        Results or dict
+            A fit of the mean; for several endogenous terms, a dict of fits by their names. `gqr.table` takes either.
+
+        Examples
+        --------
+        >>> fit = gqr.md("y ~ z | x ~ w", gqr.simulate.clp_design().data, group="group", quantiles=[0.25, 0.75])
+        >>> fit.instrument_regression().params.loc[["w"]].round(2)
+        quantile  mean
+        term
+        w         1.07
         """
         solution = self._second_stage("instrument_regression")
         if solution.system is None or not solution.system.model.endogenous:
@@ -404,14 +763,52 @@ class Results(MaketablesPlugIn):
         return self._staggered
 
     def aggregate(self, by: str) -> "Results":
-        """What `gqr.did` gives with this `by`: "overall", "event", "cohort" or "cell". It needs no new first stage."""
+        """For `gqr.did`: average the same effects in another way. It needs no new first stage.
+
+        Parameters
+        ----------
+        by : "overall", "event", "cohort" or "cell"
+            One average; or one for each time since adoption, each adoption date, or each pair of the two.
+
+        Returns
+        -------
+        Results
+            What `gqr.did` gives with this `by`.
+
+        Examples
+        --------
+        >>> workers = gqr.simulate.roll_out().data
+        >>> fit = gqr.did("log_wage ~ 1", workers, unit="state", time="year", adopted="adopted")
+        >>> fit.aggregate("cohort").params.round(2)
+        quantile      0.10  0.25  0.50  0.75  0.90
+        term
+        cohort::2014  0.13  0.11  0.09  0.07  0.04
+        cohort::2015  0.15  0.13  0.11  0.06  0.05
+        """
         return self._staggered_fits("aggregate").aggregate(options.read_choice(by, "by", AGGREGATIONS))
 
     def pretrend_test(self, *, draws: int = 10_000, seed: int = 0) -> Test:
         """For `gqr.did`: test that all leads are zero at all quantiles, by the largest t-value among them.
 
-        By default it is `test` of those leads. With `small_sample=True` or `"jackknife"`, each t is first adjusted for
-        its lead's effective clusters.
+        By default it is `test` of those leads. With ``small_sample=True`` or ``"jackknife"``, each t is first adjusted
+        for its lead's effective clusters.
+
+        Parameters
+        ----------
+        draws, seed : int
+            How many draws to simulate, and their seed.
+
+        Returns
+        -------
+        Test
+
+        Examples
+        --------
+        >>> workers = gqr.simulate.roll_out().data
+        >>> panel = {"unit": "state", "time": "year", "adopted": "adopted"}
+        >>> events = gqr.did("log_wage ~ 1", workers, **panel, method="never", by="event", quantiles=0.5)
+        >>> round(events.pretrend_test().p_value, 1)
+        0.7
         """
         if self._fit.leads is None:
             raise NotApplicableError(
@@ -421,7 +818,25 @@ class Results(MaketablesPlugIn):
         return self._fit.leads.test(Draws.read(draws=draws, seed=seed))
 
     def plot_rollout(self, *, labels: Mapping[str, str] | None = None, ax: Any = None) -> Any:
-        """For `gqr.did`: units by periods, with the groups that are treated and those dropped. Returns the axes."""
+        """For `gqr.did`: draw units by periods, marking the groups that are treated and those that were dropped.
+
+        Parameters
+        ----------
+        labels : dict
+            Names for the unit and the time.
+        ax : matplotlib axes
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib axes
+
+        Examples
+        --------
+        >>> workers = gqr.simulate.roll_out().data
+        >>> fit = gqr.did("log_wage ~ 1", workers, unit="state", time="year", adopted="adopted")
+        >>> fit.plot_rollout().figure.savefig("rollout.pdf")
+        """
         return self._staggered_fits("plot_rollout").plot_rollout(self._fit, read_labels(labels), ax)
 
     def synthetic_weights(self, of: str = "units") -> pd.DataFrame:
@@ -439,13 +854,8 @@ class Results(MaketablesPlugIn):
 
         Examples
         --------
-        Simulated people in 20 states, of which the first adopts in year 6:
-
-        >>> import gqr, numpy as np, pandas as pd
-        >>> state, year, _ = np.indices((20, 8, 200)).reshape(3, -1)
-        >>> y = np.random.default_rng(0).normal(size=len(state))
-        >>> data = pd.DataFrame({"state": state, "year": year, "start": np.where(state == 0, 6, np.nan), "y": y})
-        >>> fit = gqr.did("y ~ 1", data, unit="state", time="year", adopted="start", method="synthetic")
+        >>> workers = gqr.simulate.roll_out(states=20, adopters=1).data
+        >>> fit = gqr.did("log_wage ~ 1", workers, unit="state", time="year", adopted="adopted", method="synthetic")
         >>> largest = fit.synthetic_weights()[0.5].nlargest(3)
         """
         of = options.read_choice(of, "of", ("units", "periods"))
@@ -473,12 +883,9 @@ class Results(MaketablesPlugIn):
 
         Examples
         --------
-        >>> import gqr, numpy as np, pandas as pd
-        >>> state, year, _ = np.indices((20, 8, 200)).reshape(3, -1)
-        >>> y = np.random.default_rng(0).normal(size=len(state))
-        >>> data = pd.DataFrame({"state": state, "year": year, "start": np.where(state == 0, 6, np.nan), "y": y})
-        >>> fit = gqr.did("y ~ 1", data, unit="state", time="year", adopted="start", method="synthetic")
-        >>> axes = fit.plot_synthetic(quantiles=[0.5], labels={"y": "Simulated outcome"})
+        >>> workers = gqr.simulate.roll_out(states=20, adopters=1).data
+        >>> fit = gqr.did("log_wage ~ 1", workers, unit="state", time="year", adopted="adopted", method="synthetic")
+        >>> axes = fit.plot_synthetic(quantiles=[0.5], labels={"log_wage": "Simulated log wage"})
         """
         fits = self._staggered_fits("plot_synthetic")
         return fits.plot_synthetic(self._fit, quantiles, cohort, read_labels(labels), ax)
@@ -517,15 +924,13 @@ class Results(MaketablesPlugIn):
 
         Examples
         --------
-        Simulated people in 40 states, half of which adopt in year 5:
-
-        >>> import gqr, numpy as np, pandas as pd
-        >>> state, year, _ = np.indices((40, 8, 100)).reshape(3, -1)
-        >>> start = np.where(state < 20, 5, np.nan)
-        >>> y = np.random.default_rng(0).normal(size=len(state)) + 0.5 * (year >= start)
-        >>> data = pd.DataFrame({"state": state, "year": year, "start": start, "y": y})
-        >>> events = gqr.did("y ~ 1", data, unit="state", time="year", adopted="start", method="never", by="event")
-        >>> intervals = events.sensitivity("event::0", bounds=[0.5, 1, 2])
+        >>> workers = gqr.simulate.roll_out().data
+        >>> panel = {"unit": "state", "time": "year", "adopted": "adopted"}
+        >>> events = gqr.did("log_wage ~ 1", workers, **panel, method="never", by="event", quantiles=0.5)
+        >>> events.sensitivity("event::0", bounds=[0, 1])[["bound", "conf_low", "conf_high"]].round(2)
+           bound  conf_low  conf_high
+        0    0.0      0.05       0.14
+        1    1.0      0.01       0.19
         """
         return sensitivity(self._fit, term, bounds, leads, self._level(level))
 
@@ -559,13 +964,10 @@ class Results(MaketablesPlugIn):
 
         Examples
         --------
-        >>> import gqr, numpy as np, pandas as pd
-        >>> state, year, _ = np.indices((40, 8, 100)).reshape(3, -1)
-        >>> start = np.where(state < 20, 5, np.nan)
-        >>> y = np.random.default_rng(0).normal(size=len(state)) + 0.5 * (year >= start)
-        >>> data = pd.DataFrame({"state": state, "year": year, "start": start, "y": y})
-        >>> events = gqr.did("y ~ 1", data, unit="state", time="year", adopted="start", method="never", by="event")
-        >>> axes = events.plot_sensitivity("event::0", labels={"y": "simulated outcome"})
+        >>> workers = gqr.simulate.roll_out().data
+        >>> panel = {"unit": "state", "time": "year", "adopted": "adopted"}
+        >>> events = gqr.did("log_wage ~ 1", workers, **panel, method="never", by="event", quantiles=0.5)
+        >>> axes = events.plot_sensitivity("event::0", bounds=[0, 1])
         """
         frame = self.sensitivity(term, bounds, leads=leads, level=level)
         return plot_sensitivity(self._fit, frame, quantiles, read_labels(labels), ax)
@@ -573,7 +975,18 @@ class Results(MaketablesPlugIn):
     # Output
 
     def summary(self) -> Summary:
-        """How the formula was read, the estimates, what was dropped, and every warning."""
+        """How the formula was read, the estimates, what was dropped, and every warning. It is what a fit prints.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> print(fit.summary().splitlines()[0])
+        Melly-Pons minimum distance, pooled
+        """
         return summary_of({self._fit.name: self._fit})
 
     def plot(
@@ -592,7 +1005,7 @@ class Results(MaketablesPlugIn):
         seed: int = 0,
         ax: Any = None,
     ) -> Any:
-        """The effect over quantiles with its bands. Returns the axes; for several terms, an array of them.
+        """Draw the effect over quantiles, with its bands.
 
         Parameters
         ----------
@@ -615,6 +1028,18 @@ class Results(MaketablesPlugIn):
             This fit's name in the legend, and its colour.
         ax : matplotlib axes
             Where to draw. Axes that already show a fit then show both, each in its own style, under one legend.
+        seed : int
+            For the uniform band.
+
+        Returns
+        -------
+        matplotlib axes, or for several terms an array of them
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> ax = fit.plot("treated", labels={"treated": "Tutoring"})
+        >>> ax.figure.savefig("effects.pdf")
         """
         chosen = FigureOptions(
             kind=options.read_choice(kind, "kind", KINDS),
@@ -631,9 +1056,25 @@ class Results(MaketablesPlugIn):
         return plot_effects([NamedFit((self._fit.name,), self._fit)], term, chosen, ax)
 
     def to_linearmodels(self, quantile: float | str) -> Any:
-        """One quantile's linearmodels fit on the absorbed summaries. Its errors are those of `small_sample=False`.
+        """One quantile's second stage as a linearmodels fit, for `gqr.clp` and `gqr.md`.
 
-        They take the bias correction as known.
+        It is a fit to the groups' summaries, with fixed effects absorbed. Its errors are those of
+        ``small_sample=False``, and take the bias correction as known.
+
+        Parameters
+        ----------
+        quantile : float or "mean"
+            One of the fit's.
+
+        Returns
+        -------
+        linearmodels.iv.results.IVResults
+
+        Examples
+        --------
+        >>> fit = gqr.md("y ~ z | x ~ w", gqr.simulate.clp_design().data, group="group", quantiles=[0.25, 0.75])
+        >>> round(float(fit.to_linearmodels(0.25).params["x"]), 2)
+        0.51
         """
         solution = self._second_stage("to_linearmodels")
         stage = solution.require_linear("linearmodels")
@@ -658,17 +1099,14 @@ class Results(MaketablesPlugIn):
 
         Examples
         --------
-        >>> import gqr, os, tempfile
-        >>> fit = gqr.clp("y ~ z | x", gqr.simulate.clp_design().data, group="group")
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     fit.save(os.path.join(folder, "simulated.gqr"))
-        ...     loaded = gqr.Results.load(os.path.join(folder, "simulated.gqr"))
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> fit.save("trial.gqr")
         """
         file_format.save(path, archive.FIT, {self._fit.name: self._saved()})
 
     @classmethod
     def load(cls, path: PathLike) -> "Results":
-        """Read what `save` wrote, whose example shows both. No code in the file is run, not even its formula.
+        """Read what `save` wrote. No code in the file is run, not even its formula.
 
         Parameters
         ----------
@@ -680,6 +1118,13 @@ class Results(MaketablesPlugIn):
         Results
             With the same tables, figures, bands, contrasts, combinations and differences. It refuses what solves the
             second stage again, such as `bootstrap` and `aggregate`.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> fit.save("trial.gqr")
+        >>> gqr.Results.load("trial.gqr").params.equals(fit.params)
+        True
         """
         (saved,) = file_format.load(path, archive.FIT).values()
         return cls._from_saved(saved)

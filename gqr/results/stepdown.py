@@ -44,10 +44,13 @@ def stepdown(
 
     Examples
     --------
-    >>> import gqr
-    >>> simulated = gqr.simulate.clp_design().data
-    >>> fits = gqr.clp("c(y, I(y**2)) ~ z | x", simulated, group="group")
-    >>> table = gqr.table(fits, keep="x", tests=gqr.stepdown(fits, "x"))
+    >>> fits = gqr.md("c(score, reading) ~ income | treated", gqr.simulate.trial().data, group="school", quantiles=0.5)
+    >>> adjusted = gqr.stepdown(fits, "treated")
+    >>> adjusted.round(2)
+           fit     term  quantile  p_value  p_value_adjusted
+    0    score  treated       0.5      0.0               0.0
+    1  reading  treated       0.5      1.0               1.0
+    >>> table = gqr.table(fits, keep="treated", tests=adjusted)
     """
     chosen = Draws.read(draws=draws, seed=seed)
     by_name = {member.named.full_name: member.named.fit.estimates for member in collect(fits, "stepdown test")}

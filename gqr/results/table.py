@@ -54,6 +54,8 @@ def table(
 
     Parameters
     ----------
+    fits : Results, Comparison, PopulationEffects, or a list or dict of them
+        A dict's keys name the fits.
     layout : "auto", "quantiles", "models", "grid" or "specifications"
         What runs across: quantiles, with a panel for each fit; fits, with quantiles down; or Chen's
         group quantiles. "specifications" has quantiles across and a row for each fit, with the number of
@@ -94,6 +96,35 @@ def table(
         The most columns side by side. By default, as many as fit 100 characters or a portrait page.
     numbered : bool
         Whether columns are numbered (1), (2); under "specifications", rows. By default, where each is a fit.
+
+    Returns
+    -------
+    Table
+        It prints as text, and `Table.save` writes LaTeX, Word, Excel and other files.
+
+    Examples
+    --------
+    >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+    >>> table = gqr.table(fit, keep="treated", labels={"treated": "Tutoring"}, quantiles=[0.1, 0.5, 0.9])
+    >>> print(table)
+    ===============================================
+                               Quantile
+                    -------------------------------
+                       0.1         0.5        0.9
+    -----------------------------------------------
+    Tutoring         5.629***    3.291***    0.192
+                    (0.609)     (0.531)     (0.569)
+    -----------------------------------------------
+    Observations                 4,800
+    Groups                        60
+    Clusters                      60
+    Group weights                size
+    ===============================================
+    The outcome is score. First stage: bias-corrected. Standard
+    errors in parentheses are from the adjusted jackknife,
+    clustered by school. Tests use each term's Satterthwaite
+    degrees of freedom. * p < 0.1, ** p < 0.05, *** p < 0.01.
+    >>> table.save("effects.tex")
     """
     members = collect(fits, "table")
     populations = _populations(members, has_tests=tests is not None)

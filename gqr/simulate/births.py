@@ -31,9 +31,16 @@ LOW_WEIGHT = 2500
 
 @dataclass(frozen=True)
 class BirthTables:
-    """The three simulated tables of `gqr.replicate.food_stamps`. `truth(race, quantile)` is the planted effect.
+    """The simulated inputs of `gqr.replicate.food_stamps`, as `gqr.simulate.food_stamps` returns them.
 
-    `lifted` marks the births that would have weighed under 2,500 grams without the programme, and do not with it.
+    Attributes
+    ----------
+    births, rollout, controls : DataFrame
+        The three tables.
+    truth : function
+        ``truth(race, quantile)`` is the planted effect.
+    lifted : array of bool
+        The births that would have weighed under 2,500 grams without the programme, and do not with it.
     """
 
     births: pd.DataFrame
@@ -50,10 +57,28 @@ class _Counties(NamedTuple):
 
 
 def food_stamps(scale: float = DEFAULT_SCALE, *, effect: float = 1.0, seed: Seed = 0) -> BirthTables:
-    """Simulated births at a share `scale` of the real study's 18.9 million, with its troubles.
+    """Simulated births, with the troubles of the real food-stamp study.
 
-    County-quarters are very uneven, weights heap at ounces, the programme starts in the middle of about
-    1% of groups, and some states do not record legitimacy. It raises the lower tail; `effect` multiplies that.
+    County-quarters are very uneven, weights heap at ounces, the programme starts in the middle of about 1% of groups,
+    and some states do not record legitimacy. The programme raises the lower tail.
+
+    Parameters
+    ----------
+    scale : float
+        The share of the real study's 18.9 million births.
+    effect : float
+        Multiplies the programme's effect.
+    seed : int
+
+    Returns
+    -------
+    BirthTables
+
+    Examples
+    --------
+    >>> tables = gqr.simulate.food_stamps(0.01)
+    >>> list(tables.rollout)
+    ['county', 'year', 'month']
     """
     if not 0.005 <= options.read_number(scale, "scale") <= 1 or not 0 <= options.read_number(effect, "effect") <= 8:
         raise OptionError("scale runs from 0.005 to 1, and effect from 0 to 8.")

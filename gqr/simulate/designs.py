@@ -15,9 +15,21 @@ Seed = int | Sequence[int]
 
 @dataclass(frozen=True)
 class Simulation:
-    """Simulated `data`, the `formula` that fits it, and the true coefficients.
+    """Simulated data, with the model that fits them and its true coefficients.
 
-    `truth(term, quantile)` gives one; Chen's design takes a group quantile too.
+    Attributes
+    ----------
+    data : DataFrame
+    formula : str
+    truth : function
+        ``truth(term, quantile)`` gives a true coefficient. For Chen's design it takes a group quantile too.
+
+    Examples
+    --------
+    >>> study = gqr.simulate.clp_design()
+    >>> fit = gqr.clp(study.formula, study.data, group="group")
+    >>> float(study.truth("x", 0.25))
+    0.5
     """
 
     data: pd.DataFrame
@@ -29,8 +41,8 @@ def generator(seed: Seed) -> np.random.Generator:
     return np.random.default_rng([options.read_count(part, "seed", 0) for part in options.as_list(seed)])
 
 
-def _groups(groups: int, size: int) -> tuple[int, Any]:
-    """Their number, and each row's group."""
+def rows_in_groups(groups: int, size: int) -> tuple[int, Any]:
+    """The number of groups, and each row's group."""
     groups = options.read_count(groups, "groups")
     size = options.read_count(size, "size")
     limits.check_memory(10.0 * groups * size, f"Simulating {groups * size:,} rows", "Ask for fewer.")
@@ -47,13 +59,29 @@ def truth_of(effects: dict[str, Callable[..., Any]]) -> Callable[..., Any]:
 def clp_design(groups: int = 200, size: int = 200, *, treatment: str = "endogenous", seed: Seed = 0) -> Simulation:
     """CLP's design, which Melly and Pons's Tables 1 and 2 use too. The effects of x and z are both √u.
 
+    z varies by person; x, its instrument w and the group effect η by group::
+
         y = z√u + u/2 + x√u + (uη − u/2),   x = w + η + ν
 
-    z varies by person; x, its instrument w and the group effect η by group. `treatment="exogenous"` sets
-    x = w, and `"no_group_effect"` removes the term in η as well.
+    Parameters
+    ----------
+    groups, size : int
+        How many groups there are, and how many people in each.
+    treatment : "endogenous", "exogenous" or "no_group_effect"
+        The second sets x = w, and the third removes the term in η as well.
+    seed : int
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> gqr.simulate.clp_design(groups=50, size=25).formula
+    'y ~ z | x ~ w'
     """
     options.read_choice(treatment, "treatment", ("endogenous", "exogenous", "no_group_effect"))
-    groups, group = _groups(groups, size)
+    groups, group = rows_in_groups(groups, size)
     random = generator(seed)
     w, noise = np.exp(0.25 * random.standard_normal((2, groups)))
     eta = random.random(groups)
@@ -69,16 +97,32 @@ def clp_design(groups: int = 200, size: int = 200, *, treatment: str = "endogeno
 def panel_design(groups: int = 200, size: int = 200, *, correlation: float = 0.0, seed: Seed = 0) -> Simulation:
     """Melly and Pons's design (35). The slope of x is 1 + 0.1Φ⁻¹(τ).
 
+    h and α are the group's, and standard normal::
+
         y = x + α + (1 + 0.1x)ν,   x = h + 0.5u
 
-    h and α are the group's, standard normal with this `correlation`. Unless it is zero, only
-    within-group variation identifies the slope.
+    Parameters
+    ----------
+    groups, size : int
+        How many groups there are, and how many rows in each.
+    correlation : float
+        Of h and α. Unless it is zero, only variation within groups identifies the slope.
+    seed : int
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> gqr.simulate.panel_design(groups=50, size=25).formula
+    'y ~ x'
     """
     from scipy.special import ndtri
 
     if abs(options.read_number(correlation, "correlation")) > 1:
         raise OptionError(f"correlation lies between -1 and 1, and {correlation} does not.")
-    groups, group = _groups(groups, size)
+    groups, group = rows_in_groups(groups, size)
     random = generator(seed)
     h, other = random.standard_normal((2, groups))
     u, noise = random.standard_normal((2, len(group)))
@@ -91,14 +135,31 @@ def panel_design(groups: int = 200, size: int = 200, *, correlation: float = 0.0
 def chen_design(groups: int = 200, size: int = 200, *, endogenous: bool = True, seed: Seed = 0) -> Simulation:
     """Chen's design. The effect of x is Φ⁻¹(u) + Φ⁻¹(τ), at the quantile u and the group quantile τ.
 
+    z1 and z2 vary by person, and x and its instrument w by group::
+
         y = (z1 + z2)Φ⁻¹(U) + (0.5 + x)(Φ⁻¹(U) + Φ⁻¹(U_g)),   x = w + δU_g
 
-    z1 and z2 vary by person, and x and its instrument w by group. δ is 0.5 if `endogenous`, and else 0.
+    Parameters
+    ----------
+    groups, size : int
+        How many groups there are, and how many people in each.
+    endogenous : bool
+        δ is 0.5 if so, and else 0.
+    seed : int
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> gqr.simulate.chen_design(groups=50, size=25).formula
+    'y ~ z1 + z2 | x ~ w'
     """
     from scipy.special import ndtri
 
     endogenous = options.read_flag(endogenous, "endogenous")
-    groups, group = _groups(groups, size)
+    groups, group = rows_in_groups(groups, size)
     random = generator(seed)
     w = random.uniform(0, 4, groups)[group]
     rank = random.random(groups)

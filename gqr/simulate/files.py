@@ -31,10 +31,26 @@ _UNUSABLE_SHARE = 0.002
 
 
 def food_stamp_files(folder: PathLike, scale: float = 0.05, *, seed: Seed = 0) -> dict[str, Any]:
-    """Write `food_stamps(scale)` as NBER's yearly natality files, and Almond, Hoynes and Schanzenbach's county files.
+    """Write simulated births as NBER's yearly natality files, and Almond, Hoynes and Schanzenbach's county files.
 
-    Births with the codes for "not stated", other races and foreign residents come on top of the stand-in's own.
-    Returns the paths, as arguments for `gqr.replicate.food_stamps`.
+    Births with the codes for "not stated", other races and foreign residents come on top of those of `food_stamps`.
+
+    Parameters
+    ----------
+    folder : path
+        Where to write.
+    scale, seed
+        As in `food_stamps`.
+
+    Returns
+    -------
+    dict
+        The paths, as arguments for `gqr.replicate.food_stamps`.
+
+    Examples
+    --------
+    >>> list(gqr.simulate.food_stamp_files("simulated", 0.01))
+    ['births', 'rollout', 'controls', 'crosswalk']
     """
     tables = food_stamps(scale, seed=seed)
     path = make_folder(folder)
@@ -95,9 +111,28 @@ def trade_files(
 ) -> dict[str, Any]:
     """Write `trade_wages` as workers by state and PUMA, under IPUMS's names, with 2007 spread over 2006-08.
 
-    `zones` and the two `crosswalks` are frames, which may be the real ones. Those not given are simulated, and
-    written too. A PUMA in several zones mixes their wages, which weakens the planted effect.
-    Returns the paths, as arguments for `gqr.replicate.adh`.
+    A PUMA in several zones mixes their wages, which weakens the planted effect.
+
+    Parameters
+    ----------
+    folder : path
+        Where to write.
+    zones : DataFrame
+        It may be the real workfile. If it is not given, it is simulated and written too.
+    crosswalks : two DataFrames
+        Likewise.
+    rows, seed
+        As in `trade_wages`.
+
+    Returns
+    -------
+    dict
+        The paths, as arguments for `gqr.replicate.adh`.
+
+    Examples
+    --------
+    >>> list(gqr.simulate.trade_files("simulated", rows=100_000))
+    ['workfile', 'crosswalks', 'micro']
     """
     path = make_folder(folder)
     files: dict[str, Any] = {}

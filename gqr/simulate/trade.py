@@ -27,7 +27,21 @@ def _effect(quantile: Any) -> Any:
 
 
 def trade_zones(*, seed: Seed = 0) -> pd.DataFrame:
-    """Simulated zones over two periods, with the columns of workfile_china.dta that the study uses."""
+    """Simulated zones over two periods, with the columns of workfile_china.dta that the study uses.
+
+    Parameters
+    ----------
+    seed : int
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> len(gqr.simulate.trade_zones())
+    1444
+    """
     random = generator(seed)
     zone = np.tile(np.arange(ZONES), 2)
     late = np.repeat([0, 1], ZONES)
@@ -56,11 +70,27 @@ def trade_zones(*, seed: Seed = 0) -> pd.DataFrame:
 
 
 def trade_wages(zones: Any, *, rows: int = 3_000_000, seed: Seed = 0) -> Simulation:
-    """About `rows` simulated workers in 1990, 2000 and 2007, laid over real or simulated `zones`.
+    """Simulated workers in 1990, 2000 and 2007, laid over real or simulated commuting zones.
 
-    The columns are czone, year, log_wage, sex and weight. A unit of import exposure changes the quantile u
-    of log wages by −1.4 + 1.2u points a decade. Demand shocks raise both imports and wages, so only the
-    instrument recovers that.
+    A unit of import exposure changes the quantile u of log wages by −1.4 + 1.2u points a decade. Demand shocks raise
+    both imports and wages, so only the instrument recovers that.
+
+    Parameters
+    ----------
+    zones : DataFrame
+        The real workfile, or `trade_zones`.
+    rows : int
+        About how many workers there are.
+    seed : int
+
+    Returns
+    -------
+    Simulation
+        With the columns czone, year, log_wage, sex and weight.
+
+    Examples
+    --------
+    >>> workers = gqr.simulate.trade_wages(gqr.simulate.trade_zones(), rows=100_000).data
     """
     rows = options.read_count(rows, "rows")
     random = generator([*options.as_list(seed), 1])

@@ -67,13 +67,8 @@ def balance(
 
     Examples
     --------
-    A simulated trial of 40 schools in pairs:
-
-    >>> import gqr, numpy as np, pandas as pd
-    >>> school = np.arange(800) // 20
-    >>> age, score = np.random.default_rng(0).normal(size=(2, 800))
-    >>> pupils = pd.DataFrame({"school": school, "pair": school // 2, "treat": school % 2, "age": age, "score": score})
-    >>> table = gqr.balance("age + score ~ treat + fe(pair)", pupils, group="school")
+    >>> pupils = gqr.simulate.trial().data
+    >>> gqr.balance("income + girl ~ treated", pupils, group="school").save("balance.tex")
     """
     if is_dask(data):
         raise OptionError(

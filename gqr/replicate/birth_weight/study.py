@@ -128,6 +128,12 @@ def food_stamps(
         The stand-in's share of the real study's size; 0.25 by default.
     simulated : bool
         Label the given tables as simulated. Those from `gqr.simulate`, or with a column simulated, are so already.
+    seed : int
+        For what is simulated.
+
+    Returns
+    -------
+    Replication
     """
     undated = None if undated is None else options.read_choice(undated, "undated", UNDATED)
     beyond = options.read_flag(beyond, "beyond")

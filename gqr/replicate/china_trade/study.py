@@ -95,6 +95,12 @@ def adh(
         For shift-share errors, the employment shares behind the instrument: czone, yr (or t2), sic and share.
     simulated : bool
         Label the given inputs as simulated. Those from `gqr.simulate`, or with a column simulated, are so already.
+    seed : int
+        For what is simulated.
+
+    Returns
+    -------
+    Replication
     """
     seed = options.read_count(seed, "seed", least=0)
     if micro is not None and (quantile_file is not None or workfile is None):

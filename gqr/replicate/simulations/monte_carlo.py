@@ -46,6 +46,17 @@ def tables(
         By default 1,000 for CLP, and 2,000 for the others.
     processes : int
         By default all cores on Linux, and one elsewhere. The results do not depend on it.
+    seed : int
+        Of the simulations.
+
+    Returns
+    -------
+    Replication
+
+    Examples
+    --------
+    >>> found = gqr.replicate.tables("tables", papers="clp", draws=10, processes=1)
+    >>> cells = found.results["cells"]
     """
     chosen = [options.read_choice(paper, "A paper", DRAWS) for paper in options.as_list(papers)]
     if not chosen or (options.read_flag(quick, "quick") and draws is not None):

@@ -18,7 +18,13 @@ _FILE_OPTIONS = {".tex": ("environment", "caption", "label", "longtable", "lands
 
 
 class Table:
-    """What `gqr.table` returns. It prints as text, and shows as HTML in a notebook."""
+    """What `gqr.table` and `gqr.balance` return. It prints as text, and shows as HTML in a notebook.
+
+    Examples
+    --------
+    >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+    >>> gqr.table(fit).save("effects.docx")
+    """
 
     def __init__(self, grid: Grid, columns: int | None) -> None:
         self._flat = grid  # In flat formats every panel keeps its own foot.
@@ -26,20 +32,75 @@ class Table:
         self._columns = columns
 
     def to_text(self) -> str:
+        """The table in aligned plain text.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> text = gqr.table(fit).to_text()
+        """
         return text.to_text(self._grid, self._columns)
 
     def to_markdown(self) -> str:
+        """The table as a Markdown pipe table, with its note.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> markdown = gqr.table(fit).to_markdown()
+        """
         return markdown.to_markdown(self._grid, self._columns)
 
     def to_html(self) -> str:
+        """The table as a piece of HTML, to set in a page.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> html = gqr.table(fit).to_html()
+        """
         return html.to_html(self._grid, self._columns)
 
     def to_csv(self) -> str:
-        """Standard errors have no parentheses, which a spreadsheet would read as a minus sign."""
+        """The table as comma-separated text.
+
+        Returns
+        -------
+        str
+            Standard errors have no parentheses, which a spreadsheet would read as a minus sign.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> text = gqr.table(fit).to_csv()
+        """
         return csv.to_csv(self._flat)
 
     def to_frame(self) -> pd.DataFrame:
-        """The entries as they are shown, as text. For numbers, use a fit's `tidy()`."""
+        """The entries as they are shown. For numbers, use `Results.tidy`.
+
+        Returns
+        -------
+        DataFrame
+            Of text.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> entries = gqr.table(fit).to_frame()
+        """
         return csv.to_frame(self._flat)
 
     def to_latex(
@@ -51,11 +112,27 @@ class Table:
         longtable: bool | None = None,
         landscape: bool = False,
     ) -> str:
-        """LaTeX source: a "float", a bare "tabular", or a whole "document".
+        """The table as LaTeX source, whose last line names the packages that it needs.
 
-        Its last line names the packages that it needs. A wide table is set smaller before it is split into blocks;
-        `landscape` turns it instead. A long one continues on further pages under the same headings, unless
-        `longtable` is False.
+        Parameters
+        ----------
+        environment : "float", "tabular" or "document"
+            A table with its caption and note; the bare grid; or a whole document that compiles.
+        caption, label : str
+            In place of those that `gqr.table` was given.
+        longtable : bool
+            Whether it continues on further pages, under the same headings. By default, if it is long.
+        landscape : bool
+            Turn it. Otherwise a wide table is set smaller, and then split into blocks.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> source = gqr.table(fit).to_latex(caption="Effects of tutoring", label="tab:effects")
         """
         grid = replace(
             self._grid,
@@ -71,9 +148,19 @@ class Table:
         return latex.to_latex(grid, chosen)
 
     def save(self, path: PathLike, **latex_options: Any) -> None:
-        """Write a .tex, .txt, .md, .html, .csv, .docx or .xlsx file, whole or not at all.
+        """Write the table to a file, whole or not at all.
 
-        Keywords go to `to_latex`; a .docx file takes `landscape` too.
+        Parameters
+        ----------
+        path : str or path
+            It ends in .tex, .txt, .md, .html, .csv, .docx or .xlsx. The last two need the `io` extra.
+        **latex_options
+            Those of `to_latex`. A .docx file takes `landscape` too.
+
+        Examples
+        --------
+        >>> fit = gqr.md("score ~ income | treated", gqr.simulate.trial().data, group="school")
+        >>> gqr.table(fit).save("effects.tex", environment="document")
         """
         extension = as_path(path).suffix.lower()
         if extension not in EXTENSIONS:
