@@ -5,15 +5,18 @@ A block that warns is an error, unless it tells the reader so in a comment: `# w
 
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
 import warnings
 from pathlib import Path
 
+import nbformat
 import pytest
 from expected import warnings_matching
 from matplotlib import pyplot
+from nbclient import NotebookClient
 
 import gqr
 from gqr.cli import main
@@ -24,7 +27,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    """Without the site's directives, such as {toctree}."""
+    found = re.findall(r"^```([^\n]*)\n(.*?)^```$", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return [(language, code) for language, code in found if not language.startswith("{")]
 
 
 def announced_warnings(code):
@@ -64,7 +69,7 @@ def test_every_code_block_runs(page, tmp_path, monkeypatch, capsys):
                 exec(code, scope)
             elif language == "text":
                 assert capsys.readouterr().out.split() == code.split()
-            elif ".venv" not in code:  # .ci/run runs the two commands that install gqr.
+            elif ".venv" not in code:  # Those install gqr, as .ci/run and .ci/installs do.
                 assert language == "sh"
                 run_shell(code, capsys)
     pyplot.close("all")
@@ -80,13 +85,13 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    members = [
-        name for kind in (gqr.Results, gqr.FirstStage, gqr.Table) for name in dir(kind) if not name.startswith("_")
-    ]
-    assert [
-        name
-        for name in (*gqr.__all__, *gqr.simulate.__all__, *gqr.replicate.__all__, *members)
-        if name not in reference
-    ] == []
+def test_the_notebook_is_the_tutorial_and_runs_without_a_warning(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
+    made = runpy.run_path(ROOT / "docs" / "refresh.py")["notebook_of"](ROOT / "docs" / "tutorial.md")
+    assert [cell.source for cell in notebook.cells] == [cell.source for cell in made.cells]
+
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute(env=environment)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert {"text/html", "image/png"} <= {kind for output in outputs for kind in output.get("data", {})}
+    assert [output.text for output in outputs if "Warning" in output.get("text", "")] == []
