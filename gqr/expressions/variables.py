@@ -64,6 +64,10 @@ class Variable:
     def level_names(self) -> list[str]:
         return [] if self.levels is None else [label(level) for level in as_written(self.levels).tolist()]
 
+    def infinite(self) -> Bools | None:
+        """The rows in which it is, if there are any."""
+        return None if _are_surely_finite(self.values) else _if_any(np.isinf(self.values))
+
     def take(self, rows: Ints | Bools) -> Self:
         missing = None if self.missing is None else _if_any(self.missing[rows])
         return replace(self, values=self.values[rows], missing=missing)
@@ -96,6 +100,12 @@ class Variable:
 
 def _if_any(rows: Bools) -> Bools | None:
     return rows if rows.any() else None
+
+
+def _are_surely_finite(values: Floats) -> bool:
+    """One sum shows that of most columns, sooner than a mask would."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return values.dtype.kind != "f" or bool(np.isfinite(values.sum()))
 
 
 def as_written(values: Floats | pd.Index) -> pd.Index:
@@ -137,7 +147,7 @@ def _read_numbers(name: str, column: pd.Series) -> Variable:
     else:
         values = column.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         missing = column.isna().to_numpy()
-    if values.dtype.kind == "f":  # Arrow keeps NaN apart from null.
+    if not _are_surely_finite(values):  # Arrow keeps NaN apart from null.
         missing = np.isnan(values) if missing is None else missing | np.isnan(values)
     return Variable(name=name, values=values, missing=None if missing is None else _if_any(missing))
 

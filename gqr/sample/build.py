@@ -5,15 +5,17 @@ group by itself, and leaves what depends on all of them to later steps.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gqr import limits
-from gqr.arrays import Bools, Floats, Ints
+from gqr.arrays import Bools, Floats
+from gqr.blocks import ONE_THREAD, GroupBlock, map_blocks
 from gqr.errors import DataError, FormulaError, listing
 from gqr.expressions.term_state import TermState
 from gqr.expressions.values import Categories, Numbers
@@ -21,11 +23,12 @@ from gqr.expressions.variables import Variable
 from gqr.formula.columns import Column
 from gqr.formula.factors import Factor
 from gqr.sample.complete_rows import CompleteRows, ModelInputs, RolloutColumns
-from gqr.sample.design import CodedColumn, event_references, plan_columns
+from gqr.sample.design import CodedColumn, Values, event_references, plan_columns
 from gqr.sample.dropped import PERIOD_EFFECTS, add_up
 from gqr.sample.evaluation import evaluate_factors
 from gqr.sample.grouping import RowOrder, varies_in_groups
 from gqr.sample.groups import Groups
+from gqr.threads import ThreadOptions
 
 # Beyond these, squares and their ratios overflow or vanish.
 SMALLEST = 1e-100
@@ -59,9 +62,12 @@ class Sample:
 
 
 def build_sample(
-    model_inputs: ModelInputs, table: Mapping[str, pd.Series], term_state: TermState | None = None
+    model_inputs: ModelInputs,
+    table: Mapping[str, pd.Series],
+    term_state: TermState | None = None,
+    threads: ThreadOptions = ONE_THREAD,
 ) -> Sample:
-    evaluation = evaluate_factors(model_inputs, table, term_state)
+    evaluation = evaluate_factors(model_inputs, table, term_state, threads)
     row_order = evaluation.row_order
     values = evaluation.values
     _refuse_demeaned_constants(model_inputs.spec.factors, evaluation.term_state)
@@ -72,11 +78,9 @@ def build_sample(
     by_row = [column for column, multiplicands in products if not _are_by_group(multiplicands)]
     _check_size(by_row, len(products), row_order)
 
-    row_values = np.empty((1 + len(by_row), len(row_order.order)))
+    row_values = np.empty((1 + len(by_row), row_order.row_count))
     outcome = model_inputs.spec.outcome
-    outcomes = np.zeros(1) if outcome is None else outcome_values(outcome, values[outcome], row_order)
-    row_values[0], outcome_precision = outcomes, outcomes.dtype
-    del outcomes
+    outcome_precision = _fill_outcome(outcome, values, row_order, row_values[0])
     by_group = [factor for factor, value in values.items() if value.by_group and factor != outcome]
     values.clear()  # Each factor's memory is freed once its last column is made.
 
@@ -87,10 +91,10 @@ def build_sample(
     for position, column in enumerate(design.columns):
         _, multiplicands = products.pop(0)
         if _are_by_group(multiplicands):
-            low = high = _multiply(multiplicands, None, np.empty(len(groups)))
+            low = high = _multiply([one.expand() for one in multiplicands], np.empty(len(groups)))
         else:
             # The next column overwrites this one if it proves constant within groups.
-            low, high = row_order.ranges(_multiply(multiplicands, row_order.sizes, row_values[1 + len(varying)]))
+            low, high = row_order.ranges_of(partial(_fill_block, multiplicands, row_values[1 + len(varying)]))
         _check_scale(column.name, low.min(), high.max())
         midpoints[:, position] = low + (high - low) / 2
         varies_in_group = varies_in_groups(low, high, meant_constant=column.role != "micro")
@@ -142,6 +146,16 @@ def outcome_values(factor: Factor, value: Numbers | Categories, row_order: RowOr
     return np.repeat(outcome, row_order.sizes) if value.by_group else outcome
 
 
+def _fill_outcome(factor: Factor | None, values: Values, row_order: RowOrder, target: Floats) -> Any:
+    """Copy the outcome, or zeros for none, and return the type in which the data hold it."""
+    if factor is None:
+        target[:] = 0.0
+        return target.dtype
+    outcomes = outcome_values(factor, values[factor], row_order)
+    map_blocks(lambda rows: np.copyto(target[rows], outcomes[rows]), len(target), row_order.threads)
+    return outcomes.dtype
+
+
 def _check_scale(name: str, low: float, high: float) -> None:
     size = max(-float(low), float(high))
     if size > LARGEST:
@@ -154,12 +168,17 @@ def _are_by_group(multiplicands: list[CodedColumn]) -> bool:
     return all(multiplicand.by_group for multiplicand in multiplicands)
 
 
-def _multiply(multiplicands: list[CodedColumn], sizes: Ints | None, product: Floats) -> Floats:
-    """Fill `product`, by row if the groups' `sizes` are given and otherwise by group."""
-    for position, multiplicand in enumerate(multiplicands):
-        values = multiplicand.expand()
-        if multiplicand.by_group and sizes is not None:
-            values = np.repeat(values, sizes)
+def _fill_block(multiplicands: list[CodedColumn], column: Floats, block: GroupBlock) -> Floats:
+    """Put their product in a block of the column, and return that part of it."""
+    by_row = (
+        np.repeat(one.expand(block.groups), np.diff(block.starts)) if one.by_group else one.expand(block.rows)
+        for one in multiplicands
+    )
+    return _multiply(by_row, column[block.rows])
+
+
+def _multiply(columns: Iterable[Floats], product: Floats) -> Floats:
+    for position, values in enumerate(columns):
         if position == 0:
             product[:] = values
         else:
@@ -183,7 +202,7 @@ def _check_size(by_row: list[Column], n_columns: int, row_order: RowOrder) -> No
         raise DataError(
             f"The first stage has {len(by_row):,} columns, and the limit is {limits.MICRO_COLUMNS}. {remedy}"
         )
-    numbers_in_rows = len(by_row) * len(row_order.order)
+    numbers_in_rows = len(by_row) * row_order.row_count
     numbers_in_r_factors = n_groups * len(by_row) ** 2
     limits.check_memory(numbers_in_rows + numbers_in_r_factors, f"The first stage's {len(by_row):,} columns", remedy)
 
@@ -263,7 +282,7 @@ def _require_constant_labels(
 
 def _group_values(variable: Variable, row_order: RowOrder, groups: Groups, subject: str, remedy: str) -> Floats:
     """Each group's one value of a numeric column."""
-    low, high = row_order.ranges(row_order.gather(variable.values).astype(np.float64))
+    low, high = row_order.ranges(row_order.arrange(variable.values).astype(np.float64))
     varies = varies_in_groups(low, high, meant_constant=True)
     if varies.any():
         raise DataError(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gqr.arrays import Bools, Ints
+from gqr.blocks import map_items
 from gqr.errors import DataError, FormulaError, listing
 from gqr.expressions.codes import joint_codes
 from gqr.expressions.term_state import TermState, numeric_key
@@ -17,7 +18,9 @@ from gqr.formula.spec import BOTH_FORMS, Spec
 from gqr.sample.bare_keys import refuse_bare_keys
 from gqr.sample.dropped import MISSING, EmptySampleError, Loss, add_up
 from gqr.sample.grouping import RowOrder, sort_by_group
+from gqr.sample.sorting import count_rows
 from gqr.sample.stata_dates import on_scale_of_periods
+from gqr.threads import ThreadOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,11 +113,16 @@ class ModelInputs:
 class CompleteRows:
     """The model's variables, and the one mask that says which rows are still in."""
 
-    def __init__(self, model_inputs: ModelInputs, table: Mapping[str, pd.Series], term_state: TermState) -> None:
+    def __init__(
+        self, model_inputs: ModelInputs, table: Mapping[str, pd.Series], term_state: TermState, threads: ThreadOptions
+    ) -> None:
+        self.threads = threads
+        self._row_count = len(next(iter(table.values())))
         dating = model_inputs.rollout if model_inputs.rollout and not model_inputs.rollout.is_dose else None
         if dating:
             table = {**table, dating.adopted: on_scale_of_periods(table[dating.adopted], table[dating.time])}
-        variables = {name: read_variable(name, table[name]) for name in model_inputs.columns}
+        read = map_items(lambda name: read_variable(name, table[name]), model_inputs.columns, self._row_count, threads)
+        variables = {variable.name: variable for variable in read}
         self.labels = {name: variables[name] for name in model_inputs.label_columns}
         self.adopted = variables[dating.adopted] if dating else None
         refuse_bare_keys(
@@ -129,27 +137,27 @@ class CompleteRows:
         }
         self.keep: Bools | None = None  # None while every row is in
         self.losses: list[Loss] = []
-        self.codes, self.sizes = self._number_groups(model_inputs.spec, n_rows=len(next(iter(table.values()))))
+        self.codes, self.sizes = self._number_groups(model_inputs.spec)
         self._drop_missing()
         self.incomplete = np.zeros(0, np.int64) if self.keep is None else np.flatnonzero(~self.keep)
         self._drop_infinite()
         for name in model_inputs.weight_columns:
             self._check_weights(self.numbers[name])
 
-    def _number_groups(self, spec: Spec, n_rows: int) -> tuple[Ints, Ints]:
+    def _number_groups(self, spec: Spec) -> tuple[Ints, Ints]:
         """Each row's group, and each group's number of rows."""
         if not spec.group:
-            return np.arange(n_rows), np.ones(n_rows, np.int64)
+            return np.arange(self._row_count), np.ones(self._row_count, np.int64)
         keys = [self.labels[name] for name in spec.group]
         if spec.identifier_form:
             for key in keys:
                 _check_identifier(key)
-        codes, n_groups = joint_codes([key.values for key in keys])
+        codes, n_groups = joint_codes([key.values for key in keys], self.threads)
         for key in keys:  # A row without a group cannot be said to take a whole group with it.
             dropped = self._take_out(key.missing)
             if dropped is not None:
                 self.losses.append(Loss(reason=MISSING + key.name, rows=int(dropped.sum()), groups=0, ordinary=True))
-        return codes, np.bincount(codes if self.keep is None else codes[self.keep], minlength=n_groups)
+        return codes, count_rows(codes, n_groups, self.keep, self.threads).sum(axis=0)
 
     def _drop_missing(self) -> None:
         needed = [
@@ -164,9 +172,10 @@ class CompleteRows:
     def _drop_infinite(self) -> None:
         """Only of columns that are used as they are. A call may well make a number of infinity."""
         bare = [variables[0] for factor, variables in self.inputs.items() if factor.is_column]
-        for variable in [*bare, *self.numbers.values()]:
-            if variable.values.dtype.kind == "f":
-                self.drop(np.isinf(variable.values), f"{variable.name} is not finite")
+        variables = [*bare, *self.numbers.values()]
+        masks = map_items(Variable.infinite, variables, self._row_count, self.threads)
+        for variable, is_infinite in zip(variables, masks, strict=True):
+            self.drop(is_infinite, f"{variable.name} is not finite")
 
     def _take_out(self, rows: Bools | None) -> Bools | None:
         """Take rows out of the mask, and return those of them that were still in, if any were."""
@@ -210,7 +219,7 @@ class CompleteRows:
     def row_order(self) -> RowOrder:
         if not self.sizes.any():
             raise EmptySampleError(add_up(tuple(self.losses)))
-        return sort_by_group(self.codes, self.sizes, self.keep)
+        return sort_by_group(self.codes, self.sizes, self.keep, self.threads)
 
     def incomplete_labels(self, name: str) -> pd.Index:
         """The values that a label column takes in the rows dropped for missing values."""

@@ -32,9 +32,10 @@ class CodedColumn:
     codes: Ints | None = None
     multiplier: "CodedColumn | None" = None  # of i()'s second variable
 
-    def expand(self) -> Floats:
-        values = self.values if self.codes is None else self.values.take(self.codes)
-        return values if self.multiplier is None else values * self.multiplier.expand()
+    def expand(self, part: slice = slice(None)) -> Floats:
+        """`part` is of the rows, or of the groups if it is by group."""
+        values = self.values[part] if self.codes is None else self.values.take(self.codes[part])
+        return values if self.multiplier is None else values * self.multiplier.expand(part)
 
 
 class _CodedFactor(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
+from gqr.blocks import ONE_THREAD
 from gqr.errors import GqrError
 from gqr.expressions.computed import Computed, read_result
 from gqr.expressions.dummies import DummyOptions
@@ -23,6 +24,7 @@ from gqr.expressions.variables import Variable
 from gqr.formula.factors import Factor, order_dependence_error
 from gqr.sample.complete_rows import CompleteRows, ModelInputs
 from gqr.sample.grouping import RowOrder, varies_in_groups
+from gqr.threads import ThreadOptions
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,12 @@ class Evaluation:
 
 
 def evaluate_factors(
-    model_inputs: ModelInputs, table: Mapping[str, pd.Series], term_state: TermState | None
+    model_inputs: ModelInputs,
+    table: Mapping[str, pd.Series],
+    term_state: TermState | None,
+    threads: ThreadOptions = ONE_THREAD,
 ) -> Evaluation:
-    evaluator = _Evaluator(model_inputs, table, term_state)
+    evaluator = _Evaluator(model_inputs, table, term_state, threads)
     factors = model_inputs.spec.factors
     for factor in factors:
         if factor.is_row_wise:
@@ -66,15 +71,21 @@ def depends_on_other_rows(
 ) -> bool:
     """Whether a row's value changes with the rows beside it, even though the term state fixes what was learnt."""
     return factor.uses_group or (
-        factor.learns and _Evaluator(model_inputs, table, term_state).changes_with_other_rows(factor)
+        factor.learns and _Evaluator(model_inputs, table, term_state, ONE_THREAD).changes_with_other_rows(factor)
     )
 
 
 class _Evaluator:
-    def __init__(self, model_inputs: ModelInputs, table: Mapping[str, pd.Series], term_state: TermState | None) -> None:
+    def __init__(
+        self,
+        model_inputs: ModelInputs,
+        table: Mapping[str, pd.Series],
+        term_state: TermState | None,
+        threads: ThreadOptions,
+    ) -> None:
         self.model_inputs = model_inputs
         self.term_state = TermState() if term_state is None else copy.deepcopy(term_state)
-        self.rows = CompleteRows(model_inputs, table, self.term_state)
+        self.rows = CompleteRows(model_inputs, table, self.term_state, threads)
         self.computed: dict[Factor, Computed] = {}
         self._is_constant: dict[str, bool] = {}  # by column
         self._lay_out()
@@ -83,7 +94,7 @@ class _Evaluator:
         self.row_order = self.rows.row_order()
         self.weights = None
         if self.model_inputs.weights:
-            weights = self.row_order.gather(self.rows.numbers[self.model_inputs.weights].values)
+            weights = self.row_order.arrange(self.rows.numbers[self.model_inputs.weights].values)
             self.weights = np.ascontiguousarray(weights, np.float64)
 
     def add(self, factor: Factor) -> None:
@@ -113,7 +124,7 @@ class _Evaluator:
             values = run(
                 argument, variables, self.model_inputs.context, Learner(argument, self.term_state, self._group_mean)
             )
-            if isinstance(values, pd.Series) and values.dtype.kind == "f" and len(values) == len(self.row_order.order):
+            if isinstance(values, pd.Series) and values.dtype.kind == "f" and len(values) == self.row_order.row_count:
                 self._drop_undefined(factor, ~np.isfinite(values.to_numpy()), by_group=False)
 
     def require_known_levels(self, factor: Factor) -> None:
@@ -126,7 +137,7 @@ class _Evaluator:
     def take_out_dropped_rows(self) -> None:
         if self.rows.keep is self.row_order.keep or self.rows.keep is None:
             return
-        kept_rows = self.rows.keep[self.row_order.order]
+        kept_rows = self.row_order.arrange(self.rows.keep)
         kept_groups = np.logical_or.reduceat(kept_rows, self.row_order.starts[:-1])
         self._lay_out()
         for factor, computed in self.computed.items():
@@ -147,7 +158,7 @@ class _Evaluator:
         variables = self.rows.inputs[factor]
         if by_group:
             return [variable.take(self.row_order.firsts) for variable in variables]
-        return variables if self.row_order.in_order else [variable.take(self.row_order.order) for variable in variables]
+        return [self.row_order.arrange_variable(variable) for variable in variables]
 
     def _compute(
         self,
@@ -163,8 +174,8 @@ class _Evaluator:
             return self._group_mean(values) if shuffle is None else self._group_mean(values[shuffle.argsort()])[shuffle]
 
         result = run(factor, variables, self.model_inputs.context, Learner(factor, term_state, group_mean))
-        units = self.row_order.sizes if by_group else self.row_order.order
-        length = len(variables[0].values if variables else units)
+        units = len(self.row_order.sizes) if by_group else self.row_order.row_count
+        length = len(variables[0].values) if variables else units
         return read_result(factor, result, length, by_group)
 
     def _group_mean(self, values: Floats) -> Floats:
@@ -197,7 +208,7 @@ class _Evaluator:
     def _refuse_order_dependence(
         self, factor: Factor, variables: list[Variable], computed: Computed, term_state: TermState
     ) -> None:
-        shuffle = np.random.default_rng(0).permutation(len(self.row_order.order))
+        shuffle = np.random.default_rng(0).permutation(self.row_order.row_count)
         shuffled = [variable.take(shuffle) for variable in variables]
         if not self._compute(factor, shuffled, term_state, False, shuffle).agrees_with(computed.take(shuffle)):
             raise order_dependence_error(factor.name)
@@ -205,7 +216,7 @@ class _Evaluator:
     def changes_with_other_rows(self, factor: Factor) -> bool:
         """Compute the factor again on one row alone, and beside made-up rows."""
         variables = self._inputs(factor, by_group=False)
-        rows = np.arange(len(self.row_order.order))
+        rows = np.arange(self.row_order.row_count)
 
         def compute(inputs: list[Variable]) -> Computed:
             return self._compute(factor, inputs, copy.deepcopy(self.term_state), by_group=False)

@@ -1,15 +1,17 @@
 """Sort the rows by group, and tell a column that varies within groups from one that only carries rounding noise."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
+from gqr.blocks import BLOCK_ROWS, GroupBlock, map_blocks, map_group_blocks
 from gqr.expressions.variables import Variable
+from gqr.sample.sorting import find_places, is_sorted
+from gqr.threads import ThreadOptions
 
-# Comparing in chunks keeps the temporaries in the cache, and stops early on a column that varies.
-_CHUNK = 1 << 16
 # Values this close, relative to their size, differ by rounding in any column.
 ROUNDING = 1e-14
 # So do values this close in a column that is meant to be constant; single precision leaves as much.
@@ -30,60 +32,100 @@ class RowOrder:
 
     codes: Ints  # (data rows,) each row's group; anything for a row that is not kept
     keep: Bools | None  # (data rows,) None if every row is kept
-    order: Ints  # (rows,) the kept rows by group
+    places: Ints | None  # (data rows,) `row_count` for a row that is not kept; None if the kept rows are sorted already
     starts: Ints  # (groups + 1,)
-    in_order: bool  # every row is kept, and stays where it is
+    firsts: Ints  # (groups,) each group's first row in the data
+    threads: ThreadOptions  # for passes over the rows
+
+    @property
+    def row_count(self) -> int:
+        return int(self.starts[-1])
+
+    @property
+    def in_order(self) -> bool:
+        """Every row is kept, and stays where it is."""
+        return self.places is None and self.keep is None
 
     @cached_property
     def sizes(self) -> Ints:
         return np.diff(self.starts)
 
     @cached_property
-    def firsts(self) -> Ints:
-        """Each group's first row in the data."""
-        return self.order[self.starts[:-1]]
+    def order(self) -> Ints:
+        """`(rows,)`: the kept rows by group."""
+        return self.arrange(np.arange(len(self.codes)))
 
-    def gather(self, values: Floats) -> Floats:
-        """A column of the data at the kept rows, sorted by group."""
-        return values if self.in_order else values.take(self.order)
+    def arrange(self, values: Floats) -> Floats:
+        """A column of the data at the kept rows, sorted by group.
+
+        Sending each row to its place is three times as fast as fetching each place's row, since it writes to only
+        one spot for each group at a time, and those stay in the cache.
+        """
+        places = self.places
+        if places is None:
+            return values if self.keep is None else values[self.keep]
+        arranged = np.empty(self.row_count + 1, values.dtype)
+
+        def send(rows: slice) -> None:
+            arranged[places[rows]] = values[rows]
+
+        map_blocks(send, len(values), self.threads)
+        return arranged[:-1]
+
+    def arrange_variable(self, variable: Variable) -> Variable:
+        if self.in_order:
+            return variable
+        missing = variable.missing
+        if missing is not None:
+            missing = self.arrange(missing) if self.keep is None or (missing & self.keep).any() else None
+        return replace(variable, values=self.arrange(variable.values), missing=missing)
 
     def first_varying(self, variable: Variable) -> int | None:
         """A group in which the variable takes two values, if there is any."""
         values = variable.values
         first_values = values[self.firsts]
-        for start in range(0, len(values), _CHUNK):
-            rows = slice(start, start + _CHUNK)
+
+        def varying_in(rows: slice) -> int | None:
             differs = values[rows] != first_values.take(self.codes[rows])
             if self.keep is not None:
                 differs &= self.keep[rows]
-            if differs.any():
-                return int(self.codes[rows][differs.argmax()])
-        return None
+            return int(self.codes[rows][differs.argmax()]) if differs.any() else None
+
+        # A column that varies mostly does so in its first rows.
+        if (group := varying_in(slice(BLOCK_ROWS))) is not None or len(values) <= BLOCK_ROWS:
+            return group
+        return next((group for group in map_blocks(varying_in, len(values), self.threads) if group is not None), None)
 
     def ranges(self, values: Floats) -> tuple[Floats, Floats]:
         """Each group's least and greatest value of a sorted column."""
-        return np.minimum.reduceat(values, self.starts[:-1]), np.maximum.reduceat(values, self.starts[:-1])
+        return self.ranges_of(lambda block: values[block.rows])
+
+    def ranges_of(self, values_in: Callable[[GroupBlock], Floats]) -> tuple[Floats, Floats]:
+        """The same for a column that is made a block at a time."""
+
+        def ends(block: GroupBlock) -> tuple[Floats, Floats]:
+            values = values_in(block)
+            return np.minimum.reduceat(values, block.starts[:-1]), np.maximum.reduceat(values, block.starts[:-1])
+
+        lows, highs = zip(*map_group_blocks(ends, self.starts, self.threads), strict=True)
+        return np.concatenate(lows), np.concatenate(highs)
 
     def sums(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.starts[:-1])
 
 
-def sort_by_group(codes: Ints, sizes: Ints, keep: Bools | None) -> RowOrder:
+def sort_by_group(codes: Ints, sizes: Ints, keep: Bools | None, threads: ThreadOptions) -> RowOrder:
     """Sort the kept rows by group, given how many each group keeps; groups with none disappear."""
-    order = np.arange(len(codes)) if keep is None else np.flatnonzero(keep)
-    kept_codes = codes if keep is None else codes[order]
-    is_sorted = bool((kept_codes[1:] >= kept_codes[:-1]).all())
-    if not is_sorted:
-        # Sorting (group, row) as one number is several times faster than a stable argsort.
-        bits = len(codes).bit_length()
-        order |= kept_codes << bits
-        order.sort()
-        order &= (1 << bits) - 1
     present = sizes > 0
     if not present.all():
         codes = np.maximum(np.cumsum(present) - 1, 0)[codes]
     starts = np.concatenate([[0], np.cumsum(sizes[present])])
-    return RowOrder(codes=codes, keep=keep, order=order, starts=starts, in_order=is_sorted and keep is None)
+    places = None
+    if is_sorted(codes, keep, threads):
+        firsts = starts[:-1] if keep is None else np.flatnonzero(keep)[starts[:-1]]
+    else:
+        places, firsts = find_places(codes, starts, keep, threads)
+    return RowOrder(codes=codes, keep=keep, places=places, starts=starts, firsts=firsts, threads=threads)
 
 
 def varies_in_groups(low: Floats, high: Floats, meant_constant: bool) -> Bools:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gqr.arrays import Bools
+from gqr.blocks import ONE_THREAD
 from gqr.errors import GqrError
 from gqr.expressions.term_state import TermState
 from gqr.expressions.values import Numbers
@@ -17,6 +18,7 @@ from gqr.sample.build import Sample, build_sample, outcome_values
 from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import MISSING
 from gqr.sample.evaluation import evaluate_factors
+from gqr.threads import ThreadOptions
 
 
 class _Outcome(NamedTuple):
@@ -52,16 +54,18 @@ class SharedSource(Source):
         return cls(names=source.names, load=load, labels=source.labels)
 
 
-def sample_of(source: Source, model_inputs: ModelInputs, term_state: TermState | None = None) -> Sample:
+def sample_of(
+    source: Source, model_inputs: ModelInputs, term_state: TermState | None = None, threads: ThreadOptions = ONE_THREAD
+) -> Sample:
     table = source.take(model_inputs.columns)
     if not isinstance(source, SharedSource) or term_state is not None:
-        return build_sample(model_inputs, table, term_state)
+        return build_sample(model_inputs, table, term_state, threads)
     rest = replace(model_inputs, spec=replace(model_inputs.spec, outcome=None, text=""), context={})
     outcome = _evaluate_alone(model_inputs, rest, table)
     if outcome and any(_serves(last, rest, outcome) for last in source.last):
         return _with_outcome(source.last[0], model_inputs, outcome)
     source.last.clear()
-    sample = build_sample(model_inputs, table)
+    sample = build_sample(model_inputs, table, None, threads)
     if outcome:
         source.last.append(_Prepared(rest, outcome, sample))
     return sample
@@ -93,7 +97,7 @@ def _serves(prepared: _Prepared, rest: ModelInputs, outcome: _Outcome) -> bool:
 def _with_outcome(prepared: _Prepared, model_inputs: ModelInputs, outcome: _Outcome) -> Sample:
     sample, factor = prepared.sample, model_inputs.spec.outcome
     assert factor is not None
-    rows = (np.cumsum(outcome.is_present) - 1)[sample.row_order.order]
+    rows = sample.row_order.arrange(np.cumsum(outcome.is_present) - 1)
     by_row = replace(outcome.values, values=outcome.values.values[:, rows], by_group=False)
     values = outcome_values(factor, by_row, sample.row_order)
     dropped = tuple(
