@@ -49,7 +49,7 @@ def map_groups(
     """Build samples of whole groups, and call `function` on each. A fit's `term_state` gives its columns again."""
     if is_dask(micro.data):
         return _map_partitions(micro, function, term_state, threads)
-    sample = sample_of(micro.source, micro.model_inputs, term_state)
+    sample = sample_of(micro.source, micro.model_inputs, term_state, threads)
     return Mapped(PartitionResults([function(sample, threads)]), (), sample.incomplete_clusters)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gqr.arrays import Floats, Ints
+from gqr.blocks import GroupBlock, map_group_blocks
 from gqr.stage1.fitters import Fits, Fitter
 from gqr.stage1.regressions import Regressions
 from gqr.stage1.summaries import Summaries
@@ -42,16 +43,19 @@ class HeapFinder(Fitter):
         return None
 
     def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
-        outcomes, weights, starts = (
-            regressions.outcomes(),
-            regressions.weights(),
-            np.append(0, regressions.sizes.cumsum()),
-        )
-        columns = []
-        for extreme in (np.minimum, np.maximum):
-            bounds = extreme.reduceat(outcomes, starts[:-1])
-            columns += [bounds, _weights_at(bounds, outcomes, weights, starts) / regressions.weight_sums]
-        return {self: np.column_stack([*columns, np.full(len(starts) - 1, _count_if_few(outcomes))])}
+        outcomes, weights = regressions.outcomes(), regressions.weights()
+
+        def heaps_in(block: GroupBlock) -> Floats:
+            own, own_weights = outcomes[block.rows], None if weights is None else weights[block.rows]
+            columns = []
+            for extreme in (np.minimum, np.maximum):
+                bounds = extreme.reduceat(own, block.starts[:-1])
+                columns += [bounds, _weights_at(bounds, own, own_weights, block.starts)]
+            return np.column_stack(columns)
+
+        heaps = np.vstack(map_group_blocks(heaps_in, np.append(0, regressions.sizes.cumsum()), regressions.threads))
+        heaps[:, 1::2] /= regressions.weight_sums[:, None]
+        return {self: np.column_stack([heaps, np.full(len(heaps), _count_if_few(outcomes))])}
 
 
 HEAPS = HeapFinder()
