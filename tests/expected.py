@@ -24,7 +24,7 @@ def warnings_matching(*patterns):
 
 
 # For tests of something else, whose skewed regressors or weights, or few groups, rightly earn this warning.
-leveraged = pytest.mark.filterwarnings("ignore:Few effective clusters:gqr.InferenceWarning")
+leveraged = pytest.mark.filterwarnings("ignore:.*Few effective clusters:gqr.InferenceWarning")
 
 
 def bootstrap_weights(clusters, seed, draws):

@@ -1,22 +1,20 @@
 """Fit one model to several outcomes."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 from gqr import options
-from gqr.errors import DataError, GqrError, GqrWarning, OptionError, listing, warn
+from gqr.errors import OptionError
+from gqr.fitting.named_calls import run_named
 from gqr.formula.factors import Names
 from gqr.formula.outcomes import lists_outcomes, split_outcomes
 from gqr.io.frames import dask_source, is_dask
 from gqr.io.read import open_source
 from gqr.results.comparison import Comparison
 from gqr.results.results import Results
-from gqr.sample.dropped import EmptySampleError
 from gqr.sample.shared import SharedSource
 
-Returned = TypeVar("Returned")
 FitFunction = TypeVar("FitFunction", bound=Callable[..., Results | Comparison])
 
 
@@ -38,30 +36,6 @@ def takes_outcomes(fit: FitFunction) -> FitFunction:
         return _side_by_side(run_named(calls))
 
     return cast(FitFunction, for_each)
-
-
-def run_named(calls: Mapping[str, Callable[[], Returned]]) -> dict[str, Returned]:
-    """An error says which call it is from. A warning comes once, and says so too unless it is from all."""
-    results = {}
-    sources: dict[tuple[type[Warning], str], dict[str, None]] = {}
-    for name, call in calls.items():
-        try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", GqrWarning)
-                results[name] = call()
-        except EmptySampleError as error:  # It writes its own message.
-            raise DataError(f"For {name}: {error}") from None
-        except GqrError as error:
-            error.args = (f"For {name}: {error}",)
-            raise
-        for one in caught:
-            if issubclass(one.category, GqrWarning):
-                sources.setdefault((one.category, str(one.message)), {})[name] = None
-            else:
-                warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
-    for (category, message), names in sources.items():
-        warn(cast(GqrWarning, category(message if len(names) == len(calls) else f"For {listing(names)}: {message}")))
-    return results
 
 
 def _side_by_side(by_outcome: Mapping[str, Results | Comparison]) -> Comparison:

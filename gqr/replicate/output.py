@@ -1,15 +1,15 @@
 """What a replication hands back: its folder of files, its fits' warnings, and a check against planted effects."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import gqr
 from gqr.console import for_console
-from gqr.errors import GqrError, GqrWarning, SpecificationWarning, warn
+from gqr.errors import GqrError, SpecificationWarning, warn
+from gqr.fitting.named_calls import NamedCalls
 from gqr.io.writing import PathLike, make_folder, write_text
 from gqr.report.figures import canvas
 from gqr.report.figures.layers import add_legend
@@ -85,35 +85,17 @@ def inside_band(fit: gqr.Results, term: str, truth: Truth, seed: int) -> str:
     return f"{((band.conf_low <= planted) & (planted <= band.conf_high)).sum()} of {len(band)} quantiles"
 
 
-class FitWarnings:
-    """A study makes many fits. This gives each of their warnings once, and says which fits it is about."""
+class StudyFits(NamedCalls):
+    """A study's fits, of which some may fail."""
 
     def __init__(self) -> None:
-        self._fits: dict[tuple[type[GqrWarning], str], list[str]] = {}
+        super().__init__()
         self.failures: list[str] = []
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        for (category, message), fits in self._fits.items():
-            warn(category(f"{message} [{'; '.join(dict.fromkeys(fits))}]"))
-
     @contextmanager
-    def of(self, fit: str) -> Iterator[None]:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", GqrWarning)
-            yield
-        for one in caught:
-            if issubclass(one.category, GqrWarning):
-                self._fits.setdefault((one.category, str(one.message)), []).append(fit)
-            else:
-                warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
-
-    @contextmanager
-    def of_optional(self, fit: str) -> Iterator[None]:
+    def optional_call(self, fit: str) -> Iterator[None]:
         """For a fit beyond the paper. If the data cannot support it, the rest of the study still stands."""
-        with self.of(fit):
+        with self.call(fit):
             try:
                 yield
             except (GqrError, MemoryError) as error:

@@ -14,7 +14,9 @@ from gqr.replicate.birth_weight import published_curves
 from gqr.replicate.birth_weight.report import planted_low_weight
 
 SCALE = 0.02
-few_clusters = pytest.mark.filterwarnings("ignore:.*(Few effective clusters|With only):gqr.InferenceWarning")
+few_clusters = pytest.mark.filterwarnings(
+    "ignore:.*(Few effective clusters|So few clusters|With only):gqr.InferenceWarning"
+)
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +49,8 @@ def test_every_part_recovers_the_planted_effect(tmp_path):
         assert abs(share.estimate - planted) < 3 * share.std_error < -planted
     # Black mothers have only three effective clusters at this size.
     assert_recovers(beyond["did"]["white"]["imputation"], "ATT", lambda u: strong.truth("white", u))
+    assert_recovers(beyond["defaults"]["white"], "fsp", lambda u: strong.truth("white", u))
+    assert "bias-corrected" in beyond["defaults"]["white"].summary()
     assert_recovers(beyond["chen"]["white"]["chen"], "fsp", lambda u: strong.truth("white", u))
 
     comparison = found.results["comparison"]
@@ -139,13 +143,13 @@ def test_the_published_curves_have_the_papers_ratio_of_widths():
 
 
 @few_clusters
-@pytest.mark.filterwarnings("ignore:Chen fits a dummy:gqr.InferenceWarning")
+@pytest.mark.filterwarnings("ignore:.*Chen fits a dummy:gqr.InferenceWarning")
 def test_an_analysis_beyond_the_paper_that_fails_costs_nothing_else(stand_in, tmp_path, monkeypatch):
     def refuse(*_, **__):
         raise gqr.IdentificationError("No group is untreated.")
 
     monkeypatch.setattr(gqr, "did", refuse)
-    with pytest.warns(gqr.SpecificationWarning, match=r"No group is untreated. \[imputation and MD, black mothers; "):
+    with pytest.warns(gqr.SpecificationWarning, match="For imputation and MD, black mothers; .*No group is untreated"):
         found = gqr.replicate.food_stamps(tmp_path, **clean_tables(stand_in), simulated=True)
     assert "Not estimated: imputation and MD, white mothers" in found.summary
     assert {"effects.tex", "beyond_low_weight.tex"} <= {path.name for path in found.files}

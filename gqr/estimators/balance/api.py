@@ -12,7 +12,7 @@ from gqr.estimators.balance.layout import check_labels, lay_out_balance
 from gqr.estimators.md.estimator import MinimumDistance
 from gqr.estimators.md.instrumented_slopes import INSTRUMENTED
 from gqr.fitting.loading import clusterings, require_option_columns
-from gqr.fitting.outcomes import run_named
+from gqr.fitting.named_calls import run_named
 from gqr.fitting.settings import Settings
 from gqr.fitting.shared_options import Columns
 from gqr.formula.factors import Names

@@ -80,6 +80,8 @@ class BirthReport:
     def add_beyond(self, beyond: dict[str, dict[str, Any]], failures: list[str]) -> None:
         self.results["beyond"] = beyond
         self.paragraphs.append(f"{BEYOND.upper()}. Melly and Pons report none of what follows.")
+        if beyond["defaults"]:
+            self._add_defaults(beyond["defaults"])
         if beyond["chen"]:
             self._add_chen(beyond["chen"])
         if beyond["did"]:
@@ -90,6 +92,14 @@ class BirthReport:
 
     def finish(self) -> Replication:
         return self.folder.finish(self.results, "\n\n".join(self.paragraphs))
+
+    def _add_defaults(self, defaults: dict[str, gqr.Results]) -> None:
+        panels = {
+            f"{race.title()} mothers": {"The paper's options": self.results[race], "gqr's defaults": fit}
+            for race, fit in defaults.items()
+        }
+        self.paragraphs.append(self._table("beyond_defaults", panels, f"{BEYOND}: gqr's default correction and errors"))
+        self._say(*(line for race, fit in defaults.items() for line in self._planted_in_band(fit, "fsp", race)))
 
     def _add_chen(self, chen: dict[str, gqr.Comparison]) -> None:
         axes = self._panels(chen)
@@ -167,10 +177,13 @@ class BirthReport:
     def _account_of(self, fit: gqr.Results, term: str, race: str) -> list[str]:
         dropped = fit.dropped["rows"]
         lines = [f"Dropped for {race} mothers: {rows:,} births: {reason}." for reason, rows in dropped.items()]
-        if self.stand_in:
-            inside = inside_band(fit, term, partial(self.stand_in.truth, race), self.seed)
-            lines.append(f"For {race} mothers the planted effect is in the uniform band at {inside}.")
-        return lines
+        return lines + self._planted_in_band(fit, term, race)
+
+    def _planted_in_band(self, fit: gqr.Results, term: str, race: str) -> list[str]:
+        if not self.stand_in:
+            return []
+        inside = inside_band(fit, term, partial(self.stand_in.truth, race), self.seed)
+        return [f"For {race} mothers the planted effect is in the uniform band at {inside}."]
 
     def _account_of_reduced(self, fit: gqr.Results, race: str, where: str) -> list[str]:
         dropped = fit.dropped["rows"]

@@ -4,6 +4,7 @@ All the estimation is here. data.py builds the sample, and report.py draws and t
 """
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from gqr.io.writing import PathLike
 from gqr.replicate.birth_weight.data import UNDATED, BirthData, read_birth_data
 from gqr.replicate.birth_weight.natality import RACES
 from gqr.replicate.birth_weight.report import TABLED_QUANTILES, BirthReport
-from gqr.replicate.output import FitWarnings, Folder, Replication
+from gqr.replicate.output import Folder, Replication, StudyFits
 from gqr.simulate.births import ANNUAL, DEFAULT_SCALE, IN_1960, LOW_WEIGHT, OUNCE
 
 MICRO = "male + mother_age + I(mother_age^2)"
@@ -23,16 +24,18 @@ CONTROLS = " + ".join([*ANNUAL, *(f"{name}:trend" for name in IN_1960)])
 GROUP_LEVEL = f"fsp + {CONTROLS} + fe(county) + fe(state:year) + fe(quarter)"
 GROUP = ["county", "quarter"]
 QUANTILES = np.arange(1, 20) / 20
+# The paper's sample and clusters, with gqr's default correction and errors.
+DEFAULTS: dict[str, Any] = {"cluster": "county", "min_df": 25}
 # Plain group quantiles and the usual clustered errors, as in the paper.
-OPTIONS: dict[str, Any] = {"cluster": "county", "min_df": 25, "bias_correction": False, "small_sample": True}
+OPTIONS = DEFAULTS | {"bias_correction": False, "small_sample": True}
 
 
-def fit_paper(sample: pd.DataFrame) -> gqr.Results:
+def fit_paper(sample: pd.DataFrame, choices: Mapping[str, Any] = OPTIONS) -> gqr.Results:
     """Figure 2."""
     # Where whole state-years lack legitimacy, their effects already stand for that.
     is_scattered = (sample.groupby(["state", "year"], observed=True).unrecorded.mean() % 1 > 0).any()
     micro = f"{MICRO} + legitimate + unrecorded" if is_scattered else f"{MICRO} + legitimate"
-    return gqr.md(f"birth_weight ~ {micro} | {GROUP_LEVEL}", sample, group=GROUP, quantiles=QUANTILES, **OPTIONS)
+    return gqr.md(f"birth_weight ~ {micro} | {GROUP_LEVEL}", sample, group=GROUP, quantiles=QUANTILES, **choices)
 
 
 def reduced(sample: pd.DataFrame) -> pd.DataFrame:
@@ -103,7 +106,7 @@ def food_stamps(
     simulated: bool = False,
     seed: int = 0,
 ) -> Replication:
-    """Melly and Pons's Figures 2 and 3, and three analyses beyond them. With no tables it runs on a stand-in.
+    """Melly and Pons's Figures 2 and 3, and four analyses beyond them. With no tables it runs on a stand-in.
 
     Parameters
     ----------
@@ -123,7 +126,8 @@ def food_stamps(
         Whether a county with an empty start date is never treated, or is left out. By default the first, with a
         warning.
     beyond : bool
-        Add what the paper does not have: Chen's estimator, `gqr.did`, and the share of births under 2,500 grams.
+        Add what the paper does not have: gqr's default correction and errors, Chen's estimator, `gqr.did`, and the
+        share of births under 2,500 grams.
     scale : float
         The stand-in's share of the real study's size; 0.25 by default.
     simulated : bool
@@ -151,28 +155,30 @@ def food_stamps(
     data = read_birth_data(births, rollout, controls, crosswalk, undated)
     report = BirthReport(folder, data, stand_in, simulated=simulated, seed=seed)
 
-    with FitWarnings() as fit_warnings:
+    with StudyFits() as named:
         fits = {}
         for race in RACES:
-            with fit_warnings.of(f"Figure 2, {race} mothers"):
+            with named.call(f"Figure 2, {race} mothers"):
                 fits[race] = fit_paper(data.sample(race))
-        with fit_warnings.of("Figure 3"):
+        with named.call("Figure 3"):
             comparison = compare_with_clp(reduced(data.sample("black")))
         report.add_paper(fits, comparison)
         if beyond:
-            report.add_beyond(_fit_beyond(data, fits, fit_warnings), fit_warnings.failures)
+            report.add_beyond(_fit_beyond(data, fits, named), named.failures)
     return report.finish()
 
 
-def _fit_beyond(data: BirthData, fits: dict[str, gqr.Results], fit_warnings: FitWarnings) -> dict[str, dict[str, Any]]:
+def _fit_beyond(data: BirthData, fits: dict[str, gqr.Results], named: StudyFits) -> dict[str, dict[str, Any]]:
     """By analysis and race."""
-    found: dict[str, dict[str, Any]] = {"chen": {}, "did": {}, "low_weight": {}}
+    found: dict[str, dict[str, Any]] = {"defaults": {}, "chen": {}, "did": {}, "low_weight": {}}
     for race in RACES:
-        with fit_warnings.of_optional(f"low weight, {race} mothers"):
+        with named.optional_call(f"gqr's defaults, {race} mothers"):
+            found["defaults"][race] = fit_paper(data.sample(race), DEFAULTS)
+        with named.optional_call(f"low weight, {race} mothers"):
             found["low_weight"][race] = fit_low_weight(fits[race], data.sample(race))
         sample = reduced(data.sample(race))
-        with fit_warnings.of_optional(f"Chen and MD, {race} mothers"):
+        with named.optional_call(f"Chen and MD, {race} mothers"):
             found["chen"][race] = compare_with_chen(sample)
-        with fit_warnings.of_optional(f"imputation and MD, {race} mothers"):
+        with named.optional_call(f"imputation and MD, {race} mothers"):
             found["did"][race] = compare_with_did(sample)
     return found

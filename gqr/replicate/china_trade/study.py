@@ -15,7 +15,7 @@ from gqr.io.writing import PathLike
 from gqr.replicate.china_trade.data import MEANS, PERCENTS, TradeData, read_trade_data
 from gqr.replicate.china_trade.report import report
 from gqr.replicate.china_trade.shares import SectorShares, read_shares
-from gqr.replicate.output import FitWarnings, Folder, Replication
+from gqr.replicate.output import Folder, Replication, StudyFits
 from gqr.simulate.trade import CONTROLS, INSTRUMENT, TREATMENT
 
 FORMULA = f"~ {' + '.join(CONTROLS)} | {TREATMENT} ~ {INSTRUMENT}"
@@ -114,24 +114,24 @@ def adh(
     data = read_trade_data(workfile, quantile_file, micro, crosswalks, simulated=simulated, seed=seed)
 
     results: dict[str, Any] = {"quantiles": {}, "quantile_errors": {}, "beyond": {}}
-    with FitWarnings() as fit_warnings:
+    with StudyFits() as named:
         if data.zones is not None:
-            with fit_warnings.of("means"):
+            with named.call("means"):
                 results["means"] = {sample: fit_mean(data.zones, outcome) for sample, outcome in MEANS.items()}
                 results["mean_errors"] = {
                     sample: other_errors(fit_mean(data.zones, outcome, small_sample="auto"), data.zones, sectors)
                     for sample, outcome in MEANS.items()
                 }
         for sample in MEANS:
-            with fit_warnings.of(f"CLP, {sample.lower()}"):
+            with named.call(f"CLP, {sample.lower()}"):
                 changes = _changes_of(sample, data)
                 clp = results["quantiles"][sample] = fit_clp(changes)
                 default = fit_clp(changes, small_sample="auto")
                 results["quantile_errors"][sample] = other_errors(default, changes, sectors)
-            with fit_warnings.of_optional(f"Chen and the tests, {sample.lower()}"):
+            with named.optional_call(f"Chen and the tests, {sample.lower()}"):
                 chen = fit_chen(changes)
                 results["beyond"][sample] = {"chen": chen, "constant": constant_effect(clp, chen, seed)}
-    return report(folder, data, results, fit_warnings.failures, seed)
+    return report(folder, data, results, named.failures, seed)
 
 
 def _changes_of(sample: str, data: TradeData) -> pd.DataFrame:
