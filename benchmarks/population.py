@@ -90,6 +90,12 @@ def top_code(y: pd.Series) -> np.ndarray:
     return np.minimum(y.to_numpy(), 11.55)
 
 
+def marks(y: pd.Series) -> np.ndarray:
+    """The nearest of 38, which lie further apart towards the ends, as a test's scale scores do. None holds over 7%."""
+    scale = 10 + np.sinh(np.linspace(-2, 2, 38)) + 0.03 * np.sin(2.0 * np.arange(38))
+    return scale[np.searchsorted((scale[1:] + scale[:-1]) / 2, y)]
+
+
 def rounded(y: pd.Series, unit: float) -> np.ndarray:
     return unit * np.round(y.to_numpy() / unit)
 
@@ -101,11 +107,12 @@ class Design:
     size: int = 200
     record: Callable[[pd.Series], np.ndarray] = np.asarray
     is_rounded: bool = False  # so that all but the share are wanted before rounding
+    has_mild_heaps: bool = False  # so that mid-quantiles are wanted
     threshold: float = 9.0
     scenario: dict[str, Any] = field(default_factory=lambda: {"before": {"d": 0}})
 
 
-# The route by shares needs parallel trends in shares. They hold where adopters are like the others, and not otherwise.
+# Where adopters are like the others, trends are parallel in the shares too.
 alike = partial(panel, poorer=0.0)
 by_common_slopes = {
     "panel": partial(by_two_way_effects, slopes="common"),
@@ -125,6 +132,7 @@ DESIGNS = {
     "zeros": Design(alike, size=50, record=zeros, threshold=0.5),
     "top-code": Design(alike, size=50, record=top_code),
     "zeros-poorer": Design(size=50, record=zeros, threshold=0.5),
+    "marks-poorer": Design(size=50, record=marks, has_mild_heaps=True),
 }
 
 
@@ -135,6 +143,10 @@ def quantities(design: Design, latent: pd.Series) -> pd.Series:
     by_group, in_order = outcomes.reshape(-1, design.size), np.sort(outcomes)
     ranks = (np.arange(len(in_order)) + 0.5) / len(in_order)
     found = {quantile: in_order[int(quantile * len(in_order))] for quantile in QUANTILES}
+    if design.has_mild_heaps:
+        values, counts = np.unique(outcomes, return_counts=True)
+        mid_ranks = (np.cumsum(counts) - counts / 2) / len(outcomes)
+        found = dict(zip(QUANTILES, np.interp(QUANTILES, mid_ranks, values), strict=True))
     return pd.Series(
         found
         | {

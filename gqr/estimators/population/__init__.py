@@ -8,10 +8,8 @@ scenarios          `before` and `after` as changes in the terms; `adoption` does
 among              which rows make up the population
 populations        what either route finds under one scenario, and where its errors come from
 functionals        the statistics of a distribution, with their influence functions
-by_curves          the route for a continuous outcome: each row moves by the effect at its rank, from `ranks`
-jitter             how that route fits a rounded outcome
-by_shares          the route for mass points: the shares under thresholds move; `share_bands` inverts their band
-linearity          whether a change is too large for that route
+curves/            the route for a continuous outcome: each row moves by the effect at its rank
+shares/            the route for mass points: the shares under thresholds move
 effects            the differences between two populations, as estimates
 notes              what the summary says, and the warnings
 population_effects what the user gets; `plot_densities` draws its two distributions

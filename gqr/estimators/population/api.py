@@ -10,16 +10,17 @@ import pandas as pd
 from gqr.errors import DataError, GqrWarning, NotApplicableError, OptionError
 from gqr.estimators.population import notes
 from gqr.estimators.population.among import check_among, chosen_rows, describe_among
-from gqr.estimators.population.by_curves import by_curves, refit_on_grid, within_groups
-from gqr.estimators.population.by_shares import Bins, by_shares, refit_at_thresholds, switches_groups, without_variances
+from gqr.estimators.population.curves.route import by_curves, refit_on_grid, within_groups
 from gqr.estimators.population.effects import EFFECT, as_estimates, differences
 from gqr.estimators.population.heaps import Heaps
-from gqr.estimators.population.linearity import are_slight, require_linear_shares
 from gqr.estimators.population.population_effects import PopulationEffects
 from gqr.estimators.population.populations import TwoPopulations
 from gqr.estimators.population.quantities import GINI, Quantities
 from gqr.estimators.population.refit import FittedRows, Refit
 from gqr.estimators.population.scenarios import Change, ScenarioEvaluator, describe_scenario, read_scenarios
+from gqr.estimators.population.shares.bins import Bins
+from gqr.estimators.population.shares.linearity import are_slight, require_linear_shares
+from gqr.estimators.population.shares.route import by_shares, refit_at_thresholds, switches_groups, without_variances
 from gqr.fitting.estimator import FittedModel
 from gqr.fitting.pipeline import warn_once_each
 from gqr.formula.columns import Column
@@ -132,12 +133,16 @@ def population(
     needs_shares = heaps.are_mass_points.any() if is_switch else not are_slight(heaps)
     if is_fit_of_shares or needs_shares:
         bins = Bins.of(rows, heaps, wanted)
-        refit = refit_at_thresholds(model, estimator, rows, bins)
+        # A fit of shares is the user's own model of them, and categories have no scale along which to drift.
+        shares_drift = heaps.has_many_values and not is_fit_of_shares
+        refit, drift = refit_at_thresholds(model, estimator, rows, bins, changes, shares_drift)
         if not is_switch:
             require_linear_shares(refit, changes, bins, heaps)
         wanted = wanted if is_switch else without_variances(wanted)
-        both = by_shares(refit, changes, bins, wanted)
-        found = _Found("shares", refit, both, difference, list(notes.route_by_shares(heaps, both, wanted, is_switch)))
+        both = by_shares(refit, drift, changes, bins, wanted)
+        found = _Found(
+            "shares", refit, both, difference, list(notes.route_by_shares(heaps, both, wanted, is_switch, shares_drift))
+        )
     else:
         refit = refit_on_grid(model, estimator, rows, heaps.unit)
         if len(refit.rows.summaries.groups) < len(rows.summaries.groups):

@@ -22,6 +22,9 @@ LEAST_HEAP = 0.1
 # Their distances agree to this share, as those of ounces written in whole grams do, in MOST_STEPS of the cases.
 SAME_STEP = 0.1
 MOST_STEPS = 0.8
+# A heap is mild if it holds no more than this share, among more than FEW_VALUES: more than years of schooling have.
+MILD_HEAP = 0.1
+FEW_VALUES = 25
 # An end is a bound if the last EDGE of the rows span under THINNING times what the next do. A normal tail spans 5 times
 # or more, and a flat end as much.
 EDGE = 0.01
@@ -62,6 +65,18 @@ class Heaps:
             rounded_values=rounded_values,
             bounds=_bounds(values, counts),
         )
+
+    @property
+    def has_many_values(self) -> bool:
+        """If so it has a scale of its own, as wages and test scores do, and is no list of categories."""
+        return len(self.values) > FEW_VALUES
+
+    @property
+    def are_mild(self) -> Bools:
+        """The mass points that come of coarse recording. A floor or a ceiling is none of those."""
+        are_mild = self.are_mass_points & (self.counts <= MILD_HEAP * self.counts.sum()) & self.has_many_values
+        are_mild[[0, -1]] = False
+        return are_mild
 
     def before_rounding(self, threshold: float) -> float:
         """Where a threshold for the recorded outcome lies: half a unit under the first value that reaches it."""

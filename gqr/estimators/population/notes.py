@@ -26,9 +26,12 @@ ASSUMPTION = (
     "add that interaction."
 )
 MODEL_OF_SHARES = (
-    "It also takes the formula as a model of those shares. In a panel that means parallel trends in each share. Those "
-    "fail, and bias the effects, if adopters start lower or higher than the rest and all outcomes drift alike. Look at "
-    "the leads of a fit with below=."
+    "It also takes the formula as a model of those shares, as below= does. In a panel that means parallel trends in "
+    "each share, which the leads of a fit with below= put to the test."
+)
+MODEL_OF_LEVELS = (
+    "Fixed effects and other group-level terms are taken to move a group's shares together, on a probit scale. In a "
+    "panel that means parallel trends on that scale, so adopters may start lower or higher than the rest."
 )
 LINEAR_SHARES = (
     "Shares are taken to be linear in what the scenarios change. This change is small enough for that. The "
@@ -55,7 +58,9 @@ def route_by_curves(heaps: Heaps, both: TwoPopulations) -> Iterator[str]:
         yield f"{held:.1%} of the population would move past the outcome's bounds ({bounds}), and stop there."
 
 
-def route_by_shares(heaps: Heaps, both: TwoPopulations, wanted: Quantities, is_switch: bool) -> Iterator[str]:
+def route_by_shares(
+    heaps: Heaps, both: TwoPopulations, wanted: Quantities, is_switch: bool, shares_drift: bool
+) -> Iterator[str]:
     cause = "the fit is one of shares"
     if len(masses := np.flatnonzero(heaps.are_mass_points)):
         largest = masses[heaps.counts[masses].argmax()]
@@ -65,7 +70,9 @@ def route_by_shares(heaps: Heaps, both: TwoPopulations, wanted: Quantities, is_s
         f"By shares, since {cause}: the share under each threshold is moved by the model's effect on that share. "
         f"{ASSUMPTION}"
     )
-    yield MODEL_OF_SHARES
+    yield MODEL_OF_LEVELS if shares_drift else MODEL_OF_SHARES
+    if heaps.are_mild.any():
+        yield "The outcome has many values and mild heaps, so quantiles are interpolated between the heaps' mid-ranks."
     if not is_switch:
         yield LINEAR_SHARES
     if both.inverted.keys() & {*wanted.quantile_names, *wanted.statistics}:

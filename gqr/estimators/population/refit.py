@@ -63,12 +63,24 @@ class FittedRows:
         chosen[self.data_rows] = is_chosen
         return replace(self, chosen=chosen)
 
-    def refit(self, model: FittedModel, estimator: Estimator, places: tuple[Quantile, ...], fits: Fits) -> "Refit":
-        """The second stage, on first-stage `fits` at some quantiles or thresholds."""
+    def refit(
+        self,
+        model: FittedModel,
+        estimator: Estimator,
+        places: tuple[Quantile, ...],
+        fits: Fits,
+        offsets: Floats | None = None,
+    ) -> "Refit":
+        """The second stage, on first-stage `fits` at quantiles or thresholds, less any `offsets` of the groups."""
         groups, regressions = self.summaries.groups, self.regressions
         own = replace(self.summaries, quantiles=places, fitter=estimator.fitter, fits=fits)
         summaries = estimator.usable_groups(own.take(np.arange(len(groups)), groups))
-        solution = estimate(estimator, summaries)
+        explained = summaries
+        if offsets is not None:
+            less = summaries.chosen_fits.copy()
+            less[:, :, 0] -= offsets[locate(groups, summaries.groups)]
+            explained = replace(summaries, fits={**summaries.fits, summaries.fitter: less})
+        solution = estimate(estimator, explained)
         if are_thresholds(places):
             solution = with_ties(solution, summaries)
         if len(summaries.groups) < len(groups):  # A model that weights by variances may lose some at the new quantiles.

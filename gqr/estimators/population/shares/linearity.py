@@ -11,11 +11,12 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.errors import NotApplicableError
-from gqr.estimators.population.by_shares import BETWEEN, THRESHOLDS, WITHIN, Bins, means_under, observed_sums
 from gqr.estimators.population.effects import EFFECT, as_estimates
 from gqr.estimators.population.heaps import Heaps
 from gqr.estimators.population.refit import Refit
 from gqr.estimators.population.scenarios import Change
+from gqr.estimators.population.shares.bins import Bins
+from gqr.estimators.population.shares.route import BETWEEN, THRESHOLDS, WITHIN, means_under, observed_sums
 from gqr.stage2.cells import WHOLE
 
 # With a bias of this many standard errors, a 95% interval covers 92% of the time.
@@ -73,8 +74,7 @@ def _missed(refit: Refit, change: Change, bins: Bins) -> float:
     x = np.array([by_row(name) for name in change.terms])
     x -= (x @ shares)[:, None]
     moves = np.array([*(np.repeat(own, sizes) for own in change.by_group.values()), *change.by_row.values()])
-    bin_means = np.add.reduceat(bins.values * bins.shapes, bins.starts[:-1])
-    slopes = -refit.estimates.values[refit.positions(change.terms), THRESHOLDS] @ np.diff(bin_means)
+    slopes = -refit.estimates.values[refit.positions(change.terms), THRESHOLDS] @ np.diff(bins.means)
     shifts = slopes @ x
     projection = np.linalg.lstsq((x * np.sqrt(shares)).T, shifts**2 * np.sqrt(shares))[0]
     return float(rows.weights @ ((shifts + slopes @ moves) ** 2 - shifts**2 - projection @ moves))

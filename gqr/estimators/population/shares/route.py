@@ -12,97 +12,34 @@ rows' squared deviations, if the scenarios switch a treatment of whole groups.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
-from gqr.arrays import Bools, Floats, Ints
+from gqr.arrays import Floats
 from gqr.errors import GqrError, NotApplicableError
 from gqr.estimators.population.functionals import TIE, Distribution
-from gqr.estimators.population.heaps import Heaps
 from gqr.estimators.population.plot_densities import cumulative_shares
 from gqr.estimators.population.populations import Linearised, Population, TwoPopulations
 from gqr.estimators.population.quantities import GAP, GINI, VARIANCES, Quantities
 from gqr.estimators.population.refit import FittedRows, Refit
 from gqr.estimators.population.scenarios import Change
-from gqr.estimators.population.share_bands import TAILS, share_bands
+from gqr.estimators.population.shares.bands import TAILS, share_bands
+from gqr.estimators.population.shares.bins import TRACE, Bins, closed
+from gqr.estimators.population.shares.drift import Drift
 from gqr.fitting.estimator import Estimator, FittedModel
 from gqr.stage1.fitters import run_fitters
 from gqr.stage1.summaries import Summaries
-from gqr.stage1.thresholds import MOST_THRESHOLDS, Threshold
+from gqr.stage1.thresholds import Threshold
 
-# Where the outcome has too many values for a threshold at each. The far tails are there for the mean.
-SHARES = np.array([0.001, 0.005, 0.01, *np.arange(1, 50) / 50, 0.99, 0.995, 0.999])
 # A quantile's slope is taken over this share of the population to either side: five thresholds in all.
 WINDOW = 0.05
-# The weight of values that a scenario has emptied. With none, their influence could not be computed.
-TRACE = 1e-15
+# And over this share, for the slope of one piece of a line.
+STEP = 1e-4
 # A quantile counts as on a mass point if the band that misses this often reaches one.
 DECIDING_TAIL = 0.05
 # The refit's cells are the thresholds, and then the squared deviations: from the group's mean, and the rest.
 WITHIN, BETWEEN = -2, -1
 THRESHOLDS = slice(WITHIN)
-
-
-@dataclass(frozen=True)
-class Bins:
-    """The outcome's distinct values, cut at the thresholds. A scenario changes the bins' shares alone."""
-
-    values: Floats  # rising
-    starts: Ints  # (bins + 1,) among the values
-    shapes: Floats  # (values,) the shares of their bins
-
-    @classmethod
-    def of(cls, rows: FittedRows, heaps: Heaps, wanted: Quantities) -> Self:
-        values = heaps.values
-        weights = np.bincount(np.searchsorted(values, rows.values[0]), rows.weights, len(values))
-        cuts = np.arange(len(values))
-        if len(values) > MOST_THRESHOLDS:
-            masses = np.flatnonzero(heaps.are_mass_points)
-            asked = np.searchsorted(values, rows.in_own_precision(wanted.thresholds))
-            cuts = np.concatenate([np.searchsorted(np.cumsum(weights), SHARES), masses, masses + 1, asked])
-        starts = np.unique([0, *cuts, len(values)])
-        sizes = np.diff(starts)
-        # A bin that the population lacks takes its shape from the other rows.
-        weights = np.where(np.repeat(np.add.reduceat(weights, starts[:-1]), sizes) > 0, weights, heaps.counts)
-        return cls(values, starts, weights / np.repeat(np.add.reduceat(weights, starts[:-1]), sizes))
-
-    @property
-    def thresholds(self) -> Floats:
-        return self.values[self.starts[1:-1]]
-
-    @property
-    def are_points(self) -> Bools:
-        return np.diff(self.starts) == 1
-
-    def distribution(self, shares: Floats) -> Distribution:
-        """With the bins as its groups."""
-        sizes = np.diff(self.starts)
-        weights = np.repeat(np.diff(_closed(shares)) + TRACE, sizes) * self.shapes
-        return Distribution(outcomes=self.values, weights=weights, sizes=sizes)
-
-    def places(self, shares: Floats, probability: float) -> tuple[Ints, Floats]:
-        """A quantile's bin and how far into it, for each set of sorted `shares` `(..., thresholds)`."""
-        edges = _closed(shares)
-        bins = (shares < probability - TIE).sum(axis=-1)
-        low, high = (np.take_along_axis(edges, (bins + side)[..., None], -1)[..., 0] for side in (0, 1))
-        return bins, ((probability - low) / np.maximum(high - low, TRACE)).clip(0, 1)
-
-    def quantile(self, shares: Floats, probability: float) -> Floats:
-        """The least value that so many do not exceed."""
-        bins, fractions = self.places(shares, probability)
-        positions = np.searchsorted(self._cumulative, bins + np.maximum(fractions - TIE, TIE))
-        return self.values[positions.clip(self.starts[bins], self.starts[bins + 1] - 1)]
-
-    @cached_property
-    def _cumulative(self) -> Floats:
-        return np.cumsum(self.shapes)
-
-
-def _closed(shares: Floats) -> Floats:
-    """With 0 before them and 1 after."""
-    zeros = np.zeros((*shares.shape[:-1], 1))
-    return np.concatenate([zeros, shares, zeros + 1], axis=-1)
 
 
 def switches_groups(changes: Sequence[Change], summaries: Summaries) -> bool:
@@ -131,7 +68,14 @@ def without_variances(wanted: Quantities) -> Quantities:
     return wanted.without(*VARIANCES)
 
 
-def refit_at_thresholds(model: FittedModel, estimator: Estimator, rows: FittedRows, bins: Bins) -> Refit:
+def refit_at_thresholds(
+    model: FittedModel,
+    estimator: Estimator,
+    rows: FittedRows,
+    bins: Bins,
+    changes: Sequence[Change],
+    shares_drift: bool,
+) -> tuple[Refit, Drift]:
     places = tuple(map(Threshold, [*bins.thresholds, np.inf, np.inf]))
     estimator = replace(estimator, fitter=estimator.fitter.uncorrected)
     try:
@@ -147,7 +91,10 @@ def refit_at_thresholds(model: FittedModel, estimator: Estimator, rows: FittedRo
         fitter: np.concatenate([own, *(more[fitter] for more in squares)], axis=1) if fitter.is_by_quantile else own
         for fitter, own in shares.items()
     }
-    return rows.refit(model, estimator, places, fits)
+    changed = [name for change in changes for name in change.terms]
+    summaries, observed = rows.summaries, fits[estimator.fitter][:, THRESHOLDS, 0]
+    drift = Drift.of(summaries, observed, changed, estimator.weights(summaries.groups), bins, shares_drift)
+    return rows.refit(model, estimator, places, fits, drift.expected), drift
 
 
 def _squared_deviations(rows: FittedRows) -> tuple[Floats, Floats]:
@@ -164,10 +111,10 @@ def _squared_deviations(rows: FittedRows) -> tuple[Floats, Floats]:
     return within, (outcomes - rows.weights @ outcomes) ** 2 / outcomes.var() - within
 
 
-def by_shares(refit: Refit, changes: Sequence[Change], bins: Bins, wanted: Quantities) -> TwoPopulations:
+def by_shares(refit: Refit, drift: Drift, changes: Sequence[Change], bins: Bins, wanted: Quantities) -> TwoPopulations:
     observed, outcomes = observed_sums(refit.rows, bins), refit.rows.values[0]
     centre, variance = float(refit.rows.weights @ outcomes), float(outcomes.var())
-    scenarios = [_Scenario(bins, means_under(change, observed, refit), centre, variance) for change in changes]
+    scenarios = [_Scenario(bins, means_under(change, observed, refit, drift), centre, variance) for change in changes]
     thresholds = refit.rows.in_own_precision(wanted.thresholds)
     before, after = (scenario.population(wanted, thresholds) for scenario in scenarios)
     bands = share_bands(refit, [Linearised(*(part[THRESHOLDS] for part in scenario.means)) for scenario in scenarios])
@@ -180,7 +127,7 @@ def by_shares(refit: Refit, changes: Sequence[Change], bins: Bins, wanted: Quant
         for name, quantile in zip(wanted.quantile_names, wanted.quantiles, strict=True)
     }
     deciding = int(np.flatnonzero(TAILS <= DECIDING_TAIL)[0])
-    points = bins.values[bins.starts[:-1][bins.are_points]]
+    points = bins.values[bins.starts[:-1][bins.are_steps]]
     inverted, is_held = {}, {}
     for name, ends in ranges.items():
         lows, highs = ends[:, 0, deciding, None], ends[:, 1, deciding, None]
@@ -209,13 +156,16 @@ def observed_sums(rows: FittedRows, bins: Bins) -> Floats:
     return np.vstack([sums[:-1], *(rows.group_sums(rows.weights * own) for own in _squared_deviations(rows))])
 
 
-def means_under(change: Change, observed: Floats, refit: Refit) -> Linearised:
+def means_under(change: Change, observed: Floats, refit: Refit, drift: Drift | None = None) -> Linearised:
     terms, doses = refit.positions(change.terms), change.sums(refit.rows)
     sums = observed + refit.estimates.values[terms].T @ doses
     means = sums.sum(axis=1)
     gradients = np.zeros((len(means), *refit.estimates.values.shape))
     gradients[:, terms] = np.eye(len(means))[:, None, :] * doses.sum(axis=1)[:, None]
-    return Linearised(means, sums - np.outer(means, refit.rows.group_weights), gradients)
+    by_group = sums - np.outer(means, refit.rows.group_weights)
+    if drift is not None and terms:
+        by_group += drift.influences(refit.solution, gradients[0, :, 0])
+    return Linearised(means, by_group, gradients)
 
 
 @dataclass(frozen=True)
@@ -261,24 +211,28 @@ class _Scenario:
 
     def _of_bins(self, value: float, influences: Floats) -> Linearised:
         """A higher share under a threshold moves people from the bin over it to the bin under it."""
-        mean_influences = influences / (np.diff(_closed(self.shares)) + TRACE)
+        mean_influences = influences / (np.diff(closed(self.shares)) + TRACE)
         return self._of_shares(value, -np.diff(mean_influences))
 
     def _share_below(self, threshold: float) -> Linearised:
         edge = int(np.searchsorted(self.bins.starts, np.searchsorted(self.bins.values, threshold)))
         slopes = np.eye(len(self.bins.starts))[edge, 1:-1]
-        return self._of_shares(float(_closed(self.shares)[edge]), slopes)
+        return self._of_shares(float(closed(self.shares)[edge]), slopes)
 
     def _quantile(self, probability: float) -> Linearised:
         """Its error is that of the share under it, over the density. On a mass point it has none of this kind."""
-        bins, edges = self.bins, _closed(self.shares)
+        bins, edges = self.bins, closed(self.shares)
         own, fraction = bins.places(self.shares, probability)
         slopes = np.zeros(len(edges))
-        if not bins.are_points[own]:
-            points = np.flatnonzero(bins.are_points)
+        if not bins.are_steps[own]:
+            points = np.flatnonzero(bins.are_steps)
             reach = min(WINDOW, probability / 2, (1 - probability) / 2)
             low = max(probability - reach, edges[points[points < own] + 1].max(initial=0) + 2 * TIE)
             high = min(probability + reach, edges[points[points > own]].min(initial=1))
             rise = bins.quantile(self.shares, high) - bins.quantile(self.shares, low)
-            slopes[[own, own + 1]] = -rise / max(high - low, TIE) * np.array([1 - fraction, fraction])
+            slope = rise / max(high - low, TIE)
+            if bins.has_mild_heaps:  # A small effect stays on one piece of the line, and a large one spans the window.
+                low, high = max(probability - STEP, low), min(probability + STEP, high)
+                slope = max(slope, (bins.quantile(self.shares, high) - bins.quantile(self.shares, low)) / (2 * STEP))
+            slopes[[own, own + 1]] = -slope * np.array([1 - fraction, fraction])
         return self._of_shares(float(bins.quantile(self.shares, probability)), slopes[1:-1])

@@ -12,13 +12,13 @@ from functools import cached_property
 import numpy as np
 
 from gqr.arrays import Bools, Floats
+from gqr.estimators.population.curves.jitter import is_coarse, jittered
+from gqr.estimators.population.curves.ranks import GRID, Ranks
 from gqr.estimators.population.functionals import Distribution, Statistic
 from gqr.estimators.population.heaps import Heaps
-from gqr.estimators.population.jitter import is_coarse, jittered
 from gqr.estimators.population.plot_densities import density_of
 from gqr.estimators.population.populations import Linearised, Population, TwoPopulations
 from gqr.estimators.population.quantities import GAP, GINI, Quantities
-from gqr.estimators.population.ranks import GRID, Ranks
 from gqr.estimators.population.refit import FittedRows, Refit
 from gqr.estimators.population.scenarios import Change
 from gqr.fitting.estimator import Estimator, FittedModel

@@ -1,0 +1,99 @@
+"""The outcome's values, cut at thresholds, and the quantiles that any shares under those thresholds give."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from gqr.arrays import Bools, Floats, Ints
+from gqr.estimators.population.functionals import TIE, Distribution
+from gqr.estimators.population.heaps import Heaps
+from gqr.estimators.population.quantities import Quantities
+from gqr.estimators.population.refit import FittedRows
+from gqr.stage1.thresholds import MOST_THRESHOLDS
+
+# Where the outcome has too many values for a threshold at each. The far tails are there for the mean.
+SHARES = np.array([0.001, 0.005, 0.01, *np.arange(1, 50) / 50, 0.99, 0.995, 0.999])
+# The weight of values that a scenario has emptied. With none, their influence could not be computed.
+TRACE = 1e-15
+
+
+@dataclass(frozen=True)
+class Bins:
+    """The outcome's distinct values, cut at the thresholds. A scenario changes the bins' shares alone."""
+
+    values: Floats  # rising
+    starts: Ints  # (bins + 1,) among the values
+    shapes: Floats  # (values,) the shares of their bins
+    are_steps: Bools  # (bins,) single values on which a quantile stays until it jumps
+    has_mild_heaps: bool  # if so, quantiles are interpolated, except on the steps
+    moments: Floats  # (2, bins) over all rows, the mean and the mean square of the standardised outcome
+
+    @classmethod
+    def of(cls, rows: FittedRows, heaps: Heaps, wanted: Quantities) -> Self:
+        values = heaps.values
+        weights = np.bincount(np.searchsorted(values, rows.values[0]), rows.weights, len(values))
+        cuts = np.arange(len(values))
+        if len(values) > MOST_THRESHOLDS:
+            masses = np.flatnonzero(heaps.are_mass_points)
+            asked = np.searchsorted(values, rows.in_own_precision(wanted.thresholds))
+            cuts = np.concatenate([np.searchsorted(np.cumsum(weights), SHARES), masses, masses + 1, asked])
+        starts = np.unique([0, *cuts, len(values)])
+        sizes = np.diff(starts)
+        # A bin that the population lacks takes its shape from the other rows.
+        weights = np.where(np.repeat(np.add.reduceat(weights, starts[:-1]), sizes) > 0, weights, heaps.counts)
+        shapes = weights / np.repeat(np.add.reduceat(weights, starts[:-1]), sizes)
+        has_mild_heaps = bool(heaps.are_mild.any())
+        is_step = heaps.are_mass_points & ~heaps.are_mild if heaps.has_many_values else np.ones(len(values), bool)
+        outcomes = rows.values[0]
+        are_steps = (sizes == 1) & is_step[starts[:-1]]
+        standardised = (values - rows.weights @ outcomes) / outcomes.std()
+        sums = np.add.reduceat(heaps.counts * standardised ** np.arange(3)[:, None], starts[:-1], axis=1)
+        return cls(values, starts, shapes, are_steps, has_mild_heaps, sums[1:] / sums[0])
+
+    @property
+    def thresholds(self) -> Floats:
+        return self.values[self.starts[1:-1]]
+
+    @cached_property
+    def means(self) -> Floats:
+        return np.add.reduceat(self.values * self.shapes, self.starts[:-1])
+
+    def distribution(self, shares: Floats) -> Distribution:
+        """With the bins as its groups."""
+        sizes = np.diff(self.starts)
+        weights = np.repeat(np.diff(closed(shares)) + TRACE, sizes) * self.shapes
+        return Distribution(outcomes=self.values, weights=weights, sizes=sizes)
+
+    def places(self, shares: Floats, probability: float) -> tuple[Ints, Floats]:
+        """A quantile's bin and how far into it, for each set of sorted `shares` `(..., thresholds)`."""
+        edges = closed(shares)
+        bins = (shares < probability - TIE).sum(axis=-1)
+        low, high = (np.take_along_axis(edges, (bins + side)[..., None], -1)[..., 0] for side in (0, 1))
+        return bins, ((probability - low) / np.maximum(high - low, TRACE)).clip(0, 1)
+
+    def quantile(self, shares: Floats, probability: float) -> Floats:
+        """The least value that so many do not exceed; or with mild heaps, the mid-quantile."""
+        if self.has_mild_heaps:
+            return self._mid_quantile(shares, probability)
+        bins, fractions = self.places(shares, probability)
+        positions = np.searchsorted(self._cumulative, bins + np.maximum(fractions - TIE, TIE))
+        return self.values[positions.clip(self.starts[bins], self.starts[bins + 1] - 1)]
+
+    def _mid_quantile(self, shares: Floats, probability: float) -> Floats:
+        """On the line through each bin's mean at the middle of its share. It is flat across a step."""
+        edges = closed(shares)
+        inset = np.where(self.are_steps, 0.0, np.diff(edges) / 2)
+        knots = np.stack([edges[..., :-1] + inset, edges[..., 1:] - inset], axis=-1).reshape(*shares.shape[:-1], -1)
+        return np.apply_along_axis(lambda own: np.interp(probability, own, self.means.repeat(2)), -1, knots)
+
+    @cached_property
+    def _cumulative(self) -> Floats:
+        return np.cumsum(self.shapes)
+
+
+def closed(shares: Floats) -> Floats:
+    """With 0 before them and 1 after."""
+    zeros = np.zeros((*shares.shape[:-1], 1))
+    return np.concatenate([zeros, shares, zeros + 1], axis=-1)
