@@ -1,4 +1,4 @@
-"""The figures of docs/small-groups.md: python -m benchmarks.small_groups [battery] [methods] [placebos] [speed]
+"""The figures of docs/evidence.md: python -m benchmarks.small_groups [battery] [methods] [placebos] [speed]
 
 `--draws SHARE` runs a share of the draws, `--sizes` some of the battery's sizes, and `--only` the rows whose names hold
 one of some words. The STAR placebo reads star.csv from the folder in GQR_TEST_DATA. `speed` needs R with quantreg.

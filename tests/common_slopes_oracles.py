@@ -77,7 +77,7 @@ def within(values, group, weights):
 
 
 def slope_influences(y, z, group, weights, quantile, slopes):
-    """`(groups, slopes)`, as docs/small-groups.md states them."""
+    """`(groups, slopes)`, each group's score times the inverse Hessian, which is from central differences."""
     centred = within(z, group, weights)
     covariance = centred.T @ (centred * weights[:, None]) / weights.sum()
     spreads = np.sqrt(np.diag(covariance))

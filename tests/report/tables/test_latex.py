@@ -182,18 +182,21 @@ def test_all_latin_script_compiles_with_the_packages_that_the_table_names(fits, 
 
 
 @needs_tex
-def test_the_manuals_recipes_compile_with_what_they_say_they_need(tmp_path, monkeypatch):
+@pytest.mark.parametrize("guide", ["trial", "state-policies", "instrument"])
+def test_the_guides_tables_compile_with_what_they_say_they_need(guide, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = (Path(__file__).parents[3] / "docs" / "recipes.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / f"{guide}.md").read_text(encoding="utf-8")
     scope = {}
-    for code in re.findall(r"^```python\n(.*?)^```$", page.partition("## A firm panel")[0], re.DOTALL | re.MULTILINE):
+    for code in re.findall(r"^```python\n(.*?)^```$", page, re.DOTALL | re.MULTILINE):
         exec(code, scope)
+    pyplot.gcf().savefig("figure.pdf")
     pyplot.close("all")
-    for name in ("robustness", "robustness_rows", "trial", "subgroups"):
-        source = (tmp_path / f"{name}.tex").read_text(encoding="utf-8")
+    sources = [path.read_text(encoding="utf-8") for path in tmp_path.glob("*.tex")]
+    assert len(sources) > 1
+    for source in sources:
         assert compile_cleanly(with_what_it_needs(source), tmp_path) == []
         assert len(pages_of(tmp_path)) == 1
-    assert compile_cleanly(article([r"\includegraphics[width=.9\linewidth]{subgroups.pdf}"]), tmp_path) == []
+    assert compile_cleanly(article([r"\includegraphics[width=.9\linewidth]{figure.pdf}"]), tmp_path) == []
 
 
 def test_a_letter_that_would_print_as_its_code_gives_a_warning(fits):
