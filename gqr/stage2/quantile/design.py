@@ -68,16 +68,20 @@ class QuantileDesign:
         return np.linalg.solve(weighted @ self.x, weighted @ outcomes).T
 
     def leverages(self) -> Floats:
-        return self.weights * (self.w**2).sum(axis=1)
+        return self.weights * np.einsum("gj,gj->g", self.w, self.w)
 
     def jacobian(self, densities: Floats, free: int | None = None) -> Callable[[float], Solver]:
         """From a ridge to the solver of Σ ω f w x' plus that ridge; with `free`, of that many leading coefficients."""
         product = self._weighted_product(densities)[:free, :free]
         return lambda ridge: lambda sides: np.linalg.solve(product + ridge * np.eye(len(product)), sides)
 
-    def influence_weights(self, densities: Floats) -> Floats:
-        """`(groups, terms)`: ω J⁻¹ w, for the reported terms."""
-        return self.weights[:, None] * self.w @ (self.to_terms @ np.linalg.pinv(self._weighted_product(densities))).T
+    def loadings(self, densities: Floats) -> Floats:
+        """`(coefficients, terms)`: the rows of J⁻¹ for the reported terms, transposed."""
+        return (self.to_terms @ np.linalg.pinv(self._weighted_product(densities))).T
+
+    def influence_weights(self, loadings: Floats) -> Floats:
+        """`(groups, terms)`: ω J⁻¹ w"""
+        return self.weights[:, None] * (self.w @ loadings)
 
     def _weighted_product(self, densities: Floats) -> Floats:
         return (self.w.T * (self.weights * densities)) @ self.x
@@ -132,10 +136,15 @@ class SparseQuantileDesign(QuantileDesign):
         x = self.x[:, dense]
         return self._bordered(densities, x if self.w is self.x else self.w[:, dense], x)
 
-    def influence_weights(self, densities: Floats) -> Floats:
-        solutions = self._solve_transposed(densities, np.pad(self.to_terms.T, [(self.dummies.rank, 0), (0, 0)]))
-        on_dummies, on_w = self._split(solutions)
-        return self.weights[:, None] * (self.dummies.matrix @ on_dummies + self.w @ on_w)
+    def loadings(self, densities: Floats) -> Floats:
+        return self._solve_transposed(densities, np.pad(self.to_terms.T, [(self.dummies.rank, 0), (0, 0)]))
+
+    def influence_weights(self, loadings: Floats) -> Floats:
+        on_dummies, on_w = self._split(loadings)
+        weights = self.dummies.matrix @ on_dummies
+        weights += self.w @ on_w
+        weights *= self.weights[:, None]
+        return weights
 
     def _solve_transposed(self, densities: Floats, sides: Floats) -> Floats:
         """By the Jacobian's pseudo-inverse, since a narrow bandwidth can leave a level with no group near the fit."""
@@ -165,10 +174,8 @@ class SparseQuantileDesign(QuantileDesign):
     def _bordered(self, densities: Floats, left: Floats, right: Floats) -> Callable[[float], Solver]:
         """For [D, left]' diag(ω f) [D, right]. The dummies are eliminated first, which leaves a small dense system."""
         row_weights = self.weights * densities
-        weighted_right = row_weights[:, None] * right
-        beside = self.dummies.transposed @ weighted_right
-        below = beside if left is right else self.dummies.transposed @ (row_weights[:, None] * left)
-        corner = left.T @ weighted_right
+        beside, corner = self._products(row_weights, left, right)
+        below = beside if left is right else self._products(row_weights, left[:, :0], left)[0]
 
         def with_ridge(ridge: float) -> Solver:
             factors = self.dummies.factorise(row_weights + ridge * self.weights)
@@ -184,6 +191,16 @@ class SparseQuantileDesign(QuantileDesign):
             return solve
 
         return with_ridge
+
+    def _products(self, row_weights: Floats, left: Floats, right: Floats) -> tuple[Floats, Floats]:
+        """D' diag(row_weights) right, and the same with `left` for D."""
+        from gqr.stage2.quantile.border import add_products  # It loads numba.
+
+        matrix = self.dummies.matrix
+        products = np.zeros((self.dummies.rank, right.shape[1])), np.zeros((left.shape[1], right.shape[1]))
+        dense = np.ascontiguousarray(left), np.ascontiguousarray(right)
+        add_products(matrix.indptr, matrix.indices, matrix.data, row_weights, *dense, *products)
+        return products
 
     def _times_gram(self, b: Floats) -> Floats:
         on_dummies, on_x = self._split(b)
@@ -206,4 +223,6 @@ def design_of(system: System) -> QuantileDesign:
     if not system.rows.fixed_effects:
         return QuantileDesign(x=x, w=w, weights=weights, to_terms=to_terms)
     dummies = SparseDummies.of(system.rows.fixed_effects, weights)
+    x_by_rows = np.ascontiguousarray(x)
+    x, w = x_by_rows, x_by_rows if w is x else np.ascontiguousarray(w)
     return SparseQuantileDesign(x=x, w=w, weights=weights, to_terms=to_terms, dummies=dummies)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.stage2.quantile.design import QuantileDesign
+from gqr.stage2.quantile.smoothing_kernels import smooth
 
 # The equations are means of scores in [-1, 1] times orthonormal columns, so they have no units.
 SOLVED = 1e-11
@@ -17,6 +18,9 @@ ROUGHLY_SOLVED = 1e-4
 ITERATIONS = 80
 # Newton's steps stay within a radius, in bandwidths, that starts at the first and gives up at the second.
 FIRST_RADIUS, SMALLEST_RADIUS = 4.0, 1e-9
+# A dummy whose equation is just solved moves by at most about this many bandwidths in a step. With no group near the
+# fit it would drift on, which moves the bandwidth, and so keeps all the other equations from settling.
+SOLVED_DRIFT = 0.3
 # Where the equations are flat, a step that changes them by no more than this share is still on the way.
 NO_WORSE = 1e-9
 # The walk down gives up when a step must keep more than this share of the bandwidth.
@@ -26,17 +30,6 @@ SLOWEST_NARROWING = 0.95
 FARTHEST = 1e6
 # The profile is searched at these distances either side of 2SLS, in standard deviations of the residuals.
 PROFILE_DISTANCES = np.geomspace(0.05, 300.0, 40)
-ROOT_TWO_PI = math.sqrt(2 * math.pi)
-
-
-def smooth(u: Floats, kernel: str) -> tuple[Floats, Floats]:
-    """K(u) and its derivative."""
-    if kernel == "gaussian":
-        from scipy.special import ndtr
-
-        return ndtr(u), np.exp(-0.5 * u * u) / ROOT_TWO_PI
-    u = np.clip(u, -1.0, 1.0)
-    return 0.5 + 0.75 * u - 0.25 * u**3, 0.75 * (1 - u * u)
 
 
 class Root(NamedTuple):
@@ -123,10 +116,11 @@ def newton(equations: Equations, start: Floats, tolerance: float = SOLVED, free:
     """A root near `start`, or None. With `free`, only that many leading equations and coefficients count.
 
     Steps are damped as Levenberg's are. Unlike a shorter step, his ridge holds back only the directions in
-    which no group is near the fit, such as a dummy's, and it vanishes at the root.
+    which no group is near the fit, such as a dummy's, and it all but vanishes at the root.
     """
     current = equations.at(start, free)
     radius = FIRST_RADIUS
+    least_ridge = SOLVED * math.sqrt(len(start)) / SOLVED_DRIFT
     for _ in range(ITERATIONS):
         if current.norm <= tolerance:
             return None if equations.has_run_away(current) else Root(current.b, current.bandwidth)
@@ -134,7 +128,7 @@ def newton(equations: Equations, start: Floats, tolerance: float = SOLVED, free:
         step = np.zeros(len(start))
         while True:
             try:
-                step[:free] = step_with_ridge(current.norm / (radius * current.bandwidth))
+                step[:free] = step_with_ridge(max(current.norm / radius, least_ridge) / current.bandwidth)
             except np.linalg.LinAlgError:
                 return None
             trial = equations.at(current.b + step, free)

@@ -16,7 +16,8 @@ from gqr.stage1.kernels.smoothed_settings import (
 )
 from gqr.stage2.quantile.design import SparseQuantileDesign
 from gqr.stage2.quantile.interior_point import exact_fit
-from gqr.stage2.quantile.iv import Root, smooth
+from gqr.stage2.quantile.iv import Root
+from gqr.stage2.quantile.smoothing_kernels import smooth, smooth_step
 
 # An interquartile range below this share of the standard deviation is the exact fit's own error.
 NO_RANGE = 1e-7
@@ -77,7 +78,7 @@ def _step_length(
     low, high = 0.0, 1.0
     length = 1.0
     for _ in range(BISECTIONS):
-        slope = (weights * changes) @ (smooth(distances + length * changes, kernel)[0] - quantile)
+        slope = (weights * changes) @ (smooth_step(distances + length * changes, kernel) - quantile)
         if slope > (-OVERSHOOT * first_slope if length == 1 else 0.0):
             high = length
         elif slope < SLOPE_LEFT * first_slope and length < 1:

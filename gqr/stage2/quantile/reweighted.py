@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from gqr.arrays import Floats
-from gqr.stage2.quantile.iv import FIRST_RADIUS, NO_WORSE, Equations, smooth, walk_down
+from gqr.stage2.quantile.iv import FIRST_RADIUS, NO_WORSE, Equations, walk_down
+from gqr.stage2.quantile.smoothing_kernels import smooth
 
 # A draw is solved when this share of its equations' first miss is left, which is far below a bootstrap's own noise.
 LEFT = 0.01

@@ -109,7 +109,7 @@ class SmoothedStage:
         values = self.values(self._fit)
         influences = tuple(np.tile(0.0 * values, (clustering.count, 1, 1)) for clustering in self.clusters.clusterings)
         if self._has_error.any():
-            for sums, known in zip(influences, self._errors().influences(self.clusters, self.use_theorem), strict=True):
+            for sums, known in zip(influences, self._errors.influences(self.clusters, self.use_theorem), strict=True):
                 sums[:, :, self._has_error.ravel()] = known
         return values, influences
 
@@ -118,7 +118,7 @@ class SmoothedStage:
         as_if_perfect = self.linear_form().weights_on_quantiles().T @ changes
         responses = np.repeat(as_if_perfect[:, None], self._has_error.size, axis=1)
         if self._has_error.any():
-            responses[:, self._has_error.ravel()] = self._errors().respond(changes)
+            responses[:, self._has_error.ravel()] = self._errors.respond(changes)
         return responses
 
     @cached_property
@@ -127,16 +127,21 @@ class SmoothedStage:
         fit = self._fit
         return np.isfinite(fit.coefficients[:, :, 0]) & (fit.bandwidths > 0) & ~self._is_perfect[:, None]
 
+    @cached_property
     def _errors(self) -> SmoothedErrors:
         fit, has_error = self._fit, self._has_error
         outcomes, taus = np.nonzero(has_error)
+        gaps = self._outcomes.T[outcomes]  # Each cell's lie together.
+        for own, b in zip(gaps, fit.coefficients[has_error], strict=True):
+            own[:] = self._design.fitted(b) - own
         return SmoothedErrors(
             design=self._design,
-            gaps=self._design.fitted(fit.coefficients[has_error].T) - self._outcomes[:, outcomes],
+            gaps=gaps.T,
             group_quantiles=np.array(self.group_quantiles)[taus],
             bandwidths=fit.bandwidths[has_error],
             is_mean=self.has_mean_too & (outcomes == len(has_error) - 1),
             smoothing=self.smoothing,
+            threads=self.threads,
         )
 
     @cached_property
