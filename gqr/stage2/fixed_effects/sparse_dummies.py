@@ -60,9 +60,7 @@ class SparseDummies:
 
     def factorise(self, row_weights: Floats) -> Any:
         """D' diag(row_weights) D, as an object that can `solve`."""
-        product = self._cross_product(row_weights)
-        product.data[self._pairs.rows == self._pairs.columns] *= 1 + JITTER
-        return factorise(product, "NATURAL")
+        return factorise(self._cross_product(row_weights, JITTER), "NATURAL")
 
     def leverages(self) -> Floats:
         """`(groups,)`. They need the inverse of D'WD only where D'WD has entries."""
@@ -83,13 +81,15 @@ class SparseDummies:
             # The largest effect's own block of D'WD is the identity, so its block of the inverse follows from the rest.
             links = self.gram[:, block].toarray()
             inverse[in_largest] -= np.einsum("ij,ij->i", links[rows[in_largest]], solved[columns[in_largest]])
-        return self.weights * (self._pairs.products.T @ inverse)
+        return self.weights * (self._pairs.products.T @ np.bincount(self._pairs.pair_of_entry, inverse))
 
-    def _cross_product(self, row_weights: Floats) -> Any:
+    def _cross_product(self, row_weights: Floats, jitter: float = 0.0) -> Any:
         from scipy.sparse import csc_array
 
         pairs = self._pairs
-        return csc_array((pairs.products @ row_weights, pairs.rows, pairs.column_starts), shape=(self.rank, self.rank))
+        entries = (pairs.products @ row_weights).take(pairs.pair_of_entry)
+        entries[pairs.diagonal] *= 1 + jitter
+        return csc_array((entries, pairs.rows, pairs.column_starts), shape=(self.rank, self.rank))
 
     @cached_property
     def _pairs(self) -> "_Pairs":
@@ -98,34 +98,37 @@ class SparseDummies:
 
 @dataclass(frozen=True)
 class _Pairs:
-    """The pairs of columns that share a group, which are the entries of any weighted cross-product, by column."""
+    """The pairs of columns that share a group, and their entries in any weighted cross-product, by column."""
 
-    rows: Ints  # (pairs,)
-    columns: Ints  # (pairs,)
-    column_starts: Ints
     products: Any  # (pairs, groups) the product of the two columns
+    pair_of_entry: Ints  # (entries,) two different columns give two entries
+    rows: Ints  # (entries,)
+    columns: Ints  # (entries,)
+    column_starts: Ints
+    diagonal: Ints  # the entries that lie on it
 
     @classmethod
     def of(cls, matrix: Any) -> Self:
-        from scipy.sparse import csr_array
+        from scipy.sparse import csc_array
 
         group_count, rank = matrix.shape
         lengths = np.diff(matrix.indptr)
-        groups, firsts, seconds = [], [], []
-        for first, second in np.ndindex(lengths.max(), lengths.max()):
-            has_both = np.flatnonzero(lengths > max(first, second))
-            groups.append(has_both)
-            firsts.append(matrix.indptr[has_both] + first)
-            seconds.append(matrix.indptr[has_both] + second)
-        group, left, right = np.concatenate(groups), np.concatenate(firsts), np.concatenate(seconds)
-        places = matrix.indices[left].astype(np.int64) * rank + matrix.indices[right]
-        places, pair = np.unique(places, return_inverse=True)
+        firsts, seconds = np.triu_indices(lengths.max())
+        group, kind = np.nonzero(seconds < lengths[:, None])
+        left, right = matrix.indptr[group] + firsts[kind], matrix.indptr[group] + seconds[kind]
+        ends = matrix.indices[left], matrix.indices[right]
+        low, high = np.minimum(*ends).astype(np.int64), np.maximum(*ends).astype(np.int64)
+        places, pair = np.unique(low * rank + high, return_inverse=True)
+        low, high = np.divmod(places, rank)
+        places, first_seen = np.unique(np.append(places, high * rank + low), return_index=True)
         columns, rows = np.divmod(places, rank)
         return cls(
+            products=csc_array((matrix.data[left] * matrix.data[right], (pair, group)), (len(low), group_count)),
+            pair_of_entry=first_seen % len(low),
             rows=rows.astype(np.intc),
             columns=columns,
             column_starts=np.searchsorted(columns, np.arange(rank + 1)).astype(np.intc),
-            products=csr_array((matrix.data[left] * matrix.data[right], (pair, group)), (len(places), group_count)),
+            diagonal=np.flatnonzero(rows == columns),
         )
 
 
