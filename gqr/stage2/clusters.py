@@ -122,8 +122,10 @@ def sums_of_blocks(blocks: Iterable[Scores], cluster_count: int) -> Floats:
             _check_memory(cluster_count, weights.shape[1], residuals.shape[1])
             sums = np.zeros((cluster_count, weights.shape[1], residuals.shape[1]))
             unclustered_variances = np.zeros(sums.shape[1:])
-        is_present = np.bincount(cluster_of_row, minlength=cluster_count) > 0
-        sums[is_present] += cross_sums(weights, residuals, (np.cumsum(is_present) - 1)[cluster_of_row])
+        position_of_row, present_count = rank_codes(cluster_of_row)
+        present = np.empty(present_count, np.int64)
+        present[position_of_row] = cluster_of_row
+        sums[present] += cross_sums(weights, residuals, position_of_row)
         unclustered_variances += (weights**2).T @ residuals**2
     assert sums is not None
     return _without_cancelled(sums, unclustered_variances)

@@ -58,11 +58,10 @@ class Rounding:
         squares **= 2
         for rows, block in outcomes.blocks(group_count):
             assert group_of_row is not None
-            firsts = np.flatnonzero(np.diff(group_of_row[rows], prepend=-1))
-            squares[group_of_row[rows][firsts]] += np.add.reduceat(block**2, firsts)
+            _add_by_group(squares, block**2, group_of_row[rows])
         shared = LAST_BITS**2 * squares.sum(axis=0) / row_count
-        for own, spread in zip(squares.T, spreads, strict=True):
-            scale = (sqrt_weights * spread) ** 2
+        for groups, own in Outcomes(squares).blocks():
+            scale = np.outer(sqrt_weights[groups], spreads) ** 2
             own[:] = np.clip(SINGLE_ROUNDING**2 * own, TRACE**2 * scale, NEGLIGIBLE**2 * scale) + LAST_BITS**2 * own
         return cls(squares, shared, row_count)
 
@@ -88,6 +87,16 @@ class Rounding:
     def in_residuals(self, group_of_row: Ints) -> Floats:
         """`(cells,)`: the norm of residuals that are all rounding."""
         return self.in_sums(np.ones((len(group_of_row), 1)), group_of_row)[0]
+
+
+def _add_by_group(totals: Floats, values: Floats, groups: Ints) -> None:
+    """Add `values` `(rows, cells)`, which are sorted by group, to their groups' `totals`."""
+    from scipy.sparse import csr_array
+
+    firsts = np.flatnonzero(np.diff(groups, prepend=-1))
+    # np.add.reduceat takes four times as long over so few rows at a time.
+    adding = csr_array((np.ones(len(groups)), np.arange(len(groups)), np.append(firsts, len(groups))))
+    totals[groups[firsts]] += adding @ values
 
 
 def typical_spread(summaries: Summaries) -> float:

@@ -22,13 +22,17 @@ class LinearForm:
     @property
     def influence_weights(self) -> Floats:
         """`(rows, terms)`"""
-        return self.basis @ self.mixing
+        return self._mixed(self.mixing)
 
     def weights_on_quantiles(self, combinations: Floats | None = None) -> Floats:
         """The weights `(rows, terms)` on the groups' own quantiles; or those of `combinations` `(new terms, terms)`."""
-        weights = self.basis @ (self.mixing if combinations is None else self.mixing @ combinations.T)
+        weights = self._mixed(self.mixing if combinations is None else self.mixing @ combinations.T)
         weights[: len(self.sqrt_weights)] *= self.sqrt_weights[:, None]
         return weights
+
+    def _mixed(self, mixing: Floats) -> Floats:
+        """basis @ mixing, with each term's weights side by side in memory, since they are summed term by term."""
+        return (mixing.T @ self.basis.T).T
 
     def repeated(self, count: int) -> "LinearForm":
         """As the twin of a fit with this many quantile regressions at each of its quantiles."""

@@ -12,7 +12,8 @@ import numpy as np
 
 from gqr.arrays import Floats, Ints
 
-NUMBERS_AT_ONCE = 2_000_000
+# A block, and the residuals that are made from it, stay in the cache.
+NUMBERS_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +25,9 @@ class StackedFits:
 
     def take(self, rows: slice) -> Floats:
         groups = self.group_of_row[rows]
-        return self.fits[groups, :, self.coordinate_of_row[rows]] * self.sqrt_weights[groups, None]
+        block = self.fits[groups, :, self.coordinate_of_row[rows]]
+        block *= self.sqrt_weights[groups, None]
+        return block
 
 
 @dataclass(frozen=True)
