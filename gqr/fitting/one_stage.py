@@ -11,6 +11,7 @@ from gqr import options
 from gqr.errors import DataError, FormulaError, OptionError, SpecificationWarning, listing
 from gqr.fitting.checks import sample as sample_checks
 from gqr.fitting.checks.heaps import HEAPS
+from gqr.fitting.checks.stuck_quantiles import named_on_mass_points, off_mass_points
 from gqr.fitting.estimator import Estimator
 from gqr.fitting.loading import clusterings, load_summaries, open_data, require_option_columns, weights_column
 from gqr.fitting.panel_unit import with_default_cluster
@@ -50,12 +51,13 @@ def fit_first_stage(formula: str, data: Any, settings: Settings) -> FirstStage:
     if spec.group_level or spec.endogenous or spec.absorbed:
         raise FormulaError('A first stage has only an outcome and micro terms: "y ~ micro", with group=.')
     summaries, regressions = _fit_groups(micro, chosen, settings.threads)
+    sample_checks.check_data(summaries)
     if chosen.has_default_quantiles:
-        summaries = within_reach(summaries)
+        summaries = off_mass_points(within_reach(summaries))
         regressions = regressions and replace(regressions, quantiles=np.array(summaries.quantiles))
 
-    sample_checks.check_data(summaries)
     warnings = [*sample_checks.dropped_warnings(summaries), *sample_checks.first_stage_warnings(summaries)]
+    warnings += named_on_mass_points(summaries)
     if constant := [column for column in summaries.columns if not summaries.is_micro(column)]:
         message = f"Constant within every group, and so not in the first stage: {listing(constant)}."
         warnings.append(SpecificationWarning(message))

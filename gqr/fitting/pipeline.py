@@ -12,6 +12,7 @@ from gqr.fitting.checks import sample as sample_checks
 from gqr.fitting.checks.heaps import HEAPS
 from gqr.fitting.checks.labels import lost_clusters
 from gqr.fitting.checks.mass_points import with_ties
+from gqr.fitting.checks.stuck_quantiles import off_mass_points
 from gqr.fitting.describe import describe, role_in_fit
 from gqr.fitting.estimator import Estimator, FittedModel
 from gqr.fitting.loading import load_summaries, open_data
@@ -76,7 +77,7 @@ def run_first_stage(
     summaries = load_summaries(micro, _plan(estimators, first_stage), settings.threads)
     sample_checks.check_data(summaries)
     if first_stage.has_default_quantiles:
-        summaries = within_reach(summaries)
+        summaries = off_mass_points(within_reach(summaries))
     return micro.source, with_default_cluster(summaries)
 
 

@@ -25,5 +25,5 @@ def within_reach(summaries: Summaries) -> Summaries:
     if not extreme:
         return summaries
     kept = summaries.at_quantiles([quantile for quantile in DEFAULT_QUANTILES if quantile not in extreme])
-    choice = f"without the quantiles {listing(extreme)}, since the median group has {size:g} rows"
-    return replace(kept, choices=(*kept.choices, choice))
+    omission = f"without the quantiles {listing(extreme)}, since the median group has {size:g} rows"
+    return replace(kept, omissions=(*kept.omissions, omission))

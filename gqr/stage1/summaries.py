@@ -99,6 +99,7 @@ class Summaries:
     incomplete_clusters: dict[str, pd.Index] = field(default_factory=dict)  # those that had missing values
     rows: RegressorRows | None = None  # only if an estimator needs them
     choices: tuple[str, ...] = ()  # in words, what the defaults chose for these groups beside the fitter
+    omissions: tuple[str, ...] = ()  # in words, the default quantiles that were left out
     has_counts: bool = False  # the rows were found to be a table, in which a weight counts observations
 
     @property
@@ -106,7 +107,7 @@ class Summaries:
         """Of the first stage, for summaries and tables; None if the user asked for the papers' own."""
         if are_means(self.quantiles):
             return self.fitter.uncorrected.description
-        return "; ".join(filter(None, [self.fitter.description, *self.choices])) or None
+        return "; ".join(filter(None, [self.fitter.description, *self.choices, *self.omissions])) or None
 
     @property
     def arrays(self) -> dict[str, Any]:

@@ -158,7 +158,7 @@ def test_the_automatic_bandwidth_follows_the_outcomes_units(people, formula, uni
     )
 
 
-@pytest.mark.filterwarnings("ignore:The outcome has few values:gqr.InferenceWarning")
+@pytest.mark.filterwarnings("ignore:.*On such a mass point:gqr.InferenceWarning")
 def test_heaped_and_constant_outcomes_and_a_tiny_bandwidth_are_fitted(people):
     people["y"] = np.where(people.g < 10, 3.0, np.where((people.g < 30) & (people.x2 < 1.5), 0.0, np.round(people.y)))
     assert np.isfinite(textbook.chen("y ~ female + x | d", people, group="g").std_errors.to_numpy()).all()

@@ -129,7 +129,7 @@ def test_a_rounded_outcome_is_warned_of():
     scores = np.random.default_rng(0).normal(size=(100, 41)) + np.linspace(-2, 2, 100)[:, None]
     rows = pd.DataFrame({"g": np.arange(100).repeat(41), "y": scores.ravel()}).eval("d = g % 2")
     textbook.qq("y ~ 1 | d", rows, **OPTIONS | {"quantiles": 0.5})
-    with warnings_matching("few values", r"tie on QQ's fit at .* \(0.5, 0.31\), \(0.5, 0.62\).*gqr.chen"):
+    with warnings_matching(r"tie on QQ's fit at .* \(0.5, 0.31\), \(0.5, 0.62\).*gqr.chen"):
         textbook.qq("y ~ 1 | d", rows.round(), **OPTIONS | {"quantiles": 0.5})
 
 

@@ -1,6 +1,5 @@
 """What a default quantile fit does where the outcome has few values, floors or ceilings."""
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,17 +17,6 @@ def rows():
     g = np.repeat(np.arange(60), 61)
     x, noise = random.normal(size=(2, len(g)))
     return pd.DataFrame({"g": g, "d": 1 * (g < 10), "x": x, "y": noise + 0.3 * random.normal(size=60)[g]})
-
-
-def test_few_values_point_to_below(rows):
-    rows["y"] = np.round(3 * rows.y).clip(-8, 8)
-    for data in (rows, dd.from_pandas(rows, 2)):
-        with warnings_matching('few values.* below="all"'):
-            gqr.md("y ~ x | d", data, group="g")
-    with warnings_matching("few values"):
-        gqr.first_stage("y ~ 1", rows, group="g")
-    gqr.md("y ~ x | d", rows, group="g", quantiles="mean")
-    gqr.md("y ~ x | d", rows, group="g", below="all")
 
 
 @pytest.mark.parametrize("method", [gqr.md, gqr.clp])
@@ -84,6 +72,6 @@ def test_common_slopes_that_ties_hold_at_zero_have_no_error(rows):
 
 
 def test_qq_has_no_error_where_groups_tie_on_its_fit(rows):
-    with warnings_matching("few values", "Many groups tie", HELD):
+    with warnings_matching("Many groups tie", HELD):
         fit = gqr.qq("y ~ 1 | d", rows.assign(y=np.round(2 * rows.y)), group="g", quantiles=0.5, draws=99)
     assert np.isnan(fit.std_errors.loc["d", (0.5, 0.5)])

@@ -1,4 +1,4 @@
-"""Quantiles that sit on a mass point: a top code, a minimum wage, or one of an outcome's few values.
+"""The errors of quantiles that sit on a mass point: a top code, a minimum wage, or one of an outcome's few values.
 
 A share of zero or one is a mass point too, for the groups' means.
 """
@@ -10,10 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
-from gqr.errors import GqrWarning, InferenceWarning, counted, listing
-from gqr.fitting.checks.heaps import ROWS_PER_VALUE, heaps_of
+from gqr.fitting.checks.heaps import heaps_of
 from gqr.inference.checks.effective_clusters import effective_clusters
-from gqr.inference.estimates import Estimates
 from gqr.stage1.summaries import Summaries, are_means
 from gqr.stage2.rounding import DOUBLE_ROUNDING
 from gqr.stage2.solution import Solution, Ties
@@ -22,13 +20,13 @@ from gqr.stage2.solution import Solution, Ties
 MANY = 0.25
 # The usual least count for taking a rare event's share as normal.
 FEWEST_MOVING_CLUSTERS = 5
+MOST = 0.5
+OWN_BOUND = "the group's own floor or ceiling"
 
 
-class _MassPoint(NamedTuple):
-    """One that holds most groups' quantile."""
-
+class MassPoint(NamedTuple):
     where: str
-    holds: Bools  # (groups,)
+    holds: Bools  # (groups,) those whose quantile is on it
 
 
 def with_ties(solution: Solution, summaries: Summaries) -> Solution:
@@ -53,49 +51,21 @@ def with_ties(solution: Solution, summaries: Summaries) -> Solution:
     return replace(solution, ties=Ties((are_tied | _are_rare(solution, summaries)).repeat(repeats), are_held))
 
 
-def few_values(summaries: Summaries) -> Iterator[GqrWarning]:
-    heaps = heaps_of(summaries)
-    if heaps is not None and 1 < np.nanmax(heaps.value_counts) <= summaries.groups.sizes.sum() / ROWS_PER_VALUE:
-        yield InferenceWarning(
-            "The outcome has few values, so its quantiles jump from one to the next or do not move, and can hide an "
-            'effect or inflate it. Fit the shares under those values with below="all", in gqr.md, gqr.clp or gqr.did.'
-        )
-
-
-def mass_points(summaries: Summaries, estimates: Estimates) -> Iterator[GqrWarning]:
-    """Quantiles that still have errors, but are on a mass point in most groups."""
-    if are_means(summaries.quantiles) or any(few_values(summaries)):
-        return
-    has_errors = np.isfinite(estimates.std_errors).any(axis=0).reshape(len(summaries.quantiles), -1).any(axis=1)
-    found = [
-        f"the quantile {summaries.quantiles[position]} is {mass_point.where} in {mass_point.holds.sum():,}"
-        for position in np.flatnonzero(has_errors & _are_tied(summaries)).tolist()
-        if (mass_point := _mass_point(summaries, position))
-    ]
-    if found:
-        yield InferenceWarning(
-            f"Of {counted(len(summaries.groups), 'group')}, {listing(found, 3)}, as with a top code or a minimum wage. "
-            "It can move there only with that value, so the estimates understate what moves beyond it. Choose "
-            "quantiles away from it, or fit the shares around it with below=."
-        )
-
-
 def _are_tied(summaries: Summaries) -> Bools:
     """`(quantiles,)`: where many groups have the same fit, or have their rows' quantile on a floor or a ceiling."""
     are_tied = np.zeros(len(summaries.quantiles), bool)
     for position, quantile in enumerate(summaries.quantiles):
         if quantile != "mean":
-            in_order = np.sort(summaries.chosen_fits[:, position, 0])
-            tie_count = _are_equal(in_order[1:], in_order[:-1]).sum()
+            values = summaries.chosen_fits[:, position, 0]
             bound_count = np.isfinite(_own_bounds(summaries, quantile)).sum()
-            are_tied[position] = max(tie_count, bound_count) >= MANY * len(in_order)
+            are_tied[position] = max(tie_count(values), bound_count) >= MANY * len(values)
     return are_tied
 
 
 def _are_rare(solution: Solution, summaries: Summaries) -> Bools:
     """`(quantiles,)`: the shares of an event that the few clusters behind a term may all lack, or all have."""
     means = summaries.chosen_fits[:, :, 0]
-    alike = np.maximum((means == 0).mean(axis=0), _are_equal(means, np.ones(1)).mean(axis=0))
+    alike = np.maximum((means == 0).mean(axis=0), are_equal(means, np.ones(1)).mean(axis=0))
     are_rare = (alike >= MANY) & [are_means([place]) for place in summaries.quantiles]
     if not are_rare.any() or (counts := effective_clusters(solution)) is None:
         return np.zeros(len(alike), bool)
@@ -104,28 +74,40 @@ def _are_rare(solution: Solution, summaries: Summaries) -> Bools:
 
 def _own_bounds(summaries: Summaries, quantile: float) -> Floats:
     """`(groups,)`: the group's own floor or ceiling, if its rows' quantile is heaped there; otherwise NaN."""
-    heaps = heaps_of(summaries)
-    # An outcome that varies within no group is the groups' own, and no bound holds it.
-    if heaps is None or np.array_equal(heaps.floors, heaps.ceilings):
+    if (heaps := heaps_of(summaries)) is None:
         return np.full(len(summaries.groups), np.nan)
-    are_on = [heaps.floor_shares > quantile, heaps.ceiling_shares > 1 - quantile]
-    return np.select(are_on, [heaps.floors, heaps.ceilings], np.nan)
+    are_on = [heaps.floors.shares > quantile, heaps.ceilings.shares > 1 - quantile]
+    return np.select(are_on, [heaps.floors.values, heaps.ceilings.values], np.nan)
 
 
-def _mass_point(summaries: Summaries, position: int) -> _MassPoint | None:
+def _mass_point(summaries: Summaries, position: int) -> MassPoint | None:
+    """One that holds most groups' fits."""
     values = summaries.chosen_fits[:, position, 0]
+    if found := shared_value(values, summaries, MOST):
+        return found
+    holds = are_equal(values, _own_bounds(summaries, float(summaries.quantiles[position])))
+    return MassPoint(OWN_BOUND, holds) if holds.mean() > MOST else None
+
+
+def tie_count(values: Floats) -> int:
+    """How many of the values repeat another."""
+    in_order = np.sort(values)
+    return int(are_equal(in_order[1:], in_order[:-1]).sum())
+
+
+def shared_value(values: Floats, summaries: Summaries, share: float) -> MassPoint | None:
+    """One value, or one for each level of a key, that over `share` of the groups have. That is a half or more."""
     median = np.sort(values)[len(values) // 2]
-    if (holds := _are_equal(values, median)).mean() > 0.5:
-        return _MassPoint(f"{median:g}", holds)
+    if (holds := are_equal(values, median)).mean() > share:
+        return MassPoint(f"{median:g}", holds)
     for name, codes in _partitions(summaries):
         sizes = np.bincount(codes)
         medians = values[np.lexsort((values, codes))][np.cumsum(sizes) - sizes + sizes // 2]
-        holds = _are_equal(values, medians[codes])
+        holds = are_equal(values, medians[codes])
         # Each level's median equals itself, which is no evidence.
-        if 2 * (holds.sum() - len(sizes)) > len(values):
-            return _MassPoint(f"one value for each {name}", holds)
-    holds = _are_equal(values, _own_bounds(summaries, float(summaries.quantiles[position])))
-    return _MassPoint("the group's own floor or ceiling", holds) if holds.mean() > 0.5 else None
+        if holds.sum() - len(sizes) > share * len(values):
+            return MassPoint(f"one value for each {name}", holds)
+    return None
 
 
 def _partitions(summaries: Summaries) -> Iterator[tuple[str, Ints]]:
@@ -137,5 +119,5 @@ def _partitions(summaries: Summaries) -> Iterator[tuple[str, Ints]]:
             yield f"value of {column}", np.unique(means, return_inverse=True)[1]
 
 
-def _are_equal(values: Floats, others: Floats) -> Bools:
+def are_equal(values: Floats, others: Floats) -> Bools:
     return np.abs(values - others) <= DOUBLE_ROUNDING * np.abs(others)

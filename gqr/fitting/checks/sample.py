@@ -15,7 +15,7 @@ from gqr.errors import (
 )
 from gqr.fitting.checks import small_groups
 from gqr.fitting.checks.labels import refuse_lookalikes, refuse_lost_controls
-from gqr.fitting.checks.mass_points import few_values, mass_points
+from gqr.fitting.checks.stuck_quantiles import named_on_mass_points
 from gqr.formula.spec import BOTH_FORMS
 from gqr.inference.checks import reliability
 from gqr.inference.instruments.group_strength import weak_within_groups
@@ -66,7 +66,6 @@ def dropped_warnings(summaries: Summaries) -> list[GqrWarning]:
 
 
 def first_stage_warnings(summaries: Summaries) -> Iterator[GqrWarning]:
-    yield from few_values(summaries)
     yield from small_groups.collinear_slopes(summaries)
     yield from small_groups.slopes_held_by_ties(summaries)
     yield from small_groups.too_few_rows_for_own_slopes(summaries)
@@ -93,7 +92,7 @@ def fit_notes(summaries: Summaries, solution: Solution, fit: Fit) -> Iterator[Gq
     estimates = fit.estimates
     if np.isnan(estimates.std_errors).any():
         yield from reliability.missing_errors(estimates, reliability.why_no_variation(solution, estimates))
-    yield from mass_points(summaries, estimates)
+    yield from named_on_mass_points(summaries, estimates)
     yield from small_groups.too_few_rows_for_variances(summaries, solution)
     yield from reliability.few_clusters(solution, estimates, fit.effective_clusters)
     yield from reliability.weak_instruments(solution, estimates, fit.strength)

@@ -145,7 +145,7 @@ def test_a_product_with_an_endogenous_treatment_keeps_its_own_instrument(data, r
     assert_equals(fit, second_step(products, ["x", "c", "e", "d", "ed"], ["x", "c", "e_dot", "z", "qz"]))
 
 
-@pytest.mark.filterwarnings("ignore:The outcome has few values:gqr.InferenceWarning")
+@pytest.mark.filterwarnings("ignore:.*On such a mass point:gqr.InferenceWarning")
 def test_the_heaps_of_a_rounded_outcome_are_smoothed_like_any_other(data):
     rounded = data.assign(y=(data.y - 0.9 * data.e - data.x).round())
     assert_equals(textbook.md(FORMULA, rounded, **OPTIONS), second_step(with_fits(rounded)))

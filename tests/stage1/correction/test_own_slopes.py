@@ -79,7 +79,7 @@ def test_a_slope_in_the_tail_loses_its_bias(size):
 
 
 @pytest.mark.parametrize("is_heaped", [False, True])
-@pytest.mark.filterwarnings("ignore:The outcome has few values:gqr.InferenceWarning")
+@pytest.mark.filterwarnings("ignore:.*On such a mass point:gqr.InferenceWarning")
 def test_the_order_of_rows_labels_threads_and_other_quantiles_change_nothing(rows, is_heaped):
     if is_heaped:
         rows[["y", "x", "x2", "w"]] = rows[["y", "x", "x2", "w"]].round().clip(lower=[-99, -99, -99, 1])
@@ -108,6 +108,7 @@ def test_a_code_among_the_outcomes_counts_as_any_far_value(formula):
     assert_same_fit(near, far)
 
 
+@pytest.mark.filterwarnings("ignore:.*On such a mass point:gqr.InferenceWarning")
 def test_fits_on_a_mass_point_perfect_ones_and_those_of_large_groups_are_left_alone(rows):
     large = simulate(seed=1, groups=1, sizes=(1001, 1002)).assign(g=500)
     data = pd.concat([rows.assign(y=rows.y.clip(lower=0).mask(rows.g == 0, 50 + rows.x)), large.assign(y=large.y + 50)])

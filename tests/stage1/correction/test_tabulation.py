@@ -9,7 +9,7 @@ from oracles import assert_same_fit
 
 import gqr
 
-pytestmark = pytest.mark.filterwarnings("ignore:Of .* groups, the quantile", "ignore:The outcome has few values")
+pytestmark = pytest.mark.filterwarnings("ignore:Of .* groups, the quantile")
 
 
 def people(size, step):
@@ -35,9 +35,9 @@ def test_a_table_of_large_groups_gives_the_fit_of_its_rows(fit, micro, size, ste
     assert "with the weights as counts" in " ".join(str(of_table.summary()).split())
 
 
-@pytest.mark.filterwarnings("ignore:.*(few values|mass point)")
 def test_a_table_with_few_rows_keeps_the_quantiles_that_its_counts_reach(tmp_path):
-    counts = table(people(200, 1.5).drop(columns="female"))
+    rows = people(200, 1.5).drop(columns="female")
+    counts = table(rows.assign(y=rows.y + 1.5 * (rows.g % 5)))  # So that no quantile is stuck on one step.
     options = {"group": "g", "weights": "n"}
     fit = gqr.md("y ~ 1 | d", counts, **options)
     assert list(fit.params) == [0.1, 0.25, 0.5, 0.75, 0.9]

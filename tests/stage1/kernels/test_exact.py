@@ -13,7 +13,7 @@ from gqr.stage1.kernels import exact, workspace
 
 QUANTILES = [0.1, 0.25, 0.5, 0.6, 0.9]
 KINDS = ["smooth", "dummies", "heaped", "constant", "duplicates", "collinear", "scaled", "weights", "outliers"]
-pytestmark = pytest.mark.filterwarnings("ignore:The outcome has few values:gqr.InferenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*On such a mass point:gqr.InferenceWarning")
 # A drawn group may have as few as eight rows, and a dummy that is the same in all of them.
 any_group = pytest.mark.filterwarnings(
     "ignore:The median group has 8 rows:gqr.InferenceWarning",

@@ -94,12 +94,12 @@ def results_of_every_kernel():
     ]
 
 
-@pytest.mark.filterwarnings("ignore:The outcome has few values:gqr.InferenceWarning")
+@pytest.mark.filterwarnings("ignore:.*On such a mass point:gqr.InferenceWarning")
 def test_without_the_compiler_the_numbers_are_the_same(tmp_path):
     """As plain Python the kernels also have their indices checked."""
     code = f"""
 import pickle, sys, warnings
-warnings.filterwarnings("ignore", "The outcome has few values")
+warnings.filterwarnings("ignore", ".*On such a mass point")
 from {Path(__file__).stem} import results_of_every_kernel
 pickle.dump(results_of_every_kernel(), sys.stdout.buffer)
 """
