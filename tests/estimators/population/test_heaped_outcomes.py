@@ -133,11 +133,11 @@ def test_no_one_is_moved_below_a_floor_and_it_adds_no_error_to_the_gap():
 
 
 def test_the_fits_warning_about_its_quantiles_is_not_repeated():
-    rows = trial(RECORDS["whole years"])
-    with pytest.warns(gqr.InferenceWarning, match="few values|groups"):
-        fit = gqr.md("y ~ 1 | arm", rows, group="g")
-    assert "few values" in str(fit)
-    assert "few values" not in str(gqr.population(fit, rows, **ARMS))
+    rows = trial(RECORDS["zeros"])
+    with pytest.warns(gqr.InferenceWarning, match="On such a mass point"):
+        fit = gqr.md("y ~ 1 | arm", rows, group="g", quantiles=0.25)
+    assert "Of 60 groups" in str(fit)
+    assert "Of 60 groups" not in str(gqr.population(fit, rows, **ARMS))
 
 
 def test_the_fits_notes_on_its_sample_and_its_terms_are_kept_whatever_their_words():
