@@ -107,7 +107,7 @@ class Design:
     size: int = 200
     record: Callable[[pd.Series], np.ndarray] = np.asarray
     is_rounded: bool = False  # so that all but the share are wanted before rounding
-    has_mild_heaps: bool = False  # so that mid-quantiles are wanted
+    has_mild_heaps: bool = False  # so that a quantile is the mean mid-quantile within 0.05 of it
     threshold: float = 9.0
     scenario: dict[str, Any] = field(default_factory=lambda: {"before": {"d": 0}})
 
@@ -146,7 +146,7 @@ def quantities(design: Design, latent: pd.Series) -> pd.Series:
     if design.has_mild_heaps:
         values, counts = np.unique(outcomes, return_counts=True)
         mid_ranks = (np.cumsum(counts) - counts / 2) / len(outcomes)
-        found = dict(zip(QUANTILES, np.interp(QUANTILES, mid_ranks, values), strict=True))
+        found = {p: np.interp(p + np.linspace(-0.05, 0.05, 1001), mid_ranks, values).mean() for p in QUANTILES}
     return pd.Series(
         found
         | {

@@ -11,6 +11,7 @@ from gqr.estimators.population.heaps import Heaps
 from gqr.estimators.population.populations import TwoPopulations
 from gqr.estimators.population.quantities import Quantities
 from gqr.estimators.population.refit import Refit
+from gqr.estimators.population.shares.bins import WINDOW
 from gqr.fitting.checks.labels import lost_clusters
 from gqr.fitting.checks.sample import fit_notes
 from gqr.fitting.checks.small_groups import too_few_rows_for_own_slopes
@@ -72,7 +73,10 @@ def route_by_shares(
     )
     yield MODEL_OF_LEVELS if shares_drift else MODEL_OF_SHARES
     if heaps.are_mild.any():
-        yield "The outcome has many values and mild heaps, so quantiles are interpolated between the heaps' mid-ranks."
+        yield (
+            "The outcome has many values and mild heaps, so a quantile is interpolated between the heaps, and averaged "
+            f"over up to {WINDOW:.0%} of the population to either side."
+        )
     if not is_switch:
         yield LINEAR_SHARES
     if both.inverted.keys() & {*wanted.quantile_names, *wanted.statistics}:

@@ -85,5 +85,7 @@ def test_mild_heaps_give_mid_quantiles_with_errors_like_those_of_the_exact_score
     )
     for scenario, (_, arm) in zip(("before", "after"), rows.groupby("arm"), strict=True):
         shares = arm.y.value_counts(normalize=True).sort_index()
-        assert_allclose(found.levels[scenario][:5], np.interp(QUANTILES, shares.cumsum() - shares / 2, shares.index))
+        windows = np.add.outer(QUANTILES, np.linspace(-0.05, 0.05, 2001))
+        expected = np.interp(windows, shares.cumsum() - shares / 2, shares.index).mean(axis=1)
+        assert_allclose(found.levels[scenario][:5], expected, atol=5e-4)  # gqr takes 21 points of a window.
     assert_allclose(found.curve.std_errors, exact.curve.std_errors, rtol=0.35)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from gqr.stage1.thresholds import MOST_THRESHOLDS
 
 # Where the outcome has too many values for a threshold at each. The far tails are there for the mean.
 SHARES = np.array([0.001, 0.005, 0.01, *np.arange(1, 50) / 50, 0.99, 0.995, 0.999])
+# A quantile's slope is taken over this share of the population to either side: five thresholds in all.
+WINDOW = 0.05
+ACROSS_WINDOW = np.arange(-20, 21, 2) / 21
 # The weight of values that a scenario has emptied. With none, their influence could not be computed.
 TRACE = 1e-15
 
@@ -74,19 +77,42 @@ class Bins:
         return bins, ((probability - low) / np.maximum(high - low, TRACE)).clip(0, 1)
 
     def quantile(self, shares: Floats, probability: float) -> Floats:
-        """The least value that so many do not exceed; or with mild heaps, the mid-quantile."""
+        """The least value that so many do not exceed; or with mild heaps, the mean mid-quantile in a window."""
         if self.has_mild_heaps:
-            return self._mid_quantile(shares, probability)
+            return np.apply_along_axis(self._smoothed_quantile, -1, shares, probability)
         bins, fractions = self.places(shares, probability)
         positions = np.searchsorted(self._cumulative, bins + np.maximum(fractions - TIE, TIE))
         return self.values[positions.clip(self.starts[bins], self.starts[bins + 1] - 1)]
 
-    def _mid_quantile(self, shares: Floats, probability: float) -> Floats:
+    def quantile_slope(self, shares: Floats, probability: float) -> float:
+        """One over the density, and zero on a step."""
+        low, high = self._window(shares, probability)
+        quantile = self._mid_quantiles if self.has_mild_heaps else self.quantile
+        return float(quantile(shares, high) - quantile(shares, low)) / max(high - low, TIE)
+
+    def _window(self, shares: Floats, probability: float) -> tuple[float, float]:
+        """The probabilities round one, as far as the nearest steps."""
+        edges, steps = closed(shares), np.flatnonzero(self.are_steps)
+        own = (shares < probability - TIE).sum()
+        if self.are_steps[own]:
+            return probability, probability
+        reach = min(WINDOW, probability / 2, (1 - probability) / 2)
+        low = max(probability - reach, edges[steps[steps < own] + 1].max(initial=0) + 2 * TIE)
+        return low, min(probability + reach, edges[steps[steps > own]].min(initial=1))
+
+    def _smoothed_quantile(self, shares: Floats, probability: float) -> float:
+        """Uneven heaps put kinks in the mid-quantiles, which no standard error follows. The mean takes them out."""
+        low, high = self._window(shares, probability)
+        reach = max(min(probability - low, high - probability), 0.0)
+        found = self._mid_quantiles(shares, probability + reach * ACROSS_WINDOW)
+        return float(np.clip(found.mean(), found[0], found[-1]))  # On a step, its value is free of rounding.
+
+    def _mid_quantiles(self, shares: Floats, probabilities: Any) -> Floats:
         """On the line through each bin's mean at the middle of its share. It is flat across a step."""
         edges = closed(shares)
         inset = np.where(self.are_steps, 0.0, np.diff(edges) / 2)
-        knots = np.stack([edges[..., :-1] + inset, edges[..., 1:] - inset], axis=-1).reshape(*shares.shape[:-1], -1)
-        return np.apply_along_axis(lambda own: np.interp(probability, own, self.means.repeat(2)), -1, knots)
+        knots = np.column_stack([edges[:-1] + inset, edges[1:] - inset]).ravel()
+        return np.interp(probabilities, knots, self.means.repeat(2))
 
     @cached_property
     def _cumulative(self) -> Floats:

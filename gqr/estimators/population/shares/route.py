@@ -17,7 +17,7 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.errors import GqrError, NotApplicableError
-from gqr.estimators.population.functionals import TIE, Distribution
+from gqr.estimators.population.functionals import Distribution
 from gqr.estimators.population.plot_densities import cumulative_shares
 from gqr.estimators.population.populations import Linearised, Population, TwoPopulations
 from gqr.estimators.population.quantities import GAP, GINI, VARIANCES, Quantities
@@ -31,10 +31,6 @@ from gqr.stage1.fitters import run_fitters
 from gqr.stage1.summaries import Summaries
 from gqr.stage1.thresholds import Threshold
 
-# A quantile's slope is taken over this share of the population to either side: five thresholds in all.
-WINDOW = 0.05
-# And over this share, for the slope of one piece of a line.
-STEP = 1e-4
 # A quantile counts as on a mass point if the band that misses this often reaches one.
 DECIDING_TAIL = 0.05
 # The refit's cells are the thresholds, and then the squared deviations: from the group's mean, and the rest.
@@ -221,18 +217,8 @@ class _Scenario:
 
     def _quantile(self, probability: float) -> Linearised:
         """Its error is that of the share under it, over the density. On a mass point it has none of this kind."""
-        bins, edges = self.bins, closed(self.shares)
+        bins = self.bins
         own, fraction = bins.places(self.shares, probability)
-        slopes = np.zeros(len(edges))
-        if not bins.are_steps[own]:
-            points = np.flatnonzero(bins.are_steps)
-            reach = min(WINDOW, probability / 2, (1 - probability) / 2)
-            low = max(probability - reach, edges[points[points < own] + 1].max(initial=0) + 2 * TIE)
-            high = min(probability + reach, edges[points[points > own]].min(initial=1))
-            rise = bins.quantile(self.shares, high) - bins.quantile(self.shares, low)
-            slope = rise / max(high - low, TIE)
-            if bins.has_mild_heaps:  # A small effect stays on one piece of the line, and a large one spans the window.
-                low, high = max(probability - STEP, low), min(probability + STEP, high)
-                slope = max(slope, (bins.quantile(self.shares, high) - bins.quantile(self.shares, low)) / (2 * STEP))
-            slopes[[own, own + 1]] = -slope * np.array([1 - fraction, fraction])
+        slopes = np.zeros(len(bins.starts))
+        slopes[[own, own + 1]] = -bins.quantile_slope(self.shares, probability) * np.array([1 - fraction, fraction])
         return self._of_shares(float(bins.quantile(self.shares, probability)), slopes[1:-1])
