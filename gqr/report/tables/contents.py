@@ -21,7 +21,7 @@ from gqr.stage1.thresholds import axis_name
 class Contents:
     """Elsewhere in a table, a fit is known by its position in `fits`."""
 
-    def __init__(self, named_fits: Sequence[NamedFit], options: TableOptions) -> None:
+    def __init__(self, named_fits: Sequence[NamedFit], options: TableOptions, mixed_units: bool = False) -> None:
         self.options = options
         self.fits = [named.fit for named in named_fits]
         self.labels = merge_labels(self.fits, options.labels)
@@ -44,7 +44,7 @@ class Contents:
         self.axis_name = axis_name(choose_quantiles(None, within, "quantile"))
         if "mean" in self.quantiles:
             self.quantiles["mean"] = self.word("Mean")
-        self.decimals = Decimals(self.terms, self.fits, self.term_positions, options.digits)
+        self.decimals = Decimals(self.terms, self.fits, self.term_positions, options.digits, mixed_units)
 
     def word(self, word: str) -> str:
         """One of gqr's own words, or the user's label for it."""

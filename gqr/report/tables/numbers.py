@@ -69,7 +69,10 @@ def write_p_value(value: float) -> str:
 
 
 class Decimals:
-    """One number for the whole table, except for terms on quite another scale. None asks for exponents."""
+    """One number for the whole table, except for terms on quite another scale. None asks for exponents.
+
+    Terms in `mixed_units`, such as a mean and a share, each keep their own number.
+    """
 
     def __init__(
         self,
@@ -77,11 +80,13 @@ class Decimals:
         fits: Sequence[Fit],
         term_positions: Sequence[Mapping[str, int]],
         digits: int | None,
+        mixed_units: bool,
     ) -> None:
         self._needs = {term.name: _needs_of(term.name, fits, term_positions) for term in terms}
         self._digits = digits
         needs = [need for by_fit in self._needs.values() for need in by_fit.values() if need is not None]
-        self._shared = max((_near(needs, least) for least in dict.fromkeys(needs)), key=len, default=[])
+        alike = [] if mixed_units else [_near(needs, least) for least in dict.fromkeys(needs)]
+        self._shared = max(alike, key=len, default=[])
 
     @property
     def common(self) -> int | None:

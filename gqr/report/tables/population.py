@@ -56,7 +56,8 @@ def lay_out_populations(populations: Sequence[NamedPopulation], options: TableOp
     of_all = replace(options, keep=None, drop=(), order=(), quantiles=None)
     curves = Contents([one.curve for one in populations], of_all)
     statistics = [one.curve._replace(fit=one.statistics) for one in populations]
-    rows = _Rows(populations, Contents([*(one.curve for one in populations), *statistics], of_all), options)
+    quantities = Contents([*(one.curve for one in populations), *statistics], of_all, mixed_units=True)
+    rows = _Rows(populations, quantities, options)
 
     names = list(dict.fromkeys(named.name for named in curves.named_fits))
     own_rows = read_own_rows(curves, len(_HEADS) * len(names))

@@ -157,6 +157,16 @@ def test_a_population_shows_before_after_and_effect(population, tmp_path):
         table.save(tmp_path / f"t.{extension}")
 
 
+def test_a_populations_rows_take_the_decimals_that_their_own_errors_need(panel):
+    scaled = panel.assign(y=100 + 10 * panel.y)
+    effects = gqr.population(md("y ~ 1 | d", scaled), scaled, after={"d": 1}, statistics=["mean", "gini"])
+    errors = effects.statistics.std_errors.iloc[:, 0]
+    assert errors["mean"] > 0.01 > errors["gini"] > 0.001
+    frame = gqr.table(effects, stars=None).to_frame()
+    for name, decimals in [("Quantile 0.50", 3), ("Mean", 3), ("Gini coefficient", 4)]:
+        assert {len(text.partition(".")[2]) for text in frame.loc[(name, "estimate")]} == {decimals}
+
+
 def test_populations_stand_side_by_side_or_in_panels(population):
     shown = {"Men": {"A": population, "B": population}, "Women": {"B": population}}
     frame = gqr.table(shown, keep=["below", "quantile"], quantiles=0.5, show=None, statistics=[]).to_frame()
