@@ -11,6 +11,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "nu
 templates_path = ["_templates"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+smartquotes = False  # An option's value, such as "auto", must be right when it is copied.
 
 # The reference has a page for each name in an `__all__`. A name in backticks links to its page, if it has one.
 autosummary_ignore_module_all = False
@@ -19,6 +20,9 @@ autosummary_filename_map = {"gqr.table": "gqr.table-function"}  # On Windows and
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
+numpydoc_xref_param_type = True
+numpydoc_xref_aliases = {name: f"~gqr.{name}" for name in gqr.__all__ if name[0].isupper()}
+numpydoc_xref_ignore = "all"
 default_role = "py:obj"
 toc_object_entries_show_parents = "hide"
 

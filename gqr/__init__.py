@@ -40,7 +40,7 @@ from gqr.results.results import Results
 from gqr.results.stepdown import stepdown
 from gqr.results.table import table
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Comparison",

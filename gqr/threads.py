@@ -36,7 +36,7 @@ class ThreadOptions:
         if self.progress is not None:
             return self.progress
         at_terminal = sys.stderr is not None and sys.stderr.isatty()
-        return at_terminal or "ipykernel" in sys.modules
+        return at_terminal or _in_notebook()
 
     @property
     def progress_delay(self) -> float:
@@ -82,5 +82,10 @@ class ThreadOptions:
             desc=label,
             delay=self.progress_delay,
             leave=False,
+            file=sys.stdout if _in_notebook() else sys.stderr,  # A notebook shows the second in red, as an error.
             bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
         )
+
+
+def _in_notebook() -> bool:
+    return any(kind.__module__.startswith("ipykernel") for kind in type(sys.stdout).__mro__)

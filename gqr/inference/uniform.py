@@ -28,7 +28,7 @@ ROUNDING = 1e-7
 _NO_VARIATION = "These estimates have no sampling variation to test against."
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Test:
     """The outcome of `Results.test`, `Results.wald` or `Results.pretrend_test`. It prints as one line.
 
@@ -57,7 +57,7 @@ class Test:
     p_value: float
     df: int | None = None
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return for_console(f"H0: {self.null}. {self.distribution} = {self.statistic:.3f}, p = {self.p_value:.3g}")
 
 

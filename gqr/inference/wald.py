@@ -29,7 +29,7 @@ LARGEST_T_DRAWS = Draws(10_000, seed=0)
 _NO_VARIATION = "it uses an estimate that has none, or its parts cancel exactly. Use other quantiles or terms"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Contrast:
     """One linear combination of estimates, as `Results.contrast` returns it.
 
@@ -56,7 +56,7 @@ class Contrast:
     conf_high: float
     df: float
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return (
             f"{self.estimate:.4g} (standard error {self.std_error:.3g}), p = {self.p_value:.3g}, "
             f"interval [{self.conf_low:.4g}, {self.conf_high:.4g}]"

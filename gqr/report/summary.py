@@ -59,7 +59,9 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         paragraphs = [f"<p>{html.escape(remark)}</p>" for remark in self._remarks]
-        return "\n".join([f"<pre>{html.escape(self._head)}</pre>", self._table.to_html(), *paragraphs])
+        # Jupyter sets <pre> in the page's own font, which would lose the alignment.
+        head = f'<pre style="font-family: monospace; margin-bottom: 1em">{html.escape(self._head)}</pre>'
+        return "\n".join([head, self._table.to_html(), *paragraphs])
 
 
 def _text_of(head: str, table: str, remarks: list[str]) -> str:
