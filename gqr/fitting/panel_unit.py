@@ -6,13 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gqr.arrays import Floats, Ints
+from gqr.arrays import Bools, Floats, Ints
+from gqr.errors import OptionError, spelt
 from gqr.expressions.variables import label
 from gqr.formula.spec import Spec
 from gqr.stage1.summaries import Summaries
 
 # A key with fewer values is a cell of the design, such as a sex or an arm, and not a sample of units.
 FEWEST_UNITS = 5
+# A policy that starts in the last of five periods has an autocorrelation of about this. Noise has none.
+PERSISTENT = 0.25
+# An autocorrelation must also be this many of its standard errors.
+BEYOND_CHANCE = 3
 
 _PERIOD_NAME = re.compile(
     r"t|(.*[\W_])?(year|yr|yq|ym|quarter|qtr|month|week|day|date|time|period|wave|round)[\W_]?(id|idx|index|num|code)?",
@@ -51,14 +56,19 @@ def with_default_cluster(summaries: Summaries) -> Summaries:
     if model_inputs.clusterings:
         return summaries
     labels = summaries.groups.labels
-    units = [name for name in panel_keys(model_inputs.spec) if _can_be_unit(name, labels[name])]
+    keys = panel_keys(model_inputs.spec)
+    units = [name for name in keys if _can_be_unit(name, labels[name])]
     effects: tuple[str, ...] = ()
     if not units and len(model_inputs.spec.group) < 2:
         labels = _keys_of_effects(summaries)
-        units, effects = [name for name in labels if _is_unit_of_dummies(name, labels, summaries)], tuple(labels)
+        units = [name for name in labels if _is_unit_of_dummies(name, labels, summaries)]
+        keys = effects = tuple(labels)
     if not units:
         return summaries
     unit = next((name for name in units[1:] if _assigns(name, units[0], effects, labels, summaries)), units[0])
+    if len(units) > 1 and unit == units[0] and not any(is_period(key, labels[key].unique()) for key in keys):
+        for other in units[1:]:
+            _refuse_unnamed_period(unit, other, labels, summaries)
     if unit not in summaries.groups.labels:
         groups = replace(summaries.groups, labels=summaries.groups.labels | {unit: labels[unit]})
         incomplete = {**summaries.incomplete_clusters, unit: labels[unit][:0]}  # Only labels are traced to lost rows.
@@ -69,6 +79,45 @@ def with_default_cluster(summaries: Summaries) -> Summaries:
 def _can_be_unit(name: str, labels: pd.Index) -> bool:
     values = labels.unique()
     return len(values) >= FEWEST_UNITS and not is_period(name, values)
+
+
+def _refuse_unnamed_period(key: str, other_key: str, labels: dict[str, pd.Index], summaries: Summaries) -> None:
+    """A key may be a period whatever its name, if a regressor persists from each of its values to the next.
+
+    Only such a regressor makes clusters by period too small. It also persists along units that are numbered in the
+    order of their treatment, so where it does so along both keys, the one with more values passes for the unit.
+    """
+    if not pd.api.types.is_numeric_dtype(labels[key].dtype):
+        return
+    codes, other_codes = (labels[name].factorize(sort=True)[0] for name in (key, other_key))
+    positions = [
+        position
+        for position, means in enumerate(summaries.means.T)
+        if position not in summaries.varying and not any(is_constant_within(labels[k], means) for k in (key, other_key))
+    ]
+    columns = pd.DataFrame(summaries.means[:, positions])
+    for by in (codes, other_codes):
+        columns -= columns.groupby(by).transform("mean")
+    persists = _persists(columns.to_numpy(), codes, other_codes)
+    if codes.max() >= other_codes.max():
+        persists &= ~_persists(columns.to_numpy(), other_codes, codes)
+    if persists.any():
+        raise OptionError(
+            f"Errors are clustered by a panel's unit, and it is unclear which key that is: {key} comes first, but "
+            f"{summaries.columns[positions[persists.argmax()]]} persists along it as it would over time. If {key} is "
+            f"the period, pass {spelt('cluster', other_key)}. If it is the unit, pass {spelt('cluster', key)}."
+        )
+
+
+def _persists(columns: Floats, along: Ints, within: Ints) -> Bools:
+    """`(columns,)`, by von Neumann's ratio of centred columns, between groups that are next `along` one key."""
+    order = np.lexsort((along, within))
+    is_step = (np.diff(within[order]) == 0) & (np.diff(along[order]) == 1)
+    if not is_step.any():
+        return np.zeros(columns.shape[1], bool)
+    steps = (np.diff(columns[order], axis=0)[is_step] ** 2).mean(axis=0)
+    variances = (columns**2).sum(axis=0) / (len(columns) - within.max() - 1)
+    return steps < 2 * variances * (1 - max(PERSISTENT, BEYOND_CHANCE / np.sqrt(is_step.sum())))
 
 
 def _keys_of_effects(summaries: Summaries) -> dict[str, pd.Index]:

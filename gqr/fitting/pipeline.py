@@ -111,6 +111,7 @@ def fit_one(
         summaries = replace(summaries, fitter=estimator.fitter)
     solution = with_ties(estimate(estimator, summaries), summaries)
     estimates = infer(solution, inference, threads)
+    sample_checks.refuse_swamping_values(summaries, estimates)
     fit = describe(estimator, summaries, solution, estimates, labels)
     notes = [*data_warnings, *sample_checks.fit_notes(summaries, solution, fit)]
     warnings = [*sample_checks.dropped_warnings(summaries), *(note for note in notes if isinstance(note, GqrWarning))]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
-from gqr.errors import GqrWarning
+from gqr.errors import GqrWarning, OptionError
 from gqr.estimators.did.rollout import Rollout
 from gqr.estimators.did.targets import Targets
 from gqr.formula.columns import Column
@@ -65,15 +65,24 @@ class DidMethod(ABC):
     takes_leads: ClassVar[bool]
     # Whether its errors come from untreated units that stand in for the treated ones. All units then count equally.
     has_placebo_errors: ClassVar[bool] = False
+    # If it takes no group-level controls, the refusal of `{what}`.
+    takes_no_controls: ClassVar[str | None] = None
 
     @classmethod
     def further_fitters(cls, fitter: FirstStageFitter) -> tuple[Fitter, ...]:
         """What it needs of the first stage besides the chosen one."""
         return ()
 
-    @classmethod  # noqa: B027 (a method need refuse nothing)
+    @classmethod
     def check(cls, spec: Spec) -> None:
         """Refuse a formula that it cannot fit, before the first stage runs."""
+        if spec.group_level:
+            cls.check_control("group-level terms")
+
+    @classmethod
+    def check_control(cls, what: str) -> None:
+        if cls.takes_no_controls is not None:
+            raise OptionError(cls.takes_no_controls.format(method=cls.method, what=what))
 
     @classmethod
     @abstractmethod

@@ -26,6 +26,7 @@ from gqr.errors import (
     IdentificationError,
     NotApplicableError,
     OptionError,
+    listing,
 )
 from gqr.estimators.did.callaway_santanna import NeverTreated, NotYetTreated
 from gqr.estimators.did.comparisons import DidMethod, StaggeredPanel, StaggeredProblem
@@ -284,5 +285,7 @@ class Did(GroupEffectEstimator):
     def _comparisons(self, summaries: Summaries, rollout: Rollout) -> DidMethod:
         by_column = zip(summaries.columns, summaries.means.T, strict=True)
         controls = {column: means for column, means in by_column if not summaries.is_micro(column)}
+        if controls:
+            self.kind.check_control(f"{listing(controls)}, which is constant within groups")
         effects = absorbed_effects(summaries.groups, summaries.model_inputs.spec.absorbed)
         return self.kind.of(rollout, effects, controls)

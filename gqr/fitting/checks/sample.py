@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gqr.errors import (
+    DataError,
     FormulaError,
     GqrWarning,
     IdentificationError,
@@ -18,13 +19,17 @@ from gqr.fitting.checks.labels import refuse_lookalikes, refuse_lost_controls
 from gqr.fitting.checks.stuck_quantiles import named_on_mass_points
 from gqr.formula.spec import BOTH_FORMS
 from gqr.inference.checks import reliability
+from gqr.inference.estimates import Estimates
 from gqr.inference.instruments.group_strength import weak_within_groups
 from gqr.report.record import Fit
 from gqr.stage1.default_quantiles import too_extreme
 from gqr.stage1.summaries import Summaries, are_means, without_mean
+from gqr.stage2.rounding import typical_spread
 from gqr.stage2.solution import Solution
 
 FEWEST_IDENTIFIERS = 5
+# Beside a number this many times the outcome's spread, double precision keeps about three digits of the others.
+SWAMPING = 1e13
 
 
 def check_data(summaries: Summaries) -> None:
@@ -58,6 +63,21 @@ def check_enough_groups(summaries: Summaries, solution: Solution) -> None:
         raise IdentificationError(
             f"There are too few groups: {len(summaries.groups):,} for "
             f"{counted(parameters + lost_columns, 'group-level parameter')}."
+        )
+
+
+def refuse_swamping_values(summaries: Summaries, estimates: Estimates) -> None:
+    """Least squares passes the rounding of one huge fit to every term, which then seems to have no variation."""
+    if not np.isnan(estimates.std_errors).any() or not (spread := typical_spread(summaries)):
+        return
+    values = summaries.chosen_fits[:, :, 0]
+    distances = np.abs(values - np.median(values, axis=0))
+    group, position = np.unravel_index(distances.argmax(), distances.shape)
+    if distances[group, position] > SWAMPING * spread:
+        raise DataError(
+            f"The group {summaries.groups.describe(int(group))} has a fitted outcome of {values[group, position]:.3g}, "
+            f"and most groups' outcomes spread by about {spread:.2g}. Its rounding error would swamp them. If its rows "
+            "hold a code for a missing value, make that missing. Otherwise take logarithms."
         )
 
 

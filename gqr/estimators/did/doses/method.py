@@ -18,7 +18,7 @@ from typing import Any, Self
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
-from gqr.errors import IdentificationError, OptionError, counted, listing
+from gqr.errors import IdentificationError, counted, listing
 from gqr.estimators.did.changes import ChangeAverages, ChangeMethod, Changes, changes_since_base
 from gqr.estimators.did.comparisons import Effects, StaggeredPanel, StaggeredProblem
 from gqr.estimators.did.doses.paths import DosePaths
@@ -26,7 +26,6 @@ from gqr.estimators.did.rollout import Rollout, rollout_of
 from gqr.estimators.did.targets import Targets
 from gqr.expressions.variables import label
 from gqr.formula.columns import Column
-from gqr.formula.spec import Spec
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
 from gqr.stage2.solution import Solution
@@ -41,29 +40,20 @@ MOST_NAMED = 20
 
 
 class DoseMethod(ChangeMethod):
+    takes_no_controls = (
+        "With dose=, gqr.did compares plain changes among units with one first dose, so it cannot control for {what}. "
+        "Leave that out. To compare only like units, fit each kind of unit on its own."
+    )
+
     @abstractmethod
     def _can_compare(self, rollout: Rollout) -> Bools:
         """The groups that may serve as comparisons."""
 
     @classmethod
-    def check(cls, spec: Spec) -> None:
-        if spec.group_level:
-            raise cls._takes_no("group-level terms")
-
-    @classmethod
     def of(cls, rollout: Rollout, effects: tuple[AbsorbedEffect, ...], controls: Mapping[Column, Floats]) -> Self:
-        if controls:
-            raise cls._takes_no(f"{listing(controls)}, which is constant within groups")
         if effect := cls.effect_that_stays(rollout, effects):
-            raise cls._takes_no(f"fe({effect.name})")
+            cls.check_control(f"fe({effect.name})")
         return cls()
-
-    @classmethod
-    def _takes_no(cls, what: str) -> OptionError:
-        return OptionError(
-            f"With dose=, gqr.did compares plain changes among units with one first dose, so it cannot control for "
-            f"{what}. Leave that out. To compare only like units, fit each kind of unit on its own."
-        )
 
     @classmethod
     def eligible(cls, summaries: Summaries) -> Summaries:

@@ -25,7 +25,6 @@ from gqr.estimators.did.synthetic.weights import fit_in_words, weights_in_words
 from gqr.estimators.did.targets import LEADS, Targets
 from gqr.expressions.variables import label
 from gqr.formula.columns import Column
-from gqr.formula.spec import Spec
 from gqr.inference.resampling.draws import Draws
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.clusters import Clusters, is_nested
@@ -42,6 +41,10 @@ class SyntheticMethod(DidMethod):
 
     takes_leads = False
     has_placebo_errors = True
+    takes_no_controls = (
+        'method="{method}" matches units on their earlier quantiles alone, so it cannot control for {what}. Leave that '
+        'out, or use method="imputation".'
+    )
 
     @abstractmethod
     def control(self, outcomes: Floats, matched: Floats, cohort: Cohort, donors: Ints) -> SyntheticControl:
@@ -52,25 +55,11 @@ class SyntheticMethod(DidMethod):
         return point.effects(summaries)
 
     @classmethod
-    def check(cls, spec: Spec) -> None:
-        if spec.group_level:
-            raise cls._takes_no("group-level terms")
-
-    @classmethod
     def of(cls, rollout: Rollout, effects: tuple[AbsorbedEffect, ...], controls: Mapping[Column, Floats]) -> Self:
-        if controls:
-            raise cls._takes_no(f"{listing(controls)}, which is constant within groups")
         for effect in effects:
             if effect.slopes or effect.name not in (rollout.columns.unit, rollout.columns.time):
-                raise cls._takes_no(f"fe({effect.name})")
+                cls.check_control(f"fe({effect.name})")
         return cls()
-
-    @classmethod
-    def _takes_no(cls, what: str) -> OptionError:
-        return OptionError(
-            f'method="{cls.method}" matches units on their earlier quantiles alone, so it cannot control for {what}. '
-            'Leave that out, or use method="imputation".'
-        )
 
     @classmethod
     def partly_treated(cls, rollout: Rollout) -> Bools:
