@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from gqr.errors import listing
+from gqr.expressions.lookalikes import refuse_near_misses
 from gqr.expressions.variables import WHOLE_IN_SINGLE_PRECISION, Variable, label, read_variable
 
 _ORDERINGS = {"Lt": operator.lt, "LtE": operator.le, "Gt": operator.gt, "GtE": operator.ge}
@@ -81,6 +82,22 @@ def compare(sign: str, left: Any, right: Any) -> Any:
         return is_in(left, right)
     if sign == "NotIn":
         return negation(is_in(left, right))
+    result = _compare_two(sign, left, right)
+    if sign in _EQUALITIES:
+        _refuse_near_misses(left, [right])
+        _refuse_near_misses(right, [left])
+    return result
+
+
+def _refuse_near_misses(operand: Any, choices: Iterable[Any]) -> None:
+    """Where a column of text is compared with text that the formula spells out."""
+    wanted = [choice for choice in choices if isinstance(choice, str)]
+    if wanted and not isinstance(operand, str) and is_text(operand):
+        values = operand.distinct() if isinstance(operand, Variable) else operand.dropna().unique()
+        refuse_near_misses(map(str, values), wanted)
+
+
+def _compare_two(sign: str, left: Any, right: Any) -> Any:
     for side in (left, right):
         if isinstance(side, list | tuple | range | ListedNumbers):
             raise TypeError("it compares with several values. For any of them, write x %in% c(1, 2)")
@@ -200,7 +217,8 @@ def is_in(operand: Any, choices: Any) -> Any:
     else:
         is_listed = np.zeros(np.shape(values), bool)
         for choice in choices:
-            is_listed = is_listed | np.asarray(compare("Eq", operand, choice) == 1)
+            is_listed = is_listed | np.asarray(_compare_two("Eq", operand, choice) == 1)
+        _refuse_near_misses(operand, choices)
     if lists_missing:
         return _truth(is_listed | is_missing, unknown=False)
     return _truth(is_listed, unknown=is_missing)

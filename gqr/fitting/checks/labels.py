@@ -1,11 +1,11 @@
 """Slips in the labels of groups, clusters and categories: two spellings of one, or a unit lost to missing values."""
 
-import unicodedata
 from collections.abc import Iterator
 
 import pandas as pd
 
 from gqr.errors import DataError, GqrWarning, SampleWarning, counted, listing
+from gqr.expressions.lookalikes import lookalike_error, plain_spelling
 from gqr.expressions.variables import label
 from gqr.fitting.panel_unit import is_constant_within, is_period, panel_keys
 from gqr.formula.tokens import as_typed
@@ -23,13 +23,8 @@ def refuse_lookalikes(summaries: Summaries) -> None:
     for name, levels in [*text_labels.items(), *summaries.design.term_state.levels.items()]:
         first_spelling: dict[str, object] = {}
         for level in levels:
-            plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
-            first = first_spelling.setdefault(plain, level)
-            if first != level:
-                raise DataError(
-                    f"{name} has the look-alike values {first!r} and {level!r}. If they are one, give them one "
-                    "spelling, as .str.strip().str.lower() does. If they are two, rename one, or number the values."
-                )
+            if (first := first_spelling.setdefault(plain_spelling(level), level)) != level:
+                raise lookalike_error(name, first, level)
 
 
 def _every_label(name: str, summaries: Summaries) -> list[str]:
