@@ -1,17 +1,14 @@
 """gqr's own timings beside those of another commit: python -m benchmarks.speed.regression COMMIT [names]
 
-The two take turns, so that a slow spell of the machine falls on both, and each keeps its best time.
+The two take turns, and each keeps its best time. The fits are plain ones, since a commit's defaults may differ.
 """
 
-import compileall
 import os
-import subprocess
 import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -21,37 +18,40 @@ import numpy as np
 from tabulate import tabulate
 
 import gqr
+from benchmarks import PLAIN
 from benchmarks.speed import designs, processes
 from benchmarks.speed.designs import QUANTILES
+from benchmarks.speed.turns import ROOT, checked_out, take_turns
 
-ROOT = Path(__file__).parents[2]
 Action = Callable[[], object]
 
 
 def first_stage(groups: int, rows: int, p: int, heaped: bool = False, threads: int = 1) -> Action:
     data, formula = designs.groups_of(np.full(groups, rows), p, heaped)
-    return partial(gqr.first_stage, formula, data, group="g", quantiles=QUANTILES, threads=threads)
+    return partial(
+        gqr.first_stage, formula, data, group="g", quantiles=QUANTILES, threads=threads, bias_correction=False
+    )
 
 
 def food_stamps() -> Action:
     options = {"group": ["county", "time"], "cluster": "county", "quantiles": QUANTILES}
-    return partial(gqr.md, designs.BIRTH_FORMULA, designs.births(1.0), **options)
+    return partial(gqr.md, designs.BIRTH_FORMULA, designs.births(1.0), **options, **PLAIN)
 
 
 def smoothed() -> Action:
     data, formula = designs.groups_of(np.full(2000, 200), 5)
     options = {"group": "g", "quantiles": QUANTILES, "group_quantiles": 0.5, "bandwidth": "conquer", "threads": 1}
-    return partial(gqr.chen, formula, data, **options)
+    return partial(gqr.chen, formula, data, **options, **PLAIN)
 
 
 def small(method: str, **options: object) -> Action:
     design = gqr.simulate.clp_design(200, 25)
-    return partial(getattr(gqr, method), design.formula, design.data, group="group", **options)
+    return partial(getattr(gqr, method), design.formula, design.data, group="group", **options, **PLAIN)
 
 
 def band() -> Action:
     design = gqr.simulate.clp_design(3000, 50)
-    fit = gqr.md(design.formula, design.data, group="group", quantiles=QUANTILES)
+    fit = gqr.md(design.formula, design.data, group="group", quantiles=QUANTILES, **PLAIN)
     return partial(fit.uniform_band, "x", draws=2000)
 
 
@@ -88,6 +88,7 @@ def serve(name: str) -> None:
     """Time the action once for each line of input."""
     warnings.simplefilter("ignore", gqr.GqrWarning)
     action = TIMINGS[name][0]()
+    print(flush=True)
     for _ in sys.stdin:
         start = time.perf_counter()
         action()
@@ -95,34 +96,8 @@ def serve(name: str) -> None:
 
 
 def best_times(name: str, folders: list[Path]) -> np.ndarray:
-    """With the gqr that lies in each folder, and these benchmarks."""
-    command = [sys.executable, "-c", f"from benchmarks.speed.regression import serve; serve({name!r})"]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    environments = [os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), str(ROOT)])} for folder in folders]
-    servers = [
-        subprocess.Popen(command, cwd=folder, env=environment, **pipes)
-        for folder, environment in zip(folders, environments, strict=True)
-    ]
-
-    def one_time(server: subprocess.Popen) -> float:
-        print(file=server.stdin, flush=True)
-        return float(server.stdout.readline())
-
-    times = [[one_time(server) for server in servers] for _ in range(TIMINGS[name][1])]
-    for server in servers:
-        server.communicate()
-    return np.min(times, axis=0)
-
-
-@contextmanager
-def checked_out(commit: str) -> Iterator[Path]:
-    """A folder with that commit's gqr."""
-    with tempfile.TemporaryDirectory() as other:
-        archive = subprocess.run(["git", "archive", commit, "gqr"], cwd=ROOT, capture_output=True, check=True).stdout
-        subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
-        for folder in (other, ROOT):  # As an installed package is.
-            compileall.compile_dir(Path(folder, "gqr"), quiet=1)
-        yield Path(other)
+    code = f"from benchmarks.speed.regression import serve; serve({name!r})"
+    return take_turns(code, folders, TIMINGS[name][1]).min(axis=0)[:, 0]
 
 
 def main(commit: str, names: list[str]) -> None:
