@@ -23,6 +23,7 @@ class Numbers:
     names: tuple[str, ...]
     values: Floats  # (columns, rows or groups)
     by_group: bool
+    in_data_order: bool = False  # it has all the data's rows, which are yet to be arranged
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,7 @@ class Variable:
     is_categorical: bool = False  # the user gave it a categorical dtype
     is_ordered: bool = False  # and an order
     level_numbers: Floats | None = None  # the code behind each level, if they are Stata's or SPSS's value labels
+    may_be_infinite: bool = True  # False where reading it has shown that it is not
 
     @property
     def is_text(self) -> bool:
@@ -66,7 +67,7 @@ class Variable:
 
     def infinite(self) -> Bools | None:
         """The rows in which it is, if there are any."""
-        return None if _are_surely_finite(self.values) else _if_any(np.isinf(self.values))
+        return _if_any(np.isinf(self.values)) if self.may_be_infinite and self.values.dtype.kind == "f" else None
 
     def take(self, rows: Ints | Bools) -> Self:
         missing = None if self.missing is None else _if_any(self.missing[rows])
@@ -147,9 +148,12 @@ def _read_numbers(name: str, column: pd.Series) -> Variable:
     else:
         values = column.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         missing = column.isna().to_numpy()
-    if not _are_surely_finite(values):  # Arrow keeps NaN apart from null.
+    is_finite = _are_surely_finite(values)
+    if not is_finite:  # Arrow keeps NaN apart from null.
         missing = np.isnan(values) if missing is None else missing | np.isnan(values)
-    return Variable(name=name, values=values, missing=None if missing is None else _if_any(missing))
+    return Variable(
+        name=name, values=values, missing=None if missing is None else _if_any(missing), may_be_infinite=not is_finite
+    )
 
 
 def _read_categorical(name: str, column: pd.Series) -> Variable:

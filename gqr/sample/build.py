@@ -15,15 +15,16 @@ import pandas as pd
 
 from gqr import limits
 from gqr.arrays import Bools, Floats
-from gqr.blocks import ONE_THREAD, GroupBlock, map_blocks
+from gqr.blocks import ONE_THREAD, GroupBlock
 from gqr.errors import DataError, FormulaError, listing
 from gqr.expressions.term_state import TermState
 from gqr.expressions.values import Categories, Numbers
 from gqr.expressions.variables import Variable
 from gqr.formula.columns import Column
 from gqr.formula.factors import Factor
+from gqr.formula.spec import Spec
 from gqr.sample.complete_rows import CompleteRows, ModelInputs, RolloutColumns
-from gqr.sample.design import CodedColumn, Values, event_references, plan_columns
+from gqr.sample.design import CodedColumn, code_factor, event_references, plan_columns
 from gqr.sample.dropped import PERIOD_EFFECTS, add_up
 from gqr.sample.evaluation import evaluate_factors
 from gqr.sample.grouping import RowOrder, varies_in_groups
@@ -67,7 +68,7 @@ def build_sample(
     term_state: TermState | None = None,
     threads: ThreadOptions = ONE_THREAD,
 ) -> Sample:
-    evaluation = evaluate_factors(model_inputs, table, term_state, threads)
+    evaluation = evaluate_factors(model_inputs, table, term_state, threads, _used_alone(model_inputs.spec))
     row_order = evaluation.row_order
     values = evaluation.values
     _refuse_demeaned_constants(model_inputs.spec.factors, evaluation.term_state)
@@ -80,7 +81,10 @@ def build_sample(
 
     row_values = np.empty((1 + len(by_row), row_order.row_count))
     outcome = model_inputs.spec.outcome
-    outcome_precision = _fill_outcome(outcome, values, row_order, row_values[0])
+    if outcome is None:
+        row_values[0], outcome_precision = 0.0, row_values.dtype
+    else:
+        outcome_precision = fill_outcome(outcome, values[outcome], row_order, row_values[0])
     by_group = [factor for factor, value in values.items() if value.by_group and factor != outcome]
     values.clear()  # Each factor's memory is freed once its last column is made.
 
@@ -94,7 +98,7 @@ def build_sample(
             low = high = _multiply([one.expand() for one in multiplicands], np.empty(len(groups)))
         else:
             # The next column overwrites this one if it proves constant within groups.
-            low, high = row_order.ranges_of(partial(_fill_block, multiplicands, row_values[1 + len(varying)]))
+            low, high = _fill(multiplicands, row_order, row_values[1 + len(varying)])
         _check_scale(column.name, low.min(), high.max())
         midpoints[:, position] = low + (high - low) / 2
         varies_in_group = varies_in_groups(low, high, meant_constant=column.role != "micro")
@@ -119,6 +123,13 @@ def build_sample(
     )
 
 
+def _used_alone(spec: Spec) -> list[Factor]:
+    """The factors that are in no interaction, and so can go straight from the data to their place in the design."""
+    terms = (*spec.micro, *spec.group_level, *spec.endogenous, *spec.instruments)
+    interacted = {factor for term in terms if len(term) > 1 for factor in term}
+    return [factor for factor in spec.factors if factor not in interacted]
+
+
 def _group_level_variables(model_inputs: ModelInputs, by_group: list[Factor], constant: list[Column]) -> list[str]:
     """The data's columns behind the factors that are constant within groups, if only up to rounding."""
     constant_factors = {part.factor for column in constant for part in column.factors}
@@ -138,22 +149,13 @@ def _refuse_demeaned_constants(factors: tuple[Factor, ...], term_state: TermStat
                 )
 
 
-def outcome_values(factor: Factor, value: Numbers | Categories, row_order: RowOrder) -> Floats:
+def fill_outcome(factor: Factor, value: Numbers | Categories, row_order: RowOrder, column: Floats) -> Any:
+    """Put it in the column, and return the type in which the data hold it."""
     if isinstance(value, Categories) or len(value.names) > 1:
         raise DataError(f"The outcome {factor.name} must be one numeric column.")
-    outcome = value.values[0]
-    _check_scale(factor.name, outcome.min(), outcome.max())
-    return np.repeat(outcome, row_order.sizes) if value.by_group else outcome
-
-
-def _fill_outcome(factor: Factor | None, values: Values, row_order: RowOrder, target: Floats) -> Any:
-    """Copy the outcome, or zeros for none, and return the type in which the data hold it."""
-    if factor is None:
-        target[:] = 0.0
-        return target.dtype
-    outcomes = outcome_values(factor, values[factor], row_order)
-    map_blocks(lambda rows: np.copyto(target[rows], outcomes[rows]), len(target), row_order.threads)
-    return outcomes.dtype
+    low, high = _fill(code_factor(factor, value, reduced=False), row_order, column)
+    _check_scale(factor.name, low.min(), high.max())
+    return value.values.dtype
 
 
 def _check_scale(name: str, low: float, high: float) -> None:
@@ -166,6 +168,13 @@ def _check_scale(name: str, low: float, high: float) -> None:
 
 def _are_by_group(multiplicands: list[CodedColumn]) -> bool:
     return all(multiplicand.by_group for multiplicand in multiplicands)
+
+
+def _fill(multiplicands: list[CodedColumn], row_order: RowOrder, column: Floats) -> tuple[Floats, Floats]:
+    """Put their product in the column, and return its least and greatest value in each group."""
+    if multiplicands[0].in_data_order:
+        return row_order.ranges(row_order.arrange(multiplicands[0].values, out=column))
+    return row_order.ranges_of(partial(_fill_block, multiplicands, column))
 
 
 def _fill_block(multiplicands: list[CodedColumn], column: Floats, block: GroupBlock) -> Floats:

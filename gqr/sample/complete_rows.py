@@ -172,10 +172,8 @@ class CompleteRows:
     def _drop_infinite(self) -> None:
         """Only of columns that are used as they are. A call may well make a number of infinity."""
         bare = [variables[0] for factor, variables in self.inputs.items() if factor.is_column]
-        variables = [*bare, *self.numbers.values()]
-        masks = map_items(Variable.infinite, variables, self._row_count, self.threads)
-        for variable, is_infinite in zip(variables, masks, strict=True):
-            self.drop(is_infinite, f"{variable.name} is not finite")
+        for variable in [*bare, *self.numbers.values()]:
+            self.drop(variable.infinite(), f"{variable.name} is not finite")
 
     def _take_out(self, rows: Bools | None) -> Bools | None:
         """Take rows out of the mask, and return those of them that were still in, if any were."""

@@ -31,6 +31,7 @@ class CodedColumn:
     values: Floats  # the column itself, or its value at each level that `codes` points to
     codes: Ints | None = None
     multiplier: "CodedColumn | None" = None  # of i()'s second variable
+    in_data_order: bool = False  # as `Numbers` may be
 
     def expand(self, part: slice = slice(None)) -> Floats:
         """`part` is of the rows, or of the groups if it is by group."""
@@ -106,7 +107,12 @@ def event_references(values: Values) -> dict[str, list[str]]:
 def code_factor(factor: Factor, value: Numbers | Categories, reduced: bool) -> list[CodedColumn]:
     if isinstance(value, Numbers):
         return [
-            CodedColumn(column=FactorColumn(factor=factor.name, name=name), by_group=value.by_group, values=values)
+            CodedColumn(
+                column=FactorColumn(factor=factor.name, name=name),
+                by_group=value.by_group,
+                values=values,
+                in_data_order=value.in_data_order,
+            )
             for name, values in zip(value.names, value.values, strict=True)
         ]
     variable = factor.columns[0] if factor.categorical_columns.intersection(factor.columns[:1]) else value.name

@@ -5,7 +5,7 @@ Rows that one of those then rules out are taken out of the results, and nothing 
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,9 +41,12 @@ def evaluate_factors(
     table: Mapping[str, pd.Series],
     term_state: TermState | None,
     threads: ThreadOptions = ONE_THREAD,
+    arranged_later: Collection[Factor] = (),
 ) -> Evaluation:
+    """Of the factors that can be `arranged_later`, bare numbers that vary in groups are left `in_data_order`."""
     evaluator = _Evaluator(model_inputs, table, term_state, threads)
-    factors = model_inputs.spec.factors
+    left = {factor: numbers for factor in arranged_later if (numbers := evaluator.as_in_data(factor))}
+    factors = [factor for factor in model_inputs.spec.factors if factor not in left]
     for factor in factors:
         if factor.is_row_wise:
             evaluator.add(factor)
@@ -62,7 +65,10 @@ def evaluate_factors(
         row_order=evaluator.row_order,
         weights=evaluator.weights,
         term_state=evaluator.term_state,
-        values={factor: to_value(factor, evaluator.computed[factor], evaluator.term_state) for factor in factors},
+        values={
+            factor: left.get(factor) or to_value(factor, evaluator.computed[factor], evaluator.term_state)
+            for factor in model_inputs.spec.factors
+        },
     )
 
 
@@ -96,6 +102,15 @@ class _Evaluator:
         if self.model_inputs.weights:
             weights = self.row_order.arrange(self.rows.numbers[self.model_inputs.weights].values)
             self.weights = np.ascontiguousarray(weights, np.float64)
+
+    def as_in_data(self, factor: Factor) -> Numbers | None:
+        """If it is a bare numeric column that varies in groups. There is nothing to compute, and it drops no row."""
+        if not factor.is_column or factor.name in self.term_state.levels:
+            return None
+        (variable,) = self.rows.inputs[factor]
+        if variable.levels is not None or self._has_group_level_inputs(factor):
+            return None
+        return Numbers(names=(variable.name,), values=variable.values[None], by_group=False, in_data_order=True)
 
     def add(self, factor: Factor) -> None:
         by_group = factor.is_row_wise and self._has_group_level_inputs(factor)

@@ -32,7 +32,7 @@ class RowOrder:
 
     codes: Ints  # (data rows,) each row's group; anything for a row that is not kept
     keep: Bools | None  # (data rows,) None if every row is kept
-    places: Ints | None  # (data rows,) `row_count` for a row that is not kept; None if the kept rows are sorted already
+    places: Ints | None  # (data rows,) where each kept row goes; None if those are sorted already
     starts: Ints  # (groups + 1,)
     firsts: Ints  # (groups,) each group's first row in the data
     threads: ThreadOptions  # for passes over the rows
@@ -55,22 +55,27 @@ class RowOrder:
         """`(rows,)`: the kept rows by group."""
         return self.arrange(np.arange(len(self.codes)))
 
-    def arrange(self, values: Floats) -> Floats:
+    def arrange(self, values: Floats, out: Floats | None = None) -> Floats:
         """A column of the data at the kept rows, sorted by group.
 
         Sending each row to its place is three times as fast as fetching each place's row, since it writes to only
         one spot for each group at a time, and those stay in the cache.
         """
-        places = self.places
+        places, keep = self.places, self.keep
+        if places is None and out is None:
+            return values if keep is None else values[keep]
+        arranged = np.empty(self.row_count, values.dtype) if out is None else out
         if places is None:
-            return values if self.keep is None else values[self.keep]
-        arranged = np.empty(self.row_count + 1, values.dtype)
+            kept = self.arrange(values)
+            map_blocks(lambda rows: np.copyto(arranged[rows], kept[rows]), len(kept), self.threads)
+            return arranged
 
         def send(rows: slice) -> None:
-            arranged[places[rows]] = values[rows]
+            own = slice(None) if keep is None else keep[rows]
+            arranged[places[rows][own]] = values[rows][own]
 
         map_blocks(send, len(values), self.threads)
-        return arranged[:-1]
+        return arranged
 
     def arrange_variable(self, variable: Variable) -> Variable:
         if self.in_order:

@@ -14,7 +14,7 @@ from gqr.expressions.term_state import TermState
 from gqr.expressions.values import Numbers
 from gqr.formula.spec import Spec
 from gqr.io.source import LoadedColumns, Source
-from gqr.sample.build import Sample, build_sample, outcome_values
+from gqr.sample.build import Sample, build_sample, fill_outcome
 from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import MISSING
 from gqr.sample.evaluation import evaluate_factors
@@ -99,17 +99,16 @@ def _with_outcome(prepared: _Prepared, model_inputs: ModelInputs, outcome: _Outc
     assert factor is not None
     rows = sample.row_order.arrange(np.cumsum(outcome.is_present) - 1)
     by_row = replace(outcome.values, values=outcome.values.values[:, rows], by_group=False)
-    values = outcome_values(factor, by_row, sample.row_order)
     dropped = tuple(
         replace(loss, reason=MISSING + outcome.column) if loss.reason == MISSING + prepared.outcome.column else loss
         for loss in sample.groups.dropped
     )
     row_values = sample.row_values.copy()
-    row_values[0] = values
+    precision = fill_outcome(factor, by_row, sample.row_order, row_values[0])
     return replace(
         sample,
         groups=replace(sample.groups, dropped=dropped),
         row_values=row_values,
-        outcome_precision=values.dtype,
+        outcome_precision=precision,
         midpoints=sample.midpoints.copy(),  # The first stage writes to them.
     )

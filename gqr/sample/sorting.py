@@ -40,14 +40,11 @@ def is_sorted(codes: Ints, keep: Bools | None, threads: ThreadOptions) -> bool:
 
 
 def find_places(codes: Ints, starts: Ints, keep: Bools | None, threads: ThreadOptions) -> tuple[Ints, Ints]:
-    """Each row's place `(data rows,)`, and each group's first row `(groups,)`, given the groups' first places.
-
-    All rows that are not kept get the one place after the last.
-    """
+    """Each kept row's place `(data rows,)`, and each group's first row `(groups,)`, given the groups' first places."""
     group_count, size = len(starts) - 1, _block_size(len(starts) - 1)
     counts = count_rows(codes, group_count, keep, threads)
     earlier_counts = np.cumsum(counts, axis=0) - counts
-    places = np.empty(len(codes), np.int64) if keep is None else np.full(len(codes), starts[-1])
+    places = np.empty(len(codes), np.int64)
     firsts = np.empty(group_count, np.int64)
 
     def place(rows: slice) -> None:
