@@ -55,16 +55,15 @@ def misfit() -> Iterator[tuple[str, Trial]]:
 
 
 def overlap() -> Iterator[tuple[str, Trial]]:
-    """Of 40 units, the ten with the highest x adopt. Trends are linear in x, or bend."""
+    """Of 60 units, 12 at random adopt in one cohort, and the 8 with the highest x in another. Trends bend with x."""
 
-    def trial(bend: float, method: str, random: Generator) -> Any:
-        x = np.sort(random.normal(size=40))
-        rows = panel(random, 0.1 * x + bend * x**2, 6, x=x, adopted=np.where(np.arange(40) >= 30, 3, np.inf))
-        formula = "y ~ 1 | x:C(period)" if method == "imputation" else "y ~ 1 | x"
-        return outcome_of(gqr.did(formula, rows, method=method, **ROLLOUT), "")
+    def trial(random: Generator) -> Any:
+        x = np.sort(random.normal(size=60))
+        adopted = np.append(random.permutation(np.where(np.arange(52) < 12, 4, np.inf)), np.full(8, 3))
+        rows = panel(random, 0.1 * x + 0.03 * x**2, 6, x=x, adopted=adopted)
+        return outcome_of(gqr.did("y ~ 1 | x", rows, method="not_yet", **ROLLOUT), "")
 
-    for bend, method in ((0, "not_yet"), (0.03, "not_yet"), (0.03, "imputation")):
-        yield f"{method}, bend {bend}", partial(trial, bend, method)
+    yield "not_yet", trial
 
 
 def arms() -> Iterator[tuple[str, Trial]]:

@@ -6,12 +6,15 @@ A line gives, for each default quantile, the percent of calls that print it, and
 
 import sys
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import gqr
+from benchmarks import small_group_designs
 from benchmarks.small_group_designs import QUANTILES
 from gqr.arrays import Floats
 
@@ -59,25 +62,37 @@ def draw(design: Design, random: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"group": group, "d": 1.0 * is_treated[group], "z": z, "y": y})
 
 
-def errors_and_hits(design: Design, rows: pd.DataFrame) -> Floats:
+def errors_and_hits(rows: pd.DataFrame, formula: str, term: str, truth: Any) -> Floats:
     """`(2, quantiles)`; NaN where nothing is printed. An estimate with no interval is a miss."""
     try:
-        fit = gqr.md(f"y ~ {'z' if design.slope else 1} | d", rows, group="group", model="within", threads=1)
+        fit = gqr.md(formula, rows, group="group", model="within", threads=1)
     except gqr.IdentificationError:
         return np.full((2, len(QUANTILES)), np.nan)
-    found = fit.tidy().query("term == 'd'").set_index("quantile")
-    hits = 1.0 * ((found.conf_low <= design.effect) & (design.effect <= found.conf_high))
-    return np.array([(found.estimate - design.effect).reindex(QUANTILES), hits.reindex(QUANTILES)])
+    found = fit.tidy().loc[lambda frame: frame.term == term].set_index("quantile").reindex(QUANTILES)
+    hits = (found.conf_low <= truth) & (truth <= found.conf_high)
+    return np.array([found.estimate - truth, hits.where(found.estimate.notna())], float)
+
+
+def of_design(design: Design, seed: int) -> Floats:
+    rows = draw(design, np.random.default_rng([design.size, seed]))
+    return errors_and_hits(rows, f"y ~ {'z' if design.slope else 1} | d", "d", design.effect)
+
+
+def of_battery(groups: int, size: int, term: str, seed: int) -> Floats:
+    """The design with 40% zeros of `benchmarks.small_groups`, in which z also widens the outcome."""
+    one = small_group_designs.zeros(np.random.default_rng([groups, size, seed]), groups, size)
+    return errors_and_hits(one.data, one.formula, term, one.truths["md", term])
 
 
 def main(draws: str = "400", *words: str) -> None:
+    trials = {name: partial(of_design, design) for name, design in DESIGNS.items()}
+    for (groups, size), term in product([(200, 10), (200, 25), (200, 200), (2000, 10)], "dz"):
+        trials[f"Battery, {groups}x{size}, {term}"] = partial(of_battery, groups, size, term)
     print("| Design |", *(f"{quantile} |" for quantile in QUANTILES))
-    for name, design in DESIGNS.items():
+    for name, trial in trials.items():
         if not words or any(word in name for word in words):
-            samples = (draw(design, np.random.default_rng([design.size, seed])) for seed in range(int(draws)))
-            results = np.array([errors_and_hits(design, rows) for rows in samples])
             cells = []
-            for errors, hits in results.transpose(2, 1, 0):
+            for errors, hits in np.array([trial(seed) for seed in range(int(draws))]).transpose(2, 1, 0):
                 shown = np.isfinite(errors)
                 figures = f": {errors[shown].mean():.3f}, {hits[shown].mean():.1%}" if shown.any() else ""
                 cells.append(f"{shown.mean():.0%}{figures} |")

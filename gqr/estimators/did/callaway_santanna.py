@@ -12,10 +12,10 @@ from typing import Any, Self
 import numpy as np
 
 from gqr.arrays import Bools, Floats
-from gqr.errors import GqrWarning, IdentificationError, InferenceWarning, OptionError, SampleWarning, listing
+from gqr.errors import GqrWarning, IdentificationError, OptionError, SampleWarning, listing
 from gqr.estimators.did.changes import ChangeAverages, ChangeMethod, Changes, changes_since_base
 from gqr.estimators.did.comparisons import Effects, StaggeredPanel, StaggeredProblem
-from gqr.estimators.did.doubly_robust import DoublyRobustAverages, varies, with_like_comparisons
+from gqr.estimators.did.doubly_robust import DoublyRobustAverages, varies, with_like_comparisons, without_overlap
 from gqr.estimators.did.rollout import Rollout
 from gqr.estimators.did.targets import Targets
 from gqr.formula.columns import Column
@@ -50,6 +50,14 @@ class CallawaySantAnna(ChangeMethod):
         changes = changes_since_base(rollout, is_present, self._can_compare(rollout))
         return with_like_comparisons(changes, rollout, self._x) if self.controls else changes
 
+    def lacks_overlap(self, rollout: Rollout, weights: Floats) -> Bools:
+        """A unit that is left with no effect goes whole, since its leads would be extrapolated too."""
+        if not self.controls:
+            return super().lacks_overlap(rollout, weights)
+        is_lost = rollout.is_treated & without_overlap(self.changes(rollout, weights > 0), rollout, self._x, weights)
+        loses_all = np.setdiff1d(rollout.unit[is_lost], rollout.unit[rollout.is_treated & ~is_lost])
+        return is_lost | np.isin(rollout.unit, loses_all)
+
     def effects(self, panel: StaggeredPanel, targets: Targets) -> Effects:
         changes = self.changes(panel.rollout, panel.weights > 0)
         if self.controls:
@@ -72,13 +80,6 @@ class CallawaySantAnna(ChangeMethod):
         has_no_use = zip(self.controls, ~np.any(by_period, axis=0), strict=True)
         if unused := [column for column, is_unused in has_no_use if is_unused and not column.reference_levels]:
             yield SampleWarning(f"Dropped as equal for all units in each cohort's base period: {listing(unused)}.")
-        (cells,) = self.targets(rollout, "cell", 0)
-        if dates := DoublyRobustAverages(changes, panel, cells, self._x).cohorts_without_overlap():
-            yield InferenceWarning(
-                f"No overlap: the controls set units that adopt in {listing(map(rollout.calendar.name, dates))} apart "
-                "from all their comparison units, in some periods or all. Those effects rest on the regression alone, "
-                "which extrapolates. Fewer controls may give overlap."
-            )
 
 
 class NotYetTreated(CallawaySantAnna):

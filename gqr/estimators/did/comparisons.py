@@ -115,6 +115,10 @@ class DidMethod(ABC):
         """The groups that are dropped for want of a comparison."""
         return rollout.is_treated & ~self.has_effect(rollout)
 
+    def lacks_overlap(self, rollout: Rollout, weights: Floats) -> Bools:
+        """The groups that are dropped because their controls are unlike those of all their comparisons."""
+        return np.zeros(len(weights), bool)
+
     @abstractmethod
     def targets(self, rollout: Rollout, by: str, leads: int) -> tuple[Targets, ...]:
         """What the fit reports, in the order of its terms."""

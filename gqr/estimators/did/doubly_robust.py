@@ -9,8 +9,9 @@ Neither r nor h depends on the outcomes, so the effect is still v'q. With ē = �
 
     p(e − ē − effect) − r(e − ē) − h·e − w(D − π)x'(Σ wπ(1 − π)xx')⁻¹ Σ r(e − ē)x
 
-Where the controls tell the cohort from the comparison units, the logit has no solution, and the regression stands
-alone. That step is gqr's own.
+Where the controls tell a cohort's units from the comparison units, the logit has no solution, and the regression could
+only extrapolate. A fit leaves such treated groups out. Where that happens in a refit or a lead, the regression stands
+alone. Both steps are gqr's own.
 """
 
 from collections.abc import Iterator
@@ -129,6 +130,18 @@ class _CohortModels:
         return net_shares[:, :, None] * centred - self.h[:, :, None] * e - scores[:, :, None] * (x @ slopes)
 
 
+def without_overlap(changes: Changes, rollout: Rollout, controls: Floats, weights: Floats) -> Bools:
+    """`(groups,)`: those of the cohorts that have no overlap. Where the controls set some apart, it is these alone."""
+    is_apart = np.zeros(len(weights), bool)
+    for cohort in _CohortCells.each(changes, rollout, controls):
+        models = _CohortModels(cohort, weights)
+        is_own = cohort.is_seen & cohort.is_own
+        is_extreme = is_own & (models.pi > MOST_PROPENSITY)
+        is_lost = np.where((models.has_overlap | is_extreme.any(axis=1))[:, None], is_extreme, is_own)
+        is_apart[changes.now[cohort.positions][is_lost[cohort.at]]] = True
+    return is_apart
+
+
 class DoublyRobustAverages(ChangeAverages):
     def __init__(self, changes: Changes, panel: StaggeredPanel, targets: Targets, controls: Floats) -> None:
         """`controls` are `(groups, any)`."""
@@ -145,11 +158,6 @@ class DoublyRobustAverages(ChangeAverages):
         for models in self._models:
             shares[models.cohort.positions] = (models.r + models.h)[models.cohort.at]
         return shares
-
-    def cohorts_without_overlap(self) -> list[float]:
-        """Their dates, if some cell has none."""
-        lacking = [models.cohort for models in self._models if not models.has_overlap.all()]
-        return [self.panel.rollout.adopted[cohort.bases[cohort.is_own][0]] for cohort in lacking]
 
     def influences(self, cluster_of_group: Ints) -> Floats:
         from scipy.sparse import csr_array

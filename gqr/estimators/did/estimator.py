@@ -54,6 +54,7 @@ from gqr.stage2.group_effect import EffectPoint, GroupEffect, usable_groups
 from gqr.stage2.solution import Solution
 
 NO_COMPARISON = "treated, with no untreated comparison"
+NO_OVERLAP = "of a treated unit whose controls set it apart from all comparison units"
 PARTLY_TREATED = "treated for only part of the period"
 DID_METHODS: dict[str, type[DidMethod]] = {
     kind.method: kind for kind in (Imputation, NotYetTreated, NeverTreated, SyntheticDifferences, Distributional)
@@ -273,14 +274,22 @@ class Did(GroupEffectEstimator):
             summaries = usable_groups(summaries, self.effect)
             rollout = rollout_of(summaries)
             rollout.require_both_kinds()
-            lacks_comparison = self._comparisons(summaries, rollout).unusable(rollout)
-            if not lacks_comparison.any():
+            comparisons = self._comparisons(summaries, rollout)
+            if (lacks_comparison := comparisons.unusable(rollout)).any():
+                if lacks_comparison[rollout.is_treated].all():
+                    raise IdentificationError(
+                        f"No treated group has untreated groups to compare with. Each needs {self.kind.needs}."
+                    )
+                summaries = summaries.without(lacks_comparison, NO_COMPARISON)
+            elif (lacks_overlap := comparisons.lacks_overlap(rollout, self.weights(summaries.groups))).any():
+                if lacks_overlap[rollout.is_treated].all():
+                    raise IdentificationError(
+                        "There is no overlap: the controls set every treated unit apart from all its comparison "
+                        "units, so its change could only be extrapolated. Use fewer controls."
+                    )
+                summaries = summaries.without(lacks_overlap, NO_OVERLAP)
+            else:
                 return summaries
-            if lacks_comparison[rollout.is_treated].all():
-                raise IdentificationError(
-                    f"No treated group has untreated groups to compare with. Each needs {self.kind.needs}."
-                )
-            summaries = summaries.without(lacks_comparison, NO_COMPARISON)
 
     def _comparisons(self, summaries: Summaries, rollout: Rollout) -> DidMethod:
         by_column = zip(summaries.columns, summaries.means.T, strict=True)

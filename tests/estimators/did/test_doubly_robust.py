@@ -21,7 +21,7 @@ def did(formula, data=PEOPLE, **options):
     return gqr.did(formula, data, **oracle.DATING | plain | options)
 
 
-def by_hand(groups, controls, by="overall", method="not_yet", with_logit=True):
+def by_hand(groups, controls, by="overall", method="not_yet"):
     """From the groups' weights to the estimates."""
     x_of_group = np.column_stack([np.ones(len(groups)), controls]).astype(float)
     groups = groups.assign(row=np.arange(len(groups)), adopted=groups.adopted.fillna(np.inf))
@@ -37,7 +37,7 @@ def by_hand(groups, controls, by="overall", method="not_yet", with_logit=True):
 
     def effect(x, change, d, w):
         slopes = np.zeros(x.shape[1])
-        for _ in range(25 if with_logit else 0):
+        for _ in range(25):
             p = expit(x @ slopes)
             slopes += np.linalg.solve(x.T * (w * p * (1 - p)) @ x, x.T @ (w * (d - p)))
         e = change - x @ np.linalg.solve(x.T * (w * ~d) @ x, x.T @ (w * ~d * change))
@@ -77,13 +77,6 @@ class TestBesideTheFormula:
         fit = did("y ~ 1 | income + far", data, cluster="block")
         assert_fits(fit, by_hand(groups, groups[["income", "far"]]), groups)
 
-    def test_without_overlap_the_regression_stands_alone(self):
-        data = PEOPLE.assign(income=PEOPLE.income + 10 * PEOPLE.adopted.notna())
-        groups = oracle.groups_of(data)
-        with pytest.warns(gqr.InferenceWarning, match="No overlap: .* adopt in 2002, 2003"):
-            fit = did("y ~ 1 | income", data, method="never", cluster="block")
-        assert_fits(fit, by_hand(groups, groups.income, method="never", with_logit=False), groups)
-
     def test_the_jackknife(self):
         groups = oracle.groups_of(PEOPLE)
         estimates = by_hand(groups, groups.income)
@@ -92,6 +85,23 @@ class TestBesideTheFormula:
         assert_allclose(
             fit.std_errors.iloc[0], np.sqrt(6 * np.mean((left_out - fit.params.iloc[0, 0]) ** 2)), rtol=1e-6
         )
+
+
+@pytest.mark.parametrize("by", ["overall", "event"])
+@pytest.mark.filterwarnings("ignore::gqr.InferenceWarning")
+def test_a_cohort_without_overlap_is_dropped_with_its_leads(by):
+    is_apart = PEOPLE.adopted == 2003
+    data = PEOPLE.assign(income=PEOPLE.income + 100 * is_apart)
+    with pytest.warns(gqr.SampleWarning, match="controls set it apart"):
+        fit = did("y ~ 1 | income", data, method="never", by=by, cluster="block")
+    groups = oracle.groups_of(data[~is_apart])
+    assert_fits(fit, by_hand(groups, groups.income, by, "never"), groups)
+
+
+def test_with_no_overlap_anywhere_the_fit_is_refused():
+    data = PEOPLE.assign(income=PEOPLE.income + 100 * PEOPLE.adopted.notna())
+    with pytest.raises(gqr.IdentificationError, match=r"no overlap.* Use fewer controls"):
+        did("y ~ 1 | income", data, method="never")
 
 
 def test_units_in_a_category_that_no_comparison_unit_has_are_dropped():

@@ -67,7 +67,10 @@ def fit_in_words(misfit: Misfit | None, widening: float) -> Iterator[GqrWarning 
     if misfit.ratio <= POOR_FIT or misfit.rank < RARE_FIT:
         yield words
         return
+    consequence = 'These errors do not allow for the bias that this can bring, and those of small_sample="auto" do.'
+    if widening > 1:
+        consequence = "The wider intervals allow for that, so read them and not the estimates alone."
     yield InferenceWarning(
-        f"{words} Either the treated units are noisier than the donors, or no mixture of donors is like them and the "
-        "estimates may be biased. plot_synthetic() shows which."
+        f"{words} Either the treated units are noisier than the donors, or no mixture of donors is like them. "
+        f"plot_synthetic() shows which. {consequence}"
     )
