@@ -36,11 +36,12 @@ def loadings(r_factors: Floats, points: Floats) -> Loadings:
         earlier_values = values[:, 1:column]
         earlier_entries = r_factors[:, 1:column, column]
         mean_part = points[:, 0] * r_factors[:, 0, column]
-        remainder = points[:, column] - mean_part - (earlier_values * earlier_entries).sum(axis=1)
+        remainder = points[:, column] - mean_part - np.einsum("gj,gj->g", earlier_values, earlier_entries)
         diagonal = r_factors[:, column, column]
         np.divide(remainder, diagonal, out=values[:, column], where=diagonal > 0)
-        size = np.linalg.norm(earlier_values, axis=1) * np.linalg.norm(earlier_entries, axis=1)
-        identified &= (diagonal > 0) | (np.abs(remainder) <= IN_SPAN * size + ROUNDING * np.abs(mean_part))
+        if len(lacking := np.flatnonzero(~(diagonal > 0))):
+            size = np.linalg.norm(earlier_values[lacking], axis=1) * np.linalg.norm(earlier_entries[lacking], axis=1)
+            identified[lacking] &= np.abs(remainder[lacking]) <= IN_SPAN * size + ROUNDING * np.abs(mean_part[lacking])
     return Loadings(values, identified)
 
 

@@ -29,10 +29,10 @@ class BorrowedSlopes:
     @classmethod
     def towards(cls, point: Floats, summaries: Summaries, borrowers: Bools) -> tuple[Floats, Self]:
         """Each group's own point `(groups, p)`, and the rest of the way. Where no slope leads there, `point` stays."""
-        rows = summaries.r_factors[:, 1:, 1:]
+        rows = np.ascontiguousarray(summaries.r_factors[:, 1:, 1:])
         shares = summaries.groups.weight_sums / summaries.groups.weight_sums.sum()
         whitening, colouring = _whitening(rows, shares)
-        within = rows @ whitening
+        within = np.tensordot(rows, whitening, 1)
 
         means = summaries.r_factors[borrowers, 0, 1:]
         gaps = point[1:] - means
@@ -119,7 +119,7 @@ def reaches(point: Floats, summaries: Summaries, columns: Bools) -> Bools:
 
 def _spreads(rows: Floats, shares: Floats) -> Floats:
     """Each column's standard deviation within groups, or one if it has none."""
-    spreads = np.sqrt(shares @ (rows**2).sum(axis=1))
+    spreads = np.sqrt(shares @ np.einsum("gij,gij->gj", rows, rows))
     return np.where(spreads > 0, spreads, 1.0)
 
 
