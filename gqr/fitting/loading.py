@@ -12,9 +12,8 @@ from gqr.formula.spec import parse
 from gqr.io.frames import dask_source, is_dask
 from gqr.io.read import open_source
 from gqr.io.source import Source
-from gqr.partitions.mapping import MicroData, map_groups
-from gqr.partitions.merge import merge
-from gqr.partitions.survey import surveyed
+from gqr.partitions.first_stage import summarise_partitions
+from gqr.partitions.mapping import MicroData, PartitionSamples, map_groups
 from gqr.sample.build import Sample
 from gqr.sample.complete_rows import ModelInputs
 from gqr.stage1.saved.stored import StoredFirstStage
@@ -85,11 +84,6 @@ def require_option_columns(source: Source, sample: SampleOptions) -> None:
 
 
 def load_summaries(micro: MicroData, plan: FirstStagePlan, threads: ThreadOptions) -> Summaries:
-    if plan.fitter.shares_slopes and is_dask(micro.data):
-        raise OptionError(
-            'slopes="common" fits all groups at once, in many passes over all rows, so it needs them in memory and not '
-            "on Dask. Pass data[columns].compute() with the columns that the model uses."
-        )
     if plan.keeps_rows and is_dask(micro.data):
         raise OptionError(
             "This second stage is a regression over all rows, so it needs them in memory and not on Dask. Pass "
@@ -98,12 +92,10 @@ def load_summaries(micro: MicroData, plan: FirstStagePlan, threads: ThreadOption
     term_state = (
         plan.saved.summaries.design.term_state.for_refit(micro.model_inputs.spec.factors) if plan.saved else None
     )
-    plan = surveyed(micro, plan, term_state, threads)
-    mapped = map_groups(micro, partial(_summarise, micro.model_inputs, plan), term_state, threads)
-    if len(mapped.results) == 1 and not mapped.dropped_in_empty_sets:
-        (summaries,) = mapped.results
-        return replace(summaries, incomplete_clusters=mapped.incomplete_clusters)
-    return merge(mapped.results, mapped.dropped_in_empty_sets, mapped.incomplete_clusters)
+    if is_dask(micro.data):
+        return summarise_partitions(PartitionSamples.of(micro, term_state, threads), plan, threads)
+    (summaries,) = map_groups(micro, partial(_summarise, micro.model_inputs, plan), term_state, threads).results
+    return summaries
 
 
 def _summarise(model_inputs: ModelInputs, plan: FirstStagePlan, sample: Sample, threads: ThreadOptions) -> Summaries:

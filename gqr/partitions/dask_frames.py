@@ -49,14 +49,19 @@ class Partitions:
         """`function(columns, *arguments)` of each partition."""
         return list(self.run(function, *arguments))
 
-    def run(self, function: Callable[..., Any], *arguments: Any) -> PartitionResults[Any]:
-        """The same, without bringing the results here."""
+    def run(
+        self, function: Callable[..., Any], *arguments: Any, earlier: PartitionResults[Any] | None = None
+    ) -> PartitionResults[Any]:
+        """The same, without bringing the results here. A partition's `earlier` result is its last argument."""
         import dask
 
         job = dask.delayed(_Job(self.columns, function, arguments), traverse=False)
-        tasks = [dask.delayed(_call)(job, partition) for partition in self.frame.to_delayed()]
+        inputs = [self.frame.to_delayed()]
+        if earlier is not None:
+            inputs.append([item if self.client else dask.delayed(item, traverse=False) for item in earlier.items])
+        tasks = [dask.delayed(_call)(job, *own) for own in zip(*inputs, strict=True)]
         items = self._compute_locally(tasks) if self.client is None else self._compute_on_cluster(tasks)
-        results: PartitionResults[Any] = PartitionResults(items, self.client)
+        results: PartitionResults[Any] = PartitionResults(items, self.client, self.threads.count)
         for error in results.map(_error_in):
             if error is not None:
                 raise error
@@ -90,15 +95,15 @@ class _Job:
         self.function = function
         self.arguments = arguments
 
-    def __call__(self, partition: pd.DataFrame) -> Any:
+    def __call__(self, partition: pd.DataFrame, *earlier: Any) -> Any:
         try:
-            return self.function(from_pandas(partition).take(self.columns), *self.arguments)
+            return self.function(from_pandas(partition).take(self.columns), *self.arguments, *earlier)
         except GqrError as error:  # Returned, it reaches the user as it is, and the worker logs no crash.
             return error
 
 
-def _call(job: _Job, partition: pd.DataFrame) -> Any:
-    return job(partition)
+def _call(job: _Job, partition: pd.DataFrame, *earlier: Any) -> Any:
+    return job(partition, *earlier)
 
 
 def _error_in(result: Any) -> GqrError | None:

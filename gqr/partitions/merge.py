@@ -51,7 +51,14 @@ def _outline(part: Summaries) -> _Outline:
 def merge(
     parts: PartitionResults[Summaries], also_dropped: Losses, incomplete_clusters: dict[str, pd.Index]
 ) -> Summaries:
-    """With the groups in the order of their keys. `also_dropped` counts the partitions that left no summaries.
+    """With the groups in the order of their keys. `also_dropped` counts the partitions that left no summaries."""
+    return merge_with_places(parts, also_dropped, incomplete_clusters)[0]
+
+
+def merge_with_places(
+    parts: PartitionResults[Summaries], also_dropped: Losses, incomplete_clusters: dict[str, pd.Index]
+) -> tuple[Summaries, list[Ints]]:
+    """The same, and the positions that each part's groups have taken.
 
     Each part goes straight to its place as it is read, so that the client holds the summaries only once.
     """
@@ -71,7 +78,7 @@ def merge(
         aligned = part.with_varying(varying)
         _put(arrays, aligned.arrays, own_places, len(groups))
         _put(fits, aligned.fits, own_places, len(groups))
-    return replace(aligned, groups=groups, fits=fits, incomplete_clusters=incomplete_clusters, **arrays)
+    return replace(aligned, groups=groups, fits=fits, incomplete_clusters=incomplete_clusters, **arrays), places
 
 
 def _put(merged: dict[Any, Any], part: Mapping[Any, Any], places: Ints, group_count: int) -> None:

@@ -1,92 +1,90 @@
-"""A pass over all partitions before the fits, for what the bias correction and below="all" must know."""
+"""What the bias correction must know of all partitions: whether it is needed, and what it pools."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, replace
-from functools import partial
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from gqr.arrays import Floats, Ints
-from gqr.expressions.term_state import TermState
 from gqr.formula.columns import Column
-from gqr.io.frames import is_dask
-from gqr.partitions.mapping import MicroData, map_groups
-from gqr.sample.build import Sample
-from gqr.sample.complete_rows import ModelInputs
 from gqr.stage1.correction.fitter import BiasCorrected
 from gqr.stage1.correction.pool import Extremes, Pool, PooledSlopes, heaped_bounds
-from gqr.stage1.correction.rule import MOST_ROWS
+from gqr.stage1.correction.rule import MOST_ROWS, are_large
 from gqr.stage1.correction.spread import SpreadMoments
 from gqr.stage1.correction.tabulation import TieCounts
-from gqr.stage1.summaries import are_means
-from gqr.stage1.summarise import FirstStagePlan, factorise
-from gqr.stage1.thresholds import EVERY_THRESHOLD, OutcomeValues, every_threshold
-from gqr.threads import ThreadOptions
+from gqr.stage1.fitters import Fitter
+from gqr.stage1.regressions import Regressions
+from gqr.stage1.summaries import Summaries
+from gqr.stage1.summarise import FirstStagePlan
 
 
-class _Survey(NamedTuple):
-    """Of one partition."""
+class Survey(NamedTuple):
+    """Of one partition. The costly parts are None where they will probably not be needed."""
 
     sizes: Ints
     weight_sums: Floats
     ranks: Ints
-    ties: TieCounts
     extremes: Extremes
     columns: dict[int, Column]  # those that vary in it, by their position in the design
     has_slopes: bool
-    moments: SpreadMoments  # of the groups that are small enough to correct
+    ties: TieCounts | None
+    moments: SpreadMoments | None  # of the groups that are small enough to correct
+
+    @classmethod
+    def of(cls, summaries: Summaries, regressions: Regressions, in_full: bool = False) -> "Survey":
+        sizes, ranks = regressions.sizes, summaries.fitter.ranks(regressions.r_factors)
+        has_slopes = regressions.have_slopes
+        counts_ties = in_full or has_slopes or regressions.weights() is None or not are_large(sizes, ranks)
+        small = regressions.take(np.flatnonzero(sizes <= MOST_ROWS))
+        return cls(
+            sizes=sizes,
+            weight_sums=summaries.groups.weight_sums,
+            ranks=ranks,
+            extremes=Extremes.of(regressions),
+            columns=dict(zip(summaries.varying, summaries.varying_columns, strict=True)),
+            has_slopes=has_slopes,
+            ties=TieCounts.of(regressions) if counts_ties else None,
+            moments=SpreadMoments.of(small)[0] if in_full or has_slopes else None,
+        )
 
 
-def surveyed(
-    micro: MicroData, plan: FirstStagePlan, term_state: TermState | None, threads: ThreadOptions
-) -> FirstStagePlan:
-    """A plan under which each partition corrects its groups as one frame would. In memory, the plan itself."""
-    if not is_dask(micro.data):
-        return plan
-    if plan.quantiles == EVERY_THRESHOLD:
-        by_partition = map_groups(micro, _outcome_values, term_state, threads).results
-        plan = replace(plan, quantiles=every_threshold(list(by_partition)))
-    if are_means(plan.quantiles) or not (plan.if_small or plan.fitter.corrects_bias):
-        return replace(plan, if_small=None, keeps_saved_fits=True)
-    surveys = list(map_groups(micro, partial(_survey, micro.model_inputs, plan), term_state, threads).results)
+def settled(plan: FirstStagePlan, surveys: list[Survey], survey_in_full: Callable[[], list[Survey]]) -> FirstStagePlan:
+    """A plan under which each partition corrects its groups as one frame would.
+
+    `survey_in_full` reads the data again. That takes partitions so unlike that one misjudged what would be needed.
+    """
+    survey_in_full = cache(survey_in_full)
+
+    def count_ties() -> list[TieCounts]:
+        complete = survey_in_full() if any(survey.ties is None for survey in surveys) else surveys
+        return [survey.ties for survey in complete if survey.ties is not None]
+
     columns = {position: column for survey in surveys for position, column in survey.columns.items()}
     positions = sorted(columns)
     sizes, ranks = np.concatenate([one.sizes for one in surveys]), np.concatenate([one.ranks for one in surveys])
     weight_sums = np.concatenate([one.weight_sums for one in surveys])
-    plan = plan.for_sample(sizes, weight_sums, ranks, columns.values(), lambda: [one.ties for one in surveys])
+    plan = plan.for_sample(sizes, weight_sums, ranks, columns.values(), count_ties)
     if not plan.fitter.corrects_bias:
         return plan
-    has_slopes = any(survey.has_slopes for survey in surveys)
+    slopes = None
+    if any(survey.has_slopes for survey in surveys):
+        complete = survey_in_full() if any(survey.moments is None for survey in surveys) else surveys
+        slopes = PooledSlopes.of(_joined(complete, positions))
     pool = Pool(
         bounds=heaped_bounds([survey.extremes for survey in surveys]),
         columns=tuple(columns[position] for position in positions),
-        slopes=PooledSlopes.of(_joined(surveys, positions)) if has_slopes else None,
+        slopes=slopes,
     )
-    pooled = BiasCorrected(plan.fitter.uncorrected, pool)
-    return replace(plan, fitters=tuple(pooled if fitter == pooled else fitter for fitter in plan.fitters))
+    return replace(plan, fitters=with_pool(plan.fitters, pool))
 
 
-def _outcome_values(sample: Sample, threads: ThreadOptions) -> OutcomeValues:
-    return OutcomeValues.of(sample)
+def with_pool(fitters: Iterable[Fitter], pool: Pool) -> tuple[Fitter, ...]:
+    return tuple(replace(fitter, pool=pool) if isinstance(fitter, BiasCorrected) else fitter for fitter in fitters)
 
 
-def _survey(model_inputs: ModelInputs, plan: FirstStagePlan, sample: Sample, threads: ThreadOptions) -> _Survey:
-    summaries, regressions = factorise(sample, model_inputs, plan, threads)
-    moments, _ = SpreadMoments.of(regressions.take(np.flatnonzero(regressions.sizes <= MOST_ROWS)))
-    return _Survey(
-        sizes=regressions.sizes,
-        weight_sums=summaries.groups.weight_sums,
-        ranks=plan.fitter.ranks(regressions.r_factors),
-        ties=TieCounts.of(regressions),
-        extremes=Extremes.of(regressions),
-        columns=dict(zip(summaries.varying, summaries.varying_columns, strict=True)),
-        has_slopes=regressions.have_slopes,
-        moments=moments,
-    )
-
-
-def _joined(surveys: Sequence[_Survey], positions: list[int]) -> SpreadMoments:
+def _joined(surveys: Sequence[Survey], positions: list[int]) -> SpreadMoments:
     """The groups of all partitions, with zeros for the columns that do not vary in their own."""
     joined = {}
     for field in fields(SpreadMoments):

@@ -11,7 +11,9 @@ from gqr.arrays import Floats, Ints
 from gqr.errors import ConvergenceError
 from gqr.stage1.bandwidths import Smoothing
 from gqr.stage1.coefficients import has_rank
+from gqr.stage1.parts import Parts
 from gqr.stage1.regressions import Regressions
+from gqr.threads import ThreadOptions
 
 # By fitter, `(groups, quantiles, p)` or `(groups, quantiles, p, p)`.
 Fits = Mapping["Fitter", Floats]
@@ -39,6 +41,10 @@ class Fitter(ABC):
     @abstractmethod
     def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
         """Its own results, and any others that come of the same work."""
+
+    def fit_together(self, parts: Parts[Regressions], threads: ThreadOptions) -> Fits:
+        """The same for the groups of all parts in turn, if each result needs all their rows. Otherwise nothing."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -125,6 +131,11 @@ class PowellVariances(Fitter):
 
 
 VARIANCES = PowellVariances()
+
+
+def with_needs(fitters: Iterable[Fitter]) -> list[Fitter]:
+    """These and all that they need, each after its own needs."""
+    return list(dict.fromkeys(each for fitter in fitters for each in (*with_needs(fitter.needs), fitter)))
 
 
 def run_fitters(fitters: Iterable[Fitter], regressions: Regressions, known: Fits) -> dict[Fitter, Floats]:

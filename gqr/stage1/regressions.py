@@ -71,6 +71,10 @@ class Regressions:
     has_mean_too: bool = False  # the mean is wanted after the quantiles
     thresholds: Floats | None = None  # in the outcome's precision
 
+    def __sizeof__(self) -> int:
+        """Dask places and spills its results by their size."""
+        return sum(values.nbytes for values in self.batch)
+
     @property
     def are_of_mean(self) -> bool:
         """Of the outcome's, or of its indicators' at the thresholds."""

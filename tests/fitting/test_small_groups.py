@@ -268,7 +268,7 @@ def test_the_correction_alone_is_a_second_stage_on_the_corrected_quantiles(small
     pd.testing.assert_frame_equal(fit.tidy(), textbook.second_stage("~ c | d ~ z", frame, **second).tidy(), rtol=1e-6)
 
 
-def test_on_dask_the_correction_works_and_common_slopes_are_refused(small_groups):
+def test_on_dask_the_correction_works(small_groups):
     frame = pytest.importorskip("dask.dataframe").from_pandas(
         small_groups.sample(frac=1, random_state=0), npartitions=3
     )
@@ -276,9 +276,6 @@ def test_on_dask_the_correction_works_and_common_slopes_are_refused(small_groups
         textbook.md("y ~ 1 | c + d", data, group="g", bias_correction=True) for data in (small_groups, frame)
     )
     pd.testing.assert_frame_equal(on_dask.tidy(), in_memory.tidy())
-    for function in (textbook.md, textbook.first_stage):
-        with pytest.raises(gqr.OptionError, match="in memory and not on Dask"):
-            function("y ~ x", frame, **COMMON)
 
 
 def test_the_command_line_takes_both(small_groups, tmp_path, capsys):

@@ -12,6 +12,7 @@ from oracles import assert_same_fit
 
 import gqr
 from gqr.partitions import merge
+from gqr.stage1.common_slopes.profile import ProfileLoss
 
 FORMULA = "y ~ x + kind + I(age^2) | t + C(region) + fe(year) | d ~ z + mean(x2)"
 OPTIONS = {"group": ["state", "year"], "cluster": "state", "weights": "w", "quantiles": [0.25, 0.5]}
@@ -113,6 +114,28 @@ class TestOnACluster:
         monkeypatch.setattr(merge, "_join_groups", kill_then_join)
         assert_same_comparison(scattered(frame), frame)
         assert killed[0] not in client.nthreads()
+
+    def test_nor_does_one_that_dies_between_the_passes_of_common_slopes(self, client, people, monkeypatch):
+        near_rows, killed = ProfileLoss.near_rows, []
+
+        def kill_then_gather(profile, radius):
+            if not killed:
+                holder = client.who_has(profile._parts.items[:1]).popitem()[1][0]
+                killed.append(holder)
+                os.kill(client.run(os.getpid, workers=killed)[holder], signal.SIGKILL)
+            return near_rows(profile, radius)
+
+        options = {"group": "g", "quantiles": 0.25, "slopes": "common", "bias_correction": True}
+        expected = textbook.md("y ~ x | d", people, **options)
+        monkeypatch.setattr(ProfileLoss, "near_rows", kill_then_gather)
+        assert_same_fit(textbook.md("y ~ x | d", scattered(people), **options), expected, rtol=1e-9)
+        assert killed[0] not in client.nthreads()
+
+    def test_the_default_correction_starts_from_fits_that_the_workers_kept(self, client, small_groups):
+        options = {"group": "g", "quantiles": 0.25}
+        found, expected = (gqr.md("y ~ x | c", data, **options) for data in (scattered(small_groups), small_groups))
+        assert "bias-corrected" in str(found.summary())
+        assert_same_fit(found, expected, rtol=1e-9)
 
 
 def test_the_local_scheduler_reads_a_folder_of_parquet(frame, tmp_path):

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from gqr.arrays import Floats, Ints
+from gqr.arrays import Floats
 from gqr.stage1.common_slopes.interior import Optimum, Problem, minimise
 from gqr.stage1.common_slopes.profile import SAME, ProfileLoss
 
@@ -21,8 +21,6 @@ GROWTH = 3
 NARROWEST = 1e-5
 # The small problem is bounded at this many times the window's radius.
 BOUND = 30.0
-# A sign has changed if it moved by this share of its row's weight. Less is rounding in a group's balance.
-CHANGED = 1e-7
 # A direction is free if the rows on the fit move by less than this along it. The columns are of order one.
 FREE = 1e-9
 # A slope is the same throughout the set if it changes by less than this share of a move within the set.
@@ -44,43 +42,24 @@ def finish(profile: ProfileLoss, to_slopes: Floats, spread: float, radius: float
 
     The first window reaches as far as `radius`, and holds at least `row_count` rows that are not tied with others.
     """
-    start, quantile = profile.slopes, profile.quantile
-    distances = profile.distances()
     while True:
-        radius = max(radius, NARROWEST * spread, _reaching(distances, row_count, profile.tie))
-        window = _Window.of(profile, np.flatnonzero(distances <= radius), min(radius, spread))
+        reach, tied_count = profile.reach(row_count)
+        radius = max(radius, NARROWEST * spread, reach)
+        window = _Window.of(profile, radius, min(radius, spread))
         found = window.solve(to_slopes)
+        if found is not None and (
+            window.is_everything or profile.far_rows_keep_signs(radius, [profile.slopes + corner for corner in found])
+        ):
+            return profile.slopes + np.mean(found, axis=0)
         if window.is_everything:
-            return None if found is None else start + np.mean(found, axis=0)
-        if found is not None:
-            if _others_keep_signs(profile, window.rows, [start + corner for corner in found]):
-                return start + np.mean(found, axis=0)
-            profile.move_to(start, quantile)
-        row_count = GROWTH * max(row_count, int((distances[window.rows] > profile.tie).sum()))
-
-
-def _reaching(distances: Floats, row_count: int, tie: float) -> float:
-    """The radius that takes in so many rows beyond those that are tied. Past half of all rows, it takes all."""
-    position = row_count + np.count_nonzero(distances <= tie)
-    return np.inf if 2 * position >= len(distances) else float(np.partition(distances, position)[position])
-
-
-def _others_keep_signs(profile: ProfileLoss, window: Ints, points: list[Floats]) -> bool:
-    signs = profile.state.signs.copy()
-    for slopes in points:
-        profile.move_to(slopes, profile.quantile)
-        moved = np.flatnonzero(profile.state.signs != signs)
-        changed = moved[np.abs(profile.state.signs[moved] - signs[moved]) > CHANGED * profile.rows.weights[moved]]
-        if not np.isin(changed, window).all():
-            return False
-    return True
+            return None
+        row_count = GROWTH * max(row_count, len(window.problem.outcome) - tied_count)
 
 
 @dataclass(frozen=True)
 class _Window:
     """Some rows, as a problem in the move from the profile's slopes, measured in `unit`."""
 
-    rows: Ints
     problem: Problem
     pull: Floats  # (slopes,) how fast the other rows' loss falls with each slope
     unit: float
@@ -88,24 +67,21 @@ class _Window:
     is_everything: bool
 
     @classmethod
-    def of(cls, profile: ProfileLoss, rows: Ints, unit: float) -> Self:
-        state = profile.state
-        group_of_row = np.searchsorted(profile.rows.starts, rows, side="right") - 1
-        firsts = np.flatnonzero(np.diff(group_of_row, prepend=-1))
-        sizes = np.diff(firsts, append=len(rows))
-        weights, signs, columns = profile.rows.weights[rows], state.signs[rows], profile.rows.columns[:, rows]
+    def of(cls, profile: ProfileLoss, radius: float, unit: float) -> Self:
+        residuals, columns, weights, signs, sizes, roundings = profile.near_rows(radius)
+        firsts = np.cumsum(sizes) - sizes
         # A group's other rows press on its intercept, which comes to a quantile of its own for those in the window.
         mean_signs = np.add.reduceat(signs, firsts) / np.add.reduceat(weights, firsts)
         problem = Problem(
-            outcome=(state.residuals[rows] - state.lows[group_of_row]) / unit,
+            outcome=residuals / unit,
             columns=np.ascontiguousarray(columns),
             weights=weights,
             sizes=sizes,
             quantiles=profile.quantile - mean_signs,
         )
-        pull = state.scores.sum(axis=0) - columns @ (signs - weights * np.repeat(mean_signs, sizes))
-        ties = (profile.tie + profile.rows.roundings[group_of_row[firsts]]) / unit
-        return cls(rows, problem, pull, unit, ties, is_everything=len(rows) == profile.row_count)
+        pull = profile.score * profile.row_count - columns @ (signs - weights * np.repeat(mean_signs, sizes))
+        ties = (profile.tie + roundings) / unit
+        return cls(problem, pull, unit, ties, is_everything=len(weights) == profile.row_count)
 
     def solve(self, to_slopes: Floats) -> list[Floats] | None:
         """The moves to the corners. None if these rows are too few to stop the others' pull."""

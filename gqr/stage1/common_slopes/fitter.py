@@ -6,7 +6,9 @@ import numpy as np
 
 from gqr.arrays import Floats, Ints
 from gqr.stage1.fitters import FirstStageFitter, Fits, Fitter
+from gqr.stage1.parts import OnePart, Parts
 from gqr.stage1.regressions import Regressions
+from gqr.threads import ThreadOptions
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,12 @@ class CommonSlopesFitter(FirstStageFitter):
         return np.ones(len(r_factors), np.int64)
 
     def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
+        return self.fit_together(OnePart(regressions), regressions.threads)
+
+    def fit_together(self, parts: Parts[Regressions], threads: ThreadOptions) -> Fits:
         from gqr.stage1.common_slopes.solve import fit_common_slopes  # It loads numba.
 
-        fits, influences, dispersions = fit_common_slopes(regressions)
+        fits, influences, dispersions = fit_common_slopes(parts, threads)
         return {self: fits, SLOPE_INFLUENCES: influences, SLOPE_DISPERSIONS: dispersions}
 
 

@@ -1,30 +1,26 @@
 """The loss as a function of the slopes alone, with every group's intercept at its best.
 
-All passes over the rows go through here. They are cut into tasks that do not depend on the number of threads, so
-neither does any rounding. A task takes milliseconds, so Ctrl-C stops a pass at once.
+All that the solver knows of the rows comes through here. It adds up what `passes` finds in each part: sums, a few
+numbers for each group, and the rows near the fit.
 """
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
-from itertools import pairwise
-from typing import Any
+from operator import methodcaller
+from typing import Any, TypeVar
 
 import numpy as np
 
-from gqr.arrays import Floats, Ints
-from gqr.stage1.common_slopes import kernels
-from gqr.stage1.common_slopes.kernels import MicroRows, Scratch, State
-from gqr.stage1.common_slopes.within import WithinRegression
+from gqr.arrays import Floats
+from gqr.errors import DataError
+from gqr.stage1.common_slopes.kernels import TIE
+from gqr.stage1.common_slopes.passes import Clip, NearRows, Passes, Position
+from gqr.stage1.parts import OnePart, Parts
 
-# A block's columns hold about this many numbers, so that they stay in a core's cache between two uses.
-BLOCK_NUMBERS = 24_000
-# A task this large makes the cost of handing it out negligible.
-BLOCKS_PER_TASK = 32
+Result = TypeVar("Result")
+
 # Residuals that differ by this share of the outcome's spread and the fit's size are equal but for rounding.
 SAME = 1e-11
-# So are those that differ by this share of the outcome's level, which is a few of its last digits.
-ROUNDING = 1e-15
 NORMAL_QUARTILE_RANGE = 1.349
 # The lower quartile of a normal variable's distance from its mean.
 NORMAL_SHORT_DISTANCE = 0.319
@@ -32,118 +28,76 @@ NORMAL_SHORT_DISTANCE = 0.319
 SWOLLEN = 30.0
 # So many rows, evenly spaced, give the typical distance as well as all would.
 SAMPLED_ROWS = 5_000
-
-
-def arrange_rows(
-    values: Floats, weights: Floats | None, starts: Ints, means: Floats, within: WithinRegression
-) -> MicroRows:
-    """`values` holds the outcome and then the micro columns, whose group `means` are `(groups, columns)`."""
-    sizes = np.diff(starts)
-    slope_count = len(within.kept)
-    block_of_group = starts[:-1] // max(BLOCK_NUMBERS // slope_count, 1)
-    blocks = np.append(np.flatnonzero(np.diff(block_of_group, prepend=-1)), len(sizes))
-
-    columns = np.empty((slope_count, starts[-1]))
-    for first, last in pairwise(blocks):
-        block = slice(starts[first], starts[last])
-        centres = np.repeat(means[first:last, within.kept].T, sizes[first:last], axis=1)
-        columns[:, block] = within.to_slopes.T @ (values[1 + within.kept, block] - centres)
-
-    origins = _nearest_to_zero(values[0], starts)
-    weights = np.ones(starts[-1]) if weights is None else weights / weights.mean()
-    return MicroRows(
-        outcome=values[0] - np.repeat(origins, sizes),
-        columns=columns,
-        norms=np.sqrt(np.einsum("ji,ji->i", columns, columns)),
-        weights=weights,
-        starts=starts,
-        blocks=blocks,
-        totals=np.add.reduceat(weights, starts[:-1]),
-        origins=origins,
-        roundings=ROUNDING * np.abs(origins),
-    )
-
-
-def _nearest_to_zero(outcome: Floats, starts: Ints) -> Floats:
-    """The point of each group's range that is nearest to zero: an origin that is no outlier and costs no digits."""
-    return np.clip(0.0, np.minimum.reduceat(outcome, starts[:-1]), np.maximum.reduceat(outcome, starts[:-1]))
+# A part offers at most this many times its share of the nearest rows. If it has more, the radius comes out wider.
+UNEVEN = 4.0
+# From partitions, the rows near the fit may be this many, or this share of all if that is more.
+MOST_GATHERED, MOST_GATHERED_SHARE = 1_000_000, 0.1
 
 
 class ProfileLoss:
     """It stands at one quantile and one vector of orthonormal slopes, where `move_to` put it."""
 
-    def __init__(self, rows: MicroRows, pool: Executor | None) -> None:
-        self.rows = rows
-        self._pool = pool
-        self._tasks = list(pairwise([*range(0, len(rows.blocks) - 1, BLOCKS_PER_TASK), len(rows.blocks) - 1]))
-        self._largest_block = int(np.diff(rows.starts[rows.blocks]).max())
-        group_count = len(rows.totals)
-        self.state = State(
-            residuals=np.empty(self.row_count),
-            signs=np.empty(self.row_count),
-            lows=np.zeros(group_count),
-            highs=np.zeros(group_count),
-            widths=np.full(group_count, np.inf),
-            scores=np.empty((len(rows.blocks) - 1, self.slope_count)),
-        )
+    def __init__(self, parts: Parts[Passes], row_count: int, slope_count: int) -> None:
+        self._parts = parts
+        self.row_count = row_count
+        self.slope_count = slope_count
+        self.totals = np.concatenate(self._each(Passes.totals))  # (groups,) of the weights
+        self._expected_spread = np.inf
+        self._clip: Clip | None = None
         self.outcome_spread = 0.0
-        self.move_to(np.zeros(self.slope_count), 0.5)
+        self.move_to(np.zeros(slope_count), 0.5)
         self._outcome_scale = self._typical_distance()
         self.outcome_spread = self.spread()
 
     @property
-    def row_count(self) -> int:
-        return len(self.rows.outcome)
-
-    @property
-    def slope_count(self) -> int:
-        return len(self.rows.columns)
-
-    @property
     def tie(self) -> float:
         """The difference below which two residuals are equal."""
-        return SAME * (self.outcome_spread + float(np.linalg.norm(self.slopes)))
+        return self._tie_at(self.slopes)
 
-    def move_to(self, slopes: Floats, quantile: float) -> Floats:
-        """Return the score there: the direction in which the mean loss falls fastest."""
+    def move_to(self, slopes: Floats, quantile: float) -> None:
         self.slopes = np.array(slopes, np.float64)
         self.quantile = float(quantile)
-        self._run(kernels.evaluate, self.slopes, self.quantile, self.tie)
-        return self.score
+        self._position = self._position_at(self.slopes)
+        self._score: Floats | None = None
 
     @property
     def score(self) -> Floats:
-        return self.state.scores.sum(axis=0) / self.row_count
+        """The direction in which the mean loss falls fastest."""
+        if self._score is None:
+            self._score = np.sum(self._each(Passes.score_sum, self._position), axis=0) / self.row_count
+        return self._score
 
-    @property
     def levels(self) -> Floats:
         """Each group's fit at the means of its columns, under the tie rule."""
-        return self.rows.origins + (self.state.lows + self.state.highs) / 2
+        return np.concatenate(self._each(Passes.levels, self._position))
+
+    def extent(self) -> float:
+        """The range of the outcome, less each group's origin."""
+        return float(np.ptp(self._each(Passes.outcome_range)))
+
+    def largest_move(self) -> float:
+        """That the slopes give to any row's fit."""
+        return max(self._each(Passes.largest_move, self.slopes))
 
     def expect_spread(self, spread: float) -> None:
-        """Let later passes seek each group's quantile first within about a standard error of its last place."""
-        self.state.widths[:] = spread / np.sqrt(np.diff(self.rows.starts))
+        """Let later passes seek each group's quantile first near its last place."""
+        self._expected_spread = spread
 
     def spread(self) -> float:
         """A robust standard deviation of the residuals within groups. It is zero only if the fit is perfect."""
-        spreads = np.empty((len(self.rows.totals), 2))
-        self._run(kernels.measure_spreads, spreads)
-        spreads[spreads <= self.tie + self.rows.roundings[:, None]] = 0.0
-        ranges, distances = spreads.T
+        ranges, distances = np.vstack(self._each(Passes.spreads, self._position, self.tie)).T
         order = np.argsort(ranges)
-        cumulative = np.cumsum(self.rows.totals[order])
-        median_range = ranges[order[np.searchsorted(cumulative, (0.5 + kernels.TIE) * cumulative[-1])]]
-        spread = float(median_range / NORMAL_QUARTILE_RANGE or np.average(distances, weights=self.rows.totals))
+        cumulative = np.cumsum(self.totals[order])
+        median_range = ranges[order[np.searchsorted(cumulative, (0.5 + TIE) * cumulative[-1])]]
+        spread = float(median_range / NORMAL_QUARTILE_RANGE or np.average(distances, weights=self.totals))
         scale = self._outcome_scale + float(np.linalg.norm(self.slopes))
         return spread if spread <= SWOLLEN * scale else min(self._typical_distance(), scale)
 
     def _typical_distance(self) -> float:
         """Of a row from its group's quantile, without weights or ties, as a standard deviation. Infinite if all tie."""
-        rows = np.arange(0, self.row_count, 1 + self.row_count // SAMPLED_ROWS)
-        groups = np.searchsorted(self.rows.starts, rows, side="right") - 1
-        distances = np.abs(self.state.residuals[rows] - self.state.lows[groups])
-        distances = distances[distances > self.tie + self.rows.roundings[groups]]
-        return float(np.quantile(distances, 0.25, method="lower")) / NORMAL_SHORT_DISTANCE if len(distances) else np.inf
+        stride = 1 + self.row_count // SAMPLED_ROWS
+        gaps = np.concatenate(self._each(Passes.sampled_gaps, self._position, self.tie, stride))
+        return float(np.quantile(gaps, 0.25, method="lower")) / NORMAL_SHORT_DISTANCE if len(gaps) else np.inf
 
     @contextmanager
     def clipped(self, quantile: float, limit: float, base: Floats) -> Iterator[None]:
@@ -151,63 +105,59 @@ class ProfileLoss:
 
         Slopes count from `base` meanwhile.
         """
-        rows, slopes = self.rows, self.slopes
-        self.move_to(base, quantile)
-        outcome = self.state.residuals - np.repeat(self.state.lows, np.diff(rows.starts))
-        self.rows = rows._replace(outcome=np.clip(outcome, -limit, limit, out=outcome))
-        self.move_to(slopes - base, quantile)
+        self._clip = Clip(self._position_at(base)._replace(quantile=float(quantile)), limit)
+        self.move_to(self.slopes - base, quantile)
         yield
-        self.rows = rows
+        self._clip = None
         self.move_to(base + self.slopes, quantile)
 
-    def distances(self) -> Floats:
-        """`(rows,)`: how far the slopes must move, at the least, for each row to cross its group's quantile."""
-        distances = np.empty(self.row_count)
-        self._run(kernels.measure_distances, self.tie, distances)
-        return distances
+    def reach(self, row_count: int) -> tuple[float, int]:
+        """How far the slopes must move for so many rows to cross, beyond those that are tied; and the number of those.
+
+        Past half of all rows, the radius takes all.
+        """
+        share = UNEVEN * row_count / self.row_count
+        tied_counts, least = zip(*self._each(Passes.least_distances, self._position, row_count + 1, share), strict=True)
+        if 2 * (row_count + sum(tied_counts)) >= self.row_count:
+            return np.inf, sum(tied_counts)
+        return float(np.sort(np.concatenate(least))[: row_count + 1][-1]), sum(tied_counts)
+
+    def near_rows(self, radius: float) -> NearRows:
+        """Those that a move of the slopes within the radius could take across the fit."""
+        if not isinstance(self._parts, OnePart) and self.row_count > MOST_GATHERED:
+            count = sum(self._each(Passes.count_near, self._position, radius))
+            if count > max(MOST_GATHERED, MOST_GATHERED_SHARE * self.row_count):
+                raise DataError(
+                    f"The common slopes at the {self.quantile:g} quantile rest on {count:,} of {self.row_count:,} "
+                    "rows, as when the outcome has a mass point there. So many are not brought together from Dask's "
+                    "partitions. Leave that quantile out, or pass data[columns].compute() with the columns that the "
+                    "model uses."
+                )
+        return NearRows.joined(self._each(Passes.near_rows, self._position, radius))
+
+    def far_rows_keep_signs(self, radius: float, points: list[Floats]) -> bool:
+        """Whether the other rows are on the same side of the fit at each of these slopes."""
+        others = [self._position_at(slopes) for slopes in points]
+        return all(self._each(Passes.far_rows_keep_signs, self._position, radius, others))
 
     def group_scores(self) -> Floats:
         """`(groups, slopes)`, which sum to the score."""
-        scores = np.empty((len(self.rows.totals), self.slope_count))
-        self._run(kernels.score_groups, scores)
-        return scores / self.row_count
+        return np.vstack(self._each(Passes.group_scores, self._position)) / self.row_count
 
     def dispersions(self, least_squares: Floats) -> Floats:
         """`(groups, slopes)`: how far each group's mean slopes lie from the common ones, beyond noise."""
-        dispersions = np.zeros((len(self.rows.totals), self.slope_count))
-        self._run(kernels.measure_dispersions, least_squares, dispersions)
-        return dispersions
+        return np.vstack(self._each(Passes.dispersions, self._position, least_squares))
 
     def curvature(self, move: float) -> Floats:
         """The mean loss's Hessian, by central differences of the score."""
-
-        def differences_of(task: tuple[int, int]) -> Floats:
-            differences = np.zeros((self.slope_count, self.slope_count))
-            self._call(kernels.difference_scores, task, self.quantile, self.tie, move, differences)
-            return differences
-
-        differences = sum(self._map(differences_of), np.zeros((self.slope_count, self.slope_count)))
+        differences = np.sum(self._each(Passes.score_differences, self._position, move), axis=0)
         return (differences + differences.T) / (4 * move * self.row_count)
 
-    def _call(self, kernel: Callable[..., None], task: tuple[int, int], *arguments: Any) -> None:
-        size = self._largest_block
-        scratch = Scratch(candidates=np.empty(size, np.int64), moved=np.empty(size), signs=np.empty((2, size)))
-        kernel(self.rows, self.state, scratch, *task, *arguments)
+    def _tie_at(self, slopes: Floats) -> float:
+        return SAME * (self.outcome_spread + float(np.linalg.norm(slopes)))
 
-    def _map(self, function: Callable[[tuple[int, int]], Any]) -> Iterator[Any]:
-        if self._pool is None or len(self._tasks) == 1:
-            return map(function, self._tasks)
-        function((0, 0))  # Compile here, where Ctrl-C can reach.
-        return self._pool.map(function, self._tasks)
+    def _position_at(self, slopes: Floats) -> Position:
+        return Position(tuple(slopes.tolist()), self.quantile, self._tie_at(slopes), self._expected_spread, self._clip)
 
-    def _run(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        list(self._map(lambda task: self._call(kernel, task, *arguments)))
-
-
-@contextmanager
-def open_profile(rows: MicroRows, thread_count: int) -> Iterator[ProfileLoss]:
-    pool = ThreadPoolExecutor(thread_count, thread_name_prefix="gqr")
-    try:
-        yield ProfileLoss(rows, pool if thread_count > 1 else None)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    def _each(self, method: Callable[..., Result], *arguments: Any) -> list[Result]:
+        return list(self._parts.map(methodcaller(method.__name__, *arguments)))

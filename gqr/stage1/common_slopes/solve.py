@@ -10,17 +10,20 @@ A wild outcome would use up the digits of both, so it is first drawn in to where
 """
 
 from contextlib import nullcontext
+from functools import partial
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from gqr import limits
-from gqr.arrays import Floats
+from gqr.arrays import Floats, Ints
 from gqr.errors import ConvergenceError
 from gqr.stage1.common_slopes.exact_finish import finish
-from gqr.stage1.common_slopes.profile import ProfileLoss, arrange_rows, open_profile
+from gqr.stage1.common_slopes.passes import Passes
+from gqr.stage1.common_slopes.profile import ProfileLoss
 from gqr.stage1.common_slopes.within import WithinRegression
+from gqr.stage1.parts import Parts
 from gqr.stage1.regressions import Regressions
 from gqr.threads import ThreadOptions
 
@@ -52,14 +55,39 @@ class _Coefficients(NamedTuple):
     influences: Floats  # (groups, quantiles, slopes)
 
 
-def fit_common_slopes(regressions: Regressions) -> tuple[Floats, Floats, Floats]:
-    """The fits, the groups' influences on them, and the groups' dispersions, each `(groups, quantiles, p)`."""
-    group_count, p = regressions.least_squares.shape
-    count = max(len(regressions.quantiles), 1) if regressions.thresholds is None else len(regressions.thresholds)
-    shape = (group_count, count, p)
+class _Outline(NamedTuple):
+    """All that is needed of one part but its rows."""
+
+    quantiles: Floats
+    has_thresholds: bool
+    reference_levels: tuple[int, ...]
+    sizes: Ints
+    weight_sums: Floats
+    r_factors: Floats
+    own_fits: Floats  # (groups, thresholds or one, p) by least squares
+
+    @classmethod
+    def of(cls, part: Regressions) -> "_Outline":
+        by_group = part.sizes, part.weight_sums, part.r_factors, part.of_means()
+        return cls(part.quantiles, part.thresholds is not None, part.reference_levels, *by_group)
+
+    @classmethod
+    def joined(cls, parts: list["_Outline"]) -> "_Outline":
+        by_group = ("sizes", "weight_sums", "r_factors", "own_fits")
+        return parts[0]._replace(**{name: np.concatenate([getattr(one, name) for one in parts]) for name in by_group})
+
+
+def fit_common_slopes(parts: Parts[Regressions], threads: ThreadOptions) -> tuple[Floats, Floats, Floats]:
+    """The fits, the groups' influences on them, and the groups' dispersions, each `(groups, quantiles, p)`.
+
+    The parts must have the same columns. Their groups follow one another.
+    """
+    outline = _Outline.joined(list(parts.map(_Outline.of)))
+    group_count, outcome_count, p = outline.own_fits.shape
+    shape = (group_count, len(outline.quantiles) or outcome_count, p)
     limits.check_memory(4 * np.prod(shape, dtype=float), "The first stage's fits", "Ask for fewer quantiles.")
-    within = WithinRegression.of(regressions.r_factors, regressions.weight_sums, regressions.reference_levels)
-    found, by_slope = _fit(regressions, within)
+    within = WithinRegression.of(outline.r_factors, outline.weight_sums, outline.reference_levels)
+    found, by_slope = _fit(parts, outline, within, threads)
 
     fits = np.zeros(shape)
     fits[:, :, 0] = found.levels
@@ -72,9 +100,11 @@ def fit_common_slopes(regressions: Regressions) -> tuple[Floats, Floats, Floats]
     return fits, influences, dispersions
 
 
-def _fit(regressions: Regressions, within: WithinRegression) -> tuple[_Coefficients, Floats]:
+def _fit(
+    parts: Parts[Regressions], outline: _Outline, within: WithinRegression, threads: ThreadOptions
+) -> tuple[_Coefficients, Floats]:
     """And the dispersions `(groups, slopes)`."""
-    own_fits = regressions.of_means()
+    own_fits = outline.own_fits
     by_outcome = [within.fit(fits) for fits in own_fits.swapaxes(0, 1)]
     of_mean = _Coefficients(
         levels=own_fits[:, :, 0],
@@ -82,29 +112,31 @@ def _fit(regressions: Regressions, within: WithinRegression) -> tuple[_Coefficie
         influences=np.stack([influences for _, influences in by_outcome], axis=1) @ within.to_slopes.T,
     )
     least_squares, influences = by_outcome[0]
-    if regressions.thresholds is not None:  # The dispersions are the outcome's, and say nothing of its indicators.
+    if outline.has_thresholds:  # The dispersions are the outcome's, and say nothing of its indicators.
         return of_mean, np.zeros_like(influences)
+    are_of_mean = not len(outline.quantiles)
     if not len(within.kept):
-        levels = of_mean.levels if regressions.are_of_mean else regressions.exact()[:, :, 0]
+        levels = of_mean.levels if are_of_mean else np.concatenate(list(parts.map(Regressions.exact)))[:, :, 0]
         return of_mean._replace(levels=levels), np.zeros((len(levels), 0))
-    rows = arrange_rows(*regressions.rows(), regressions.r_factors[:, 0, 1:], within)
-    with open_profile(rows, regressions.threads.count) as profile:
-        spread = _start(profile, least_squares)
-        # What a perfect fit leaves is rounding.
-        dispersions = profile.dispersions(least_squares) if spread else np.zeros_like(influences)
-        if regressions.are_of_mean:
-            return of_mean, dispersions
-        fit = _fit_quantiles(profile, spread, within.to_slopes, regressions.quantiles, regressions.threads)
-        return fit, dispersions
+    row_count = int(outline.sizes.sum())
+    mean_weight = outline.weight_sums.sum() / row_count
+    passes = parts.map(partial(Passes.of, kept=within.kept, to_slopes=within.to_slopes, mean_weight=mean_weight))
+    profile = ProfileLoss(passes, row_count, len(within.kept))
+    spread = _start(profile, least_squares)
+    # What a perfect fit leaves is rounding.
+    dispersions = profile.dispersions(least_squares) if spread else np.zeros_like(influences)
+    if are_of_mean:
+        return of_mean, dispersions
+    return _fit_quantiles(profile, spread, within.to_slopes, outline.quantiles, threads), dispersions
 
 
 def _fit_quantiles(
     profile: ProfileLoss, spread: float, to_slopes: Floats, quantiles: Floats, threads: ThreadOptions
 ) -> _Coefficients:
     """From where `_start` left the `profile`. `to_slopes` turns its orthonormal slopes into the user's."""
-    shape = (len(profile.rows.totals), len(quantiles), len(to_slopes))
+    shape = (len(profile.totals), len(quantiles), len(to_slopes))
     fit = _Coefficients(levels=np.empty(shape[:2]), slopes=np.empty(shape[1:]), influences=np.empty(shape))
-    extent = float(np.ptp(profile.rows.outcome))
+    extent = profile.extent()
     bar = threads.progress_bar("common slopes", len(quantiles))
     with nullcontext() if bar is None else bar:
         for position, quantile in enumerate(quantiles):
@@ -113,7 +145,7 @@ def _fit_quantiles(
             else:
                 spread = _minimise(profile, quantile, spread, to_slopes)
                 influences, tie = _influences(profile, spread), profile.tie
-            fit.levels[:, position] = profile.levels
+            fit.levels[:, position] = profile.levels()
             fit.slopes[position] = _without_rounding(to_slopes @ profile.slopes, to_slopes, tie)
             fit.influences[:, position] = influences @ to_slopes.T
             if bar is not None:
@@ -148,7 +180,7 @@ def _solve_with_wild_outcomes(
         with profile.clipped(quantile, limit, base):
             unit = profile.spread() if limit == first_limit else limit / WILD
             spread = _minimise(profile, quantile, unit, to_slopes)
-            is_best = limit >= extent or np.abs(profile.slopes @ profile.rows.columns).max() < limit / REACH
+            is_best = limit >= extent or profile.largest_move() < limit / REACH
             if is_best and (limit == first_limit or base.any() or not profile.slopes.any()):
                 return _influences(profile, spread), profile.tie
         base, limit = (profile.slopes, first_limit) if is_best else (base, WILD * limit)
@@ -208,7 +240,8 @@ def _search_along(profile: ProfileLoss, direction: Floats, near_enough: float) -
     short, long = 0.0, np.inf
     multiple = 1.0
     for _ in range(TRIALS_PER_STEP):
-        fall = direction @ profile.move_to(start + multiple * direction, profile.quantile)
+        profile.move_to(start + multiple * direction, profile.quantile)
+        fall = direction @ profile.score
         if abs(fall) <= FLATTER * first_fall:
             return
         if fall > 0:
@@ -230,7 +263,7 @@ def _influences(profile: ProfileLoss, spread: float) -> Floats:
 
     A kernel estimate of H would be misled by the residual of exactly zero that each group has.
     """
-    totals = profile.rows.totals
+    totals = profile.totals
     if spread == 0:
         return np.zeros((len(totals), profile.slope_count))
     # Tied rows share their balance evenly, which leaves the scores' sum a little off zero.

@@ -12,7 +12,7 @@ from expected import warnings_matching
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gqr.stage1.common_slopes import profile
+from gqr.stage1.common_slopes import passes, profile
 from gqr.stage1.common_slopes.fitter import COMMON_SLOPES, SLOPE_INFLUENCES
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.threads import ThreadOptions
@@ -142,8 +142,8 @@ def test_a_wild_outcome_changes_nothing(small_groups):
 
 
 def test_threads_change_no_digit(small_groups, monkeypatch):
-    monkeypatch.setattr(profile, "BLOCK_NUMBERS", 150)
-    monkeypatch.setattr(profile, "BLOCKS_PER_TASK", 3)
+    monkeypatch.setattr(passes, "BLOCK_NUMBERS", 150)
+    monkeypatch.setattr(passes, "BLOCKS_PER_TASK", 3)
     rows = (
         small_groups.y.round().to_numpy(),
         small_groups[["female", "age"]].to_numpy(float),
@@ -155,7 +155,7 @@ def test_threads_change_no_digit(small_groups, monkeypatch):
 
 
 def test_progress_shows_and_ctrl_c_leaves_no_thread(small_groups, monkeypatch, capsys):
-    monkeypatch.setattr(profile, "BLOCK_NUMBERS", 150)
+    monkeypatch.setattr(passes, "BLOCK_NUMBERS", 150)
     options = {"group": "g", "slopes": "common", "threads": 2}
     textbook.first_stage("y ~ x + x2", small_groups, progress=True, **options)
     assert "common slopes" in capsys.readouterr().err
