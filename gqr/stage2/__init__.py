@@ -5,5 +5,5 @@ Read in this order: solution (what an estimator returns), cells and clusters (it
 
 Then as needed: common_slopes (the error that they add), borrowed_slopes (for a group that lacks a level),
 endogenous_within (a refusal), reassignment (refits for the permutation test), arms (what that test leaves in place),
-rounding, leave_out (the rule of the default errors).
+rounding, leave_out (the rule of the default errors), sparse_weights (sums over a roll-out's influence weights).
 """

@@ -19,13 +19,14 @@ import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import OptionError, listing
-from gqr.estimators.did.comparisons import Effects, StaggeredPanel, sums_by_pair, weighted_cluster_sums
+from gqr.estimators.did.comparisons import Effects, StaggeredPanel, sums_by_pair
 from gqr.estimators.did.rollout import Rollout
 from gqr.estimators.did.second_stage import LinearMethod
 from gqr.estimators.did.targets import NO_TARGET, Targets, event_level
 from gqr.formula.columns import EVENT
 from gqr.stage2.clusters import Clusters, is_nested
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
+from gqr.stage2.sparse_weights import sparse_cross_sums
 
 
 class Changes(NamedTuple):
@@ -160,13 +161,10 @@ class ChangeAverages(Effects):
         entries = (np.concatenate([weights, -weights]), (np.tile(rows, 2), groups))
         return csr_array(entries, (row_count, len(self.panel.outcomes)))
 
-    def _v(self, block: slice) -> Floats:
-        return self.v_transposed[block].toarray().T
-
     def influences(self, cluster_of_group: Ints) -> Floats:
         """Both groups of a change must be in one cluster, so that Σ a·Δ is the cluster's Σ v·q."""
         outcomes = self.panel.outcomes
-        influences = weighted_cluster_sums(self._v, len(self.values), outcomes, cluster_of_group)
+        influences = sparse_cross_sums(self.v_transposed.T, outcomes, cluster_of_group)
         now, _, cell, _ = self.changes
         cluster = cluster_of_group[now]
         shape = (len(influences), len(self.target_of_cell))

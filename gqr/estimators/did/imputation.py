@@ -15,14 +15,7 @@ import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import ConvergenceError, GqrWarning, IdentificationError, SampleWarning, counted, listing
-from gqr.estimators.did.comparisons import (
-    Effects,
-    StaggeredPanel,
-    blocks_of_targets,
-    shares_within,
-    sums_by_pair,
-    weighted_cluster_sums,
-)
+from gqr.estimators.did.comparisons import Effects, StaggeredPanel, shares_within, sums_by_pair
 from gqr.estimators.did.rollout import Rollout
 from gqr.estimators.did.second_stage import LinearMethod
 from gqr.estimators.did.targets import LEADS, NO_TARGET, Targets
@@ -31,6 +24,7 @@ from gqr.stage2.clusters import cross_sums
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect, absorb
 from gqr.stage2.linear.basis import independent_columns
 from gqr.stage2.linear.system import COLLINEAR, ROUNDING
+from gqr.stage2.sparse_weights import sparse_cross_sums
 
 # Up to this many entries, a dense Z is faster than the bookkeeping of a sparse one.
 DENSE_ENTRIES = 120_000
@@ -101,27 +95,45 @@ class _Imputed(Effects):
         self.target = target_of_group[self.members]
         self.shares, totals = shares_within(panel.weights[self.members], self.target, len(targets))
         self.gaps = fit.residuals(panel.outcomes)
-        self.blocks = blocks_of_targets(len(self.gaps), len(targets))
-        self.values = np.vstack([self._a(block).T @ self.gaps for block in self.blocks])
+        self.a = self._a(len(targets))
+        self.values = self.a.T @ self.gaps
         self.values[totals == 0] = np.nan
 
-    def _a(self, block: slice) -> Floats:
-        """`(groups, some targets)`"""
-        a = np.zeros((len(self.gaps), block.stop - block.start))
-        is_in = (self.target >= block.start) & (self.target < block.stop)
-        a[self.members[is_in], self.target[is_in] - block.start] = self.shares[is_in]
-        return a
+    def _a(self, target_count: int) -> Any:
+        """`(groups, targets)`, dense or sparse as Z is."""
+        from scipy.sparse import csr_array
+
+        shape = (len(self.gaps), target_count)
+        if self.fit.model.is_dense:
+            return sums_by_pair(self.shares, self.members, self.target, shape)
+        return csr_array((self.shares, (self.members, self.target)), shape)
 
     @cached_property
     def _loadings(self) -> Floats:
         """(Z₀'W₀Z₀)⁻Z₁'a `(parameters, targets)`"""
-        return np.hstack([self.fit.solve(self.fit.model.z.T @ self._a(block)) for block in self.blocks])
+        sides = self.fit.model.z.T @ self.a
+        return np.ascontiguousarray(self.fit.solve(sides if self.fit.model.is_dense else sides.toarray()))
 
-    def _v(self, block: slice) -> Floats:
-        return self._a(block) - self.fit.weights * (self.fit.model.z @ self._loadings[:, block])
+    def _cluster_sums(self, cluster_of_group: Ints) -> Floats:
+        """Of v·e. With a sparse Z they are taken before the loadings, which spares a dense v."""
+        from scipy.sparse import csr_array
+
+        z, weights = self.fit.model.z, self.fit.weights
+        if self.fit.model.is_dense:
+            return cross_sums(self.a - weights * (z @ self._loadings), self.gaps, cluster_of_group)
+        sums = sparse_cross_sums(self.a, self.gaps, cluster_of_group)
+        fitted = np.flatnonzero(weights)
+        fitted = fitted[np.argsort(cluster_of_group[fitted], kind="stable")]
+        rows = z[fitted]
+        cluster_starts = rows.indptr[np.searchsorted(cluster_of_group[fitted], np.arange(len(sums) + 1))]
+        for quantile, scores in enumerate((weights * self.gaps)[fitted].T):
+            entries = rows.data * np.repeat(scores, np.diff(rows.indptr))
+            by_cluster = csr_array((entries, rows.indices, cluster_starts), (len(sums), z.shape[1]))
+            sums[:, :, quantile] -= by_cluster @ self._loadings
+        return sums
 
     def influences(self, cluster_of_group: Ints) -> Floats:
-        influences = weighted_cluster_sums(self._v, len(self.values), self.gaps, cluster_of_group)
+        influences = self._cluster_sums(cluster_of_group)
         shape = (len(influences), len(self.values))
         cluster_shares = sums_by_pair(self.shares, cluster_of_group[self.members], self.target, shape)
         influences -= cluster_shares[:, :, None] * self.values
@@ -130,9 +142,10 @@ class _Imputed(Effects):
     def influence_weights(self) -> tuple[Any, Floats]:
         from scipy import sparse
 
-        a = sparse.csr_array((self.shares, (self.members, self.target)), (len(self.gaps), len(self.values)))
         weighted_z = sparse.csr_array(self.fit.model.z * self.fit.weights)
-        return sparse.hstack([a, weighted_z]), np.vstack([np.eye(len(self.values)), -self._loadings])
+        return sparse.hstack([sparse.csr_array(self.a), weighted_z], format="csr"), np.vstack(
+            [np.eye(len(self.values)), -self._loadings]
+        )
 
 
 class _LeadRegression(Effects):
@@ -192,6 +205,10 @@ class _UntreatedModel:
         probes = z @ np.random.default_rng(0).standard_normal((z.shape[1], PROBES))
         is_small = z.shape[0] * z.shape[1] <= DENSE_ENTRIES
         return cls(z=z.toarray() if is_small else z, probes=probes, collinear=collinear)
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.z, np.ndarray)
 
 
 def _dummies_and_slopes(effect: AbsorbedEffect) -> list[Any]:

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gqr.arrays import Bools, Floats
-from gqr.estimators.did.comparisons import StaggeredPanel, blocks_of_targets
+from gqr.estimators.did.comparisons import StaggeredPanel
 from gqr.stage2.clusters import Clustering, Clusters
 from gqr.stage2.leave_out import JackknifeMoments, LeftOut, blind_variances, lengths
 from gqr.stage2.linear.linear_form import LinearForm
+from gqr.stage2.sparse_weights import blocks_of_terms, cluster_summing, dense_weights, summed_squares
 
 # A cluster is refitted if it holds more than this share of some term's v'v,
 REFITTED_SHARE = 0.01
@@ -34,14 +35,9 @@ class StaggeredJackknife:
     def __call__(self, way: Clustering, combinations: Floats) -> LeftOut:
         position = next(place for place, own in enumerate(self.clusters.clusterings) if own is way)
         roots = np.sqrt(self.panel.weights)[:, None]
-        blocks = blocks_of_targets(len(roots), len(combinations))
-
-        def weights_of(block: slice) -> Floats:
-            """v on rows that carry the roots of their weights."""
-            return self.form.basis @ (self.form.mixing @ combinations[block].T) / roots
-
-        by_cluster = Clusters((way,))
-        squares = np.hstack([by_cluster.sums(weights_of(block) ** 2)[0] for block in blocks])
+        basis, mixing = self.form.basis, self.form.mixing @ combinations.T
+        # They are of v on rows that carry the roots of their weights.
+        squares = summed_squares(cluster_summing(way.codes, 1 / self.panel.weights), basis, mixing)
         norms = lengths(np.sqrt(squares))
         shares = squares / norms**2
 
@@ -55,16 +51,18 @@ class StaggeredJackknife:
         refitted = np.argsort(-largest, kind="stable")[:count]
         exact = np.zeros((len(combinations), count, count))
         if count:
-            v = weights_of(slice(None)) * roots
+            v = np.ascontiguousarray(dense_weights(basis, mixing).T)
+            are_own_terms = np.array_equal(combinations, np.eye(len(combinations)))
             g = np.empty((len(combinations), count, len(roots)))
             for place, cluster in enumerate(refitted):
-                remaining = self.without(way.codes == cluster)
-                is_lost[cluster] = (combinations != 0) @ np.isnan(remaining[0])
-                g[:, place] = np.where(is_lost[cluster], 0.0, v - np.nan_to_num(remaining) @ combinations.T).T
-            influences[refitted] = (g @ self.panel.outcomes).transpose(1, 0, 2)
-            g /= roots.T
-            g /= norms[:, None, None]
-            exact = g @ g.transpose(0, 2, 1)
+                remaining = self.without(way.codes == cluster).T
+                is_lost[cluster] = (combinations != 0) @ np.isnan(remaining[:, 0])
+                own = g[:, place]
+                np.subtract(v, remaining if are_own_terms else combinations @ np.nan_to_num(remaining), out=own)
+                own[is_lost[cluster]] = 0.0
+                influences[cluster] = own @ self.panel.outcomes
+                own /= roots.T
+            exact = g @ g.transpose(0, 2, 1) / norms[:, None, None] ** 2
             seen[refitted] = np.diagonal(exact, axis1=1, axis2=2).T
 
         # As in a weighted mean, Λ_cd is −Λ_cc Λ_dd wherever c or d was not refitted.
@@ -76,9 +74,9 @@ class StaggeredJackknife:
         crossed += of_others * (of_others + 2 * of_refitted) - (as_in_mean**2).sum(axis=0)
 
         blind = np.zeros(shares.shape)
-        for block in blocks:
+        for block in blocks_of_terms(len(roots), len(combinations)):
             if is_lost[:, block].any():
-                own = weights_of(block) / norms[block]
+                own = dense_weights(basis, mixing[:, block]) / roots / norms[block]
                 unseen = own * is_lost[way.codes, block]
                 blind[:, block] = blind_variances(own, unseen, self.panel.weights, way.codes, way.count)
         moments = JackknifeMoments(seen, crossed, blind)

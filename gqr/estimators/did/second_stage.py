@@ -22,6 +22,7 @@ from gqr.stage2.reassignment import Reassignment, TValues
 from gqr.stage2.rounding import Rounding, typical_spread
 from gqr.stage2.shifted_t import shift_sums
 from gqr.stage2.solution import Solution
+from gqr.stage2.sparse_weights import dense_weights
 
 DRAWS_AT_ONCE = 20
 
@@ -91,9 +92,10 @@ class StaggeredStage:
         panel = self.panel._replace(weights=np.where(is_left_out, 0.0, self.panel.weights), all_are_compared=False)
         by_part = []
         for part in self.effects(panel):
-            basis, mixing = part.influence_weights()
-            by_part.append(np.where(np.isnan(part.values[:, 0]), np.nan, basis @ mixing))
-        return np.hstack(by_part)
+            v = dense_weights(*part.influence_weights())
+            v[:, np.isnan(part.values[:, 0])] = np.nan
+            by_part.append(v)
+        return by_part[0] if len(by_part) == 1 else np.hstack(by_part)
 
     def are_blind_to_shocks(self) -> Bools:
         """With one unit on each side the influences cancel, but for a trace of uneven weights. So try it without."""
@@ -105,7 +107,7 @@ class StaggeredStage:
         return np.max(seen, axis=0) <= CANCELLED * sizes
 
     def _check_memory(self) -> None:
-        """Effective clusters take the groups' weights and their squares, and inference copies the influences."""
+        """Some errors take the groups' weights and their squares, and inference copies the influences."""
         group_count, quantile_count = self.panel.outcomes.shape
         cluster_count = sum(way.count for way in self.clusters.clusterings)
         limits.check_memory(

@@ -20,10 +20,7 @@ def effective_clusters(solution: Solution, combinations: Floats | None = None) -
     """
     counts = []
     for form in solution.linear_forms:
-        squares = form.weights_on_quantiles(combinations) ** 2
-        for way in solution.clusters.clusterings[:2]:
-            cluster_of_row = way.codes[form.group_of_row]
-            by_cluster = np.array([np.bincount(cluster_of_row, column) for column in squares.T])
+        for by_cluster in form.cluster_squares([way.codes for way in solution.clusters.clusterings[:2]], combinations):
             shares = by_cluster / by_cluster.sum(axis=1, keepdims=True)
             counts.append(1 / (shares**2).sum(axis=1))
     return np.min(counts, axis=0) if counts else None

@@ -60,7 +60,8 @@ def test_with_gaps_in_time_always_treated_units_and_none_that_never_adopt(method
 def test_controls_further_effects_and_leads(is_sparse, monkeypatch):
     if is_sparse:
         monkeypatch.setattr("gqr.estimators.did.imputation.DENSE_ENTRIES", 0)
-        monkeypatch.setattr("gqr.estimators.did.comparisons.NUMBERS_AT_ONCE", 300)
+        monkeypatch.setattr("gqr.stage2.sparse_weights.FEWEST_TERMS", 2)
+        monkeypatch.setattr("gqr.stage2.sparse_weights.NUMBERS_AT_ONCE", 300)
     groups = groups_of(PEOPLE)
     fit = did("y ~ 1 | income + fe(region:year)", by="event", leads=2)
     estimates = oracle.imputation(groups, "event", 2, ["income"], [["region", "year"]])
