@@ -16,7 +16,7 @@ from gqr.stage1.common_slopes.fitter import COMMON_SLOPES
 from gqr.stage1.correction.fitter import BiasCorrected
 from gqr.stage1.correction.rule import are_large
 from gqr.stage1.correction.tabulation import TieCounts, is_table
-from gqr.stage1.fitters import EXACT, FirstStageFitter, Fitter, run_fitters
+from gqr.stage1.fitters import EXACT, FirstStageFitter, Fits, Fitter, run_fitters
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
 from gqr.stage1.saved.reuse import SavedFits, locate
 from gqr.stage1.summaries import Quantile, RegressorRows, Summaries, are_means, has_mean_too, without_mean
@@ -77,16 +77,34 @@ def first_stage_fitter(*, shares_slopes: bool, corrects_bias: bool) -> FirstStag
 
 
 def summarise(
-    sample: Sample, model_inputs: ModelInputs, plan: FirstStagePlan, threads: ThreadOptions
+    sample: Sample, model_inputs: ModelInputs, plan: FirstStagePlan, threads: ThreadOptions, earlier: Fits | None = None
 ) -> tuple[Summaries, Regressions]:
-    """The summaries with the plan's fits, and the regressions behind them, which hold on to the micro rows."""
+    """The summaries with the plan's fits, and the regressions behind them, which hold on to the micro rows.
+
+    `earlier` fits of the same sample are not made again.
+    """
     if plan.quantiles == EVERY_THRESHOLD:
         plan = replace(plan, quantiles=every_threshold([OutcomeValues.of(sample)]))
     summaries, regressions = factorise(sample, model_inputs, plan, threads)
-    groups, ranks = summaries.groups, plan.fitter.ranks(regressions.r_factors)
-    plan = plan.for_sample(
-        groups.sizes, groups.weight_sums, ranks, regressions.columns, lambda: [TieCounts.of(regressions)]
-    )
+
+    def fit(fitters: Sequence[Fitter], is_used: Bools, known: Fits) -> Fits:
+        used = regressions if is_used.all() else regressions.take(np.flatnonzero(is_used))
+        return run_fitters(fitters, used, {**known, **(earlier or {})})
+
+    ranks = plan.fitter.ranks(regressions.r_factors)
+    return with_fits(summaries, plan, ranks, lambda: [TieCounts.of(regressions)], fit), regressions
+
+
+def with_fits(
+    summaries: Summaries,
+    plan: FirstStagePlan,
+    ranks: Ints,
+    count_ties: Callable[[], Sequence[TieCounts]],
+    fit: Callable[[Sequence[Fitter], Bools, Fits], Fits],
+) -> Summaries:
+    """Settle the plan for these groups, and `fit` its fitters on those that are used, beside the known fits."""
+    groups = summaries.groups
+    plan = plan.for_sample(groups.sizes, groups.weight_sums, ranks, summaries.varying_columns, count_ties)
     has_counts = plan.has_counts if plan.saved is None else plan.saved.summaries.has_counts
     summaries = replace(summaries, fitter=plan.fitter, choices=plan.choices, has_counts=has_counts)
     known = {} if plan.saved is None else plan.saved.matched_to(summaries)
@@ -98,11 +116,11 @@ def summarise(
     if plan.saved is not None:
         plan.saved.require_groups(int(is_used.sum()))
     if is_used.all():
-        return replace(summaries, fits=run_fitters(plan.fitters, regressions, known)), regressions
+        return replace(summaries, fits=fit(plan.fitters, is_used, known))
 
     # The other groups stay, without fits, so that each estimator can drop them for its own reason.
-    fits = run_fitters(plan.fitters, regressions.take(np.flatnonzero(is_used)), {})
-    return replace(summaries, fits={fitter: _padded(used, is_used) for fitter, used in fits.items()}), regressions
+    fits = fit(plan.fitters, is_used, {})
+    return replace(summaries, fits={fitter: _padded(used, is_used) for fitter, used in fits.items()})
 
 
 def _padded(fits: Floats, is_used: Bools) -> Floats:

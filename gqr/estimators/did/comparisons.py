@@ -1,7 +1,7 @@
 """What a staggered second stage asks of a way to compare treated groups with untreated ones."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -15,13 +15,10 @@ from gqr.formula.spec import Spec
 from gqr.inference.infer import InferenceOptions
 from gqr.stage1.fitters import FirstStageFitter, Fitter
 from gqr.stage1.summaries import Summaries
-from gqr.stage2.clusters import Clusters, cross_sums
+from gqr.stage2.clusters import Clusters
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
 from gqr.stage2.group_effect import EffectPoint
 from gqr.stage2.solution import Solution
-
-# The groups' influence weights are held for this many numbers at a time.
-NUMBERS_AT_ONCE = 2_000_000
 
 
 class Effects(ABC):
@@ -133,21 +130,6 @@ class DidMethod(ABC):
 
     def notes(self) -> Iterable[GqrWarning]:
         return ()
-
-
-def blocks_of_targets(group_count: int, target_count: int) -> list[slice]:
-    size = max(NUMBERS_AT_ONCE // group_count, 1)
-    return [slice(first, min(first + size, target_count)) for first in range(0, target_count, size)]
-
-
-def weighted_cluster_sums(
-    weights_of: Callable[[slice], Floats], target_count: int, residuals: Floats, cluster_of_group: Ints
-) -> Floats:
-    """Σ v·residual in each cluster `(clusters, targets, quantiles)`, without holding all of v."""
-    sums = np.empty((cluster_of_group.max() + 1, target_count, residuals.shape[1]))
-    for block in blocks_of_targets(len(residuals), target_count):
-        sums[:, block] = cross_sums(weights_of(block), residuals, cluster_of_group)
-    return sums
 
 
 def shares_within(weights: Floats, codes: Ints, count: int) -> tuple[Floats, Floats]:

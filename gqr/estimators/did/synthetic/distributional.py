@@ -8,6 +8,7 @@ where j runs over the donors. With ω the mean of the ω_t, the effect in a late
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,9 +19,11 @@ from gqr.estimators.did.synthetic.simplex import closest_mixtures
 from gqr.estimators.did.synthetic.study import SyntheticControl
 from gqr.stage1.common_slopes.fitter import COMMON_SLOPES
 from gqr.stage1.fitters import EXACT, FirstStageFitter, Fits, Fitter, run_fitters
+from gqr.stage1.parts import Parts
 from gqr.stage1.regressions import Regressions
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.group_effect import EffectPoint
+from gqr.threads import ThreadOptions
 
 PERCENTILES = np.arange(1, 100) / 100
 
@@ -45,6 +48,12 @@ class Percentiles(Fitter):
     def fit(self, regressions: Regressions, earlier: Fits) -> Fits:
         plain = COMMON_SLOPES if self.shares_slopes else EXACT
         return {self: run_fitters([plain], replace(regressions, quantiles=PERCENTILES), {})[plain]}
+
+    def fit_together(self, parts: Parts[Regressions], threads: ThreadOptions) -> Fits:
+        if not self.shares_slopes:
+            return {}
+        at_percentiles = parts.map(partial(replace, quantiles=PERCENTILES))
+        return {self: COMMON_SLOPES.fit_together(at_percentiles, threads)[COMMON_SLOPES]}
 
 
 class Distributional(SyntheticMethod):
