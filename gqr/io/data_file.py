@@ -1,14 +1,19 @@
-"""A file on disk, taken out of its archive or compression."""
+"""A file on disk, taken out of its archive or compression, and quick ways to search it."""
 
+import io
+import mmap
 import os
 import re
 import shutil
 import tempfile
 import weakref
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, TypeVar
+
+import numpy as np
 
 from gqr.errors import FileError, counted, listing, nearest, spelt
 
@@ -18,7 +23,9 @@ _HIDDEN = r"(^|/)(\.[^./]|__MACOSX)"
 _DOCUMENTATION = r"(?i)(^|/)(readme|licen[cs]e|codebook)[^/]*$|\.(pdf|docx?|md|html?|do|r|py)$"
 # Enough for a compressed file in a compressed archive. An archive can be made to hold itself.
 _MOST_LAYERS = 4
-_BLOCK_BYTES = 1 << 18  # small enough to stay in the processor's cache
+_BLOCK_BYTES = 1 << 19  # small enough to stay in the processor's cache
+
+Finding = TypeVar("Finding")
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,29 @@ class DataFile:
         """Of whole lines, so that no word is cut in two."""
         with open(self.path, "rb") as stream:
             yield from iter(lambda: stream.read(_BLOCK_BYTES) + stream.readline(), b"")
+
+    def mapped(self) -> mmap.mmap:
+        """Do not keep it: Windows lets nobody change a file while it is mapped."""
+        with open(self.path, "rb") as stream:
+            return mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+
+    def with_content(self, content: bytes) -> "DataFile":
+        return temporary_copy(io.BytesIO(content), self.title, self.name)
+
+    def holds(self, pattern: re.Pattern[bytes], clue: bytes) -> bool:
+        """The `clue` is a part of every match, and is much quicker to look for."""
+        return self.mapped().find(clue) >= 0 and bool(pattern.search(self.mapped()))
+
+    def scan(
+        self, look: Callable[[np.ndarray], Finding], start: int = 0, stop: int | None = None, overlap: int = 0
+    ) -> list[Finding]:
+        """What `look` finds in each block of bytes. It runs on as many threads as pyarrow's parser."""
+        import pyarrow
+
+        signs = np.frombuffer(self.mapped(), np.uint8)[start:stop]
+        blocks = (signs[k : k + _BLOCK_BYTES + overlap] for k in range(0, len(signs), _BLOCK_BYTES))
+        with ThreadPoolExecutor(pyarrow.cpu_count()) as pool:
+            return list(pool.map(look, blocks))
 
 
 def unpack(path: Path, member: str | None) -> tuple[DataFile, str | None]:

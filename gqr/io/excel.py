@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 
 from gqr.errors import FileError, counted, listing, nearest, spelt
 from gqr.io.data_file import DataFile
+from gqr.io.margins import SAMPLE_ROWS, count_notes, count_totals, filled_cells, find_header, warn_of_totals
 from gqr.io.read_options import ReadOptions
 from gqr.io.source import LoadedColumns, Source
-from gqr.io.text import SAMPLE_ROWS, count_footer_rows, filled_cells, find_header, warn_of_totals
 from gqr.io.text_columns import ALWAYS_MISSING, MISSING, Conventions, marks_in_use, typed
 
 Cells = Sequence[Any]  # An empty cell, or one that holds an error, is "".
@@ -37,7 +36,13 @@ def open_workbook(file: DataFile, options: ReadOptions) -> Source:
     rows = [row for row in rows if any(str(cell).strip() for cell in row)]
     _, header, first = find_header(_texts(rows[:SAMPLE_ROWS]), title)
     body = rows[first:]
-    del body[len(body) - count_footer_rows(_texts(body[-SAMPLE_ROWS:]), _texts(body[:SAMPLE_ROWS]), header, title) :]
+    del body[len(body) - count_notes(_texts(body[-SAMPLE_ROWS:]), header) :]
+
+    def occurrences(label: str) -> int:
+        return sum(isinstance(cell, str) and cell.strip() == label for row in body for cell in row)
+
+    del body[: count_totals(_texts(body[:SAMPLE_ROWS][:-1]), occurrences, title)]
+    del body[len(body) - count_totals(_texts(body[1:][-SAMPLE_ROWS:][::-1]), occurrences, title) :]
     sampled_texts = (
         {cell.strip() for cell in column if isinstance(cell, str)} - MISSING
         for column in zip(*body[:SAMPLE_ROWS], strict=True)
@@ -121,13 +126,13 @@ def _column(name: str, cells: Cells, conventions: Conventions) -> pd.Series:
         cells = [int(cell) if isinstance(cell, bool) else cell for cell in cells]
     texts = pd.Series([_text(cell) for cell in cells], dtype=object)
     if kinds.isdisjoint({int, float}):
-        return typed(name, pa.array(texts, pa.string()), conventions, is_quoted=True)
+        return typed(name, texts.tolist(), conventions, is_quoted=True)
     # Among true numbers, only those that were typed as text have a decimal mark to find.
     is_other = [type(cell) not in (int, float) for cell in cells]
-    typed_in = typed(name, pa.array(texts[is_other], pa.string()), conventions)
+    typed_in = typed(name, texts[is_other].tolist(), conventions)
     if typed_in.dtype.kind not in "if":
         mixed = texts.str.strip().infer_objects()
         mixed.attrs = typed_in.attrs
         return mixed.mask(mixed.isin(ALWAYS_MISSING))
     texts[is_other] = [None if pd.isna(number) else _text(number) for number in typed_in.tolist()]
-    return typed(name, pa.array(texts, pa.string()), Conventions(decimal="."))
+    return typed(name, texts.tolist(), Conventions(decimal="."))

@@ -100,4 +100,4 @@ def _partition_column(name: str, paths: Sequence[Path], partitions: Sequence[dic
         if name not in keys:
             raise FileError(f"{path} is in no folder {name}=..., as the other files are. Move or remove it.")
     cells = [None if keys[name] == _MISSING_PARTITION else keys[name] for keys in partitions]
-    return typed(name, pa.array(cells, pa.string()), Conventions(decimal="."), is_quoted=True)
+    return typed(name, cells, Conventions(decimal="."), is_quoted=True)

@@ -68,20 +68,47 @@ def read(
     member: str | None = None,
     labels: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a text, Stata, Parquet, Excel, R, SPSS or SAS file as the estimators do. It may be compressed.
+    """Read a text, Stata, Parquet, Excel, R, SPSS or SAS file as the estimators do.
 
     What an argument leaves open is found from the file. One that does not apply to the file's format is refused.
 
-    columns: the columns to read; by default all.
-    sep: the separator of a text file: one sign, "tab", or "whitespace" for any run of spaces.
-    decimal: "." or ",". The other sign then sets off thousands.
-    encoding: of the file's text, such as "cp1250".
-    sheet: the name of a workbook's sheet, or its position from 0.
-    member: the file in a .zip or .tar archive, or the data set in an .RData or .xpt file.
-    labels: False gives a column with value labels as its codes, not as categories.
+    Parameters
+    ----------
+    path : str or path
+        A file, or a folder of Parquet files. A name that ends in .gz, .bz2, .xz, .zip or .tar is unpacked first.
+    columns : str or sequence of str, optional
+        The columns to read; by default all.
+    sep : str, optional
+        The separator of a text file: one sign, "tab", or "whitespace" for any run of spaces and tabs.
+    decimal : {".", ","}, optional
+        The decimal mark of numbers that are written as text. The other sign then sets off thousands.
+    encoding : str, optional
+        The encoding of the file's text, such as "cp1250". Needed if it is neither Unicode nor Windows-1252.
+    sheet : str or int, optional
+        The name of a workbook's sheet, or its position from 0. Needed if several sheets hold tables.
+    member : str, optional
+        The file in an archive, or the data set in an .RData or .xpt file. Needed if there are several.
+    labels : bool, optional
+        False gives a column with value labels as its codes, not as categories.
 
-    Variable labels go to `attrs["variable_labels"]`, where tables find them, and the codes of labelled categories
-    to `attrs["value_labels"]`, where formulas find them.
+    Returns
+    -------
+    pandas.DataFrame
+        Variable labels are in `attrs["variable_labels"]`, where tables find them. The codes of labelled categories
+        are in `attrs["value_labels"]`, where formulas find them.
+
+    Examples
+    --------
+    The separator and the decimal mark are found, and codes keep their leading zeros.
+
+    >>> wages = pd.DataFrame({"county": ["01001", "01003"], "wage": [12.5, 9.75]})
+    >>> wages.to_csv("wages.csv", sep=";", decimal=",", index=False)
+    >>> gqr.read("wages.csv")
+      county   wage
+    0  01001  12.50
+    1  01003   9.75
+    >>> gqr.read("wages.csv", columns="wage", decimal=",").wage.tolist()
+    [12.5, 9.75]
     """
     options = read_options(sep=sep, decimal=decimal, encoding=encoding, sheet=sheet, member=member, labels=labels)
     source = open_file(path, options)

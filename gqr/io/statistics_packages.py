@@ -5,8 +5,6 @@ in `series.attrs["codes"]` as {label: number}, and in `frame.attrs["value_labels
 """
 
 import codecs
-import io
-import mmap
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -17,7 +15,7 @@ import pandas as pd
 from pandas.io.stata import StataReader
 
 from gqr.errors import FileError, spelt
-from gqr.io.data_file import DataFile, choose_member, temporary_copy
+from gqr.io.data_file import DataFile, choose_member
 from gqr.io.encodings import decode_all
 from gqr.io.read_options import ReadOptions
 from gqr.io.source import LoadedColumns, Source
@@ -114,14 +112,13 @@ def open_sas(file: DataFile, options: ReadOptions) -> Source:
 
 def open_sas_transport(file: DataFile, options: ReadOptions) -> Source:
     """pyreadstat would read the second of several data sets as further rows of the first."""
-    with open(file.path, "rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
+    with file.mapped() as content:
         found = [(match.start(), match[1].split(b"SASDATA")[0].strip()) for match in re.finditer(_SAS_MEMBER, content)]
         if len(found) > 1 or options.member is not None:
             names = [name.decode("latin-1") for _, name in found]
             k = names.index(choose_member(names, options.member, file.title, "data set"))
             starts = [*(start for start, _ in found), len(content)]
-            alone = io.BytesIO(content[: starts[0]] + content[starts[k] : starts[k + 1]])
-            file = temporary_copy(alone, file.title, file.name)
+            file = file.with_content(content[: starts[0]] + content[starts[k] : starts[k + 1]])
     return _open_with_readstat(file, options, "read_xport", _SAS_DATES)
 
 

@@ -25,6 +25,8 @@ MISSING = ALWAYS_MISSING | {
     *(f".{letter}" for letter in ascii_letters),  # Stata's and SAS's extended missing values
 }
 
+TEXT = pa.large_string()  # as pandas holds it
+
 _LARGEST_EXACT_FLOAT = 2**53  # From here on, floats no longer hold every whole number.
 _LONGEST_CODE = 15  # A longer number is a measurement, not a code such as "1.10".
 _SAMPLE_CELLS = 50
@@ -52,6 +54,8 @@ class Conventions:
     separator: str | None = None
     marks_in_use: frozenset[str] = frozenset()
     quotes_missing: bool = False  # whether its writer would put quotes round a missing value
+    has_quotes: bool = True
+    is_ascii: bool = False
 
     @property
     def usual_mark(self) -> str:
@@ -77,16 +81,14 @@ def marks_in_use(columns: Iterable[Collection[str]], separator: str | None = Non
 
 
 def plain_type(first_cells: set[str], conventions: Conventions) -> Any:
-    """The Arrow type of a column whose first cells are plain whole numbers, fractions or words. Otherwise None."""
-    if _has_words(first_cells):
-        return pa.large_string()  # as pandas holds text
-    if not first_cells or any(map(IDENTIFIER.fullmatch, first_cells)):
-        return None
-    if all(re.fullmatch("-?[0-9]+", cell) for cell in first_cells):
-        return pa.int64()
+    """The Arrow type of a column whose first cells are plain whole numbers or fractions. Any other is text."""
     mark = conventions.usual_mark
-    are_plain = all(re.fullmatch(rf"-?[0-9]*[{mark}]?[0-9]+([eE][+-]?[0-9]+)?", cell) for cell in first_cells)
-    return pa.float64() if are_plain and _certain_mark(first_cells, conventions) == mark else None
+    if not first_cells or any(map(IDENTIFIER.fullmatch, first_cells)):
+        return TEXT
+    if all(map(re.compile("-?[0-9]+").fullmatch, first_cells)):
+        return pa.int64()
+    are_plain = all(map(re.compile(rf"-?[0-9]*[{mark}]?[0-9]+(?:[eE][+-]?[0-9]+)?").fullmatch, first_cells))
+    return pa.float64() if are_plain and _certain_mark(first_cells, conventions) == mark else TEXT
 
 
 def _has_words(cells: Iterable[str]) -> bool:
@@ -96,10 +98,11 @@ def _has_words(cells: Iterable[str]) -> bool:
 
 
 def typed(name: str, cells: Any, conventions: Conventions, is_quoted: bool = False) -> pd.Series:
-    """From an Arrow column of text, in which an NA that had no quotes is already null.
+    """From a list or an Arrow column of text, in which an NA that had no quotes is already null.
 
     A mix of numbers and words stays text, for the model to refuse if it needs numbers.
     """
+    cells = pa.chunked_array([cells], TEXT) if isinstance(cells, list) else cells
     sample = {cell.strip() for cell in cells[:_SAMPLE_CELLS].to_pylist() if cell} - MISSING
     if _has_words(sample):
         return _text(cells, conventions)
@@ -215,8 +218,6 @@ def _merges_codes(cells: Any, numbers: Any, conventions: Conventions) -> bool:
 
 
 def as_series(values: Any) -> pd.Series:
-    if pa.types.is_large_string(values.type):
-        return values.to_pandas()
     if pa.types.is_boolean(values.type) and values.null_count:
         return pd.Series(values.to_pylist(), dtype="boolean")
     is_whole_with_gaps = pa.types.is_integer(values.type) and values.null_count
@@ -228,6 +229,8 @@ def as_series(values: Any) -> pd.Series:
 
 def _text(cells: Any, conventions: Conventions) -> pd.Series:
     """Without padding, and with one spelling for each accented letter."""
+    if not any(_is_untidy(chunk, conventions) for chunk in cells.chunks):
+        return cells.to_pandas()
     distinct = pc.unique(cells).drop_null()
     texts = _tidy(distinct)
     keeps_na = pc.index(distinct, "NA").as_py() >= 0  # In quotes it is a value, as Namibia is among country codes.
@@ -235,6 +238,25 @@ def _text(cells: Any, conventions: Conventions) -> pd.Series:
         keeps_na = all(map(_SHORT_CODE.fullmatch, set(texts.to_pylist()) - ALWAYS_MISSING))
     texts = _without(texts, ALWAYS_MISSING - {"NA"} if keeps_na else ALWAYS_MISSING)
     return (cells if texts.equals(distinct) else texts.take(pc.index_in(cells, distinct))).to_pandas()
+
+
+def _is_untidy(cells: Any, conventions: Conventions) -> bool:
+    """Accents, which have several spellings, padding, or a missing value in quotes."""
+    if conventions.has_quotes and pc.is_in(cells, pa.array(ALWAYS_MISSING, TEXT)).true_count:
+        return True
+    bounds, signs = laid_out(cells)
+    least = signs.min(initial=ord("!"))
+    at_edges = (signs.take(bounds - shift, mode="clip").min() for shift in (0, 1))
+    return bool(least < 0 or (least <= ord(" ") and min(at_edges) <= ord(" ")))
+
+
+def laid_out(cells: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Where each cell starts and the last one ends, among their bytes, which are negative beyond ASCII.
+
+    Arrow's own functions for text would take half as long as the parse.
+    """
+    bounds = np.frombuffer(cells.buffers()[1], np.int64)[cells.offset :][: len(cells) + 1]
+    return bounds, np.frombuffer(cells.buffers()[2], np.int8, bounds[-1])
 
 
 def _tidy(texts: Any) -> Any:
