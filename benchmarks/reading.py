@@ -1,4 +1,7 @@
-"""Time gqr.read beside pandas.read_csv on simulated files: python -m benchmarks.reading"""
+"""Time gqr.read beside pandas.read_csv on simulated files: python -m benchmarks.reading
+
+pandas 3.1 also parses a file of 5 MB or more on threads, so the ratios by the clock and by CPU time are alike.
+"""
 
 import argparse
 import csv
@@ -14,7 +17,8 @@ import pandas as pd
 
 import gqr
 
-REPEATS = 5
+REPEATS = 7
+ROWS = 500_000
 
 
 def simulated_people(n_rows: int) -> Any:
@@ -59,18 +63,20 @@ def seconds(work: Callable[[], object]) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=500_000)
+    parser.add_argument("--copies", type=int, default=1, help=f"how often each file repeats its {ROWS:,} rows")
+    parser.add_argument("--files", type=int, help="time only this many files, from the first")
     arguments = parser.parse_args()
-    print(f"{arguments.rows:,} simulated rows, pandas {pd.__version__}; least of {REPEATS} turns")
+    print(f"{ROWS * arguments.copies:,} simulated rows, pandas {pd.__version__}; medians of {REPEATS} turns")
     print(f"{'file':32}{'pandas, s':>12}{'clock ratio':>12}{'CPU ratio':>12}")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "people.csv")
-        for name, (frame, writing, reading) in files(arguments.rows).items():
-            frame.to_csv(path, index=False, **writing)
+        for name, (frame, writing, reading) in list(files(ROWS).items())[: arguments.files]:
+            header, rows = frame.to_csv(index=False, **writing).encode().split(b"\n", 1)
+            path.write_bytes(header + b"\n" + rows * arguments.copies)
             readers = partial(pd.read_csv, path, **reading), partial(gqr.read, path)
-            theirs, ours = np.min([[seconds(reader) for reader in readers] for _ in range(REPEATS)], axis=0)
-            clock, cpu = ours / theirs
-            print(f"{name:32}{theirs[0]:12.3f}{clock:12.2f}{cpu:12.2f}", flush=True)
+            theirs, ours = np.array([[seconds(reader) for reader in readers] for _ in range(REPEATS)]).swapaxes(0, 1)
+            clock, cpu = np.median(ours / theirs, axis=0)  # Each turn is its own pair, since a machine's speed drifts.
+            print(f"{name:32}{np.median(theirs[:, 0]):12.3f}{clock:12.2f}{cpu:12.2f}", flush=True)
 
 
 if __name__ == "__main__":
