@@ -171,4 +171,4 @@ def _fault(layout: Layout, position: int, text: str) -> FileError:
 
 
 def _count_lines(file: DataFile, start: int, stop: int) -> int:
-    return 1 + sum(file.scan(lambda block: np.count_nonzero(block == ord("\n")), start, stop - 1))
+    return 1 + sum(file.scan(lambda block: int(np.count_nonzero(block == ord("\n"))), start, stop - 1))

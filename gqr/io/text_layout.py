@@ -89,7 +89,7 @@ def _find_data(file: DataFile, delimiter: str, names: Row, rows: Sequence[Row], 
             return len(re.compile(cell.encode()).findall(content, offsets[ends[0]] - 1))
 
         start = offsets[ends[margins.count_totals(rows[:-1], occurrences, file.title)]]
-        lines: list[bytes] = []
+        lines: list[bytes] = []  # the last ones, above the empty rows that a spreadsheet may leave by the thousand
         position = len(content) - (content[-1] == ord(_END_OF_FILE))
         while position > start and len(lines) < SAMPLE_ROWS:
             line = content[content.rfind(b"\n", 0, position - 1) + 1 : position]
