@@ -3,6 +3,8 @@
 Without endogenous terms this is Cameron, Gelbach and Miller's (2008); with them, Davidson and
 MacKinnon's (2010) restricted efficient bootstrap, which redraws those terms too. A draw multiplies each
 cluster's residuals by one number, so it needs only the clusters' cross-products and never the rows.
+
+Any error that the first stage carries, as of common slopes, is part of its cluster's moments, and is multiplied too.
 """
 
 from collections.abc import Iterator
@@ -14,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from gqr.arrays import Floats, Ints
-from gqr.errors import InferenceWarning, NotApplicableError, OptionError, listing, warn
+from gqr.errors import NotApplicableError, OptionError, listing
 from gqr.inference.estimates import Estimates
 from gqr.inference.resampling.draws import Draws
 from gqr.inference.resampling.fixed_effect_correction import Correction, FurtherMoments, correction_for
@@ -31,8 +33,6 @@ NUMBERS_AT_ONCE = 2_000_000
 ROUNDING = 1e-9
 # Instruments and exogenous regressors overlap, so the reduced form's directions below this share are repeats.
 REPEATED = 1e-10
-# Leaving this share of a variance out raises the size of a 5% test to 8%.
-NOTABLE_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,9 @@ def wild_bootstrap(
     """A row for each term and quantile. Several terms get the joint tests too, by their largest |t|."""
     own_terms = _second_stage_terms(solution, terms)
     stage = solution.require_linear("The wild bootstrap")
-    test = _WildTest(stage, _fixed_instruments(stage), _read_multipliers(distribution, stage.clusters.count, draws))
+    z = _fixed_instruments(stage)
+    multipliers = _read_multipliers(distribution, stage.clusters.count, draws)
+    test = _WildTest(stage, z, multipliers, _carried_moments(solution, stage.system, z))
     has_error = np.isfinite(estimates.std_errors[terms])
     p_values = np.full(has_error.shape, np.nan)
     for row, cell in np.argwhere(has_error).tolist():
@@ -98,32 +100,30 @@ def wild_bootstrap(
 
 
 def _second_stage_terms(solution: Solution, terms: list[int]) -> list[int]:
-    """The draws hold common slopes fixed. So they cannot test one, nor a term whose error is mostly theirs."""
-    common_slopes, carried = solution.common_slopes, solution.carried
-    if carried is None:
+    """Their places in the second stage, of which a common slope is no part."""
+    common_slopes = solution.common_slopes
+    if common_slopes is None:
         return terms
-    remedy = "Use the fit's own errors or bootstrap(), which move them."
-    own_terms, source = terms, "slopes that the first stage pools"
-    if common_slopes is not None:
-        if slopes := [solution.terms[term] for term in terms if common_slopes.is_slope(term)]:
-            raise NotApplicableError(
-                f"The wild bootstrap holds common slopes fixed, and so {listing(slopes)}. {remedy}"
-            )
-        own_terms, source = common_slopes.order[terms].tolist(), "common slopes"
-    from_slopes = carried.effect_of(carried.cluster_influences(solution.clusters.clusterings[0]))[:, own_terms]
-    is_notable = (from_slopes**2).sum(axis=0) > NOTABLE_SHARE * (solution.influences[0][:, terms] ** 2).sum(axis=0)
-    if affected := [solution.terms[term] for term, cells in zip(terms, is_notable, strict=True) if cells.any()]:
-        warn(
-            InferenceWarning(
-                f"Over {NOTABLE_SHARE:.0%} of the variance of {listing(affected)} comes from the {source}, which "
-                f"the wild bootstrap holds fixed, so its p-values may be too small. {remedy}"
-            )
+    if slopes := [solution.terms[term] for term in terms if common_slopes.is_slope(term)]:
+        raise NotApplicableError(
+            f"The wild bootstrap holds common slopes fixed, and so {listing(slopes)}. Use the fit's own errors or "
+            "bootstrap(), which move them."
         )
-    return own_terms
+    return common_slopes.order[terms].tolist()
+
+
+def _carried_moments(solution: Solution, system: System, z: Floats) -> Floats | None:
+    """`(clusters, instruments, quantiles)`: what each cluster adds to Z'u through the first stage."""
+    if solution.carried is None:
+        return None
+    weights = z * system.rows.sqrt_weights[system.rows.group_of_row, None]
+    moments = solution.carried.influences_on(weights, solution.clusters.clusterings[0])
+    return moments - moments.mean(axis=0)  # Scores of quantiles only nearly cancel, and the estimate must not move.
 
 
 class _WildTest:
-    def __init__(self, stage: LinearStage, z: Floats, multipliers: _Multipliers) -> None:
+    def __init__(self, stage: LinearStage, z: Floats, multipliers: _Multipliers, carried: Floats | None) -> None:
+        self.carried = carried
         (self.system,) = stage.systems
         self.z = z
         self.multipliers = multipliers
@@ -136,6 +136,8 @@ class _WildTest:
         directions = system.x.to_terms[terms]
         errors = _restricted_errors(system, self.z, system.y[:, cell], directions, value)
         products = _cross_products(system, self.z, errors, self.cluster_of_row, self.correction)
+        if self.carried is not None:
+            products.drawn[:, :, 0] += self.carried[:, :, cell]
         numbers_per_draw = self.z.shape[1] * (cluster_count + len(system.x)) * (1 + len(system.model.endogenous))
         blocks = chain([np.ones((1, cluster_count))], self.multipliers.blocks(NUMBERS_AT_ONCE // numbers_per_draw))
         return np.concatenate([_absolute_t(products, directions, block).max(axis=0) for block in blocks])
