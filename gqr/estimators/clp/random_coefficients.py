@@ -7,6 +7,9 @@ stands for v_g, x_g is independent of β_g. So least squares at each rank r, ave
 
     β̂(u) = ∫ (Σ_g k_g(r) x_g x_g')⁻¹ Σ_g k_g(r) x_g α̂_g(u) dr,   k_g(r) = K((R̂_g − r) / h)     (22)
 
+Within a window of ranks v_g still varies, and so leaks some of the bias of least squares into (22). Under the default
+bandwidth the linear part of that is taken out, by a rule of gqr's own: see `_without_leak`.
+
 Errors come from the cluster bootstrap, which estimates the ranks again in each draw.
 """
 
@@ -36,7 +39,7 @@ BANDWIDTH_FACTOR = 0.25
 GROUPS_PER_COEFFICIENT = 5
 # The regressions stand this far apart, so a narrower one would leave some ranks out.
 NARROWEST = 0.01
-# Beyond this half-width a regression covers half of all ranks, and keeps much of the bias of least squares.
+# Beyond this half-width a regression covers half of all ranks, and blurs their effects.
 WIDE = 0.25
 # A treatment with fewer values than this, or with over this share of the groups at one of them, is not continuous.
 FEWEST_VALUES = 10
@@ -92,7 +95,9 @@ class RandomCoefficients(GroupEffectEstimator):
         _refuse_too_many_dummies(fixed_effects)
         system = between_system(summaries, alpha, self.weights(groups), fixed_effects, as_dummies=True)
         rule = max(BANDWIDTH_FACTOR * len(groups) ** -0.25, GROUPS_PER_COEFFICIENT * len(system.x) / len(groups))
-        step_2 = LocalInRank(system, self.bandwidth or rule)
+        if self.bandwidth is None:
+            _refuse_blurred_ranks(treatment, treatment_values, rule)
+        step_2 = LocalInRank(system, self.bandwidth or rule, removes_leak=self.bandwidth is None)
         form = step_2.linear_form(np.ones(len(groups)))
 
         solution = Solution(
@@ -116,18 +121,33 @@ class RandomCoefficients(GroupEffectEstimator):
 
     def _notes(self, treatment: Column, values: Floats, bandwidth: float) -> Iterator[GqrWarning | str]:
         yield f"Each regression takes the groups within {bandwidth:.3g} of a rank in {treatment} (rank_bandwidth)."
-        if self.bandwidth is None and bandwidth > WIDE:
-            yield InferenceWarning(
-                f"{len(values):,} groups are too few for random coefficients on so many terms: each regression must "
-                "cover most ranks, and keeps much of the bias of least squares. Use fewer controls or coarser "
-                "effects, or plain CLP."
-            )
-        distinct, counts = np.unique(values, return_counts=True)
-        if counts.max() > LARGEST_TIE * len(values):
-            yield InferenceWarning(
-                f"{treatment} is {distinct[counts.argmax()]:g} in {counts.max():,} of {len(values):,} groups. Their "
-                "ranks cannot be told apart, which biases random coefficients. Plain CLP needs no ranks."
-            )
+        if self.bandwidth is None:
+            yield "The bias from the rank's variation within each regression is taken out, to first order."
+            return
+        yield "A named rank_bandwidth keeps the bias from the rank's variation within each regression."
+        if ties := _ties(treatment, values):
+            yield InferenceWarning(ties)
+
+
+def _ties(treatment: Column, values: Floats) -> str | None:
+    distinct, counts = np.unique(values, return_counts=True)
+    if counts.max() <= LARGEST_TIE * len(values):
+        return None
+    return (
+        f"{treatment} is {distinct[counts.argmax()]:g} in {counts.max():,} of {len(values):,} groups. Their ranks "
+        "cannot be told apart, which biases random coefficients. Plain CLP needs no ranks."
+    )
+
+
+def _refuse_blurred_ranks(treatment: Column, values: Floats, bandwidth: float) -> None:
+    if ties := _ties(treatment, values):
+        raise IdentificationError(ties)
+    if bandwidth > WIDE:
+        raise IdentificationError(
+            f"{len(values):,} groups are too few for random coefficients on so many terms: each regression would "
+            "cover most ranks, and could not tell their effects apart. Use fewer controls or coarser effects, or "
+            "plain CLP. A rank_bandwidth that you name is fitted whatever its bias."
+        )
 
 
 @dataclass(frozen=True)
@@ -136,6 +156,7 @@ class LocalInRank:
 
     system: System
     bandwidth: float  # the kernel's half-width, in ranks
+    removes_leak: bool
 
     def ranks(self, multipliers: Floats) -> Ints:
         """R̂ = F̂(treatment | instruments and controls) `(groups,)`, as positions in RANKS."""
@@ -158,13 +179,26 @@ class LocalInRank:
         kernel = np.maximum(1 - distances**2, 0.0)  # Epanechnikov's, whose constant cancels
         by_centre = np.tensordot(kernel, by_rank, axes=1)
         average_inverses = np.tensordot(kernel.T, self._inverses(by_centre), axes=1) / len(CENTRES)
+        basis = np.einsum("gk,gkl->gl", weighted_x, average_inverses[ranks])
         return LinearForm(
-            basis=np.einsum("gk,gkl->gl", weighted_x, average_inverses[ranks]),
+            basis=self._without_leak(basis, ranks, multipliers) if self.removes_leak else basis,
             mixing=system.x.to_terms[system.unreported_count :].T,
             group_of_row=system.rows.group_of_row,
             sqrt_weights=system.rows.sqrt_weights,
             outcome_rounding=system.outcome_rounding,
         )
+
+    def _without_leak(self, basis: Floats, ranks: Ints, multipliers: Floats) -> Floats:
+        """The weights of (22) on α̂ − λ̂e, for the normal score e of each group's rank.
+
+        λ̂ is e's coefficient in least squares of α̂ on x and e. As the window narrows, (22) gives e no weight anyway.
+        """
+        from scipy.special import ndtri
+
+        x, roots = self.system.x.q, np.sqrt(multipliers)
+        e = ndtri(RANKS[ranks]) * self.system.rows.sqrt_weights
+        to_coefficient = multipliers * (e - x @ np.linalg.lstsq(roots[:, None] * x, roots * e)[0])
+        return basis - np.outer(to_coefficient / (to_coefficient @ e), e @ basis)
 
     def values(self, form: LinearForm) -> Floats:
         """`(terms, quantiles)`"""

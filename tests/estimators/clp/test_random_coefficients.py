@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import textbook
 from expected import bootstrap_weights, leveraged, warnings_matching
+from scipy.special import ndtri
 
 import gqr
 from gqr.cli import main
@@ -48,7 +49,7 @@ def effects(data, at="zero", effect="Intercept", quantiles=(0.3, 0.7), **options
     return first.to_frame(effect, at).drop(columns="g").to_numpy()
 
 
-def equation_22(level, weights=None, bandwidth=RULE, instruments=("z",), dummies=()):
+def equation_22(level, weights=None, bandwidth=None, instruments=("z",), dummies=()):
     """The matrix `(terms, groups)` that turns the groups' effects into the estimates."""
     weights = np.ones(len(level)) if weights is None else np.asarray(weights)
     x, w = oracles.design(level, ["c", "d", *dummies]), oracles.design(level, ["c", *instruments, *dummies])
@@ -57,9 +58,13 @@ def equation_22(level, weights=None, bandwidth=RULE, instruments=("z",), dummies
     ranks = ((np.sign(residuals.round(8)) + 1).sum(axis=0) / 2 + 0.5) / 100
     local = []
     for centre in np.arange(0.005, 1, 0.01):
-        kernel = weights * 0.75 * np.clip(1 - ((ranks - centre) / bandwidth) ** 2, 0, None) / bandwidth
+        kernel = weights * np.clip(1 - ((ranks - centre) / (bandwidth or RULE)) ** 2, 0, None)
         local.append(np.linalg.pinv(x.T * kernel @ x, 1e-12) @ (x.T * kernel))
-    return np.mean(local, axis=0)
+    if bandwidth:
+        return np.mean(local, axis=0)
+    with_score = np.column_stack([x, ndtri(ranks)])
+    to_slope = np.linalg.solve(with_score.T * weights @ with_score, with_score.T * weights)[-1]
+    return np.mean(local, axis=0) @ (np.eye(len(x)) - np.outer(ndtri(ranks), to_slope))
 
 
 @pytest.fixture(scope="module")
@@ -184,11 +189,14 @@ def test_dask_gives_the_same_fit(data, fit):
 
 
 @leveraged
-def test_ties_and_few_groups_are_warned_of(data):
+def test_ties_and_few_groups_are_refused_unless_the_bandwidth_is_named(data):
+    with pytest.raises(gqr.IdentificationError, match=r"d is 1 in \d+ of 300 groups"):
+        textbook.clp("y ~ x | 1 | d ~ z", data.assign(d=np.maximum(data.d, 1)), **OPTIONS)
     with warnings_matching(r"d is 1 in \d+ of 300 groups"):
         textbook.clp("y ~ x | 1 | d ~ z", data.assign(d=np.maximum(data.d, 1)), rank_bandwidth=0.5, **OPTIONS)
-    with warnings_matching("50 groups are too few for random coefficients"):
+    with pytest.raises(gqr.IdentificationError, match="50 groups are too few for random coefficients"):
         textbook.clp(FORMULA, data[data.g < 50], **OPTIONS)
+    textbook.clp(FORMULA, data[data.g < 50], rank_bandwidth=0.3, **OPTIONS)
 
 
 @pytest.mark.parametrize(
