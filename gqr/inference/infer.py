@@ -9,6 +9,7 @@ from gqr.inference.adjusted.ties import with_pooled_errors
 from gqr.inference.checks.no_variation import lacks_variation, rounding_errors, without_errors
 from gqr.inference.estimates import Estimates
 from gqr.inference.influences import Influences
+from gqr.inference.instruments.weak_terms import are_untested
 from gqr.inference.resampling.bootstrap import bootstrap
 from gqr.inference.resampling.draws import Draws
 from gqr.inference.resampling.jackknife import jackknife
@@ -60,6 +61,7 @@ def infer(solution: Solution, chosen: InferenceOptions, threads: ThreadOptions) 
         estimates = replace(estimates, influences=tuple(Influences(way.labels, own, factor) for way, own in by_way))
     rounding = rounding_errors(solution)
     lacking = lacks_variation(solution, estimates, rounding)
+    lacking |= are_untested(solution, estimates)[:, None]
     if estimates.is_adjusted and solution.ties is not None:
         lacking |= solution.ties.are_held
     return without_errors(estimates, lacking, rounding)

@@ -273,11 +273,19 @@ def test_one_treated_state_earns_a_warning_of_low_power():
         fitted("~ d + fe(state, year)", panel(1))
 
 
-def test_a_chen_fit_that_is_too_large_to_refit_says_so(monkeypatch):
+def test_a_large_chen_fit_is_refitted_only_if_few_groups_stand_behind_a_term(monkeypatch):
+    def chen(treated):
+        frame = pd.DataFrame({"state": np.arange(1000) // 50, "d": 1 * (np.arange(1000) % 50 < treated)})
+        frame["q0.5"] = np.random.default_rng(0).normal(size=1000)
+        return gqr.second_stage("~ d", frame, method="chen", group_quantiles=0.5, cluster="state")
+
+    full = chen(2).tidy()
     monkeypatch.setattr(twin, "MOST_REFITTED", 0)
-    with pytest.warns(gqr.InferenceWarning, match="too large to be refitted"):
-        fit = fitted("~ d", panel(6), method="chen", group_quantiles=0.5)
-    assert "refits" not in gqr.table(fit).to_text()
+    assert "refits" not in gqr.table(chen(25)).to_text()
+    fewer = chen(2)
+    assert "49 weighted refits" in " ".join(gqr.table(fewer).to_text().split())
+    np.testing.assert_allclose(1 / fewer.tidy().df, 1 / full.df + 1 / 48)
+    np.testing.assert_allclose(fewer.tidy().std_error, full.std_error, rtol=0.3)
 
 
 def people_in(frame):

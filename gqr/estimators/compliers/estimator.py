@@ -120,7 +120,10 @@ class ComplierJackknife:
         of_shares = leave_out_linear(self.stage, way, np.eye(len(self.stage.system.terms))[[self.row]])
         combined = np.tensordot(combinations, self.jacobian, axes=1)
         influences = np.tensordot(of_shares.influences[:, 0], combined, axes=(1, 2))
-        return LeftOut(influences, np.full(combined.shape[:2], of_shares.df[0, 0]))
+        # A weak instrument is the divisor of every share, and so to first order of every quantile, as of the mean.
+        assert of_shares.null_slopes is not None
+        null_slopes = np.broadcast_to(of_shares.null_slopes[:, :, :1], influences.shape)
+        return LeftOut(influences, np.full(combined.shape[:2], of_shares.df[0, 0]), null_slopes)
 
 
 SCHEMA.add(Record("complier_jackknife", ComplierJackknife, "stage row jacobian"))

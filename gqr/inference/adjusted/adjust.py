@@ -8,10 +8,10 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.inference.adjusted.leverage import Leverage
 from gqr.inference.adjusted.linear import leave_out_linear
-from gqr.inference.adjusted.twin import REFITS, needs_refits, refits, refitted_influences, twin_of
+from gqr.inference.adjusted.twin import needed_refits, refits, stretched_to_refits, twin_of
 from gqr.inference.adjusted.words import BY_TWIN
 from gqr.inference.estimates import Estimates
-from gqr.inference.influences import Influences
+from gqr.inference.influences import Influences, combine_terms
 from gqr.inference.instruments.anderson_rubin import joint_test
 from gqr.inference.small_sample import small_sample_factor
 from gqr.stage2.clusters import Clustering
@@ -37,7 +37,7 @@ def adjusted(solution: Solution, estimates: Estimates, threads: ThreadOptions) -
         )
     by_way = by_twin(solution, np.eye(len(solution.terms)), threads, keep_refits=True)
     formula = solution.variance_formula or "the sandwich formula"
-    source = f"{REFITS.count} weighted refits" if solution.kept_refits else formula
+    source = f"{len(solution.kept_refits[0])} weighted refits" if solution.kept_refits else formula
     return _with(estimates, solution, by_way, f"{source}, {BY_TWIN}")
 
 
@@ -47,18 +47,26 @@ def jackknifed(solution: Solution, estimates: Estimates) -> Estimates:
 
 
 def by_twin(solution: Solution, weights: Floats, threads: ThreadOptions, keep_refits: bool = False) -> list[LeftOut]:
-    """For each way, of combinations `(new terms, terms)` of a solution that has a system and is not linear."""
+    """For each way, of combinations `(new terms, terms)` of a solution that has a system and is not linear.
+
+    A fit's refits serve all its terms and their combinations, so that its errors have one source.
+    """
     assert solution.system is not None
     twins = [twin_of(solution.system, way, weights) for way in solution.clusters.clusterings]
-    df = np.fmin.reduce([twin.df for twin in twins[:2]])
-    if keep_refits and needs_refits(solution, df):
-        solution.kept_refits.update({position: refits(solution, position, threads) for position in range(len(twins))})
-    return [
-        LeftOut(
-            refitted_influences(solution, position, weights, df, threads) * twin.ratios[:, None], at_cells(df, solution)
-        )
-        for position, twin in enumerate(twins)
-    ]
+    twin_df = np.fmin.reduce([twin.df for twin in twins[:2]])
+    refitted = solution.kept_refits
+    if not refitted and (draws := needed_refits(solution, weights, twin_df)):
+        refitted = {position: refits(solution, position, draws, threads) for position in range(len(twins))}
+        if keep_refits:
+            solution.kept_refits.update(refitted)
+    by_way = []
+    for position, twin in enumerate(twins):
+        influences, df = combine_terms(weights, solution.influences[position]), twin_df
+        if refitted:
+            influences, df = stretched_to_refits(influences, combine_terms(weights, refitted[position]), df)
+        null_slopes = None if twin.null_slopes is None else np.broadcast_to(twin.null_slopes, influences.shape)
+        by_way.append(LeftOut(influences * twin.ratios[:, None], at_cells(df, solution), null_slopes))
+    return by_way
 
 
 def is_jackknifed(solution: Solution) -> bool:

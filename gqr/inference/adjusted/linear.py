@@ -44,17 +44,28 @@ def _leave_out(stage: LinearStage, system: System, way: Clustering, combinations
     influences[:, np.isnan(moments.scales)] = np.nan
     df = np.repeat(moments.df[:, None], influences.shape[2], axis=1)
 
+    slopes = null_slopes_of(system, leverage, z, a, combinations)
+    return LeftOut(influences, df, None if slopes is None else np.broadcast_to(slopes, influences.shape))
+
+
+def null_slopes_of(system: System, leverage: Leverage, z: Floats, a: Floats, combinations: Floats) -> Floats | None:
+    """`(clusters, combinations, 1)`, for 2SLS on `z` with the scaled jackknife weights `a`. None if all are exogenous.
+
+    They are how the influences move when 2SLS is held to a value one below its estimate. For a lone endogenous term
+    the residuals then move by the term's own column, and the test with one instrument is Anderson and Rubin's.
+    """
     is_endogenous = np.array([term in system.model.endogenous for term in system.terms])
     instrumented = np.flatnonzero(combinations[:, is_endogenous].any(axis=1))
     if not len(instrumented):
-        return LeftOut(influences, df)
-    # How the residuals of 2SLS move when it is held to a value one below its estimate. For a lone endogenous term
-    # that is by the term's own column, and the test with one instrument is Anderson and Rubin's.
-    norms = lengths(mixing[:, instrumented])
-    moves = leverage.residuals(system.x.q @ (to_coefficients @ (mixing[:, instrumented] / norms / norms)))
-    null_slopes = np.zeros((way.count, len(combinations), 1))
-    null_slopes[:, instrumented, 0] = leverage.sums(a[:, instrumented] * moves)
-    return LeftOut(influences, df, np.broadcast_to(null_slopes, influences.shape))
+        return None
+    to_coefficients = left_inverse(z.T @ system.x.q)
+    mixing = (combinations[instrumented] @ system.x.to_terms[system.unreported_count :] @ to_coefficients).T
+    norms = lengths(mixing)
+    moves = leverage.residuals(system.x.q @ (to_coefficients @ (mixing / norms / norms)))
+    sums = leverage.sums(a[:, instrumented] * moves)
+    slopes = np.zeros((len(sums), len(combinations), 1))
+    slopes[:, instrumented, 0] = sums
+    return slopes
 
 
 def _with_plain_deviations(system: System) -> Floats:

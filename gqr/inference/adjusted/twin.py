@@ -6,12 +6,11 @@ import numpy as np
 
 from gqr.arrays import Floats
 from gqr.inference.adjusted.leverage import Leverage
-from gqr.inference.adjusted.linear import leave_out_linear
-from gqr.inference.influences import combine_terms
+from gqr.inference.adjusted.linear import leave_out_linear, null_slopes_of
 from gqr.inference.resampling.draws import Draws
 from gqr.inference.resampling.reweighting import centred_draws, quick_draws
 from gqr.stage2.clusters import Clustering, Clusters
-from gqr.stage2.leave_out import BLIND
+from gqr.stage2.leave_out import BLIND, lengths
 from gqr.stage2.linear.iv import LinearStage, TwoStageLeastSquares
 from gqr.stage2.linear.system import System
 from gqr.stage2.solution import Solution
@@ -24,18 +23,25 @@ REFITS = Draws(199, seed=0)
 MOST_REFITTED = 250_000
 # Without `refit_many`, as with many fixed effects, a group costs at least this many times as much.
 SLOWER = 25
+# Such a fit is refitted only if few groups stand behind a term, and then so often. The noise of so few lowers the df.
+FEWER_REFITS = Draws(49, seed=0)
 
 
 class Twin(NamedTuple):
     df: Floats  # (terms,)
     ratios: Floats  # (terms,) its adjusted error over its uncorrected one, in expectation
+    null_slopes: Floats | None  # (clusters, terms, 1) as in `Influences`. They do not depend on the outcome.
 
 
 def twin_of(system: System, way: Clustering, combinations: Floats) -> Twin:
     form = TwoStageLeastSquares().form(system)
     leverage = Leverage(system.z.q, system.rows, way.codes)
-    _, moments, uncorrected = leverage.jackknife(form.basis @ (form.mixing @ combinations.T))
-    return Twin(moments.df, moments.scales * np.sqrt(moments.expected / np.maximum(uncorrected, BLIND**2)))
+    a, moments, uncorrected = leverage.jackknife(form.basis @ (form.mixing @ combinations.T))
+    return Twin(
+        df=moments.df,
+        ratios=moments.scales * np.sqrt(moments.expected / np.maximum(uncorrected, BLIND**2)),
+        null_slopes=null_slopes_of(system, leverage, system.z.q, a * np.nan_to_num(moments.scales), combinations),
+    )
 
 
 def observed_ratios(system: System, clusters: Clusters, combinations: Floats) -> Floats:
@@ -54,40 +60,38 @@ def reweighting_stretch(df: Floats) -> Floats:
     return np.sqrt((df + 2) / (df + 1))
 
 
-def can_refit(solution: Solution) -> bool:
-    group_count = len(solution.clusters.clusterings[0].codes)
-    if solution.refit_many is None:
-        group_count *= SLOWER
-    return solution.refit is not None and group_count * len(solution.cells) <= MOST_REFITTED
+def needed_refits(solution: Solution, combinations: Floats, df: Floats) -> Draws | None:
+    """None if the formula serves for these `combinations`, with their `df`.
 
-
-def refitted_influences(
-    solution: Solution, position: int, combinations: Floats, df: Floats, threads: ThreadOptions
-) -> Floats:
-    """The formula's influences on `combinations`, stretched to the size of a bootstrap's errors if any `df` are few.
-
-    They stay by cluster, so that fits can be matched by their labels and two ways of clustering combined. A fit's
-    refits serve all its terms and their combinations, so that its errors have one source.
+    Its fault is a density that rests on few groups. Few clusters of many groups each do not have it.
     """
-    influences = combine_terms(combinations, solution.influences[position])
-    draws = solution.kept_refits.get(position)
-    if draws is None:
-        if not needs_refits(solution, df):
-            return influences
-        draws = refits(solution, position, threads)
-    formula, refitted = (np.linalg.norm(own, axis=0) for own in (influences, combine_terms(combinations, draws)))
-    stretches = reweighting_stretch(df[:, None]) * refitted / np.where(formula > 0, formula, np.nan)
-    return influences * np.where(np.isfinite(stretches), stretches, 1.0)
+    has_few = df < FORMULA_DF
+    if solution.refit is None or not has_few.any():
+        return None
+    group_count = len(solution.clusters.clusterings[0].codes)
+    if group_count * len(solution.cells) * (SLOWER if solution.refit_many is None else 1) <= MOST_REFITTED:
+        return REFITS
+    weights = solution.linear_forms[0].weights_on_quantiles(combinations[has_few])
+    effective_groups = 1 / ((weights / lengths(weights)) ** 4).sum(axis=0)
+    return FEWER_REFITS if (effective_groups < FORMULA_DF).any() else None
 
 
-def needs_refits(solution: Solution, df: Floats) -> bool:
-    return bool((df < FORMULA_DF).any()) and can_refit(solution)
-
-
-def refits(solution: Solution, position: int, threads: ThreadOptions) -> Floats:
+def refits(solution: Solution, position: int, draws: Draws, threads: ThreadOptions) -> Floats:
     """Centred `(draws, terms, cells)`, for the clustering at `position`."""
     way = solution.clusters.clusterings[position]
     has_error = np.linalg.norm(solution.influences[position], axis=0) > 0
     if solution.refit_many is None:
-        return centred_draws(solution, way, has_error, REFITS, threads)[0]
-    return quick_draws(solution, way, has_error, REFITS)
+        return centred_draws(solution, way, has_error, draws, threads)[0]
+    return quick_draws(solution, way, has_error, draws)
+
+
+def stretched_to_refits(influences: Floats, draws: Floats, df: Floats) -> tuple[Floats, Floats]:
+    """The formula's influences at the size of the errors of some centred refits; and the df `(terms,)` of those.
+
+    They stay by cluster, so that fits can be matched by their labels and two ways of clustering combined.
+    """
+    formula, refitted = (np.linalg.norm(own, axis=0) for own in (influences, draws))
+    stretches = reweighting_stretch(df[:, None]) * refitted / np.where(formula > 0, formula, np.nan)
+    if len(draws) < REFITS.count:
+        df = np.maximum(1 / (1 / df + 1 / (len(draws) - 1)), 1.0)
+    return influences * np.where(np.isfinite(stretches), stretches, 1.0), df

@@ -1,17 +1,18 @@
 """Notes that a fit's standard errors cannot be taken at their word, each with what to do about it."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from gqr.arrays import Floats
 from gqr.errors import GqrWarning, InferenceWarning, counted, listing
 from gqr.formula.columns import Column
-from gqr.inference.adjusted.twin import FORMULA_DF, can_refit
 from gqr.inference.checks.effective_clusters import FEW_EFFECTIVE_CLUSTERS
 from gqr.inference.checks.no_variation import has_parameter_for_every_group
 from gqr.inference.estimates import Estimates
 from gqr.inference.instruments.strength import Strength
+from gqr.inference.instruments.weak_terms import WEAK_F, least_f, untested_terms
 from gqr.inference.resampling.wild import can_wild_bootstrap
 from gqr.stage1.thresholds import place_word
 from gqr.stage2.solution import Solution
@@ -19,8 +20,6 @@ from gqr.stage2.solution import Solution
 FEW_CLUSTERS = 20
 # With fewer degrees of freedom, a 95% interval is over 1.6 times as wide as the normal one.
 FEW_DF = 3
-# Staiger and Stock's rule of thumb.
-WEAK_F = 10.0
 # If no more of a bootstrap's draws fail than this share, the rest stand for them well enough.
 FEW_FAILURES = 0.01
 TERMS_NAMED = 3
@@ -34,7 +33,6 @@ def few_clusters(
     """One warning of too few clusters, in all or behind some terms. `solution` is None for derived estimates."""
     if estimates.is_adjusted:
         yield from low_power(estimates, lambda term: _remedy(term, solution, estimates))
-        yield from _not_refitted(solution, estimates)
         return
     sentences = []
     if solution is not None and estimates.cluster_count < FEW_CLUSTERS and np.isfinite(estimates.std_errors).any():
@@ -65,20 +63,6 @@ def low_power(estimates: Estimates, remedy: Callable[[Column], str]) -> Iterator
         yield InferenceWarning(
             f"So few clusters stand behind {named} that there are under {FEW_DF} degrees of freedom. Tests have "
             f"little power there, and a large p-value is no evidence of a small effect. {' '.join(remedies)}".strip()
-        )
-
-
-def _not_refitted(solution: Solution | None, estimates: Estimates) -> Iterator[GqrWarning]:
-    if solution is None or solution.system is None or estimates.resampling is not None:
-        return
-    if solution.linear is not None or solution.leave_out is not None:  # A jackknife needs no refits.
-        return
-    few = _terms_under(FORMULA_DF, estimates.df.min(axis=1), estimates)
-    if few and solution.refit is not None and not can_refit(solution):
-        yield InferenceWarning(
-            f"With under {FORMULA_DF} degrees of freedom, the formula's errors for {listing(few, TERMS_NAMED)} can be "
-            "too small, and this fit is too large to be refitted unasked. Ask for fewer quantiles, or with one-way "
-            "clusters call bootstrap()."
         )
 
 
@@ -151,6 +135,16 @@ def missing_errors(estimates: Estimates, causes: str) -> Iterator[GqrWarning | s
     yield InferenceWarning(message) if is_warned_of else message
 
 
+def terms_without_variation(
+    solution: Solution, estimates: Estimates, strength: tuple[Strength, ...]
+) -> Iterator[GqrWarning | str]:
+    """`missing_errors` of a fit, but for the terms that `weak_instruments` speaks of."""
+    is_untested = np.isin(estimates.names, [term.term for term in untested_terms(solution, estimates, strength)])
+    if np.isnan(estimates.std_errors[~is_untested]).any():
+        others = replace(estimates, values=np.where(is_untested[:, None], np.nan, estimates.values))
+        yield from missing_errors(others, why_no_variation(solution, estimates))
+
+
 def why_no_variation(solution: Solution, estimates: Estimates) -> str:
     """The cause of missing errors in a fit, and its remedy."""
     lacking = np.isnan(estimates.std_errors)
@@ -192,20 +186,34 @@ def _in_words(quantiles: Sequence[object]) -> str:
 def weak_instruments(
     solution: Solution, estimates: Estimates, strength: tuple[Strength, ...]
 ) -> Iterator[GqrWarning | str]:
-    statistic = "conditional F" if len(strength) > 1 else "F"
-    has_robust_sets = len(strength) == 1 and solution.linear is not None
+    """A note where the tests allow for them, and otherwise a warning."""
+    untested = untested_terms(solution, estimates, strength)
     for term in strength:
-        if term.conditional_f < WEAK_F:
-            fact = (
-                f"The instruments for {term.term} are weak: the {statistic} is {term.conditional_f:.1f}, "
-                f"under {WEAK_F:g}."
+        least = least_f(solution) if term in untested else WEAK_F
+        if not term.conditional_f < least:
+            continue
+        fact = (
+            f"The instruments for {term.term} are weak: the {'conditional F' if len(strength) > 1 else 'F'} is "
+            f"{term.conditional_f:.1f}, under {least:g}."
+        )
+        if term in untested and np.isnan(estimates.std_errors[estimates.names.index(term.term)]).all():
+            yield InferenceWarning(
+                f"{fact} That biases this estimator towards least squares, so the term has no standard error, p-value "
+                f"or interval. {_to_be_tested(solution, len(strength))}"
             )
-            if has_robust_sets and estimates.imposes_null.any():
-                yield f"{fact} Its p-values and intervals allow for that, and its standard errors do not."
-            else:
-                yield InferenceWarning(
-                    fact + (" anderson_rubin() gives sets that stay valid." if has_robust_sets else "")
-                )
+        elif estimates.imposes_null.any():
+            yield f"{fact} Its p-values and intervals allow for that, and its standard errors do not."
+        else:
+            has_robust_sets = len(strength) == 1 and solution.linear is not None
+            yield InferenceWarning(fact + (" anderson_rubin() gives sets that stay valid." if has_robust_sets else ""))
+
+
+def _to_be_tested(solution: Solution, endogenous_count: int) -> str:
+    if not solution.influences:
+        return "The tests of plain CLP allow for weak instruments."
+    if endogenous_count > 1:
+        return "With one instrument for each endogenous term, chosen beforehand, the tests hold however weak they are."
+    return "With one instrument, such as a sum of them that you chose beforehand, the tests hold however weak it is."
 
 
 def failed_draws(solution: Solution, estimates: Estimates) -> Iterator[GqrWarning]:

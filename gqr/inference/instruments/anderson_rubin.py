@@ -12,13 +12,11 @@ from gqr.inference.estimates import Estimates
 from gqr.inference.instruments.acceptance import Interval, JointTest, ReducedFormMoments
 from gqr.inference.instruments.reduced_form import ReducedForm, reduced_form
 from gqr.inference.instruments.strength import instrument_strength
+from gqr.inference.instruments.weak_terms import least_f
 from gqr.inference.small_sample import Hotelling, NullDistribution, SmallSample
 from gqr.stage2.linear.iv import LinearStage
 from gqr.stage2.linear.system import System
 from gqr.stage2.solution import Solution
-
-# With k instruments and an F under this many times k, a t test alone rejects too often, even with the null imposed.
-WEAK_F_EACH = 5.0
 
 # The last says whether a two-way covariance had to be repaired.
 _AtQuantile = tuple[ReducedFormMoments, NullDistribution | Hotelling, bool]
@@ -68,27 +66,46 @@ def _check(stage: LinearStage, term: Column) -> None:
 
 
 def joint_test(solution: Solution) -> JointTest | None:
-    """What the default adds to the t test of a lone endogenous term with several weak instruments."""
-    stage = solution.linear
-    if stage is None or len(stage.system.model.endogenous) != 1 or stage.system.excluded_count == 1:
+    """What the default adds to the t test of an endogenous term with several weak instruments, if only one has."""
+    stage, least = solution.linear, least_f(solution)
+    if stage is None or not least or len(stage.systems) > 1 or stage.system.excluded_count >= stage.clusters.count:
         return None
-    count = stage.system.excluded_count
-    (strength,) = instrument_strength(solution, "auto")
-    if count >= stage.clusters.count or strength.f_statistic >= WEAK_F_EACH * count or len(stage.systems) > 1:
+    strength = instrument_strength(solution, "auto")
+    weak = [position for position, term in enumerate(strength) if not term.conditional_f >= least]
+    if len(weak) != 1:
         return None
-    regression = _reduced_form(solution, stage.system, "auto")
-    term = [own.name for own in solution.terms].index(strength.term)
+    regression = _net_of_others(_reduced_form(solution, stage.system, "auto"), weak[0], len(strength))
+    term = [own.name for own in solution.terms].index(strength[weak[0]].term)
     df = regression.distribution.df
     return JointTest.of(regression.coefficients, regression.influences, df, term, len(solution.terms))
 
 
+def _net_of_others(regression: ReducedForm, position: int, count: int) -> ReducedForm:
+    """Of one of `count` endogenous terms and the outcomes, less their 2SLS fits on the others, which must be strong.
+
+    The instruments are the combinations that those others do not use.
+    """
+    if count == 1:
+        return regression
+    others = np.delete(np.arange(count), position)
+    basis, triangle = np.linalg.qr(regression.coefficients[:, others], mode="complete")
+    used, unused = np.split(basis, [len(others)], axis=1)
+    net = np.delete(np.eye(regression.coefficients.shape[1]), others, axis=1)
+    net[others] = -np.linalg.solve(triangle[: len(others)], used.T @ regression.coefficients @ net)
+    return regression._replace(
+        coefficients=unused.T @ regression.coefficients @ net,
+        influences=[unused.T @ way @ net for way in regression.influences],
+        influence_weights=regression.influence_weights @ unused,
+    )
+
+
 def _reduced_form(solution: Solution, system: System, small_sample: SmallSample) -> ReducedForm:
-    """Of the endogenous term, and then of the outcome at each quantile."""
+    """Of the endogenous terms, and then of the outcome at each quantile."""
     regression = reduced_form(solution, system, np.hstack([system.endogenous_columns(), system.y]), small_sample)
     if solution.carried is not None:
         weights_on_effects = regression.influence_weights * system.rows.sqrt_weights[system.rows.group_of_row, None]
         for way, own in zip(solution.clusters.clusterings, regression.influences, strict=True):
-            own[:, :, 1:] += solution.carried.influences_on(weights_on_effects, way)
+            own[:, :, len(system.model.endogenous) :] += solution.carried.influences_on(weights_on_effects, way)
     return regression
 
 
