@@ -70,7 +70,7 @@ KINDS = {
     "md": lambda: fit_of(gqr.md, "y ~ x | treated + w + C(year)", quantiles=[0.25, 0.75, "mean"]),
     "common slopes": lambda: fit_of(gqr.md, "y ~ x | treated + w", slopes="common"),
     "gmm": lambda: fit_of(gqr.md, "y ~ x | w | d ~ z + z2", gmm=True),
-    "instrumented slopes": lambda: fit_of(gqr.md, "y ~ 1 | w | e ~ v", slopes="instrumented"),
+    "instrumented slopes": lambda: fit_of(gqr.md, "y ~ 1 | w | e ~ v", slopes="instrumented", model="pooled"),
     "weak instruments": lambda: fit_of(gqr.clp, "y ~ 1 | w | weak ~ z + z2"),
     "chen": lambda: fit_of(gqr.chen, "y ~ 1 | d + w", group_quantiles=[0.5], cluster=None),
     "qq": lambda: fit_of(gqr.qq, "y ~ 1 | d + w", group_quantiles=[0.5], draws=99),

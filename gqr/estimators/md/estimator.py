@@ -24,6 +24,7 @@ from gqr.fitting.keywords import Given, Option
 from gqr.fitting.settings import Settings
 from gqr.fitting.shared_options import GmmKeyword
 from gqr.formula.spec import Spec
+from gqr.inference.instruments.group_strength import refuse_weak_within_groups
 from gqr.stage1.fitters import VARIANCES, Fitter
 from gqr.stage1.summaries import Quantile, Summaries, are_means
 from gqr.stage1.thresholds import are_thresholds
@@ -42,7 +43,8 @@ class MdKeywords(GmmKeyword, total=False):
             "pooled",
             "str",
             f"The panel model: {', '.join(MODELS)}. To name one asserts that an endogenous term's "
-            "variation within groups is exogenous; otherwise such a term is refused.",
+            'variation within groups is exogenous, or under slopes="instrumented" that its instruments are strong '
+            "enough there; otherwise such a term is refused.",
             flag=tuple(MODELS),
         ),
     ]
@@ -129,6 +131,8 @@ class MinimumDistance(Estimator):
     def fit(self, summaries: Summaries, clusters: Clusters) -> Solution:
         if self._takes_choices_as_random_unasked(summaries):
             refuse_endogenous_variation(summaries)
+        if "model" not in self.named_options:
+            refuse_weak_within_groups(summaries)
         groups = summaries.groups
         title = f"Melly-Pons minimum distance, {self.model.title}"
         if self.fitter.shares_slopes:
@@ -147,7 +151,7 @@ class MinimumDistance(Estimator):
             title=title,
             observations=int(groups.sizes.sum()),
             group_weights="estimated" if stage.has_estimated_weights else self.weighting,
-            notes=_within_exogeneity_note(summaries, self.model),
+            notes=(*_within_exogeneity_note(summaries, self.model), *_pooled_variances_note(summaries, self.model)),
         )
         return solution.with_first_stage_error(summaries)
 
@@ -201,3 +205,12 @@ def _within_exogeneity_note(summaries: Summaries, model: PanelModel) -> tuple[Gq
     other_model = ' with model="pooled"' if model.needs_variances or not model.uses_group_slopes else ""
     remedy = f'To instrument it there by {terms}, pass slopes="instrumented"{other_model}.'
     return (SpecificationWarning(f"{note} {remedy}"),)
+
+
+def _pooled_variances_note(summaries: Summaries, model: PanelModel) -> tuple[str, ...]:
+    if not (model.needs_variances and summaries.fitter.corrects_bias):
+        return ()
+    return (
+        "The variances that weight the groups are pooled, since in small groups their own would bias the estimates. "
+        "bias_correction=False gives each group its own.",
+    )

@@ -188,9 +188,23 @@ def _precision_instruments(stack: StackedSummaries, micro: list[Column], quantil
 
 def _invertible_variances(stack: StackedSummaries, quantile: int) -> Floats:
     """V `(groups, p, p)` at one quantile's position, filled in where a group has no such coordinate."""
-    variances = stack.summaries.fits[VARIANCES][:, quantile]
+    summaries = stack.summaries
+    variances = summaries.fits[VARIANCES][:, quantile]
+    if summaries.fitter.corrects_bias:
+        return _pooled_variances(variances, summaries.effective_sizes)
     is_unused = np.diagonal(variances, axis1=1, axis2=2) == 0
     return variances + np.eye(variances.shape[1]) * np.where(is_unused[:, None, :], variances[:, :1, :1], 0.0)
+
+
+def _pooled_variances(variances: Floats, sizes: Floats) -> Floats:
+    """One variance of a row, over each group's size. This rule is gqr's own.
+
+    A group's own V moves with its fit's error, so as a weight it adds a bias of order 1/n, which no correction of the
+    fits removes. The coordinates are orthonormal, so with one density for all rows V is a multiple of the identity.
+    """
+    diagonals = np.diagonal(variances, axis1=1, axis2=2)
+    of_a_row = np.median((sizes[:, None] * diagonals)[diagonals > 0])
+    return np.eye(variances.shape[1]) * (of_a_row / sizes)[:, None, None]
 
 
 def _nerlove_variances(within: System, clusters: Clusters) -> Floats:

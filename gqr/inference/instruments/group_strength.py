@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from gqr.errors import GqrWarning, InferenceWarning, counted
-from gqr.inference.checks.reliability import WEAK_F
+from gqr.errors import GqrWarning, IdentificationError, InferenceWarning, counted
 from gqr.inference.instruments.strength import EXACT, Strength, conditional_columns
+from gqr.inference.instruments.weak_terms import WEAK_F
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.linear.system import System
 from gqr.stage2.linear.within_group import summarised_system
@@ -54,17 +54,32 @@ def medians(by_group: pd.DataFrame) -> pd.DataFrame:
 
 
 def weak_within_groups(by_group: pd.DataFrame | None) -> Iterator[GqrWarning | str]:
-    """A note of each term's strength, which is a warning if the median group's is weak."""
+    """A note of each term's strength, which is a warning if the median group's is too low."""
     if by_group is None:
         return
     statistic = "conditional F" if by_group.term.nunique() > 1 else "F"
-    for term, f_statistics in by_group.groupby("term", sort=False).conditional_f:
-        weak = f"{(f_statistics < WEAK_F).sum():,} of {counted(len(f_statistics), 'group')}"
-        facts = f"the median {statistic} is {f_statistics.median():.1f}, and it is under {WEAK_F:g} in {weak}"
-        if f_statistics.median() >= WEAK_F:
+    for term, own in by_group.groupby("term", sort=False):
+        median, needed = own.conditional_f.median(), _needed_f(len(own), own.df.median())
+        facts = f"the median {statistic} is {median:.1f}, and {counted(len(own), 'group')} need {needed:,.0f}"
+        if median >= needed:
             yield f"Of the instruments for {term} within groups, {facts}."
             continue
         yield InferenceWarning(
-            f"The instruments for {term} are weak within groups: {facts}. Each group's slope is then erratic, and "
-            "biased towards the plain one, however many groups there are. Use larger groups, or stronger instruments."
+            f"The instruments for {term} are weak within groups: {facts}. Each group's slope is then biased, and more "
+            "groups narrow the interval but leave that bias. Use fewer and larger groups, or stronger instruments."
         )
+
+
+def _needed_f(group_count: int, instrument_count: float) -> float:
+    """At which the bias of the groups' mean slope is about half of its standard error. The rule is gqr's own.
+
+    With k instruments, Nagar's bias of one slope is ρ(k − 2)/√(kF) of its standard deviation, for the correlation ρ of
+    the term with the outcome's shock, here a half. For quantiles it is only a guide, so no k counts for less than one.
+    """
+    return max(WEAK_F, group_count * max((instrument_count - 2) ** 2 / instrument_count, 1.0))
+
+
+def refuse_weak_within_groups(summaries: Summaries) -> None:
+    for note in weak_within_groups(group_strength(summaries)):
+        if isinstance(note, GqrWarning):
+            raise IdentificationError(f'{note} To fit it all the same, name a model, as with model="pooled".')

@@ -122,10 +122,10 @@ def test_chen_with_a_bandwidth_for_its_first_stage_is_smoothed_beside_corrected_
     assert_same_fit(fits["clp"], gqr.clp("y ~ x | d", data, bias_correction=True, **options))
 
 
-def test_weights_from_the_variances_of_small_groups_are_warned_of(rows):
-    with pytest.warns(gqr.InferenceWarning, match='correction does not remove. Use model="within"'):
-        gqr.md("y ~ x | d", rows, group="g", model="within_efficient")
-    gqr.md("y ~ x | d", rows, group="g", model="within")
+def test_the_variances_that_weight_small_groups_are_pooled(rows):
+    efficient, within = (gqr.md("y ~ x | d", rows, group="g", model=own) for own in ("within_efficient", "within"))
+    assert_allclose(efficient.params, within.params, rtol=1e-8)
+    assert "are pooled" in " ".join(efficient.summary().split())
 
 
 def test_the_population_is_corrected_whichever_quantiles_the_fit_had(rows):

@@ -25,5 +25,6 @@ def test_a_slope_with_no_residual_near_the_fit_gets_no_weight(model):
     g, place = np.divmod(np.arange(40 * 12), 12)
     rows = pd.DataFrame({"g": g, "rare": 1 * (place < 2), "x": random.normal(size=480), "y": random.normal(size=480)})
     rows.loc[:1, "y"] = [-500.0, 600.0]  # Their median is midway.
-    slopes = gqr.md("y ~ rare + x", rows, group="g", model=model, quantiles=0.5).params.loc[["rare", "x"]]
+    fit = gqr.md("y ~ rare + x", rows, group="g", model=model, quantiles=0.5, bias_correction=False)  # own variances
+    slopes = fit.params.loc[["rare", "x"]]
     assert np.abs(slopes).to_numpy().max() < 0.5
