@@ -178,12 +178,13 @@ def test_tests_of_a_group_level_term_are_those_on_the_outcome_less_the_slopes(sm
     fit = textbook.md("y ~ x + x2 | c + z3", small_groups, slopes="common", **options)
     net = small_groups.assign(y=small_groups.y - small_groups[MICRO] @ fit.params.loc[MICRO, 0.25])
     plain = textbook.md("y ~ 1 | c + z3", net, **options)
-    for test in ("wild_bootstrap", "permutation_test"):
+    # The wild bootstrap adds the slopes' error, which is slight for a term that is unrelated to the micro ones.
+    for test, tolerance in (("wild_bootstrap", 0.02), ("permutation_test", 0)):
         found, expected = (getattr(each, test)("z3", draws=199).p_value[0] for each in (fit, plain))
-        assert 0.02 < found == expected
+        assert 0.02 < found == pytest.approx(expected, abs=tolerance)
 
 
-def test_what_would_hold_the_slopes_fixed_refuses_or_warns(small_groups):
+def test_what_would_hold_the_slopes_fixed_refuses(small_groups):
     small_groups["x"] += 100
     fit = textbook.md("y ~ x + x:c | c | d ~ z", small_groups, **COMMON)
     refusals = {
@@ -196,8 +197,6 @@ def test_what_would_hold_the_slopes_fixed_refuses_or_warns(small_groups):
     for message, call in refusals.items():
         with pytest.raises(gqr.NotApplicableError, match=message):
             call()
-    with warnings_matching("variance of c comes from the common slopes"):
-        fit.wild_bootstrap("c", draws=99)
 
 
 def test_a_difference_subtracts_the_slopes_influences(small_groups):

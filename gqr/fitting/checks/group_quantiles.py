@@ -10,9 +10,10 @@ from gqr.stage1.summaries import Quantile
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect
 
 # Dummies draw the group quantiles towards the median, by about a quarter of the way with four groups a level, and an
-# eighth with ten. Under the first number the default leaves them out. Under the second, naming them brings a warning.
+# eighth with ten. Under this number the default leaves them out. Under half of it, naming them brings a warning.
 GROUPS_PER_LEVEL = 20
-FEWEST_PER_LEVEL = 10
+# More levels shrink the error and not that bias. So from 1,600 groups on, a level needs this share of their root.
+SHARE_OF_ROOT = 0.5
 MEDIAN = (0.5,)
 
 
@@ -31,7 +32,8 @@ def group_quantiles_for(
     """The group quantiles to fit, and the notes on them. Those that a call names are fitted even if biased."""
     notes: list[GqrWarning | str] = []
     finest = max(fixed_effects, key=lambda effect: effect.level_count, default=None)
-    if finest and group_count < GROUPS_PER_LEVEL * finest.level_count and asked != MEDIAN:
+    per_level = max(GROUPS_PER_LEVEL, SHARE_OF_ROOT * group_count**0.5)
+    if finest and group_count < per_level * finest.level_count and asked != MEDIAN:
         cause = (
             f"{estimator.name} fits a dummy for each level of fe({finest.name}), with "
             f"{group_count / finest.level_count:.1f} groups a level. So few bias the "
@@ -39,7 +41,7 @@ def group_quantiles_for(
         )
         if "group_quantiles" not in estimator.named_options:
             return MEDIAN, [f"Only the median across groups is fitted. {cause}."]
-        if group_count < FEWEST_PER_LEVEL * finest.level_count:
+        if group_count < per_level / 2 * finest.level_count:
             notes.append(InferenceWarning(f"{cause}. Use group_quantiles=0.5, coarser effects, or CLP or MD."))
     if extreme := too_extreme(asked, group_count):
         notes.append(

@@ -110,10 +110,8 @@ def fit_notes(summaries: Summaries, solution: Solution, fit: Fit) -> Iterator[Gq
         yield SampleWarning(f"Dropped as {cause}: {listing(solution.system.collinear, 20)}.")
     yield from solution.notes
     estimates = fit.estimates
-    if np.isnan(estimates.std_errors).any():
-        yield from reliability.missing_errors(estimates, reliability.why_no_variation(solution, estimates))
+    yield from reliability.terms_without_variation(solution, estimates, fit.strength)
     yield from named_on_mass_points(summaries, estimates)
-    yield from small_groups.too_few_rows_for_variances(summaries, solution)
     yield from reliability.few_clusters(solution, estimates, fit.effective_clusters)
     yield from reliability.weak_instruments(solution, estimates, fit.strength)
     yield from weak_within_groups(fit.group_strength)

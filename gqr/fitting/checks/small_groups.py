@@ -6,7 +6,6 @@ import numpy as np
 
 from gqr.errors import GqrWarning, InferenceWarning, SampleWarning, listing
 from gqr.stage1.summaries import Summaries, are_means
-from gqr.stage2.solution import Solution
 
 # With fewer rows for each coefficient, the bias of own slopes reaches a standard error in samples of ordinary size.
 ROWS_PER_COEFFICIENT = 15
@@ -44,16 +43,6 @@ def too_few_rows_for_own_slopes(summaries: Summaries) -> Iterator[GqrWarning]:
         yield InferenceWarning(
             f"{rows}, its fits are biased towards the centre, which looks like an effect that changes over quantiles. "
             f"{remedy}"
-        )
-
-
-def too_few_rows_for_variances(summaries: Summaries, solution: Solution) -> Iterator[GqrWarning]:
-    """The correction is of each group's fit, and not of a weight that moves with that fit's error."""
-    has_estimated_weights = solution.linear is not None and solution.linear.has_estimated_weights
-    if has_estimated_weights and summaries.fitter.corrects_bias and (rows := _too_few_rows(summaries)):
-        yield InferenceWarning(
-            f"{rows}, the variances that weight this model move with the fits' errors, which leaves a bias that the "
-            'correction does not remove. Use model="within" or "random".'
         )
 
 
