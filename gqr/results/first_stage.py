@@ -241,7 +241,13 @@ class FirstStage:
         return self._stored
 
     def conf_int(
-        self, simultaneous: bool = False, *, effect: str = INTERCEPT, at: At = "mean", level: float = 0.95
+        self,
+        simultaneous: bool = False,
+        *,
+        effect: str = INTERCEPT,
+        at: At = "mean",
+        level: float = 0.95,
+        small_sample: bool = True,
     ) -> pd.DataFrame:
         """Intervals for the groups' effects, from Powell's variance (CLP's Appendix D).
 
@@ -255,6 +261,9 @@ class FirstStage:
             As in `gqr.clp`.
         level : float
             The confidence level.
+        small_sample : bool
+            Whether to use t, with as many degrees of freedom as the group has rows beyond the quantile, since those
+            decide its variance. That rule is gqr's own. False gives CLP's normal intervals.
 
         Returns
         -------
@@ -267,12 +276,13 @@ class FirstStage:
         >>> stage.conf_int().head(2).round(1)
                          estimate  std_error  conf_low  conf_high
         school quantile
-        0      0.10          37.4        1.5      34.5       40.3
-               0.25          42.3        1.6      39.1       45.4
+        0      0.10          37.4        1.5      34.0       40.8
+               0.25          42.3        1.6      38.9       45.6
         """
-        from scipy.special import ndtri
+        from scipy import stats
 
         simultaneous = options.read_flag(simultaneous, "simultaneous")
+        small_sample = options.read_flag(small_sample, "small_sample")
         level = options.read_level(level)
         summaries = self._with_variances().summaries
         if summaries.fitter.shares_slopes:
@@ -291,7 +301,9 @@ class FirstStage:
         errors: Floats = np.where(np.isnan(effects), np.nan, np.sqrt(np.maximum(variances, 0)))
         # Groups are independent, so the largest |t| among G of them has this quantile.
         count = np.maximum(np.isfinite(errors).sum(axis=0), 1) if simultaneous else 1
-        half = ndtri((1 + level ** (1 / count)) / 2) * errors
+        tails = [np.nan if quantile == "mean" else min(quantile, 1 - quantile) for quantile in summaries.quantiles]
+        df = np.maximum(np.outer(summaries.groups.sizes, tails), 1) if small_sample else np.inf
+        half = stats.t.ppf((1 + level ** (1 / count)) / 2, df) * errors
         columns = {"estimate": effects, "std_error": errors, "conf_low": effects - half, "conf_high": effects + half}
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, self._index())
 

@@ -36,9 +36,10 @@ def test_intervals_use_powells_variance(people):
     stage, rows = textbook.first_stage("y ~ x", people, group="g", quantiles=[0.1, 0.5]), people[people.g == 7]
     coefficients, variance = oracles.powell(rows.y.to_numpy(), oracles.design(rows, "x"), 0.1)
     for simultaneous, share in ((False, 0.95), (True, 0.95 ** (1 / 120))):
-        found = stage.conf_int(simultaneous, effect="x").loc[(7, 0.1)]
-        half = stats.norm.ppf((1 + share) / 2) * np.sqrt(variance[1, 1])
-        assert [found.conf_low, found.conf_high] == pytest.approx([coefficients[1] - half, coefficients[1] + half])
+        for small_sample, distribution in ((False, stats.norm), (True, stats.t(len(rows) / 10))):
+            found = stage.conf_int(simultaneous, effect="x", small_sample=small_sample).loc[(7, 0.1)]
+            half = distribution.ppf((1 + share) / 2) * np.sqrt(variance[1, 1])
+            assert [found.conf_low, found.conf_high] == pytest.approx([coefficients[1] - half, coefficients[1] + half])
 
 
 def test_changes_are_labelled_by_their_start_and_rescaled():
