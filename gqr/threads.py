@@ -1,5 +1,6 @@
 """How long work uses threads and shows its progress."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -45,8 +46,13 @@ class ThreadOptions:
     def silent(self) -> "ThreadOptions":
         return ThreadOptions(self.count)
 
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item], label: str) -> list[Result]:
-        """The function of each item, in order, with progress and a prompt stop on Ctrl-C."""
+    def map(
+        self, function: Callable[[Item], Result], items: Sequence[Item], label: str, are_long: bool = False
+    ) -> list[Result]:
+        """The function of each item, in order, with progress and a prompt stop on Ctrl-C.
+
+        Two items are timed first, to see whether threads are worth it, unless they are known to be long.
+        """
         bar = self.progress_bar(label, len(items))
         results = []
 
@@ -57,13 +63,13 @@ class ThreadOptions:
 
         pool = ThreadPoolExecutor(self.count, thread_name_prefix="gqr")
         try:
-            seconds = 0.0
-            for item in items[:2]:  # The first may compile or import, so the second says how long one takes.
+            timed_count, seconds = (0, math.inf) if are_long else (2, 0.0)
+            for item in items[:timed_count]:  # The first may compile or import, so the second says how long one takes.
                 start = time.perf_counter()
                 collect(function(item))
                 seconds = time.perf_counter() - start
             run = pool.map if self.count > 1 and seconds > SECONDS_WORTH_A_THREAD else map
-            for result in run(function, items[2:]):
+            for result in run(function, items[timed_count:]):
                 collect(result)
         finally:
             pool.shutdown(cancel_futures=True)

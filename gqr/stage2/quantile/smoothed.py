@@ -20,6 +20,9 @@ from gqr.stage2.quantile.design import QuantileDesign, SparseQuantileDesign, des
 from gqr.stage2.quantile.errors import SmoothedErrors
 from gqr.threads import ThreadOptions
 
+# With this many groups, a cell takes long enough for a thread of its own.
+MANY_GROUPS = 10_000
+
 
 class SmoothedFit(NamedTuple):
     coefficients: Floats  # (quantiles, group quantiles, coefficients) on the design; NaN if not solved
@@ -187,7 +190,10 @@ class SmoothedStage:
         coefficients = np.repeat(two_stage[:, None], len(self.group_quantiles), axis=1)
         bandwidths = np.zeros(coefficients.shape[:2])
         cells = [(u, t) for u, t in np.ndindex(bandwidths.shape) if not self._is_perfect[u]]
-        roots = self.threads.map(lambda cell: solve(residuals[cell[0]], self.group_quantiles[cell[1]]), cells, "step 2")
+        are_long = len(self._outcomes) >= MANY_GROUPS
+        roots = self.threads.map(
+            lambda cell: solve(residuals[cell[0]], self.group_quantiles[cell[1]]), cells, "step 2", are_long
+        )
         for cell, root in zip(cells, roots, strict=True):
             coefficients[cell] += np.nan if root is None else root.b
             bandwidths[cell] = np.nan if root is None else root.bandwidth
