@@ -1,4 +1,4 @@
-"""How time grows with the size of a problem, on simulated data. It prints CPU times and their ratios.
+"""How time and memory grow with the size of a problem, on simulated data. It prints CPU times, peaks and their ratios.
 
 Name parts to run only those: python -m benchmarks.growth chen_levels thin_links
 """
@@ -6,9 +6,11 @@ Name parts to run only those: python -m benchmarks.growth chen_levels thin_links
 import os
 import sys
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Before numpy loads.
 
@@ -19,7 +21,7 @@ from tabulate import tabulate
 import gqr
 from benchmarks import PLAIN
 
-Rows = list[tuple[str, str, str]]
+Rows = list[tuple[str, ...]]
 CONTROLS = [f"c{k}" for k in range(8)]
 EFFECTS = "fe(county) + fe(state:year) + fe(quarter)"
 SECOND_PARTS = {
@@ -38,10 +40,21 @@ def cpu_seconds(*calls: Callable[[], object], repeats: int = 3) -> np.ndarray:
     return seconds.min(axis=0)
 
 
+def peak_megabytes(call: Callable[[], object]) -> float:
+    """Of what Python and NumPy allocate during the call."""
+    tracemalloc.start()
+    call()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak / 1e6
+
+
 def growth(name: str, small: Callable[[], object], large: Callable[[], object], repeats: int = 3) -> Rows:
     small()  # Imports and compiled code load here.
-    before, after = cpu_seconds(small, large, repeats=repeats)
-    return [(name, f"{before:.3g} to {after:.3g}", f"{after / before:.1f}x")]
+    cells = []
+    for before, after in (cpu_seconds(small, large, repeats=repeats), map(peak_megabytes, (small, large))):
+        cells += [f"{before:.3g} to {after:.3g}", f"{after / before:.1f}x"]
+    return [(name, *cells)]
 
 
 def county_quarters(counties: int, states: int) -> pd.DataFrame:
@@ -75,7 +88,7 @@ def chen_against_md() -> Rows:
         for fit in fits:
             fit(births[births.county < 100])
         md, chen = cpu_seconds(*(partial(fit, births) for fit in fits), repeats=1)
-        rows.append((f"Chen against MD, {name}", f"{md:.3g} and {chen:.3g}", f"{chen / md:.1f}x"))
+        rows.append((f"Chen against MD, {name}", f"{md:.3g} and {chen:.3g}", f"{chen / md:.1f}x", "", ""))
     return rows
 
 
@@ -133,6 +146,43 @@ def wild() -> Rows:
     return rows
 
 
+def roll_out(units: int, periods: int) -> pd.DataFrame:
+    """Groups of 25 rows. Seven units in ten adopt, at one of five dates."""
+    random = np.random.default_rng(0)
+    unit, period = np.divmod(np.repeat(np.arange(units * periods), 25), periods)
+    dates = np.linspace(periods // 5, periods - 1, 5).round()
+    adopted = np.where(random.random(units) < 0.7, random.choice(dates, units), np.inf)[unit]
+    y = (period >= adopted) + random.normal(size=len(unit))
+    return pd.DataFrame({"unit": unit, "period": period, "adopted": adopted, "y": y})
+
+
+def event_studies() -> Rows:
+    """There is a term for each event time, so the terms grow with the periods too."""
+    options = {"unit": "unit", "time": "period", "adopted": "adopted", "by": "event", "threads": 1}
+    rows = []
+    for units, periods in ((50, 10), (200, 20)):
+        sizes = [roll_out(units, count) for count in (periods, 10 * periods)]
+        for method, (errors, chosen) in product(("imputation", "not_yet"), {"plain": PLAIN, "default": {}}.items()):
+            fits = (partial(gqr.did, "y ~ 1", data, method=method, **options, **chosen) for data in sizes)
+            name = f"An event study of {units} units, {periods} to {10 * periods} periods, {method}, {errors}"
+            rows += growth(name, *fits, repeats=2)
+    return rows
+
+
+def qq_rows() -> Rows:
+    """One cell, and 99 draws of its bootstrap."""
+    options = {"group": "group", "quantiles": 0.5, "group_quantiles": 0.25, "draws": 99, "threads": 1}
+
+    def fit(groups: int, size: int) -> Callable[[], gqr.Results]:
+        random, group = np.random.default_rng(0), np.repeat(np.arange(groups), size)
+        (d, effect), (x, noise) = random.normal(size=(2, groups))[:, group], random.normal(size=(2, len(group)))
+        data = pd.DataFrame({"group": group, "d": d, "x": x, "y": d + effect + x + noise})
+        return partial(gqr.qq, "y ~ x | d", data, bias_correction=False, **options)
+
+    rows = growth("QQ, 200 to 2,000 groups of 100 rows", fit(200, 100), fit(2000, 100), repeats=2)
+    return rows + growth("QQ, 200 groups of 100 to 1,000 rows", fit(200, 100), fit(200, 1000), repeats=2)
+
+
 def latex() -> Rows:
     design = gqr.simulate.clp_design(200, 50)
     grids = (np.arange(1, count + 1) / (count + 1) for count in (99, 990))
@@ -142,6 +192,8 @@ def latex() -> Rows:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gqr.GqrWarning)  # The designs are made for timing.
-    parts = {part.__name__: part for part in (chen_against_md, chen_levels, thin_links, wild, latex)}
+    parts = {
+        part.__name__: part for part in (chen_against_md, chen_levels, thin_links, wild, event_studies, qq_rows, latex)
+    }
     results = [row for name in sys.argv[1:] or parts for row in parts[name]()]
-    print(tabulate(results, ["What", "CPU seconds", "Ratio"], "github", disable_numparse=True))
+    print(tabulate(results, ["What", "CPU seconds", "Ratio", "Peak MB", "Ratio"], "github", disable_numparse=True))

@@ -1,6 +1,8 @@
 """Fit simulated data on two Dask workers capped at 3 GB each, and print Markdown tables.
 
-Name parts to run only those: python -m benchmarks.scale kill billion
+Name parts to run only those: python -m benchmarks.scale defaults billion
+
+`defaults` and `common` take a size in millions of rows, as in defaults=20.
 
 `parquet` writes about 5 GB to a temporary folder. `billion` writes nothing, and takes about 15 minutes of CPU time.
 """
@@ -12,9 +14,9 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask.dataframe as dd
 import numpy as np
@@ -27,7 +29,7 @@ import gqr
 from benchmarks import PLAIN
 
 FORMULA = "y ~ male + age + tenure | d + fe(state)"
-OPTIONS = {"group": "group", "cluster": "state", "quantiles": np.arange(1, 20) / 20, **PLAIN}
+OPTIONS = {"group": "group", "cluster": "state", "quantiles": np.arange(1, 20) / 20}
 ROWS_A_PARTITION, ROWS_A_GROUP = 2_000_000, 500
 GROUPS_A_PARTITION = ROWS_A_PARTITION // ROWS_A_GROUP
 
@@ -73,32 +75,54 @@ class Run(NamedTuple):
         }
 
 
-def measured(data: dd.DataFrame, workers: list[psutil.Process], whole_groups: bool = True) -> Run:
+def measured(data: dd.DataFrame, cluster: LocalCluster, kill_after: float | None = None, **options: Any) -> Run:
+    """With `kill_after`, a worker is killed after so many seconds. Dask starts another in its place."""
     client, done, peaks = psutil.Process(), threading.Event(), [0.0, 0.0]
+    cpu_by_process: dict[int, float] = {}
+
+    def look() -> None:
+        for pid in filter(None, [client.pid, *(nanny.pid for nanny in cluster.workers.values())]):
+            with suppress(psutil.NoSuchProcess):
+                process, position = psutil.Process(pid), int(pid == client.pid)
+                cpu_by_process[pid] = sum(process.cpu_times()[:2])
+                peaks[position] = max(peaks[position], process.memory_info().rss)
 
     def watch() -> None:
         while not done.wait(0.1):
-            peaks[:] = np.maximum(peaks, [max(each.memory_info().rss for each in workers), client.memory_info().rss])
+            look()
 
-    def cpu_seconds() -> float:
-        return sum(sum(process.cpu_times()[:2]) for process in (client, *workers))
-
-    threading.Thread(target=watch, daemon=True).start()
-    start, cpu_start = time.perf_counter(), cpu_seconds()
-    fit = gqr.md(FORMULA, data, whole_groups=whole_groups, **OPTIONS)
-    seconds, cpu = time.perf_counter() - start, cpu_seconds() - cpu_start
+    look()
+    start, cpu_start = time.perf_counter(), sum(cpu_by_process.values())
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    killer = threading.Timer(kill_after or 0.0, psutil.Process(next(iter(cluster.workers.values())).pid).kill)
+    if kill_after is not None:
+        killer.start()
+    fit = gqr.md(FORMULA, data, **{"whole_groups": True, **OPTIONS, **options})
+    seconds = time.perf_counter() - start
+    assert kill_after is None or killer.finished.is_set(), "The fit ended before the worker was killed."
     done.set()
+    watcher.join()
+    look()
+    rows, cpu = data.npartitions * ROWS_A_PARTITION, sum(cpu_by_process.values()) - cpu_start
+    assert fit.nobs == rows
     assert np.abs(fit.params.loc["d"] - 1).max() < 0.05
-    return Run(fit.tidy(), data.npartitions * ROWS_A_PARTITION, seconds, cpu, peaks[0] / 1e9, peaks[1] / 1e9)
+    return Run(fit.tidy(), rows, seconds, cpu, peaks[0] / 1e9, peaks[1] / 1e9)
 
 
 @contextmanager
-def two_workers() -> Iterator[list[psutil.Process]]:
+def two_workers(**options: Any) -> Iterator[LocalCluster]:
+    """They have made a small fit with these options, which loads the imports and the compiled code."""
     settings = {"threads_per_worker": 1, "memory_limit": "3GB", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, silence_logs=50, **settings) as cluster, Client(cluster):
-        workers = [psutil.Process(nanny.pid) for nanny in cluster.workers.values()]
-        measured(generated(4), workers)  # Imports and compiled code load here.
-        yield workers
+    with LocalCluster(n_workers=2, silence_logs=50, **settings) as cluster, Client(cluster) as connected:
+        fit_few_rows(options)
+        connected.run(fit_few_rows, options)
+        yield cluster
+
+
+def fit_few_rows(options: dict[str, Any]) -> None:
+    with warnings.catch_warnings(action="ignore", category=gqr.GqrWarning):
+        gqr.md(FORMULA, few_rows_a_group(0), **OPTIONS, **options)
 
 
 def show(rows: list[dict[str, str]]) -> None:
@@ -119,17 +143,17 @@ def few_rows_a_group(number: int) -> pd.DataFrame:
 
 def client() -> None:
     """The client's share of `billion`, sooner: the same 500 partitions and 2 million groups, with six rows each."""
-    with two_workers(), warnings.catch_warnings(action="ignore", category=gqr.InferenceWarning):
-        gqr.md(FORMULA, dd.from_map(few_rows_a_group, range(500)), whole_groups=True, **OPTIONS)
+    with two_workers(**PLAIN), warnings.catch_warnings(action="ignore", category=gqr.InferenceWarning):
+        gqr.md(FORMULA, dd.from_map(few_rows_a_group, range(500)), whole_groups=True, **OPTIONS, **PLAIN)
     peak = f"{exact_client_peak():.2f} GB"
     show([{"2 million small groups": "The client's peak", "Measured": peak}])
 
 
 def billion() -> None:
-    with two_workers() as workers:
-        runs = [measured(generated(count), workers) for count in (5, 50)]
+    with two_workers(**PLAIN) as cluster:
+        runs = [measured(generated(count), cluster, **PLAIN) for count in (5, 50)]
         show([run.cells() for run in runs])
-        smaller, full = runs[-1], measured(generated(500), workers)
+        smaller, full = runs[-1], measured(generated(500), cluster, **PLAIN)
     show([full.cells()])
     ratios = {
         "Time a row, against 100 million": f"{full.seconds / smaller.seconds / 10:.2f}x",
@@ -139,31 +163,53 @@ def billion() -> None:
     show([{"A billion rows": name, "Measured": found} for name, found in ratios.items()])
 
 
-def kill() -> None:
-    with two_workers() as workers:
-        unharmed = measured(generated(10), workers)
-        killer = threading.Timer(unharmed.seconds / 2, workers[0].kill)
-        killer.start()
-        fit = gqr.md(FORMULA, generated(10), whole_groups=True, **OPTIONS)
-        assert killer.finished.is_set(), "The fit ended before the worker was killed."
+def defaults(millions: int = 100) -> None:
+    """The plain fit and the default one, which corrects these groups, at a tenth of the size and at the whole."""
+    count = millions * 10**6 // ROWS_A_PARTITION
+    small, large = generated(max(count // 10, 2)), generated(count)
+    with two_workers() as cluster:
+        runs = {"Plain, small": measured(small, cluster, **PLAIN), "Default, small": measured(small, cluster)}
+        runs["Plain"] = measured(large, cluster, **PLAIN)
+        small_seconds = runs["Default, small"].seconds
+        # A late death loses the most work. The small run bears that, and is compared digit by digit.
+        runs["Default, a worker killed early"] = measured(large, cluster, kill_after=small_seconds / 2)
+        killed_late = measured(small, cluster, kill_after=0.6 * small_seconds)
+    show([{"Fit": name} | run.cells() for name, run in runs.items()])
+    plain_small, default_small, plain, default = (run.cpu_seconds / run.rows for run in runs.values())
     columns = ["estimate", "std_error"]
-    change = (fit.tidy()[columns] - unharmed.estimates[columns]).abs().to_numpy().max()
-    show([{"20 million rows": "Largest change when a worker is killed", "Measured": f"{change:g}"}])
+    changes = killed_late.estimates[columns] - runs["Default, small"].estimates[columns]
+    found = {
+        "CPU time a row against the small run, plain": f"{plain / plain_small:.2f}x",
+        "CPU time a row against the small run, default": f"{default / default_small:.2f}x",
+        "CPU time of the default against the plain fit": f"{default / plain:.2f}x",
+        "Largest change in the small run when a worker is killed late": f"{changes.abs().to_numpy().max():g}",
+    }
+    show([{"What": name, "Measured": value} for name, value in found.items()])
+
+
+def common(millions: int = 20) -> None:
+    """Common slopes, for which the workers keep the rows."""
+    options = {"slopes": "common", "quantiles": [0.1, 0.25, 0.5, 0.75, 0.9]}
+    with two_workers(slopes="common") as cluster:
+        run = measured(generated(millions * 10**6 // ROWS_A_PARTITION), cluster, **options)
+    show([{"Fit": "Common slopes"} | run.cells()])
 
 
 def parquet() -> None:
     rows = []
-    with two_workers() as workers:
+    with two_workers(**PLAIN) as cluster:
         for name, count, whole in [("Whole groups", 50, True), ("Shuffled", 5, False), ("Shuffled", 50, False)]:
             with tempfile.TemporaryDirectory() as folder:
                 for number in range(count):
                     part = partition(number, None if whole else count)
                     part.to_parquet(Path(folder, f"{number:03d}.parquet"), index=False)
-                rows.append({"Parquet files": name} | measured(dd.read_parquet(folder), workers, whole).cells())
+                run = measured(dd.read_parquet(folder), cluster, whole_groups=whole, **PLAIN)
+                rows.append({"Parquet files": name} | run.cells())
     show(rows)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (kill, parquet, client, billion)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    parts = {part.__name__: part for part in (defaults, common, parquet, client, billion)}
+    for argument in sys.argv[1:] or parts:
+        name, *size = argument.split("=")
+        parts[name](*map(int, size))
