@@ -18,7 +18,7 @@ import numpy as np
 from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
 from gqr.stage1.coefficients import has_rank
-from gqr.stage1.correction.plain_quantiles import corrected_quantiles, rank_weights
+from gqr.stage1.correction.plain_quantiles import CAP_NODES, NODES, most_on_point, node_weights
 from gqr.stage1.correction.pool import PooledSlopes
 from gqr.stage1.correction.rule import MASS_POINT_SHARE, MASS_POINT_SURPLUS
 from gqr.stage1.correction.spread import SpreadMoments
@@ -49,6 +49,7 @@ def own_slopes_bias(
 ) -> Bias:
     """Of `fits` `(groups, quantiles, p)`, but for those that are exempt. `outcomes` is overwritten."""
     group_count, _, p = fits.shape
+    to_batch = regressions.to_batch
     ranks = has_rank(regressions.r_factors).sum(axis=1)
     root = pooled.information_root
     shrinkage = root @ np.linalg.inv(root.T @ moments.information @ root + RIDGE * np.eye(root.shape[1])) @ root.T
@@ -56,31 +57,22 @@ def own_slopes_bias(
     own_spread = pooled.of_spread + np.einsum("gjk,gk->gj", shrinkage, gaps)
     centred = regressions.r_factors[:, :, 1:].copy()  # the coordinates of z
     centred[:, 0] -= moments.means
-    spread = np.eye(p)[0] + np.einsum("gpj,gj->gp", centred, own_spread)
+    spreads = np.empty((group_count, p, p))
+    spreads[:, :, 0] = np.eye(p)[0] + np.einsum("gpj,gj->gp", centred, own_spread)
+    spreads[:, :, 1:] = centred @ (np.eye(p - 1) - shrinkage @ moments.information)
 
-    matrices, through_residuals, rows_on_fit = _shuffled_fits(
-        regressions, fits, ranks, moments, outcomes, pooled, spread
-    )
-    starts = regressions.batch.starts
-    targets = corrected_quantiles(outcomes, starts[regressions.groups], moments.sizes, regressions.quantiles)
-    matrices[:, :, np.arange(p), np.arange(p)] -= regressions.to_batch(targets)[:, :, None]
-
+    biases, rows_on_fit = _shuffled_fits(regressions, fits, ranks, moments, outcomes, pooled, spreads, centred)
     is_heaped = (rows_on_fit >= ranks[:, None] + MASS_POINT_SURPLUS) & (
         rows_on_fit > MASS_POINT_SHARE * moments.sizes[:, None]
     )
-    is_exempt = is_exempt | is_heaped | (moments.scales == 0)[:, None]
     # A fit whose shuffles defeat the simplex stays as it is, too.
-    is_left = regressions.to_batch(is_exempt).astype(bool) | np.isnan(matrices[:, :, 0, 0])
-    matrices[is_left] = through_residuals[is_left] = 0.0
-    values = np.einsum("gtpq,gq->gtp", matrices, regressions.to_batch(spread))
-
-    by_pooled = np.zeros((group_count, p, p))
-    by_pooled[:, :, 1:] = centred @ (shrinkage @ moments.information - np.eye(p - 1))
-    responses = (matrices.reshape(len(matrices), -1, p) @ regressions.to_batch(by_pooled)).reshape(matrices.shape)
-    responses -= through_residuals
+    biases[to_batch(is_exempt | is_heaped).astype(bool) | np.isnan(biases[:, :, 0, 0])] = 0.0
+    values = biases[..., 0].copy()
+    responses = np.negative(biases, out=biases)  # in place, since it is the largest array of a fit
+    responses[..., 0] = 0.0
     stored = np.zeros((group_count, p, p))
     stored[:, 0, 1:], stored[:, 1:, 1:] = gaps, moments.information
-    return Bias(values, responses, regressions.to_batch(stored))
+    return Bias(values, responses, to_batch(stored))
 
 
 def _shuffled_fits(
@@ -90,45 +82,50 @@ def _shuffled_fits(
     moments: SpreadMoments,
     outcomes: Floats,
     pooled: PooledSlopes,
-    spread: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """G and the bias's derivative by s̄ through e, each `(batch groups, quantiles, p, p)`, and the rows on each fit.
+    spreads: Floats,
+    centred: Floats,
+) -> tuple[Floats, Floats]:
+    """The bias and its derivatives by s̄ `(batch groups, quantiles, p, p)`, and the rows on each fit.
 
-    Those are `(groups, quantiles)`, and `spread` is c. Leaves e in `outcomes`.
+    Those are `(groups, quantiles)`. `spreads` `(groups, p, p)` has c and its derivatives. Leaves e in `outcomes`.
     """
-    from gqr.stage1.correction.kernels.division import Division
-    from gqr.stage1.correction.kernels.shuffles import Shuffling, fit_shuffles
+    from gqr.stage1.correction.kernels.shuffles import fit_shuffles
+    from gqr.stage1.correction.kernels.shuffling import Shuffling, Targets
 
     sizes, to_batch = moments.sizes, regressions.to_batch
     own_fits = to_batch(fits)
-    shape = (*own_fits.shape, fits.shape[2])
+    count, quantile_count, p = own_fits.shape
     remedy = "Ask for fewer quantiles, or pass bias_correction=False."
-    limits.check_memory(3 * np.prod(shape, dtype=float), "The bias correction", remedy)
-    matrices, derivatives = np.zeros(shape), np.zeros(shape)
-    counts = np.minimum(sizes, SHUFFLES[np.searchsorted(FEWER_ABOVE_ROWS, sizes)])
+    limits.check_memory(2.0 * own_fits.size * p, "The bias correction", remedy)
+    tilts = np.zeros((count, p, p))
+    tilts[regressions.groups, :, 1:] = centred
+    tilts *= regressions.batch.varies.reshape(count, 1, p)
+    shuffle_counts = np.minimum(sizes, SHUFFLES[np.searchsorted(FEWER_ABOVE_ROWS, sizes)])
     shuffling = Shuffling(
         quantiles=regressions.quantiles,
-        shuffle_counts=to_batch(counts).astype(np.int64),
+        shuffle_counts=to_batch(shuffle_counts).astype(np.int64),
         slopes=np.append(0.0, pooled.of_mean),
         spread_slopes=np.append(0.0, pooled.of_spread),
+        means=to_batch(np.column_stack([np.ones(len(sizes)), moments.means])),
         rescalings=to_batch(_rescalings(moments, ranks, pooled)),
         scales=to_batch(moments.scales),
+        spreads=to_batch(spreads).reshape(count, -1),
+        tilts=tilts.reshape(count, -1),
         residuals=outcomes,
-        rows_on_fit=np.zeros(shape[:2]),
+        rows_on_fit=np.zeros((count, quantile_count)),
+        biases=np.zeros((count, quantile_count * p * p)),
     )
-    weights, firsts = rank_weights(sizes, regressions.quantiles)
-    division = Division(
-        means=to_batch(np.column_stack([np.ones(len(sizes)), moments.means])),
-        own_spreads=to_batch(spread),
-        rank_weights=weights,
-        rank_starts=to_batch(firsts).astype(np.int64),
-        sources=np.zeros(len(outcomes), np.int64),
-        rates=np.zeros(len(outcomes)),
-        derivatives=derivatives.reshape(len(derivatives), -1),
+    distinct_sizes, size_codes = np.unique(sizes, return_inverse=True)
+    targets = Targets(
+        size_codes=to_batch(size_codes).astype(np.int64),
+        nodes=NODES,
+        node_weights=node_weights(distinct_sizes, regressions.quantiles).reshape(-1, len(NODES)),
+        cap_nodes=np.array(CAP_NODES, np.int64),
+        most_on_point=most_on_point(distinct_sizes),
     )
     with_residuals = regressions.take(np.flatnonzero(moments.scales))
-    with_residuals.run(fit_shuffles, "bias correction", shuffling, division, own_fits, matrices)
-    return matrices, derivatives, regressions.from_batch(shuffling.rows_on_fit)
+    with_residuals.run(fit_shuffles, "bias correction", shuffling, targets, own_fits)
+    return shuffling.biases.reshape(count, quantile_count, p, p), regressions.from_batch(shuffling.rows_on_fit)
 
 
 def _rescalings(moments: SpreadMoments, ranks: Ints, pooled: PooledSlopes) -> Floats:

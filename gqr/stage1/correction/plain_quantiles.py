@@ -26,8 +26,6 @@ EVEN_SHARES_AT = 20
 TIE = 1e-9
 # Values that differ by this share of their size are equal but for rounding.
 ROUNDING = 1e-14
-# So are residuals that differ by this share of their range.
-SAME_RESIDUAL = 1e-10
 # The combination is computed at steps of the root of the weights' coefficient of variation, so many up to one.
 STEPS_TO_ONE = 10
 # A cumulative weight never lies this many standard deviations from its mean.
@@ -47,38 +45,19 @@ def corrections(values: Floats, weights: Floats | None, starts: Ints, quantiles:
     for groups in _of_one_size(sizes):
         rows = starts[groups, None] + np.arange(sizes[groups[0]])
         samples = _Samples(values[rows], None if weights is None else weights[rows])
-        result[groups] = samples.corrections(quantiles, tie, samples.fences(tie))
+        result[groups] = samples.corrections(quantiles, tie)
     return result
 
 
-def corrected_quantiles(values: Floats, firsts: Ints, sizes: Ints, quantiles: Floats) -> Floats:
-    """`(groups, quantiles)` for groups without weights or outliers, whose rows begin at `firsts`."""
-    result = np.zeros((len(sizes), len(quantiles)))
-    for groups in _of_one_size(sizes):
-        samples = _Samples(values[firsts[groups, None] + np.arange(sizes[groups[0]])], None)
-        least, greatest = samples.values[:, :1], samples.values[:, -1:]
-        tie = SAME_RESIDUAL * (greatest - least)
-        result[groups] = samples.quantiles(quantiles) + samples.corrections(quantiles, tie, (least, greatest))
-    return result
+def node_weights(sizes: Ints, quantiles: Floats) -> Floats:
+    """`(sizes, quantiles, nodes)` for rows without weights. The plain quantile takes the rest of a total of one."""
+    levels = tuple(quantiles)
+    return np.array([_node_weights(size, 0, levels) for size in sizes.tolist()])
 
 
-def rank_weights(sizes: Ints, quantiles: Floats) -> tuple[Floats, Ints]:
-    """Those of a group's sorted values in `corrected_quantiles`, where neither a cap nor a mass point intervenes.
-
-    Returns `(quantiles, ranks)` for one size after another, and where those of each group begin.
-    """
-    distinct, codes = np.unique(sizes, return_inverse=True)
-    firsts = np.cumsum(distinct) - distinct
-    weights = np.zeros((len(quantiles), distinct.sum()))
-    positions = np.arange(len(quantiles))[:, None]
-    levels = np.column_stack([np.tile(NODES, (len(quantiles), 1)), quantiles])
-    for size, first in zip(distinct, firsts, strict=True):
-        node_weights = _node_weights(size, 0, tuple(quantiles))
-        halves = np.column_stack([node_weights, 1 - node_weights.sum(axis=1)]) / 2
-        for slack in (-TIE, TIE):
-            ranks = ((levels + slack) * size).astype(np.int64).clip(0, size - 1)
-            np.add.at(weights, (positions, first + ranks), halves)
-    return weights, firsts[codes]
+def most_on_point(sizes: Ints) -> Floats:
+    """Among so many rows without weights, a value that more of them have is a mass point."""
+    return np.maximum((MASS_POINT_SHARE + TIE) * sizes, MASS_POINT_SURPLUS)
 
 
 def _of_one_size(sizes: Ints) -> Iterator[Ints]:
@@ -115,7 +94,7 @@ class _Samples:
         low, high = (self.values[offsets, at] if group_count > 1 else self.values.take(at[0], axis=1) for at in places)
         return (low + high) / 2
 
-    def fences(self, tie: float) -> tuple[Floats, Floats]:
+    def _fences(self, tie: float) -> tuple[Floats, Floats]:
         """`(groups, 1)` each, around the median. The unit is the upper median of the distances that are not zero."""
         size = self.values.shape[1]
         medians = (self.values[:, [(size - 1) // 2]] + self.values[:, [size // 2]]) / 2
@@ -124,9 +103,9 @@ class _Samples:
         reach = FENCE * np.take_along_axis(distances, np.minimum((size + zero_counts) // 2, size - 1), axis=1)
         return medians - reach, medians + reach
 
-    def corrections(self, quantiles: Floats, tie: Floats | float, fences: tuple[Floats, Floats]) -> Floats:
+    def corrections(self, quantiles: Floats, tie: float) -> Floats:
         """`(groups, quantiles)`"""
-        plain, (low, high) = self.quantiles(quantiles), fences
+        plain, (low, high) = self.quantiles(quantiles), self._fences(tie)
         at_nodes, fenced = np.clip(self.quantiles(NODES), low, high), np.clip(plain, low, high)
         at_nodes, fenced = at_nodes - at_nodes[:, :1], fenced - at_nodes[:, :1]  # The level would cost digits.
         size = self.values.shape[1]
@@ -134,14 +113,14 @@ class _Samples:
         places = np.sqrt(self.variations) * STEPS_TO_ONE
         result = np.zeros(plain.shape)
         for step in np.union1d(np.floor(places), np.ceil(places)):
-            node_weights = _node_weights(size, int(step), tuple(quantiles))
+            weights = _node_weights(size, int(step), tuple(quantiles))
             shares = np.maximum(1 - np.abs(places - step), 0.0)[:, None]
             # The plain quantile takes the rest of a total weight of one.
-            result += shares * (at_nodes @ node_weights.T - fenced * node_weights.sum(axis=1))
+            result += shares * (at_nodes @ weights.T - fenced * weights.sum(axis=1))
         cap = np.maximum(at_nodes[:, [CAP_NODES[1]]], fenced) - np.minimum(at_nodes[:, [CAP_NODES[0]]], fenced)
         return np.where(self._are_mass_points(plain, tie), 0.0, result.clip(-cap, cap))
 
-    def _are_mass_points(self, points: Floats, tie: Floats | float) -> Bools:
+    def _are_mass_points(self, points: Floats, tie: float) -> Bools:
         """Of `points` `(groups, any)`."""
         reach = tie + ROUNDING * np.abs(points)
         spans = self.values[:, MASS_POINT_SURPLUS:] - self.values[:, :-MASS_POINT_SURPLUS]
@@ -176,16 +155,24 @@ def _node_weights(size: int, step: int, levels: tuple[float, ...]) -> Floats:
     regressions = np.linalg.pinv(moments[:, :term_count] * roots[:, :, None], rcond=1e-12) * roots[:, None]
 
     plain_weight = effective_size / (effective_size + EVEN_SHARES_AT)
-    plain_moments = _rank_chances(size, effective_size, quantiles) @ _normal_moments()[size]
+    plain_moments = _at_levels(size, effective_size, quantiles)[1]
     targets = ndtri(quantiles)[:, None] ** np.arange(3) - plain_weight * plain_moments
     return np.einsum("tk,tkn->tn", targets[:, :term_count], regressions)
 
 
 @lru_cache(maxsize=10 * MOST_ROWS)
 def _at_nodes(size: int, step: int) -> tuple[Floats, Floats]:
-    """The expected rank of each node's quantile, and its moments."""
-    chances = _rank_chances(size, _effective_size(size, step), NODES)
-    return chances @ np.arange(1, size + 1), chances @ _normal_moments()[size]
+    return _at_levels(size, _effective_size(size, step), NODES)
+
+
+def _at_levels(size: int, effective_size: float, levels: Floats) -> tuple[Floats, Floats]:
+    """The expected rank of a group's quantile at each level, and its moments."""
+    moments = _normal_moments()[size]
+    if effective_size < size:
+        chances = _rank_chances(size, effective_size, levels)
+        return chances @ np.arange(1, size + 1), chances @ moments
+    low, high = (np.minimum(((levels + slack) * size).astype(np.int64), size - 1) for slack in (-TIE, TIE))
+    return (low + high) / 2 + 1, (moments[low] + moments[high]) / 2
 
 
 def _rank_chances(size: int, effective_size: float, levels: Floats) -> Floats:
@@ -200,11 +187,10 @@ def _rank_chances(size: int, effective_size: float, levels: Floats) -> Floats:
     # The chance that the rows up to each rank hold the level's share of the weight. A tie counts half.
     reached = np.where(np.abs(gaps) <= TIE, 0.5, gaps > 0)
     reached[:, 0], reached[:, -1] = 0.0, 1.0
-    if effective_size < size:
-        concentration = (effective_size - 1) / (size - effective_size)
-        variances = ranks / size * (1 - ranks / size) / (size * concentration + 1)
-        near = gaps**2 < FAR**2 * variances
-        reached[near] = betainc(concentration * (size - ranks[near]), concentration * ranks[near], 1 - levels[near])
+    concentration = (effective_size - 1) / (size - effective_size)
+    variances = ranks / size * (1 - ranks / size) / (size * concentration + 1)
+    near = gaps**2 < FAR**2 * variances
+    reached[near] = betainc(concentration * (size - ranks[near]), concentration * ranks[near], 1 - levels[near])
     return np.diff(reached, axis=1)
 
 

@@ -15,18 +15,23 @@ STATISTIC_COUNT = 4
 
 
 @step
-def inner(table: Floats, n: int, a: Floats, b: Floats) -> float:
-    """The weighted inner product of two columns."""
+def sum_of_products(n: int, weights: Floats, a: Floats, b: Floats) -> float:
     products = repeat(0.0)
     for i in range(0, n, LANES):
-        products += load(table[WEIGHT], i) * load(a, i) * load(b, i)
+        products += load(weights, i) * load(a, i) * load(b, i)
     return total(products)
 
 
 @step
+def inner(table: Floats, n: int, a: Floats, b: Floats) -> float:
+    """The weighted inner product of two columns."""
+    return sum_of_products(n, table[WEIGHT], a, b)
+
+
+@step
 def fitted(table: Floats, p: int, fit: Floats, i: int) -> Lanes:
-    """The fitted values of the rows from i on."""
-    values = fit[0] * load(table[DESIGN], i)
+    """The fitted values of the rows from i on. In the padding they are the intercept."""
+    values = repeat(fit[0])
     for j in range(1, p):
         values += fit[j] * load(table[DESIGN + j], i)
     return values
@@ -34,9 +39,9 @@ def fitted(table: Floats, p: int, fit: Floats, i: int) -> Lanes:
 
 @step
 def residuals(table: Floats, n: int, p: int, fit: Floats, outcomes: Floats, target: Floats) -> None:
-    """Put in `target` the outcomes less their fitted values."""
+    """Put in `target` the outcomes less their fitted values, and zeros in its padding."""
     for i in range(0, n, LANES):
-        store(target, i, load(outcomes, i) - fitted(table, p, fit, i))
+        store(target, i, load(table[DESIGN], i) * (load(outcomes, i) - fitted(table, p, fit, i)))
 
 
 @step
@@ -76,12 +81,18 @@ def _orthogonalise(work: Workspace, n: int, p: int, column: int) -> float:
     table = work.table
     new = DESIGN + p
     projections = work.vectors[FIT]
+    left = 0.0
     for _ in range(2):  # The second sweep removes the rounding of the first.
+        taken = 0.0
         for k in range(p):
             projections[k] = inner(table, n, table[DESIGN + k], table[new])
             work.r_factor[work.kept[k], column] += projections[k]
+            taken += projections[k] * projections[k]
         residuals(table, n, p, projections, table[new], table[new])
-    return math.sqrt(inner(table, n, table[new], table[new]))
+        left = inner(table, n, table[new], table[new])
+        if left > taken:  # No digits have cancelled (Daniel, Gragg, Kaufman and Stewart's test).
+            break
+    return math.sqrt(left)
 
 
 @step

@@ -9,7 +9,7 @@ import math
 
 from gqr.stage1.kernels.jit import LANES, step
 from gqr.stage1.kernels.jit.lanes import anywhere, least, lesser, load, positions, repeat, store, tag_of, tagged, where
-from gqr.stage1.kernels.workspace import BELOW, DUAL, SLOT_WEIGHT, SQUARED_LENGTH, TOTAL, Workspace
+from gqr.stage1.kernels.workspace import BELOW, DUAL, FLAT_SLOPE, SLOT_WEIGHT, SQUARED_LENGTH, TOTAL, Workspace
 
 # A coefficient that changes less than this along a unit edge does not change.
 SMALLEST_CHANGE = 1e-9
@@ -43,6 +43,7 @@ def _steepest_edge(p: int, work: Workspace, quantile: float) -> int:
     vectors = work.vectors
     steepest = repeat(math.inf)
     found = False
+    flat = work.scalars[FLAT_SLOPE]
     for k in range(0, p, LANES):
         dual = squares = repeat(0.0)
         for j in range(p):
@@ -53,7 +54,7 @@ def _steepest_edge(p: int, work: Workspace, quantile: float) -> int:
         store(vectors[SQUARED_LENGTH], k, squares)
         slope = lesser(load(vectors[SLOT_WEIGHT], k) - dual, dual)
         signed_square = slope * abs(slope)  # Squares order the edges as slopes do, and need no root.
-        does_not_rise = (signed_square <= work.tie[0] * work.tie[0] * squares) & (positions(k) < float(p))
+        does_not_rise = (signed_square <= flat * flat * squares) & (positions(k) < float(p))
         if anywhere(does_not_rise):
             found = True
             steepest = where(does_not_rise, lesser(tagged(signed_square / squares, k, SLOT_BITS), steepest), steepest)
@@ -68,9 +69,9 @@ def _flat_edge(p: int, work: Workspace, corner: int) -> tuple[int, float]:
         # The objective's slopes in the edge's two directions.
         backward = work.vectors[DUAL, k]
         forward = work.vectors[SLOT_WEIGHT, k] - backward
-        if min(forward, backward) <= work.tie[0] * length:
+        if min(forward, backward) <= work.scalars[FLAT_SLOPE] * length:
             preferred = _preferred_direction(work, p, k, length, corner)
-            if preferred != 0 and (forward if preferred > 0 else backward) <= work.tie[0] * length:
+            if preferred != 0 and (forward if preferred > 0 else backward) <= work.scalars[FLAT_SLOPE] * length:
                 return k, preferred
     return -1, 0.0
 
@@ -87,7 +88,7 @@ def choose_edge(p: int, work: Workspace, quantile: float, corner: int) -> tuple[
     dual = work.vectors[DUAL, slot]
     weight = work.vectors[SLOT_WEIGHT, slot]
     length = math.sqrt(work.vectors[SQUARED_LENGTH, slot])
-    flat = work.tie[0] * length
+    flat = work.scalars[FLAT_SLOPE] * length
     if work.basis[slot] < 0:
         return slot, math.copysign(1.0, dual), abs(dual) - flat, length, False
     slope = min(weight - dual, dual)

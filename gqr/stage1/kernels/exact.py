@@ -5,10 +5,20 @@ import math
 from gqr.arrays import Floats, Ints
 from gqr.stage1.kernels.design import load_group
 from gqr.stage1.kernels.jit import bare, entry_in_lanes, step
+from gqr.stage1.kernels.newton import approach, guess_hessian, near_enough
 from gqr.stage1.kernels.simplex import OPTIMAL, UNFINISHED, descend
-from gqr.stage1.kernels.vertex import certify, nudge, prepare, rebuild, start_cold
-from gqr.stage1.kernels.window import descend_nearby
-from gqr.stage1.kernels.workspace import BELOW, FIT, SOLUTION, Batch, Workspace
+from gqr.stage1.kernels.vertex import nudge, prepare, rebuild, release_basis, start_cold
+from gqr.stage1.kernels.window import descend_nearby, list_around, list_nearest
+from gqr.stage1.kernels.workspace import (
+    BELOW,
+    DOUBT,
+    FIT,
+    NEWTON_HELPS,
+    OUTCOME_SIZE,
+    SOLUTION,
+    Batch,
+    Workspace,
+)
 
 # The nudge starts far above rounding, and shrinks whenever true outcomes turn out to be closer still.
 FIRST_NUDGE = 1e-8
@@ -21,6 +31,12 @@ MARGIN = 0.7
 LEAST_MARGIN = 0.6
 # A window that did not hold the optimum is tried again with this much more margin.
 MARGIN_GROWTH = 1.5
+# After Newton's steps, a window of this many times the rows in the gradient and in `near_enough` seldom fails.
+NEWTON_WINDOW = 3.6
+# It serves fewer pivots than the other kind, and so pays only up to this share of the rows.
+LARGEST_NEWTON_WINDOW = 0.4
+# Steps that leave this share of the gradient have failed, as at heaped outcomes. The group then goes on without them.
+NEWTON_FAILS = 0.25
 # Each round is one bounded descent, so no group can cycle; one that uses them up goes to the fallback.
 ROUNDS = 40
 PIVOTS_A_ROUND = 100
@@ -36,11 +52,8 @@ def _rows_to_cross(n: int, work: Workspace, quantile: float) -> float:
 
 
 @step
-def solve_corner(n: int, p: int, work: Workspace, quantile: float, corner: int, is_certified: bool) -> int:
-    """Move to the optimal vertex that one corner of the tie rule prefers, leave it in FIT, and return the state.
-
-    `is_certified` says that the vertex at the start has passed `certify`, and is in FIT.
-    """
+def solve_corner(n: int, p: int, work: Workspace, quantile: float, corner: int) -> int:
+    """Move to the optimal vertex that one corner of the tie rule prefers, leave it in FIT, and return the state."""
     most_pivots = PIVOTS_A_ROUND + PIVOTS_A_COLUMN * p
     margin = MARGIN * math.sqrt(n * p)
     nudge_size = FIRST_NUDGE
@@ -50,40 +63,55 @@ def solve_corner(n: int, p: int, work: Workspace, quantile: float, corner: int, 
         # Before a window, this only looks whether the vertex is optimal already.
         state, pivots = descend(work.table, n, p, work, quantile, corner, n, 0 if use_window else most_pivots)
         if pivots == 0 and state != UNFINISHED:
-            if is_certified:
-                return state
-            sides_hold, size = certify(n, p, work)
-            if sides_hold:
+            if work.scalars[DOUBT] == 0:
                 return state
             nudge_size *= NUDGE_SHRINKAGE
-            nudge(work.table, n, nudge_size, size)
+            nudge(work.table, n, nudge_size, work.scalars[DOUBT])
         elif use_window:
             to_cross = _rows_to_cross(n, work, quantile)
             rows_below = max(margin - to_cross, LEAST_MARGIN * margin)
             rows_above = max(margin + to_cross, LEAST_MARGIN * margin)
-            descend_nearby(n, p, work, quantile, corner, rows_below, rows_above, most_pivots)
+            descend_nearby(n, p, work, quantile, corner, list_nearest(n, work, rows_below, rows_above), most_pivots)
             margin *= MARGIN_GROWTH
-        is_certified = False
         if work.halt[0] or not rebuild(n, p, work):
             break
     return UNFINISHED
 
 
 @step
-def find_first_vertex(n: int, p: int, work: Workspace, quantile: float, size: float) -> bool:
-    nudge(work.table, n, FIRST_NUDGE, size)
-    start_cold(n, p, work)
-    descend(work.table, n, p, work, quantile, 0, n, p)
+def find_vertex(n: int, p: int, work: Workspace, quantile: float, at_vertex: bool) -> bool:
+    """Reach a vertex from which the optimum is not far: that of the last quantile, or one found by Newton's method."""
+    scalars = work.scalars
+    near = near_enough(p, work)
+    gap = abs(quantile - work.vectors[BELOW, 0]) if at_vertex else math.inf
+    if not at_vertex:
+        nudge(work.table, n, FIRST_NUDGE, scalars[OUTCOME_SIZE])
+        start_cold(n, p, work)
+        guess_hessian(n, p, work)
+    elif gap > near and scalars[NEWTON_HELPS]:
+        release_basis(p, work)
+    else:
+        return True
+    gradient = approach(n, p, work, quantile)
+    scalars[NEWTON_HELPS] = 1.0 if gradient <= max(near, NEWTON_FAILS * gap) else 0.0
+    most_pivots = PIVOTS_A_ROUND + PIVOTS_A_COLUMN * p
+    rows = NEWTON_WINDOW * (gradient + near) * n
+    if rows < LARGEST_NEWTON_WINDOW * n:
+        descend_nearby(n, p, work, quantile, 0, list_around(n, work, rows, work.inverse_hessian[0, 0]), most_pivots)
+        if rebuild(n, p, work):
+            return True
+        start_cold(n, p, work)  # The window's rows left a coefficient free.
+    descend(work.table, n, p, work, quantile, 0, n, most_pivots if n < WINDOW_FROM else p)
     return rebuild(n, p, work)
 
 
 @step
-def _solve(n: int, p: int, work: Workspace, quantile: float, outcomes: Floats, start: int, is_certified: bool) -> bool:
+def _solve(n: int, p: int, work: Workspace, quantile: float, outcomes: Floats, start: int) -> bool:
     """Leave in SOLUTION the optimum, or the mean of the tie rule's four corners if it is a set."""
     solution = work.vectors[SOLUTION]
     for visited in range(CORNERS):
         corner = visited ^ (visited >> 1)  # In Gray's order, each corner is next to the last.
-        state = solve_corner(n, p, work, quantile, corner, is_certified or visited > 0)
+        state = solve_corner(n, p, work, quantile, corner)
         if state == UNFINISHED:
             return False
         if p == 1:  # A plain quantile is one of the outcomes, to the last digit.
@@ -106,15 +134,14 @@ def fit_exact(
     work = bare(space)
     for group in groups:
         n, p, origin = load_group(data, group, fits.shape[2], work)
-        size = prepare(n, p, work)
+        prepare(n, p, work)
         outcomes = data.values[0]
         start = data.starts[group]
         solved = False
         for t in range(first, last):
             if work.halt[0]:
                 return
-            at_vertex = solved or find_first_vertex(n, p, work, quantiles[t], size)
-            solved = at_vertex and _solve(n, p, work, quantiles[t], outcomes, start, solved)
+            solved = find_vertex(n, p, work, quantiles[t], solved) and _solve(n, p, work, quantiles[t], outcomes, start)
             for k in range(p):
                 fits[group, t, work.kept[k]] = work.vectors[SOLUTION, k] if solved else math.nan
             if p > 1:  # A plain quantile was read from the outcomes as they were given.

@@ -32,6 +32,7 @@ from gqr.stage1.kernels.workspace import (
     SIDE,
     SLOT_MOVE,
     SLOT_WEIGHT,
+    UPDATES,
     WEIGHT,
     Workspace,
 )
@@ -60,14 +61,22 @@ def _move_along(table: Floats, n: int, p: int, work: Workspace, row_bits: int) -
 
 
 @step
-def _put_on_side(table: Floats, p: int, work: Workspace, row: int, side: float) -> None:
+def put_on_side(table: Floats, p: int, work: Workspace, row: int, side: float) -> None:
     """Put a row on a side of the fit, keeping the sum of the rows below up to date."""
     was_below = 1.0 if table[SIDE, row] < 0 else 0.0
     is_below = 1.0 if side < 0 else 0.0
     weight = table[WEIGHT, row] * (is_below - was_below)
     table[SIDE, row] = side
+    work.scalars[UPDATES] += 1.0
     for j in range(p):
         work.vectors[BELOW, j] += weight * table[DESIGN + j, row]
+
+
+@step
+def cross(table: Floats, p: int, work: Workspace, count: int) -> None:
+    """Put the first `count` candidates on their other sides."""
+    for k in range(count):
+        put_on_side(table, p, work, work.candidates[k], -table[SIDE, work.candidates[k]])
 
 
 @step
@@ -78,7 +87,7 @@ def _cross_few(table: Floats, n: int, p: int, work: Workspace, shortfall: float,
         shortfall -= table[WEIGHT, row] * abs(table[MOVE, row])
         if shortfall <= 0:
             return row
-        _put_on_side(table, p, work, row, -table[SIDE, row])
+        put_on_side(table, p, work, row, -table[SIDE, row])
         nearest = repeat(math.inf)
         for i in range(0, n, LANES):
             keys = load(work.keys, i)
@@ -102,8 +111,7 @@ def _cross_many(table: Floats, n: int, p: int, work: Workspace, shortfall: float
     stop = select(keys, masses, candidates, 0, count, shortfall)
     if stop < 0:
         return -1
-    for k in range(stop):
-        _put_on_side(table, p, work, candidates[k], -table[SIDE, candidates[k]])
+    cross(table, p, work, stop)
     return candidates[stop]
 
 
@@ -135,15 +143,18 @@ def move_by_slot(table: Floats, p: int, work: Workspace, row: int) -> None:
 def exchange(table: Floats, p: int, work: Workspace, slot: int, row: int) -> None:
     """Put into the basis the row whose moves are in SLOT_MOVE, by a rank-one update of the inverse."""
     moves = work.vectors[SLOT_MOVE]
-    scale = 1.0 / moves[slot]
+    weights = work.vectors[SLOT_WEIGHT]
+    pivot = moves[slot]
     for j in range(p):
         changes = work.inverse[j]
-        change = scale * changes[slot]
+        change = changes[slot] / pivot
         for k in range(0, p, LANES):
             updated = load(changes, k) - change * load(moves, k)
             store(changes, k, where(positions(k) == float(slot), repeat(change), updated))
     work.basis[slot] = row
-    work.vectors[SLOT_WEIGHT, slot] = table[WEIGHT, row]
+    # Lanes that are read right after a single element was written would stall the processor.
+    own = slot & -LANES
+    store(weights, own, where(positions(own) == float(slot), repeat(table[WEIGHT, row]), load(weights, own)))
 
 
 @step
@@ -168,7 +179,7 @@ def descend(
         for i in range(0, n, LANES):
             store(table[RESIDUAL], i, load(table[RESIDUAL], i) - distance * load(table[MOVE], i))
         if work.basis[slot] >= 0:
-            _put_on_side(table, p, work, work.basis[slot], -direction)
-        _put_on_side(table, p, work, row, 0.0)
+            put_on_side(table, p, work, work.basis[slot], -direction)
+        put_on_side(table, p, work, row, 0.0)
         move_by_slot(table, p, work, row)
         exchange(table, p, work, slot, row)

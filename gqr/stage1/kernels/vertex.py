@@ -13,22 +13,31 @@ from gqr.arrays import Floats
 from gqr.stage1.kernels.design import fitted, inner
 from gqr.stage1.kernels.edges import FREE
 from gqr.stage1.kernels.jit import LANES, step
-from gqr.stage1.kernels.jit.lanes import Lanes, least, lesser, load, padded, positions, repeat, store, total, where
+from gqr.stage1.kernels.jit.lanes import anywhere, least, lesser, load, padded, positions, repeat, store, total, where
 from gqr.stage1.kernels.selection import TIE
-from gqr.stage1.kernels.simplex import exchange, move_by_slot
+from gqr.stage1.kernels.simplex import exchange, move_by_slot, put_on_side
 from gqr.stage1.kernels.workspace import (
     BELOW,
+    CLOSENESS,
+    DEPTH_ABOVE,
+    DEPTH_BELOW,
     DESIGN,
+    DOUBT,
     FIT,
+    FLAT_SLOPE,
     NUDGED,
+    NUDGED_FIT,
     OUTCOME,
+    OUTCOME_SIZE,
     RESIDUAL,
     ROUNDING_ERROR,
     ROW_NORM,
+    ROW_WEIGHT,
     SIDE,
     SLOT_MOVE,
     SLOT_WEIGHT,
     TOTAL,
+    UPDATES,
     WEIGHT,
     Workspace,
 )
@@ -39,6 +48,10 @@ ZERO = 1e-12
 # near 1e-10, and those have one exact minimiser, which other solvers find.
 ROUNDING = 2e-12
 ROUNDING_A_ROW = 1e-17
+# An error in the basis's inverse of up to this size is below rounding once it is squared.
+REFINABLE = 1e-10
+# Each update of BELOW adds up to 1e-16 of rounding. It is summed afresh long before that could reach ROUNDING.
+MOST_UPDATES = 2000
 # A float's exponent lies above this many bits.
 MANTISSA_BITS = 52
 
@@ -58,22 +71,26 @@ def _typical_size(table: Floats, n: int) -> float:
 
 
 @step
-def prepare(n: int, p: int, work: Workspace) -> float:
-    """Fill the rows' norms, and the tie rule's tolerance and directions; return the outcomes' typical size."""
+def prepare(n: int, p: int, work: Workspace) -> None:
+    """Fill the rows' norms, the sizes of outcomes and weights, and the tie rule's tolerance and directions."""
     table = work.table
-    size = _typical_size(table, n)
-    work.window_depths[0] = work.window_depths[1] = size
+    scalars = work.scalars
+    scalars[OUTCOME_SIZE] = scalars[DEPTH_BELOW] = scalars[DEPTH_ABOVE] = _typical_size(table, n)
+    scalars[ROW_WEIGHT] = inner(table, n, table[DESIGN], table[WEIGHT])
     for i in range(0, n, LANES):
-        row_norm = repeat(0.0)
+        row_norm = squares = repeat(0.0)
         for j in range(p):
-            row_norm += abs(load(table[DESIGN + j], i))
+            column = load(table[DESIGN + j], i)
+            row_norm += abs(column)
+            squares += column * column
         store(table[ROW_NORM], i, row_norm)
+        store(table[CLOSENESS], i, (2.0 * p) / (squares + float(p)))  # The mean of the squares is p.
     for j in range(p):
         work.vectors[TOTAL, j] = inner(table, n, table[DESIGN], table[DESIGN + j])
     tie = ROUNDING + ROUNDING_A_ROW * n
     for j in range(1, p):
         tie += work.vectors[ROUNDING_ERROR, j]
-    work.tie[0] = TIE if p == 1 else min(tie, TIE)
+    scalars[FLAT_SLOPE] = TIE if p == 1 else min(tie, TIE)
     # The mean fit is the first coordinate, and slope j is row j of R's inverse.
     tie_directions = work.tie_directions
     for j in range(p):
@@ -87,7 +104,6 @@ def prepare(n: int, p: int, work: Workspace) -> float:
             squared_norm += tie_directions[j, m] * tie_directions[j, m]
         for m in range(j, p):
             tie_directions[j, m] /= math.sqrt(squared_norm)
-    return size
 
 
 @step
@@ -113,8 +129,18 @@ def _empty_basis(p: int, work: Workspace) -> None:
 
 
 @step
+def release_basis(p: int, work: Workspace) -> None:
+    """Free every slot, and count its row as above the fit. The next p pivots fill them again."""
+    for k in range(p):
+        if work.basis[k] >= 0:
+            put_on_side(work.table, p, work, work.basis[k], 1.0)
+    _empty_basis(p, work)
+
+
+@step
 def _sum_below(n: int, p: int, work: Workspace) -> None:
     table = work.table
+    work.scalars[UPDATES] = 0.0
     for j in range(p):
         sums = repeat(0.0)
         for i in range(0, n, LANES):
@@ -125,7 +151,7 @@ def _sum_below(n: int, p: int, work: Workspace) -> None:
 
 @step
 def start_cold(n: int, p: int, work: Workspace) -> None:
-    """The least-squares fit, with every slot free; the next p pivots fill them."""
+    """The least-squares fit, with every slot free."""
     table = work.table
     _empty_basis(p, work)
     for j in range(p):
@@ -161,53 +187,101 @@ def _invert_basis(p: int, work: Workspace) -> bool:
 
 
 @step
-def _interpolate(p: int, work: Workspace, outcomes: Floats) -> float:
-    """Put in FIT the fit through the basis's outcomes, and return its largest element."""
-    largest = 0.0
-    for j in range(p):
-        coefficient = 0.0
-        for k in range(p):
-            coefficient += work.inverse[j, k] * outcomes[work.basis[k]]
-        work.vectors[FIT, j] = coefficient
-        largest = max(largest, abs(coefficient))
-    return largest
-
-
-@step
-def _zero(table: Floats, largest: float, i: int) -> Lanes:
-    """The size up to which the residuals of the rows from i on are zero, for a fit with this largest element."""
-    return ZERO * (abs(load(table[OUTCOME], i)) + largest * load(table[ROW_NORM], i))
-
-
-@step
-def rebuild(n: int, p: int, work: Workspace) -> bool:
-    """Recompute the inverse, residuals, sides and sums from the basis alone."""
-    if not _invert_basis(p, work):
+def _refine_inverse(p: int, work: Workspace) -> bool:
+    """One step of Newton and Schulz, which squares the error that the pivots have left; False if that is too large."""
+    errors = work.inverse_errors
+    squares = repeat(0.0)
+    for slot in range(p):
+        if work.basis[slot] < 0:
+            return False
+        move_by_slot(work.table, p, work, work.basis[slot])
+        for k in range(0, p, LANES):
+            error = where(positions(k) == float(slot), repeat(1.0), repeat(0.0)) - load(work.vectors[SLOT_MOVE], k)
+            squares += error * error
+            store(errors[slot], k, error)
+    if not total(squares) <= REFINABLE * REFINABLE:
         return False
-    table = work.table
-    largest = _interpolate(p, work, table[NUDGED])
-    for i in range(0, n, LANES):
-        residual = load(table[NUDGED], i) - fitted(table, p, work.vectors[FIT], i)
-        side = load(table[SIDE], i)
-        # Half of what `certify` allows, so that a side kept here passes there once the nudge is small.
-        is_wrong = side * residual < -0.5 * _zero(table, largest, i)
-        store(table[RESIDUAL], i, residual)
-        store(table[SIDE], i, where(is_wrong, -1.0 * side, side))
-    _sum_below(n, p, work)
+    for j in range(p):
+        for k in range(0, p, LANES):
+            change = repeat(0.0)
+            for slot in range(p):
+                change += work.inverse[j, slot] * load(errors[slot], k)
+            store(work.inverse[j], k, load(work.inverse[j], k) + change)
     return True
 
 
 @step
-def certify(n: int, p: int, work: Workspace) -> tuple[bool, float]:
-    """Leave the fit through the true outcomes in FIT, and say whether the sides hold for it.
+def _change_for_gaps(p: int, work: Workspace, j: int) -> float:
+    """Element j of the change in the fit that moves it by SLOT_MOVE at the basis's rows."""
+    change = 0.0
+    for k in range(p):
+        change += work.inverse[j, k] * work.vectors[SLOT_MOVE, k]
+    return change
 
-    Also returns the size of the outcomes near the fit, which no outlier elsewhere can swell.
-    """
+
+@step
+def _interpolate(p: int, work: Workspace) -> float:
+    """Put in FIT and NUDGED_FIT the fits through the basis, and return the first one's largest element."""
     table = work.table
-    largest = _interpolate(p, work, table[OUTCOME])
+    fit = work.vectors[FIT]
+    gaps = work.vectors[SLOT_MOVE]
+    for k in range(p):
+        gaps[k] = table[OUTCOME, work.basis[k]]
+    for j in range(p):
+        fit[j] = _change_for_gaps(p, work, j)
+    for k in range(p):  # A second solve takes out the rounding of the first.
+        gap = gaps[k]
+        for j in range(p):
+            gap -= fit[j] * table[DESIGN + j, work.basis[k]]
+        gaps[k] = gap
+    largest = 0.0
+    for j in range(p):
+        fit[j] += _change_for_gaps(p, work, j)
+        largest = max(largest, abs(fit[j]))
+    for k in range(p):
+        gaps[k] = table[NUDGED, work.basis[k]] - table[OUTCOME, work.basis[k]]
+    for j in range(p):
+        work.vectors[NUDGED_FIT, j] = fit[j] + _change_for_gaps(p, work, j)
+    return largest
+
+
+@step
+def rebuild(n: int, p: int, work: Workspace) -> bool:
+    """Free the inverse, residuals, sides and sums of the pivots' rounding; False for a basis without rank.
+
+    The same pass certifies the vertex. It leaves the fit through the true outcomes in FIT, and fills DOUBT.
+    """
+    if not (_refine_inverse(p, work) or _invert_basis(p, work)):
+        return False
+    table = work.table
+    fit = work.vectors[FIT]
+    nudged_fit = work.vectors[NUDGED_FIT]
+    largest = _interpolate(p, work)
     slack = repeat(0.0)
+    sides_changed = False
     for i in range(0, n, LANES):
-        residual = load(table[OUTCOME], i) - fitted(table, p, work.vectors[FIT], i)
-        slack = lesser(load(table[SIDE], i) * residual + _zero(table, largest, i), slack)
+        true_fitted = repeat(fit[0])
+        nudged_fitted = repeat(nudged_fit[0])
+        for j in range(1, p):
+            column = load(table[DESIGN + j], i)
+            true_fitted += fit[j] * column
+            nudged_fitted += nudged_fit[j] * column
+        outcome = load(table[OUTCOME], i)
+        residual = load(table[NUDGED], i) - nudged_fitted
+        true_residual = outcome - true_fitted
+        side = load(table[SIDE], i)
+        store(table[RESIDUAL], i, residual)
+        if anywhere(lesser(side * residual, side * true_residual) < 0.0):
+            zero = ZERO * (abs(outcome) + largest * load(table[ROW_NORM], i))
+            # With half the tolerance, a side that is kept holds for the true outcomes too once the nudge is small.
+            is_wrong = side * residual < -0.5 * zero
+            sides_changed |= anywhere(is_wrong)
+            side = where(is_wrong, -1.0 * side, side)
+            store(table[SIDE], i, side)
+            slack = lesser(side * true_residual + zero, slack)
+    if sides_changed or work.scalars[UPDATES] > MOST_UPDATES:
+        _sum_below(n, p, work)
     worst = least(slack)
-    return worst >= 0 and math.isfinite(largest), largest - worst
+    # No outlier away from the fit can swell this size.
+    work.scalars[DOUBT] = 0.0 if worst >= 0 and math.isfinite(largest) else largest - worst
+    return True

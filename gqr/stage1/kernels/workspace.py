@@ -15,7 +15,8 @@ ROW_NORM = 4  # the sum of the row's absolute values in the orthonormal columns
 RESIDUAL = 5
 SIDE = 6  # +1 above the fit, -1 below it, 0 in the basis
 MOVE = 7  # the change in the fitted value along the current edge or Newton step; also scratch
-DESIGN = 8  # the first of the p orthonormal columns, which is the constant
+CLOSENESS = 8  # about one, and less for a row that lies far out, where the fit moves most
+DESIGN = 9  # the first of the p orthonormal columns, which is the constant
 # Kernels other than the simplex put one of its columns to their own use.
 SCORE = NUDGED
 
@@ -25,15 +26,31 @@ BELOW = 1  # the weighted sum of the rows below the fit
 FIT = 2  # the current fit's coefficients on the orthonormal columns
 ROUNDING_ERROR = 3  # how much of it each orthonormal column may carry
 SOLUTION = 4
-NEWTON_STEP = 5
-GRADIENT = 6
-EDGE = 7  # the change in the fit along the current edge
+NUDGED_FIT = 5  # the same as FIT, for the nudged outcomes
+EDGE = 6  # the change in the fit along the current edge
+# These are for Newton's method.
+NEWTON_STEP = 7
+GRADIENT = 8
+GRADIENT_CHANGE = 9
+PREDICTED_STEP = 10  # the step that the Hessian would have given for that change
+WAY_BACK = 11  # the step that would return to the best fit so far
 # These have an element for each slot of the basis.
-SLOT_WEIGHT = 8  # the weight of its row
-SLOT_MOVE = 9  # how far a row that is about to enter moves along its edge
-DUAL = 10  # at the optimum, it lies between zero and the weight
-SQUARED_LENGTH = 11  # of its edge
-VECTORS = 12
+SLOT_WEIGHT = 12  # the weight of its row
+SLOT_MOVE = 13  # how far a row that is about to enter moves along its edge
+DUAL = 14  # at the optimum, it lies between zero and the weight
+SQUARED_LENGTH = 15  # of its edge
+VECTORS = 16
+
+# A group's single numbers are `scalars[name]`, with these names.
+OUTCOME_SIZE = 0  # about the outcomes' geometric mean
+ROW_WEIGHT = 1  # the weighted mean of the weights
+FLAT_SLOPE = 2  # the slope, as a share of the total weight, below which an edge is flat
+DOUBT = 3  # zero if the vertex's sides hold for the true outcomes; if not, the size of the outcomes near the fit
+DEPTH_BELOW = 4  # how far the last window reached below the fit
+DEPTH_ABOVE = 5
+NEWTON_HELPS = 6  # one, until Newton's method has failed in the group
+UPDATES = 7  # of BELOW, since it was last summed afresh
+SCALARS = 8
 
 # Passes in lanes run on past the last row, into padding whose weights, sides and orthonormal columns are zero.
 MOST_LANES = 16
@@ -55,16 +72,18 @@ class Workspace(NamedTuple):
     table: Floats
     window: Floats  # the table of the rows near the fit
     vectors: Floats
+    scalars: Floats
     r_factor: Floats  # R of the group's QR, indexed by the columns of the design
     inverse: Floats  # the inverse of the basis; `inverse[:, k]` is the edge that frees slot k
+    inverse_errors: Floats  # the identity less the basis times that inverse
+    inverse_hessian: Floats  # as Newton's method has learnt it
     cross_products: Floats  # weighted, of the orthonormal columns; or their Cholesky factor
     tie_directions: Floats  # `tie_directions[j]` is the direction in which the tie rule's j-th criterion grows
     kept: Ints  # the columns of the design that have rank
     basis: Ints  # by slot, the rows that the fit passes through; -1 for a free slot
     previous_basis: Ints
     window_rows: Ints  # where the window's rows are in the table
-    window_depths: Floats  # how far the last window reached below and above the fit
-    tie: Floats  # its one element is the slope, as a share of the total weight, below which an edge is flat
+    order: Ints  # of the rows, for a kernel that must keep one while the simplex runs
     keys: Floats  # these three are the arguments of `select`; also scratch
     masses: Floats
     candidates: Ints
@@ -80,16 +99,18 @@ def workspace(rows: int, columns: int, halt: Ints) -> Workspace:
         table=_aligned(DESIGN + columns, length),
         window=_aligned(DESIGN + columns, length),
         vectors=_aligned(VECTORS, width),
+        scalars=np.zeros(SCALARS),
         r_factor=np.zeros((columns, columns)),
         inverse=_aligned(columns, width),
-        cross_products=np.zeros((columns, columns)),
+        inverse_errors=_aligned(columns, width),
+        inverse_hessian=np.zeros((columns, columns)),
+        cross_products=_aligned(columns, width),
         tie_directions=np.zeros((columns, columns)),
         kept=np.zeros(columns, np.int64),
         basis=np.zeros(columns, np.int64),
         previous_basis=np.zeros(columns, np.int64),
         window_rows=np.empty(length, np.int64),
-        window_depths=np.ones(2),
-        tie=np.zeros(1),
+        order=np.empty(length, np.int64),
         keys=_aligned(1, length)[0],
         masses=_aligned(1, length)[0],
         candidates=_aligned(1, length)[0].view(np.int64),

@@ -1,4 +1,5 @@
-"""The correction's compiled passes over rows: moments (of each group's residuals), then shuffles (its refits).
+"""The correction's compiled passes over rows.
 
-While it refits, shuffles calls on division, for how the bias moves with the pooled spread through those residuals.
+Read in this order: moments (of each group's residuals), shuffling (what the refits are given), shuffles (the refits),
+and what those call: ordering (the sorted residuals and the shuffled rows) and terms (the parts of the bias).
 """
