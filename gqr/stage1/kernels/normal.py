@@ -1,4 +1,4 @@
-"""The normal density and tail as polynomials, which vectorise where the C library's calls do not."""
+"""The normal density and tail as polynomials, which take lanes and vectorise where the C library's calls do not."""
 
 import math
 
@@ -37,19 +37,19 @@ _EXP = np.array([1 / math.factorial(power) for power in reversed(range(_EXP_TERM
 def density(distance: float) -> float:
     """φ at a distance in [0, FAR]."""
     exponent = distance * distance * (-0.5 / _POWER)
-    value = 0.0
-    for k in range(_EXP_TERMS):
+    value = _EXP[0] * exponent + _EXP[1]
+    for k in range(2, _EXP_TERMS):
         value = value * exponent + _EXP[k]
     for _ in range(_SQUARINGS):
-        value *= value
+        value = value * value
     return value * (1 / _ROOT_TWO_PI)
 
 
 @step
 def mills_ratio(distance: float) -> float:
     """(1 − Φ) / φ at a distance in [0, FAR]."""
-    mapped = (4 / (4 + distance) - _LOWEST) * (2 / (1 - _LOWEST)) - 1
-    value = 0.0
-    for k in range(_MILLS_TERMS):
+    mapped = (4.0 / (4.0 + distance) - _LOWEST) * (2 / (1 - _LOWEST)) - 1.0
+    value = _MILLS[0] * mapped + _MILLS[1]
+    for k in range(2, _MILLS_TERMS):
         value = value * mapped + _MILLS[k]
     return value

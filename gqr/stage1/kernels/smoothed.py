@@ -7,8 +7,9 @@ below the size of the outcome costs no digits.
 import math
 
 from gqr.arrays import Floats, Ints
-from gqr.stage1.kernels.design import load_group
-from gqr.stage1.kernels.jit import bare, entry, step
+from gqr.stage1.kernels.design import fitted, load_group, sum_of_products
+from gqr.stage1.kernels.jit import LANES, bare, entry_in_lanes, step
+from gqr.stage1.kernels.jit.lanes import lesser, load, repeat, store, total, where
 from gqr.stage1.kernels.normal import FAR, density, mills_ratio
 from gqr.stage1.kernels.smoothed_settings import (
     BISECTIONS,
@@ -42,25 +43,24 @@ JITTER = 1e-14
 @step
 def _evaluate(table: Floats, n: int, quantile: float, length: float, epanechnikov: bool) -> float:
     """Each row's score and curvature after a step of this length; return the objective's slope there."""
-    if epanechnikov:
-        for i in range(n):
-            u = max(-1.0, min(1.0, length * table[MOVE, i] - table[RESIDUAL, i]))
-            cdf = 0.5 + 0.75 * u - 0.25 * u * u * u
-            table[SCORE, i] = table[WEIGHT, i] * (cdf - quantile)
-            table[CURVATURE, i] = table[WEIGHT, i] * 0.75 * (1 - u * u)
-    else:
-        for i in range(n):
-            u = length * table[MOVE, i] - table[RESIDUAL, i]
-            distance = abs(u) if abs(u) < FAR else FAR
+    slopes = repeat(0.0)
+    for i in range(0, n, LANES):
+        move = load(table[MOVE], i)
+        u = length * move - load(table[RESIDUAL], i)
+        if epanechnikov:
+            distance = lesser(abs(u), repeat(1.0))
+            height = 0.75 * (1.0 - distance * distance)
+            tail = 0.5 - 0.75 * distance + 0.25 * distance * distance * distance
+        else:
+            distance = lesser(abs(u), repeat(FAR))
             height = density(distance)
             tail = height * mills_ratio(distance)
-            cdf = tail if u < 0 else 1 - tail
-            table[SCORE, i] = table[WEIGHT, i] * (cdf - quantile)
-            table[CURVATURE, i] = table[WEIGHT, i] * height
-    slope = 0.0
-    for i in range(n):
-        slope += table[SCORE, i] * table[MOVE, i]
-    return slope
+        weight = load(table[WEIGHT], i)
+        score = weight * (where(u < 0.0, tail, 1.0 - tail) - quantile)
+        store(table[SCORE], i, score)
+        store(table[CURVATURE], i, weight * height)
+        slopes += score * move
+    return total(slopes)
 
 
 @step
@@ -68,11 +68,11 @@ def _gradient(n: int, p: int, work: Workspace) -> float:
     """Fill GRADIENT, and return its largest absolute element."""
     largest = 0.0
     for j in range(p):
-        total = 0.0
-        for i in range(n):
-            total += work.table[SCORE, i] * work.table[DESIGN + j, i]
-        work.vectors[GRADIENT, j] = total
-        largest = max(largest, abs(total))
+        products = repeat(0.0)
+        for i in range(0, n, LANES):
+            products += load(work.table[SCORE], i) * load(work.table[DESIGN + j], i)
+        work.vectors[GRADIENT, j] = total(products)
+        largest = max(largest, abs(work.vectors[GRADIENT, j]))
     return largest
 
 
@@ -82,33 +82,31 @@ def _newton_step(n: int, p: int, work: Workspace, ridge: float) -> float:
     table = work.table
     cholesky = work.cross_products
     change = work.vectors[NEWTON_STEP]
-    # Factorise the Hessian a row at a time, and substitute forwards.
     for j in range(p):
         for k in range(j + 1):
-            total = 0.0
-            for i in range(n):
-                total += table[CURVATURE, i] * table[DESIGN + j, i] * table[DESIGN + k, i]
-            floor = ridge + JITTER * abs(total)
+            cholesky[j, k] = sum_of_products(n, table[CURVATURE], table[DESIGN + j], table[DESIGN + k])
+    # Factorise that Hessian a row at a time, and substitute forwards.
+    for j in range(p):
+        floor = ridge + JITTER * abs(cholesky[j, j])
+        for k in range(j + 1):
+            rest = cholesky[j, k]
             for m in range(k):
-                total -= cholesky[j, m] * cholesky[k, m]
-            cholesky[j, k] = math.sqrt(max(total, 0.0) + floor) if j == k else total / cholesky[k, k]
-        total = -work.vectors[GRADIENT, j]
+                rest -= cholesky[j, m] * cholesky[k, m]
+            cholesky[j, k] = math.sqrt(max(rest, 0.0) + floor) if j == k else rest / cholesky[k, k]
+        rest = -work.vectors[GRADIENT, j]
         for m in range(j):
-            total -= cholesky[j, m] * change[m]
-        change[j] = total / cholesky[j, j]
-    for i in range(n):
-        table[MOVE, i] = 0.0
+            rest -= cholesky[j, m] * change[m]
+        change[j] = rest / cholesky[j, j]
     # Substitute backwards.
     slope = 0.0
     for j in range(p - 1, -1, -1):
-        total = change[j]
+        rest = change[j]
         for m in range(j + 1, p):
-            total -= cholesky[m, j] * change[m]
-        amount = total / cholesky[j, j]
-        change[j] = amount
-        slope += amount * work.vectors[GRADIENT, j]
-        for i in range(n):
-            table[MOVE, i] += amount * table[DESIGN + j, i]
+            rest -= cholesky[m, j] * change[m]
+        change[j] = rest / cholesky[j, j]
+        slope += change[j] * work.vectors[GRADIENT, j]
+    for i in range(0, n, LANES):
+        store(table[MOVE], i, fitted(table, p, change, i))
     return slope
 
 
@@ -135,11 +133,13 @@ def _step_length(table: Floats, n: int, quantile: float, first_slope: float, epa
 def _solve(n: int, p: int, work: Workspace, quantile: float, bandwidth: float, epanechnikov: bool) -> bool:
     """Leave in SOLUTION the move from the exact fit, in bandwidths."""
     table = work.table
-    radius = LEAST_RADIUS
-    for i in range(n):
-        table[RESIDUAL, i] /= bandwidth
-        table[MOVE, i] = 0.0
-        radius += table[WEIGHT, i] * abs(table[RESIDUAL, i])
+    distances = repeat(0.0)
+    for i in range(0, n, LANES):
+        residual = load(table[RESIDUAL], i) / bandwidth
+        store(table[RESIDUAL], i, residual)
+        store(table[MOVE], i, repeat(0.0))
+        distances += load(table[WEIGHT], i) * abs(residual)
+    radius = LEAST_RADIUS + total(distances)
     for j in range(p):
         work.vectors[SOLUTION, j] = 0.0
     _evaluate(table, n, quantile, 0.0, epanechnikov)
@@ -151,14 +151,14 @@ def _solve(n: int, p: int, work: Workspace, quantile: float, bandwidth: float, e
         ridge = error / radius
         slope = _newton_step(n, p, work, ridge)
         length = _step_length(table, n, quantile, slope, epanechnikov)
-        for i in range(n):
-            table[RESIDUAL, i] -= length * table[MOVE, i]
+        for i in range(0, n, LANES):
+            store(table[RESIDUAL], i, load(table[RESIDUAL], i) - length * load(table[MOVE], i))
         for j in range(p):
             work.vectors[SOLUTION, j] += length * work.vectors[NEWTON_STEP, j]
     return error <= FLAT
 
 
-@entry
+@entry_in_lanes
 def fit_smoothed(
     batch: Batch,
     groups: Ints,
