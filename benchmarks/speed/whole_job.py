@@ -43,7 +43,7 @@ def on_one_and_two_threads(share: float) -> list[Action]:
 JOBS: dict[str, Callable[[float], list[Action]]] = {
     "plain": partial(on_births, gqr.md, quantiles=QUANTILES, **PLAIN),
     "defaults": partial(on_births, gqr.md, quantiles=QUANTILES),
-    "compare": partial(on_births, gqr.compare, **PLAIN),
+    "compare": partial(on_births, gqr.compare, group_quantiles=(0.25, 0.5, 0.75), **PLAIN),
     "threads": on_one_and_two_threads,
 }
 
@@ -81,7 +81,7 @@ def main(commit: str, share: float = 1.0) -> None:
     rows = [
         row("`md` at 19 quantiles, plain", *plain),
         row(f"The same with the defaults, beside {commit}'s plain fit", plain[0], defaults),
-        row("`compare` at the default quantiles, plain", *compare),
+        row("`compare` at 5 quantiles and 3 group quantiles, plain", *compare),
         row("First stage of equal groups, one thread", *threads[:, 0]),
         row("The same on two threads", *threads[:, 1]),
         ["The gain from the second thread", *(f"{one / two:.2f}x" for one, two in threads[:, :, 0])],
