@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from gqr.arrays import Floats, Ints
+from gqr.arrays import Bools, Floats, Ints
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect, sparse_dummies
+from gqr.stage2.fixed_effects.blockwise import BlockPlan
 from gqr.stage2.fixed_effects.elimination import factorise
 
 # The pivot of a column that the earlier ones span is proportional to the ridge, and any other barely feels it.
@@ -52,20 +53,30 @@ class SparseDummies:
     @cached_property
     def gram(self) -> Any:
         """D'WD"""
-        return self.cross_product(self.weights)
+        return self._cross_product(self.weights)
 
     @cached_property
     def gram_factors(self) -> Any:
-        return self.factorise(self.weights)
+        return factorise(self._cross_product(self.weights, JITTER), "NATURAL")
 
     def factorise(self, row_weights: Floats) -> Any:
         """D' diag(row_weights) D, as an object that can `solve`."""
-        return factorise(self.cross_product(row_weights, JITTER), "NATURAL")
+        product = self._cross_product(row_weights, JITTER)
+        return factorise(product, "NATURAL") if self._block_plan is None else self._block_plan.factorise(product.data)
+
+    @cached_property
+    def _block_plan(self) -> BlockPlan | None:
+        return BlockPlan.of(self.gram, self._is_largest)
+
+    @property
+    def _is_largest(self) -> Bools:
+        """`(rank,)`: the columns of the effect that has most."""
+        return np.asarray(self.effect_of_column == np.bincount(self.effect_of_column).argmax())
 
     def leverages(self) -> Floats:
         """`(groups,)`. They need the inverse of D'WD only where D'WD has entries."""
         rows, columns = self._pairs.rows, self._pairs.columns
-        is_largest = self.effect_of_column == np.bincount(self.effect_of_column).argmax()
+        is_largest = self._is_largest
         in_largest = is_largest[rows] & is_largest[columns]
         inverse = np.where(in_largest & (rows == columns), 1.0, 0.0)
         others = np.flatnonzero(~is_largest)
@@ -83,8 +94,7 @@ class SparseDummies:
             inverse[in_largest] -= np.einsum("ij,ij->i", links[rows[in_largest]], solved[columns[in_largest]])
         return self.weights * (self._pairs.products.T @ np.bincount(self._pairs.pair_of_entry, inverse))
 
-    def cross_product(self, row_weights: Floats, jitter: float = 0.0) -> Any:
-        """D' diag(row_weights) D, with the share `jitter` added to its diagonal."""
+    def _cross_product(self, row_weights: Floats, jitter: float = 0.0) -> Any:
         from scipy.sparse import csc_array
 
         pairs = self._pairs
