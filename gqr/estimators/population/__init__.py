@@ -2,10 +2,10 @@
 
 api                the public function, which joins the rest
 quantities         which quantiles, shares and statistics are asked for
-refit              the fit's own rows, and the fit made again on them
+parts              the rows, in one part in memory and in many on Dask; `tally` joins the parts' outcomes
+refit              the fit's own rows among them, and the fit made again on those
+scenarios/         `before` and `after` as changes in the terms, and `among`
 heaps              the outcome's mass points, unit and bounds, which decide the route
-scenarios          `before` and `after` as changes in the terms; `adoption` does that for a roll-out
-among              which rows make up the population
 populations        what either route finds under one scenario, and where its errors come from
 functionals        the statistics of a distribution, with their influence functions
 curves/            the route for a continuous outcome: each row moves by the effect at its rank

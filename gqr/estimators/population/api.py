@@ -9,24 +9,27 @@ import pandas as pd
 
 from gqr.errors import DataError, GqrWarning, NotApplicableError, OptionError
 from gqr.estimators.population import notes
-from gqr.estimators.population.among import check_among, chosen_rows, describe_among
 from gqr.estimators.population.curves.route import by_curves, refit_on_grid, within_groups
 from gqr.estimators.population.effects import EFFECT, as_estimates, differences
 from gqr.estimators.population.heaps import Heaps
+from gqr.estimators.population.parts import Part
 from gqr.estimators.population.population_effects import PopulationEffects
 from gqr.estimators.population.populations import TwoPopulations
 from gqr.estimators.population.quantities import GINI, Quantities
 from gqr.estimators.population.refit import FittedRows, Refit
-from gqr.estimators.population.scenarios import Change, ScenarioEvaluator, describe_scenario, read_scenarios
-from gqr.estimators.population.shares.bins import Bins
+from gqr.estimators.population.scenarios.among import EVERYONE, chosen_rows, read_among
+from gqr.estimators.population.scenarios.changes import Change, change_under
+from gqr.estimators.population.scenarios.reading import ScenarioReader, describe_scenario, read_scenarios
+from gqr.estimators.population.shares.bins import SHARES, Bins
 from gqr.estimators.population.shares.linearity import are_slight, require_linear_shares
 from gqr.estimators.population.shares.route import by_shares, refit_at_thresholds, switches_groups, without_variances
+from gqr.estimators.population.tally import pooled
 from gqr.fitting.estimator import FittedModel
 from gqr.fitting.pipeline import warn_once_each
 from gqr.formula.columns import Column
 from gqr.inference.checks.effective_clusters import effective_clusters
 from gqr.inference.estimates import Estimates
-from gqr.io.frames import is_dask
+from gqr.io.frames import dask_source, is_dask
 from gqr.io.read import open_source
 from gqr.report.record import Fit
 from gqr.results.results import Results
@@ -62,89 +65,101 @@ def population(
     fit : Results
         Of `gqr.md`, `gqr.clp` or `gqr.did`. It is made again at 50 quantiles or at thresholds, with the same options.
     data : DataFrame or path
-        The data that it was fitted to.
-    before, after : dict
+        The data that it was fitted to, in memory or on Dask.
+    before, after : dict, optional
         By column: one value, one for each row, or a function from the frame to those. Every term that uses the
         column is computed again. A key may also be a term, such as `"treat:post"`. None is the data as observed,
-        except that for `gqr.did`, `before` is then no adoption.
-    among : "treated", or a function from the frame to True or False for each row
-        The rows that make up the population; by default all. The treated are those in which the scenarios differ.
-    quantiles : sequence of float
+        except that for `gqr.did`, `before` is then no adoption. On Dask a function gets the Dask frame, and the
+        values for the rows are a Dask Series.
+    among : "treated", sequence of bool or function, optional
+        The rows that make up the population; by default all. The treated are those in which the scenarios differ. A
+        function takes the frame, and gives True or False for each row.
+    quantiles : float or sequence of float, default (0.1, 0.25, 0.5, 0.75, 0.9)
         Of the population.
-    below : sequence of float
+    below : float or sequence of float, optional
         Thresholds, for the share of the population strictly under each.
-    statistics : sequence of "mean", "gap", "gini", "within" and "between"
-        The gap is the highest quantile less the lowest; the last two are the variances within and between groups.
-        By default all, but no Gini coefficient of an outcome with negative values. The route by shares has the
-        variances only for a treatment that is switched on or off for whole groups.
-    rounded_to : float
+    statistics : str or sequence of str, optional
+        Of "mean", "gap", "gini", "within" and "between". The gap is the highest quantile less the lowest; the last two
+        are the variances within and between groups. By default all, but no Gini coefficient of an outcome with
+        negative values. The route by shares has the variances only for a treatment that is switched on or off for
+        whole groups.
+    rounded_to : float, optional
         The unit in which a rounded outcome was recorded, which is found without this. If it is given, shares too are
         those before rounding.
+    threads : int, optional
+        By default, one for each core. Leave it out on a Dask cluster.
+    progress : bool, optional
+        Whether to show progress. By default it shows for long work, at a terminal or in a notebook.
 
     Returns
     -------
     PopulationEffects
+        The effects at the population's quantiles and on its statistics, and their levels before and after.
 
     Examples
     --------
-    What did a simulated policy do to those who had it?
+    What would a simulated programme do if every school had it, and what did it do for those who had it?
 
-    >>> data = gqr.simulate.clp_design(100, 60).data
-    >>> fit = gqr.md("y ~ z | x ~ w", data, group="group")
-    >>> effects = gqr.population(fit, data, before={"x": lambda frame: frame.x.clip(upper=2)}, among="treated")
-    >>> effects.route
-    'curves'
+    >>> data = gqr.simulate.trial(30, 40).data
+    >>> fit = gqr.md("score ~ 1 | treated", data, group="school")
+    >>> effects = gqr.population(fit, data, before={"treated": 0}, after={"treated": 1})
+    >>> effects.curve.params.round(1)
+    quantile  0.10  0.25  0.50  0.75  0.90
+    term
+    Effect     4.4   3.5   2.9   1.8   0.5
+    >>> gqr.population(fit, data, before={"treated": 0}, among="treated", statistics="mean").statistics.params.round(1)
+    quantile  all
+    term
+    mean      2.8
     """
     model = _model_of(fit)
     estimator = model.estimator.for_population()
     wanted = Quantities.read(quantiles=quantiles, below=below, statistics=statistics, rounded_to=rounded_to)
     scenarios = read_scenarios(before, after, model.summaries.model_inputs)
-    check_among(among)
-    if is_dask(data):
-        raise NotApplicableError(
-            "population() sorts all rows together, so it needs them in memory and not on Dask. Pass "
-            "data[columns].compute() with the columns that the model uses."
-        )
-    source = open_source(data, model.summaries.model_inputs.context)
-    rows = FittedRows.of(model.summaries, source, ThreadOptions.read(threads=threads, progress=progress))
-    heaps = Heaps.of(rows.values[0], wanted.rounded_to, rows.regressions.rows()[1])
+    source = dask_source(data) if is_dask(data) else open_source(data, model.summaries.model_inputs.context)
+    for column in model.summaries.model_inputs.columns:
+        source.require(column, "The fit")
+    reader = ScenarioReader(model.summaries, data, source)
+    settings = [reader.setting(scenario, option) for option, scenario in scenarios.items()]
+    chosen = read_among(among, reader)
+    rows = FittedRows.of(
+        model.summaries, data, source, reader.added, ThreadOptions.read(threads=threads, progress=progress)
+    )
+
+    def changes_in(rows: FittedRows) -> tuple[list[Change], Change]:
+        before, after = (change_under(setting, rows, fit._fit.estimates.names) for setting in settings)
+        return [before, after], after.less(before, rows)
+
+    changes, difference = changes_in(rows)
+    if not difference.terms:
+        raise OptionError("before= and after= give every term the same values, so there is no effect to estimate.")
+    rows, who = (rows, EVERYONE) if among is None else chosen_rows(chosen, rows, difference)
+    thresholds = rows.in_own_precision(wanted.thresholds)
+    heaps = Heaps.of(pooled(rows.parts.map(Part.tally), SHARES, thresholds), wanted.rounded_to)
     if len(heaps.values) == 1:
         raise DataError(
             f"{fit._fit.specification.outcome} is {heaps.values[0]:g} in every row of the fit, so it has no "
             "distribution for a policy to change."
         )
 
-    def changes_in(rows: FittedRows) -> tuple[list[Change], Change]:
-        evaluator = ScenarioEvaluator(rows, fit._fit.estimates.names, data, source)
-        before, after = (evaluator.change(scenario, option) for option, scenario in scenarios.items())
-        return [before, after], after.less(before, rows.summaries.groups.sizes)
-
-    changes, difference = changes_in(rows)
-    if not difference.terms:
-        raise OptionError("before= and after= give every term the same values, so there is no effect to estimate.")
-    is_chosen = None
-    if among is not None:
-        is_chosen = chosen_rows(among, ScenarioEvaluator(rows, (), data, source), difference)
-        rows = rows.among(is_chosen)
-
     is_fit_of_shares = are_thresholds(model.summaries.quantiles)
     is_switch = switches_groups(changes, rows.summaries)
     # Shares need not be linear in a dose or a micro term, so such a change goes by curves if the heaps allow it.
     needs_shares = heaps.are_mass_points.any() if is_switch else not are_slight(heaps)
     if is_fit_of_shares or needs_shares:
-        bins = Bins.of(rows, heaps, wanted)
+        bins = Bins.of(heaps, thresholds)
         # A fit of shares is the user's own model of them, and categories have no scale along which to drift.
         shares_drift = heaps.has_many_values and not is_fit_of_shares
-        refit, drift = refit_at_thresholds(model, estimator, rows, bins, changes, shares_drift)
+        refit, drift = refit_at_thresholds(model, estimator, rows, heaps, bins, changes, shares_drift)
         if not is_switch:
             require_linear_shares(refit, changes, bins, heaps)
         wanted = wanted if is_switch else without_variances(wanted)
-        both = by_shares(refit, drift, changes, bins, wanted)
+        both = by_shares(refit, drift, changes, heaps, bins, wanted)
         found = _Found(
             "shares", refit, both, difference, list(notes.route_by_shares(heaps, both, wanted, is_switch, shares_drift))
         )
     else:
-        refit = refit_on_grid(model, estimator, rows, heaps.unit)
+        refit = refit_on_grid(model, estimator, rows, heaps)
         if len(refit.rows.summaries.groups) < len(rows.summaries.groups):
             changes, difference = changes_in(refit.rows)
         both = by_curves(refit, changes, heaps, wanted)
@@ -153,7 +168,7 @@ def population(
     found.remarks.extend(note for change in changes for note in change.notes)
     words = [describe_scenario(scenario, model.summaries.model_inputs) for scenario in scenarios.values()]
     record = replace(fit._fit, notes=tuple(notes.of_the_fit(fit._fit, model.summaries, refit)))
-    return _report(record, found, wanted, words, describe_among(among, is_chosen))
+    return _report(record, found, wanted, words, who)
 
 
 class _Found(NamedTuple):
@@ -201,7 +216,7 @@ def _report(fit: Fit, found: _Found, wanted: Quantities, words: Sequence[str], w
         within = as_estimates(refit, within_groups(refit, difference, wanted), [EFFECT], cells)
     # Each term counts towards effective clusters by its mean |Δx|.
     sizes_of_change = np.zeros(len(refit.estimates.terms))
-    sizes_of_change[refit.positions(difference.terms)] = difference.in_size().sums(refit.rows).sum(axis=1)
+    sizes_of_change[refit.positions(difference.terms)] = difference.sums(refit.rows, in_size=True).sum(axis=1)
     counts = effective_clusters(refit.solution, sizes_of_change[None])
     stored = zip(wanted.thresholds, refit.rows.in_own_precision(wanted.thresholds), strict=True)
     outside = [threshold for threshold, value in stored if not both.lowest <= value <= both.highest]

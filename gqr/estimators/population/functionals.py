@@ -1,15 +1,18 @@
 """Statistics of a population's outcomes, each with its influence function IF and that function's slope IF′ in y.
 
 Moving the outcomes by dy moves a statistic by Σ w·IF′·dy. Drawing other groups moves it by their Σ w·IF.
+What a statistic needs to know of all parts comes from their `Distribution`, and the rest is a sum over `Outcomes`.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gqr.arrays import Floats, Ints
+from gqr.estimators.population.tally import Tally
 
 # Cumulative weight this close to a quantile's is a tie, as in the first stage.
 TIE = 1e-9
@@ -24,10 +27,15 @@ CUBIC_REACH = 1.5
 
 
 class Statistic(NamedTuple):
+    """One part's share of it."""
+
     value: float
-    influences: Floats  # (groups,) Σ w·IF
+    influences: Floats  # (groups,) Σ w·IF, where IF may be off by a constant
     rows: Ints | slice  # those in which IF′ is not zero
     slopes: Floats  # w·IF′ in those rows
+
+
+Functional = Callable[["Outcomes"], Statistic]
 
 
 def _cubic_step(distances: Floats) -> Floats:
@@ -41,90 +49,77 @@ def _cubic_step(distances: Floats) -> Floats:
     return 0.5 + np.sign(distances) * over_half
 
 
-@dataclass(frozen=True, kw_only=True)
+def _parts_below(outcomes: Floats, value: float, rounded_to: float, ties: float = 0.0) -> Floats:
+    """Of each outcome. One that equals the value counts as the share `ties`."""
+    if not rounded_to:
+        return np.where(outcomes == value, ties, outcomes < value)
+    parts = 1.0 * (outcomes < value)
+    near = np.flatnonzero(np.abs(outcomes - value) < CUBIC_REACH * rounded_to)
+    parts[near] = _cubic_step((value - outcomes[near]) / rounded_to)
+    return parts
+
+
+def _kernel(distances: Floats, reach: float) -> Floats:
+    return np.maximum(1 - (distances / reach) ** 2, 0) * 0.75 / reach
+
+
+@dataclass(frozen=True)
 class Distribution:
-    outcomes: Floats  # (rows,) sorted by group
-    weights: Floats  # (rows,) summing to one; zero for those outside the population
-    sizes: Ints  # (groups,)
-    rounded_to: float = 0.0  # if positive, each row stands for a value that was rounded to this unit
+    """Of the whole population."""
 
-    def quantile(self, probability: float) -> Statistic:
+    values: Floats  # rising
+    weights: Floats  # summing to one; zero for the values that only others have
+    rounded_to: float = 0.0  # if positive, each value stands for those that were rounded to it in this unit
+    effective_rows: float = 1.0  # Kish's (Σw)²/Σw², for the bandwidth
+
+    def quantile(self, probability: float) -> Functional:
         value = self._spread_quantile(probability) if self.rounded_to else self.plain_quantile(probability)
-        rows, kernel = self._near(value)
-        if not kernel.any():  # A tie left the quantile in a gap, which any move of the outcomes carries along.
-            rows, kernel = self._near(value, reach=2 * np.abs(self.outcomes - value)[self.weights > 0].min())
-        density = kernel.sum()
-        below = self._sums(self.weights * self.parts_below(value, ties=0.5))
-        return Statistic(value, (below.sum() * self._group_weights - below) / density, rows, kernel / density)
+        reach = REACH * self.bandwidth
+        if not (density := self._density(value, reach)):
+            # A tie left the quantile in a gap, which any move of the outcomes carries along.
+            reach = 2 * np.abs(self.values - value)[self.weights > 0].min()
+            density = self._density(value, reach)
+        return partial(Outcomes.quantile, value=value, reach=reach, density=density)
 
-    def share_below(self, threshold: float) -> Statistic:
-        below = self._sums(self.weights * self.parts_below(threshold))
-        share = float(below.sum())
-        rows, kernel = self._near(threshold)
-        return Statistic(share, below - share * self._group_weights, rows, -kernel)
-
-    def mean(self) -> Statistic:
-        return Statistic(self._mean, self._group_weights * (self._group_means - self._mean), ALL_ROWS, self.weights)
-
-    def variance_within(self) -> Statistic:
-        deviations = self.outcomes - np.repeat(self._group_means, self.sizes)
-        weighted = self.weights * deviations
-        squares = self._sums(weighted * deviations)
-        variance = float(squares.sum())
-        return Statistic(variance, squares - variance * self._group_weights, ALL_ROWS, 2 * weighted)
-
-    def variance_between(self) -> Statistic:
-        deviations = self._group_means - self._mean
-        variance = float(self._group_weights @ deviations**2)
-        slopes = self.weights * np.repeat(2 * deviations, self.sizes)
-        return Statistic(variance, self._group_weights * (deviations**2 - variance), ALL_ROWS, slopes)
-
-    def gini(self) -> Statistic:
-        """E|Y − Y′| / 2μ, over two independent draws."""
-        outcomes, weights, mean = self.outcomes, self.weights, self._mean
-        if mean <= 0:
-            return Statistic(np.nan, np.full(len(self.sizes), np.nan), ALL_ROWS, weights)
-        # P(Y < y) − P(Y > y), and E[Y; Y < y] − E[Y; Y > y]
-        net_shares = self._below_less_above(self._cumulative)
-        distances = outcomes * net_shares - self._below_less_above(np.cumsum((weights * outcomes)[self._order]))
-        distance_sums = self._sums(weights * distances)
-        gini = float(distance_sums.sum()) / (2 * mean)
-        influences = (distance_sums - gini * self._group_weights * (self._group_means + mean)) / mean
-        return Statistic(gini, influences, ALL_ROWS, weights * (net_shares - gini) / mean)
+    def share_below(self, threshold: float) -> Functional:
+        return partial(Outcomes.share_below, threshold=threshold, reach=REACH * self.bandwidth)
 
     def plain_quantile(self, probability: float) -> float:
         """Of the outcomes as they are; at a tie, the middle of the two values."""
         ends = np.searchsorted(self._cumulative, [probability - TIE, probability + TIE])
-        return float(self._sorted[ends.clip(max=len(self.outcomes) - 1)].mean())
+        return float(self.values[ends.clip(max=len(self.values) - 1)].mean())
 
     def shares_up_to(self, values: Floats) -> Floats:
-        counts = np.searchsorted(self._sorted, values, side="right")
+        counts = np.searchsorted(self.values, values, side="right")
         return np.where(counts > 0, self._cumulative[counts - 1], 0.0)
 
-    def parts_below(self, value: float, ties: float = 0.0) -> Floats:
-        """Of each row. One that equals the value counts as the share `ties`."""
-        if not self.rounded_to:
-            return np.where(self.outcomes == value, ties, self.outcomes < value)
-        parts = 1.0 * (self.outcomes < value)
-        near = np.flatnonzero(np.abs(self.outcomes - value) < CUBIC_REACH * self.rounded_to)
-        parts[near] = _cubic_step((value - self.outcomes[near]) / self.rounded_to)
-        return parts
+    def smooth_share_below(self, value: float) -> float:
+        return float(self.weights @ _parts_below(self.values, value, self.rounded_to))
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self.weights @ self.values)
+
+    @cached_property
+    def gini(self) -> float:
+        """E|Y − Y′| / 2μ, over two independent draws."""
+        return float((self.weights * self.values) @ (2 * self._cumulative - self.weights - 1)) / self.mean
 
     @cached_property
     def ends(self) -> tuple[float, float]:
-        present = self.outcomes[self.weights > 0]
+        present = self.values[self.weights > 0]
         return float(present.min()), float(present.max())
 
     @cached_property
     def standard_deviation(self) -> float:
-        return float(np.sqrt(self.weights @ (self.outcomes - self._mean) ** 2))
+        return float(np.sqrt(self.weights @ (self.values - self.mean) ** 2))
 
     @cached_property
     def bandwidth(self) -> float:
         """Silverman's, as the kernel's standard deviation."""
         from_range = (self.plain_quantile(0.75) - self.plain_quantile(0.25)) / NORMAL_IQR
         spread = min(self.standard_deviation, from_range) or self.standard_deviation or 1.0
-        return max(0.9 * spread * float(self.weights @ self.weights) ** 0.2, self.rounded_to)
+        return max(0.9 * spread * self.effective_rows**-0.2, self.rounded_to)
 
     def _spread_quantile(self, probability: float) -> float:
         from scipy.optimize import brentq
@@ -132,10 +127,8 @@ class Distribution:
         step = self.rounded_to
         centre = self.plain_quantile(probability)
         reach = 1 + CUBIC_REACH  # From a unit beyond it, every row on one side counts wholly, and none on the other.
-        first, end = np.searchsorted(self._sorted, centre + (reach + CUBIC_REACH) * step * np.array([-1, 1]))
-        near = self._sorted[first:end]
-        firsts = np.flatnonzero(np.diff(near, prepend=-np.inf))
-        near, weights = near[firsts], np.add.reduceat(self.weights[self._order[first:end]], firsts)
+        first, end = np.searchsorted(self.values, centre + (reach + CUBIC_REACH) * step * np.array([-1, 1]))
+        near, weights = self.values[first:end], self.weights[first:end]
         wholly_below = self._cumulative[first - 1] if first else 0.0
 
         def excess(value: float) -> float:
@@ -146,37 +139,83 @@ class Distribution:
             return centre
         return float(np.clip(brentq(excess, low, high, xtol=ROOT * step), *self.ends))
 
-    def _near(self, value: float, reach: float | None = None) -> tuple[Ints, Floats]:
-        """The rows within the kernel's reach of a value, and their terms of the density there."""
-        reach = reach or REACH * self.bandwidth
-        first, end = np.searchsorted(self._sorted, [value - reach, value + reach])
-        distances = (self._sorted[first:end] - value) / reach
-        rows = self._order[first:end]
-        return rows, self.weights[rows] * np.maximum(1 - distances**2, 0) * 0.75 / reach
+    def _density(self, value: float, reach: float) -> float:
+        near = slice(*np.searchsorted(self.values, [value - reach, value + reach]))
+        return float(self.weights[near] @ _kernel(self.values[near] - value, reach))
 
-    def _below_less_above(self, cumulative: Floats) -> Floats:
-        """For each row, a sum over smaller outcomes less that over larger ones, from its running total."""
-        last_of_ties = np.flatnonzero(np.append(self._sorted[1:] != self._sorted[:-1], True))
-        up_to = cumulative[last_of_ties]
-        net = np.append(0.0, up_to[:-1]) - (cumulative[-1] - up_to)
-        by_row = np.empty(len(cumulative))
-        by_row[self._order] = np.repeat(net, np.diff(last_of_ties, prepend=-1))
-        return by_row
+    @cached_property
+    def _cumulative(self) -> Floats:
+        return np.cumsum(self.weights)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcomes:
+    """Those of one part's rows."""
+
+    values: Floats  # (rows,) sorted by group
+    weights: Floats  # (rows,) summing to one over all parts; zero for those outside the population
+    sizes: Ints  # (groups,)
+    rounded_to: float = 0.0
+
+    def tally(self) -> Tally:
+        return Tally.of(self.values, [self.weights], self._order)
+
+    def quantile(self, value: float, reach: float, density: float) -> Statistic:
+        rows, kernel = self._near(value, reach)
+        below = self._sums(self.weights * _parts_below(self.values, value, self.rounded_to, ties=0.5))
+        return Statistic(value * float(self._group_weights.sum()), -below / density, rows, kernel / density)
+
+    def share_below(self, threshold: float, reach: float) -> Statistic:
+        below = self._sums(self.weights * _parts_below(self.values, threshold, self.rounded_to))
+        rows, kernel = self._near(threshold, reach)
+        return Statistic(float(below.sum()), below, rows, -kernel)
+
+    def mean(self) -> Statistic:
+        sums = self._group_weights * self._group_means
+        return Statistic(float(sums.sum()), sums, ALL_ROWS, self.weights)
+
+    def variance_within(self) -> Statistic:
+        deviations = self.values - np.repeat(self._group_means, self.sizes)
+        weighted = self.weights * deviations
+        squares = self._sums(weighted * deviations)
+        return Statistic(float(squares.sum()), squares, ALL_ROWS, 2 * weighted)
+
+    def variance_between(self, mean: float) -> Statistic:
+        deviations = self._group_means - mean
+        squares = self._group_weights * deviations**2
+        slopes = self.weights * np.repeat(2 * deviations, self.sizes)
+        return Statistic(float(squares.sum()), squares, ALL_ROWS, slopes)
+
+    def gini(self, everyone: Distribution) -> Statistic:
+        mean = everyone.mean
+        if mean <= 0:
+            return Statistic(np.nan, np.full(len(self.sizes), np.nan), ALL_ROWS, self.weights)
+        # P(Y < y) − P(Y > y), and E[Y; Y < y] − E[Y; Y > y]
+        net_shares, net_sums = self._below_less_above(everyone)
+        distance_sums = self._sums(self.weights * (self.values * net_shares - net_sums))
+        influences = (distance_sums - everyone.gini * self._group_weights * self._group_means) / mean
+        slopes = self.weights * (net_shares - everyone.gini) / mean
+        return Statistic(float(distance_sums.sum()) / (2 * mean), influences, ALL_ROWS, slopes)
+
+    def _near(self, value: float, reach: float) -> tuple[Ints, Floats]:
+        """The rows within the kernel's reach of a value, and their terms of the density there."""
+        rows = self._order[slice(*np.searchsorted(self.values, [value - reach, value + reach], sorter=self._order))]
+        return rows, self.weights[rows] * _kernel(self.values[rows] - value, reach)
+
+    def _below_less_above(self, everyone: Distribution) -> Iterator[Floats]:
+        """For each row, the weight of smaller outcomes less that of larger ones; and then the same of their sums."""
+        rising = self.values[self._order]
+        for each in (everyone.weights, everyone.weights * everyone.values):
+            by_row = np.empty(len(rising))
+            by_row[self._order] = np.interp(rising, everyone.values, 2 * np.cumsum(each) - each - each.sum())
+            yield by_row
 
     def _sums(self, values: Floats) -> Floats:
         return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes)
 
     @cached_property
     def _order(self) -> Ints:
-        return np.argsort(self.outcomes)
-
-    @cached_property
-    def _sorted(self) -> Floats:
-        return self.outcomes[self._order]
-
-    @cached_property
-    def _cumulative(self) -> Floats:
-        return np.cumsum(self.weights[self._order])
+        return np.argsort(self.values)
 
     @cached_property
     def _group_weights(self) -> Floats:
@@ -184,8 +223,4 @@ class Distribution:
 
     @cached_property
     def _group_means(self) -> Floats:
-        return self._sums(self.weights * self.outcomes) / np.where(self._group_weights > 0, self._group_weights, 1.0)
-
-    @cached_property
-    def _mean(self) -> float:
-        return float(self._group_weights @ self._group_means)
+        return self._sums(self.weights * self.values) / np.where(self._group_weights > 0, self._group_weights, 1.0)

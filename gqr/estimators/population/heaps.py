@@ -1,11 +1,13 @@
 """The values that many rows share: from rounding, which is everywhere, or a mass point, which stands out."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
+from gqr.estimators.population.tally import Tally
 
 # Fewer rows with one value are a coincidence.
 FEWEST_ROWS = 5
@@ -38,33 +40,44 @@ class Heaps:
 
     values: Floats  # the distinct ones, rising
     counts: Floats  # of rows; a heap's are weighted, so that a row that stands for many counts as many
+    shares: Floats  # of the population
     are_mass_points: Bools
     unit: float  # in which the outcome was rounded, or zero
     rounded_values: Floats  # those that show the unit; none if the user gave it
     bounds: tuple[float, float]  # infinite where the data merely thin out
 
     @classmethod
-    def of(cls, outcomes: Floats, rounded_to: float, weights: Floats | None = None) -> Self:
-        values, row_counts = np.unique(outcomes, return_counts=True)
-        counts = 1.0 * row_counts
-        if weights is not None:
-            weighted = np.bincount(np.searchsorted(values, outcomes), weights / weights.mean())
-            counts = np.where(counts < FEWEST_ROWS, np.minimum(weighted, counts), weighted)
-        is_large = counts >= max(FEWEST_ROWS, LEAST_MASS * len(outcomes))
-        unit, rounded_values = (rounded_to, values[:0]) if rounded_to else _find_unit(values, counts)
+    def of(cls, tally: Tally, rounded_to: float) -> Self:
+        """The tally's last weights are the sampling weights."""
+        values, row_count = tally.values, tally.counts.sum()
+        weighted = tally.weights[-1] / (tally.weights[-1].sum() / row_count)
+        counts = np.where(tally.counts < FEWEST_ROWS, np.minimum(weighted, tally.counts), weighted)
+        is_large = (counts >= max(FEWEST_ROWS, LEAST_MASS * row_count)) & ~tally.are_runs
+        unit, rounded_values = (rounded_to, values[:0]) if rounded_to else _find_unit(values, counts, tally.are_runs)
         are_mass_points = is_large.copy()
         if unit:
             are_mass_points[is_large] = _stand_out(values, counts, np.flatnonzero(is_large), unit)
         if not rounded_to:
-            are_mass_points |= is_large & (counts > MOST_ROUNDED * len(outcomes))
+            are_mass_points |= is_large & (counts > MOST_ROUNDED * row_count)
         return cls(
             values=values,
             counts=counts,
+            shares=tally.weights[0].copy(),  # The other weights can then be freed.
             are_mass_points=are_mass_points,
             unit=unit,
             rounded_values=rounded_values,
             bounds=_bounds(values, counts),
         )
+
+    @cached_property
+    def centre(self) -> float:
+        """The population's mean."""
+        return float(self.shares @ self.values)
+
+    @cached_property
+    def variance(self) -> float:
+        """Of all rows. It only sets a scale."""
+        return float(np.average((self.values - self.centre) ** 2, weights=self.counts))
 
     @property
     def has_many_values(self) -> bool:
@@ -87,9 +100,9 @@ class Heaps:
         return float(nearest + (steps - 0.5) * self.unit)
 
 
-def _find_unit(values: Floats, counts: Floats) -> tuple[float, Floats]:
+def _find_unit(values: Floats, counts: Floats, are_runs: Bools) -> tuple[float, Floats]:
     """There is one if evenly spaced heaps hold most of the rows between the first and the last."""
-    is_heap = counts >= max(FEWEST_ROWS, LEAST_HEAP * counts.max())
+    is_heap = (counts >= max(FEWEST_ROWS, LEAST_HEAP * counts[~are_runs].max())) & ~are_runs
     positions = np.flatnonzero(is_heap)
     if len(positions) < 3 or 2 * counts[is_heap].sum() < counts[positions[0] : positions[-1] + 1].sum():
         return 0.0, values[:0]

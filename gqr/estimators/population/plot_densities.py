@@ -34,9 +34,8 @@ def density_of(distribution: Distribution) -> Density:
 
 
 def cumulative_shares(distribution: Distribution) -> Density:
-    """Its outcomes are distinct, and rise."""
     reached = np.searchsorted(np.cumsum(distribution.weights), np.linspace(TAIL, 1 - TAIL, POINTS))
-    outcomes = distribution.outcomes[np.unique(reached)]
+    outcomes = distribution.values[np.unique(reached)]
     return Density(np.append(outcomes[0], outcomes), np.append(0.0, distribution.shares_up_to(outcomes)), True)
 
 

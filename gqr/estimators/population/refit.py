@@ -2,143 +2,155 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from operator import attrgetter
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import DataError, IdentificationError, counted
+from gqr.estimators.population.parts import Part, load_parts
 from gqr.fitting.checks.mass_points import with_ties
 from gqr.fitting.estimator import Estimator, FittedModel
 from gqr.fitting.pipeline import estimate
 from gqr.inference.estimates import Estimates
 from gqr.inference.infer import infer
 from gqr.io.source import Source
-from gqr.sample.build import Sample, build_sample
+from gqr.partitions.common_slopes import fit_parts
+from gqr.partitions.merge import merge_with_places
+from gqr.partitions.results import PartitionResults
+from gqr.partitions.survey import Survey, settled
 from gqr.sample.dropped import EmptySampleError
-from gqr.stage1.fitters import Fits
-from gqr.stage1.regressions import Regressions, factorise_groups
+from gqr.sample.groups import Groups
+from gqr.stage1.fitters import FirstStageFitter, Fits, run_fitters
+from gqr.stage1.regressions import Regressions
 from gqr.stage1.saved.reuse import SAME, locate, rows_differ
-from gqr.stage1.summaries import MEAN, Quantile, Summaries
-from gqr.stage1.summarise import FirstStagePlan, factorise
+from gqr.stage1.summaries import Quantile, Summaries
+from gqr.stage1.summarise import FirstStagePlan
 from gqr.stage1.thresholds import are_thresholds, in_precision
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
+
+Value = TypeVar("Value")
 
 _SAME_DATA = "Pass the data that the fit was made from. A change of policy goes in before= or after=."
 
 
 @dataclass(frozen=True, kw_only=True)
 class FittedRows:
-    """The fit's groups and rows, both in the order of the data's sample."""
+    """The fit's groups, and the parts that hold their rows."""
 
-    sample: Sample
     summaries: Summaries
-    regressions: Regressions
-    chosen: Bools | None = None  # (rows of the data,) those that make up the population, if not all
+    parts: PartitionResults[Part]
+    places: list[Ints]  # for each part, its groups' positions in the summaries
+    threads: ThreadOptions
 
     @classmethod
-    def of(cls, fitted: Summaries, source: Source, threads: ThreadOptions) -> Self:
-        model_inputs = fitted.model_inputs
-        for column in model_inputs.columns:
-            source.require(column, "The fit")
-        # No group is too small here: the fit has already chosen them.
-        plan = FirstStagePlan(quantiles=MEAN, min_df=0, fitters=(), fitter=fitted.fitter)
+    def of(
+        cls, fitted: Summaries, data: Any, source: Source, given: dict[str, Any], threads: ThreadOptions
+    ) -> "FittedRows":
+        """`given` are the scenarios' own columns."""
         try:
-            sample = build_sample(model_inputs, source.take(model_inputs.columns), fitted.design.term_state)
-            everything, regressions = factorise(sample, model_inputs, plan, threads)
+            parts = load_parts(fitted, data, source, given, threads)
         except EmptySampleError as error:
             raise DataError(f"These data are not the fit's own. {error} {_SAME_DATA}") from None
+        everything, places = _merged(parts)
+        if fitted.fitter.shares_slopes:
+            parts = parts.map(partial(Part.with_varying, varying=everything.varying))
         positions = _find_groups(fitted, everything)
         in_order = np.argsort(positions)
         _require_same(fitted.take(in_order), everything.take(positions[in_order]))
-        groups = fitted.groups.take(in_order)  # They know what the fit dropped.
-        summaries = replace(everything.take_with_all_columns(positions[in_order], groups), has_counts=fitted.has_counts)
-        return cls(sample=sample, summaries=summaries, regressions=regressions.take(positions[in_order]))
+        rows = cls(
+            summaries=replace(everything, has_counts=fitted.has_counts), parts=parts, places=places, threads=threads
+        )
+        return rows._take(
+            positions[in_order], fitted.groups.take(in_order)
+        )._weighted()  # They know what the fit dropped.
 
-    def among(self, is_chosen: Bools) -> Self:
+    def among(self, are_chosen: PartitionResults[Bools]) -> Self:
         """With a population of some of these rows. The refit still uses all."""
-        chosen = np.zeros(self.data_rows.max() + 1, bool)
-        chosen[self.data_rows] = is_chosen
-        return replace(self, chosen=chosen)
+        return replace(self, parts=self.parts.map(Part.among, are_chosen))._weighted()
 
-    def refit(
-        self,
-        model: FittedModel,
-        estimator: Estimator,
-        places: tuple[Quantile, ...],
-        fits: Fits,
-        offsets: Floats | None = None,
-    ) -> "Refit":
-        """The second stage, on first-stage `fits` at quantiles or thresholds, less any `offsets` of the groups."""
-        groups, regressions = self.summaries.groups, self.regressions
-        own = replace(self.summaries, quantiles=places, fitter=estimator.fitter, fits=fits)
-        summaries = estimator.usable_groups(own.take(np.arange(len(groups)), groups))
-        explained = summaries
+    def first_stage(
+        self, estimator: Estimator, places: tuple[Quantile, ...], regressions: PartitionResults[Regressions]
+    ) -> PartitionResults[Fits]:
+        """Each part's fits, as they would be if all were one."""
+        fitter, fitters = estimator.fitter, estimator.fitters(places)
+        if len(self.parts) > 1 and fitter.shares_slopes:
+            fits = fit_parts(regressions, self.places, fitters, {}, False, self.threads)
+            return self.handed_out([{name: values[own] for name, values in fits.items()} for own in self.places])
+        if len(self.parts) > 1 and fitter.corrects_bias:
+            surveys = list(self.parts.map(attrgetter("summaries")).map(partial(Survey.of, in_full=True), regressions))
+            plan = FirstStagePlan(quantiles=places, min_df=0, fitters=fitters, fitter=fitter)
+            fitters = settled(plan, surveys, lambda: surveys).fitters
+        return regressions.map(partial(run_fitters, fitters, known={}))
+
+    def handed_out(self, values: Sequence[Value]) -> PartitionResults[Value]:
+        """One for each part, where that lies."""
+        return self.parts.map(lambda _, value: value, values)
+
+    def with_fits(self, fits: PartitionResults[Fits], fitter: FirstStageFitter, places: tuple[Quantile, ...]) -> Self:
+        """At some quantiles or thresholds."""
+        parts = self.parts.map(partial(Part.with_fits, fitter=fitter, places=places), fits)
+        groups = self.summaries.groups
+        summaries = _merged(parts)[0].take(np.arange(len(groups)), groups)
+        return replace(self, parts=parts, summaries=replace(summaries, has_counts=self.summaries.has_counts))
+
+    def refit(self, model: FittedModel, estimator: Estimator, offsets: Floats | None = None) -> "Refit":
+        """The second stage, on the fits less any `offsets` `(groups, places)`."""
+        summaries = explained = estimator.usable_groups(self.summaries)
+        rows, kept = self, locate(self.summaries.groups, summaries.groups)
+        if len(kept) < len(self.summaries.groups):  # A model that weights by variances may lose some here.
+            rows = self._take(kept, summaries.groups)._weighted()
         if offsets is not None:
             less = summaries.chosen_fits.copy()
-            less[:, :, 0] -= offsets[locate(groups, summaries.groups)]
+            less[:, :, 0] -= offsets[kept]
             explained = replace(summaries, fits={**summaries.fits, summaries.fitter: less})
         solution = estimate(estimator, explained)
-        if are_thresholds(places):
+        if are_thresholds(summaries.quantiles):
             solution = with_ties(solution, summaries)
-        if len(summaries.groups) < len(groups):  # A model that weights by variances may lose some at the new quantiles.
-            regressions = regressions.take(locate(groups, summaries.groups))
-        rows = replace(self, summaries=summaries, regressions=regressions)
-        return Refit(rows, solution, _infer(solution, model, regressions.threads))
+        return Refit(replace(rows, summaries=summaries), solution, _infer(solution, model, self.threads))
 
-    def regressions_of(self, outcomes: Floats) -> Regressions:
-        """With other outcomes `(rows,)`."""
-        regressions = self.regressions
-        values = regressions.batch.values.copy()
-        values[0, np.repeat(self.are_used_groups, self.sample.row_order.sizes)] = outcomes
-        batch = regressions.batch._replace(values=values)
-        least_squares = regressions.from_batch(factorise_groups(batch, regressions.threads).least_squares)
-        return replace(regressions, batch=batch, least_squares=least_squares)
-
-    @property
-    def are_used_groups(self) -> Bools:
-        """Of the sample's."""
-        return np.isin(np.arange(len(self.sample.groups)), self.regressions.groups)
-
-    @cached_property
-    def data_rows(self) -> Ints:
-        """`(rows,)`: their positions in the data."""
-        is_used, row_order = self.are_used_groups, self.sample.row_order
-        return row_order.order if is_used.all() else row_order.order[np.repeat(is_used, row_order.sizes)]
-
-    @cached_property
-    def values(self) -> Floats:
-        """`(p, rows)`: the outcome, then the varying columns."""
-        values, varying = self.regressions.rows()[0], self.sample.varying
-        if varying == self.summaries.varying:
-            return values
-        return values[[0, *(1 + varying.index(position) for position in self.summaries.varying)]]
-
-    @property
-    def sampling_weights(self) -> Floats:
-        weights = self.sample.weights
-        if weights is None:
-            return np.ones(len(self.data_rows))
-        return weights[np.repeat(self.are_used_groups, self.sample.row_order.sizes)]
-
-    @cached_property
-    def weights(self) -> Floats:
-        """`(rows,)`: each one's share of the population."""
-        weights = self.sampling_weights if self.chosen is None else self.sampling_weights * self.chosen[self.data_rows]
-        return weights / weights.sum()
+    def by_group(self, by_part: Iterable[Floats]) -> Floats:
+        """`(..., groups)`, from each part's own."""
+        in_turn = np.concatenate(list(by_part), axis=-1)
+        return in_turn[..., np.argsort(np.concatenate(self.places))]
 
     @cached_property
     def group_weights(self) -> Floats:
-        return self.group_sums(self.weights)
-
-    def group_sums(self, by_row: Floats) -> Floats:
-        sizes = self.summaries.groups.sizes
-        return np.add.reduceat(by_row, np.cumsum(sizes) - sizes)
+        """Each one's share of the population."""
+        return self.by_group(self.parts.map(Part.group_weights))
 
     def in_own_precision(self, thresholds: Sequence[Any]) -> Floats:
-        return in_precision(thresholds, self.sample.outcome_precision)
+        (precision,) = self.parts.take([0]).map(attrgetter("sample.outcome_precision"))
+        return in_precision(thresholds, precision)
+
+    def _take(self, positions: Ints, groups: Groups) -> Self:
+        """Some groups, at rising positions. A part that is left without any goes."""
+        new_places = np.full(len(self.summaries.groups), -1)
+        new_places[positions] = np.arange(len(positions))
+        used = [position for position, own in enumerate(self.places) if new_places[own].max() >= 0]
+        places = [new_places[self.places[position]] for position in used]
+        return replace(
+            self,
+            summaries=self.summaries.take_with_all_columns(positions, groups),
+            parts=self.parts.take(used).map(Part.take, [own >= 0 for own in places]),
+            places=[own[own >= 0] for own in places],
+        )
+
+    def _weighted(self) -> Self:
+        """So that the population's weights sum to one."""
+        return replace(self, parts=self.parts.map(partial(Part.scaled, by=float(self.group_weights.sum()))))
+
+
+def _merged(parts: PartitionResults[Part]) -> tuple[Summaries, list[Ints]]:
+    """In the order of the keys, as one part has them; and each part's places there."""
+    by_part = parts.map(attrgetter("summaries"))
+    if len(parts) > 1:
+        return merge_with_places(by_part, (), {})
+    (summaries,) = by_part
+    return summaries, [np.arange(len(summaries.groups))]
 
 
 @dataclass(frozen=True)

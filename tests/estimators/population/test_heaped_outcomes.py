@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 import gqr
 from gqr.estimators.population.heaps import Heaps
+from gqr.estimators.population.tally import Tally
 
 ARMS = {"before": {"arm": 0}, "after": {"arm": 1}}
 QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
@@ -35,6 +36,10 @@ def trial(record, effect=0.5, groups=60, size=61, seed=0):
 def population(rows, formula="y ~ 1 | arm", options=None, **asked):
     fit = gqr.md(formula, rows, **{"group": "g", "quantiles": "mean"} | (options or {}))
     return gqr.population(fit, rows, **asked)
+
+
+def heaps_of(outcomes):
+    return Heaps.of(Tally.of(outcomes, [np.full(len(outcomes), 1 / len(outcomes))]), 0.0)
 
 
 def describe(rows, below):
@@ -227,7 +232,7 @@ def test_a_rounded_outcome_gives_the_effects_before_rounding():
     ],
 )
 def test_rounding_is_told_from_mass_points(record, unit, has_mass_points):
-    heaps = Heaps.of(record(np.random.default_rng(0).normal(size=40_000)), 0.0)
+    heaps = heaps_of(record(np.random.default_rng(0).normal(size=40_000)))
     assert heaps.unit == pytest.approx(unit, rel=0.01)
     assert heaps.are_mass_points.any() == has_mass_points
 
@@ -241,7 +246,7 @@ def test_a_mass_point_is_seen_in_rows_that_stand_for_many():
 
 def test_real_incomes_are_continuous(data_file):
     incomes = pd.read_parquet(data_file("dube.parquet")).y_col.to_numpy(float)
-    assert not Heaps.of(incomes, 0.0).unit
+    assert not heaps_of(incomes).unit
 
 
 def test_a_model_that_has_no_shares_is_refused():

@@ -202,7 +202,7 @@ def test_the_sample_is_the_fits_however_the_data_come(people):
         (lambda p: p.assign(policy=1 - p.policy), "a regressor or an instrument differs"),
         (lambda p: p.assign(y=p.y + 0.01 * (p.g == 3)), "g=3: the outcome"),
         (lambda p: p.drop(columns="x"), "not a column"),
-        (lambda p: dd.from_pandas(p, 2), "not on Dask"),
+        (lambda p: dd.from_pandas(p.iloc[1:], 2), "number of complete rows"),
     ],
 )
 def test_other_data_are_refused(people, change, message):

@@ -11,8 +11,9 @@ from typing import Self
 import numpy as np
 
 from gqr.arrays import Floats, Ints
-from gqr.estimators.population.refit import Refit
+from gqr.estimators.population.parts import Part
 from gqr.stage1.coefficients import back_substitute
+from gqr.stage1.summaries import Summaries
 from gqr.stage2.rounding import DOUBLE_ROUNDING
 
 # Ten points would add 5% of bias to the effect on the variance within groups.
@@ -47,27 +48,21 @@ class Ranks:
     stretch: float
 
     @classmethod
-    def of(cls, refit: Refit, unit: float) -> Self:
-        """A row that was rounded to `unit` ties with every fit that would round to it."""
-        summaries = refit.rows.summaries
-        sizes = summaries.groups.sizes
-        under, up_to, excess = _count_fits(refit, unit)
+    def of(cls, part: Part, spans: Floats, unit: float, stretch: float) -> Self:
+        """A row that was rounded to `unit` ties with every fit that would round to it. `spans` are the tails'."""
+        sizes = part.sizes
+        under, up_to, excess = _count_fits(part, unit)
         is_between = under == up_to
         offsets = np.repeat(np.arange(len(sizes)) * (len(GRID) + 1), sizes)
         outside = np.flatnonzero(excess)
-        spans = _tail_spans(summaries.chosen_fits[:, :, 0])
         own_spans = spans[offsets[outside] // (len(GRID) + 1), 1 * (excess[outside] > 0)]
         excess[outside] = (excess[outside] / np.where(own_spans > 0, own_spans, np.inf)).clip(-FARTHEST, FARTHEST)
-        slope_counts = summaries.fitter.ranks(summaries.r_factors) - 1
-        lost = (ROWS_FOR_RANKS + ROWS_FOR_SLOPE * slope_counts).sum() / sizes.sum()
-        if unit:
-            lost += unit**2 / 6 / max(summaries.chosen_fits[:, :, 0].mean(axis=0).var(), unit**2)
         return cls(
             first=offsets + np.maximum(under - is_between, 0),
             end=offsets + np.minimum(up_to + is_between, len(GRID)),
             beyond=excess,
             group_count=len(sizes),
-            stretch=1 / max(1 - lost, 1 / MOST_STRETCH),
+            stretch=stretch,
         )
 
     def at_rows(self, curves: Floats) -> Floats:
@@ -101,7 +96,15 @@ class Ranks:
 _TAIL_SLOPES = np.eye(len(GRID))[[TAIL_STEPS, -1]] - np.eye(len(GRID))[[0, -1 - TAIL_STEPS]]
 
 
-def _tail_spans(curves: Floats) -> Floats:
+def stretch_of(summaries: Summaries, unit: float) -> float:
+    slope_counts = summaries.fitter.ranks(summaries.r_factors) - 1
+    lost = (ROWS_FOR_RANKS + ROWS_FOR_SLOPE * slope_counts).sum() / summaries.groups.sizes.sum()
+    if unit:
+        lost += unit**2 / 6 / max(summaries.chosen_fits[:, :, 0].mean(axis=0).var(), unit**2)
+    return 1 / max(1 - lost, 1 / MOST_STRETCH)
+
+
+def tail_spans(curves: Floats) -> Floats:
     """`(groups, 2)`. A small group's own may be zero, so they are those of all groups, at each one's scale."""
     scales = np.abs(curves - curves.mean(axis=1, keepdims=True)).mean(axis=1)
     has_scale = scales > DOUBLE_ROUNDING * np.abs(curves).max(axis=1)
@@ -110,16 +113,16 @@ def _tail_spans(curves: Floats) -> Floats:
     return np.outer(scales * has_scale, _TAIL_SLOPES @ curves.sum(axis=0) / scales.sum())
 
 
-def _count_fits(refit: Refit, unit: float) -> tuple[Ints, Ints, Floats]:
+def _count_fits(part: Part, unit: float) -> tuple[Ints, Ints, Floats]:
     from gqr.stage1.kernels.ranks import count_fits_below
 
-    summaries = refit.rows.summaries
+    summaries = part.summaries
     fits, bases = summaries.chosen_fits, summaries.bases
     ties = unit / 2 + TIE * summaries.outcome_spreads + DOUBLE_ROUNDING * np.abs(fits[:, :, 0]).max(axis=1)
     starts = np.append(0, np.cumsum(summaries.groups.sizes)).astype(np.int64)
     under, up_to = np.empty((2, starts[-1]), np.int8)
     excess = np.zeros(starts[-1])
-    row_values = np.ascontiguousarray(refit.rows.values)
+    row_values = np.ascontiguousarray(part.values)
 
     def count(block: Ints) -> None:
         coefficients = np.ascontiguousarray(back_substitute(bases[block], fits[block]).transpose(0, 2, 1))
@@ -127,5 +130,5 @@ def _count_fits(refit: Refit, unit: float) -> tuple[Ints, Ints, Floats]:
         count_fits_below(row_values, own_starts, coefficients, ties[block], np.empty(len(GRID)), under, up_to, excess)
 
     firsts = np.flatnonzero(np.diff(starts[:-1] // ROWS_AT_ONCE)) + 1
-    refit.rows.regressions.threads.map(count, np.split(np.arange(len(ties)), firsts), "ranks")
+    part.regressions.threads.map(count, np.split(np.arange(len(ties)), firsts), "ranks")
     return under, up_to, excess

@@ -7,10 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
-from gqr.estimators.population.functionals import TIE, Distribution
+from gqr.estimators.population.functionals import TIE, Outcomes
 from gqr.estimators.population.heaps import Heaps
-from gqr.estimators.population.quantities import Quantities
-from gqr.estimators.population.refit import FittedRows
 from gqr.stage1.thresholds import MOST_THRESHOLDS
 
 # Where the outcome has too many values for a threshold at each. The far tails are there for the mean.
@@ -34,13 +32,13 @@ class Bins:
     moments: Floats  # (2, bins) over all rows, the mean and the mean square of the standardised outcome
 
     @classmethod
-    def of(cls, rows: FittedRows, heaps: Heaps, wanted: Quantities) -> Self:
-        values = heaps.values
-        weights = np.bincount(np.searchsorted(values, rows.values[0]), rows.weights, len(values))
+    def of(cls, heaps: Heaps, thresholds: Floats) -> Self:
+        """The `thresholds` are those that the user asked for."""
+        values, weights = heaps.values, heaps.shares
         cuts = np.arange(len(values))
         if len(values) > MOST_THRESHOLDS:
             masses = np.flatnonzero(heaps.are_mass_points)
-            asked = np.searchsorted(values, rows.in_own_precision(wanted.thresholds))
+            asked = np.searchsorted(values, thresholds)
             cuts = np.concatenate([np.searchsorted(np.cumsum(weights), SHARES), masses, masses + 1, asked])
         starts = np.unique([0, *cuts, len(values)])
         sizes = np.diff(starts)
@@ -49,9 +47,8 @@ class Bins:
         shapes = weights / np.repeat(np.add.reduceat(weights, starts[:-1]), sizes)
         has_mild_heaps = bool(heaps.are_mild.any())
         is_step = heaps.are_mass_points & ~heaps.are_mild if heaps.has_many_values else np.ones(len(values), bool)
-        outcomes = rows.values[0]
         are_steps = (sizes == 1) & is_step[starts[:-1]]
-        standardised = (values - rows.weights @ outcomes) / outcomes.std()
+        standardised = (values - heaps.centre) / np.sqrt(heaps.variance)
         sums = np.add.reduceat(heaps.counts * standardised ** np.arange(3)[:, None], starts[:-1], axis=1)
         return cls(values, starts, shapes, are_steps, has_mild_heaps, sums[1:] / sums[0])
 
@@ -63,11 +60,11 @@ class Bins:
     def means(self) -> Floats:
         return np.add.reduceat(self.values * self.shapes, self.starts[:-1])
 
-    def distribution(self, shares: Floats) -> Distribution:
-        """With the bins as its groups."""
+    def outcomes(self, shares: Floats) -> Outcomes:
+        """With the values as rows, and the bins as groups."""
         sizes = np.diff(self.starts)
         weights = np.repeat(np.diff(closed(shares)) + TRACE, sizes) * self.shapes
-        return Distribution(outcomes=self.values, weights=weights, sizes=sizes)
+        return Outcomes(values=self.values, weights=weights, sizes=sizes)
 
     def places(self, shares: Floats, probability: float) -> tuple[Ints, Floats]:
         """A quantile's bin and how far into it, for each set of sorted `shares` `(..., thresholds)`."""

@@ -6,6 +6,7 @@ nothing for a term with two values. It is set beside the standard error of that 
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,10 +14,13 @@ from gqr.arrays import Floats
 from gqr.errors import NotApplicableError
 from gqr.estimators.population.effects import EFFECT, as_estimates
 from gqr.estimators.population.heaps import Heaps
+from gqr.estimators.population.parts import Part
 from gqr.estimators.population.refit import Refit
-from gqr.estimators.population.scenarios import Change
+from gqr.estimators.population.scenarios.changes import Change
+from gqr.estimators.population.scenarios.terms import PartChange
 from gqr.estimators.population.shares.bins import Bins
 from gqr.estimators.population.shares.route import BETWEEN, THRESHOLDS, WITHIN, means_under, observed_sums
+from gqr.formula.columns import Column
 from gqr.stage2.cells import WHOLE
 
 # With a bias of this many standard errors, a 95% interval covers 92% of the time.
@@ -31,7 +35,7 @@ def are_slight(heaps: Heaps) -> bool:
 
 def require_linear_shares(refit: Refit, changes: Sequence[Change], bins: Bins, heaps: Heaps) -> None:
     """Refuse a change that is too large for shares."""
-    bias = _bias_in_errors(refit, changes, bins)
+    bias = _bias_in_errors(refit, changes, bins, heaps)
     if bias <= MOST_BIAS:
         return
     remedy = (
@@ -46,14 +50,14 @@ def require_linear_shares(refit: Refit, changes: Sequence[Change], bins: Bins, h
     )
 
 
-def _bias_in_errors(refit: Refit, changes: Sequence[Change], bins: Bins) -> float:
+def _bias_in_errors(refit: Refit, changes: Sequence[Change], bins: Bins, heaps: Heaps) -> float:
     """That of the effect on the variance. Zero if that has no error, or follows from the mean of a binary outcome."""
     if len(bins.values) == 2:
         return 0.0
-    observed = observed_sums(refit.rows, bins)
+    observed = observed_sums(refit.rows, heaps, bins)
     before, after = (means_under(change, observed, refit) for change in changes)
     slopes = np.zeros(len(observed))
-    slopes[[WITHIN, BETWEEN]] = refit.rows.values[0].var()
+    slopes[[WITHIN, BETWEEN]] = heaps.variance
     error = as_estimates(refit, after.less(before).function(0.0, slopes), [EFFECT], WHOLE).std_errors.item()
     return abs(_missed(refit, changes[1], bins) - _missed(refit, changes[0], bins)) / error if error > 0 else 0.0
 
@@ -63,18 +67,21 @@ def _missed(refit: Refit, change: Change, bins: Bins) -> float:
     rows, summaries = refit.rows, refit.rows.summaries
     if not change.terms:
         return 0.0
-    sizes = summaries.groups.sizes
-    positions = {column.name: position for position, column in enumerate(summaries.columns)}
-
-    def by_row(name: str) -> Floats:
-        coordinate = summaries.coordinate(summaries.columns[positions[name]])
-        return np.repeat(summaries.means[:, positions[name]], sizes) if coordinate is None else rows.values[coordinate]
-
-    shares = rows.sampling_weights / rows.sampling_weights.sum()
-    x = np.array([by_row(name) for name in change.terms])
-    x -= (x @ shares)[:, None]
-    moves = np.array([*(np.repeat(own, sizes) for own in change.by_group.values()), *change.by_row.values()])
+    positions = [[column.name for column in summaries.columns].index(name) for name in change.terms]
+    means = np.average(summaries.means[:, positions], axis=0, weights=summaries.groups.weight_sums)
     slopes = -refit.estimates.values[refit.positions(change.terms), THRESHOLDS] @ np.diff(bins.means)
-    shifts = slopes @ x
-    projection = np.linalg.lstsq((x * np.sqrt(shares)).T, shifts**2 * np.sqrt(shares))[0]
-    return float(rows.weights @ ((shifts + slopes @ moves) ** 2 - shifts**2 - projection @ moves))
+    own_sums = partial(_sums, columns=[summaries.columns[k] for k in positions], means=means, slopes=slopes)
+    products, with_squares, rise = (
+        np.sum(own, axis=0) for own in zip(*rows.parts.map(own_sums, change.parts), strict=True)
+    )
+    return float(rise - np.linalg.lstsq(products, with_squares)[0] @ change.sums(rows).sum(axis=1))
+
+
+def _sums(
+    part: Part, change: PartChange, columns: Sequence[Column], means: Floats, slopes: Floats
+) -> tuple[Floats, Floats, float]:
+    """Σxx′ and Σxu² over the sample, and the rise in the population's Σu²."""
+    x = np.array([part.by_row(part.observed(column)) for column in columns]) - means[:, None]
+    shifts, moves = slopes @ x, slopes @ [part.by_row(change[column.name]) for column in columns]
+    weighted = x * part.sampling_weights
+    return weighted @ x.T, weighted @ shifts**2, float(part.weights @ ((shifts + moves) ** 2 - shifts**2))

@@ -11,23 +11,27 @@ rows' squared deviations, if the scenarios switch a treatment of whole groups.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from operator import itemgetter
 
 import numpy as np
 
 from gqr.arrays import Floats
 from gqr.errors import GqrError, NotApplicableError
 from gqr.estimators.population.functionals import Distribution
+from gqr.estimators.population.heaps import Heaps
+from gqr.estimators.population.parts import Part
 from gqr.estimators.population.plot_densities import cumulative_shares
 from gqr.estimators.population.populations import Linearised, Population, TwoPopulations
 from gqr.estimators.population.quantities import GAP, GINI, VARIANCES, Quantities
 from gqr.estimators.population.refit import FittedRows, Refit
-from gqr.estimators.population.scenarios import Change
+from gqr.estimators.population.scenarios.changes import Change
 from gqr.estimators.population.shares.bands import TAILS, share_bands
 from gqr.estimators.population.shares.bins import TRACE, Bins, closed
 from gqr.estimators.population.shares.drift import Drift
 from gqr.fitting.estimator import Estimator, FittedModel
-from gqr.stage1.fitters import run_fitters
+from gqr.stage1.fitters import Fits
+from gqr.stage1.regressions import Regressions
 from gqr.stage1.summaries import Summaries
 from gqr.stage1.thresholds import Threshold
 
@@ -68,6 +72,7 @@ def refit_at_thresholds(
     model: FittedModel,
     estimator: Estimator,
     rows: FittedRows,
+    heaps: Heaps,
     bins: Bins,
     changes: Sequence[Change],
     shares_drift: bool,
@@ -80,37 +85,49 @@ def refit_at_thresholds(
         raise NotApplicableError(
             f"The outcome has mass points, so population() makes the fit again as below= does. {error}"
         ) from None
-    fitters = estimator.fitters(places)
-    shares = run_fitters(fitters, replace(rows.regressions, thresholds=bins.thresholds), {})
-    squares = [run_fitters(fitters, rows.regressions_of(own), {}) for own in _squared_deviations(rows)]
-    fits = {
+    outcomes = rows.parts.map(
+        partial(_three_outcomes, thresholds=bins.thresholds, scale=(heaps.centre, heaps.variance))
+    )
+    shares, *squares = (
+        rows.first_stage(estimator, places, outcomes.map(itemgetter(position))) for position in range(3)
+    )
+    rows = rows.with_fits(shares.map(_side_by_side, *squares), estimator.fitter, places)
+    changed = [name for change in changes for name in change.terms]
+    summaries, observed = rows.summaries, rows.summaries.chosen_fits[:, THRESHOLDS, 0]
+    drift = Drift.of(summaries, observed, changed, estimator.weights(summaries.groups), bins, shares_drift)
+    return rows.refit(model, estimator, drift.expected), drift
+
+
+def _three_outcomes(part: Part, thresholds: Floats, scale: tuple[float, float]) -> list[Regressions]:
+    squares = map(part.regressions_of, _squared_deviations(part, *scale))
+    return [replace(part.regressions, thresholds=thresholds), *squares]
+
+
+def _side_by_side(shares: Fits, *squares: Fits) -> Fits:
+    return {
         fitter: np.concatenate([own, *(more[fitter] for more in squares)], axis=1) if fitter.is_by_quantile else own
         for fitter, own in shares.items()
     }
-    changed = [name for change in changes for name in change.terms]
-    summaries, observed = rows.summaries, fits[estimator.fitter][:, THRESHOLDS, 0]
-    drift = Drift.of(summaries, observed, changed, estimator.weights(summaries.groups), bins, shares_drift)
-    return rows.refit(model, estimator, places, fits, drift.expected), drift
 
 
-def _squared_deviations(rows: FittedRows) -> tuple[Floats, Floats]:
-    """Two parts of (y − mean)², over the variance of all rows, which puts them on the shares' scale.
+def _squared_deviations(part: Part, centre: float, variance: float) -> tuple[Floats, Floats]:
+    """Two parts of (y − centre)², over the variance, which puts them on the shares' scale.
 
     A row's group mean is that of its group's rows on the same side of `among`.
     """
-    outcomes = rows.values[0]
-    sizes = rows.summaries.groups.sizes
-    parts = 2 * np.repeat(np.arange(len(sizes)), sizes) + (rows.weights > 0)
-    weights = rows.sampling_weights
-    means = np.bincount(parts, weights * outcomes)[parts] / np.bincount(parts, weights)[parts]
-    within = (outcomes - means) ** 2 / outcomes.var()
-    return within, (outcomes - rows.weights @ outcomes) ** 2 / outcomes.var() - within
+    outcomes, weights = part.outcomes, part.sampling_weights
+    sides = 2 * np.repeat(np.arange(len(part.sizes)), part.sizes) + (part.weights > 0)
+    means = np.bincount(sides, weights * outcomes)[sides] / np.bincount(sides, weights)[sides]
+    within = (outcomes - means) ** 2 / variance
+    return within, (outcomes - centre) ** 2 / variance - within
 
 
-def by_shares(refit: Refit, drift: Drift, changes: Sequence[Change], bins: Bins, wanted: Quantities) -> TwoPopulations:
-    observed, outcomes = observed_sums(refit.rows, bins), refit.rows.values[0]
-    centre, variance = float(refit.rows.weights @ outcomes), float(outcomes.var())
-    scenarios = [_Scenario(bins, means_under(change, observed, refit, drift), centre, variance) for change in changes]
+def by_shares(
+    refit: Refit, drift: Drift, changes: Sequence[Change], heaps: Heaps, bins: Bins, wanted: Quantities
+) -> TwoPopulations:
+    observed = observed_sums(refit.rows, heaps, bins)
+    means = [means_under(change, observed, refit, drift) for change in changes]
+    scenarios = [_Scenario(bins, own, heaps.centre, heaps.variance) for own in means]
     thresholds = refit.rows.in_own_precision(wanted.thresholds)
     before, after = (scenario.population(wanted, thresholds) for scenario in scenarios)
     bands = share_bands(refit, [Linearised(*(part[THRESHOLDS] for part in scenario.means)) for scenario in scenarios])
@@ -144,12 +161,17 @@ def _less(first: Floats, second: Floats) -> Floats:
     return first - second[::-1]
 
 
-def observed_sums(rows: FittedRows, bins: Bins) -> Floats:
+def observed_sums(rows: FittedRows, heaps: Heaps, bins: Bins) -> Floats:
     """`(cells, groups)`: the weighted sums of the refit's outcomes."""
-    sizes, count = rows.summaries.groups.sizes, len(bins.starts) - 1
-    cells = np.repeat(np.arange(len(sizes)) * count, sizes) + np.searchsorted(bins.thresholds, rows.values[0], "right")
-    sums = np.cumsum(np.bincount(cells, rows.weights, len(sizes) * count).reshape(-1, count), axis=1).T
-    return np.vstack([sums[:-1], *(rows.group_sums(rows.weights * own) for own in _squared_deviations(rows))])
+    sums = partial(_own_sums, thresholds=bins.thresholds, scale=(heaps.centre, heaps.variance))
+    return rows.by_group(rows.parts.map(sums))
+
+
+def _own_sums(part: Part, thresholds: Floats, scale: tuple[float, float]) -> Floats:
+    sizes, count = part.sizes, len(thresholds) + 1
+    cells = np.repeat(np.arange(len(sizes)) * count, sizes) + np.searchsorted(thresholds, part.outcomes, "right")
+    sums = np.cumsum(np.bincount(cells, part.weights, len(sizes) * count).reshape(-1, count), axis=1).T
+    return np.vstack([sums[:-1], *(part.group_sums(part.weights * own) for own in _squared_deviations(part, *scale))])
 
 
 def means_under(change: Change, observed: Floats, refit: Refit, drift: Drift | None = None) -> Linearised:
@@ -177,16 +199,14 @@ class _Scenario:
     def shares(self) -> Floats:
         return np.sort(self.means.values[THRESHOLDS].clip(0, 1))
 
-    @cached_property
-    def distribution(self) -> Distribution:
-        return self.bins.distribution(self.shares)
-
     def population(self, wanted: Quantities, thresholds: Floats) -> Population:
         names = wanted.quantile_names
         quantities = dict(zip(names, map(self._quantile, wanted.quantiles), strict=True))
         quantities[GAP] = quantities[names[-1]].less(quantities[names[0]])
         quantities |= zip(wanted.threshold_names, map(self._share_below, thresholds), strict=True)
-        for name, statistic in (("mean", self.distribution.mean()), (GINI, self.distribution.gini())):
+        outcomes = self.bins.outcomes(self.shares)
+        distribution = Distribution(outcomes.values, outcomes.weights)
+        for name, statistic in (("mean", outcomes.mean()), (GINI, outcomes.gini(distribution))):
             quantities[name] = self._of_bins(statistic.value, statistic.influences)
 
         squares = self.unit_of_squares * np.eye(len(self.means.values))[[WITHIN, BETWEEN]]
@@ -197,7 +217,7 @@ class _Scenario:
             quantities[name] = variance._replace(values=variance.values.clip(0))
         return Population(
             quantities=quantities,
-            density=cumulative_shares(self.distribution),
+            density=cumulative_shares(distribution),
             lowest=float(self.bins.values[0]),
             highest=float(self.bins.values[-1]),
         )
