@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, TypeVar
 
 from gqr.threads import ThreadOptions
 
@@ -31,7 +31,9 @@ class PartitionResults(Generic[Result]):
     def take(self, positions: Sequence[int]) -> "PartitionResults[Result]":
         return replace(self, items=[self.items[position] for position in positions])
 
-    def map(self, function: Callable[..., Other], *beside: Sequence[Any] | Self) -> "PartitionResults[Other]":
+    def map(
+        self, function: Callable[..., Other], *beside: "Sequence[Any] | PartitionResults[Any]"
+    ) -> "PartitionResults[Other]":
         """The function of each result, computed where that lies.
 
         Each of `beside` gives it one more argument for each partition: a value from here, or another result.
