@@ -54,8 +54,9 @@ def named_on_mass_points(summaries: Summaries, estimates: Estimates | None = Non
     """Those at which the `estimates` have no errors get a warning of their own."""
     stuck = _stuck_quantiles(summaries)
     if stuck and estimates is not None:
-        has_errors = np.isfinite(estimates.std_errors).any(axis=0).reshape(len(summaries.quantiles), -1).any(axis=1)
-        stuck = {place: found for place, found in stuck.items() if has_errors[summaries.quantiles.index(place)]}
+        errors = estimates.std_errors.reshape(len(estimates.terms), len(summaries.quantiles), -1)
+        with_errors = {place for k, place in enumerate(summaries.quantiles) if np.isfinite(errors[:, k]).any()}
+        stuck = {place: found for place, found in stuck.items() if place in with_errors}
     if stuck:
         yield InferenceWarning(
             f"{_in_words(stuck, summaries)}. On such a mass point a quantile can hide an effect or inflate it. Choose "
@@ -65,7 +66,7 @@ def named_on_mass_points(summaries: Summaries, estimates: Estimates | None = Non
 
 def _in_words(stuck: dict[Quantile, MassPoint], summaries: Summaries) -> str:
     found = (f"the quantile {quantile} is {one.where} in {one.holds.sum():,}" for quantile, one in stuck.items())
-    return f"Of {counted(len(summaries.groups), 'group')}, {listing(found, 3)}"
+    return f"Of {counted(len(summaries.groups), 'group')}, {listing(found, 5)}"
 
 
 def _stuck_quantiles(summaries: Summaries) -> dict[Quantile, MassPoint]:
