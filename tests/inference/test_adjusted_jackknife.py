@@ -111,6 +111,23 @@ def test_random_projections_stand_in_for_many_effects(monkeypatch, treated):
     assert_follows(rows, *regression(frame, ["d", "c"], EFFECTS[" + fe(state, year)"](frame)), rtol=0.1)
 
 
+def test_one_large_treated_cluster_among_many_effects_has_its_exact_error(monkeypatch):
+    random = np.random.default_rng(0)
+    county, year = np.divmod(np.arange(3000), 30)
+    frame = pd.DataFrame({"county": county, "year": year, "state": county // 10, "c": random.normal(size=3000)})
+    frame = frame.assign(d=1.0 * ((county < 10) & (year > 14)), w=random.uniform(1, 2, 3000))
+    frame["q0.5"] = random.normal(size=3000)
+
+    def error():
+        with pytest.warns(gqr.InferenceWarning, match="little power"):
+            fit = gqr.second_stage("~ d + c + fe(county, year)", frame, cluster="state", group_weights="w")
+        return fit.std_errors.loc["d"].item()
+
+    exact = error()
+    monkeypatch.setattr(crossing, "MOST_COLUMNS", 0)
+    assert error() == pytest.approx(exact, rel=0.05)
+
+
 def test_within_rows_stand_for_the_people():
     random = np.random.default_rng(1)
     group = np.arange(24).repeat(random.integers(5, 12, 24))

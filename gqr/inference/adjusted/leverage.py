@@ -31,9 +31,12 @@ HIGHEST = 50
 # Random projections that stand in for too many effects. A leverage of a half is then found to within about 0.06.
 PROBES = 64
 # They cannot tell a high leverage from one. So clusters with more than this in the regressors alone are solved exactly,
-# the highest first, up to this many groups in all.
+# the highest first, by absorbing up to this many columns in all.
 HIGH_LEVERAGE = 0.5
-MOST_EXACT_GROUPS = 256
+MOST_ABSORBED = 256
+# A cluster with more groups than that takes this many Krylov steps. Most of the effects' leverages in it are small, so
+# each step gains over a digit.
+KRYLOV_STEPS = 8
 
 
 class Deletions(NamedTuple):
@@ -146,21 +149,43 @@ class Leverage:
         return absorb(between, self.rows.sqrt_weights, self.rows.fixed_effects)
 
     def _solve_highest(self, v: Floats, a: Floats, unseen: Floats) -> Ints:
-        """Set a and `unseen` in the clusters of high leverage, which it returns, by absorbing each group's dummy."""
+        """Set a and `unseen` in the clusters of high leverage, which it returns, from the effects' own blocks."""
         leverages = self.sums(np.einsum("ij,ij->i", self.basis, self.basis))
         group_counts = np.bincount(self.cluster_of_group)
-        highest = np.flatnonzero((leverages > HIGH_LEVERAGE) & (group_counts <= MOST_EXACT_GROUPS))
+        costs = np.where(group_counts > MOST_ABSORBED, KRYLOV_STEPS * self.basis.shape[1], group_counts)
+        highest = np.flatnonzero((leverages > HIGH_LEVERAGE) & (costs <= MOST_ABSORBED))
         highest = highest[np.argsort(-leverages[highest])]
-        highest = highest[np.cumsum(group_counts[highest]) <= MOST_EXACT_GROUPS]
+        highest = highest[np.cumsum(costs[highest]) <= MOST_ABSORBED]
         for cluster in highest:
             rows, count = self._order[self._starts[cluster] : self._starts[cluster + 1]], group_counts[cluster]
-            units = np.zeros((self.rows.group_count, count))
-            units[rows[:count], np.arange(count)] = 1.0
-            eigenvalues, eigenvectors = np.linalg.eigh(np.eye(count) - self._absorb(units)[rows[:count]])
-            of_effects = np.pad(eigenvectors * np.sqrt(eigenvalues.clip(0)), [(0, len(rows) - count), (0, 0)])
+            of_effects = np.pad(self._effects_factor(rows[:count]), [(0, len(rows) - count), (0, 0)])
             own_a, own_unseen, _ = _solve(np.hstack([self.basis[rows], of_effects])[None], v[rows][None])
             a[rows], unseen[rows] = own_a[0], 0.0 if own_unseen is None else own_unseen[0]
         return highest
+
+    def _effects_factor(self, groups: Ints) -> Floats:
+        """F with FF' those groups' block of the projection on the effects.
+
+        For many groups it is that block within the Krylov space of their rows of the basis, where a_c lies.
+        """
+
+        def projected(columns: Floats) -> Floats:
+            padded = np.zeros((self.rows.group_count, columns.shape[1]))
+            padded[groups] = columns
+            return columns - self._absorb(padded)[groups]
+
+        if len(groups) <= MOST_ABSORBED:
+            space = np.eye(len(groups))
+            images = projected(space)
+        else:
+            space = images = np.zeros((len(groups), 0))
+            latest = self.basis[groups]
+            for _ in range(KRYLOV_STEPS):
+                new = np.linalg.qr(np.hstack([space, latest]))[0][:, space.shape[1] :]
+                latest = projected(new)
+                space, images = np.hstack([space, new]), np.hstack([images, latest])
+        eigenvalues, eigenvectors = np.linalg.eigh(space.T @ images)
+        return space @ eigenvectors * np.sqrt(eigenvalues.clip(0))
 
     def _add_effects_by_probes(self, v: Floats, a: Floats, unseen: Floats) -> tuple[Floats, Floats]:
         """Change a and `unseen` in place for the effects' leverage, and return what `_crossed` and the blocks would.
