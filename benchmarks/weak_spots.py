@@ -168,6 +168,7 @@ DESIGNS: dict[str, Design] = {
     **{f"Chen, {n} groups": partial(few_treated, groups=n, treated=n // 2) for n in (8, 20)},
     "Large Chen, 20 of 2,000 groups treated": partial(as_if_large, partial(few_treated, groups=2000, treated=20)),
     "Large Chen, 100 of 2,000 groups treated": partial(as_if_large, partial(few_treated, groups=2000, treated=100)),
+    "Large Chen, 250 of 2,000 groups treated": partial(as_if_large, partial(few_treated, groups=2000, treated=250)),
     "Large Chen, lognormal": partial(as_if_large, partial(lognormal, groups=2000, growth=1)),
     "Large Chen, 15 of 30 states": partial(as_if_large, partial(state_policy, treated=15, per_cell=4)),
     "Large Chen, 6 of 30 states, county effects": partial(
@@ -192,7 +193,7 @@ def row(name: str, draws: int) -> str:
     for _ in range(draws):
         try:
             found.append(DESIGNS[name](random))
-        except (gqr.IdentificationError, gqr.ConvergenceError):
+        except gqr.IdentificationError:
             continue
     if not found:
         return f"| {name} | {draws:,} | 0 | | | |"

@@ -18,6 +18,9 @@ from gqr.threads import ThreadOptions
 
 # With fewer degrees of freedom, a formula that estimates a density across groups gives errors that are too small.
 FORMULA_DF = 100
+# The density's window holds a share of the G groups that falls as G^(−1/3). So a term also needs this many effective
+# groups for each unit of G^(1/3), which is 100 of 300, and 190 of 2,000.
+GROUPS_PER_CUBE_ROOT = 15
 REFITS = Draws(199, seed=0)
 # With more groups times cells than this, the refits would take over a minute.
 MOST_REFITTED = 250_000
@@ -65,15 +68,15 @@ def needed_refits(solution: Solution, combinations: Floats, df: Floats) -> Draws
 
     Its fault is a density that rests on few groups. Few clusters of many groups each do not have it.
     """
-    has_few = df < FORMULA_DF
-    if solution.refit is None or not has_few.any():
+    if solution.refit is None:
         return None
+    weights = solution.linear_forms[0].weights_on_quantiles(combinations)
     group_count = len(solution.clusters.clusterings[0].codes)
-    if group_count * len(solution.cells) * (SLOWER if solution.refit_many is None else 1) <= MOST_REFITTED:
-        return REFITS
-    weights = solution.linear_forms[0].weights_on_quantiles(combinations[has_few])
-    effective_groups = 1 / ((weights / lengths(weights)) ** 4).sum(axis=0)
-    return FEWER_REFITS if (effective_groups < FORMULA_DF).any() else None
+    concentrations = ((weights / lengths(weights)) ** 4).sum(axis=0)  # one over each term's effective groups
+    has_few_groups = (concentrations * GROUPS_PER_CUBE_ROOT * group_count ** (1 / 3) > 1).any()
+    if group_count * len(solution.cells) * (SLOWER if solution.refit_many is None else 1) > MOST_REFITTED:
+        return FEWER_REFITS if has_few_groups else None
+    return REFITS if has_few_groups or (df < FORMULA_DF).any() else None
 
 
 def refits(solution: Solution, position: int, draws: Draws, threads: ThreadOptions) -> Floats:
