@@ -18,7 +18,7 @@ import numpy as np
 
 from gqr import limits, options
 from gqr.arrays import Floats
-from gqr.errors import ConvergenceError, DataError, GqrWarning, InferenceWarning, OptionError, listing
+from gqr.errors import DataError, GqrWarning, InferenceWarning, OptionError, listing
 from gqr.fitting.checks.group_quantiles import check_pairs, group_quantiles_for
 from gqr.fitting.estimator import GroupEffectEstimator
 from gqr.fitting.keywords import Given, Option
@@ -196,12 +196,10 @@ def _refuse_too_many_dummies(fixed_effects: tuple[AbsorbedEffect, ...]) -> None:
 
 
 def _unsolved_notes(cells: Cells, values: Floats) -> Iterator[GqrWarning]:
-    unsolved = [key for key, value in zip(cells.keys, values[0], strict=True) if np.isnan(value)]
-    message = (
-        f"Chen's equations have no solution that could be found at (quantile, group quantile) = {listing(unsolved)}. "
-        "Weak instruments or few groups cause this; a larger bandwidth_scale may help."
-    )
-    if len(unsolved) == len(cells):
-        raise ConvergenceError(message)
-    if unsolved:
-        yield InferenceWarning(f"{message} Those cells are NaN.")
+    """Even if no cell is solved this is no error, which would cost `compare` its other methods."""
+    if unsolved := [key for key, value in zip(cells.keys, values[0], strict=True) if np.isnan(value)]:
+        yield InferenceWarning(
+            "Chen's equations have no solution that could be found at (quantile, group quantile) = "
+            f"{listing(unsolved)}. Weak instruments or few groups cause this; a larger bandwidth_scale may help. "
+            "Those cells are NaN."
+        )
