@@ -242,8 +242,12 @@ def test_a_cell_that_is_not_solved_is_reported_and_never_estimated(groups, monke
     assert "unsolved" in fit.summary()
     with pytest.raises(gqr.NotApplicableError, match="not solved"):
         fit.test("d")
-    with pytest.raises(gqr.ConvergenceError):
-        second("~ c | d ~ z", groups, group_quantiles=0.7)
+    for small_sample in (True, "auto"):
+        with pytest.warns(gqr.InferenceWarning, match="no solution"):
+            none = second("~ c | d ~ z", groups, group_quantiles=0.7, small_sample=small_sample)
+        assert none.uniform_band("d").conf_low.isna().all()
+        assert "unsolved" in none.summary()
+        assert none.plot("d") is not None
 
 
 def test_too_many_pairs_of_quantiles_are_refused_at_once(people):

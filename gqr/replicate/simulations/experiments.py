@@ -95,21 +95,17 @@ def _chen(experiment: Experiment, seed: list[int]) -> Draw:
     truth = design.truth("x", np.repeat(CHEN, 3), np.tile(CHEN, 3))
     draw = {}
     for scale in (1.0, 0.5, 1.5) if endogenous else (1.0,):
-        try:
-            fit = gqr.chen(
-                design.formula,
-                design.data,
-                group="group",
-                at="zero",
-                quantiles=CHEN,
-                group_quantiles=CHEN,
-                bandwidth="conquer",
-                bandwidth_scale=scale,
-                small_sample=False,
-                **PLAIN,
-            )
-            values = fit.params.loc[["x"]].to_numpy()
-        except gqr.ConvergenceError:
-            values = np.full((1, len(truth)), np.nan)
-        draw[f"Chen {scale}" if endogenous else "Chen"] = values - truth
+        fit = gqr.chen(
+            design.formula,
+            design.data,
+            group="group",
+            at="zero",
+            quantiles=CHEN,
+            group_quantiles=CHEN,
+            bandwidth="conquer",
+            bandwidth_scale=scale,
+            small_sample=False,
+            **PLAIN,
+        )
+        draw[f"Chen {scale}" if endogenous else "Chen"] = fit.params.loc[["x"]].to_numpy() - truth
     return draw
