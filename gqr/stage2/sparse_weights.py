@@ -24,18 +24,11 @@ def blocks_of_terms(row_count: int, term_count: int) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, term_count, size))
 
 
-def dense_weights(basis: Any, mixing: Floats) -> Floats:
-    """v `(rows, terms)`"""
-    from scipy.sparse import csr_array
-
-    return (basis @ csr_array(mixing)).toarray() if _is_sparse(mixing) else basis @ mixing
-
-
 def summed_squares(summing: Any, basis: Any, mixing: Floats) -> Floats:
     """summing @ v² `(sums, terms)`, for a dense or sparse `summing` `(sums, rows)`."""
     from scipy.sparse import csr_array, issparse
 
-    if _is_sparse(mixing):
+    if np.count_nonzero(mixing) < SPARSE_SHARE * mixing.size:
         sums = summing @ (basis @ csr_array(mixing)).power(2)
         return sums.toarray() if issparse(sums) else sums
     sums = np.empty((summing.shape[0], mixing.shape[1]))
@@ -61,7 +54,3 @@ def sparse_cross_sums(v: Any, residuals: Floats, cluster_of_row: Ints) -> Floats
     positions = np.repeat(cluster_of_row * term_count, np.diff(v.indptr)) + v.indices
     by_cluster = csc_array((v.data, positions, v.indptr), shape=(cluster_count * term_count, len(residuals)))
     return (by_cluster @ residuals).reshape(cluster_count, term_count, -1)
-
-
-def _is_sparse(mixing: Floats) -> bool:
-    return bool(np.count_nonzero(mixing) < SPARSE_SHARE * mixing.size)

@@ -6,6 +6,7 @@ any term is not refitted: it moves the estimate as it would move a weighted mean
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from gqr.estimators.did.comparisons import StaggeredPanel
 from gqr.stage2.clusters import Clustering, Clusters
 from gqr.stage2.leave_out import JackknifeMoments, LeftOut, blind_variances, lengths
 from gqr.stage2.linear.linear_form import LinearForm
-from gqr.stage2.sparse_weights import blocks_of_terms, cluster_summing, dense_weights, summed_squares
+from gqr.stage2.sparse_weights import blocks_of_terms, cluster_summing, summed_squares
 
 # A cluster is refitted if it holds more than this share of some term's v'v,
 REFITTED_SHARE = 0.01
@@ -24,9 +25,25 @@ MOST_NUMBERS = 2e7
 SOLE_SHARE = 0.8
 
 
+class Refit(NamedTuple):
+    """v = basis @ mixing without some groups. With a sparse basis it takes far less room than v itself."""
+
+    basis: Any  # (groups, any)
+    mixing: Floats  # (any, terms)
+    is_lost: Bools  # (terms,) with those groups
+
+    @classmethod
+    def of(cls, v: Floats) -> "Refit":
+        return cls(np.nan_to_num(v), np.eye(v.shape[1]), np.isnan(v[0]))
+
+    def weights(self) -> Floats:
+        """v `(groups, terms)`, NaN if lost."""
+        return np.where(self.is_lost, np.nan, self.basis @ self.mixing)
+
+
 @dataclass(frozen=True)
 class StaggeredJackknife:
-    without: Callable[[Bools], Floats]  # from the groups that are left out to v `(groups, terms)`, NaN if lost
+    without: Callable[[Bools], Refit]  # from the groups that are left out
     panel: StaggeredPanel
     form: LinearForm
     clusters: Clusters
@@ -51,18 +68,18 @@ class StaggeredJackknife:
         refitted = np.argsort(-largest, kind="stable")[:count]
         exact = np.zeros((len(combinations), count, count))
         if count:
-            v = np.ascontiguousarray(dense_weights(basis, mixing).T)
-            are_own_terms = np.array_equal(combinations, np.eye(len(combinations)))
-            g = np.empty((len(combinations), count, len(roots)))
-            for place, cluster in enumerate(refitted):
-                remaining = self.without(way.codes == cluster).T
-                is_lost[cluster] = (combinations != 0) @ np.isnan(remaining[:, 0])
-                own = g[:, place]
-                np.subtract(v, remaining if are_own_terms else combinations @ np.nan_to_num(remaining), out=own)
-                own[is_lost[cluster]] = 0.0
-                influences[cluster] = own @ self.panel.outcomes
-                own /= roots.T
-            exact = g @ g.transpose(0, 2, 1) / norms[:, None, None] ** 2
+            refits = [self.without(way.codes == cluster) for cluster in refitted]
+            is_lost[refitted] = [(combinations != 0) @ refit.is_lost for refit in refits]
+            refits = [refit._replace(mixing=refit.mixing @ combinations.T) for refit in refits]
+            for block in blocks_of_terms(count * len(roots), len(combinations)):
+                v = (basis @ mixing[:, block]).T
+                g = np.empty((len(v), count, len(roots)))
+                for place, refit in enumerate(refits):
+                    np.subtract(v, (refit.basis @ refit.mixing[:, block]).T, out=g[:, place])
+                g[is_lost[refitted, block].T] = 0.0
+                influences[refitted, block] = (g @ self.panel.outcomes).transpose(1, 0, 2)
+                g /= roots.T
+                exact[block] = g @ g.transpose(0, 2, 1) / norms[block, None, None] ** 2
             seen[refitted] = np.diagonal(exact, axis1=1, axis2=2).T
 
         # As in a weighted mean, Λ_cd is −Λ_cc Λ_dd wherever c or d was not refitted.
@@ -76,7 +93,7 @@ class StaggeredJackknife:
         blind = np.zeros(shares.shape)
         for block in blocks_of_terms(len(roots), len(combinations)):
             if is_lost[:, block].any():
-                own = dense_weights(basis, mixing[:, block]) / roots / norms[block]
+                own = basis @ mixing[:, block] / roots / norms[block]
                 unseen = own * is_lost[way.codes, block]
                 blind[:, block] = blind_variances(own, unseen, self.panel.weights, way.codes, way.count)
         moments = JackknifeMoments(seen, crossed, blind)

@@ -11,7 +11,7 @@ from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import IdentificationError, NotApplicableError, listing
 from gqr.estimators.did.comparisons import DidMethod, Effects, StaggeredPanel, StaggeredProblem
-from gqr.estimators.did.leave_out import StaggeredJackknife
+from gqr.estimators.did.leave_out import Refit, StaggeredJackknife
 from gqr.estimators.did.rollout import Rollout
 from gqr.estimators.did.targets import LEADS, Targets
 from gqr.formula.columns import Column
@@ -22,7 +22,6 @@ from gqr.stage2.reassignment import Reassignment, TValues
 from gqr.stage2.rounding import Rounding, typical_spread
 from gqr.stage2.shifted_t import shift_sums
 from gqr.stage2.solution import Solution
-from gqr.stage2.sparse_weights import dense_weights
 
 DRAWS_AT_ONCE = 20
 
@@ -87,15 +86,10 @@ class StaggeredStage:
             raise IdentificationError(f"No treated group with a comparison is left for {listing(lost, 3)}.")
         return values
 
-    def without(self, is_left_out: Bools) -> Floats:
-        """v `(groups, terms)` without some groups; NaN for a term that is lost with them."""
+    def without(self, is_left_out: Bools) -> Refit:
         panel = self.panel._replace(weights=np.where(is_left_out, 0.0, self.panel.weights), all_are_compared=False)
-        by_part = []
-        for part in self.effects(panel):
-            v = dense_weights(*part.influence_weights())
-            v[:, np.isnan(part.values[:, 0])] = np.nan
-            by_part.append(v)
-        return by_part[0] if len(by_part) == 1 else np.hstack(by_part)
+        parts = self.effects(panel)
+        return Refit(*_influence_weights(parts), np.isnan(np.concatenate([part.values[:, 0] for part in parts])))
 
     def are_blind_to_shocks(self) -> Bools:
         """With one unit on each side the influences cancel, but for a trace of uneven weights. So try it without."""
@@ -122,13 +116,22 @@ def _influences(parts: Sequence[Effects], cluster_of_group: Ints) -> Floats:
     return by_part[0] if len(parts) == 1 else np.concatenate(by_part, axis=1)
 
 
-def _linear_form(parts: Sequence[Effects], outcomes: Floats, within_spread: float) -> LinearForm:
+def _influence_weights(parts: Sequence[Effects]) -> tuple[Any, Floats]:
     from scipy import linalg, sparse
 
     bases, mixings = zip(*(part.influence_weights() for part in parts), strict=True)
+    if len(parts) == 1:
+        return bases[0], mixings[0]
+    return sparse.csr_array(sparse.hstack(bases)), linalg.block_diag(*mixings)
+
+
+def _linear_form(parts: Sequence[Effects], outcomes: Floats, within_spread: float) -> LinearForm:
+    from scipy.sparse import csr_array
+
+    basis, mixing = _influence_weights(parts)
     return LinearForm(
-        basis=sparse.csr_array(sparse.hstack(bases)),
-        mixing=linalg.block_diag(*mixings),
+        basis=csr_array(basis),
+        mixing=mixing,
         group_of_row=np.arange(len(outcomes)),
         sqrt_weights=np.ones(len(outcomes)),
         outcome_rounding=Rounding.of(outcomes, within_spread),
