@@ -104,7 +104,7 @@ def _bounds(extreme: np.ufunc, outcomes: Floats, weights: Floats | None, starts:
 def _quantiles_if_few_values(outcomes: Floats, weights: Floats | None, regressions: Regressions) -> Floats:
     sizes, quantiles = regressions.sizes, regressions.quantiles
     if len(pd.unique(outcomes[:FIRST_ROWS])) > FEW_VALUES or len(values := np.sort(pd.unique(outcomes))) > FEW_VALUES:
-        return np.full((len(sizes), len(quantiles)), np.nan)
+        return np.broadcast_to(np.nan, (len(sizes), len(quantiles)))  # It takes no memory.
     cells = np.repeat(np.arange(len(sizes)) * len(values), sizes) + np.searchsorted(values, outcomes)
     totals = np.bincount(cells, weights, len(sizes) * len(values)).reshape(len(sizes), -1).cumsum(axis=1)
     return np.column_stack([values[(totals < quantile * totals[:, -1:]).sum(axis=1)] for quantile in quantiles])

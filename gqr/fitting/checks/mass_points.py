@@ -64,9 +64,12 @@ def _are_tied(summaries: Summaries) -> Bools:
 
 def _are_rare(solution: Solution, summaries: Summaries) -> Bools:
     """`(quantiles,)`: the shares of an event that the few clusters behind a term may all lack, or all have."""
-    means = summaries.chosen_fits[:, :, 0]
-    alike = np.maximum((means == 0).mean(axis=0), are_equal(means, np.ones(1)).mean(axis=0))
-    are_rare = (alike >= MANY) & [are_means([place]) for place in summaries.quantiles]
+    alike = np.zeros(len(summaries.quantiles))
+    for position, place in enumerate(summaries.quantiles):
+        if are_means([place]):
+            means = summaries.chosen_fits[:, position, 0]
+            alike[position] = max((means == 0).mean(), are_equal(means, np.ones(1)).mean())
+    are_rare = alike >= MANY
     if not are_rare.any() or (counts := effective_clusters(solution)) is None:
         return np.zeros(len(alike), bool)
     return are_rare & (np.fmin.reduce(counts) * (1 - alike) < FEWEST_MOVING_CLUSTERS)
