@@ -21,6 +21,8 @@ TASK_WORK = 8_000_000
 GIANT_ROWS = 50_000
 QUANTILES_PER_TASK = 5
 TASKS_PER_THREAD = 16
+# A group is large if this many of them would be a thread's whole share.
+LARGE_GROUPS_A_THREAD = 200
 SECONDS_BETWEEN_CHECKS = 0.2
 
 
@@ -76,8 +78,9 @@ def run(
 def _share_out(
     groups: Ints, sizes: Ints, column_count: int, quantile_count: int, thread_count: int
 ) -> list[_KernelTask]:
-    """Tasks with the largest groups first, so that the threads finish together."""
-    order = np.argsort(-sizes, kind="stable")
+    """Tasks with the large groups first, so that the threads finish together."""
+    is_large = (sizes >= GIANT_ROWS) | (sizes * LARGE_GROUPS_A_THREAD * thread_count > sizes.sum())
+    order = np.argsort(-sizes * is_large, kind="stable")  # The others stay in the order in which memory has them.
     groups, sizes = groups[order], sizes[order]
     giant_count = int(((sizes >= GIANT_ROWS) & (4 * sizes > sizes.sum())).sum())
     tasks = []
@@ -95,5 +98,5 @@ def _share_out(
     task_starts = np.flatnonzero(np.diff(work_before // task_work, prepend=-1))
     for start, stop in pairwise([*task_starts, len(groups)]):
         work = float(work_by_group[start:stop].sum())
-        tasks.append(_KernelTask(groups[start:stop], range(quantile_count), int(sizes[start]), work))
+        tasks.append(_KernelTask(groups[start:stop], range(quantile_count), int(sizes[start:stop].max()), work))
     return tasks
