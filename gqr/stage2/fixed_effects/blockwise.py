@@ -59,7 +59,7 @@ class BlockPlan:
             pivots=numbered.diagonal()[diagonal, None],
             diagonal_thin=links[:, thin],
             diagonal_hubs=links[:, hubs].toarray(),
-            thin=numbered[thin][:, thin],
+            thin=numbered[thin][:, thin].tocsc(),
             thin_hubs=numbered[thin][:, hubs].toarray(),
             hubs=numbered[hubs][:, hubs].toarray(),
         )
@@ -75,7 +75,7 @@ class BlockPlan:
         on_thin, on_hubs = given.diagonal_thin, given.diagonal_hubs * scales
         on_thin.data *= np.repeat(scales[:, 0], np.diff(on_thin.indptr))
         from_thin = on_thin.T
-        thin = factorise((given.thin - from_thin @ on_thin).T, "MMD_AT_PLUS_A")
+        thin = factorise(given.thin - from_thin @ on_thin, "MMD_AT_PLUS_A")
         thin_hubs = given.thin_hubs - from_thin @ on_hubs
         thin_on_hubs = thin.solve(thin_hubs)
         hubs = given.hubs - on_hubs.T @ on_hubs - thin_hubs.T @ thin_on_hubs

@@ -103,14 +103,15 @@ def factorise(symmetric: Any, ordering: str) -> Any:
     """Cholesky's elimination, which SciPy offers for sparse matrices as LU that pivots on the diagonal."""
     from scipy.sparse.linalg import splu
 
-    matrix = _with_short_indices(symmetric.tocsc())
+    matrix = with_short_indices(symmetric.tocsc())
     try:
         return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from None
 
 
-def _with_short_indices(matrix: Any) -> Any:
+def with_short_indices(matrix: Any) -> Any:
+    """As SciPy's compiled solvers need them. Products read less memory too."""
     matrix.indices, matrix.indptr = np.asarray(matrix.indices, np.intc), np.asarray(matrix.indptr, np.intc)
     return matrix
 
@@ -141,7 +142,7 @@ def _factorising_work(gram: Any, is_hub: Bools) -> float:
     others = np.flatnonzero(~is_hub)
     if not len(others):
         return 0.0
-    inner = _with_short_indices(gram[others][:, others])
+    inner = with_short_indices(gram[others][:, others])
     places = np.argsort(reverse_cuthill_mckee(inner, symmetric_mode=True))
     entries = inner.tocoo()
     widths = np.zeros(len(others))

@@ -9,7 +9,7 @@ import numpy as np
 from gqr.arrays import Bools, Floats, Ints
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect, sparse_dummies
 from gqr.stage2.fixed_effects.blockwise import BlockPlan
-from gqr.stage2.fixed_effects.elimination import factorise
+from gqr.stage2.fixed_effects.elimination import factorise, with_short_indices
 
 # The pivot of a column that the earlier ones span is proportional to the ridge, and any other barely feels it.
 RANK_RIDGES = (1e-13, 1e-11)
@@ -36,7 +36,7 @@ class SparseDummies:
         widths = [effect.column_count for effect in effects]
         effect_of_column = np.repeat(np.arange(len(effects)), widths)
         matrix = diags_array(1 / np.sqrt(weights)) @ weighted[:, kept]
-        return cls(matrix.tocsr(), weights, effect_of_column[kept])
+        return cls(with_short_indices(matrix.tocsr()), weights, effect_of_column[kept])
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Without what is cached, since SciPy's factors cannot be pickled."""
@@ -133,8 +133,9 @@ class _Pairs:
         low, high = np.divmod(places, rank)
         places, first_seen = np.unique(np.append(places, high * rank + low), return_index=True)
         columns, rows = np.divmod(places, rank)
+        products = csc_array((matrix.data[left] * matrix.data[right], (pair, group)), (len(low), group_count))
         return cls(
-            products=csc_array((matrix.data[left] * matrix.data[right], (pair, group)), (len(low), group_count)),
+            products=with_short_indices(products),
             pair_of_entry=first_seen % len(low),
             rows=rows.astype(np.intc),
             columns=columns,
