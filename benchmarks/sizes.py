@@ -204,7 +204,7 @@ def instrumented(
     return Redrawn([draw])
 
 
-def trade() -> Fixed:
+def trade(**options: Any) -> Fixed:
     path = Path(os.environ.get("GQR_TEST_DATA", "")) / "workfile_china.dta"
     zones = pd.read_stata(path) if path.exists() else gqr.simulate.trade_zones()
     columns = [*trade_study.CONTROLS, trade_study.INSTRUMENT, "timepwt48", "statefip"]
@@ -212,7 +212,7 @@ def trade() -> Fixed:
     formula = f"~ {' + '.join(trade_study.CONTROLS)} | x ~ {trade_study.INSTRUMENT}"
     z, weights = zones[trade_study.INSTRUMENT].to_numpy(float), zones.timepwt48.to_numpy(float)
     patterns = clustered_shocks(pd.factorize(zones.statefip)[0], np.abs(z) / z.mean() / 2, weights)
-    return Fixed(second_stage(formula, groups, cluster="statefip", group_weights="timepwt48"), patterns)
+    return Fixed(second_stage(formula, groups, cluster="statefip", group_weights="timepwt48", **options), patterns)
 
 
 def people_in_states(random: Random, rows: int = 20) -> pd.DataFrame:

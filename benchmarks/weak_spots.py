@@ -1,13 +1,13 @@
 """How often 5% tests reject where instruments are weak or groups few: python -m benchmarks.weak_spots [draws] [words]
 
-All data are simulated, and all options but those in a design's name are the defaults. Words choose the designs whose
+All outcomes are simulated, and options are the defaults unless a design names them. Words choose the designs whose
 names hold them. A size is the worst over the design's cells. A draw that is refused or untested rejects nothing.
 """
 
 import sys
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 from unittest import mock
 
@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 import gqr
+from benchmarks import sizes
 from gqr.inference.adjusted import twin
 
 Random = np.random.Generator
@@ -97,6 +98,17 @@ def state_policy(random: Random, treated: int, per_cell: int, effects: str = "st
     return outcome(gqr.second_stage(f"~ x + fe({effects})", frame, **options))
 
 
+@cache
+def _trade_design() -> sizes.Fixed:
+    return sizes.trade(method="chen", group_quantiles=0.5)
+
+
+def trade(random: Random) -> Any:
+    """The trade study's regressors and weights, with shocks whose spread grows with its skewed instrument."""
+    design = _trade_design()
+    return outcome(design.fit(design.patterns[2](random, 1), "auto"))
+
+
 def as_if_large(design: Design, random: Random) -> Any:
     """With the errors of a fit that is too large for all the refits."""
     with mock.patch.object(twin, "MOST_REFITTED", 0):
@@ -166,6 +178,7 @@ DESIGNS: dict[str, Design] = {
         for groups, growth in ((200, 0), (200, 1), (10_000, 1))
     },
     **{f"Chen, {n} groups": partial(few_treated, groups=n, treated=n // 2) for n in (8, 20)},
+    "Chen, the trade study": trade,
     "Large Chen, 20 of 2,000 groups treated": partial(as_if_large, partial(few_treated, groups=2000, treated=20)),
     "Large Chen, 100 of 2,000 groups treated": partial(as_if_large, partial(few_treated, groups=2000, treated=100)),
     "Large Chen, 250 of 2,000 groups treated": partial(as_if_large, partial(few_treated, groups=2000, treated=250)),

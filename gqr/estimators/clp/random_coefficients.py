@@ -215,10 +215,11 @@ class LocalInRank:
         moves_a_term = np.abs(eigenvectors[:, self.system.unreported_count :]).max(axis=1) > UNMOVED
         is_singular = (is_lost & moves_a_term).any(axis=1)
         if is_singular.any():
+            wider = "" if self.removes_leak else " or a larger rank_bandwidth"  # To name one would bring the leak back.
             raise IdentificationError(
                 f"The groups that rank within {self.bandwidth:.3g} of {CENTRES[is_singular.argmax()]:g} in the "
                 "treatment are too few or too alike for a regression of their own, as when they tie in it or all lack "
-                "a rare dummy. Write such categories as fe(), or use fewer controls or a larger rank_bandwidth."
+                f"a rare dummy. Write such categories as fe(), or use fewer controls{wider}."
             )
         return eigenvectors / np.where(is_lost, np.inf, eigenvalues)[:, None] @ eigenvectors.transpose(0, 2, 1)
 

@@ -206,7 +206,7 @@ def test_ties_and_few_groups_are_refused_unless_the_bandwidth_is_named(data):
         ("y ~ x | c + fe(pair) | d ~ z", {}, "149 dummies for fe"),
         ("y ~ x | 1 | d + c ~ z + z2", {}, "one endogenous column"),
         ("y ~ x | c | I(d > 2) ~ z", {}, "has only 2 values"),
-        ("y ~ x | I(state == 3) | d ~ z", {}, "too few or too alike.*as fe.*larger rank_bandwidth"),
+        ("y ~ x | I(state == 3) | d ~ z", {}, "too few or too alike.*as fe.*fewer controls"),
         (FORMULA, {"gmm": True}, "no moments to weight"),
         (FORMULA, {"rank_bandwidth": 0}, "rank_bandwidth"),
         (FORMULA, {"rank_bandwidth": 0.005}, "at least 0.01"),
