@@ -10,8 +10,13 @@ from gqr.io.data_file import DataFile, temporary_copy
 _UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 # A table has too few words to tell these from each other, so they only serve to rule out Windows-1252.
 _OTHERS = ("cp1250", "cp1251", "cp1254", "mac-roman", "gb18030")
-# They do so if chardet's confidence in it is below this share of the best. With more, a lone Città would be refused.
+# They do so if chardet's confidence in it is below this share of the best.
 _LEAST_CONFIDENCE_SHARE = 0.5
+# Nor do they by a word whose accents all stand where Western languages put them, as in Bodø, Forlì or GENÈVE.
+_WESTERN_WORD = re.compile(
+    r"(?i)(?!.*[^a-z]{4})(?:[a-záàâäåæçéêëíîóòôöúûüß]|ã(?![^oes])|õe|ñ(?=[aeiouáéíóú])|(?<!í)è(?![aeiouáíjk])"
+    r"|[ìù]$|(?<=[aeou])[ïÿ]|ø(?![ií])|œ[iu]|(?<=^[dl])’)+"
+)
 _WIDE_SAMPLE_BYTES = 1 << 12  # Its zeros show UTF-16 at once.
 # An accented letter, a sign such as £, or a dash or curly quote. In Windows-1252 they would read as Ã©, Â£ and â€“.
 _UTF8_SIGN = re.compile(rb"\xc3[\x80-\xbf]|\xc2[\xa0-\xbf]|\xe2\x80[\x80-\xbf]")
@@ -69,7 +74,8 @@ def _detect(text: bytes, title: str) -> str:
         raise wrong_encoding(title, "UTF-8")
     if confidences.get("cp1252", 0) < _LEAST_CONFIDENCE_SHARE * confidences[best]:
         for word in text.split():  # A sign or two, such as £ or m³, are no evidence.
-            if len(word) > 2 and (western := word.decode("cp1252", "replace")) != word.decode(best, "replace"):
+            western = word.decode("cp1252", "replace")
+            if len(word) > 2 and western != word.decode(best, "replace") and not _WESTERN_WORD.fullmatch(western):
                 raise FileError(
                     f"{title} has text that reads as {western!r}. Give its {spelt('encoding')}, such as cp1250 for "
                     "Central Europe, cp1251 for Cyrillic or mac-roman. "
