@@ -76,7 +76,7 @@ def _parse(layout: Layout, types: Mapping[int, Any]) -> Any:
         return "error"
 
     try:
-        with pa.memory_map(str(layout.file.path)) as content:
+        with pa.OSFile(str(layout.file.path)) as content:  # pyarrow's threads could keep a map beyond the call.
             return pyarrow.csv.read_csv(
                 content.get_stream(layout.start, layout.stop - layout.start),
                 pyarrow.csv.ReadOptions(column_names=[str(k) for k in range(len(layout.names))]),
