@@ -9,7 +9,7 @@ import pandas as pd
 
 from gqr.errors import FileError, counted, listing, nearest, spelt
 from gqr.io.data_file import DataFile
-from gqr.io.margins import SAMPLE_ROWS, count_notes, count_totals, filled_cells, find_header, warn_of_totals
+from gqr.io.margins import SAMPLE_ROWS, count_footer, count_totals, filled_cells, find_header, warn_of_totals
 from gqr.io.read_options import ReadOptions
 from gqr.io.source import LoadedColumns, Source
 from gqr.io.text_columns import ALWAYS_MISSING, MISSING, Conventions, marks_in_use, typed
@@ -36,13 +36,12 @@ def open_workbook(file: DataFile, options: ReadOptions) -> Source:
     rows = [row for row in rows if any(str(cell).strip() for cell in row)]
     _, header, first = find_header(_texts(rows[:SAMPLE_ROWS]), title)
     body = rows[first:]
-    del body[len(body) - count_notes(_texts(body[-SAMPLE_ROWS:]), header) :]
 
-    def occurrences(label: str) -> int:
-        return sum(isinstance(cell, str) and cell.strip() == label for row in body for cell in row)
+    def rows_with(label: str) -> int:
+        return sum(any(isinstance(cell, str) and cell.strip() == label for cell in row) for row in body)
 
-    del body[: count_totals(_texts(body[:SAMPLE_ROWS][:-1]), occurrences, title)]
-    del body[len(body) - count_totals(_texts(body[1:][-SAMPLE_ROWS:][::-1]), occurrences, title) :]
+    del body[len(body) - count_footer(_texts(body[-SAMPLE_ROWS:]), header, rows_with, title) :]
+    del body[: count_totals(_texts(body[:SAMPLE_ROWS]), rows_with, title)]
     sampled_texts = (
         {cell.strip() for cell in column if isinstance(cell, str)} - MISSING
         for column in zip(*body[:SAMPLE_ROWS], strict=True)

@@ -17,11 +17,11 @@ FIXED_WIDTH_ADVICE = (
 # A header may leave some columns unnamed, but a title fills fewer cells than this share of the fullest row.
 _LEAST_HEADER_SHARE = 0.6
 _MOST_DESCRIPTION_ROWS = 2  # as survey tools write below the names
-# A few words and a colon, or a footnote's sign. Without one, a lone cell may be a row whose other values are missing.
-_NOTE = re.compile(r"[^\W\d](?:[^\W\d]|[ .()]){2,40}:(?:\s|$)|[*†©#]+ ?[^\W\d]{2}")
+# A few words and a colon, a footnote's sign or a rule. Any other lone cell may be a row whose values are missing.
+_NOTE = re.compile(r"[^\W\d](?:[^\W\d]|[\s.()]){2,40}:(?:\s|$)|(?:[*†©#]+|\(?\w\)) ?[^\W\d]{2}|_{3}")
 _TOTAL = re.compile(
     r"(?i)(([\w.]+ )?total([es]|es|t)?( [\w.]+)?|sum|summe|(ins)?gesamt|(gesamt)?ergebnis|totaal"
-    r"|all|overall|average|mean):?"
+    r"|all|overall|average|mean)(:|\*| ?\(\w+\))?"
 )
 
 
@@ -62,19 +62,35 @@ def has_row_names(body: Sequence[Row], names: Row) -> bool:
     return is_one_longer and len({row[0] for row in body}) == len(body)
 
 
+def _lone_cells(rows: Sequence[Row], names: Row) -> list[list[str]]:
+    """The last rows that fill only one cell, from the end up, unless the data do too."""
+    return list(takewhile(lambda cells: len(cells) == 1 < len(filled_cells(names)), map(filled_cells, reversed(rows))))
+
+
 def count_notes(rows: Sequence[Row], names: Row) -> int:
-    """Notes start with one that looks like it, and fill no more than one cell in a row, unless the data do too."""
-    lone_cells = takewhile(lambda cells: len(cells) == 1 < len(filled_cells(names)), map(filled_cells, reversed(rows)))
-    return max((count for count, cells in enumerate(lone_cells, start=1) if _NOTE.match(cells[0])), default=0)
+    return max((k for k, (cell,) in enumerate(_lone_cells(rows, names), start=1) if _NOTE.match(cell)), default=0)
 
 
-def count_totals(rows: Sequence[Row], occurrences: Callable[[str], int], title: str) -> int:
-    """How many rows of totals these start with. A label that occurs in other cells of the table is a category."""
-    for count, row in enumerate(rows):
-        if not (label := _total_label(row)) or occurrences(label) > 1:
+def count_footer(rows: Sequence[Row], names: Row, rows_with: Callable[[str], int], title: str) -> int:
+    """How many totals and notes these rows end with. Below a total, any lone cell is a note."""
+    lone = len(_lone_cells(rows, names))
+    totals = count_totals(rows[::-1][lone:], rows_with, title)
+    return lone + totals if totals else count_notes(rows, names)
+
+
+def count_totals(rows: Sequence[Row], rows_with: Callable[[str], int], title: str) -> int:
+    """How many rows of totals these start with. A label that occurs in other rows of the table is a category."""
+    for count, row in enumerate(rows[:-1]):
+        if not (label := _total_label(row)) or rows_with(label) > 1 or _has_category(row, rows[count + 1 :]):
             return count
         warn_of_totals(title, label)
-    return len(rows)
+    return len(rows[:-1])
+
+
+def _has_category(row: Row, others: Sequence[Row]) -> bool:
+    """As the firm Total SA has a country. A total shares its words with all rows, as it does a unit, or with none."""
+    words = ((cell, set(column) - MISSING) for cell, column in zip(_trimmed(row), columns_of(others), strict=False))
+    return any({cell} < column and cell[:2].isalpha() and not _TOTAL.fullmatch(cell) for cell, column in words)
 
 
 def _total_label(row: Row) -> str:
@@ -83,7 +99,7 @@ def _total_label(row: Row) -> str:
 
 
 def warn_of_totals(title: str, label: str) -> None:
-    warn(SampleWarning(f"The row {label!r} of {title} is left out, as a row of totals."))
+    warn(SampleWarning(f"The row {label!r} of {title} is left out, as a row of totals. If it is data, rename it."))
 
 
 def filled_cells(row: Row) -> list[str]:

@@ -200,7 +200,8 @@ def _settle_mark(name: str, cells: Sequence[str], conventions: Conventions) -> s
         return ","
     # A European spreadsheet also saves with tabs, and then only such a column shows where it comes from.
     may_be_european = conventions.separator not in (",", None) and "." not in in_use
-    if "," in in_use or (has_semicolons and bare) or (may_be_european and looks_like_thousands):
+    may_be_thousands = bool(bare) if conventions.separator == "\t" else looks_like_thousands
+    if "," in in_use or (has_semicolons and bare) or (may_be_european and may_be_thousands):
         raise FileError(  # Left as text, a model would take them for fractions.
             f"Column {name!r} has numbers such as {marked[0]}, where the point may mark decimals or thousands. "
             f"Give {spelt('decimal', '.')} for decimals, or {spelt('decimal', ',')} for thousands."

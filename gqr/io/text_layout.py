@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import accumulate, islice
+from itertools import accumulate, islice, takewhile
 
 from gqr.errors import FileError, spelt
 from gqr.io import margins
@@ -21,6 +21,8 @@ _END_OF_FILE = "\x1a"  # Ctrl-Z, as DOS writes it
 _EXCEL_HINT = re.compile(r'"?sep=([ -~\t])"?\s*')
 # R's write.table puts a backslash before a quote within a cell. Elsewhere, "C:\" ends in a backslash.
 _ESCAPED_QUOTE = re.compile(rb'\\"[^\s,;|"]')
+# Far down a file, it may be the only sign that 1.234 is no fraction. Three digits could be thousands.
+_DECIMAL_COMMA = re.compile(rb',(?<=\d,)(?:\d\d?|\d{4,})"?[;\r\n]')
 # The name of a file's only column has no separators, long numbers or aligned fields in it.
 _UNSPLIT_RECORD = re.compile(r'^[^"]*[,;|]|" +"|\d{6}|\d +\d|\S {2,}\S')
 
@@ -50,7 +52,8 @@ class Layout:
 
 
 def find_layout(file: DataFile, options: ReadOptions) -> Layout:
-    lines = _without_comments(list(islice(_lines(file), SAMPLE_ROWS)) or [""])
+    n_comments = len(list(takewhile(lambda line: line.startswith("# "), _lines(file))))
+    lines = _without_comments(list(islice(_lines(file), n_comments + SAMPLE_ROWS)) or [""], n_comments)
     if hint := _EXCEL_HINT.fullmatch(lines[0]):
         lines[0] = "\n"
     has_escapes = '"' in "".join(lines) and file.holds(_ESCAPED_QUOTE, clue=b"\\")
@@ -71,9 +74,11 @@ def find_layout(file: DataFile, options: ReadOptions) -> Layout:
     if separator == WHITESPACE or has_escapes or _is_irregular(file, delimiter, first_text):
         file = file.with_content("".join(_regular(_lines(file), separator, has_escapes)).encode())
 
-    start, stop = _find_data(file, delimiter, names, rows[first:], [span.stop for span in spans[first - 1 :]])
+    start, stop = _find_data(file, delimiter, names, body, [span.stop for span in spans[first - 1 :]])
     columns = [set(column) for column in margins.columns_of(body)]
     marks = marks_in_use((cells - MISSING for cells in columns), separator)
+    if not marks and separator == ";" and file.holds(_DECIMAL_COMMA, clue=b","):
+        marks = frozenset(",")
     conventions = Conventions(options.decimal, separator, marks, _quotes_missing(first_text, body, columns))
     return Layout(file, start, stop, delimiter, rows[top], names, body, first_text, conventions)
 
@@ -84,11 +89,11 @@ def _find_data(file: DataFile, delimiter: str, names: Row, rows: Sequence[Row], 
     with file.mapped() as content:
         offsets = list(accumulate((len(content.readline()) for _ in range(ends[-1])), initial=0))
 
-        def occurrences(label: str) -> int:
-            cell = rf'[\n{sign}][ "]*{re.escape(label)}[ "]*(?![^\r\n{sign}])'
+        def rows_with(label: str) -> int:
+            cell = rf'[\n{sign}][ "]*{re.escape(label)}[ "]*(?![^\r\n{sign}]).*'
             return len(re.compile(cell.encode()).findall(content, offsets[ends[0]] - 1))
 
-        start = offsets[ends[margins.count_totals(rows[:-1], occurrences, file.title)]]
+        start = offsets[ends[margins.count_totals(rows, rows_with, file.title)]]
         lines: list[bytes] = []  # the last ones, above the empty rows that a spreadsheet may leave by the thousand
         position = len(content) - (content[-1] == ord(_END_OF_FILE))
         while position > start and len(lines) < SAMPLE_ROWS:
@@ -97,8 +102,7 @@ def _find_data(file: DataFile, delimiter: str, names: Row, rows: Sequence[Row], 
             if lines or not re.fullmatch(empty_row(delimiter), line.decode().rstrip("\n")):
                 lines.insert(0, line)
         last_rows, spans = _split([line.decode() for line in lines], delimiter)
-        kept = len(last_rows) - margins.count_notes(last_rows, names)
-        kept -= margins.count_totals(last_rows[1:kept][::-1], occurrences, file.title)
+        kept = len(last_rows) - margins.count_footer(last_rows, names, rows_with, file.title)
     return start, position + sum(map(len, lines[: spans[kept].start if kept < len(spans) else None]))
 
 
@@ -112,11 +116,10 @@ def _lines(file: DataFile) -> Iterator[str]:
         yield from (line.removesuffix(_END_OF_FILE) for line in stream)
 
 
-def _without_comments(lines: list[str]) -> list[str]:
+def _without_comments(lines: list[str], top: int) -> list[str]:
     """Blank the comments above the header. numpy.savetxt writes that as a comment too, right above the numbers."""
-    top = next((k for k, line in enumerate(lines) if not line.startswith("# ")), 0)
     last_comment = lines[top - 1].removeprefix("# ")
-    cells, names = (re.split(r"[\s,;]+", line.strip()) for line in (lines[top], last_comment))
+    cells, names = (re.split(r"[\s,;]+", line.strip()) for line in ("".join(lines[top : top + 1]), last_comment))
     if top and len(names) == len(cells) and all(is_number(cell) or cell == "nan" for cell in cells):
         return [*["\n"] * (top - 1), last_comment, *lines[top:]]
     return lines if any(map(is_number, cells)) else [*["\n"] * top, *lines[top:]]
@@ -129,9 +132,7 @@ def _split(lines: Sequence[str], separator: str, has_escapes: bool = False) -> t
     )
     rows: dict[range, Row] = {}
     while (first_line := reader.line_num) < len(lines):
-        with suppress(
-            csv.Error
-        ):  # The sample can do without a row that has a very long cell, such as a county's outline.
+        with suppress(csv.Error):  # The sample can do without a very long cell, such as a county's outline.
             if "".join(row := next(reader)).strip():
                 rows[range(first_line, reader.line_num)] = row
     return list(rows.values()), list(rows)

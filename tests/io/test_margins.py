@@ -1,6 +1,7 @@
 """Totals, empty rows and stray separators, wherever in a file they lie."""
 
 import csv
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -96,3 +97,62 @@ def test_a_separator_after_the_header_alone(read):
 def test_a_file_that_stops_within_quotes_is_refused(read):
     with pytest.raises(gqr.FileError, match=r"Line 3 .*quote"):
         read(["y,state", '1,"Ohio"', '2,"New Yo'])
+
+
+@pytest.fixture(params=["text", "sheet"])
+def read_either(request, read, tmp_path):
+    def read_sheet(lines):
+        pd.DataFrame([line.split(",") for line in lines]).to_excel(tmp_path / "a.xlsx", index=False, header=False)
+        return gqr.read(tmp_path / "a.xlsx").to_dict("list")
+
+    return read if request.param == "text" else read_sheet
+
+
+def test_a_row_with_a_category_of_its_own_is_no_total(read_either):
+    firms = ["firm,country,y", "ALL,US,1", "Ford,US,2", "Renault,France,3", "Total SA,France,4"]
+    assert read_either(firms)["y"] == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    "footer", ["Total,Total,kg,3", "Total,All,kg,3", "Total (1),,,3", "Total,,,3\nFigures are provisional,,,"]
+)
+def test_totals_that_could_pass_for_data(read_either, footer):
+    with pytest.warns(gqr.SampleWarning, match="totals"):
+        assert read_either(["state,sex,unit,y", "Ohio,All,kg,1", "Iowa,Men,kg,2", *footer.split("\n")])["y"] == [1, 2]
+
+
+@pytest.mark.parametrize("notes", [["__________", "© Amt"], ["Source\xa0: Insee,"], ["1) provisional,"]])
+def test_notes_of_statistics_offices(read, notes):
+    assert read(["state,y", *ROWS, *notes], "cp1252") == STATES
+
+
+def test_more_comments_than_the_sample_has_rows(read):
+    assert read([*["# a comment"] * 250, "state,y", *ROWS]) == STATES
+
+
+@pytest.mark.parametrize(("sep", "early", "late"), [(";", "1.101", "2,5"), ("\t", "950", "2")])
+def test_a_late_sign_that_points_set_off_thousands(read, sep, early, late):
+    with pytest.raises(gqr.FileError, match="decimal="):
+        read([f"a{sep}b", *[f"{early}{sep}3"] * 300, f"1.234{sep}{late}"])
+
+
+@pytest.mark.parametrize(
+    "towns", ["Bodø", "Mondovì", "Covilhã", "L’Haÿ-les-Roses", "GENÈVE", "CÁCERES", "PEÑÍSCOLA", "Mataró Età Gjøvik"]
+)
+def test_few_western_names_are_not_refused(read, towns):
+    assert read(["town,y", f"{towns},1"], "cp1252")["town"] == [towns]
+
+
+@pytest.mark.parametrize("line", ["S,1,2", "state,y", '"S,1'])
+def test_an_error_that_is_kept_does_not_hold_the_file(read, tmp_path, line):
+    with pytest.raises(gqr.FileError) as kept:
+        read(["state,y", *ROWS, line, *ROWS])
+    if (process := Path("/proc/self")).exists():
+        assert str(tmp_path) not in (process / "maps").read_text()
+        assert tmp_path / "a.csv" not in [handle.resolve() for handle in (process / "fd").iterdir()]
+    (tmp_path / "a.csv").unlink()  # Windows would refuse.
+    assert kept.tb
+
+
+def test_the_only_row_is_no_total(read_either):
+    assert read_either(["state,y", "Total,3", "Source: BLS,"]) == {"state": ["Total"], "y": [3]}
