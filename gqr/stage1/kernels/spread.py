@@ -95,7 +95,7 @@ def spread(n: int, work: Workspace, normal_iqr: float, rounding: float) -> float
     mean = inner(table, n, table[DESIGN], table[RESIDUAL])
     squares = repeat(0.0)
     for i in range(0, n, LANES):
-        deviation = load(table[RESIDUAL], i) - mean
+        deviation = load(table[RESIDUAL], i) - mean * load(table[DESIGN], i)  # zero in the padding
         squares += load(table[WEIGHT], i) * deviation * deviation
     sd = math.sqrt(total(squares) * n / max(n - 1, 1))
     if sd <= rounding:
