@@ -7,7 +7,16 @@ from gqr.stage1.kernels.design import load_group
 from gqr.stage1.kernels.jit import bare, entry_in_lanes, step
 from gqr.stage1.kernels.newton import approach, guess_hessian, near_enough
 from gqr.stage1.kernels.simplex import OPTIMAL, UNFINISHED, descend
-from gqr.stage1.kernels.vertex import nudge, prepare, rebuild, release_basis, start_cold
+from gqr.stage1.kernels.vertex import (
+    empty_basis,
+    has_full_basis,
+    nudge,
+    prepare,
+    rebuild,
+    release_basis,
+    start_cold,
+    take_sides,
+)
 from gqr.stage1.kernels.window import descend_nearby, list_around, list_nearest
 from gqr.stage1.kernels.workspace import (
     BELOW,
@@ -86,8 +95,7 @@ def find_vertex(n: int, p: int, work: Workspace, quantile: float, at_vertex: boo
     gap = abs(quantile - work.vectors[BELOW, 0]) if at_vertex else math.inf
     if not at_vertex:
         nudge(work.table, n, FIRST_NUDGE, scalars[OUTCOME_SIZE])
-        start_cold(n, p, work)
-        guess_hessian(n, p, work)
+        guess_hessian(p, work, start_cold(n, p, work))
     elif gap > near and scalars[NEWTON_HELPS]:
         release_basis(p, work)
     else:
@@ -96,11 +104,14 @@ def find_vertex(n: int, p: int, work: Workspace, quantile: float, at_vertex: boo
     scalars[NEWTON_HELPS] = 1.0 if gradient <= max(near, NEWTON_FAILS * gap) else 0.0
     most_pivots = PIVOTS_A_ROUND + PIVOTS_A_COLUMN * p
     rows = NEWTON_WINDOW * (gradient + near) * n
-    if rows < LARGEST_NEWTON_WINDOW * n:
+    while rows < LARGEST_NEWTON_WINDOW * n:
         descend_nearby(n, p, work, quantile, 0, list_around(n, work, rows, work.inverse_hessian[0, 0]), most_pivots)
-        if rebuild(n, p, work):
-            return True
-        start_cold(n, p, work)  # The window's rows left a coefficient free.
+        if has_full_basis(p, work):
+            return rebuild(n, p, work)
+        # The window lacked the rows to fix some coefficient, as it may a rare dummy's.
+        empty_basis(p, work)
+        take_sides(n, p, work)
+        rows *= 2
     descend(work.table, n, p, work, quantile, 0, n, most_pivots if n < WINDOW_FROM else p)
     return rebuild(n, p, work)
 

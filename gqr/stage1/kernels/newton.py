@@ -10,7 +10,7 @@ import math
 from gqr.arrays import Floats
 from gqr.stage1.kernels.design import fitted
 from gqr.stage1.kernels.jit import LANES, step
-from gqr.stage1.kernels.jit.lanes import append_where, load, repeat, store, total
+from gqr.stage1.kernels.jit.lanes import append_where, load, store
 from gqr.stage1.kernels.simplex import cross
 from gqr.stage1.kernels.workspace import (
     BELOW,
@@ -23,7 +23,6 @@ from gqr.stage1.kernels.workspace import (
     SIDE,
     TOTAL,
     WAY_BACK,
-    WEIGHT,
     Workspace,
 )
 
@@ -31,7 +30,7 @@ from gqr.stage1.kernels.workspace import (
 NEAR_ROWS = 10.0
 # The rows that a step crosses are a sample. Over this many, they count as much as the Hessian that is known already.
 NOISY_ROWS = 25.0
-# Between its median and the 5% quantile, a normal's mean sparsity is 4.6 mean distances; at the median, 3.1.
+# A normal's sparsity is 3.1 mean distances at its median, and on average 4.6 from there to its 5% quantile.
 SPARSITY_A_DISTANCE = 3.5
 # The first step towards a quantile rescales the whole Hessian, by at most this factor.
 LARGEST_RESCALING = 3.0
@@ -39,7 +38,7 @@ LARGEST_RESCALING = 3.0
 LEAST_CURVATURE = 0.2
 MOST_STEPS = 16
 # Heaped outcomes make the gradient jump. The search ends after this many steps in a row that find no shorter one.
-MOST_IDLE_STEPS = 3
+MOST_IDLE_STEPS = 2
 
 
 @step
@@ -49,12 +48,9 @@ def near_enough(p: int, work: Workspace) -> float:
 
 
 @step
-def guess_hessian(n: int, p: int, work: Workspace) -> None:
+def guess_hessian(p: int, work: Workspace, mean_distance: float) -> None:
     """From the size of the residuals."""
-    distances = repeat(0.0)
-    for i in range(0, n, LANES):
-        distances += load(work.table[WEIGHT], i) * abs(load(work.table[RESIDUAL], i))
-    sparsity = SPARSITY_A_DISTANCE * total(distances)
+    sparsity = SPARSITY_A_DISTANCE * mean_distance
     for j in range(p):
         for k in range(p):
             work.inverse_hessian[j, k] = sparsity if j == k else 0.0

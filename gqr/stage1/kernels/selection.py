@@ -73,7 +73,7 @@ def reach(values: Floats, sign: float, masses: Floats, n: int, wanted: float, di
         for i in range(0, n, LANES):
             value = sign * load(values, i)
             within += where((value > 0.0) & (value <= distance), load(masses, i), repeat(0.0))
-            beyond = where(value > distance, lesser(value, beyond), beyond)
+            beyond = lesser(where(value > distance, value, repeat(math.inf)), beyond)
         mass = total(within)
         next_value = least(beyond)
         if mass >= wanted or next_value == math.inf:

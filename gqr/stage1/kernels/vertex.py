@@ -25,6 +25,7 @@ from gqr.stage1.kernels.workspace import (
     DOUBT,
     FIT,
     FLAT_SLOPE,
+    MOVE,
     NUDGED,
     NUDGED_FIT,
     OUTCOME,
@@ -52,6 +53,10 @@ ROUNDING_A_ROW = 1e-17
 REFINABLE = 1e-10
 # Each update of BELOW adds up to 1e-16 of rounding. It is summed afresh long before that could reach ROUNDING.
 MOST_UPDATES = 2000
+# A first fit that misses the outcomes by this many times their typical size has followed outliers. It is then made
+# again, with those drawn in to a fence at so many times that size.
+FAR_OFF = 3.0
+FENCE = 16.0
 # A float's exponent lies above this many bits.
 MANTISSA_BITS = 52
 
@@ -119,7 +124,7 @@ def nudge(table: Floats, n: int, amount: float, size: float) -> None:
 
 
 @step
-def _empty_basis(p: int, work: Workspace) -> None:
+def empty_basis(p: int, work: Workspace) -> None:
     for k in range(p):
         work.previous_basis[k] = work.basis[k]
         work.basis[k] = -1
@@ -134,7 +139,7 @@ def release_basis(p: int, work: Workspace) -> None:
     for k in range(p):
         if work.basis[k] >= 0:
             put_on_side(work.table, p, work, work.basis[k], 1.0)
-    _empty_basis(p, work)
+    empty_basis(p, work)
 
 
 @step
@@ -150,28 +155,59 @@ def _sum_below(n: int, p: int, work: Workspace) -> None:
 
 
 @step
-def start_cold(n: int, p: int, work: Workspace) -> None:
-    """The least-squares fit, with every slot free."""
+def take_sides(n: int, p: int, work: Workspace) -> None:
+    """Put every row on the side of its residual, for a fit without a basis."""
     table = work.table
-    _empty_basis(p, work)
-    for j in range(p):
-        work.vectors[FIT, j] = inner(table, n, table[DESIGN + j], table[NUDGED])
     for i in range(0, n, LANES):
-        residual = load(table[NUDGED], i) - fitted(table, p, work.vectors[FIT], i)
-        store(table[RESIDUAL], i, residual)
         # The constant is zero in the padding, which so is on neither side.
-        store(table[SIDE], i, where(residual < 0.0, repeat(-1.0), repeat(1.0)) * load(table[DESIGN], i))
+        side = where(load(table[RESIDUAL], i) < 0.0, repeat(-1.0), repeat(1.0))
+        store(table[SIDE], i, side * load(table[DESIGN], i))
     _sum_below(n, p, work)
 
 
 @step
+def _start_at_least_squares(n: int, p: int, work: Workspace, fence: float) -> float:
+    """Fit the outcomes with their sizes cut to the fence, and return the mean distance of those from the fit."""
+    table = work.table
+    for i in range(0, n, LANES):
+        outcome = load(table[NUDGED], i)
+        store(table[MOVE], i, where(outcome < 0.0, repeat(-1.0), repeat(1.0)) * lesser(abs(outcome), repeat(fence)))
+    for j in range(p):
+        work.vectors[FIT, j] = inner(table, n, table[DESIGN + j], table[MOVE])
+    distances = repeat(0.0)
+    for i in range(0, n, LANES):
+        fitted_values = fitted(table, p, work.vectors[FIT], i)
+        distances += load(table[WEIGHT], i) * abs(load(table[MOVE], i) - fitted_values)
+        store(table[RESIDUAL], i, load(table[NUDGED], i) - fitted_values)
+    return total(distances)
+
+
+@step
+def start_cold(n: int, p: int, work: Workspace) -> float:
+    """Start at least squares, with every slot free, and return about how far the outcomes lie from that fit."""
+    size = work.scalars[OUTCOME_SIZE]
+    distance = _start_at_least_squares(n, p, work, math.inf)
+    if distance > FAR_OFF * size:
+        distance = _start_at_least_squares(n, p, work, FENCE * size)
+    empty_basis(p, work)
+    take_sides(n, p, work)
+    return distance
+
+
+@step
+def has_full_basis(p: int, work: Workspace) -> bool:
+    is_full = True
+    for k in range(p):
+        is_full &= work.basis[k] >= 0
+    return is_full
+
+
+@step
 def _invert_basis(p: int, work: Workspace) -> bool:
-    """Gauss-Jordan elimination with pivoting; False if the basis is incomplete or singular."""
-    _empty_basis(p, work)
+    """Gauss-Jordan elimination with pivoting; False if the basis is singular."""
+    empty_basis(p, work)
     for k in range(p):
         row = work.previous_basis[k]
-        if row < 0:
-            return False
         slot = -1
         largest = 0.0
         move_by_slot(work.table, p, work, row)
@@ -192,8 +228,6 @@ def _refine_inverse(p: int, work: Workspace) -> bool:
     errors = work.inverse_errors
     squares = repeat(0.0)
     for slot in range(p):
-        if work.basis[slot] < 0:
-            return False
         move_by_slot(work.table, p, work, work.basis[slot])
         for k in range(0, p, LANES):
             error = where(positions(k) == float(slot), repeat(1.0), repeat(0.0)) - load(work.vectors[SLOT_MOVE], k)
@@ -251,7 +285,7 @@ def rebuild(n: int, p: int, work: Workspace) -> bool:
 
     The same pass certifies the vertex. It leaves the fit through the true outcomes in FIT, and fills DOUBT.
     """
-    if not (_refine_inverse(p, work) or _invert_basis(p, work)):
+    if not (has_full_basis(p, work) and (_refine_inverse(p, work) or _invert_basis(p, work))):
         return False
     table = work.table
     fit = work.vectors[FIT]
