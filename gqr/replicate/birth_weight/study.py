@@ -27,7 +27,7 @@ QUANTILES = np.arange(1, 20) / 20
 # The paper's sample and clusters, with gqr's default correction and errors.
 DEFAULTS: dict[str, Any] = {"cluster": "county", "min_df": 25}
 # Plain group quantiles and the usual clustered errors, as in the paper.
-OPTIONS = DEFAULTS | {"bias_correction": False, "small_sample": True}
+OPTIONS: dict[str, Any] = DEFAULTS | {"bias_correction": False, "small_sample": True}
 
 
 def fit_paper(sample: pd.DataFrame, choices: Mapping[str, Any] = OPTIONS) -> gqr.Results:
