@@ -22,6 +22,7 @@ import gqr
 from benchmarks import PLAIN
 
 Rows = list[tuple[str, ...]]
+QUARTILES = (0.25, 0.5, 0.75)
 CONTROLS = [f"c{k}" for k in range(8)]
 EFFECTS = "fe(county) + fe(state:year) + fe(quarter)"
 SECOND_PARTS = {
@@ -84,7 +85,10 @@ def chen_against_md() -> Rows:
     rows = []
     for name, second_part in SECOND_PARTS.items():
         formula = f"y ~ male + age + I(age^2) + married | {second_part}"
-        fits = [partial(gqr.md, formula, **options), partial(gqr.chen, formula, at="mean", **options)]
+        fits = [
+            partial(gqr.md, formula, **options),
+            partial(gqr.chen, formula, at="mean", group_quantiles=QUARTILES, **options),
+        ]
         for fit in fits:
             fit(births[births.county < 100])
         md, chen = cpu_seconds(*(partial(fit, births) for fit in fits), repeats=1)
@@ -100,9 +104,15 @@ def chen_levels() -> Rows:
     rows = []
     for name, second_part in SECOND_PARTS.items():
         sizes = (county_quarters(300, 5), county_quarters(3000, 48))
-        fits = (second_stage(f"~ {second_part}", groups, method="chen", cluster="county") for groups in sizes)
+        fits = (
+            second_stage(f"~ {second_part}", groups, method="chen", group_quantiles=QUARTILES, cluster="county")
+            for groups in sizes
+        )
         rows += growth(f"Chen's step 2, 8,000 to 80,000 groups, 390 to 3,520 levels, {name}", *fits, repeats=2)
-    fits = (second_stage("~ d + c0 + fe(county)", county_quarters(count, 1), method="chen") for count in (48, 480))
+    fits = (
+        second_stage("~ d + c0 + fe(county)", county_quarters(count, 1), method="chen", group_quantiles=QUARTILES)
+        for count in (48, 480)
+    )
     return rows + growth("Chen's step 2, 1,300 to 13,000 groups, 48 to 480 levels", *fits)
 
 

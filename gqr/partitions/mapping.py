@@ -94,7 +94,11 @@ class PartitionSamples:
         """As `map_groups`. After the threads, the function gets its partition's result of any `earlier` map."""
         assert earlier is None or isinstance(earlier, _PartitionsMapped)
         outputs = self.by_group.run(
-            _run_on_partition, self.model_inputs, self.term_state, function, earlier=earlier and earlier.outputs
+            _run_on_partition,
+            self.model_inputs,
+            self.term_state,
+            function,
+            earlier=None if earlier is None else earlier.outputs,
         )
         reports: list[_PartitionReport] = list(outputs.map(itemgetter(0)))
         if keys := [report.keys for report in reports if report.keys is not None]:

@@ -23,5 +23,5 @@ class OnePart(Generic[Part]):
     def __iter__(self) -> Iterator[Part]:
         yield self.whole
 
-    def map(self, function: Callable[[Part], Other]) -> "OnePart[Other]":
+    def map(self, function: Callable[[Part], Other]) -> Parts[Other]:
         return OnePart(function(self.whole))

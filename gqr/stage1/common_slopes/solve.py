@@ -73,8 +73,12 @@ class _Outline(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list["_Outline"]) -> "_Outline":
-        by_group = ("sizes", "weight_sums", "r_factors", "own_fits")
-        return parts[0]._replace(**{name: np.concatenate([getattr(one, name) for one in parts]) for name in by_group})
+        return parts[0]._replace(
+            sizes=np.concatenate([part.sizes for part in parts]),
+            weight_sums=np.concatenate([part.weight_sums for part in parts]),
+            r_factors=np.concatenate([part.r_factors for part in parts]),
+            own_fits=np.concatenate([part.own_fits for part in parts]),
+        )
 
 
 def fit_common_slopes(parts: Parts[Regressions], threads: ThreadOptions) -> tuple[Floats, Floats, Floats]:
