@@ -18,7 +18,7 @@ from gqr.formula.spec import BOTH_FORMS, Spec
 from gqr.sample.bare_keys import refuse_bare_keys
 from gqr.sample.dropped import MISSING, EmptySampleError, Loss, add_up
 from gqr.sample.grouping import RowOrder, sort_by_group
-from gqr.sample.sorting import count_rows
+from gqr.sample.sorting import count_rows, position_type
 from gqr.sample.stata_dates import on_scale_of_periods
 from gqr.threads import ThreadOptions
 
@@ -157,7 +157,8 @@ class CompleteRows:
             dropped = self._take_out(key.missing)
             if dropped is not None:
                 self.losses.append(Loss(reason=MISSING + key.name, rows=int(dropped.sum()), groups=0, ordinary=True))
-        return codes, count_rows(codes, n_groups, self.keep, self.threads).sum(axis=0)
+        sizes = count_rows(codes, n_groups, self.keep, self.threads).sum(axis=0)
+        return codes.astype(position_type(n_groups)), sizes
 
     def _drop_missing(self) -> None:
         needed = [

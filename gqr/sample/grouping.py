@@ -72,7 +72,7 @@ class RowOrder:
 
         def send(rows: slice) -> None:
             own = slice(None) if keep is None else keep[rows]
-            arranged[places[rows][own]] = values[rows][own]
+            arranged[places[rows][own].astype(np.intp)] = values[rows][own]  # NumPy's quick path takes only that type.
 
         map_blocks(send, len(values), self.threads)
         return arranged
@@ -123,7 +123,7 @@ def sort_by_group(codes: Ints, sizes: Ints, keep: Bools | None, threads: ThreadO
     """Sort the kept rows by group, given how many each group keeps; groups with none disappear."""
     present = sizes > 0
     if not present.all():
-        codes = np.maximum(np.cumsum(present) - 1, 0)[codes]
+        codes = np.maximum(np.cumsum(present) - 1, 0).astype(codes.dtype)[codes]
     starts = np.concatenate([[0], np.cumsum(sizes[present])])
     places = None
     if is_sorted(codes, keep, threads):

@@ -14,6 +14,11 @@ from gqr.threads import ThreadOptions
 ROWS_PER_COUNT = 4
 
 
+def position_type(count: int) -> type[np.signedinteger]:
+    """For positions among so many. Each row's group and place are held throughout a fit, so their size counts."""
+    return np.int32 if count <= np.iinfo(np.int32).max else np.int64
+
+
 def count_rows(codes: Ints, group_count: int, keep: Bools | None, threads: ThreadOptions) -> Ints:
     """`(blocks, groups)`: the kept rows of each group in each block."""
 
@@ -44,7 +49,7 @@ def find_places(codes: Ints, starts: Ints, keep: Bools | None, threads: ThreadOp
     group_count, size = len(starts) - 1, _block_size(len(starts) - 1)
     counts = count_rows(codes, group_count, keep, threads)
     earlier_counts = np.cumsum(counts, axis=0) - counts
-    places = np.empty(len(codes), np.int64)
+    places = np.empty(len(codes), position_type(len(codes)))
     firsts = np.empty(group_count, np.int64)
 
     def place(rows: slice) -> None:
@@ -53,7 +58,7 @@ def find_places(codes: Ints, starts: Ints, keep: Bools | None, threads: ThreadOp
         own_starts = np.cumsum(own) - own
         in_order = np.repeat(starts[:-1] + earlier - own_starts, own)
         in_order += np.arange(len(order))
-        places[rows][order] = in_order
+        places[rows][order] = in_order.astype(places.dtype)
         begins_here = (earlier == 0) & (own > 0)
         firsts[begins_here] = rows.start + order[own_starts[begins_here]]
 
@@ -68,7 +73,7 @@ def _block_size(group_count: int) -> int:
 def _stable_order(codes: Ints, keep: Bools | None) -> Ints:
     """The kept rows by group. Sorting (group, row) as one number is several times faster than a stable argsort."""
     bits = len(codes).bit_length()
-    order = codes << bits
+    order = np.left_shift(codes, bits, dtype=np.int64)
     order |= np.arange(len(codes))
     if keep is not None:
         order = order[keep]

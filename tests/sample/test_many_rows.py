@@ -36,7 +36,9 @@ def test_rows_are_arranged_as_by_a_stable_sort(group_count, layout, drops):
     rows = np.flatnonzero(keep)
     expected = rows[np.argsort(codes[rows], kind="stable")]
 
-    row_order = sort_by_group(codes, np.bincount(codes[rows], minlength=group_count), keep if drops else None, THREADS)
+    row_order = sort_by_group(
+        codes.astype(np.int32), np.bincount(codes[rows], minlength=group_count), keep if drops else None, THREADS
+    )
     values = random.normal(size=ROWS)
     by_group = pd.Series(values[rows]).groupby(codes[rows])
     assert np.array_equal(row_order.order, expected)
