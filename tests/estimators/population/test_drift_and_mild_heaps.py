@@ -52,6 +52,29 @@ def test_a_common_drift_is_no_effect_on_those_who_start_lower(name, method):
     assert_allclose(variances.before, variances.after, atol=0.02 * variances.after.sum())
 
 
+def test_the_drift_does_not_depend_on_how_the_treatment_is_coded():
+    rows = placebo(lambda y: y).eval("c = (unit // 2 - 9.5) / 10").eval("law = 1 - d")
+    untreated = rows.y.clip(0)
+    rows["y"] = (rows.y + rows.d * (0.6 + 0.3 * rows.c)).clip(0)
+    rows["arm"] = np.where(rows.d, "aid", "none")
+
+    def effects(terms, **scenarios):
+        fit = gqr.md(f"y ~ 1 | {terms} + fe(unit) + fe(year)", rows, group=["unit", "year"], quantiles="mean")
+        return gqr.population(fit, rows, among=rows.d == 1, **scenarios).statistics.tidy().set_index("term")
+
+    columns = ["estimate", "std_error"]
+    plain, interacted = effects("d", before={"d": 0}), effects("d + d:c", before={"d": 0})
+    for found, expected in [
+        (effects("law", before={"law": 1}), plain),
+        (effects("arm", before={"arm": "none"}), plain),
+        (effects("d + d:I(5 - c)", before={"d": 0}), interacted),
+    ]:
+        assert_allclose(found[columns], expected[columns], rtol=1e-6)
+    assert_allclose(effects("law", after={"law": 1}).estimate, -plain.estimate, rtol=1e-6)
+    before, after = (y[rows.d == 1].groupby(rows.unit).mean().var(ddof=0) for y in (untreated, rows.y))
+    assert_allclose(interacted.estimate["between"], after - before, rtol=0.1)
+
+
 def test_a_drift_is_no_effect_on_the_variances_of_a_five_point_scale():
     rows = placebo(lambda y: np.round(3 + y).clip(1, 5))
     levels = treated("md", rows, {"quantiles": "mean"}).levels.loc[["within", "between"]]

@@ -1,7 +1,7 @@
 """A scenario's change in the terms, over all parts of the rows."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
 from typing import Self
@@ -27,6 +27,7 @@ class Change:
     largest: dict[str, float]  # for each term that it changes, the largest |Δx|
     parts: PartitionResults[PartChange]
     notes: tuple[GqrWarning, ...] = ()
+    constants: dict[str, float] = field(default_factory=dict)  # the terms to which it gives one value in all rows
 
     @classmethod
     def of(cls, parts: PartitionResults[PartChange]) -> Self:
@@ -68,9 +69,9 @@ def change_under(setting: Setting, rows: FittedRows, estimated: Sequence[str]) -
                 "or it is a micro term, which only gqr.md estimates. To change some terms alone, name those, as in "
                 '{"treat:post": 0}.'
             )
-    return Change(
-        kept, parts.map(partial(PartChange.only, terms=list(kept))), tuple(_far_notes(ranges, setting.option))
-    )
+    constants = {column.name: float(ends[0, 0]) for column, ends in ranges.items() if not np.ptp(ends[:, :2])}
+    parts = parts.map(partial(PartChange.only, terms=list(kept)))
+    return Change(kept, parts, tuple(_far_notes(ranges, setting.option)), constants)
 
 
 def _largest(parts: PartitionResults[PartChange]) -> dict[str, float]:

@@ -13,12 +13,14 @@ that nothing changes. This is gqr's own, and has no published theory.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Self
 
 import numpy as np
 
 from gqr.arrays import Bools, Floats
 from gqr.estimators.did.rollout import rollout_of
+from gqr.estimators.population.scenarios.changes import Change
 from gqr.estimators.population.shares.bins import Bins, closed
 from gqr.stage1.summaries import Summaries
 from gqr.stage2.fixed_effects.absorb import AbsorbedEffect, absorb, absorbed_effects
@@ -41,22 +43,24 @@ COLLINEAR = 1e-8
 class _LevelModel:
     """Least squares across groups on the fixed effects and the group-level terms."""
 
-    columns: Floats  # (groups, terms)
+    columns: Floats  # (groups, terms) the changed ones less the values at which they are held
     is_changed: Bools  # (terms,) these are left out of a prediction
     effects: tuple[AbsorbedEffect, ...]
     roots: Floats  # (groups, 1) of the weights
 
     @classmethod
-    def of(cls, summaries: Summaries, changed: Sequence[str], weights: Floats) -> Self:
+    def of(cls, summaries: Summaries, changes: Sequence[Change], weights: Floats) -> Self:
         is_regressor = [own.role != "instrument" and summaries.coordinate(own) is None for own in summaries.columns]
         columns = summaries.means[:, is_regressor]
-        is_changed = np.array([column.name in changed for column in summaries.columns], bool)[is_regressor]
+        names = [column.name for column in compress(summaries.columns, is_regressor)]
+        is_changed = np.isin(names, [name for change in changes for name in change.terms])
+        origins = columns.min(axis=0)
+        origins[is_changed] = _held_values(columns[:, is_changed], list(compress(names, is_changed)), changes)
+        columns = columns - origins
         if summaries.model_inputs.rollout:
             times = rollout_of(summaries).event_time
             dummies = times[:, None] == np.unique(times[times >= 0])
             columns, is_changed = np.hstack([columns, dummies]), np.append(is_changed, [True] * dummies.shape[1])
-        # A changed term is held at its lowest value, which for a switch is no treatment.
-        columns = columns - columns.min(axis=0)
         effects = absorbed_effects(summaries.groups, summaries.model_inputs.spec.absorbed)
         constant = AbsorbedEffect("", np.zeros(len(columns), np.int64))
         return cls(columns, is_changed, effects or (constant,), np.sqrt(weights)[:, None])
@@ -96,6 +100,17 @@ class _LevelModel:
         return within, np.linalg.pinv(within / norms, COLLINEAR) / norms[:, None]
 
 
+def _held_values(columns: Floats, names: Sequence[str], changes: Sequence[Change]) -> Floats:
+    """Of the changed terms, in μ: those that a scenario gives everyone, or else zeros; within the data's range.
+
+    The fit then estimates the effect against that state, however the treatment is coded. They cannot differ between
+    groups, or μ would take up the effect. Of two such scenarios, the one that more groups are in is nearer the data.
+    """
+    states = [[own.constants[name] for name in names] for own in changes if set(names) <= set(own.constants)]
+    state = max(states, key=lambda own: (columns == own).all(axis=1).sum(), default=[0.0] * len(names))
+    return np.clip(state, columns.min(axis=0), columns.max(axis=0))
+
+
 @dataclass(frozen=True)
 class Drift:
     model: _LevelModel
@@ -106,7 +121,13 @@ class Drift:
 
     @classmethod
     def of(
-        cls, summaries: Summaries, shares: Floats, changed: Sequence[str], weights: Floats, bins: Bins, in_shares: bool
+        cls,
+        summaries: Summaries,
+        shares: Floats,
+        changes: Sequence[Change],
+        weights: Floats,
+        bins: Bins,
+        in_shares: bool,
     ) -> Self:
         """`shares` `(groups, thresholds)` are the observed ones, and `weights` the groups' in the fit.
 
@@ -115,7 +136,7 @@ class Drift:
         from scipy.interpolate import CubicSpline
         from scipy.special import ndtr
 
-        model = _LevelModel.of(summaries, changed, weights)
+        model = _LevelModel.of(summaries, changes, weights)
         own_levels, cuts = _probit_levels(shares, summaries.effective_sizes)
         levels, residuals = model.split(own_levels)
         grid = np.linspace(levels.min() - 1, levels.max() + 1, KNOTS)

@@ -92,9 +92,8 @@ def refit_at_thresholds(
         rows.first_stage(estimator, places, outcomes.map(itemgetter(position))) for position in range(3)
     )
     rows = rows.with_fits(shares.map(_side_by_side, *squares), estimator.fitter, places)
-    changed = [name for change in changes for name in change.terms]
     summaries, observed = rows.summaries, rows.summaries.chosen_fits[:, THRESHOLDS, 0]
-    drift = Drift.of(summaries, observed, changed, estimator.weights(summaries.groups), bins, shares_drift)
+    drift = Drift.of(summaries, observed, changes, estimator.weights(summaries.groups), bins, shares_drift)
     return rows.refit(model, estimator, drift.expected), drift
 
 
