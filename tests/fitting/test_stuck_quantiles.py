@@ -95,3 +95,13 @@ def test_weights_decide_where_a_floor_ends():
     rows["w"] = np.where(rows.y == 0, 3.1, 1) * (1 + rows.x.abs())
     assert printed(gqr.md("y ~ 1 | d", rows, group="g")) == ALL[1:]
     assert printed(gqr.md("y ~ 1 | d", rows, group="g", weights="w")) == ALL[2:]
+
+
+@pytest.mark.parametrize(("floor", "kept"), [(-3, ALL[2:]), (-5, ALL[1:])])
+def test_a_table_of_counts_leaves_out_what_its_rows_do(floor, kept):
+    rows = people(300, shock=0.4)
+    rows["y"] = (4 * rows.y).round().clip(floor)
+    table = rows.groupby(["g", "d", "y"]).size().reset_index(name="n")
+    assert printed(gqr.md("y ~ 1 | d", rows, group="g")) == kept
+    for data in (table, dd.from_pandas(table, 2)):
+        assert printed(gqr.md("y ~ 1 | d", data, group="g", weights="n")) == kept

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gqr.arrays import Floats, Ints
+from gqr.arrays import Bools, Floats, Ints
 from gqr.blocks import GroupBlock, map_group_blocks
 from gqr.stage1.fitters import Fits, Fitter
 from gqr.stage1.regressions import Regressions
@@ -22,9 +22,9 @@ class Bounds(NamedTuple):
     """The least or the greatest outcome of each group. Each `(groups,)`."""
 
     values: Floats
-    shares: Floats  # of the group's weight; zero if one row alone has that value
-    counts: Floats  # of the rows that have it
-    next_counts: Floats  # of the rows that have the next value inwards; zero if one row alone has the bound
+    shares: Floats  # of the group's weight; zero if one observation alone has that value
+    counts: Floats  # of the observations that have it
+    next_counts: Floats  # of those that have the next value inwards; it may be zero if one alone has the bound
 
 
 class GroupHeaps(NamedTuple):
@@ -34,7 +34,7 @@ class GroupHeaps(NamedTuple):
 
 @dataclass(frozen=True)
 class HeapFinder(Fitter):
-    """Its results are the fields of both `Bounds`, as columns. `ROW_QUANTILES` come of the same work."""
+    """Its results are the columns of `_ends`, for floors and then ceilings. `ROW_QUANTILES` come of the same work."""
 
     @property
     def is_by_quantile(self) -> bool:
@@ -49,7 +49,7 @@ class HeapFinder(Fitter):
 
         def bounds_in(block: GroupBlock) -> Floats:
             own = outcomes[block.rows], None if weights is None else weights[block.rows], block.starts
-            return np.column_stack([*_bounds(np.minimum, *own), *_bounds(np.maximum, *own)])
+            return np.column_stack([*_ends(np.minimum, *own), *_ends(np.maximum, *own)])
 
         bounds = map_group_blocks(bounds_in, np.append(0, regressions.sizes.cumsum()), regressions.threads)
         return {self: np.vstack(bounds), ROW_QUANTILES: _quantiles_if_few_values(outcomes, weights, regressions)}
@@ -75,30 +75,42 @@ def heaps_of(summaries: Summaries) -> GroupHeaps | None:
     """None for a second stage alone, where no quantile is fitted, and where the outcome varies within no group."""
     if HEAPS not in summaries.fits:
         return None
-    floors, ceilings = (Bounds(*columns) for columns in np.split(summaries.fits[HEAPS].T, 2))
+    floors, ceilings = (_bounds(columns, summaries) for columns in np.split(summaries.fits[HEAPS].T, 2))
     return GroupHeaps(floors, ceilings) if (floors.values < ceilings.values).any() else None
 
 
-def _bounds(extreme: np.ufunc, outcomes: Floats, weights: Floats | None, starts: Ints) -> Bounds:
-    sizes = np.diff(starts)
-    values = extreme.reduceat(outcomes, starts[:-1])
-    is_on_bound = outcomes == np.repeat(values, sizes)
-    rows = np.flatnonzero(is_on_bound)
-    firsts = np.searchsorted(rows, starts)
-    counts = np.diff(firsts)
-    if weights is None:
-        shares = counts / sizes
-    else:
-        shares = np.add.reduceat(weights[rows], firsts[:-1]) / np.add.reduceat(weights, starts[:-1])
+def _bounds(ends: Floats, summaries: Summaries) -> Bounds:
+    """In a table of counts, one row holds all the observations of a value."""
+    values, rows, weights, next_rows, next_weights = ends
+    counts, next_counts = (weights, next_weights) if summaries.has_counts else (rows, next_rows)
+    return Bounds(values, np.where(counts > 1, weights / summaries.groups.weight_sums, 0.0), counts, next_counts)
 
-    has_next = (counts > 1) & (counts < sizes)
-    next_counts = np.zeros(len(sizes))
+
+def _ends(extreme: np.ufunc, outcomes: Floats, weights: Floats | None, starts: Ints) -> list[Floats]:
+    """Each group's extreme value, the count and the weight of its rows, and those of the next value inwards."""
+    sizes = np.diff(starts)
+    values, is_on_bound, totals = _at_extreme(extreme, outcomes, weights, sizes)
+    has_next = (totals.max(axis=0) > 1) & (totals[0] < sizes)
+    next_totals = np.zeros(totals.shape)
     if has_next.any():
-        others, other_counts = outcomes[np.repeat(has_next, sizes) & ~is_on_bound], (sizes - counts)[has_next]
-        other_starts = other_counts.cumsum() - other_counts
-        is_next = others == np.repeat(extreme.reduceat(others, other_starts), other_counts)
-        next_counts[has_next] = np.diff(np.searchsorted(np.flatnonzero(is_next), other_counts.cumsum()), prepend=0)
-    return Bounds(values, np.where(counts > 1, shares, 0.0), 1.0 * counts, next_counts)
+        is_other = np.repeat(has_next, sizes) & ~is_on_bound
+        others = outcomes[is_other], None if weights is None else weights[is_other]
+        next_totals[:, has_next] = _at_extreme(extreme, *others, (sizes - totals[0]).astype(np.int64)[has_next])[2]
+    return [values, *totals, *next_totals]
+
+
+def _at_extreme(
+    extreme: np.ufunc, outcomes: Floats, weights: Floats | None, sizes: Ints
+) -> tuple[Floats, Bools, Floats]:
+    """The groups' extreme values, the rows that have them, and those rows' counts and weights `(2, groups)`."""
+    starts = sizes.cumsum() - sizes
+    values = extreme.reduceat(outcomes, starts)
+    is_extreme = outcomes == np.repeat(values, sizes)
+    rows = np.flatnonzero(is_extreme)
+    firsts = np.searchsorted(rows, starts)
+    counts = np.diff(firsts, append=len(rows))
+    sums = counts if weights is None else np.add.reduceat(weights[rows], firsts)
+    return values, is_extreme, np.array([counts, sums], np.float64)
 
 
 def _quantiles_if_few_values(outcomes: Floats, weights: Floats | None, regressions: Regressions) -> Floats:
