@@ -202,6 +202,9 @@ def latex() -> Rows:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gqr.GqrWarning)  # The designs are made for timing.
+    # Only the larger size would start threads, and threads add processor time. second_stage has no threads= option.
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     parts = {
         part.__name__: part for part in (chen_against_md, chen_levels, thin_links, wild, event_studies, qq_rows, latex)
     }
