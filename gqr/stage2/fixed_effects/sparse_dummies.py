@@ -15,7 +15,7 @@ from gqr.stage2.fixed_effects.elimination import factorise, with_short_indices
 RANK_RIDGES = (1e-13, 1e-11)
 # This share of each diagonal element is added, so that rounding cannot make a cross-product singular.
 JITTER = 1e-15
-NUMBERS_AT_ONCE = 2_000_000
+NUMBERS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
