@@ -78,6 +78,8 @@ def run_first_stage(
     sample_checks.check_data(summaries)
     if first_stage.has_default_quantiles:
         summaries = off_mass_points(within_reach(summaries))
+    elif first_stage.saved and summaries.quantiles == first_stage.saved.summaries.quantiles:
+        summaries = replace(summaries, omissions=first_stage.saved.summaries.omissions)
     return micro.source, with_default_cluster(summaries)
 
 

@@ -47,6 +47,13 @@ def test_every_call_leaves_out_the_same():
     assert gqr.chen("y ~ 1 | d", rows, group="g").tidy()["quantile"].unique().tolist() == ALL[3:]
 
 
+def test_a_fit_says_what_its_saved_first_stage_left_out(tmp_path):
+    rows = people(25).eval("y = y * (y > 0)")
+    gqr.first_stage("y ~ x", rows, group="g").save(tmp_path / "stage.gqr")
+    reused = gqr.md("y ~ x | d", rows, first_stage=gqr.FirstStage.load(tmp_path / "stage.gqr"))
+    assert str(reused.summary()) == str(gqr.md("y ~ x | d", rows, group="g").summary())
+
+
 def test_named_quantiles_are_fitted_with_a_warning():
     rows = people(15).eval("y = (y + 0.25) * (y > -0.25)")
     with warnings_matching(r"Of 100 groups, the quantile 0.5 is 0 in \d+\. On such a mass point"):

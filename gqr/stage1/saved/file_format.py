@@ -74,6 +74,7 @@ def save(stored: StoredFirstStage, path: PathLike) -> None:
         "common_slopes": summaries.fitter.shares_slopes,
         "bias_correction": summaries.fitter.corrects_bias,
         "counts": summaries.has_counts,
+        "omissions": summaries.omissions,
         "keys": [kind for _, kind in keys],
         "dropped": [asdict(loss) for loss in groups.dropped],
         "columns": [_pack_column(column) for column in summaries.columns],
@@ -132,6 +133,7 @@ def _rebuild(contents: dict[str, Any], arrays: dict[str, Any], context: Mapping[
         fitter=chosen,
         fits=fits,
         has_counts=contents.get("counts", False),
+        omissions=tuple(contents.get("omissions", ())),
         **arrays,
     )
     return StoredFirstStage(

@@ -110,7 +110,7 @@ def test_every_new_file_has_version_3_and_the_fields_of_its_fixture(small_groups
     textbook.first_stage("y ~ 1", small_groups, group="g").save(tmp_path / "stage.gqr")
     new, fixture = contents_of(tmp_path / "stage.gqr"), contents_of(VERSION_2)
     assert new["version"] == 3
-    assert new.keys() == {*fixture, "thresholds", "counts"}
+    assert new.keys() == {*fixture, "thresholds", "counts", "omissions"}
     assert new["recipe"].keys() == fixture["recipe"].keys()
     # The order of levels is noted only for a refit, which is never saved.
     assert [name for name, learnt in fixture["recipe"].items() if not learnt["pairs"]] == ["level_order"]
