@@ -80,6 +80,7 @@ class StaggeredJackknife:
                 influences[refitted, block] = (g @ self.panel.outcomes).transpose(1, 0, 2)
                 g /= roots.T
                 exact[block] = g @ g.transpose(0, 2, 1) / norms[block, None, None] ** 2
+                del g  # It is the largest array, and would outlive the making of the next.
             seen[refitted] = np.diagonal(exact, axis1=1, axis2=2).T
 
         # As in a weighted mean, Λ_cd is −Λ_cc Λ_dd wherever c or d was not refitted.
