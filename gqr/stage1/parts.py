@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 Part = TypeVar("Part", covariant=True)
 Other = TypeVar("Other")
@@ -17,7 +17,7 @@ class Parts(Protocol[Part]):
 
 
 @dataclass(frozen=True)
-class OnePart(Generic[Part]):
+class OnePart(Parts[Part]):
     whole: Part
 
     def __iter__(self) -> Iterator[Part]:
