@@ -22,6 +22,7 @@ autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
 numpydoc_xref_aliases = {name: f"~gqr.{name}" for name in gqr.__all__ if name[0].isupper()}
+numpydoc_xref_aliases |= {"bool": "bool", "sequence": "sequence"}  # numpydoc would link them to Python's own manual.
 numpydoc_xref_ignore = "all"
 default_role = "py:obj"
 toc_object_entries_show_parents = "hide"
