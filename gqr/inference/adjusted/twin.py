@@ -18,6 +18,8 @@ from gqr.threads import ThreadOptions
 
 # With fewer degrees of freedom, a formula that estimates a density across groups gives errors that are too small.
 FORMULA_DF = 100
+# Up to twice as many clusters, even a balanced dummy has no more than that on either side.
+FORMULA_CLUSTERS = 2 * FORMULA_DF
 # The density's window holds a share of the G groups that falls as G^(−1/3). So a term also needs this many effective
 # groups for each unit of G^(1/3), which is 100 of 300, and 190 of 2,000.
 GROUPS_PER_CUBE_ROOT = 15
@@ -66,17 +68,23 @@ def reweighting_stretch(df: Floats) -> Floats:
 def needed_refits(solution: Solution, combinations: Floats, df: Floats) -> Draws | None:
     """None if the formula serves for these `combinations`, with their `df`.
 
-    Its fault is a density that rests on few groups. Few clusters of many groups each do not have it.
+    Its fault is a density that rests on few groups. Few clusters of many groups each do not have it. The constant has
+    no say beside other terms, since their errors must not depend on where a regressor's zero lies.
     """
     if solution.refit is None:
         return None
-    weights = solution.linear_forms[0].weights_on_quantiles(combinations)
+    is_slope = np.array([term.role != "constant" for term in solution.terms])
+    has_say = combinations[:, is_slope].any(axis=1) | ~is_slope.any()
+    if not has_say.any():
+        return None
+    weights = solution.linear_forms[0].weights_on_quantiles(combinations[has_say])
     group_count = len(solution.clusters.clusterings[0].codes)
     concentrations = ((weights / lengths(weights)) ** 4).sum(axis=0)  # one over each term's effective groups
     has_few_groups = (concentrations * GROUPS_PER_CUBE_ROOT * group_count ** (1 / 3) > 1).any()
     if group_count * len(solution.cells) * (SLOWER if solution.refit_many is None else 1) > MOST_REFITTED:
         return FEWER_REFITS if has_few_groups else None
-    return REFITS if has_few_groups or (df < FORMULA_DF).any() else None
+    has_few_clusters = solution.clusters.count <= FORMULA_CLUSTERS or (df[has_say] < FORMULA_DF).any()
+    return REFITS if has_few_groups or has_few_clusters else None
 
 
 def refits(solution: Solution, position: int, draws: Draws, threads: ThreadOptions) -> Floats:
