@@ -117,6 +117,12 @@ class Estimates:
         null_slopes = self.influences[0].null_slopes
         return np.zeros(len(self.terms), bool) if null_slopes is None else np.any(null_slopes, axis=(0, 2))
 
+    @property
+    def needs_joint_test(self) -> Bools:
+        """`(terms, cells)`: those with several weak instruments."""
+        joint = self.joint_test
+        return np.zeros(self.values.shape, bool) if joint is None else np.isfinite(joint.loadings[0])
+
     # Finding terms
 
     def find(self, names: Terms) -> list[int]:
@@ -167,8 +173,10 @@ class Estimates:
         for new, old in zip(influences, self.influences, strict=True):
             cancels &= is_rounding(np.sqrt(new.variances), np.sqrt(old.variances), CANCELLED)
         values = mapped(self.values[None])[0]
+        # A term that needs the joint test loses it in a sum with other terms, and the t test alone rejects too often.
+        is_untested = ((weights != 0) @ self.needs_joint_test) & ((weights != 0) @ ~self.needs_joint_test)
         for way in influences:
-            way.values[:, cancels] = np.nan
+            way.values[:, cancels | is_untested] = np.nan
         has_no_error = np.isnan(influences[0].variances)
         values[has_no_error & is_rounding(values, self.values, DOUBLE_ROUNDING)] = 0.0
         return replace(

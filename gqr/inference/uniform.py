@@ -25,7 +25,7 @@ from gqr.stage2.linear.basis import correlation_root
 NUMBERS_AT_ONCE = 1_000_000
 # A standard error this small beside those of the estimates means that a difference is exactly zero.
 ROUNDING = 1e-7
-_NO_VARIATION = "These estimates have no sampling variation to test against."
+_NO_VARIATION = "These estimates have no sampling variation to test against, or their instruments are too weak."
 
 
 @dataclass(frozen=True, repr=False)

@@ -26,7 +26,10 @@ IMPLIED = 1e-9
 # And its value contradicts theirs if it is off by this share.
 CONTRADICTS = 1e-8
 LARGEST_T_DRAWS = Draws(10_000, seed=0)
-_NO_VARIATION = "it uses an estimate that has none, or its parts cancel exactly. Use other quantiles or terms"
+_NO_VARIATION = (
+    "it uses an estimate that has none, or its parts cancel exactly, or it adds other terms to one with several weak "
+    "instruments. Use other quantiles or terms"
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -130,7 +133,7 @@ def _adjusted_wald(contrasts: Estimates, null_values: Floats, null: str) -> Test
     distances = contrasts.under_null(nulls)
     statistic = _statistic(distances.values[:, 0], distances.covariance(range(count)))
     hotelling = Hotelling(float(contrasts.df.min()))
-    has_weak_instruments = contrasts.joint_test is not None and np.isfinite(contrasts.joint_test.loadings).any()
+    has_weak_instruments = contrasts.needs_joint_test.any()
     if statistic is None or (count > 1 and (hotelling.eta(count) < 2 * count or has_weak_instruments)):
         return replace(largest_score_test(contrasts, nulls, "zero", null, LARGEST_T_DRAWS), df=count)
     p_value = hotelling.wald_p_value(statistic, count) if count > 1 else contrasts.p_values_at(nulls).item()

@@ -12,7 +12,14 @@ from gqr.inference.checks.effective_clusters import FEW_EFFECTIVE_CLUSTERS
 from gqr.inference.checks.no_variation import has_parameter_for_every_group
 from gqr.inference.estimates import Estimates
 from gqr.inference.instruments.strength import Strength
-from gqr.inference.instruments.weak_terms import WEAK_F, least_f, untested_terms
+from gqr.inference.instruments.weak_terms import (
+    WEAK_F,
+    are_untested,
+    least_f,
+    moving_with,
+    untested_terms,
+    with_effective_f,
+)
 from gqr.inference.resampling.wild import can_wild_bootstrap
 from gqr.stage1.thresholds import place_word
 from gqr.stage2.solution import Solution
@@ -139,7 +146,7 @@ def terms_without_variation(
     solution: Solution, estimates: Estimates, strength: tuple[Strength, ...]
 ) -> Iterator[GqrWarning | str]:
     """`missing_errors` of a fit, but for the terms that `weak_instruments` speaks of."""
-    is_untested = np.isin(estimates.names, [term.term for term in untested_terms(solution, estimates, strength)])
+    is_untested = are_untested(solution, estimates, strength)
     if np.isnan(estimates.std_errors[~is_untested]).any():
         others = replace(estimates, values=np.where(is_untested[:, None], np.nan, estimates.values))
         yield from missing_errors(others, why_no_variation(solution, estimates))
@@ -187,16 +194,21 @@ def weak_instruments(
     solution: Solution, estimates: Estimates, strength: tuple[Strength, ...]
 ) -> Iterator[GqrWarning | str]:
     """A note where the tests allow for them, and otherwise a warning."""
-    untested = untested_terms(solution, estimates, strength)
-    for term in strength:
-        least = least_f(solution) if term in untested else WEAK_F
+    judged = with_effective_f(solution, strength) if estimates.is_adjusted else strength
+    untested = untested_terms(solution, estimates, judged)
+    has_no_error = np.isfinite(estimates.std_errors).sum(axis=1) == 0
+    for term, measured in zip(judged, strength, strict=True):
+        is_adjusted_for = term in untested or estimates.joint_test is not None
+        least = least_f(solution) if is_adjusted_for else WEAK_F
         if not term.conditional_f < least:
             continue
+        statistic = "conditional F" if len(strength) > 1 else "F"
+        if term.conditional_f != measured.conditional_f:
+            statistic = "effective F"
         fact = (
-            f"The instruments for {term.term} are weak: the {'conditional F' if len(strength) > 1 else 'F'} is "
-            f"{term.conditional_f:.1f}, under {least:g}."
+            f"The instruments for {term.term} are weak: the {statistic} is {term.conditional_f:.1f}, under {least:g}."
         )
-        if term in untested and np.isnan(estimates.std_errors[estimates.names.index(term.term)]).all():
+        if term in untested and has_no_error[estimates.names.index(term.term)]:
             yield InferenceWarning(
                 f"{fact} That biases this estimator towards least squares, so the term has no standard error, p-value "
                 f"or interval. {_to_be_tested(solution, len(strength))}"
@@ -206,6 +218,13 @@ def weak_instruments(
         else:
             has_robust_sets = len(strength) == 1 and solution.linear is not None
             yield InferenceWarning(fact + (" anderson_rubin() gives sets that stay valid." if has_robust_sets else ""))
+        is_moved = moving_with(solution, estimates, term) & has_no_error
+        is_moved &= ~np.isin(estimates.names, [own.term for own in untested])
+        if moved := [name for name, own in zip(estimates.names, is_moved, strict=True) if own]:
+            yield (
+                f"There is no standard error for {listing(moved, TERMS_NAMED)}, whose estimates move with that of "
+                f"{term.term} and share its bias."
+            )
 
 
 def _to_be_tested(solution: Solution, endogenous_count: int) -> str:

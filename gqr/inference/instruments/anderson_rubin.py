@@ -12,7 +12,7 @@ from gqr.inference.estimates import Estimates
 from gqr.inference.instruments.acceptance import Interval, JointTest, ReducedFormMoments
 from gqr.inference.instruments.reduced_form import ReducedForm, reduced_form
 from gqr.inference.instruments.strength import instrument_strength
-from gqr.inference.instruments.weak_terms import least_f
+from gqr.inference.instruments.weak_terms import least_f, with_effective_f
 from gqr.inference.small_sample import Hotelling, NullDistribution, SmallSample
 from gqr.stage2.linear.iv import LinearStage
 from gqr.stage2.linear.system import System
@@ -70,9 +70,9 @@ def joint_test(solution: Solution) -> JointTest | None:
     stage, least = solution.linear, least_f(solution)
     if stage is None or not least or len(stage.systems) > 1 or stage.system.excluded_count >= stage.clusters.count:
         return None
-    strength = instrument_strength(solution, "auto")
+    strength = with_effective_f(solution, instrument_strength(solution, "auto"))
     weak = [position for position, term in enumerate(strength) if not term.conditional_f >= least]
-    if len(weak) != 1:
+    if len(weak) != 1 or np.isnan(strength[weak[0]].f_statistic):  # The joint test inverts what the F does.
         return None
     regression = _net_of_others(_reduced_form(solution, stage.system, "auto"), weak[0], len(strength))
     term = [own.name for own in solution.terms].index(strength[weak[0]].term)

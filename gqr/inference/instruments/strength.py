@@ -58,6 +58,18 @@ def instrument_strength(solution: Solution, small_sample: SmallSample) -> tuple[
     return tuple(strengths)
 
 
+def effective_f(solution: Solution) -> Floats:
+    """Montiel Olea and Pflueger's (2013), of each term's conditional column. It takes no inverse of the covariance."""
+    system = solution.system
+    assert system is not None
+    columns = conditional_columns(system, system.endogenous_columns())
+    regression = reduced_form(solution, system, columns, small_sample=True)
+    traces = np.max([np.square(way).sum(axis=(0, 1)) for way in regression.influences], axis=0)
+    count = system.excluded_count
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.square(regression.coefficients).sum(axis=0) / traces * count / (count - columns.shape[1] + 1)
+
+
 def conditional_columns(system: System, endogenous: Floats) -> Floats:
     """Each endogenous column less its 2SLS fit on the others: what the instruments must still explain."""
     first = system.exogenous_count

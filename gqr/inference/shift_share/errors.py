@@ -55,6 +55,11 @@ def require_stage(solution: Solution) -> LinearStage:
 
 def sector_errors(stage: LinearStage, estimates: Estimates, term: Terms, shares: Shares) -> SectorErrors:
     positions = _choose_terms(estimates, term)
+    if estimates.needs_joint_test[positions].any():
+        raise NotApplicableError(
+            "Several weak instruments bias this estimate, and errors by sector cannot allow for that. Fit with one "
+            "instrument, such as a sum of them that you chose beforehand."
+        )
     terms = [estimates.terms[position] for position in positions]
     by_system = [_of_system(stage, system, terms, shares) for system in stage.systems]
     is_used = by_system[0].is_used
