@@ -18,7 +18,10 @@ from gqr.report.record import Fit
 from gqr.stage2.solution import Solution
 from gqr.threads import ThreadOptions
 
-WHY_NO_VARIATION = "A part of it has none, or its parts cancel exactly."
+WHY_NO_VARIATION = (
+    "A part of it has none, or its parts cancel exactly. Weak instruments also leave it untested if a part is, or if "
+    "it adds other terms to one that has several."
+)
 
 
 def combined(fit: Fit, origin: Origin, weights: Floats, names: Iterable[str]) -> Fit:

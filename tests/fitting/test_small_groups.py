@@ -1,6 +1,7 @@
 """slopes="common" and bias_correction=True with every other option, and the warnings that lead to them."""
 
 import pickle
+from itertools import product
 
 import common_slopes_oracles as oracles
 import numpy as np
@@ -173,15 +174,34 @@ def test_anderson_rubin_and_j_allow_for_the_slopes(small_groups):
     assert fit.anderson_rubin("d", value=0.8).statistic[0] == pytest.approx(wald / 2)
 
 
-def test_tests_of_a_group_level_term_are_those_on_the_outcome_less_the_slopes(small_groups):
+def test_permutations_of_a_group_level_term_are_those_on_the_outcome_less_the_slopes(small_groups):
     options = {"group": "g", "quantiles": 0.25}
     fit = textbook.md("y ~ x + x2 | c + z3", small_groups, slopes="common", **options)
     net = small_groups.assign(y=small_groups.y - small_groups[MICRO] @ fit.params.loc[MICRO, 0.25])
     plain = textbook.md("y ~ 1 | c + z3", net, **options)
-    # The wild bootstrap adds the slopes' error, which is slight for a term that is unrelated to the micro ones.
-    for test, tolerance in (("wild_bootstrap", 0.02), ("permutation_test", 0)):
-        found, expected = (getattr(each, test)("z3", draws=199).p_value[0] for each in (fit, plain))
-        assert 0.02 < found == pytest.approx(expected, abs=tolerance)
+    found, expected = (each.permutation_test("z3", draws=199).p_value[0] for each in (fit, plain))
+    assert 0.02 < found == expected
+
+
+def test_the_wild_bootstrap_multiplies_the_slopes_error_with_the_residuals(small_groups):
+    """Over all 1,024 patterns of signs of ten clusters."""
+    small_groups["ten"] = small_groups.g % 10
+    options = {"group": "g", "cluster": "ten", "quantiles": 0.25, "slopes": "common"}
+    with warnings_matching("only 10 clusters"):
+        fit = textbook.clp("y ~ x + x2 | c + z3", small_groups, **options)
+    hand = ByHand(small_groups, 0.25)
+    x, by_cluster = hand.columns(["z3", "c", "Intercept"]), np.eye(10)[hand.groups.ten].T
+    errors = hand.effects - x[:, 1:] @ np.linalg.lstsq(x[:, 1:], hand.effects)[0]
+    from_slopes = by_cluster @ hand.slope_influences @ hand.shifts.T @ x
+    moments = by_cluster @ (x * errors[:, None]) + from_slopes - from_slopes.mean(axis=0)
+    grams, inverse = np.einsum("cg,gi,gj->cij", by_cluster, x, x), np.linalg.inv(x.T @ x)
+
+    drawn = np.array(list(product([1, -1], repeat=10)))[:, :, None] * moments
+    distances = drawn.sum(axis=1) @ inverse
+    influences = (drawn - np.einsum("cij,bj->bci", grams, distances)) @ inverse[0]
+    t_values = np.abs(distances[:, 0]) / np.linalg.norm(influences, axis=1)
+    found = fit.wild_bootstrap("z3", distribution="rademacher", draws=1024).p_value[0]
+    assert 0.02 < found == (t_values >= t_values[0]).mean()
 
 
 def test_what_would_hold_the_slopes_fixed_refuses(small_groups):

@@ -108,7 +108,8 @@ def errors(curve: Estimates, effective_clusters: Floats | None) -> Iterator[GqrW
     unexplained = curve
     if curve.inverted is not None:
         unexplained = replace(curve, values=np.where(curve.inverted.applies, np.nan, curve.values))
-    yield from reliability.missing_errors(unexplained, "The fit's own terms have none.")
+    causes = "The fit's own terms have none, or have several weak instruments; then fit with one, such as their sum."
+    yield from reliability.missing_errors(unexplained, causes)
     yield from reliability.covariance_not_psd(curve)
     if curve.is_adjusted:
         yield from reliability.low_power(

@@ -41,7 +41,9 @@ class Linearised(NamedTuple):
         """`(clusters, statistics)` for each way."""
         effects, clusters = refit.estimates, refit.solution.clusters
         # A cell without an error is exact, as under a floor. A term without any rests on too few clusters.
-        is_unknown = self.gradients[:, np.isnan(effects.std_errors).all(axis=1)].any(axis=(1, 2))
+        # One with several weak instruments needs a joint test, which a statistic of the population does not have.
+        is_untested = np.isnan(effects.std_errors).all(axis=1) | effects.needs_joint_test.any(axis=1)
+        is_unknown = self.gradients[:, is_untested].any(axis=(1, 2))
         used = np.flatnonzero(self.gradients.any(axis=(0, 2)))
         gradients = self.gradients[:, used].reshape(len(self.values), -1)
         shares = clusters.sums(refit.rows.group_weights[:, None])
