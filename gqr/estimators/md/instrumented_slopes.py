@@ -5,6 +5,7 @@ With x the regressors that vary in the group, and w the projection of x on the i
     Σ_i (K((x_i'b − y_i) / h) − τ) w_i = 0,   h = sd(y − x'b) · n^(−1/3)
 
 These are Chen's smoothed equations, over a group's rows in place of the groups, so his second stage solves them.
+Where a group's quantile is on a floor or a top code whatever the instruments, its slopes are zero.
 """
 
 from dataclasses import dataclass
