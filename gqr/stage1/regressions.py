@@ -38,7 +38,8 @@ def make_batch(row_values: Floats, weights: Floats | None, starts: Ints, varies:
     flags[:, 1:] = varies
     # A frame may lend read-only memory, for which numba would compile everything a second time.
     weights = np.zeros(1) if weights is None else np.require(weights, np.float64, ["C", "W"])
-    return Batch(row_values, weights, starts.astype(np.int64), flags.ravel())
+    # Kernels take each column's rows side by side, and NumPy may stack columns the other way.
+    return Batch(np.ascontiguousarray(row_values), weights, starts.astype(np.int64), flags.ravel())
 
 
 def factorise_groups(batch: Batch, threads: ThreadOptions) -> Factorisation:

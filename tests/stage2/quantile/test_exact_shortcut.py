@@ -27,3 +27,15 @@ def test_the_shortcut_finds_the_same_fit(kind, quantile, monkeypatch):
     if kind == "plain":
         assert regression._regressions is None
     np.testing.assert_allclose(found, regression.fit(outcome, np.array([quantile]))[0], atol=1e-10)
+
+
+@pytest.mark.parametrize("quantile", [0.05, 0.95])
+def test_a_band_in_a_tail_may_have_rows_on_one_side_only(quantile):
+    random = np.random.default_rng(0)
+    columns = random.normal(size=(2, exact.SHORTCUT_ROWS))
+    outcome = columns.sum(axis=0) + random.random(exact.SHORTCUT_ROWS)
+    regression = exact.ExactRegression(columns, random.exponential(size=len(outcome)))
+
+    found = regression.fit_near(outcome, quantile, np.ones(3))
+    assert regression._regressions is None
+    np.testing.assert_allclose(found, regression.fit(outcome, np.array([quantile]))[0], atol=1e-10)
