@@ -121,6 +121,9 @@ def _run_on_partition(
     function: Callable[..., Any],
     *earlier: tuple[_PartitionReport, Any],
 ) -> tuple[_PartitionReport, Any]:
+    for report, _ in earlier:
+        if not report.has_result:  # No group was left then, so there is nothing to go on from.
+            return report, None
     try:
         sample = build_sample(model_inputs, loaded, term_state)
     except EmptySampleError as empty:

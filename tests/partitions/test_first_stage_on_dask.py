@@ -74,6 +74,12 @@ def test_the_data_are_read_again_only_to_correct(formula, sizes, options, read_c
     assert len(READS) == 3 * read_count
 
 
+@pytest.mark.parametrize("bias_correction", ["auto", True])
+def test_the_correction_passes_over_a_partition_whose_groups_are_all_too_small(bias_correction):
+    rows = rows_of([1] * 10 + [20] * 20)
+    assert_as_in_memory(gqr.md, "y ~ x | d", rows, **OPTIONS, bias_correction=bias_correction)
+
+
 @pytest.mark.parametrize(
     ("function", "formula", "options"),
     [
