@@ -2,7 +2,8 @@
 
 A group's effect at a point is its fit at its own means z̄, plus (point − z̄)'γ̂. So an estimate that is Σ v·effect to
 first order moves by Σ v·(point − z̄)'dγ, and a cluster's influence on γ̂ joins its influence on that estimate.
-`Solution.with_first_stage_error` applies this to a fit.
+`Solution.with_first_stage_error` applies this to a fit. GMM's weight matrix does not allow for it, which costs
+efficiency only.
 """
 
 from collections.abc import Callable, Sequence

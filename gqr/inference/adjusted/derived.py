@@ -2,6 +2,9 @@
 
 Each term's errors are stretched by a factor of their own. Such errors do not add up: where terms nearly cancel, as a
 constant and an uncentred regressor do, the stretches would be all that is left. So a combination is adjusted afresh.
+
+That takes the fits behind the estimates, which a saved difference or combination does not hold. So once derived
+estimates with Chen's or a bootstrap's errors are saved, their terms cannot be combined again.
 """
 
 from dataclasses import replace

@@ -9,6 +9,9 @@ that `plain_quantiles` removes. With c the coordinates of 1 + z's, their mean fi
 A group says little of its own s. So G is found at the pooled s̄, and c takes s = s̄ + K(u − Js̄) with
 K = (J + mean(J)/4)⁺. An error ds̄ then moves s by (I − KJ)ds̄, and the fit with it. It also moves G and q, since e was
 divided by 1 + z's̄.
+
+The shuffles are seeded by the group's own values. Where outcomes tie, the order of the micro terms can change them,
+and so the estimates by a fraction of a standard error.
 """
 
 from typing import NamedTuple

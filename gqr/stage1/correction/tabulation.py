@@ -3,6 +3,9 @@
 Two sampled rows that share their group and micro terms tie in the outcome at least as often as two rows taken from
 anywhere. A table has merged such rows into one, so it has far fewer ties. The weights' own values say nothing of
 that: survey weights are often whole numbers too. The test is gqr's own.
+
+It can mistake a weighted panel for a table if the outcome rises by a step in every period, as age does.
+`bias_correction=True` skips it.
 """
 
 from collections.abc import Sequence

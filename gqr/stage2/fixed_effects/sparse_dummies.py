@@ -1,4 +1,8 @@
-"""The dummies and slopes of fe() as a sparse matrix of full rank, and its weighted cross-products factorised."""
+"""The dummies and slopes of fe() as a sparse matrix of full rank, and its weighted cross-products factorised.
+
+Effects that cross at random, with thousands of levels each, fill the factors in. They are much slower than nested
+effects or those of a panel.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
