@@ -67,7 +67,13 @@ def _first_stages(contents: Contents) -> str:
     """Nothing, if all are the papers' own."""
     if not any(fit.first_stage for fit in contents.fits):
         return ""
-    return join(["First stage: ", _by_fit(contents, lambda fit: fit.first_stage or "plain"), "."])
+    staged = [named for named in contents.named_fits if not _is_instrument_regression(named.fit)]
+    return join(["First stage: ", _by_named_fit(staged, lambda fit: fit.first_stage or "plain"), "."])
+
+
+def _is_instrument_regression(fit: Fit) -> bool:
+    """It keeps its fit's instrument F, but has no endogenous term and no first stage."""
+    return bool(fit.strength) and not fit.specification.endogenous and not fit.first_stage
 
 
 def _errors(contents: Contents, has_parentheses: bool) -> str:
@@ -132,10 +138,14 @@ def _few_clusters_by_row(fit: Fit) -> dict[int, float]:
 
 
 def _by_fit(contents: Contents, describe: Callable[[Fit], str]) -> str:
+    return _by_named_fit(contents.named_fits, describe)
+
+
+def _by_named_fit(named_fits: Sequence[NamedFit], describe: Callable[[Fit], str]) -> str:
     """Each description once, with the fits that it is true of. One that most fits share comes last, without them."""
     names_by_text: dict[str, dict[str, None]] = {}
-    texts = [describe(named.fit) for named in contents.named_fits]
-    for text, name in zip(texts, _telling_names(contents.named_fits, texts), strict=True):
+    texts = [describe(named.fit) for named in named_fits]
+    for text, name in zip(texts, _telling_names(named_fits, texts), strict=True):
         names_by_text.setdefault(text, {})[name] = None
     if len(names_by_text) == 1:
         return next(iter(names_by_text))
@@ -266,6 +276,5 @@ def _source_of_stars(contents: Contents) -> str:
     used = [test.name for test in contents.options.tests if any(test is one for one in tests)]
     if not used:
         return ", from the standard errors"
-    is_only_one = sum(not test.is_set for test in contents.options.tests) == 1 and contents.options.show != "p"
-    source = "the p-values" if is_only_one else join(["the ", join(used, " or else the "), " p-values"])
+    source = join(["the ", join(used, " or else the "), " p-values"])
     return join([", from ", source, " where shown, and otherwise from the standard errors" if None in tests else ""])

@@ -193,3 +193,15 @@ def test_a_weak_instruments_default_interval_is_the_fits_own(people):
     table = gqr.table(fit, keep="d", show="ci", tests={"Wild": fit.wild_bootstrap("d", draws=99)})
     assert "(-inf, inf)" in words(table)
     assert "impose the null" in words(table)
+
+
+def test_a_regression_on_the_instruments_is_given_no_first_stage():
+    data = gqr.simulate.clp_design(groups=60, size=15).data
+    fit = gqr.md("y ~ 1 | x ~ w", data, group="group", quantiles=0.5)
+    assert "First stage: bias-corrected. " in words(gqr.table({"A": fit.instrument_regression(), "B": fit}))
+
+
+def test_the_stars_name_their_test(panel):
+    fit = md("y ~ 1 | d", panel)
+    table = gqr.table(fit, keep="d", tests={"Wild": fit.wild_bootstrap("d", draws=99)})
+    assert words(table).endswith("p < 0.01, from the Wild p-values.")
