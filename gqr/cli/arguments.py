@@ -138,9 +138,7 @@ def _add_replicate(command: ArgumentParser) -> None:
     stamps.add_argument("--rollout", metavar="FILE", help="each county's start date, as in foodstamps.dta")
     stamps.add_argument("--controls", metavar="FILE", help="by county and year")
     stamps.add_argument("--crosswalk", metavar="FILE", help="nat_cwalk.dta: from NBER's county codes to FIPS codes")
-    stamps.add_argument(
-        "--undated", choices=UNDATED, help="counties with no start date are never treated (the default), or dropped"
-    )
+    stamps.add_argument("--undated", choices=UNDATED, help="counties with no start date are never treated, or dropped")
     stamps.add_argument("--no-beyond", dest="beyond", action="store_false", help="leave out what the paper lacks")
     stamps.add_argument(
         "--scale", type=float, metavar="SHARE", help=f"the stand-in's share of the real size; default: {DEFAULT_SCALE}"

@@ -164,10 +164,9 @@ def test_the_user_chooses_what_becomes_of_counties_with_no_start_date():
         "rollout": with_row(ROLLOUT, county=1004, year=np.nan, month=np.nan),
         "controls": with_row(CONTROLS, county=1004),
     }
-    with pytest.warns(gqr.SampleWarning, match="with 1 birth, are taken as never treated"):
-        default = read(**tables)
+    with pytest.raises(gqr.DataError, match="with 1 birth have no start date: 1004"):
+        read(**tables)
     never, dropped = read(**tables, undated="never"), read(**tables, undated="drop")
-    assert default.sample("white").equals(never.sample("white"))
     assert never.sample("white").iloc[-1][["fsp", "adopted"]].tolist() == [0, np.inf]
     assert "no start date (1004), and is taken as never treated" in never.tally.to_text()
     assert +dropped.tally.dropped == {"its county has no start date (1004)": 1}

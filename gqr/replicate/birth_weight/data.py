@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gqr.errors import DataError, SampleWarning, counted, listing, warn
+from gqr.errors import DataError, SampleWarning, counted, listing, spelt, warn
 from gqr.replicate.birth_weight.natality import COLUMNS, YEARS, read_births, with_century
 from gqr.replicate.birth_weight.residence import (
     LAST_STATE,
@@ -184,18 +184,16 @@ def _settle_undated(
     counties = pd.concat([births.county[is_undated[race]] for race, births in by_race.items()])
     if counties.empty:
         return by_race
+    if undated is None:
+        raise DataError(
+            f"Counties with {counted(len(counties), 'birth')} have no start date: {listing(np.unique(counties), 5)}. "
+            "Every county had food stamps by 1975, so their dates may only be unknown. Leave them out with "
+            f"{spelt('undated', 'drop')}, or take them as never treated with {spelt('undated', 'never')}."
+        )
     reason = f"its county has no start date ({listing(np.unique(counties), 5)})"
     if undated == "drop":
         tally.dropped[reason] += len(counties)
         return {race: births[~is_undated[race]].reset_index(drop=True) for race, births in by_race.items()}
 
     tally.kept[f"{reason}, and is taken as never treated"] += len(counties)
-    if undated is None:
-        warn(
-            SampleWarning(
-                f"Counties with no start date, with {counted(len(counties), 'birth')}, are taken as never treated. "
-                "Every county had food stamps by 1975, so their dates may only be unknown. Choose with "
-                'undated="drop" or "never" (--undated).'
-            )
-        )
     return by_race

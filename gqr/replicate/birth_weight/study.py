@@ -123,8 +123,7 @@ def food_stamps(
     crosswalk : path or DataFrame
         Almond, Hoynes and Schanzenbach's nat_cwalk.dta, which turns the natality files' counties into FIPS codes.
     undated : "never" or "drop"
-        Whether a county with an empty start date is never treated, or is left out. By default the first, with a
-        warning.
+        Whether a county with an empty start date is never treated, or is left out. It is needed if there is one.
     beyond : bool
         Add what the paper does not have: gqr's default correction and errors, Chen's estimator, `gqr.did`, and the
         share of births under 2,500 grams.
