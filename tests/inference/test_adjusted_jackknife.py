@@ -286,7 +286,7 @@ def test_a_band_holds_the_intervals_and_agrees_with_the_test():
 
 
 def test_one_treated_state_earns_a_warning_of_low_power():
-    with pytest.warns(gqr.InferenceWarning, match=r"behind d \(1\.\d\).*little power.*permutation_test"):
+    with pytest.warns(gqr.InferenceWarning, match=r"behind d \(df 1\.\d\).*little power.*permutation_test"):
         fitted("~ d + fe(state, year)", panel(1))
 
 

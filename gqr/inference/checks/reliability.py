@@ -65,7 +65,7 @@ def few_clusters(
 def low_power(estimates: Estimates, remedy: Callable[[Column], str]) -> Iterator[GqrWarning]:
     least_df = np.where(np.isnan(estimates.std_errors), np.inf, estimates.df).min(axis=1)
     if few := _terms_under(FEW_DF, least_df, estimates):
-        named = listing((f"{term} ({write_count(df)})" for term, df in few.items()), TERMS_NAMED)
+        named = listing((f"{term} (df {write_count(df)})" for term, df in few.items()), TERMS_NAMED)
         remedies = dict.fromkeys(map(remedy, list(few)[:TERMS_NAMED]))
         yield InferenceWarning(
             f"So few clusters stand behind {named} that there are under {FEW_DF} degrees of freedom. Tests have "

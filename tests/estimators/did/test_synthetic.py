@@ -412,6 +412,15 @@ def test_the_figure_shows_the_estimates(data, method):
     pyplot.close("all")
 
 
+def test_a_long_outcome_stays_beside_its_own_panel(data):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    axes = plain(data, "synthetic").plot_synthetic(labels={"y": "family income as a multiple of the poverty line"})
+    axes[0, 0].figure.draw_without_rendering()
+    above, below = (ax.yaxis.label.get_window_extent() for ax in axes[:, 0])
+    assert 0 < below.y0 < below.y1 < above.y0
+    pyplot.close("all")
+
+
 def test_the_command_line(data, tmp_path, capsys):
     pytest.importorskip("matplotlib")
     data.to_parquet(tmp_path / "people.parquet")

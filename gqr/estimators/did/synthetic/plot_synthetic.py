@@ -1,5 +1,6 @@
 """A cohort beside its synthetic control, and below that the gap between them among the placebos' gaps."""
 
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,7 +13,7 @@ from gqr.estimators.did.plot_rollout import name_periods
 from gqr.estimators.did.synthetic.study import SyntheticStudy
 from gqr.expressions.variables import label
 from gqr.report.figures.canvas import MOST_PANELS, finish, literal, open_axes, pyplot, style
-from gqr.report.names import join, merge_labels, warn_of_unmatched
+from gqr.report.names import Joined, Latex, join, merge_labels, warn_of_unmatched
 from gqr.report.record import Fit
 from gqr.stage1.summaries import Quantile, without_mean
 from gqr.stage2.cells import find_quantile
@@ -22,6 +23,8 @@ SYNTHETIC, PLACEBOS = "Synthetic", "Placebos"
 MOST_PLACEBOS = 50
 # The characters of the periods' names that fit under a panel.
 PANEL_CHARACTERS = 32
+# The characters of the outcome's name that fit beside a panel.
+SIDE_CHARACTERS = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,8 +89,8 @@ def plot_synthetic(
         quantile = chart.quantiles[cell]
         above.set_title("Mean" if quantile == "mean" else f"{word} {quantile:g}", fontsize="medium")
         is_first = above is axes[0, 0]
-        finish(above, "", outcome if is_first else "")
-        finish(below, time, join(["Gap in ", outcome]) if is_first else "")
+        finish(above, "", _wrapped(outcome) if is_first else "")
+        finish(below, time, _wrapped(join(["Gap in ", outcome])) if is_first else "")
         for own in (above, below):
             adoption = own.axvline(paths.start - 0.5, color="0.3", linewidth=0.8, linestyle=":")
             name_periods(own, chart.periods, PANEL_CHARACTERS)
@@ -98,6 +101,11 @@ def plot_synthetic(
     else:
         axes[0, 0].legend(**legend)
     return axes
+
+
+def _wrapped(text: str) -> str:
+    """A break could fall inside LaTeX's mathematics, so that stays whole."""
+    return text if isinstance(text, Latex | Joined) else textwrap.fill(text, SIDE_CHARACTERS)
 
 
 def _draw(ax: Any, path: Floats, series: int) -> Any:
