@@ -40,7 +40,7 @@ class Summary(str):
     _remarks: list[str]
 
     @classmethod
-    def of(cls, head: str, table: Table, remarks: list[str]) -> Self:
+    def _of(cls, head: str, table: Table, remarks: list[str]) -> Self:
         summary = cls(_text_of(head, table.to_text(), remarks))
         summary._head = head
         summary._table = table
@@ -80,7 +80,7 @@ def summary_of(fits: Mapping[str, Fit], keep: tuple[str, ...] | None = None) -> 
     losses = {name: [str(loss) for sample in fit.samples for loss in sample.dropped] for name, fit in fits.items()}
     notes = {name: list(fit.notes) for name, fit in fits.items()}
     remarks = [*_remarks("Dropped", losses), *_remarks("Note", notes)]
-    return Summary.of(head, Table(lay_out(unlabelled, options), None), remarks)
+    return Summary._of(head, Table(lay_out(unlabelled, options), None), remarks)
 
 
 def _heading(title: str, fits: Mapping[str, Fit]) -> str:
@@ -163,7 +163,7 @@ def summarise_population(curve: Fit, statistics: Fit, levels: pd.DataFrame) -> S
     grid = Grid(heads=tuple((head,) for head in heads), panels=(Panel(title="", body=tuple(rows)),))
     head = _heading(textwrap.fill(printable(curve.title), WIDTH), {curve.name: curve})
     dropped = [f"Dropped: {loss}" for sample in curve.samples for loss in sample.dropped]
-    return Summary.of(head, Table(grid, None), [*dropped, *(f"Note: {note}" for note in curve.notes)])
+    return Summary._of(head, Table(grid, None), [*dropped, *(f"Note: {note}" for note in curve.notes)])
 
 
 def _population_rows(fit: Fit, names: Sequence[str], levels: pd.DataFrame, share_decimals: bool) -> Iterator[Row]:
