@@ -5,6 +5,7 @@ Name parts to run only those: python -m benchmarks.speed shapes threads
 
 import os
 import sys
+import warnings
 from functools import partial
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Before numpy loads: the peers get one thread.
@@ -133,6 +134,7 @@ def start() -> Rows:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", gqr.GqrWarning)  # The designs are made for timing.
     parts = {part.__name__: part for part in (shapes, threads, food_stamps, smoothed, small, start)}
     results = [row for name in sys.argv[1:] or parts for row in parts[name]()]
     print(tabulate(results, ["What", "Measured"], "github", disable_numparse=True))

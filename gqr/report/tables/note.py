@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 import numpy as np
 
 from gqr.inference.adjusted.words import errors_in_words, tests_in_words
-from gqr.inference.checks.reliability import TERMS_NAMED, terms_on_few_clusters, write_count
+from gqr.inference.checks.reliability import FEW_DF, TERMS_NAMED, terms_on_few_clusters, write_count
 from gqr.report.named_fits import NamedFit
 from gqr.report.names import join
 from gqr.report.record import Fit
@@ -27,6 +27,7 @@ def write_note(contents: Contents, has_parentheses: bool = True) -> str:
         _group_weights(contents),
         _errors(contents, has_parentheses),
         _adjusted_tests(contents),
+        _little_power(contents),
         _few_clusters(contents),
         *_tests(contents),
         _baseline(contents),
@@ -103,6 +104,15 @@ def _adjusted_tests(contents: Contents) -> str:
     if not adjusted or not (contents.options.show or contents.options.stars):
         return ""
     return tests_in_words(adjusted, are_all=len(adjusted) == len(contents.fits))
+
+
+def _little_power(contents: Contents) -> str:
+    """A reader who divides an estimate by its error would expect stars that it does not have."""
+    shown = [(contents.fits[fit].estimates, at) for fit, at in contents.shown_estimates()]
+    least = min((own.df[at] for own, at in shown if own.is_adjusted and own.df[at] < FEW_DF), default=None)
+    if least is None or not (contents.options.show or contents.options.stars):
+        return ""
+    return f"With degrees of freedom as low as {write_count(least)}, tests have little power."
 
 
 def _few_clusters(contents: Contents) -> str:
