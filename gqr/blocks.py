@@ -18,7 +18,6 @@ from gqr.threads import ThreadOptions
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-ONE_THREAD = ThreadOptions(count=1)
 # Two or three temporaries of this many numbers fit in a core's own cache.
 BLOCK_ROWS = 1 << 16
 # A pass over fewer rows is over before threads have started.

@@ -93,5 +93,8 @@ class ThreadOptions:
         )
 
 
+ONE_THREAD = ThreadOptions(count=1)
+
+
 def _in_notebook() -> bool:
     return any(kind.__module__.startswith("ipykernel") for kind in type(sys.stdout).__mro__)

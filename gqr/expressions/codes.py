@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from gqr.arrays import Floats, Ints
-from gqr.blocks import ONE_THREAD, map_blocks, map_items
-from gqr.threads import ThreadOptions
+from gqr.blocks import map_blocks, map_items
+from gqr.threads import ONE_THREAD, ThreadOptions
 
 # Whole numbers whose range is at most this many times their count are ranked faster by a table than by hashing.
 _DENSE_RANGE = 4

@@ -12,13 +12,12 @@ from gqr.formula.spec import parse
 from gqr.io.frames import dask_source, is_dask
 from gqr.io.read import open_source
 from gqr.io.source import Source
-from gqr.partitions.first_stage import summarise_partitions
+from gqr.partitions.first_stage import summaries_of, summarise_partitions
 from gqr.partitions.mapping import MicroData, PartitionSamples, map_groups
-from gqr.sample.build import Sample
 from gqr.sample.complete_rows import ModelInputs
 from gqr.stage1.saved.stored import StoredFirstStage
 from gqr.stage1.summaries import Summaries
-from gqr.stage1.summarise import FirstStagePlan, summarise
+from gqr.stage1.summarise import FirstStagePlan
 from gqr.threads import ThreadOptions
 
 
@@ -94,10 +93,5 @@ def load_summaries(micro: MicroData, plan: FirstStagePlan, threads: ThreadOption
     )
     if is_dask(micro.data):
         return summarise_partitions(PartitionSamples.of(micro, term_state, threads), plan, threads)
-    (summaries,) = map_groups(micro, partial(_summarise, micro.model_inputs, plan), term_state, threads).results
-    return summaries
-
-
-def _summarise(model_inputs: ModelInputs, plan: FirstStagePlan, sample: Sample, threads: ThreadOptions) -> Summaries:
-    summaries, _ = summarise(sample, model_inputs, plan, threads)
+    (summaries,) = map_groups(micro, partial(summaries_of, micro.model_inputs, plan), term_state, threads).results
     return summaries

@@ -12,6 +12,7 @@ shift_share       errors by sector
 combinations      combined terms, and the difference of two fits
 sensitivity       intervals for trends that are not parallel
 inversion         the ends of what a test accepts
+inverted_band     intervals for quantiles on mass points
 
 `resampling`, `instruments` and `to_linearmodels` go back to the solution. `checks` says when errors cannot be trusted.
 """

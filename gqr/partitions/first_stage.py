@@ -35,7 +35,7 @@ def summarise_partitions(samples: PartitionSamples, plan: FirstStagePlan, thread
         return with_common_slopes(samples, plan, threads)
     if are_means(plan.quantiles) or not (plan.if_small or plan.fitter.corrects_bias):
         plan = replace(plan, if_small=None, keeps_saved_fits=True)
-        return _merged(samples.map(partial(_summarise, model_inputs, plan)))
+        return _merged(samples.map(partial(summaries_of, model_inputs, plan)))
 
     survey_in_full = partial(_survey_in_full, model_inputs, plan)
     first = samples.map(partial(_look, model_inputs, plan))
@@ -62,7 +62,7 @@ def _survey_in_full(model_inputs: ModelInputs, plan: FirstStagePlan, sample: Sam
     return Survey.of(*factorise(sample, model_inputs, plan, threads), in_full=True)
 
 
-def _summarise(model_inputs: ModelInputs, plan: FirstStagePlan, sample: Sample, threads: ThreadOptions) -> Summaries:
+def summaries_of(model_inputs: ModelInputs, plan: FirstStagePlan, sample: Sample, threads: ThreadOptions) -> Summaries:
     return summarise(sample, model_inputs, plan, threads)[0]
 
 

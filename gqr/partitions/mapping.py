@@ -19,7 +19,7 @@ from gqr.sample.build import Sample, build_sample
 from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import EmptySampleError, Losses, add_up
 from gqr.sample.shared import sample_of
-from gqr.threads import ThreadOptions
+from gqr.threads import ONE_THREAD, ThreadOptions
 
 Result = TypeVar("Result")
 Other = TypeVar("Other")
@@ -131,7 +131,7 @@ def _run_on_partition(
         return _PartitionReport(False, empty.dropped, all_clusters, None), None
     try:
         # Dask runs one task on each of a worker's threads, so a task takes no more.
-        result = function(sample, ThreadOptions(count=1), *(own for _, own in earlier))
+        result = function(sample, ONE_THREAD, *(own for _, own in earlier))
     except EmptySampleError as empty:
         return _PartitionReport(False, empty.dropped, sample.incomplete_clusters, sample.groups.index), None
     return _PartitionReport(True, (), sample.incomplete_clusters, sample.groups.index), result

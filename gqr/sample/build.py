@@ -15,7 +15,7 @@ import pandas as pd
 
 from gqr import limits
 from gqr.arrays import Bools, Floats
-from gqr.blocks import ONE_THREAD, GroupBlock
+from gqr.blocks import GroupBlock
 from gqr.errors import DataError, FormulaError, listing
 from gqr.expressions.term_state import TermState
 from gqr.expressions.values import Categories, Numbers
@@ -29,7 +29,7 @@ from gqr.sample.dropped import PERIOD_EFFECTS, add_up
 from gqr.sample.evaluation import evaluate_factors
 from gqr.sample.grouping import RowOrder, varies_in_groups
 from gqr.sample.groups import Groups
-from gqr.threads import ThreadOptions
+from gqr.threads import ONE_THREAD, ThreadOptions
 
 # Beyond these, squares and their ratios overflow or vanish.
 SMALLEST = 1e-100

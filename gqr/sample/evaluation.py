@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from gqr.arrays import Bools, Floats, Ints
-from gqr.blocks import ONE_THREAD
 from gqr.errors import GqrError
 from gqr.expressions.computed import Computed, read_result
 from gqr.expressions.dummies import DummyOptions
@@ -24,7 +23,7 @@ from gqr.expressions.variables import Variable
 from gqr.formula.factors import Factor, order_dependence_error
 from gqr.sample.complete_rows import CompleteRows, ModelInputs
 from gqr.sample.grouping import RowOrder, varies_in_groups
-from gqr.threads import ThreadOptions
+from gqr.threads import ONE_THREAD, ThreadOptions
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gqr.arrays import Bools
-from gqr.blocks import ONE_THREAD
 from gqr.errors import GqrError
 from gqr.expressions.term_state import TermState
 from gqr.expressions.values import Numbers
@@ -18,7 +17,7 @@ from gqr.sample.build import Sample, build_sample, fill_outcome
 from gqr.sample.complete_rows import ModelInputs
 from gqr.sample.dropped import MISSING
 from gqr.sample.evaluation import evaluate_factors
-from gqr.threads import ThreadOptions
+from gqr.threads import ONE_THREAD, ThreadOptions
 
 
 class _Outcome(NamedTuple):

@@ -25,7 +25,7 @@ MOST_NUMBERS = 2e7
 SOLE_SHARE = 0.8
 
 
-class Refit(NamedTuple):
+class RefitWeights(NamedTuple):
     """v = basis @ mixing without some groups. With a sparse basis it takes far less room than v itself."""
 
     basis: Any  # (groups, any)
@@ -33,7 +33,7 @@ class Refit(NamedTuple):
     is_lost: Bools  # (terms,) with those groups
 
     @classmethod
-    def of(cls, v: Floats) -> "Refit":
+    def of(cls, v: Floats) -> "RefitWeights":
         return cls(np.nan_to_num(v), np.eye(v.shape[1]), np.isnan(v[0]))
 
     def weights(self) -> Floats:
@@ -43,7 +43,7 @@ class Refit(NamedTuple):
 
 @dataclass(frozen=True)
 class StaggeredJackknife:
-    without: Callable[[Bools], Refit]  # from the groups that are left out
+    without: Callable[[Bools], RefitWeights]  # from the groups that are left out
     panel: StaggeredPanel
     form: LinearForm
     clusters: Clusters

@@ -11,7 +11,7 @@ from gqr.arrays import Bools, Floats
 from gqr.errors import NotApplicableError
 from gqr.estimators.did.aggregations import Aggregations
 from gqr.estimators.did.comparisons import StaggeredPanel
-from gqr.estimators.did.leave_out import REFITTED_SHARE, Refit, StaggeredJackknife
+from gqr.estimators.did.leave_out import REFITTED_SHARE, RefitWeights, StaggeredJackknife
 from gqr.estimators.did.plot_rollout import RolloutChart, plot_rollout
 from gqr.estimators.did.pretrends import Leads
 from gqr.estimators.did.synthetic.plot_synthetic import CohortPaths, SyntheticChart, plot_synthetic
@@ -110,14 +110,14 @@ class SavedJackknife:
     def __call__(self, way: Clustering, combinations: Floats) -> LeftOut:
         position = position_of(way, self.clusters)
 
-        def without(is_left_out: Bools) -> Refit:
+        def without(is_left_out: Bools) -> RefitWeights:
             refit = self.refits[position].get(int(way.codes[is_left_out][0]))
             if refit is None:
                 raise NotApplicableError(
                     "The errors of this combination need refits without single clusters, and this fit's were too "
                     "large to save. Fit the model again, combine() its terms, and save that."
                 )
-            return Refit.of(refit)
+            return RefitWeights.of(refit)
 
         panel = StaggeredPanel(cast(Any, None), self.outcomes, self.weights, True)  # Only a refit reads the roll-out.
         jackknife = StaggeredJackknife(without, panel, self.form, Clusters((way,)), (self.influences[position],))

@@ -11,7 +11,7 @@ from gqr import limits
 from gqr.arrays import Bools, Floats, Ints
 from gqr.errors import IdentificationError, NotApplicableError, listing
 from gqr.estimators.did.comparisons import DidMethod, Effects, StaggeredPanel, StaggeredProblem
-from gqr.estimators.did.leave_out import Refit, StaggeredJackknife
+from gqr.estimators.did.leave_out import RefitWeights, StaggeredJackknife
 from gqr.estimators.did.rollout import Rollout
 from gqr.estimators.did.targets import LEADS, Targets
 from gqr.formula.columns import Column
@@ -86,10 +86,10 @@ class StaggeredStage:
             raise IdentificationError(f"No treated group with a comparison is left for {listing(lost, 3)}.")
         return values
 
-    def without(self, is_left_out: Bools) -> Refit:
+    def without(self, is_left_out: Bools) -> RefitWeights:
         panel = self.panel._replace(weights=np.where(is_left_out, 0.0, self.panel.weights), all_are_compared=False)
         parts = self.effects(panel)
-        return Refit(*_influence_weights(parts), np.isnan(np.concatenate([part.values[:, 0] for part in parts])))
+        return RefitWeights(*_influence_weights(parts), np.isnan(np.concatenate([part.values[:, 0] for part in parts])))
 
     def are_blind_to_shocks(self) -> Bools:
         """With one unit on each side the influences cancel, but for a trace of uneven weights. So try it without."""

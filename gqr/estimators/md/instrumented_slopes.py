@@ -23,9 +23,10 @@ from gqr.stage2.clusters import Clustering, Clusters
 from gqr.stage2.linear.iv import TwoStageLeastSquares
 from gqr.stage2.linear.system import System, SystemRows
 from gqr.stage2.linear.within_group import group_system
-from gqr.stage2.quantile.exact import ONE_THREAD, ExactRegression
+from gqr.stage2.quantile.exact import ExactRegression
 from gqr.stage2.quantile.smoothed import SmoothedStage
 from gqr.stage2.rounding import DOUBLE_ROUNDING, LAST_BITS
+from gqr.threads import ONE_THREAD
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Statistics of a population's outcomes, each with its influence function IF and that function's slope IF′ in y.
 
 Moving the outcomes by dy moves a statistic by Σ w·IF′·dy. Drawing other groups moves it by their Σ w·IF.
-What a statistic needs to know of all parts comes from their `Distribution`, and the rest is a sum over `Outcomes`.
+What a statistic needs of all parts comes from their `Distribution`, and the rest is a sum over `PartOutcomes`.
 """
 
 from collections.abc import Callable, Iterator
@@ -35,7 +35,7 @@ class Statistic(NamedTuple):
     slopes: Floats  # w·IF′ in those rows
 
 
-Functional = Callable[["Outcomes"], Statistic]
+Functional = Callable[["PartOutcomes"], Statistic]
 
 
 def _cubic_step(distances: Floats) -> Floats:
@@ -79,10 +79,10 @@ class Distribution:
             # A tie left the quantile in a gap, which any move of the outcomes carries along.
             reach = 2 * np.abs(self.values - value)[self.weights > 0].min()
             density = self._density(value, reach)
-        return partial(Outcomes.quantile, value=value, reach=reach, density=density)
+        return partial(PartOutcomes.quantile, value=value, reach=reach, density=density)
 
     def share_below(self, threshold: float) -> Functional:
-        return partial(Outcomes.share_below, threshold=threshold, reach=REACH * self.bandwidth)
+        return partial(PartOutcomes.share_below, threshold=threshold, reach=REACH * self.bandwidth)
 
     def plain_quantile(self, probability: float) -> float:
         """Of the outcomes as they are; at a tie, the middle of the two values."""
@@ -149,7 +149,7 @@ class Distribution:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outcomes:
+class PartOutcomes:
     """Those of one part's rows."""
 
     values: Floats  # (rows,) sorted by group

@@ -8,6 +8,7 @@ import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
 from gqr.estimators.population.tally import Tally
+from gqr.fitting.checks.heaps import FEW_VALUES
 
 # Fewer rows with one value are a coincidence.
 FEWEST_ROWS = 5
@@ -26,7 +27,6 @@ SAME_STEP = 0.1
 MOST_STEPS = 0.8
 # A heap is mild if it holds no more than this share, among more than FEW_VALUES: more than years of schooling have.
 MILD_HEAP = 0.1
-FEW_VALUES = 25
 # An end is a bound if the last EDGE of the rows span under THINNING times what the next do. A normal tail spans 5 times
 # or more, and a flat end as much.
 EDGE = 0.01

@@ -26,7 +26,7 @@ from gqr.stage1.fitters import FirstStageFitter, Fits
 from gqr.stage1.regressions import Regressions, factorise_groups
 from gqr.stage1.summaries import MEAN, Quantile, Summaries
 from gqr.stage1.summarise import FirstStagePlan, factorise
-from gqr.threads import ThreadOptions
+from gqr.threads import ONE_THREAD, ThreadOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,7 +165,7 @@ def load_parts(
     partitions = Partitions.of(data.assign(**given), (*model_inputs.columns, *given), threads)
     partitions = partitions.shuffled(model_inputs.spec.group)
     # A task takes one thread, since each of the threads runs a task.
-    parts = partitions.run(_part_or_losses, model_inputs, term_state, fitted.fitter, ThreadOptions(count=1))
+    parts = partitions.run(_part_or_losses, model_inputs, term_state, fitted.fitter, ONE_THREAD)
     losses = list(parts.map(_losses))
     if None not in losses:
         raise EmptySampleError(add_up(*filter(None, losses)))

@@ -7,9 +7,8 @@ import numpy as np
 from gqr.arrays import Floats
 from gqr.stage1.coefficients import back_substitute
 from gqr.stage1.regressions import Regressions, factorise_groups, make_batch
-from gqr.threads import ThreadOptions
+from gqr.threads import ONE_THREAD
 
-ONE_THREAD = ThreadOptions(count=1)
 # With fewer rows, the two small fits of a shortcut take as long as the one over all rows.
 SHORTCUT_ROWS = 30_000
 # The band holds this many times the rows of the subsample, which is about four of its standard errors to either side.

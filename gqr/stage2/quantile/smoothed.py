@@ -18,7 +18,7 @@ from gqr.stage2.linear.system import System
 from gqr.stage2.quantile import iv, newton, reweighted
 from gqr.stage2.quantile.design import QuantileDesign, SparseQuantileDesign, design_of
 from gqr.stage2.quantile.errors import SmoothedErrors
-from gqr.threads import ThreadOptions
+from gqr.threads import ONE_THREAD, ThreadOptions
 
 # With this many groups, a cell takes long enough for a thread of its own.
 MANY_GROUPS = 10_000
@@ -69,7 +69,7 @@ class SmoothedStage:
 
     def refit(self, multipliers: Floats) -> Floats:
         """The estimates with each group's weight multiplied."""
-        stage = replace(self, system=self.system.reweighted(multipliers), threads=ThreadOptions(count=1))
+        stage = replace(self, system=self.system.reweighted(multipliers), threads=ONE_THREAD)
         return stage.values(stage.fit())
 
     @property
@@ -105,7 +105,7 @@ class SmoothedStage:
         return TwoStageLeastSquares().form(self.system).repeated(len(self.group_quantiles))
 
     def with_columns(self, columns: Mapping[Column, Floats]) -> "SmoothedStage":
-        return replace(self, system=self.system.with_columns(columns), threads=ThreadOptions(count=1))
+        return replace(self, system=self.system.with_columns(columns), threads=ONE_THREAD)
 
     def values_and_influences(self) -> tuple[Floats, tuple[Floats, ...]]:
         """`(terms, cells)`, and `(clusters, terms, cells)` by clustering: NaN if unsolved, and zero if perfect."""

@@ -15,7 +15,7 @@ import numpy as np
 from gqr.arrays import Bools, Floats
 from gqr.estimators.population.curves.jitter import is_coarse, jittered
 from gqr.estimators.population.curves.ranks import GRID, Ranks, stretch_of, tail_spans
-from gqr.estimators.population.functionals import Distribution, Functional, Outcomes, Statistic
+from gqr.estimators.population.functionals import Distribution, Functional, PartOutcomes, Statistic
 from gqr.estimators.population.heaps import Heaps
 from gqr.estimators.population.parts import Part
 from gqr.estimators.population.plot_densities import density_of
@@ -102,10 +102,10 @@ def _population(
 
     names = wanted.quantile_names
     statistics: dict[str, Functional] = {
-        "mean": Outcomes.mean,
-        GINI: partial(Outcomes.gini, everyone=for_gini),
-        "within": Outcomes.variance_within,
-        "between": partial(Outcomes.variance_between, mean=everyone.mean),
+        "mean": PartOutcomes.mean,
+        GINI: partial(PartOutcomes.gini, everyone=for_gini),
+        "within": PartOutcomes.variance_within,
+        "between": partial(PartOutcomes.variance_between, mean=everyone.mean),
     }
     functionals = dict(zip(names, map(everyone.quantile, wanted.quantiles), strict=True))
     functionals |= {name: statistics[name] for name in wanted.statistics if name != GAP}
@@ -145,7 +145,7 @@ def _distributions(
 class _Moved:
     """One part's rows under a scenario."""
 
-    outcomes: Outcomes
+    outcomes: PartOutcomes
     is_free: Bools  # (rows,) no bound holds it, so that it follows the effects
     change: PartChange
     ranks: Ranks
@@ -167,7 +167,7 @@ class _Moved:
             moved = moved + ranks.at_rows(doses @ [effects[name] for name in change.by_group])
         for name, by_row in change.by_row.items():
             moved = moved + by_row * ranks.at_rows(np.tile(effects[name], (ranks.group_count, 1)))
-        outcomes = Outcomes(values=moved.clip(*bounds), weights=part.weights, sizes=part.sizes, rounded_to=unit)
+        outcomes = PartOutcomes(values=moved.clip(*bounds), weights=part.weights, sizes=part.sizes, rounded_to=unit)
         return cls(outcomes, outcomes.values == moved, change, ranks)
 
     def tally(self) -> Tally:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from gqr.arrays import Bools, Floats, Ints
-from gqr.estimators.population.functionals import TIE, Outcomes
+from gqr.estimators.population.functionals import TIE, PartOutcomes
 from gqr.estimators.population.heaps import Heaps
 from gqr.stage1.thresholds import MOST_THRESHOLDS
 
@@ -60,11 +60,11 @@ class Bins:
     def means(self) -> Floats:
         return np.add.reduceat(self.values * self.shapes, self.starts[:-1])
 
-    def outcomes(self, shares: Floats) -> Outcomes:
+    def outcomes(self, shares: Floats) -> PartOutcomes:
         """With the values as rows, and the bins as groups."""
         sizes = np.diff(self.starts)
         weights = np.repeat(np.diff(closed(shares)) + TRACE, sizes) * self.shapes
-        return Outcomes(values=self.values, weights=weights, sizes=sizes)
+        return PartOutcomes(values=self.values, weights=weights, sizes=sizes)
 
     def places(self, shares: Floats, probability: float) -> tuple[Ints, Floats]:
         """A quantile's bin and how far into it, for each set of sorted `shares` `(..., thresholds)`."""
