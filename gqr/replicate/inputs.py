@@ -136,7 +136,7 @@ def require_separate_years(years_by_table: Iterable[tuple[InputTable, Iterable[i
             seen[year] = table
 
 
-class Tally:
+class InputTally:
     """What became of the rows that were read, over all of a study's files."""
 
     def __init__(self) -> None:
@@ -158,7 +158,7 @@ class Tally:
 class Screen:
     """One table's rows. A row that is dropped counts under its first reason only, and is not checked further."""
 
-    def __init__(self, table: InputTable, rows: int, tally: Tally) -> None:
+    def __init__(self, table: InputTable, rows: int, tally: InputTally) -> None:
         self.table = table
         self.tally = tally
         self.is_kept = np.ones(rows, bool)

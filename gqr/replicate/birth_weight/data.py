@@ -15,7 +15,7 @@ from gqr.replicate.birth_weight.residence import (
     CountyCrosswalk,
     has_nchs_counties,
 )
-from gqr.replicate.inputs import InputTable, Tally, open_tables
+from gqr.replicate.inputs import InputTable, InputTally, open_tables
 from gqr.simulate.births import ANNUAL, FIRST_YEAR, IN_1960
 
 UNDATED = ("never", "drop")
@@ -33,7 +33,7 @@ _NOT_IN_CONTROLS = "the controls table lacks its county in that year"
 class BirthData:
     births: dict[str, pd.DataFrame]  # by race, with each birth's row in `county_years`
     county_years: pd.DataFrame  # the controls, and the month of the county's start, which is infinite for never
-    tally: Tally
+    tally: InputTally
     is_simulated: bool
 
     @property
@@ -70,7 +70,7 @@ def read_birth_data(births: Any, rollout: Any, controls: Any, crosswalk: Any, un
         _refuse_fips(rollout_table, starts.index)
         _refuse_fips(controls_table, pd.Index(county_years.county.unique()))
 
-    tally = Tally()
+    tally = InputTally()
     by_race = read_births(birth_tables, county_crosswalk, tally)
     by_race = {race: _match(rows, starts, county_years, tally) for race, rows in by_race.items()}
     _check_matches(by_race, tally)
@@ -158,7 +158,7 @@ def _refuse_fips(table: InputTable, counties: pd.Index) -> None:
         )
 
 
-def _match(births: pd.DataFrame, starts: pd.Series, county_years: pd.DataFrame, tally: Tally) -> pd.DataFrame:
+def _match(births: pd.DataFrame, starts: pd.Series, county_years: pd.DataFrame, tally: InputTally) -> pd.DataFrame:
     keys = ["county", "year"]
     rows = pd.MultiIndex.from_frame(county_years[keys]).get_indexer(pd.MultiIndex.from_frame(births[keys]))
     in_rollout = births.county.isin(starts.index).to_numpy()
@@ -167,7 +167,7 @@ def _match(births: pd.DataFrame, starts: pd.Series, county_years: pd.DataFrame, 
     return births.assign(row=rows.astype(np.int32))[in_rollout & (rows >= 0)].reset_index(drop=True)
 
 
-def _check_matches(by_race: dict[str, pd.DataFrame], tally: Tally) -> None:
+def _check_matches(by_race: dict[str, pd.DataFrame], tally: InputTally) -> None:
     advice = "Check that all tables give the counties the same codes, and cover the same years."
     if empty := [race for race, births in by_race.items() if births.empty]:
         raise DataError(f"No birth to a {empty[0]} mother finds its county. {advice}\n{tally.to_text()}")
@@ -178,7 +178,7 @@ def _check_matches(by_race: dict[str, pd.DataFrame], tally: Tally) -> None:
 
 
 def _settle_undated(
-    by_race: dict[str, pd.DataFrame], starts: pd.Series, undated: str | None, tally: Tally
+    by_race: dict[str, pd.DataFrame], starts: pd.Series, undated: str | None, tally: InputTally
 ) -> dict[str, pd.DataFrame]:
     is_undated = {race: births.county.isin(starts.index[np.isinf(starts)]) for race, births in by_race.items()}
     counties = pd.concat([births.county[is_undated[race]] for race, births in by_race.items()])

@@ -11,7 +11,7 @@ import pandas as pd
 
 from gqr.errors import DataError
 from gqr.replicate.birth_weight.residence import CountyCrosswalk, read_county, residence_columns
-from gqr.replicate.inputs import InputTable, Screen, Tally, as_words, decode, require_separate_years
+from gqr.replicate.inputs import InputTable, InputTally, Screen, as_words, decode, require_separate_years
 from gqr.simulate.births import FIRST_YEAR
 
 RACES = ("black", "white")
@@ -39,7 +39,7 @@ _YEAR_IN_NAME = re.compile(r"(?<!\d)19\d\d(?!\d)")
 
 
 def read_births(
-    tables: Sequence[InputTable], crosswalk: CountyCrosswalk | None, tally: Tally
+    tables: Sequence[InputTable], crosswalk: CountyCrosswalk | None, tally: InputTally
 ) -> dict[str, pd.DataFrame]:
     """By race: the `COLUMNS`, of which legitimate may be missing, and one that marks each kind of birth to mention."""
     columns = [_needed_columns(table, crosswalk) for table in tables]  # A bad last file shows before the first loads.
@@ -66,7 +66,9 @@ def _needed_columns(table: InputTable, crosswalk: CountyCrosswalk | None) -> lis
     return names
 
 
-def _read_table(table: InputTable, names: list[str], crosswalk: CountyCrosswalk | None, tally: Tally) -> pd.DataFrame:
+def _read_table(
+    table: InputTable, names: list[str], crosswalk: CountyCrosswalk | None, tally: InputTally
+) -> pd.DataFrame:
     raw = table.take(names)
     race, month, weight, sex, age, legitimacy = names[: len(NAMES)]
     numbers = {name: table.as_numbers(name, raw[name]) for name in (month, weight, age, legitimacy)}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gqr.errors import DataError, OptionError, listing
-from gqr.replicate.inputs import InputTable, Screen, Tally, as_words, decode, open_tables, require_separate_years
+from gqr.replicate.inputs import InputTable, InputTally, Screen, as_words, decode, open_tables, require_separate_years
 from gqr.simulate.trade import YEARS
 
 # CLP's "2007" is the American Community Survey of 2006-08, which has the areas of the 2000 census.
@@ -26,7 +26,7 @@ _IS_FEMALE = dict.fromkeys(["1", "m", "male"], 0) | dict.fromkeys(["2", "f", "fe
 @dataclass(frozen=True, kw_only=True)
 class Workers:
     rows: pd.DataFrame  # czone, year, log_wage, female and weight; one row for each worker and zone
-    tally: Tally
+    tally: InputTally
     is_simulated: bool
 
 
@@ -35,7 +35,7 @@ def read_workers(micro: Any, crosswalks: Any, zones: pd.Series) -> Workers:
     crosswalk_tables = [] if crosswalks is None else open_tables(crosswalks, "crosswalk")
     shares = _read_crosswalks(crosswalk_tables) if crosswalk_tables else None
     columns = [_needed_columns(table, by_puma=shares is not None) for table in tables]
-    tally = Tally()
+    tally = InputTally()
     parts = [_read_table(table, names, shares, zones, tally) for table, names in zip(tables, columns, strict=True)]
     require_separate_years((table, part.year.unique().tolist()) for table, part in zip(tables, parts, strict=True))
 
@@ -76,7 +76,7 @@ def _needed_columns(table: InputTable, by_puma: bool) -> list[str]:
 
 
 def _read_table(
-    table: InputTable, names: list[str], shares: pd.DataFrame | None, zones: pd.Series, tally: Tally
+    table: InputTable, names: list[str], shares: pd.DataFrame | None, zones: pd.Series, tally: InputTally
 ) -> pd.DataFrame:
     weight = names[0]
     rows = table.read([name for name in names if name != "sex"], ["sex"])

@@ -93,7 +93,7 @@ def _shuffled_fits(
     Those are `(groups, quantiles)`. `spreads` `(groups, p, p)` has c and its derivatives. Leaves e in `outcomes`.
     """
     from gqr.stage1.correction.kernels.shuffles import fit_shuffles
-    from gqr.stage1.correction.kernels.shuffling import Shuffling, Targets
+    from gqr.stage1.correction.kernels.shuffling import RefitTargets, Shuffling
 
     sizes, to_batch = moments.sizes, regressions.to_batch
     own_fits = to_batch(fits)
@@ -119,7 +119,7 @@ def _shuffled_fits(
         biases=np.zeros((count, quantile_count * p * p)),
     )
     distinct_sizes, size_codes = np.unique(sizes, return_inverse=True)
-    targets = Targets(
+    targets = RefitTargets(
         size_codes=to_batch(size_codes).astype(np.int64),
         nodes=NODES,
         node_weights=node_weights(distinct_sizes, regressions.quantiles).reshape(-1, len(NODES)),

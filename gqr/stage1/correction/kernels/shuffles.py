@@ -9,7 +9,7 @@ import math
 from gqr.arrays import Floats, Ints
 from gqr.stage1.correction.kernels.moments import load_residuals
 from gqr.stage1.correction.kernels.ordering import shuffle_rows, sort_residuals
-from gqr.stage1.correction.kernels.shuffling import SPREAD, Shuffling, Targets
+from gqr.stage1.correction.kernels.shuffling import SPREAD, RefitTargets, Shuffling
 from gqr.stage1.correction.kernels.terms import (
     accumulate_rows,
     add_vertex,
@@ -61,7 +61,7 @@ def fit_shuffles(
     first: int,
     last: int,
     shuffling: Shuffling,
-    recipe: Targets,
+    recipe: RefitTargets,
     own_fits: Floats,
 ) -> None:
     """Fill `shuffling.biases`, with NaN where the simplex fails. `own_fits` is `(groups, quantiles, columns)`."""

@@ -26,7 +26,7 @@ class Shuffling(NamedTuple):
     biases: Floats  # (groups, quantiles × columns × columns) to add to: the bias and its derivatives, as in `spreads`
 
 
-class Targets(NamedTuple):
+class RefitTargets(NamedTuple):
     """`plain_quantiles`' recipe for q, for each distinct size of group."""
 
     size_codes: Ints  # (groups,) each one's place among the sizes

@@ -7,7 +7,7 @@ s̄ moves only c and e. That e was divided by the σ of its own row q, so de = �
 import math
 
 from gqr.arrays import Floats
-from gqr.stage1.correction.kernels.shuffling import SPREAD, Shuffling, Targets
+from gqr.stage1.correction.kernels.shuffling import SPREAD, RefitTargets, Shuffling
 from gqr.stage1.kernels.jit import LANES, step
 from gqr.stage1.kernels.jit.lanes import Lanes, load, load_before, repeat, store, total, where
 from gqr.stage1.kernels.selection import TIE
@@ -116,7 +116,7 @@ def subtract_target(
     columns: int,
     work: Workspace,
     task: Shuffling,
-    targets: Targets,
+    targets: RefitTargets,
     t: int,
     quantile_count: int,
     node_count: int,
